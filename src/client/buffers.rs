@@ -1,0 +1,193 @@
+//! A connection's bytes that are waiting: to be run, and to be sent.
+
+use std::collections::VecDeque;
+use std::mem;
+
+use bytes::{Buf, Bytes};
+
+use crate::config::sections::network::OutputLimit;
+use crate::resp::{Progress, Protocol, Reply};
+use crate::sys::clock::Millis;
+
+/// Copying a message this small costs no more than sharing it.
+const WORTH_SHARING: usize = 128;
+
+/// A buffer that grew past this size is freed as soon as it is empty.
+const KEPT_BYTES: usize = 256 << 10;
+
+/// Input that could not run when it arrived. A client that keeps up has none, and no buffer.
+#[derive(Default)]
+pub struct Input {
+    bytes: Vec<u8>,
+    consumed: usize,
+    pub progress: Progress,
+}
+
+impl Input {
+    #[inline]
+    pub fn pending(&self) -> &[u8] {
+        &self.bytes[self.consumed..]
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.bytes.capacity()
+    }
+
+    #[inline]
+    pub fn extend(&mut self, bytes: &[u8]) {
+        if self.consumed > self.pending().len() {
+            self.bytes.drain(..mem::take(&mut self.consumed));
+        }
+        self.bytes.extend_from_slice(bytes);
+    }
+
+    pub fn consume(&mut self, count: usize) {
+        self.consumed += count;
+        if self.pending().is_empty() {
+            (self.bytes, self.consumed) = Default::default();
+        }
+    }
+
+    /// Gives back the room that earlier, larger requests needed.
+    pub fn shrink(&mut self) {
+        if self.capacity() > 4 * self.pending().len() {
+            (self.bytes, self.consumed) = (self.pending().to_vec(), 0);
+        }
+    }
+}
+
+/// Replies and messages that have yet to leave: sealed chunks, then a tail that is written to.
+#[derive(Default)]
+pub struct Output {
+    tail: Vec<u8>,
+    chunks: VecDeque<Bytes>,
+    chunk_bytes: usize,
+    /// Messages that wait for the running command's reply to end.
+    deferred: Vec<u8>,
+    over_soft_limit_since: Option<Millis>,
+}
+
+impl Output {
+    #[inline]
+    pub fn reply(&mut self, protocol: Protocol) -> Reply<'_> {
+        Reply::new(&mut self.tail, protocol)
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.chunk_bytes + self.tail.len()
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Heap bytes held, counting shared messages in full.
+    pub fn footprint(&self) -> usize {
+        self.chunk_bytes + self.chunks.capacity() * size_of::<Bytes>() + self.tail.capacity()
+    }
+
+    /// Queues bytes that other clients get too, without copying them unless they are few.
+    pub fn share(&mut self, bytes: &Bytes) {
+        if bytes.len() < WORTH_SHARING {
+            return self.tail.extend_from_slice(bytes);
+        }
+        self.seal();
+        self.chunk_bytes += bytes.len();
+        self.chunks.push_back(bytes.clone());
+    }
+
+    pub fn defer(&mut self, bytes: &[u8]) {
+        self.deferred.extend_from_slice(bytes);
+    }
+
+    #[inline]
+    pub fn release_deferred(&mut self) {
+        if !self.deferred.is_empty() {
+            self.tail.append(&mut mem::take(&mut self.deferred));
+        }
+    }
+
+    /// The waiting bytes, in order.
+    #[inline]
+    pub fn slices(&self) -> impl Iterator<Item = &[u8]> {
+        self.chunks.iter().map(|chunk| &chunk[..]).chain([&self.tail[..]])
+    }
+
+    /// Forgets the first `count` bytes, which have been sent.
+    #[inline]
+    pub fn advance(&mut self, mut count: usize) {
+        if count == self.len() {
+            return self.clear();
+        }
+        self.seal();
+        self.chunk_bytes -= count;
+        while let Some(chunk) = self.chunks.pop_front_if(|chunk| chunk.len() <= count) {
+            count -= chunk.len();
+        }
+        self.chunks.front_mut().into_iter().for_each(|chunk| chunk.advance(count));
+    }
+
+    #[inline]
+    pub fn clear(&mut self) {
+        self.tail.clear();
+        self.chunks.clear();
+        self.chunk_bytes = 0;
+        if self.tail.capacity() > KEPT_BYTES {
+            self.shrink();
+        }
+    }
+
+    /// Gives back spare room.
+    pub fn shrink(&mut self) {
+        self.tail.shrink_to_fit();
+        self.chunks.shrink_to_fit();
+    }
+
+    /// Whether it has reached the hard limit, or has been at the soft one for too long.
+    #[inline]
+    pub fn exceeds(&mut self, limit: OutputLimit, now: Millis) -> bool {
+        let reaches = |limit: usize| limit > 0 && self.len() >= limit;
+        let (hard, soft) = (reaches(limit.hard), reaches(limit.soft));
+        self.over_soft_limit_since = soft.then(|| self.over_soft_limit_since.unwrap_or(now));
+        hard || self
+            .over_soft_limit_since
+            .is_some_and(|since| (now - since) / 1000 > limit.soft_seconds)
+    }
+
+    fn seal(&mut self) {
+        if !self.tail.is_empty() {
+            self.tail.shrink_to_fit();
+            self.chunk_bytes += self.tail.len();
+            self.chunks.push_back(mem::take(&mut self.tail).into());
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn output_leaves_in_order(steps in prop::collection::vec((0..3u8, any::<u8>(), 0..300usize), 0..40)) {
+            let (mut output, mut model) = (Output::default(), Vec::new());
+            for (action, byte, len) in steps {
+                let bytes = Bytes::from(vec![byte; len]);
+                match action {
+                    0 => output.reply(Protocol::Resp2).raw(&bytes),
+                    1 => output.share(&bytes),
+                    _ => output.advance(model.drain(..len.min(model.len())).count()),
+                }
+                if action < 2 {
+                    model.extend(bytes);
+                }
+                prop_assert_eq!(&output.slices().collect::<Vec<_>>().concat(), &model);
+                prop_assert_eq!(output.len(), model.len());
+            }
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! Which clients care about which names: channels they follow, keys they watch or wait for.
+
+use std::collections::{BTreeMap, HashMap};
+use std::rc::Rc;
+
+use super::ClientId;
+
+type Name = Rc<[u8]>;
+
+/// A many-to-many relation that lists a name's clients in the order they came.
+#[derive(Default)]
+pub struct Interests {
+    by_name: HashMap<Name, BTreeMap<u64, ClientId>>,
+    by_client: HashMap<ClientId, HashMap<Name, u64>>,
+    last_ticket: u64,
+}
+
+impl Interests {
+    /// Tells whether the interest is new.
+    pub fn add(&mut self, client: ClientId, name: &[u8]) -> bool {
+        let names = self.by_client.entry(client).or_default();
+        if names.contains_key(name) {
+            return false;
+        }
+        let name = self
+            .by_name
+            .get_key_value(name)
+            .map_or_else(|| name.into(), |(known, _)| Rc::clone(known));
+        self.last_ticket += 1;
+        names.insert(Rc::clone(&name), self.last_ticket);
+        self.by_name.entry(name).or_default().insert(self.last_ticket, client);
+        true
+    }
+
+    pub fn remove(&mut self, client: ClientId, name: &[u8]) {
+        let Some(names) = self.by_client.get_mut(&client) else { return };
+        let ticket = names.remove(name);
+        if names.is_empty() {
+            self.by_client.remove(&client);
+        }
+        if let (Some(ticket), Some(clients)) = (ticket, self.by_name.get_mut(name)) {
+            clients.remove(&ticket);
+            if clients.is_empty() {
+                self.by_name.remove(name);
+            }
+        }
+    }
+
+    pub fn remove_client(&mut self, client: ClientId) {
+        self.names_of(client).iter().for_each(|name| self.remove(client, name));
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.by_name.is_empty()
+    }
+
+    pub fn names(&self) -> impl ExactSizeIterator<Item = &[u8]> {
+        self.by_name.keys().map(|name| &**name)
+    }
+
+    /// A client's names, oldest first.
+    pub fn names_of(&self, client: ClientId) -> Vec<Name> {
+        let mut names: Vec<_> = self.by_client.get(&client).into_iter().flatten().collect();
+        names.sort_unstable_by_key(|(_, ticket)| **ticket);
+        names.into_iter().map(|(name, _)| Rc::clone(name)).collect()
+    }
+
+    pub fn count_of(&self, client: ClientId) -> usize {
+        self.by_client.get(&client).map_or(0, HashMap::len)
+    }
+
+    pub fn clients(&self, name: &[u8]) -> impl Iterator<Item = ClientId> + use<'_> {
+        self.by_name.get(name).into_iter().flat_map(BTreeMap::values).copied()
+    }
+
+    /// The first client of `name` that came after `ticket`, with its own ticket. Start from 0.
+    pub fn next_client(&self, name: &[u8], ticket: u64) -> Option<(u64, ClientId)> {
+        self.by_name
+            .get(name)?
+            .range(ticket + 1..)
+            .next()
+            .map(|(&ticket, &client)| (ticket, client))
+    }
+}
+
+/// [`Interests`] in keys, by database.
+#[derive(Default)]
+pub struct KeyInterests(BTreeMap<usize, Interests>);
+
+impl KeyInterests {
+    pub fn add(&mut self, client: ClientId, db: usize, key: &[u8]) -> bool {
+        self.0.entry(db).or_default().add(client, key)
+    }
+
+    pub fn remove_client(&mut self, client: ClientId) {
+        self.0.retain(|_, interests| {
+            interests.remove_client(client);
+            !interests.is_empty()
+        });
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn get(&self, db: usize) -> Option<&Interests> {
+        self.0.get(&db)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (usize, &Interests)> {
+        self.0.iter().map(|(&db, interests)| (db, interests))
+    }
+
+    /// The number of distinct keys.
+    pub fn key_count(&self) -> usize {
+        self.0.values().map(|interests| interests.names().len()).sum()
+    }
+}

@@ -1,0 +1,153 @@
+//! What the server keeps about each connection, apart from its socket.
+
+mod buffers;
+mod interests;
+mod registry;
+
+use std::net::SocketAddr;
+
+pub use self::buffers::{Input, Output};
+pub use self::interests::{Interests, KeyInterests};
+pub use self::registry::Clients;
+use crate::config::sections::network::{OutputLimit, OutputLimits};
+use crate::resp::{Argv, Protocol, Reply};
+use crate::spec::{CommandId, Flags};
+use crate::sys::clock::Millis;
+
+slotmap::new_key_type! {
+    /// Names a client. It is never mistaken for a later one.
+    pub struct ClientId;
+}
+
+bitflags::bitflags! {
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct State: u32 {
+        /// Its commands are being run, so its reply may be half written.
+        const RUNNING = 1;
+        /// It waits inside a command.
+        const BLOCKED = 1 << 1;
+        /// Its next command has been put off, and is still in its input.
+        const HELD = 1 << 2;
+        /// It is closed once its output has left.
+        const CLOSE_AFTER_REPLY = 1 << 3;
+        /// It is closed at the end of this turn.
+        const CLOSING = 1 << 4;
+        /// It is in the queue of clients with output.
+        const FLUSH_QUEUED = 1 << 5;
+        /// It is in the queue of clients whose input has yet to run.
+        const RUN_QUEUED = 1 << 6;
+        const UNAUTHENTICATED = 1 << 7;
+        /// It has at least one subscription.
+        const SUBSCRIBED = 1 << 8;
+        /// A key that it watches has changed.
+        const WATCH_BROKEN = 1 << 9;
+        /// Its commands are not answered.
+        const MUTED = 1 << 10;
+        /// The running command is not answered.
+        const SKIP_REPLY = 1 << 11;
+        /// The next command is not answered.
+        const SKIP_NEXT_REPLY = 1 << 12;
+        /// Its reads do not count as a use of the key.
+        const NO_TOUCH = 1 << 13;
+        /// It is never closed for using too much of `maxmemory-clients`.
+        const NO_EVICT = 1 << 14;
+        /// It caches keys, and is told when they change.
+        const TRACKING = 1 << 15;
+        const MONITOR = 1 << 16;
+        /// It sent ASKING just now.
+        const ASKING = 1 << 17;
+        /// It accepts stale reads from a replica in a cluster.
+        const READONLY = 1 << 18;
+
+        /// Its input must wait, or will never run.
+        const STOPPED = Self::BLOCKED.bits() | Self::HELD.bits() | Self::CLOSE_AFTER_REPLY.bits() | Self::CLOSING.bits();
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Normal,
+    /// No connection: it runs commands for a script, or for a file that is loading.
+    Internal,
+}
+
+/// The two ends of a connection.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Endpoints {
+    Tcp { peer: SocketAddr, local: SocketAddr },
+    Unix { path: String },
+    None,
+}
+
+impl Endpoints {
+    pub fn is_local(&self) -> bool {
+        !matches!(self, Self::Tcp { peer, .. } if !peer.ip().to_canonical().is_loopback())
+    }
+
+    /// The peer's and our address, as `CLIENT LIST` shows them.
+    pub fn names(&self) -> (String, String) {
+        match self {
+            Self::Tcp { peer, local } => (peer.to_string(), local.to_string()),
+            Self::Unix { path } => (format!("{path}:0"), format!("{path}:0")),
+            Self::None => Default::default(),
+        }
+    }
+}
+
+/// What commands rarely need to know about a client.
+pub struct Profile {
+    /// The number that `CLIENT ID` shows.
+    pub number: u64,
+    pub endpoints: Endpoints,
+    pub descriptor: i32,
+    pub created: Millis,
+    pub name: String,
+    pub library_name: String,
+    pub library_version: String,
+}
+
+/// The commands queued since MULTI.
+#[derive(Default)]
+pub struct Transaction {
+    pub queued: Vec<(CommandId, Argv)>,
+    /// The union of the queued commands' flags.
+    pub flags: Flags,
+    /// Heap bytes that the queue holds.
+    pub footprint: usize,
+    /// A command was refused, so EXEC will be.
+    pub failed: bool,
+}
+
+pub struct Client {
+    pub state: State,
+    pub role: Role,
+    pub protocol: Protocol,
+    pub db: usize,
+    pub last_active: Millis,
+    pub last_command: Option<CommandId>,
+    pub input: Input,
+    pub output: Output,
+    pub transaction: Option<Box<Transaction>>,
+    pub profile: Box<Profile>,
+}
+
+impl Client {
+    #[inline]
+    pub fn is(&self, any_of: State) -> bool {
+        self.state.intersects(any_of)
+    }
+
+    #[inline]
+    pub fn reply(&mut self) -> Reply<'_> {
+        self.output.reply(self.protocol)
+    }
+
+    #[inline]
+    pub fn output_limit(&self, limits: &OutputLimits) -> OutputLimit {
+        match self.role {
+            Role::Normal if self.is(State::SUBSCRIBED) => limits.pubsub,
+            Role::Normal => limits.normal,
+            Role::Internal => OutputLimit::default(),
+        }
+    }
+}

@@ -1,0 +1,409 @@
+//! A hash table of one-word items that carry their own key, and never pauses to resize.
+//!
+//! Sizes are powers of two. A resize keeps two tables, and each insertion or removal moves a few
+//! buckets from the old one. A key is in the old table until its bucket there has moved, so a
+//! lookup visits one bucket even then.
+//!
+//! [`Dict::scan`] returns every item that is present for the whole scan, whatever resizes happen
+//! between its calls, and may return some twice. [`Dict::random`] is exactly uniform.
+
+mod bucket;
+#[cfg(test)]
+mod tests;
+
+use std::cell::Cell;
+use std::hash::{BuildHasher, Hasher, RandomState};
+use std::mem;
+use std::sync::LazyLock;
+
+use foldhash::SharedSeed;
+use foldhash::quality::FoldHasher;
+use rand::Rng as _;
+
+use self::bucket::{Bucket, Buckets, SLOTS};
+use super::Rng;
+
+/// How much fuller or sparser than usual a table may get while resizing is held.
+const HELD_TOLERANCE: usize = 4;
+
+/// A table shrinks once it is this many times too large, and by at most this factor.
+const SPARSE: usize = 8;
+
+/// Buckets that one insertion or removal moves.
+const STEP: usize = 4;
+
+thread_local! {
+    static RESIZING_HELD: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Puts off resizes on this thread unless a table is far off its size. While a forked child runs,
+/// a resize would make the kernel copy the whole table.
+pub fn hold_resizing(held: bool) {
+    RESIZING_HELD.set(held);
+}
+
+/// An item of a [`Dict`]: one word that leads to its key.
+pub trait Keyed {
+    fn key(&self) -> &[u8];
+
+    /// Starts loading the memory that `key` reads, without touching it.
+    fn prefetch(&self);
+}
+
+/// The hash of a key, under a secret that is drawn once per process.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct KeyHash(u64);
+
+impl KeyHash {
+    #[inline]
+    pub fn of(key: &[u8]) -> Self {
+        static SECRET: LazyLock<(u64, SharedSeed)> = LazyLock::new(|| {
+            let entropy = RandomState::new();
+            (entropy.hash_one(0), SharedSeed::from_u64(entropy.hash_one(1)))
+        });
+        let (seed, shared) = &*SECRET;
+        let mut hasher = FoldHasher::with_seed(*seed, shared);
+        hasher.write(key);
+        Self(hasher.finish())
+    }
+
+    /// Which of `groups` the key falls in; `groups` is a power of two.
+    #[inline]
+    pub fn group(self, groups: usize) -> usize {
+        self.0 as usize & groups.wrapping_sub(1)
+    }
+
+    #[inline]
+    fn tag(self) -> u8 {
+        (self.0 >> 56) as u8
+    }
+}
+
+/// Where an item is, until the next insertion, removal or rehash step.
+#[derive(Clone, Copy, Debug)]
+pub struct Place {
+    hash: KeyHash,
+    index: usize,
+}
+
+struct Table<T> {
+    buckets: Buckets<T>,
+    /// No chain has been longer than this.
+    longest: usize,
+}
+
+impl<T> Table<T> {
+    fn new(buckets: usize) -> Self {
+        Self { buckets: Buckets::new(buckets), longest: 0 }
+    }
+
+    #[inline]
+    fn home_mut(&mut self, hash: KeyHash) -> &mut Bucket<T> {
+        let index = hash.group(self.buckets.len());
+        &mut self.buckets[index]
+    }
+
+    #[inline]
+    fn push(&mut self, hash: KeyHash, item: T) -> usize {
+        let index = self.home_mut(hash).push(hash.tag(), item);
+        self.longest = self.longest.max(index + 1);
+        index
+    }
+}
+
+struct Rehash<T> {
+    old: Table<T>,
+    /// The old buckets below this one are empty.
+    moved: usize,
+}
+
+impl<T> Rehash<T> {
+    #[inline]
+    fn still_holds(&self, hash: KeyHash) -> bool {
+        hash.group(self.old.buckets.len()) >= self.moved
+    }
+}
+
+pub struct Dict<T> {
+    table: Table<T>,
+    rehash: Option<Box<Rehash<T>>>,
+    len: usize,
+}
+
+impl<T> Default for Dict<T> {
+    fn default() -> Self {
+        Self { table: Table::new(0), rehash: None, len: 0 }
+    }
+}
+
+fn buckets_for(items: usize) -> usize {
+    items.div_ceil(SLOTS).next_power_of_two()
+}
+
+impl<T: Keyed> Dict<T> {
+    /// A dict that takes `items` without a resize.
+    pub fn with_capacity(items: usize) -> Self {
+        Self { table: Table::new(buckets_for(items)), rehash: None, len: 0 }
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// The number of buckets, once any resize under way has ended.
+    #[inline]
+    pub fn buckets(&self) -> usize {
+        self.table.buckets.len()
+    }
+
+    /// Heap bytes of the tables, without overflow buckets or the items' own memory.
+    pub fn footprint(&self) -> usize {
+        self.tables().map(|table| size_of_val(&*table.buckets)).sum()
+    }
+
+    #[inline]
+    pub fn get(&self, key: &[u8]) -> Option<&T> {
+        self.find(KeyHash::of(key), key).map(|(_, item)| item)
+    }
+
+    /// The item, to change in any way but its key.
+    #[inline]
+    pub fn get_mut(&mut self, key: &[u8]) -> Option<&mut T> {
+        let (place, _) = self.find(KeyHash::of(key), key)?;
+        Some(self.at_mut(place))
+    }
+
+    /// Adds an item, and returns the one with the same key that it replaces.
+    pub fn insert(&mut self, item: T) -> Option<T> {
+        let hash = KeyHash::of(item.key());
+        if let Some((place, _)) = self.find(hash, item.key()) {
+            return Some(mem::replace(self.at_mut(place), item));
+        }
+        self.insert_new(hash, item);
+        None
+    }
+
+    pub fn remove(&mut self, key: &[u8]) -> Option<T> {
+        let (place, _) = self.find(KeyHash::of(key), key)?;
+        Some(self.remove_at(place))
+    }
+
+    #[inline]
+    pub fn find(&self, hash: KeyHash, key: &[u8]) -> Option<(Place, &T)> {
+        let (index, item) =
+            self.home(hash)?.find(hash.tag(), |item| same_bytes(item.key(), key))?;
+        Some((Place { hash, index }, item))
+    }
+
+    #[inline]
+    pub fn at(&self, place: Place) -> &T {
+        self.home(place.hash).and_then(|home| home.get(place.index)).expect("a current place")
+    }
+
+    #[inline]
+    pub fn at_mut(&mut self, place: Place) -> &mut T {
+        let home = self.table_mut(place.hash).home_mut(place.hash);
+        home.get_mut(place.index).expect("a current place")
+    }
+
+    /// Adds an item whose key is known to be absent.
+    #[inline]
+    pub fn insert_new(&mut self, hash: KeyHash, item: T) -> Place {
+        if self.rehash.is_some() {
+            self.move_buckets(STEP);
+        } else if self.len >= self.buckets() * SLOTS {
+            self.resize_if_due();
+        }
+        self.len += 1;
+        Place { hash, index: self.table_mut(hash).push(hash, item) }
+    }
+
+    pub fn remove_at(&mut self, place: Place) -> T {
+        let item = self.table_mut(place.hash).home_mut(place.hash).swap_remove(place.index);
+        self.len -= 1;
+        self.rehash(STEP);
+        item
+    }
+
+    /// Starts a resize if one is due, and moves up to `buckets` buckets. Tells whether a resize
+    /// is still under way.
+    pub fn rehash(&mut self, buckets: usize) -> bool {
+        self.move_buckets(buckets);
+        if self.rehash.is_none() {
+            self.resize_if_due();
+        }
+        self.rehash.is_some()
+    }
+
+    /// Starts loading the bucket of a key. [`Self::prefetch_item`] is the next step.
+    #[inline]
+    pub fn prefetch_bucket(&self, hash: KeyHash) {
+        if let Some(home) = self.home(hash) {
+            home.prefetch();
+        }
+    }
+
+    /// Starts loading the item that the key most likely has, and returns it. If the bucket has
+    /// none but overflows, starts loading the overflow instead.
+    #[inline]
+    pub fn prefetch_item(&self, hash: KeyHash) -> Option<&T> {
+        let home = self.home(hash)?;
+        let item = home.candidate(hash.tag());
+        match (item, home.next()) {
+            (Some(item), _) => item.prefetch(),
+            (None, Some(next)) => next.prefetch(),
+            (None, None) => {}
+        }
+        item
+    }
+
+    /// The step after a [`Self::prefetch_item`] that found nothing: looks in the overflow.
+    #[inline]
+    pub fn prefetch_overflow_item(&self, hash: KeyHash) -> Option<&T> {
+        self.home(hash)?.next()?.candidate(hash.tag()).inspect(|item| item.prefetch())
+    }
+
+    /// Every item, in no particular order. It prefetches ahead of itself.
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        self.live_buckets().into_iter().flat_map(|buckets| {
+            buckets.iter().enumerate().flat_map(|(index, bucket)| {
+                prefetch_ahead(buckets, index);
+                bucket.iter()
+            })
+        })
+    }
+
+    /// The items whose [`KeyHash::group`] is `group`; if `groups` exceeds the buckets, others too.
+    pub fn group(&self, group: usize, groups: usize) -> impl Iterator<Item = &T> {
+        self.tables().flat_map(move |table| {
+            let first = KeyHash(group as u64).group(table.buckets.len());
+            table.buckets.iter().skip(first).step_by(groups).flat_map(Bucket::iter)
+        })
+    }
+
+    /// Visits the few items at `cursor` and returns the next cursor. A scan starts and ends at 0.
+    pub fn scan<'a>(&'a self, cursor: u64, visit: impl FnMut(&'a T)) -> u64 {
+        if self.is_empty() {
+            return 0;
+        }
+        let groups = self.tables().map(|table| table.buckets.len()).min().unwrap_or(1);
+        self.group(KeyHash(cursor).group(groups), groups).for_each(visit);
+        // Counting from the high bit down keeps visited groups visited when they split or merge.
+        (cursor | !(groups as u64 - 1)).reverse_bits().wrapping_add(1).reverse_bits()
+    }
+
+    pub fn random(&self, rng: &mut Rng) -> Option<&T> {
+        if self.is_empty() {
+            return None;
+        }
+        // Every item has one (bucket, index) pair, so drawing pairs until one is taken is fair.
+        let [new, old] = self.live_buckets();
+        let longest = self.tables().map(|table| table.longest).max()?;
+        loop {
+            let pick = rng.random_range(0..new.len() + old.len());
+            let bucket = new.get(pick).unwrap_or_else(|| &old[pick - new.len()]);
+            if let Some(item) = bucket.get(rng.random_range(0..longest)) {
+                return Some(item);
+            }
+        }
+    }
+
+    fn tables(&self) -> impl Iterator<Item = &Table<T>> {
+        std::iter::once(&self.table).chain(self.rehash.as_ref().map(|rehash| &rehash.old))
+    }
+
+    fn live_buckets(&self) -> [&[Bucket<T>]; 2] {
+        let old = self.rehash.as_ref().map(|rehash| &rehash.old.buckets[rehash.moved..]);
+        [&self.table.buckets, old.unwrap_or_default()]
+    }
+
+    #[inline]
+    fn home(&self, hash: KeyHash) -> Option<&Bucket<T>> {
+        let table = match &self.rehash {
+            Some(rehash) if rehash.still_holds(hash) => &rehash.old,
+            _ => &self.table,
+        };
+        table.buckets.get(hash.group(table.buckets.len()))
+    }
+
+    #[inline]
+    fn table_mut(&mut self, hash: KeyHash) -> &mut Table<T> {
+        match &mut self.rehash {
+            Some(rehash) if rehash.still_holds(hash) => &mut rehash.old,
+            _ => &mut self.table,
+        }
+    }
+
+    fn resize_if_due(&mut self) {
+        let tolerance = if RESIZING_HELD.get() { HELD_TOLERANCE } else { 1 };
+        let capacity = self.buckets() * SLOTS;
+        let buckets = if self.len >= capacity * tolerance {
+            buckets_for(self.len + 1)
+        } else if self.buckets() > 1 && self.len * SPARSE * tolerance < capacity {
+            buckets_for(self.len * 2).max(self.buckets() / SPARSE)
+        } else {
+            return;
+        };
+        let old = mem::replace(&mut self.table, Table::new(buckets));
+        if self.len == 0 {
+            old.buckets.free_emptied();
+        } else {
+            self.rehash = Some(Box::new(Rehash { old, moved: 0 }));
+        }
+    }
+
+    fn move_buckets(&mut self, count: usize) {
+        let Some(rehash) = &mut self.rehash else { return };
+        let end = rehash.moved.saturating_add(count).min(rehash.old.buckets.len());
+        for index in mem::replace(&mut rehash.moved, end)..end {
+            prefetch_ahead(&rehash.old.buckets, index);
+            while let Some((_, item)) = rehash.old.buckets[index].pop() {
+                self.table.push(KeyHash::of(item.key()), item);
+            }
+        }
+        if let Some(done) = self.rehash.take_if(|rehash| rehash.moved == rehash.old.buckets.len()) {
+            done.old.buckets.free_emptied();
+        }
+    }
+}
+
+/// For a walk that has reached `index`: loads overflow buckets far ahead, and items near ahead.
+#[inline]
+fn prefetch_ahead<T: Keyed>(buckets: &[Bucket<T>], index: usize) {
+    if let Some(overflow) = buckets.get(index + 8).and_then(Bucket::next) {
+        overflow.prefetch();
+    }
+    if let Some(bucket) = buckets.get(index + 4) {
+        bucket.iter().for_each(T::prefetch);
+    }
+}
+
+/// Equality that compares keys of common lengths without a call.
+#[inline]
+fn same_bytes(a: &[u8], b: &[u8]) -> bool {
+    fn same_ends<const N: usize>(a: &[u8], b: &[u8]) -> bool {
+        a.first_chunk::<N>() == b.first_chunk() && a.last_chunk::<N>() == b.last_chunk()
+    }
+    a.len() == b.len()
+        && match a.len() {
+            8..=16 => same_ends::<8>(a, b),
+            17..=32 => same_ends::<16>(a, b),
+            _ => a == b,
+        }
+}
+
+impl<T: Keyed + Clone> Clone for Dict<T> {
+    fn clone(&self) -> Self {
+        let mut copy = Self::with_capacity(self.len);
+        for item in self.iter() {
+            copy.insert_new(KeyHash::of(item.key()), item.clone());
+        }
+        copy
+    }
+}

@@ -1,0 +1,100 @@
+use std::collections::{BTreeMap, BTreeSet};
+
+use proptest::prelude::*;
+use rand::SeedableRng;
+
+use super::{Dict, Rng, hold_resizing};
+use crate::collections::thin::ThinBytes;
+
+/// Keys of many lengths, to reach every branch of the comparison.
+fn key(number: u16) -> Vec<u8> {
+    format!("{number:0width$}", width = usize::from(number % 40)).into_bytes()
+}
+
+fn filled(count: u16) -> Dict<ThinBytes> {
+    let mut dict = Dict::default();
+    for number in 0..count {
+        dict.insert(ThinBytes::new(&key(number)));
+    }
+    dict
+}
+
+/// Runs of insertions or removals, long enough to cross several resizes.
+fn runs() -> impl Strategy<Value = Vec<(bool, u16, u16)>> {
+    prop::collection::vec((any::<bool>(), 0..600u16, 0..900u16), 1..16)
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig::with_cases(48))]
+
+    #[test]
+    fn behaves_like_a_set(runs in runs(), held: bool) {
+        hold_resizing(held);
+        let (mut dict, mut model) = (Dict::default(), BTreeSet::new());
+        for (insert, first, count) in runs {
+            for key in (first..first + count).map(key) {
+                prop_assert_eq!(dict.get(&key).is_some(), model.contains(&key));
+                if insert {
+                    prop_assert_eq!(dict.insert(ThinBytes::new(&key)).is_none(), model.insert(key));
+                } else {
+                    prop_assert_eq!(dict.remove(&key).map(|item| item.to_vec()), model.take(&key));
+                }
+            }
+            let mut items: Vec<_> = dict.clone().iter().map(|item| item.to_vec()).collect();
+            items.sort();
+            prop_assert!(items.iter().eq(&model));
+            prop_assert_eq!(dict.len(), model.len());
+        }
+    }
+
+    #[test]
+    fn a_scan_misses_nothing_across_resizes(runs in runs(), stable in 1..60u16) {
+        let (mut dict, mut seen) = (filled(stable), BTreeSet::new());
+        let (mut runs, mut cursor) = (runs.into_iter(), 0);
+        loop {
+            if let Some((insert, first, count)) = runs.next() {
+                for key in (first..first + count).map(|number| key(stable + number)) {
+                    if insert { dict.insert(ThinBytes::new(&key)) } else { dict.remove(&key) };
+                }
+            }
+            cursor = dict.scan(cursor, |item| drop(seen.insert(item.to_vec())));
+            if cursor == 0 {
+                break;
+            }
+        }
+        prop_assert!((0..stable).all(|number| seen.contains(&key(number))));
+    }
+}
+
+#[test]
+fn shrinks_when_sparse() {
+    let mut dict = filled(10_000);
+    for number in 10..10_000 {
+        dict.remove(&key(number));
+    }
+    while dict.rehash(100) {}
+    assert!(dict.buckets() <= 8, "{} buckets", dict.buckets());
+}
+
+#[test]
+fn holds_its_size_until_overfull() {
+    let mut dict = filled(7);
+    hold_resizing(true);
+    for number in 7..29 {
+        assert_eq!(dict.buckets(), 1);
+        dict.insert(ThinBytes::new(&key(number)));
+    }
+    assert_eq!(dict.buckets(), 8);
+}
+
+#[test]
+fn random_picks_are_even_in_the_middle_of_a_resize() {
+    let dict = filled(116);
+    assert!(dict.rehash.is_some());
+    let (mut rng, mut picks) = (Rng::seed_from_u64(1), BTreeMap::new());
+    for _ in 0..116_000 {
+        *picks.entry(dict.random(&mut rng).unwrap().to_vec()).or_insert(0) += 1;
+    }
+    assert_eq!(picks.len(), 116);
+    assert!(picks.values().all(|count| (780..1220).contains(count)), "{picks:?}");
+}

@@ -1,0 +1,307 @@
+//! A sequence of strings and integers in one allocation, byte for byte Redis's listpack.
+//!
+//! The layout is the total size (`u32`), the count (`u16`, saturating), the elements and an end
+//! mark. Each element ends with its own size, so the sequence can be walked from either end.
+//! Finding an element is linear, and a change moves the bytes behind it: keep listpacks small.
+//! The caller keeps the total below [`SAFE_SIZE`].
+
+mod element;
+#[cfg(test)]
+mod tests;
+
+use std::mem;
+use std::ops::Range;
+
+pub use self::element::Element;
+use self::element::{END, Encoded};
+use super::Corrupt;
+use crate::sys::{cpu, heap};
+
+/// No listpack should be grown past this many bytes.
+pub const SAFE_SIZE: usize = 1 << 30;
+
+const HEADER: usize = 6;
+const UNKNOWN_COUNT: u16 = u16::MAX;
+
+/// Where an element starts, or the end. A change invalidates the positions behind it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Position(usize);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Listpack(Box<[u8]>);
+
+impl Default for Listpack {
+    fn default() -> Self {
+        Self(Box::new([HEADER as u8 + 1, 0, 0, 0, 0, 0, END]))
+    }
+}
+
+impl Listpack {
+    /// The only way in from a file or a peer: checks every element.
+    pub fn from_untrusted(bytes: Vec<u8>) -> Result<Self, Corrupt> {
+        let Some((&[a, b, c, d, low, high], [elements @ .., END])) = bytes.split_first_chunk()
+        else {
+            return Err(Corrupt("listpack without a header or an end mark"));
+        };
+        if u32::from_le_bytes([a, b, c, d]) as usize != bytes.len() {
+            return Err(Corrupt("listpack of another size than its header says"));
+        }
+        let (mut rest, mut count) = (elements, 0);
+        while !rest.is_empty() {
+            rest = element::skip_checked(rest).ok_or(Corrupt("malformed listpack element"))?;
+            count += 1;
+        }
+        match u16::from_le_bytes([low, high]) {
+            stated if stated == UNKNOWN_COUNT || usize::from(stated) == count => {
+                let mut listpack = Self(bytes.into());
+                listpack.write_header(count);
+                Ok(listpack)
+            }
+            _ => Err(Corrupt("listpack with another count than its header says")),
+        }
+    }
+
+    #[inline]
+    pub fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    /// Heap bytes held.
+    pub fn footprint(&self) -> usize {
+        heap::footprint(self.0.len())
+    }
+
+    #[inline]
+    pub fn prefetch(&self) {
+        cpu::prefetch_bytes(&self.0);
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        match u16::from_le_bytes([self.0[4], self.0[5]]) {
+            UNKNOWN_COUNT => self.iter().count(),
+            count => usize::from(count),
+        }
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.start() == self.end()
+    }
+
+    #[inline]
+    pub fn start(&self) -> Position {
+        Position(HEADER)
+    }
+
+    /// The position after the last element.
+    #[inline]
+    pub fn end(&self) -> Position {
+        Position(self.0.len() - 1)
+    }
+
+    #[inline]
+    pub fn iter(&self) -> Iter<'_> {
+        self.range(self.start()..self.end())
+    }
+
+    #[inline]
+    pub fn range(&self, range: Range<Position>) -> Iter<'_> {
+        Iter { rest: &self.0[range.start.0..range.end.0], front: range.start.0 }
+    }
+
+    /// The element at `position`, unless that is the end.
+    #[inline]
+    pub fn get(&self, position: Position) -> Option<Element<'_>> {
+        self.range(position..self.end()).next()
+    }
+
+    /// The position `count` elements after `position`, or the end.
+    #[inline]
+    pub fn advance(&self, position: Position, count: usize) -> Position {
+        let mut iter = self.range(position..self.end());
+        iter.pass(count);
+        iter.position()
+    }
+
+    /// The position `count` elements before `position`, or the start.
+    pub fn retreat(&self, position: Position, count: usize) -> Position {
+        let mut iter = self.range(self.start()..position);
+        iter.by_ref().rev().take(count).for_each(drop);
+        iter.back_position()
+    }
+
+    /// The position of element `index`, walking from the nearer end; past the last, the end.
+    pub fn seek(&self, index: usize) -> Position {
+        match self.len().saturating_sub(index) {
+            behind if behind < index => self.retreat(self.end(), behind),
+            _ => self.advance(self.start(), index),
+        }
+    }
+
+    /// Looks for `wanted` among the first elements of records that are `stride` elements long.
+    #[inline]
+    pub fn find(&self, wanted: &[u8], stride: usize) -> Option<Position> {
+        let (mut iter, canonical) = (self.iter(), Element::from(wanted));
+        loop {
+            let position = iter.position();
+            let found = match iter.next()? {
+                // Neighbours tend to share a prefix, so the last byte tells them apart soonest.
+                Element::Bytes(bytes) => bytes.last() == wanted.last() && bytes == wanted,
+                integer => integer == canonical,
+            };
+            if found {
+                return Some(position);
+            }
+            iter.pass(stride - 1);
+        }
+    }
+
+    #[inline]
+    pub fn push<'a>(&mut self, element: impl Into<Element<'a>>) {
+        self.insert(self.end(), [element.into()]);
+    }
+
+    /// Inserts `elements` before `position`.
+    #[inline]
+    pub fn insert<const N: usize>(&mut self, position: Position, elements: [Element<'_>; N]) {
+        self.splice(position, 0, elements);
+    }
+
+    #[inline]
+    pub fn replace<'a>(&mut self, position: Position, element: impl Into<Element<'a>>) {
+        self.splice(position, 1, [element.into()]);
+    }
+
+    /// Removes up to `count` elements; `position` then names the one that followed them.
+    pub fn remove(&mut self, position: Position, count: usize) {
+        self.splice(position, count, []);
+    }
+
+    /// Replaces up to `count` elements at `position` with `elements`, moving the rest once.
+    #[inline]
+    pub fn splice<const N: usize>(
+        &mut self,
+        position: Position,
+        count: usize,
+        elements: [Element<'_>; N],
+    ) {
+        let mut old = self.range(position..self.end());
+        let len = self.len() - old.pass(count) + N;
+        let (end, encoded) = (old.position(), elements.map(Encoded::new));
+        let mut gap = self.resize_gap(position.0..end.0, encoded.iter().map(Encoded::len).sum());
+        for element in &encoded {
+            gap = element.write(gap);
+        }
+        self.write_header(len);
+    }
+
+    /// Moves the elements from `position` on into a listpack of their own.
+    pub fn split_off(&mut self, position: Position) -> Self {
+        let (mut tail, moved) = (Self::default(), self.range(position..self.end()));
+        tail.resize_gap(HEADER..HEADER, moved.rest.len()).copy_from_slice(moved.rest);
+        tail.write_header(moved.count());
+        self.remove(position, usize::MAX);
+        tail
+    }
+
+    pub fn append(&mut self, other: &Self) {
+        let (len, end, added) = (self.len() + other.len(), self.end().0, other.iter().rest);
+        self.resize_gap(end..end, added.len()).copy_from_slice(added);
+        self.write_header(len);
+    }
+
+    /// Makes the bytes at `gap` `size` long, and returns them to be filled.
+    #[inline]
+    fn resize_gap(&mut self, gap: Range<usize>, size: usize) -> &mut [u8] {
+        if size != gap.len() {
+            let mut bytes = mem::take(&mut self.0).into_vec();
+            let (old_total, total) = (bytes.len(), bytes.len() - gap.len() + size);
+            bytes.reserve_exact(total.saturating_sub(old_total));
+            bytes.resize(total.max(old_total), 0);
+            bytes.copy_within(gap.end..old_total, gap.start + size);
+            bytes.truncate(total);
+            self.0 = bytes.into();
+        }
+        &mut self.0[gap.start..gap.start + size]
+    }
+
+    #[inline]
+    fn write_header(&mut self, count: usize) {
+        let total = u32::try_from(self.0.len()).expect("callers bound a listpack's size");
+        self.0[..4].copy_from_slice(&total.to_le_bytes());
+        self.0[4..HEADER]
+            .copy_from_slice(&u16::try_from(count).unwrap_or(UNKNOWN_COUNT).to_le_bytes());
+    }
+}
+
+impl<'a, E: Into<Element<'a>>> Extend<E> for Listpack {
+    fn extend<I: IntoIterator<Item = E>>(&mut self, elements: I) {
+        let mut count = self.len();
+        let mut bytes = mem::take(&mut self.0).into_vec();
+        bytes.pop();
+        for element in elements {
+            let (start, encoded) = (bytes.len(), Encoded::new(element.into()));
+            bytes.resize(start + encoded.len(), 0);
+            encoded.write(&mut bytes[start..]);
+            count += 1;
+        }
+        bytes.push(END);
+        self.0 = bytes.into();
+        self.write_header(count);
+    }
+}
+
+impl<'a, E: Into<Element<'a>>> FromIterator<E> for Listpack {
+    fn from_iter<I: IntoIterator<Item = E>>(elements: I) -> Self {
+        let mut listpack = Self::default();
+        listpack.extend(elements);
+        listpack
+    }
+}
+
+#[derive(Clone, Default)]
+pub struct Iter<'a> {
+    rest: &'a [u8],
+    front: usize,
+}
+
+impl Iter<'_> {
+    /// The position of the element that `next` returns.
+    #[inline]
+    pub fn position(&self) -> Position {
+        Position(self.front)
+    }
+
+    /// The position of the element that `next_back` last returned.
+    #[inline]
+    pub fn back_position(&self) -> Position {
+        Position(self.front + self.rest.len())
+    }
+
+    /// Skips up to `count` elements and tells how many there were.
+    #[inline]
+    pub fn pass(&mut self, count: usize) -> usize {
+        self.by_ref().take(count).count()
+    }
+}
+
+impl<'a> Iterator for Iter<'a> {
+    type Item = Element<'a>;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Element<'a>> {
+        let (element, size) = element::decode(self.rest)?;
+        (self.rest, self.front) = (&self.rest[size..], self.front + size);
+        Some(element)
+    }
+}
+
+impl DoubleEndedIterator for Iter<'_> {
+    #[inline]
+    fn next_back(&mut self) -> Option<Self::Item> {
+        let (rest, last) = self.rest.split_at(self.rest.len() - element::last_size(self.rest)?);
+        self.rest = rest;
+        element::decode(last).map(|(element, _)| element)
+    }
+}

@@ -1,0 +1,5 @@
+//! The bitmap commands.
+
+use super::Family;
+
+pub const FAMILY: Family = &[];

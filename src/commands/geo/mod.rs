@@ -1,0 +1,5 @@
+//! The geo commands.
+
+use super::Family;
+
+pub const FAMILY: Family = &[];

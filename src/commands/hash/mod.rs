@@ -1,0 +1,5 @@
+//! The hash commands.
+
+use super::Family;
+
+pub const FAMILY: Family = &[];

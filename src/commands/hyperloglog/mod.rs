@@ -1,0 +1,5 @@
+//! The hyperloglog commands.
+
+use super::Family;
+
+pub const FAMILY: Family = &[];

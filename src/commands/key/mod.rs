@@ -1,0 +1,5 @@
+//! The key commands.
+
+use super::Family;
+
+pub const FAMILY: Family = &[];

@@ -1,0 +1,5 @@
+//! The list commands.
+
+use super::Family;
+
+pub const FAMILY: Family = &[];

@@ -1,0 +1,81 @@
+//! The data commands: a family to a file or folder, each declared beside its handler.
+//!
+//! A handler parses, checks, changes and replies, in that order. It sees the selected database and
+//! the reply buffer, and nothing of clients, files or replicas.
+
+mod bitmap;
+mod deadline;
+mod geo;
+mod hash;
+mod hyperloglog;
+mod key;
+mod list;
+mod set;
+mod sort;
+mod sorted_set;
+mod stream;
+mod string;
+mod timeout;
+
+pub use self::timeout::{deadline_in_millis, deadline_in_seconds};
+use crate::blocking::Wait;
+use crate::collections::Rng;
+use crate::config::Config;
+use crate::keyspace::Keys;
+use crate::resp::Reply;
+use crate::spec::{Args, CommandError, Spec};
+
+pub struct Ctx<'a> {
+    pub keys: Keys<'a>,
+    pub out: Reply<'a>,
+    pub config: &'a Config,
+    pub rng: &'a mut Rng,
+    /// False inside a transaction or a script, where a wait ends at once with a null array.
+    pub may_block: bool,
+}
+
+pub enum Flow {
+    Done,
+    /// Nothing was changed or replied; the command is to run again later.
+    Block(Box<Wait>),
+}
+
+impl From<Wait> for Flow {
+    fn from(wait: Wait) -> Self {
+        Self::Block(Box::new(wait))
+    }
+}
+
+/// After an error, whatever the handler had replied is taken back.
+pub type Outcome = Result<Flow, CommandError>;
+
+pub type DataHandler = fn(&mut Ctx<'_>, Args<'_>) -> Outcome;
+
+pub struct Command {
+    pub spec: Spec,
+    pub handler: DataHandler,
+}
+
+const fn data(spec: Spec, handler: DataHandler) -> Command {
+    Command { spec, handler }
+}
+
+/// The tables of one family's files.
+type Family = &'static [&'static [Command]];
+
+pub fn all() -> impl Iterator<Item = &'static Command> {
+    const FAMILIES: &[Family] = &[
+        bitmap::FAMILY,
+        geo::FAMILY,
+        hash::FAMILY,
+        hyperloglog::FAMILY,
+        key::FAMILY,
+        list::FAMILY,
+        set::FAMILY,
+        sort::FAMILY,
+        sorted_set::FAMILY,
+        stream::FAMILY,
+        string::FAMILY,
+    ];
+    FAMILIES.iter().copied().flatten().copied().flatten()
+}

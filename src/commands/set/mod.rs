@@ -1,0 +1,5 @@
+//! The set commands.
+
+use super::Family;
+
+pub const FAMILY: Family = &[];

@@ -1,0 +1,5 @@
+//! The sort commands.
+
+use super::Family;
+
+pub const FAMILY: Family = &[];

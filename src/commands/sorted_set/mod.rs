@@ -1,0 +1,5 @@
+//! The sorted set commands.
+
+use super::Family;
+
+pub const FAMILY: Family = &[];

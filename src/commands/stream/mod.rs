@@ -1,0 +1,5 @@
+//! The stream commands.
+
+use super::Family;
+
+pub const FAMILY: Family = &[];

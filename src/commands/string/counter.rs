@@ -1,0 +1,36 @@
+//! Strings as numbers.
+
+use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::keyspace::{Event, Ttl};
+use crate::spec::{self, Access, Args, CommandError, Group, Spec};
+use crate::value::Str;
+
+const fn spec(name: &'static str, arity: i32) -> Spec {
+    Spec::new(Group::String, name, arity).write().deny_oom().fast().key(1, Access::READ_CHANGE)
+}
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    data(spec("incr", 2).doc("1.0.0", "key", "Adds one to an integer, which starts at 0."),
+        |cx, mut args| add(cx, args.bytes()?, 1)),
+    data(spec("decr", 2).doc("1.0.0", "key", "Takes one from an integer, which starts at 0."),
+        |cx, mut args| add(cx, args.bytes()?, -1)),
+    data(spec("incrby", 3).doc("1.0.0", "key increment:int", "Adds to an integer, which starts at 0."),
+        |cx, mut args| add(cx, args.bytes()?, args.int()?)),
+    data(spec("decrby", 3).doc("1.0.0", "key decrement:int", "Takes from an integer, which starts at 0."), decrby),
+];
+
+fn decrby(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let (key, step) = (args.bytes()?, args.int()?);
+    add(cx, key, step.checked_neg().ok_or(CommandError::Plain("decrement would overflow"))?)
+}
+
+fn add(cx: &mut Ctx<'_>, key: &[u8], step: i64) -> Outcome {
+    let mut slot = cx.keys.write::<Str>(key)?;
+    let old = slot.get().map_or(Ok(0), spec::int)?;
+    let new = old.checked_add(step).ok_or(CommandError::Overflow)?;
+    slot.put_string(itoa::Buffer::new().format(new).as_bytes(), Ttl::Keep);
+    slot.commit(Event::string("incrby"));
+    cx.out.int(new);
+    Ok(Flow::Done)
+}

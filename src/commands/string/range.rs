@@ -1,0 +1,75 @@
+//! Parts of strings.
+
+use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::config::Config;
+use crate::keyspace::{Event, Ttl};
+use crate::spec::{Access, Args, CommandError, Group, Spec};
+use crate::value::Str;
+
+const fn spec(name: &'static str, arity: i32) -> Spec {
+    Spec::new(Group::String, name, arity)
+}
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    data(spec("strlen", 2).read().fast().key(1, Access::RO)
+        .doc("2.2.0", "key", "Counts the bytes of a string."), strlen),
+    data(spec("getrange", 4).read().key(1, Access::READ)
+        .doc("2.4.0", "key start:int end:int", "Reads part of a string."), getrange),
+    data(spec("substr", 4).read().key(1, Access::READ)
+        .doc("1.0.0", "key start:int end:int", "The old name of GETRANGE."), getrange),
+    data(spec("setrange", 4).write().deny_oom().key(1, Access::CHANGE)
+        .doc("2.2.0", "key offset:int value", "Overwrites part of a string, padding it with zero bytes."), setrange),
+    data(spec("append", 3).write().deny_oom().fast().key(1, Access::ADD)
+        .doc("2.0.0", "key value", "Adds bytes to the end of a string."), append),
+];
+
+fn strlen(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    cx.out.count(cx.keys.read::<Str>(args.bytes()?)?.map_or(0, <[u8]>::len));
+    Ok(Flow::Done)
+}
+
+fn getrange(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let (key, start, end) = (args.bytes()?, args.int()?, args.int()?);
+    let string = cx.keys.read::<Str>(key)?.unwrap_or_default();
+    let len = string.len() as i64;
+    let offset = |index: i64| if index < 0 { (len + index).max(0) } else { index } as usize;
+    let part = string.get(offset(start)..string.len().min(offset(end) + 1));
+    cx.out.bulk(part.filter(|_| end >= 0 || start >= 0 || start <= end).unwrap_or_default());
+    Ok(Flow::Done)
+}
+
+fn setrange(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let (key, offset, bytes) = (args.bytes()?, args.int()?, args.bytes()?);
+    let offset =
+        usize::try_from(offset).map_err(|_| CommandError::Plain("offset is out of range"))?;
+    let mut slot = cx.keys.write::<Str>(key)?;
+    if bytes.is_empty() {
+        cx.out.count(slot.get().map_or(0, <[u8]>::len));
+        return Ok(Flow::Done);
+    }
+    check_length(offset + bytes.len(), cx.config)?;
+    let string = slot.or_create();
+    string.write_at(offset, bytes);
+    cx.out.count(string.len());
+    slot.commit(Event::string("setrange"));
+    Ok(Flow::Done)
+}
+
+fn append(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let (key, bytes) = (args.bytes()?, args.bytes()?);
+    let mut slot = cx.keys.write::<Str>(key)?;
+    let len = slot.get().map_or(0, <[u8]>::len) + bytes.len();
+    check_length(len, cx.config)?;
+    match slot.get_mut() {
+        Some(string) => string.append(bytes),
+        None => slot.put_string(bytes, Ttl::Clear),
+    }
+    slot.commit(Event::string("append"));
+    cx.out.count(len);
+    Ok(Flow::Done)
+}
+
+fn check_length(len: usize, config: &Config) -> Result<(), CommandError> {
+    if len <= config.network.proto_max_bulk_len { Ok(()) } else { Err(CommandError::StringTooLong) }
+}

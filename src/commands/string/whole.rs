@@ -1,0 +1,253 @@
+//! Reading and replacing strings whole.
+
+use crate::commands::deadline::Unit;
+use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::keyspace::{Event, Slot, Ttl};
+use crate::resp::Words;
+use crate::spec::{Access, Args, CommandError, Group, Spec};
+use crate::sys::clock::Millis;
+use crate::text::number::Text;
+use crate::value::{Str, Typed};
+
+const fn spec(name: &'static str, arity: i32) -> Spec {
+    Spec::new(Group::String, name, arity)
+}
+
+const CREATE: Access = Access::OW.union(Access::INSERT);
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    data(spec("get", 2).read().fast().key(1, Access::READ)
+        .doc("1.0.0", "key", "Reads a string."), get),
+    data(spec("mget", -2).read().fast().keys(1, -1, 1, Access::READ).tips("request_policy:multi_shard")
+        .doc("1.0.0", "key ...", "Reads several strings; any other key reads as null."), mget),
+    data(spec("getex", -2).write().fast().key(1, Access::READ_CHANGE)
+        .doc("6.2.0", "key [EX seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT unix-time-milliseconds:time|PERSIST]",
+            "Reads a string and changes when it expires."), getex),
+    data(spec("getdel", 2).write().fast().key(1, Access::POP)
+        .doc("6.2.0", "key", "Reads a string and deletes it."), getdel),
+    data(spec("set", -3).write().deny_oom().key(1, Access::READ_CHANGE.union(Access::VARIABLE_FLAGS))
+        .doc("1.0.0", "key value [NX|XX|IFEQ expected|IFNE unexpected] [GET] [EX seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT unix-time-milliseconds:time|KEEPTTL]",
+            "Stores a string, in place of whatever the key held."), set),
+    data(spec("setnx", 3).write().deny_oom().fast().key(1, CREATE)
+        .doc("1.0.0", "key value", "Stores a string if the key is free."), setnx),
+    data(spec("setex", 4).write().deny_oom().key(1, Access::REPLACE)
+        .doc("2.0.0", "key seconds:int value", "Stores a string for so many seconds."), |cx, args| setex(cx, args, Unit::Seconds)),
+    data(spec("psetex", 4).write().deny_oom().key(1, Access::REPLACE)
+        .doc("2.6.0", "key milliseconds:int value", "Stores a string for so many milliseconds."), |cx, args| setex(cx, args, Unit::Millis)),
+    data(spec("getset", 3).write().deny_oom().fast().key(1, Access::READ_CHANGE)
+        .doc("1.0.0", "key value", "Stores a string and returns the one before it."), getset),
+    data(spec("mset", -3).write().deny_oom().keys(1, -1, 2, Access::REPLACE)
+        .tips("request_policy:multi_shard response_policy:all_succeeded")
+        .doc("1.0.1", "<key value> ...", "Stores several strings at once."), mset),
+    data(spec("msetnx", -3).write().deny_oom().keys(1, -1, 2, CREATE)
+        .doc("1.0.1", "<key value> ...", "Stores several strings if all their keys are free."), msetnx),
+];
+
+const SET: Event = Event::string("set");
+
+fn get(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    cx.out.bulk_or_null(cx.keys.read::<Str>(args.bytes()?)?);
+    Ok(Flow::Done)
+}
+
+fn mget(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
+    cx.out.array(args.len());
+    for key in args.rest().iter() {
+        cx.out.bulk_or_null(cx.keys.entry(key).and_then(Str::view));
+    }
+    Ok(Flow::Done)
+}
+
+fn getex(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let (key, mut expiry) = (args.bytes()?, Expiry::Unstated);
+    while let Some(option) = args.keyword() {
+        expiry = expiry.with(&option, b"PERSIST", &mut args)?;
+    }
+    let Some(string) = cx.keys.read::<Str>(key)? else {
+        cx.out.null();
+        return Ok(Flow::Done);
+    };
+    cx.out.bulk(string);
+    match expiry.ttl(cx.keys.now(), Ttl::Keep, Ttl::Clear)? {
+        Ttl::At(deadline) if cx.keys.has_passed(deadline) => cx.keys.slot(key).delete_as_expired(),
+        Ttl::At(deadline) => {
+            let mut slot = cx.keys.slot(key);
+            slot.set_deadline(Some(deadline));
+            slot.propagate([b"PEXPIREAT", key, &Text::int(deadline)]);
+            slot.commit(Event::EXPIRE);
+        }
+        Ttl::Clear
+            if let mut slot = cx.keys.slot(key)
+                && slot.deadline().is_some() =>
+        {
+            slot.set_deadline(None);
+            slot.propagate([b"PERSIST", key]);
+            slot.commit(Event::PERSIST);
+        }
+        _ => {}
+    }
+    Ok(Flow::Done)
+}
+
+fn getdel(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let key = args.bytes()?;
+    cx.out.bulk_or_null(cx.keys.read::<Str>(key)?);
+    if cx.keys.slot(key).delete(cx.config.memory.lazy_user_del) {
+        cx.keys.propagate([b"DEL", key]);
+    }
+    Ok(Flow::Done)
+}
+
+/// The expiry option of a command, before its number is checked.
+#[derive(Clone, Copy)]
+enum Expiry<'a> {
+    Unstated,
+    /// `KEEPTTL` or `PERSIST`, whichever the command has.
+    Flag,
+    In(Unit, &'a [u8]),
+}
+
+impl<'a> Expiry<'a> {
+    /// Takes in one more option, which may repeat an earlier one but not contradict it.
+    fn with(self, option: &[u8], flag: &[u8], args: &mut Args<'a>) -> Result<Self, CommandError> {
+        match (self, Unit::of_option(option)) {
+            (Self::Unstated | Self::Flag, None) if option == flag => Ok(Self::Flag),
+            (Self::Unstated, Some(unit)) => Ok(Self::In(unit, args.bytes()?)),
+            (Self::In(earlier, _), Some(unit)) if unit == earlier => {
+                Ok(Self::In(unit, args.bytes()?))
+            }
+            _ => Err(CommandError::Syntax),
+        }
+    }
+
+    fn ttl(self, now: Millis, unstated: Ttl, flagged: Ttl) -> Result<Ttl, CommandError> {
+        match self {
+            Self::Unstated => Ok(unstated),
+            Self::Flag => Ok(flagged),
+            Self::In(unit, amount) => unit.positive_deadline(amount, now).map(Ttl::At),
+        }
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Condition<'a> {
+    Absent,
+    Present,
+    Equals(&'a [u8]),
+    Differs(&'a [u8]),
+}
+
+impl Condition<'_> {
+    fn holds(self, slot: &Slot<'_>) -> Result<bool, CommandError> {
+        let string = || {
+            slot.entry().map(|entry| Str::view(entry).ok_or(CommandError::WrongType)).transpose()
+        };
+        Ok(match self {
+            Self::Absent => !slot.exists(),
+            Self::Present => slot.exists(),
+            Self::Equals(expected) => string()? == Some(expected),
+            Self::Differs(unexpected) => string()? != Some(unexpected),
+        })
+    }
+}
+
+fn set(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let (key, value) = (args.bytes()?, args.bytes()?);
+    let (mut condition, mut expiry, mut returns_old) = (None, Expiry::Unstated, false);
+    while let Some(option) = args.keyword() {
+        match (&*option, condition) {
+            (b"NX", None | Some(Condition::Absent)) => condition = Some(Condition::Absent),
+            (b"XX", None | Some(Condition::Present)) => condition = Some(Condition::Present),
+            (b"IFEQ", None) => condition = Some(Condition::Equals(args.bytes()?)),
+            (b"IFNE", None) => condition = Some(Condition::Differs(args.bytes()?)),
+            (b"GET", _) => returns_old = true,
+            _ => expiry = expiry.with(&option, b"KEEPTTL", &mut args)?,
+        }
+    }
+    let ttl = expiry.ttl(cx.keys.now(), Ttl::Clear, Ttl::Keep)?;
+    if returns_old {
+        cx.out.bulk_or_null(cx.keys.read::<Str>(key)?);
+    }
+    let mut slot = cx.keys.slot(key);
+    let allowed = condition.map_or(Ok(true), |condition| condition.holds(&slot))?;
+    if allowed {
+        // Not every replica knows GET and the comparisons, and none needs them.
+        let is_plain = !returns_old
+            && matches!(condition, None | Some(Condition::Absent | Condition::Present));
+        match ttl {
+            Ttl::Clear if !is_plain => slot.propagate([b"SET", key, value]),
+            Ttl::Keep if !is_plain => slot.propagate([b"SET", key, value, b"KEEPTTL"]),
+            _ => {}
+        }
+        store(slot, key, value, ttl);
+    }
+    match (returns_old, allowed) {
+        (true, _) => {}
+        (false, true) => cx.out.ok(),
+        (false, false) => cx.out.null(),
+    }
+    Ok(Flow::Done)
+}
+
+/// Stores and commits. A deadline is propagated as an absolute time.
+#[inline]
+fn store(mut slot: Slot<'_>, key: &[u8], value: &[u8], ttl: Ttl) {
+    slot.put_string(value, ttl);
+    let Ttl::At(deadline) = ttl else { return slot.commit(SET) };
+    if slot.is_propagating() {
+        slot.propagate([b"SET", key, value, b"PXAT", &Text::int(deadline)]);
+    }
+    slot.notify(SET);
+    slot.commit(Event::EXPIRE);
+}
+
+fn setnx(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let (key, value) = (args.bytes()?, args.bytes()?);
+    let slot = cx.keys.slot(key);
+    cx.out.flag(!slot.exists());
+    if !slot.exists() {
+        store(slot, key, value, Ttl::Clear);
+    }
+    Ok(Flow::Done)
+}
+
+fn setex(cx: &mut Ctx<'_>, mut args: Args<'_>, unit: Unit) -> Outcome {
+    let (key, amount, value) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let deadline = unit.positive_deadline(amount, cx.keys.now())?;
+    store(cx.keys.slot(key), key, value, Ttl::At(deadline));
+    cx.out.ok();
+    Ok(Flow::Done)
+}
+
+fn getset(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let (key, value) = (args.bytes()?, args.bytes()?);
+    cx.out.bulk_or_null(cx.keys.read::<Str>(key)?);
+    store(cx.keys.slot(key), key, value, Ttl::Clear);
+    cx.keys.propagate([b"SET", key, value]);
+    Ok(Flow::Done)
+}
+
+fn mset(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
+    store_all(cx, paired(args.rest())?);
+    cx.out.ok();
+    Ok(Flow::Done)
+}
+
+fn msetnx(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
+    let words = paired(args.rest())?;
+    let all_free = words.pairs().all(|(key, _)| !cx.keys.slot(key).exists());
+    if all_free {
+        store_all(cx, words);
+    }
+    cx.out.flag(all_free);
+    Ok(Flow::Done)
+}
+
+fn paired(words: Words<'_>) -> Result<Words<'_>, CommandError> {
+    if words.len().is_multiple_of(2) { Ok(words) } else { Err(CommandError::Arity) }
+}
+
+fn store_all(cx: &mut Ctx<'_>, words: Words<'_>) {
+    words.pairs().for_each(|(key, value)| store(cx.keys.slot(key), key, value, Ttl::Clear));
+}

@@ -1,0 +1,48 @@
+//! The settings, and the table of directives that reads and shows them.
+//!
+//! One row per directive feeds the file parser, the flags, `--help`, `CONFIG` and the reference
+//! page. This module only holds values; the engine makes a changed one take effect.
+
+mod directive;
+pub mod sections;
+pub mod syntax;
+
+pub use directive::Directive;
+
+macro_rules! config {
+    ($($name:ident: $section:ident),* $(,)?) => {
+        #[derive(Clone, Debug, Default)]
+        pub struct Config {
+            $(pub $name: sections::$name::$section,)*
+        }
+
+        /// Each section's title and its directives.
+        pub const SECTIONS: &[(&str, &[Directive])] =
+            &[$((stringify!($section), sections::$name::DIRECTIVES)),*];
+    };
+}
+
+config! {
+    general: General,
+    network: Network,
+    tls: Tls,
+    security: Security,
+    memory: Memory,
+    encoding: Encoding,
+    persistence: Persistence,
+    replication: Replication,
+    cluster: Cluster,
+    scripting: Scripting,
+    monitoring: Monitoring,
+}
+
+pub fn directives() -> impl Iterator<Item = &'static Directive> {
+    SECTIONS.iter().flat_map(|(_, directives)| *directives)
+}
+
+/// The directive with this name or old name, in any case.
+pub fn find(name: &[u8]) -> Option<&'static Directive> {
+    directives().find(|directive| {
+        directive.names().any(|known| known.as_bytes().eq_ignore_ascii_case(name))
+    })
+}

@@ -1,0 +1,79 @@
+//! What the server tells about itself and its keys.
+
+use crate::config::directive::section;
+use crate::config::syntax::{Int, LONG_MAX, Syntax, Text, YesNo};
+
+section! {
+    monitoring: Monitoring;
+
+    /// Microseconds from which a command enters the slow log; -1 turns it off.
+    "slowlog-log-slower-than" => slowlog_log_slower_than: i64 = "10000", Int(-1, LONG_MAX);
+    /// Entries kept in the slow log.
+    "slowlog-max-len" => slowlog_max_len: usize = "128", Int(0, LONG_MAX);
+    /// Milliseconds from which a stall is recorded for LATENCY; 0 turns it off.
+    "latency-monitor-threshold" => latency_monitor_threshold: u64 = "0", Int(0, LONG_MAX);
+    /// Keep a histogram of each command's duration.
+    "latency-tracking" => latency_tracking: bool = "yes", YesNo;
+    /// Percentiles of those histograms that INFO shows.
+    "latency-tracking-info-percentiles" => latency_percentiles: Vec<String> = "50 99 99.9", Text, words();
+    /// Changes to publish, as letters: K and E choose the channels, the others the events.
+    "notify-keyspace-events" => notify_keyspace_events: Notify = "", Letters;
+    /// Keys remembered for client-side caching; 0 is no limit.
+    "tracking-table-max-keys" => tracking_table_max_keys: usize = "1000000", Int(0, LONG_MAX);
+}
+
+bitflags::bitflags! {
+    /// Classes of keyspace events, and the two kinds of channel.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Notify: u16 {
+        const GENERIC = 1;
+        const STRING = 1 << 1;
+        const LIST = 1 << 2;
+        const SET = 1 << 3;
+        const HASH = 1 << 4;
+        const SORTED_SET = 1 << 5;
+        const EXPIRED = 1 << 6;
+        const EVICTED = 1 << 7;
+        const STREAM = 1 << 8;
+        const MODULE = 1 << 9;
+        const ALL = (1 << 10) - 1;
+        const NEW = 1 << 10;
+        const KEYSPACE = 1 << 11;
+        const KEYEVENT = 1 << 12;
+        const MISS = 1 << 13;
+    }
+}
+
+struct Letters;
+
+impl Letters {
+    /// The letter of each bit of [`Notify`], lowest first.
+    const BY_BIT: &[u8] = b"g$lshzxetdnKEm";
+}
+
+impl Syntax<Notify> for Letters {
+    fn set(&self, value: &mut Notify, text: &[u8]) -> Result<(), String> {
+        let class = |letter: &u8| match letter {
+            b'A' => Some(Notify::ALL),
+            _ => Notify::from_bits(1 << Self::BY_BIT.iter().position(|known| known == letter)?),
+        };
+        let classes: Option<Notify> = text.iter().map(class).collect();
+        *value = classes.ok_or("Invalid event class character. Use 'Ag$lshzxeKEtmdn'.")?;
+        Ok(())
+    }
+
+    fn show(&self, value: &Notify) -> Vec<u8> {
+        let (mut letters, rest) = match value.contains(Notify::ALL) {
+            true => (vec![b'A'], *value - Notify::ALL),
+            false => (Vec::new(), *value),
+        };
+        letters.extend(
+            Self::BY_BIT
+                .iter()
+                .zip(0..)
+                .filter(|(_, bit)| rest.bits() >> bit & 1 == 1)
+                .map(|(letter, _)| letter),
+        );
+        letters
+    }
+}

@@ -1,0 +1,105 @@
+//! Puts clients to sleep inside a command, and wakes them.
+
+use super::{Engine, Host};
+use crate::blocking::{Cause, Wait, Waiter};
+use crate::client::{ClientId, State};
+use crate::resp::Words;
+use crate::spec::{CommandError, CommandId};
+
+impl Engine {
+    pub(super) fn block(&mut self, id: ClientId, command: CommandId, words: Words<'_>, wait: Wait) {
+        let Wait { deadline, cause, retry } = wait;
+        let words = retry.unwrap_or_else(|| words.into());
+        self.clients[id].state |= State::BLOCKED;
+        self.blocking.add(id, self.clients[id].db, Waiter { command, words, cause, deadline });
+        self.refresh_consumers();
+    }
+
+    /// Gives the waiters of every changed key a turn. Serving one may make more keys ready.
+    pub(super) fn serve_waiters(&mut self, host: &mut dyn Host) {
+        while self.running.depth == 0
+            && let Some((db, key)) = self.blocking.next_ready()
+        {
+            let mut last = 0;
+            while let Some((ticket, id)) =
+                self.blocking.keys().get(db).and_then(|keys| keys.next_client(&key, last))
+            {
+                last = ticket;
+                let held = self.keyspace.databases()[db].get(&key).map(|entry| entry.kind());
+                if let Some(Waiter { cause: Cause::Keys { kind, .. }, .. }) = self.blocking.get(id)
+                    && (kind.is_none() || *kind == held)
+                {
+                    self.retry(host, id, true);
+                }
+            }
+        }
+    }
+
+    /// Runs a waiter's command again. If it must still wait, it keeps its place and its deadline.
+    pub(super) fn retry(&mut self, host: &mut dyn Host, id: ClientId, may_block: bool) {
+        let Some(waiter) = self.blocking.get(id).filter(|_| !self.clients[id].is(State::CLOSING))
+        else {
+            return;
+        };
+        let (command, words) = (waiter.command, waiter.words.clone());
+        self.running.lap = self.stopwatch.tick();
+        let is_done = self.answer(id, |engine| match engine.readmit(id, command, words.words()) {
+            Ok(()) => engine.call(host, id, command, words.words(), may_block).is_none(),
+            Err(error) => {
+                engine.refuse(id, Some(command), &error);
+                true
+            }
+        });
+        if is_done {
+            self.unblock(id);
+        }
+    }
+
+    /// Ends a wait as its deadline would.
+    pub(super) fn time_out(&mut self, host: &mut dyn Host, id: ClientId) {
+        match self.blocking.get(id) {
+            Some(Waiter { cause: Cause::Condition, .. }) => self.retry(host, id, false),
+            Some(&Waiter { command, .. }) => {
+                self.stats.record_call(command, 0, true);
+                self.answer(id, |engine| engine.clients[id].reply().null_array());
+            }
+            None => {}
+        }
+        self.unblock(id);
+    }
+
+    /// Ends a wait with an error.
+    pub(super) fn interrupt(&mut self, id: ClientId, error: &CommandError) {
+        if let Some(waiter) = self.unblock(id) {
+            self.stats.record_call(waiter.command, 0, true);
+            self.stats.command(waiter.command).failed += 1;
+            self.answer(id, |engine| engine.reply_error(id, "", error));
+        }
+    }
+
+    /// Writes a waiter's reply, outside the turn in which its request came.
+    fn answer<T>(&mut self, id: ClientId, write: impl FnOnce(&mut Self) -> T) -> T {
+        let client = &mut self.clients[id];
+        let (start, was_running) = (client.reply().mark(), client.is(State::RUNNING));
+        client.state |= State::RUNNING;
+        let result = write(self);
+        let client = &mut self.clients[id];
+        client.state.set(State::RUNNING, was_running);
+        if client.is(State::MUTED) {
+            client.reply().rewind(start);
+        }
+        self.finish_reply(id);
+        self.clients.queue_flush(id);
+        result
+    }
+
+    pub(super) fn unblock(&mut self, id: ClientId) -> Option<Waiter> {
+        let waiter = self.blocking.remove(id)?;
+        let client = &mut self.clients[id];
+        client.state -= State::BLOCKED;
+        client.last_active = self.keyspace.now;
+        self.clients.queue_run(id);
+        self.refresh_consumers();
+        Some(waiter)
+    }
+}

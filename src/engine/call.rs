@@ -1,0 +1,151 @@
+//! Runs one command that has passed the gates, and accounts for it.
+
+use super::table::{Handler, Row};
+use super::{Engine, Host};
+use crate::blocking::{Cause, Wait};
+use crate::client::{Client, ClientId, State};
+use crate::commands::{Ctx, Flow, Outcome};
+use crate::keyspace::{Keys, Targets};
+use crate::resp::{Reply, Words};
+use crate::spec::{Args, CommandError, CommandId, Flags};
+
+/// After a command this slow, in nanoseconds, the next one gets a fresh reading of the clock.
+const CLOCK_DRIFT_NANOS: u64 = 20_000;
+
+/// What the handler of a server command gets.
+pub struct Call<'a> {
+    pub engine: &'a mut Engine,
+    pub host: &'a mut dyn Host,
+    pub id: ClientId,
+    /// False inside a transaction or a script, and when a wait has reached its deadline.
+    pub may_block: bool,
+}
+
+impl Call<'_> {
+    pub fn client(&mut self) -> &mut Client {
+        &mut self.engine.clients[self.id]
+    }
+
+    pub fn out(&mut self) -> Reply<'_> {
+        self.client().reply()
+    }
+
+    /// The client's selected database.
+    pub fn keys(&mut self) -> Keys<'_> {
+        self.engine.keyspace.keys(self.engine.clients[self.id].db, &self.engine.config)
+    }
+
+    /// Replies `OK` and ends the command.
+    pub fn ok(&mut self) -> Outcome {
+        self.out().ok();
+        Ok(Flow::Done)
+    }
+}
+
+impl Engine {
+    /// Runs a client's own request, and makes the client wait if the command must.
+    #[inline]
+    pub(super) fn execute(
+        &mut self,
+        host: &mut dyn Host,
+        id: ClientId,
+        command: CommandId,
+        words: Words<'_>,
+    ) {
+        if let Some(wait) = self.call(host, id, command, words, true) {
+            self.block(id, command, words, *wait);
+        }
+    }
+
+    /// The one way that any command runs, whoever asks for it. The reply goes to the client's
+    /// output. Returns what the command waits for, which it does only if it `may_block`.
+    #[inline]
+    pub(super) fn call(
+        &mut self,
+        host: &mut dyn Host,
+        id: ClientId,
+        command: CommandId,
+        words: Words<'_>,
+        may_block: bool,
+    ) -> Option<Box<Wait>> {
+        let row = self.table[command];
+        let client = &mut self.clients[id];
+        let (start, db) = (client.reply().mark(), client.db);
+        let (started, dirty) = (self.running.lap, self.keyspace.effects.dirty);
+        self.keyspace.effects.journal.rewritten = false;
+        self.running.depth += 1;
+        self.running.client.get_or_insert(id);
+
+        let outcome = self.invoke(host, id, row, words, may_block);
+
+        let effects = &mut self.keyspace.effects;
+        if effects.dirty != dirty && !effects.journal.rewritten && !row.spec.is(Flags::WRAPPER) {
+            effects.journal.record(db, Targets::all(), words.iter());
+        }
+        let mut waiting = None;
+        match outcome {
+            Ok(Flow::Done) => {}
+            Ok(Flow::Block(wait)) if may_block => waiting = Some(wait),
+            Ok(Flow::Block(wait)) => {
+                debug_assert!(
+                    matches!(wait.cause, Cause::Keys { .. }),
+                    "a condition checks `may_block` itself"
+                );
+                self.clients[id].reply().null_array();
+            }
+            Err(error) => {
+                self.clients[id].reply().rewind(start);
+                self.stats.command(command).failed += 1;
+                self.reply_error(id, row.spec.name, &error);
+            }
+        }
+        self.deliver_changes();
+
+        self.running.depth -= 1;
+        self.running.lap = self.stopwatch.tick();
+        let nanos = self.stopwatch.nanos_between(started, self.running.lap);
+        self.stats.record_call(command, nanos, waiting.is_none());
+        if self.running.depth == 0 {
+            self.running.client = None;
+            self.deliver_journal(true);
+            if nanos > CLOCK_DRIFT_NANOS {
+                self.refresh_clock();
+            }
+        }
+        waiting
+    }
+
+    #[inline(always)]
+    fn invoke(
+        &mut self,
+        host: &mut dyn Host,
+        id: ClientId,
+        row: Row,
+        words: Words<'_>,
+        may_block: bool,
+    ) -> Outcome {
+        let args = Args::new(words, 1 + usize::from(row.parent.is_some()));
+        match row.handler {
+            Handler::Data(handler) => {
+                let (client, config) = (&mut self.clients[id], &self.config);
+                let keys =
+                    self.keyspace.keys(client.db, config).touching(!client.is(State::NO_TOUCH));
+                handler(
+                    &mut Ctx { keys, out: client.reply(), config, rng: &mut self.rng, may_block },
+                    args,
+                )
+            }
+            Handler::Server(handler) => {
+                handler(&mut Call { engine: self, host, id, may_block }, args)
+            }
+        }
+    }
+
+    /// Replies with an error of the command called `name`, and counts it.
+    #[cold]
+    pub(super) fn reply_error(&mut self, id: ClientId, name: &str, error: &CommandError) {
+        let text = error.text(name);
+        self.stats.record_error(&text);
+        self.clients[id].reply().error(text);
+    }
+}

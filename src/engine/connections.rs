@@ -1,0 +1,129 @@
+//! Clients coming and going, and the limits that send them away.
+
+use tracing::{debug, warn};
+
+use super::Engine;
+use crate::client::{ClientId, Endpoints, Role, State};
+use crate::resp::Protocol;
+
+const PROTECTED_MODE: &str = "-DENIED Larder is running in protected mode: the default user has no password, so only \
+    clients on this machine may connect. To let others in, either set a password (requirepass, or an ACL rule for the \
+    default user), or, on a network that you trust, start the server with '--protected-mode no' or send \
+    'CONFIG SET protected-mode no' from this machine.\r\n";
+
+/// Milliseconds without a request after which a client's buffers are given back.
+const IDLE_BUFFERS: i64 = 2000;
+
+impl Engine {
+    /// Takes on a new connection. One that is not welcome is told why, and then closed.
+    pub fn connect(&mut self, endpoints: Endpoints, descriptor: i32) -> ClientId {
+        let refusal = if self.clients.connected() >= self.config.network.maxclients {
+            Some("-ERR max number of clients reached\r\n")
+        } else if self.config.security.protected_mode
+            && !self.needs_password()
+            && !endpoints.is_local()
+        {
+            Some(PROTECTED_MODE)
+        } else {
+            None
+        };
+        debug!("Accepted {}", endpoints.names().0);
+        let id = self.clients.add(Role::Normal, endpoints, descriptor, crate::sys::clock::now());
+        self.reset(id);
+        if let Some(refusal) = refusal {
+            self.stats.rejected_connections += 1;
+            self.clients[id].reply().raw(refusal.as_bytes());
+            self.clients[id].state |= State::CLOSE_AFTER_REPLY;
+            self.clients.queue_flush(id);
+        } else {
+            self.stats.connections += 1;
+        }
+        id
+    }
+
+    /// The client will send no more. It still gets the replies that it has earned, but waits for
+    /// nothing.
+    pub fn hang_up(&mut self, id: ClientId) {
+        self.unblock(id);
+        self.clients[id].state |= State::CLOSE_AFTER_REPLY;
+        self.clients.queue_flush(id);
+    }
+
+    /// Forgets a client whose connection has ended.
+    pub fn disconnect(&mut self, id: ClientId) {
+        debug_assert!(!self.clients[id].is(State::RUNNING));
+        self.unblock(id);
+        self.reset(id);
+        self.clients.remove(id);
+    }
+
+    /// Returns a client to the state of a new connection, out of every subsystem.
+    pub(super) fn reset(&mut self, id: ClientId) {
+        self.discard(id);
+        self.pubsub.remove_client(id);
+        self.refresh_consumers();
+        let needs_password = self.needs_password();
+        let client = &mut self.clients[id];
+        (client.db, client.protocol) = (0, Protocol::Resp2);
+        client.profile.name.clear();
+        client.state &= State::STOPPED | State::RUNNING | State::FLUSH_QUEUED | State::RUN_QUEUED;
+        client.state.set(State::UNAUTHENTICATED, needs_password);
+    }
+
+    fn needs_password(&self) -> bool {
+        !self.config.security.requirepass.is_empty()
+    }
+
+    /// A client in a few words, for the log.
+    pub(super) fn describe(&self, id: ClientId) -> String {
+        let profile = &self.clients[id].profile;
+        format!("id={} addr={} name={}", profile.number, profile.endpoints.names().0, profile.name)
+    }
+
+    #[inline]
+    pub(super) fn enforce_output_limit(&mut self, id: ClientId) {
+        let client = &mut self.clients[id];
+        let limit = client.output_limit(&self.config.network.client_output_buffer_limit);
+        if limit.hard | limit.soft != 0 && client.output.exceeds(limit, self.keyspace.now) {
+            self.close_for_output(id);
+        }
+    }
+
+    #[cold]
+    fn close_for_output(&mut self, id: ClientId) {
+        if !self.clients[id].is(State::CLOSING) {
+            warn!(
+                "Client {} scheduled to be closed ASAP for overcoming of output buffer limits.",
+                self.describe(id)
+            );
+            self.stats.output_limit_disconnections += 1;
+            self.clients.close(id);
+        }
+    }
+
+    /// Looks after a share of the clients, so that each has a turn about once a second.
+    pub(super) fn tend_clients(&mut self) {
+        let share = (self.clients.connected() / self.hz() as usize).max(5);
+        let ids: Vec<_> =
+            self.clients.range(self.timers.next_client..).take(share).map(|(id, _)| id).collect();
+        self.timers.next_client =
+            ids.get(share - 1).map_or(0, |&last| self.clients[last].profile.number + 1);
+        ids.into_iter().for_each(|id| self.tend_client(id));
+    }
+
+    fn tend_client(&mut self, id: ClientId) {
+        let (client, timeout) = (&mut self.clients[id], i64::from(self.config.network.timeout));
+        let idle = self.keyspace.now - client.last_active;
+        let may_idle = client.role != Role::Normal
+            || client.is(State::BLOCKED | State::HELD | State::SUBSCRIBED | State::MONITOR);
+        if timeout > 0 && idle > timeout * 1000 && !may_idle {
+            debug!("Closing idle client");
+            return self.clients.close(id);
+        }
+        if idle > IDLE_BUFFERS {
+            client.input.shrink();
+            client.output.shrink();
+        }
+        self.enforce_output_limit(id);
+    }
+}

@@ -1,0 +1,127 @@
+//! Work that time brings about. Each job takes a bounded slice, and asks for more if it needs it.
+
+use std::time::Duration;
+
+use super::{Engine, Host};
+use crate::collections::deadlines::NEVER;
+use crate::sys::clock::{self, Millis};
+use crate::sys::heap;
+
+/// The least time between two rounds of expiry, which lets keys that are due together go together.
+const EXPIRY_GAP: Millis = 5;
+
+const TIDY_SLICE: Duration = Duration::from_micros(500);
+
+/// Bytes returned to the system in one slice.
+const TRIM_SLICE: usize = 4 << 20;
+
+/// The time between slices of work that is not urgent.
+const SLICE_GAP: Millis = 2;
+
+#[derive(Default)]
+pub struct Timers {
+    next_cron: Millis,
+    next_expiry: Millis,
+    next_upkeep: Millis,
+    /// The number of the client that is tended next.
+    pub next_client: u64,
+    pub expiry_paused: bool,
+}
+
+impl Engine {
+    pub(super) fn hz(&self) -> u32 {
+        self.config.general.hz.clamp(1, 500)
+    }
+
+    /// How long the reactor may sleep.
+    pub fn idle_time(&self) -> Duration {
+        if self.clients.waiting_to_run() + self.clients.waiting_to_flush() > 0 {
+            return Duration::ZERO;
+        }
+        let Timers { next_cron, next_upkeep, .. } = self.timers;
+        let next = next_cron
+            .min(next_upkeep)
+            .min(self.next_expiry())
+            .min(self.blocking.next_deadline().saturating_add(1));
+        Duration::from_millis((next - self.keyspace.now).clamp(0, 1000) as u64)
+    }
+
+    /// Does what is due. The reactor calls it once a turn, before replies leave.
+    pub fn end_turn(&mut self, host: &mut dyn Host) {
+        if self.running.depth > 0 {
+            return;
+        }
+        let before = self.keyspace.now;
+        self.refresh_clock();
+        let now = self.keyspace.now;
+        if now < before {
+            // The system's clock was set back; the timers must not wait for it to catch up.
+            (self.timers.next_cron, self.timers.next_expiry, self.timers.next_upkeep) =
+                (now, now, now);
+        }
+        while let Some(id) = self.blocking.overdue(now) {
+            self.time_out(host, id);
+        }
+        if now >= self.next_expiry() {
+            self.expire_keys();
+        }
+        if now >= self.timers.next_cron {
+            self.timers.next_cron = now + 1000 / Millis::from(self.hz());
+            self.cron();
+        }
+        if now >= self.timers.next_upkeep {
+            self.timers.next_upkeep =
+                if self.upkeep() { now + SLICE_GAP } else { self.timers.next_cron };
+        }
+        self.serve_waiters(host);
+    }
+
+    /// The jobs that run `hz` times a second.
+    fn cron(&mut self) {
+        self.stopwatch.calibrate();
+        self.stats.sample(clock::now(), heap::used());
+        self.tend_clients();
+    }
+
+    /// One slice of resizing tables and returning memory. Tells whether there is more to do.
+    fn upkeep(&mut self) -> bool {
+        let is_tidying = self.config.memory.activerehashing
+            && self.for_at_most(TIDY_SLICE, |engine| engine.keyspace.tidy());
+        is_tidying || heap::trim(TRIM_SLICE)
+    }
+
+    fn next_expiry(&self) -> Millis {
+        if self.timers.expiry_paused {
+            NEVER
+        } else {
+            self.keyspace.next_expiry().max(self.timers.next_expiry)
+        }
+    }
+
+    fn expire_keys(&mut self) {
+        let slice =
+            Duration::from_micros(400 + 100 * u64::from(self.config.memory.active_expire_effort));
+        let unfinished =
+            self.for_at_most(slice, |engine| engine.keyspace.expire_some(&engine.config));
+        self.timers.next_expiry = self.keyspace.now + if unfinished { 0 } else { EXPIRY_GAP };
+        self.deliver_changes();
+        self.deliver_journal(false);
+    }
+
+    /// Repeats `step` while it has more to do and the slice lasts. Tells whether it has more.
+    pub(super) fn for_at_most(
+        &mut self,
+        slice: Duration,
+        mut step: impl FnMut(&mut Self) -> bool,
+    ) -> bool {
+        let started = self.stopwatch.tick();
+        while step(self) {
+            if u128::from(self.stopwatch.nanos_between(started, self.stopwatch.tick()))
+                > slice.as_nanos()
+            {
+                return true;
+            }
+        }
+        false
+    }
+}

@@ -1,0 +1,119 @@
+//! Delivers what commands recorded: to watchers, waiters and subscribers, the AOF and replicas.
+
+use std::mem;
+
+use bytes::Bytes;
+
+use super::Engine;
+use crate::client::{ClientId, State};
+use crate::config::sections::monitoring::Notify;
+use crate::keyspace::{Change, Targets};
+use crate::pubsub::Topic;
+use crate::text::number::Text;
+
+impl Engine {
+    /// Turns recording on or off. Whatever adds or removes a consumer calls this.
+    pub(super) fn refresh_consumers(&mut self) {
+        let notify = self.config.monitoring.notify_keyspace_events;
+        let is_notifying =
+            notify.intersects(Notify::KEYSPACE | Notify::KEYEVENT) && !self.pubsub.is_empty();
+        let effects = &mut self.keyspace.effects;
+        effects.changes.enabled =
+            is_notifying || !self.watches.is_empty() || !self.blocking.keys().is_empty();
+        effects.journal.targets = Targets::empty();
+    }
+
+    #[inline]
+    pub(super) fn deliver_changes(&mut self) {
+        if !self.keyspace.effects.changes.is_empty() {
+            self.deliver_each_change();
+        }
+    }
+
+    fn deliver_each_change(&mut self) {
+        let mut changes = mem::take(&mut self.keyspace.effects.changes);
+        for (key, change) in changes.iter() {
+            if change.modifies {
+                self.break_watches(change.db, key);
+            }
+            if change.event.class != Notify::MISS {
+                self.blocking.key_changed(change.db, key);
+            }
+            self.notify(key, change);
+        }
+        changes.clear();
+        self.keyspace.effects.changes = changes;
+        self.refresh_consumers();
+    }
+
+    /// Hands the journal to the AOF and the replicas. If `atomic`, several records are wrapped in
+    /// a transaction, so that nobody sees part of them.
+    #[inline]
+    pub(super) fn deliver_journal(&mut self, atomic: bool) {
+        if !self.keyspace.effects.journal.is_empty() {
+            self.deliver_each_record(atomic);
+        }
+    }
+
+    fn deliver_each_record(&mut self, atomic: bool) {
+        let mut journal = mem::take(&mut self.keyspace.effects.journal);
+        let wrapped = atomic && journal.len() > 1;
+        let all = journal.iter().fold(Targets::empty(), |all, (_, targets, _)| all | targets);
+        if wrapped {
+            self.feed(None, all, b"*1\r\n$5\r\nMULTI\r\n");
+        }
+        journal.iter().for_each(|(db, targets, command)| self.feed(Some(db), targets, command));
+        if wrapped {
+            self.feed(None, all, b"*1\r\n$4\r\nEXEC\r\n");
+        }
+        journal.clear();
+        self.keyspace.effects.journal = journal;
+    }
+
+    /// Passes on one command in RESP, which must run in `db` if it has one.
+    #[inline]
+    fn feed(&mut self, _db: Option<usize>, _targets: Targets, _command: &[u8]) {}
+
+    fn notify(&mut self, key: &[u8], Change { db, event, .. }: Change) {
+        let wanted = self.config.monitoring.notify_keyspace_events;
+        if !wanted.contains(event.class) || self.pubsub.is_empty() {
+            return;
+        }
+        let (db, event) = (Text::int(db), event.name.as_bytes());
+        if wanted.contains(Notify::KEYSPACE) {
+            self.publish(Topic::Channel, &[b"__keyspace@", &*db, b"__:", key].concat(), event);
+        }
+        if wanted.contains(Notify::KEYEVENT) {
+            self.publish(Topic::Channel, &[b"__keyevent@", &*db, b"__:", event].concat(), key);
+        }
+    }
+
+    /// Sends a message to this server's subscribers, and tells how many there were.
+    pub(super) fn publish(&mut self, topic: Topic, channel: &[u8], payload: &[u8]) -> usize {
+        let pubsub = mem::take(&mut self.pubsub);
+        let receivers = pubsub.route(topic, channel, payload, |id, message| {
+            self.push(id, message.encoded(self.clients[id].protocol));
+        });
+        self.pubsub = pubsub;
+        receivers
+    }
+
+    /// Sends a client bytes that it did not ask for, but never in the middle of a reply.
+    pub(super) fn push(&mut self, id: ClientId, message: &Bytes) {
+        let client = &mut self.clients[id];
+        if client.is(State::RUNNING) {
+            client.output.defer(message);
+        } else if !client.is(State::CLOSING | State::CLOSE_AFTER_REPLY) {
+            client.output.share(message);
+            self.clients.queue_flush(id);
+            self.enforce_output_limit(id);
+        }
+    }
+
+    /// Tells the consumers that `db` is about to lose its contents: to a flush, or to a swap with
+    /// the database `incoming`.
+    pub(super) fn database_replaced(&mut self, db: usize, incoming: Option<usize>) {
+        self.break_watches_on_all(db, incoming);
+        self.blocking.database_changed(db);
+    }
+}

@@ -1,0 +1,156 @@
+//! The checks that a request passes before it runs, in Redis's order.
+
+use tracing::warn;
+
+use super::Engine;
+use crate::client::{ClientId, State};
+use crate::resp::{Protocol, Words};
+use crate::spec::{CommandError, CommandId, Flags, Spec};
+
+pub enum Refusal {
+    Error(CommandError),
+    /// Not now: the request stays in the client's input until it is released.
+    Hold,
+    /// The client is closed without a reply.
+    Close,
+}
+
+impl From<CommandError> for Refusal {
+    fn from(error: CommandError) -> Self {
+        Self::Error(error)
+    }
+}
+
+impl Engine {
+    #[inline]
+    pub(super) fn admit(
+        &mut self,
+        id: ClientId,
+        command: Option<CommandId>,
+        words: Words<'_>,
+    ) -> Result<CommandId, Refusal> {
+        let command = command.ok_or_else(|| self.refuse_unknown(id, words))?;
+        let spec = self.table[command].spec;
+        if !spec.accepts(words.len()) {
+            return Err(CommandError::Arity.into());
+        }
+        self.check_protected(id, spec)?;
+        self.check_authenticated(id, spec)?;
+        self.check_transaction(id, spec)?;
+        self.check_subscribed(id, spec)?;
+        Ok(command)
+    }
+
+    /// The checks that can have changed while a command was queued or blocked.
+    pub(super) fn readmit(
+        &mut self,
+        id: ClientId,
+        command: CommandId,
+        _words: Words<'_>,
+    ) -> Result<(), CommandError> {
+        self.check_authenticated(id, self.table[command].spec)
+    }
+
+    #[cold]
+    fn refuse_unknown(&self, id: ClientId, words: Words<'_>) -> Refusal {
+        // A web page can make a browser send HTTP here, with commands in the body.
+        if [&b"post"[..], b"host:"].iter().any(|http| words[0].eq_ignore_ascii_case(http)) {
+            warn!(
+                "Possible SECURITY ATTACK detected: closing a client that speaks HTTP: {}",
+                self.describe(id)
+            );
+            return Refusal::Close;
+        }
+        self.table.unknown(words).into()
+    }
+
+    #[inline]
+    fn check_protected(&self, id: ClientId, spec: &Spec) -> Result<(), CommandError> {
+        let is_local = || self.clients[id].profile.endpoints.is_local();
+        if spec.is(Flags::PROTECTED)
+            && !self.config.security.enable_debug_command.includes(is_local())
+        {
+            return Err(CommandError::Plain(
+                "DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can \
+                 run it from a local connection, otherwise you need to set this option in the configuration \
+                 file, and then restart the server.",
+            ));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn check_authenticated(&self, id: ClientId, spec: &Spec) -> Result<(), CommandError> {
+        if self.clients[id].is(State::UNAUTHENTICATED) && !spec.is(Flags::NO_AUTH) {
+            return Err(CommandError::coded("NOAUTH", "Authentication required."));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn check_transaction(&self, id: ClientId, spec: &Spec) -> Result<(), CommandError> {
+        if spec.is(Flags::NO_MULTI) && self.clients[id].transaction.is_some() {
+            return Err(CommandError::Plain("Command not allowed inside a transaction"));
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn check_subscribed(&self, id: ClientId, spec: &Spec) -> Result<(), CommandError> {
+        let client = &self.clients[id];
+        if client.is(State::SUBSCRIBED)
+            && client.protocol == Protocol::Resp2
+            && !spec.is(Flags::SUBSCRIBED)
+        {
+            return Err(CommandError::other(format!(
+                "Can't execute '{}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this context",
+                spec.name
+            )));
+        }
+        Ok(())
+    }
+
+    /// Answers a request that did not pass. That spoils a transaction, and ends it if it was EXEC.
+    #[cold]
+    pub(super) fn refuse(
+        &mut self,
+        id: ClientId,
+        command: Option<CommandId>,
+        error: &CommandError,
+    ) {
+        let name = command.map_or("", |command| self.table[command].spec.name);
+        if let Some(command) = command {
+            self.stats.command(command).rejected += 1;
+        }
+        if name == "exec" {
+            let text = error.text(name);
+            let cause = text.strip_prefix(b"ERR ").unwrap_or(&text);
+            self.discard(id);
+            self.reply_error(
+                id,
+                name,
+                &CommandError::line(&[b"EXECABORT Transaction discarded because of: ", cause]),
+            );
+        } else {
+            self.clients[id]
+                .transaction
+                .iter_mut()
+                .for_each(|transaction| transaction.failed = true);
+            self.reply_error(id, name, error);
+        }
+    }
+
+    /// Lets every client that a gate has put off try again.
+    pub(super) fn release_held(&mut self) {
+        let held: Vec<_> = self
+            .clients
+            .iter()
+            .filter(|(_, client)| client.is(State::HELD))
+            .map(|(id, _)| id)
+            .collect();
+        for id in held {
+            self.clients[id].state -= State::HELD;
+            self.clients.queue_run(id);
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! The one path of a command, and the place where the subsystems meet.
+//!
+//! Input is parsed and prefetched (`pipeline`), passes the `gates`, is run (`call`), and its
+//! `effects` are delivered. The engine does no network I/O: it fills the clients' buffers, and the
+//! reactor moves the bytes.
+
+mod blocked;
+mod call;
+mod connections;
+mod cron;
+mod effects;
+mod gates;
+mod lifecycle;
+mod pipeline;
+mod server;
+mod stats;
+mod table;
+
+use rand::SeedableRng;
+
+use self::cron::Timers;
+use self::stats::Stats;
+use self::table::Table;
+use crate::blocking::Blocking;
+use crate::client::{ClientId, Clients, KeyInterests};
+use crate::collections::Rng;
+use crate::config::Config;
+use crate::keyspace::Keyspace;
+use crate::pubsub::PubSub;
+use crate::resp::Batch;
+use crate::sys::clock::{self, Stopwatch, Tick};
+
+/// The release of Redis whose commands are served.
+pub const REDIS_VERSION: &str = "7.4.0";
+
+/// What the engine asks of the reactor that drives it.
+pub trait Host {
+    /// Runs one turn of the reactor without waiting, from inside a long task. The gates decide
+    /// what other clients may do meanwhile.
+    fn serve_others(&mut self, engine: &mut Engine);
+
+    /// Makes the listeners follow a changed configuration, or leaves them as they were.
+    fn reconfigure(&mut self, old: &Config, new: &Config) -> Result<(), String>;
+}
+
+/// The host of an engine that has no network.
+pub struct Detached;
+
+impl Host for Detached {
+    fn serve_others(&mut self, _: &mut Engine) {}
+
+    fn reconfigure(&mut self, _: &Config, _: &Config) -> Result<(), String> {
+        Ok(())
+    }
+}
+
+pub struct Engine {
+    pub config: Config,
+    pub clients: Clients,
+    pub stats: Stats,
+    keyspace: Keyspace,
+    table: Table,
+    running: Running,
+    timers: Timers,
+    stopwatch: Stopwatch,
+    rng: Rng,
+    /// Kept between uses for its allocations.
+    batch: Batch,
+
+    blocking: Blocking,
+    watches: KeyInterests,
+    pubsub: PubSub,
+
+    stopping: bool,
+}
+
+/// What is being executed right now.
+#[derive(Default)]
+struct Running {
+    /// Commands that have been entered and not left: more than one inside EXEC or a script.
+    depth: usize,
+    /// The client whose request is the outermost of those commands.
+    client: Option<ClientId>,
+    /// When the latest command ended, which is when the next in a pipeline starts.
+    lap: Tick,
+}
+
+impl Engine {
+    pub fn new(config: Config) -> Self {
+        let table = Table::new();
+        let mut engine = Self {
+            clients: Clients::default(),
+            stats: Stats::new(table.len()),
+            keyspace: Keyspace::new(&config, clock::now()),
+            table,
+            running: Running::default(),
+            timers: Timers::default(),
+            stopwatch: Stopwatch::start(),
+            rng: Rng::from_os_rng(),
+            batch: Batch::default(),
+            blocking: Blocking::default(),
+            watches: KeyInterests::default(),
+            pubsub: PubSub::default(),
+            stopping: false,
+            config,
+        };
+        engine.refresh_consumers();
+        engine
+    }
+
+    /// Reads the clocks. The time that commands see stands still while one is running.
+    #[inline]
+    fn refresh_clock(&mut self) {
+        if self.running.depth == 0 {
+            self.keyspace.now = clock::now();
+        }
+        self.running.lap = self.stopwatch.tick();
+    }
+}

@@ -1,0 +1,214 @@
+//! From a client's bytes to its commands: parse ahead, prefetch, then run them one by one.
+
+use std::mem;
+
+use tracing::{debug, warn};
+
+use super::gates::Refusal;
+use super::{Engine, Host};
+use crate::client::{ClientId, State};
+use crate::keyspace::Prefetcher;
+use crate::resp::{Batch, Limits, Progress, ProtocolError, Words};
+use crate::spec::{CommandError, CommandId, Flags};
+
+/// After this many nanoseconds of one client's commands, the others get a turn.
+const TURN_NANOS: u64 = 2_000_000;
+
+/// A client that has yet to authenticate may not have more input waiting than this.
+const UNAUTHENTICATED_INPUT: usize = 1 << 20;
+
+impl Engine {
+    /// Takes in bytes from a client's socket, and runs what it can of them.
+    pub fn receive(&mut self, host: &mut dyn Host, id: ClientId, bytes: &[u8]) {
+        let client = &mut self.clients[id];
+        if client.is(State::CLOSE_AFTER_REPLY | State::CLOSING) {
+            return;
+        }
+        client.last_active = self.keyspace.now;
+        if client.input.pending().is_empty() {
+            let consumed = self.run_requests(host, id, bytes, Progress::default());
+            self.clients[id].input.extend(&bytes[consumed..]);
+        } else {
+            client.input.extend(bytes);
+            self.run_pending(host, id);
+        }
+        self.enforce_input_limit(id);
+    }
+
+    /// Gives one turn to each client whose input had to wait.
+    pub fn run_backlog(&mut self, host: &mut dyn Host) {
+        for _ in 0..self.clients.waiting_to_run() {
+            if let Some(id) = self.clients.next_to_run() {
+                self.run_pending(host, id);
+            }
+        }
+    }
+
+    fn run_pending(&mut self, host: &mut dyn Host, id: ClientId) {
+        if self.clients[id].is(State::RUNNING) {
+            return;
+        }
+        let mut input = mem::take(&mut self.clients[id].input);
+        let consumed = self.run_requests(host, id, input.pending(), input.progress);
+        input.consume(consumed);
+        input.progress = self.clients[id].input.progress;
+        self.clients[id].input = input;
+    }
+
+    /// Runs the requests that `input` starts with, and tells how many bytes they took.
+    fn run_requests(
+        &mut self,
+        host: &mut dyn Host,
+        id: ClientId,
+        input: &[u8],
+        mut progress: Progress,
+    ) -> usize {
+        let mut batch = mem::take(&mut self.batch);
+        self.refresh_clock();
+        let (started, mut consumed) = (self.running.lap, 0);
+        self.clients[id].state |= State::RUNNING;
+        while consumed < input.len() && !self.clients[id].is(State::STOPPED) && !self.stopping {
+            if self.stopwatch.nanos_between(started, self.running.lap) > TURN_NANOS {
+                self.clients.queue_run(id);
+                break;
+            }
+            let limits = Limits {
+                max_bulk_len: self.config.network.proto_max_bulk_len,
+                authenticated: !self.clients[id].is(State::UNAUTHENTICATED),
+            };
+            match batch.parse(&input[consumed..], limits, &mut progress) {
+                Ok(()) if batch.is_empty() => break,
+                Ok(()) => consumed += self.run_batch(host, id, &batch, &input[consumed..]),
+                Err(error) => self.refuse_protocol(id, error),
+            }
+        }
+        self.batch = batch;
+        let client = &mut self.clients[id];
+        client.input.progress = progress;
+        client.last_active = self.keyspace.now;
+        client.state -= State::RUNNING;
+        self.clients.queue_flush(id);
+        consumed
+    }
+
+    fn run_batch(
+        &mut self,
+        host: &mut dyn Host,
+        id: ClientId,
+        batch: &Batch,
+        input: &[u8],
+    ) -> usize {
+        let commands = self.look_ahead(id, batch, input);
+        let mut consumed = 0;
+        for ((words, end), command) in batch.iter(input).zip(commands) {
+            if !words.is_empty() {
+                self.run_request(host, id, command, words);
+            }
+            let client = &self.clients[id];
+            if !client.is(State::HELD) {
+                consumed = end;
+            }
+            if client.is(State::STOPPED) || self.stopping {
+                break;
+            }
+        }
+        consumed
+    }
+
+    /// Finds each request's command, and starts loading the keys that they name.
+    fn look_ahead(
+        &mut self,
+        id: ClientId,
+        batch: &Batch,
+        input: &[u8],
+    ) -> [Option<CommandId>; Batch::CAPACITY] {
+        let mut commands = [None; Batch::CAPACITY];
+        let mut prefetcher = Prefetcher::new(&self.keyspace.databases()[self.clients[id].db]);
+        for ((words, _), command) in batch.iter(input).zip(&mut commands) {
+            *command = self.table.resolve(words);
+            if let Some(spec) = command.map(|command| self.table[command].spec) {
+                let element = spec.element_index(words.len()).and_then(|index| words.get(index));
+                spec.find_keys(words, |index, _| {
+                    prefetcher.add(words.get(index).unwrap_or_default(), element)
+                });
+            }
+        }
+        prefetcher.run();
+        self.running.lap = self.stopwatch.tick();
+        commands
+    }
+
+    /// Takes one request through the gates, to its handler or its transaction.
+    #[inline]
+    fn run_request(
+        &mut self,
+        host: &mut dyn Host,
+        id: ClientId,
+        command: Option<CommandId>,
+        words: Words<'_>,
+    ) {
+        let client = &mut self.clients[id];
+        client.last_command = command;
+        let start = client.reply().mark();
+        match self.admit(id, command, words) {
+            Ok(command)
+                if self.clients[id].transaction.is_some()
+                    && !self.table[command].spec.is(Flags::UNQUEUED) =>
+            {
+                self.enqueue(id, command, words);
+            }
+            Ok(command) => self.execute(host, id, command, words),
+            Err(Refusal::Error(error)) => self.refuse(id, command, &error),
+            Err(Refusal::Hold) => return self.clients[id].state |= State::HELD,
+            Err(Refusal::Close) => self.clients.close(id),
+        }
+        let client = &mut self.clients[id];
+        if client.is(State::MUTED | State::SKIP_REPLY | State::SKIP_NEXT_REPLY) {
+            if !self.answers_when_muted(command) {
+                self.clients[id].reply().rewind(start);
+            }
+            let state = &mut self.clients[id].state;
+            state.set(State::SKIP_REPLY, state.contains(State::SKIP_NEXT_REPLY));
+            state.remove(State::SKIP_NEXT_REPLY);
+        }
+        self.finish_reply(id);
+        if self.blocking.has_ready() {
+            self.serve_waiters(host);
+        }
+    }
+
+    /// Changes to subscriptions are confirmed by push messages, which are never muted.
+    fn answers_when_muted(&self, command: Option<CommandId>) -> bool {
+        command.is_some_and(|command| {
+            self.table[command].spec.flags.contains(Flags::PUBSUB | Flags::SUBSCRIBED)
+        })
+    }
+
+    /// Sends the messages that waited for a reply to end, and checks the client's output.
+    #[inline]
+    pub(super) fn finish_reply(&mut self, id: ClientId) {
+        self.clients[id].output.release_deferred();
+        self.enforce_output_limit(id);
+    }
+
+    fn refuse_protocol(&mut self, id: ClientId, error: ProtocolError) {
+        debug!("Protocol error ({error}) from client: {}", self.describe(id));
+        self.reply_error(id, "", &CommandError::other(format!("Protocol error: {error}")));
+        self.clients[id].state |= State::CLOSE_AFTER_REPLY;
+    }
+
+    #[inline]
+    fn enforce_input_limit(&mut self, id: ClientId) {
+        let client = &self.clients[id];
+        let queued = client.transaction.as_ref().map_or(0, |transaction| transaction.footprint);
+        let limit = match client.is(State::UNAUTHENTICATED) {
+            true => UNAUTHENTICATED_INPUT,
+            false => self.config.network.client_query_buffer_limit,
+        };
+        if client.input.pending().len() + queued > limit {
+            warn!("Closing client that reached max query buffer length: {}", self.describe(id));
+            self.stats.input_limit_disconnections += 1;
+            self.clients.close(id);
+        }
+    }
+}

@@ -1,0 +1,15 @@
+//! The commands that need more than a database: the connection, the server, other clients.
+
+mod connection;
+mod database;
+mod help;
+mod pubsub;
+mod transaction;
+
+use super::table::Command;
+
+pub fn all() -> impl Iterator<Item = &'static Command> {
+    const TABLES: &[&[Command]] =
+        &[connection::COMMANDS, database::COMMANDS, pubsub::COMMANDS, transaction::COMMANDS];
+    TABLES.iter().copied().flatten()
+}

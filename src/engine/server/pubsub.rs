@@ -1,0 +1,132 @@
+//! Publishing and subscribing.
+
+use super::help::help;
+use crate::client::{ClientId, State};
+use crate::commands::{Flow, Outcome};
+use crate::engine::Engine;
+use crate::engine::call::Call;
+use crate::engine::table::{Command, container, server};
+use crate::keyspace::Targets;
+use crate::pubsub::Topic;
+use crate::spec::{Access, Args, CommandError, Flags, Group, Spec};
+use crate::text::glob;
+
+const fn spec(name: &'static str, arity: i32) -> Spec {
+    Spec::new(Group::PubSub, name, arity).flags(&[Flags::PUBSUB]).anytime()
+}
+
+const fn subscription(name: &'static str, arity: i32) -> Spec {
+    spec(name, arity).no_script().flags(&[Flags::SUBSCRIBED])
+}
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    server(subscription("subscribe", -2).doc("2.0.0", "channel ...", "Follows channels."),
+        |call, args| subscribe(call, args, Topic::Channel)),
+    server(subscription("psubscribe", -2).doc("2.0.0", "pattern:pattern ...", "Follows the channels that match patterns."),
+        |call, args| subscribe(call, args, Topic::Pattern)),
+    server(subscription("ssubscribe", -2).keys(1, -1, 1, Access::NOT_KEY).doc("7.0.0", "shardchannel ...", "Follows shard channels."),
+        |call, args| subscribe(call, args, Topic::Shard)),
+    server(subscription("unsubscribe", -1).doc("2.0.0", "[channel ...]", "Stops following channels, or all of them."),
+        |call, args| unsubscribe(call, args, Topic::Channel)),
+    server(subscription("punsubscribe", -1).doc("2.0.0", "[pattern:pattern ...]", "Stops following patterns, or all of them."),
+        |call, args| unsubscribe(call, args, Topic::Pattern)),
+    server(subscription("sunsubscribe", -1).keys(1, -1, 1, Access::NOT_KEY)
+        .doc("7.0.0", "[shardchannel ...]", "Stops following shard channels, or all of them."),
+        |call, args| unsubscribe(call, args, Topic::Shard)),
+    server(spec("publish", 3).fast().flags(&[Flags::MAY_REPLICATE])
+        .doc("2.0.0", "channel message", "Sends a message to a channel's followers."),
+        |call, args| publish(call, args, Topic::Channel)),
+    server(spec("spublish", 3).fast().flags(&[Flags::MAY_REPLICATE]).key(1, Access::NOT_KEY)
+        .doc("7.0.0", "shardchannel message", "Sends a message to a shard channel's followers."),
+        |call, args| publish(call, args, Topic::Shard)),
+    container(Spec::new(Group::PubSub, "pubsub", -2).doc("2.8.0", "", "Inspects subscriptions.")),
+    help(Group::PubSub, "pubsub|help", "6.2.0"),
+    server(spec("pubsub|channels", -2).doc("2.8.0", "[pattern:pattern]", "Lists the channels that have followers."),
+        |call, args| channels(call, args, Topic::Channel)),
+    server(spec("pubsub|shardchannels", -2).doc("7.0.0", "[pattern:pattern]", "Lists the shard channels that have followers."),
+        |call, args| channels(call, args, Topic::Shard)),
+    server(spec("pubsub|numsub", -2).doc("2.8.0", "[channel ...]", "Counts the followers of channels."),
+        |call, args| followers(call, args, Topic::Channel)),
+    server(spec("pubsub|shardnumsub", -2).doc("7.0.0", "[shardchannel ...]", "Counts the followers of shard channels."),
+        |call, args| followers(call, args, Topic::Shard)),
+    server(spec("pubsub|numpat", 2).doc("2.8.0", "", "Counts the patterns that have followers."), numpat),
+];
+
+impl Engine {
+    /// Confirms a change to a client's subscriptions.
+    fn confirm(&mut self, id: ClientId, topic: Topic, action: &str, name: Option<&[u8]>) {
+        let prefix = match topic {
+            Topic::Channel => "",
+            Topic::Pattern => "p",
+            Topic::Shard => "s",
+        };
+        let client = &mut self.clients[id];
+        client.state.set(State::SUBSCRIBED, self.pubsub.is_subscribed(id));
+        let mut out = client.reply();
+        out.push(3);
+        out.bulk([prefix, action].concat());
+        out.bulk_or_null(name);
+        out.count(self.pubsub.count_for(id, topic));
+        self.refresh_consumers();
+    }
+}
+
+fn subscribe(call: &mut Call<'_>, args: Args<'_>, topic: Topic) -> Outcome {
+    if topic == Topic::Shard && !call.may_block {
+        return Err(CommandError::Plain("SSUBSCRIBE isn't allowed for a DENY BLOCKING client"));
+    }
+    for name in args.rest().iter() {
+        call.engine.pubsub.of_mut(topic).add(call.id, name);
+        call.engine.confirm(call.id, topic, "subscribe", Some(name));
+    }
+    Ok(Flow::Done)
+}
+
+fn unsubscribe(call: &mut Call<'_>, args: Args<'_>, topic: Topic) -> Outcome {
+    let Call { engine, id, .. } = call;
+    let all = if args.is_empty() { engine.pubsub.of(topic).names_of(*id) } else { Vec::new() };
+    for name in args.rest().iter().chain(all.iter().map(|name| &**name)) {
+        engine.pubsub.of_mut(topic).remove(*id, name);
+        engine.confirm(*id, topic, "unsubscribe", Some(name));
+    }
+    if args.is_empty() && all.is_empty() {
+        engine.confirm(*id, topic, "unsubscribe", None);
+    }
+    Ok(Flow::Done)
+}
+
+fn publish(call: &mut Call<'_>, mut args: Args<'_>, topic: Topic) -> Outcome {
+    let receivers = call.engine.publish(topic, args.bytes()?, args.bytes()?);
+    let db = call.client().db;
+    call.engine.keyspace.effects.journal.record(db, Targets::REPLICAS, args.command().iter());
+    call.out().count(receivers);
+    Ok(Flow::Done)
+}
+
+fn channels(call: &mut Call<'_>, mut args: Args<'_>, topic: Topic) -> Outcome {
+    let pattern = args.optional();
+    args.finish().map_err(|_| args.subcommand_error())?;
+    let Engine { pubsub, clients, .. } = call.engine;
+    let matching = pubsub
+        .of(topic)
+        .names()
+        .filter(|name| pattern.is_none_or(|pattern| glob::matches(pattern, name)));
+    clients[call.id].reply().bulks(matching.collect::<Vec<_>>());
+    Ok(Flow::Done)
+}
+
+fn followers(call: &mut Call<'_>, args: Args<'_>, topic: Topic) -> Outcome {
+    let mut out = call.engine.clients[call.id].reply();
+    out.array(args.len() * 2);
+    for name in args.rest().iter() {
+        out.field(name).count(call.engine.pubsub.of(topic).clients(name).count());
+    }
+    Ok(Flow::Done)
+}
+
+fn numpat(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    let patterns = call.engine.pubsub.of(Topic::Pattern).names().len();
+    call.out().count(patterns);
+    Ok(Flow::Done)
+}

@@ -1,0 +1,93 @@
+//! The counters behind INFO.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use crate::spec::CommandId;
+use crate::sys::clock::Millis;
+
+/// Scripts can invent error codes; only so many are counted by name.
+const MAX_ERROR_CODES: usize = 128;
+
+/// Samples that a rate is averaged over.
+const RATE_SAMPLES: usize = 16;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct CommandStats {
+    pub calls: u64,
+    pub nanos: u64,
+    /// Refused by a gate.
+    pub rejected: u64,
+    /// Refused by the handler.
+    pub failed: u64,
+}
+
+#[derive(Default)]
+pub struct Stats {
+    pub commands: Vec<CommandStats>,
+    pub calls: u64,
+    pub errors: u64,
+    pub error_codes: BTreeMap<String, u64>,
+    pub connections: u64,
+    pub rejected_connections: u64,
+    pub input_limit_disconnections: u64,
+    pub output_limit_disconnections: u64,
+    pub reads: u64,
+    pub writes: u64,
+    pub bytes_in: u64,
+    pub bytes_out: u64,
+    pub peak_memory: usize,
+    /// The time, and `calls`, `bytes_in` and `bytes_out` then.
+    samples: VecDeque<(Millis, [u64; 3])>,
+}
+
+impl Stats {
+    pub fn new(commands: usize) -> Self {
+        Self { commands: vec![CommandStats::default(); commands], ..Self::default() }
+    }
+
+    #[inline]
+    pub fn command(&mut self, command: CommandId) -> &mut CommandStats {
+        &mut self.commands[usize::from(command.0)]
+    }
+
+    /// A command that blocks counts as one call, when it has `ended`.
+    #[inline]
+    pub fn record_call(&mut self, command: CommandId, nanos: u64, ended: bool) {
+        self.calls += u64::from(ended);
+        let stats = self.command(command);
+        stats.calls += u64::from(ended);
+        stats.nanos += nanos;
+    }
+
+    pub fn record_error(&mut self, line: &[u8]) {
+        self.errors += 1;
+        let code = line
+            .iter()
+            .take(32)
+            .position(|&byte| byte == b' ')
+            .map_or(&b"ERR"[..], |end| &line[..end]);
+        let code: String = code
+            .iter()
+            .map(|&byte| if byte.is_ascii_alphanumeric() { byte.into() } else { '_' })
+            .collect();
+        if self.error_codes.len() < MAX_ERROR_CODES || self.error_codes.contains_key(&code) {
+            *self.error_codes.entry(code).or_default() += 1;
+        }
+    }
+
+    pub fn sample(&mut self, now: Millis, memory: usize) {
+        self.peak_memory = self.peak_memory.max(memory);
+        self.samples.push_front((now, [self.calls, self.bytes_in, self.bytes_out]));
+        self.samples.truncate(RATE_SAMPLES);
+    }
+
+    /// Calls, bytes in and bytes out per second, lately.
+    pub fn rates(&self) -> [f64; 3] {
+        let (Some((end, last)), Some((start, first))) = (self.samples.front(), self.samples.back())
+        else {
+            return [0.0; 3];
+        };
+        [0, 1, 2]
+            .map(|index| (last[index] - first[index]) as f64 * 1000.0 / (end - start).max(1) as f64)
+    }
+}

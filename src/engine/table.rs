@@ -1,0 +1,184 @@
+//! Every command, found by name.
+
+use std::ops::Index;
+
+use super::call::Call;
+use super::server;
+use crate::commands::{self, DataHandler, Outcome};
+use crate::resp::Words;
+use crate::spec::{Args, CommandError, CommandId, Flags, Spec};
+
+pub type ServerHandler = fn(&mut Call<'_>, Args<'_>) -> Outcome;
+
+#[derive(Clone, Copy)]
+pub enum Handler {
+    Data(DataHandler),
+    Server(ServerHandler),
+}
+
+/// A command that needs the engine. These are few and thin.
+pub struct Command {
+    spec: Spec,
+    handler: ServerHandler,
+}
+
+pub const fn server(spec: Spec, handler: ServerHandler) -> Command {
+    Command { spec, handler }
+}
+
+/// A command that is nothing but its subcommands. Its `HELP` is made from their rows.
+pub const fn container(spec: Spec) -> Command {
+    server(spec.flags(&[Flags::CONTAINER]), |_, _| Err(CommandError::Arity))
+}
+
+#[derive(Clone, Copy)]
+pub struct Row {
+    pub spec: &'static Spec,
+    pub handler: Handler,
+    /// The container of a subcommand.
+    pub parent: Option<CommandId>,
+}
+
+pub struct Table {
+    rows: Vec<Row>,
+    /// An open-addressed index of the rows, by container and name; mostly empty.
+    index: Vec<Option<Named>>,
+}
+
+#[derive(Clone)]
+struct Named {
+    parent: Option<CommandId>,
+    /// In lower case.
+    name: Box<[u8]>,
+    id: CommandId,
+}
+
+const INDEX_SIZE: usize = 2048;
+
+/// No name is longer, so a huge first word costs nothing to look up.
+const MAX_NAME: usize = 256;
+
+impl Table {
+    pub fn new() -> Self {
+        let data = commands::all().map(|command| (&command.spec, Handler::Data(command.handler)));
+        let server = server::all().map(|command| (&command.spec, Handler::Server(command.handler)));
+        let mut all: Vec<_> = data.chain(server).collect();
+        // A container sorts before its subcommands.
+        all.sort_by_key(|(spec, _)| spec.name);
+        let mut table = Self { rows: Vec::new(), index: vec![None; INDEX_SIZE] };
+        for (spec, handler) in all {
+            table.add(spec, handler);
+        }
+        table
+    }
+
+    fn add(&mut self, spec: &'static Spec, handler: Handler) {
+        let id = CommandId(self.rows.len() as u16);
+        let (parent, name) = match spec.name.split_once('|') {
+            Some((parent, name)) => {
+                (Some(self.find(None, parent.as_bytes()).expect("a container")), name)
+            }
+            None => (None, spec.name),
+        };
+        let position = self.probe(parent, name.as_bytes());
+        assert!(self.index[position].is_none(), "{} is declared twice", spec.name);
+        self.index[position] = Some(Named { parent, name: name.as_bytes().into(), id });
+        self.rows.push(Row { spec, handler, parent });
+    }
+
+    /// The position of a name in the index, or the vacant one where it would go.
+    #[inline]
+    fn probe(&self, parent: Option<CommandId>, name: &[u8]) -> usize {
+        let seed = parent.map_or(0, |parent| usize::from(parent.0));
+        let hash = name
+            .iter()
+            .take(MAX_NAME)
+            .fold(seed, |hash, byte| hash.wrapping_mul(31).wrapping_add(usize::from(byte | 0x20)));
+        let mut position = hash % INDEX_SIZE;
+        while let Some(named) = &self.index[position] {
+            let same_name = || {
+                named.name.iter().zip(name).all(|(known, byte)| *known == byte.to_ascii_lowercase())
+            };
+            if named.parent == parent && named.name.len() == name.len() && same_name() {
+                break;
+            }
+            position = (position + 1) % INDEX_SIZE;
+        }
+        position
+    }
+
+    #[inline]
+    pub fn find(&self, parent: Option<CommandId>, name: &[u8]) -> Option<CommandId> {
+        self.index[self.probe(parent, name)].as_ref().map(|named| named.id)
+    }
+
+    /// The command with a name such as `get` or `config|set`.
+    pub fn find_full_name(&self, name: &[u8]) -> Option<CommandId> {
+        name.split(|&byte| byte == b'|')
+            .try_fold(None, |parent, part| self.find(parent, part).map(Some))?
+    }
+
+    /// The command or subcommand that `words` ask for.
+    #[inline]
+    pub fn resolve(&self, words: Words<'_>) -> Option<CommandId> {
+        let id = self.find(None, words.get(0)?)?;
+        if self[id].spec.is(Flags::CONTAINER) && words.len() > 1 {
+            self.find(Some(id), &words[1])
+        } else {
+            Some(id)
+        }
+    }
+
+    /// The error for `words` that [`Self::resolve`] does not know.
+    pub fn unknown(&self, words: Words<'_>) -> CommandError {
+        const SHOWN: usize = 128;
+        fn shown(word: &[u8], room: usize) -> &[u8] {
+            &word[..word.iter().take(room).take_while(|&&byte| byte != 0).count()]
+        }
+        let name = shown(&words[0], SHOWN);
+        if self.find(None, &words[0]).is_some() {
+            let (subcommand, name) = (shown(&words[1], SHOWN), name.to_ascii_uppercase());
+            return CommandError::line(&[
+                b"ERR unknown subcommand '",
+                subcommand,
+                b"'. Try ",
+                &name,
+                b" HELP.",
+            ]);
+        }
+        let mut arguments = Vec::new();
+        for word in words.skip(1).iter() {
+            let Some(room @ 1..) = SHOWN.checked_sub(arguments.len()) else { break };
+            arguments.extend([b"'", shown(word, room), b"' "].concat());
+        }
+        CommandError::line(&[
+            b"ERR unknown command '",
+            name,
+            b"', with args beginning with: ",
+            &arguments,
+        ])
+    }
+
+    pub fn len(&self) -> usize {
+        self.rows.len()
+    }
+
+    /// Every command and subcommand, by name.
+    pub fn iter(&self) -> impl Iterator<Item = (CommandId, &Row)> {
+        (0..).map(CommandId).zip(&self.rows)
+    }
+
+    /// The subcommands of `parent`; without one, the top-level commands.
+    pub fn children(&self, parent: Option<CommandId>) -> impl Iterator<Item = (CommandId, &Row)> {
+        self.iter().filter(move |(_, row)| row.parent == parent)
+    }
+}
+
+impl Index<CommandId> for Table {
+    type Output = Row;
+
+    #[inline]
+    fn index(&self, id: CommandId) -> &Row {
+        &self.rows[usize::from(id.0)]
+    }
+}

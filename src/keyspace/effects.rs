@@ -1,0 +1,190 @@
+//! What a command did, recorded for the engine to deliver. With no consumer, nothing is recorded.
+
+use crate::config::sections::monitoring::Notify;
+use crate::resp::{Argv, Protocol, Reply};
+
+/// Bytes of room that the records keep between commands.
+const KEPT_BYTES: usize = 64 << 10;
+
+/// What happened to a key, under the name that keyspace notifications give it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Event {
+    pub class: Notify,
+    pub name: &'static str,
+}
+
+impl Event {
+    pub const DEL: Self = Self::generic("del");
+    pub const EXPIRE: Self = Self::generic("expire");
+    pub const PERSIST: Self = Self::generic("persist");
+    pub const EXPIRED: Self = Self { class: Notify::EXPIRED, name: "expired" };
+    pub(super) const NEW: Self = Self { class: Notify::NEW, name: "new" };
+    pub(super) const MISS: Self = Self { class: Notify::MISS, name: "keymiss" };
+
+    pub const fn generic(name: &'static str) -> Self {
+        Self { class: Notify::GENERIC, name }
+    }
+
+    pub const fn string(name: &'static str) -> Self {
+        Self { class: Notify::STRING, name }
+    }
+
+    pub const fn list(name: &'static str) -> Self {
+        Self { class: Notify::LIST, name }
+    }
+
+    pub const fn set(name: &'static str) -> Self {
+        Self { class: Notify::SET, name }
+    }
+
+    pub const fn sorted_set(name: &'static str) -> Self {
+        Self { class: Notify::SORTED_SET, name }
+    }
+
+    pub const fn hash(name: &'static str) -> Self {
+        Self { class: Notify::HASH, name }
+    }
+
+    pub const fn stream(name: &'static str) -> Self {
+        Self { class: Notify::STREAM, name }
+    }
+}
+
+#[derive(Default)]
+pub struct Effects {
+    /// Changes to the data since start-up, counted as Redis counts them for its save points.
+    pub dirty: u64,
+    pub changes: Changes,
+    pub journal: Journal,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Change {
+    pub db: usize,
+    pub event: Event,
+    /// Whether WATCH and client-side caches must hear of it, and not only subscribers.
+    pub modifies: bool,
+}
+
+/// The keys that changed, in order.
+#[derive(Default)]
+pub struct Changes {
+    pub enabled: bool,
+    list: Vec<Change>,
+    keys: Argv,
+}
+
+impl Changes {
+    #[inline]
+    pub(super) fn record(&mut self, key: &[u8], change: Change) {
+        if self.enabled {
+            self.list.push(change);
+            self.keys.push(key);
+        }
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.list.is_empty()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&[u8], Change)> {
+        self.keys.words().iter().zip(self.list.iter().copied())
+    }
+
+    pub fn clear(&mut self) {
+        if self.keys.footprint() > KEPT_BYTES {
+            (self.list, self.keys) = Default::default();
+        }
+        self.list.clear();
+        self.keys.clear();
+    }
+}
+
+bitflags::bitflags! {
+    /// Who is to receive a journal record.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Targets: u8 {
+        const AOF = 1;
+        const REPLICAS = 2;
+    }
+}
+
+/// The commands, in RESP, that repeat what happened: for the AOF and for replicas.
+#[derive(Default)]
+pub struct Journal {
+    /// Those who are listening. With none, nothing is recorded.
+    pub targets: Targets,
+    /// The running command has recorded its own effect, so it must not be recorded as it came.
+    pub rewritten: bool,
+    bytes: Vec<u8>,
+    records: Vec<Record>,
+}
+
+struct Record {
+    db: usize,
+    targets: Targets,
+    end: usize,
+}
+
+impl Journal {
+    #[inline]
+    pub fn is_enabled(&self) -> bool {
+        !self.targets.is_empty()
+    }
+
+    /// Records a command for those of `targets` that are listening.
+    #[inline]
+    pub fn record(
+        &mut self,
+        db: usize,
+        targets: Targets,
+        words: impl IntoIterator<Item: AsRef<[u8]>>,
+    ) {
+        let targets = targets & self.targets;
+        if !targets.is_empty() {
+            self.append(db, targets, words.into_iter());
+        }
+    }
+
+    fn append(&mut self, db: usize, targets: Targets, words: impl Iterator<Item: AsRef<[u8]>>) {
+        let mut out = Reply::new(&mut self.bytes, Protocol::Resp2);
+        match words.size_hint() {
+            (len, Some(most)) if len == most => {
+                out.array(len);
+                words.for_each(|word| out.bulk(word));
+            }
+            _ => out.bulks(words.collect::<Vec<_>>()),
+        }
+        self.records.push(Record { db, targets, end: self.bytes.len() });
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.records.len()
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.records.is_empty()
+    }
+
+    /// Each record's database, targets and bytes.
+    pub fn iter(&self) -> impl Iterator<Item = (usize, Targets, &[u8])> {
+        self.records.iter().scan(0, |start, record| {
+            Some((
+                record.db,
+                record.targets,
+                &self.bytes[std::mem::replace(start, record.end)..record.end],
+            ))
+        })
+    }
+
+    pub fn clear(&mut self) {
+        if self.bytes.capacity() > KEPT_BYTES {
+            (self.bytes, self.records) = Default::default();
+        }
+        self.bytes.clear();
+        self.records.clear();
+    }
+}

@@ -1,0 +1,145 @@
+//! Removes keys when they are due: on access, and by deadline in the background.
+
+use super::db::Home;
+use super::{Change, Event, Keyspace, Targets};
+use crate::collections::deadlines::NEVER;
+use crate::collections::dict::Place;
+use crate::config::Config;
+use crate::resp::Argv;
+use crate::sys::clock::Millis;
+use crate::value::Entry;
+
+/// Groups to visit between two looks at the clock.
+const GROUPS_PER_STEP: usize = 16;
+
+/// What to do with a key that is past its deadline.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ExpiryMode {
+    Delete,
+    /// Readers miss it, but only a write removes it: on a replica, or while writes are paused.
+    Hide,
+    /// It counts as alive: while loading, and for the master's commands.
+    Ignore,
+}
+
+impl Keyspace {
+    #[inline]
+    pub fn is_expired(&self, entry: &Entry) -> bool {
+        entry.deadline().is_some_and(|deadline| deadline < self.now)
+            && self.expiry != ExpiryMode::Ignore
+    }
+
+    /// The time from which [`Self::expire_some`] may have work to do.
+    pub fn next_expiry(&self) -> Millis {
+        if self.expiry == ExpiryMode::Delete { self.next_due.saturating_add(1) } else { NEVER }
+    }
+
+    /// Removes a few keys that are due. Tells whether there may be more.
+    pub fn expire_some(&mut self, config: &Config) -> bool {
+        if self.now < self.next_expiry() {
+            return false;
+        }
+        let bounds = self.databases.iter().map(|db| db.due.earliest());
+        let (bound, db) = bounds.zip(0..).min().unwrap_or((NEVER, 0));
+        self.next_due = bound;
+        let mut due_keys = Argv::default();
+        for _ in 0..GROUPS_PER_STEP {
+            let due = &self.databases[db].due;
+            let Some(shard) = due.earliest_group().filter(|_| due.earliest() < self.now) else {
+                break;
+            };
+            self.expire_group(db, shard, &mut due_keys, config);
+        }
+        bound < self.now
+    }
+
+    /// Visits the earliest group of a shard, and gives it its true bound.
+    fn expire_group(
+        &mut self,
+        db: usize,
+        shard_index: usize,
+        due_keys: &mut Argv,
+        config: &Config,
+    ) {
+        let shard = &mut self.databases[db].shards[shard_index];
+        due_keys.clear();
+        if let Some(group) = shard.deadlines.earliest_group() {
+            let mut bound = NEVER;
+            shard.visit_group(group, |entry| match entry.next_due() {
+                due if due < self.now => due_keys.push(entry.key()),
+                due => bound = bound.min(due),
+            });
+            shard.deadlines.set(group, bound);
+        }
+        let earliest = shard.deadlines.earliest();
+        self.databases[db].due.set(shard_index, earliest);
+        for key in due_keys.words().iter() {
+            let home = self.databases[db].home(key);
+            if let Some((place, _)) = self.databases[db].find(home, key) {
+                self.expire(db, home, place, config);
+            }
+        }
+    }
+
+    #[cold]
+    pub(super) fn expire(&mut self, db: usize, home: Home, place: Place, config: &Config) {
+        let (entry, lazily) =
+            (self.databases[db].remove_at(home, place), config.memory.lazy_expire);
+        self.stats.expired_keys += 1;
+        self.effects
+            .changes
+            .record(entry.key(), Change { db, event: Event::EXPIRED, modifies: true });
+        self.record_removal(db, entry.key(), lazily);
+        self.reaper.dispose(entry, lazily);
+    }
+
+    pub(super) fn record_removal(&mut self, db: usize, key: &[u8], lazily: bool) {
+        let command: &[u8] = if lazily { b"UNLINK" } else { b"DEL" };
+        self.effects.journal.record(db, Targets::all(), [command, key]);
+    }
+
+    #[inline]
+    pub(super) fn schedule(&mut self, db: usize, home: Home, due: Millis) {
+        if due != NEVER {
+            self.databases[db].schedule(home, due);
+            self.next_due = self.next_due.min(due);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::keyspace::Ttl;
+
+    proptest! {
+        #![proptest_config(ProptestConfig::with_cases(24))]
+
+        #[test]
+        fn exactly_the_due_keys_leave(
+            rounds in prop::collection::vec((0..900u32, 0..600u32, 0..4i64, any::<bool>()), 1..12),
+            cluster: bool,
+        ) {
+            let mut config = Config::default();
+            config.cluster.enabled = cluster;
+            let (mut space, mut model) = (Keyspace::new(&config, 0), std::collections::HashMap::new());
+            for (first, count, spread, tidy) in rounds {
+                for number in first..first + count {
+                    let deadline = (spread > 0).then(|| space.now + i64::from(number % 10) * spread);
+                    let (key, mut keys) = (number.to_le_bytes(), space.keys(0, &config));
+                    keys.slot(&key).put_string(b"v", deadline.map_or(Ttl::Clear, Ttl::At));
+                    model.insert(key, deadline);
+                }
+                while tidy && space.tidy() {}
+                space.now += 10;
+                while space.expire_some(&config) {}
+                model.retain(|_, deadline| deadline.is_none_or(|deadline| deadline >= space.now));
+                let db = &space.databases()[0];
+                prop_assert!(model.keys().all(|key| db.get(key).is_some()));
+                prop_assert_eq!((db.len(), db.volatile()), (model.len(), model.values().flatten().count()));
+            }
+        }
+    }
+}

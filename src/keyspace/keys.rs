@@ -1,0 +1,177 @@
+//! A command's view of the selected database.
+
+use super::db::{Db, Home};
+use super::{Change, Event, ExpiryMode, Keyspace, Slot, Targets, usage};
+use crate::collections::dict::Place;
+use crate::config::Config;
+use crate::spec::CommandError;
+use crate::sys::clock::Millis;
+use crate::value::{Entry, Typed};
+
+pub struct Keys<'a> {
+    pub(super) space: &'a mut Keyspace,
+    pub(super) config: &'a Config,
+    pub(super) db: usize,
+    touching: bool,
+}
+
+impl<'a> Keys<'a> {
+    #[inline]
+    pub(super) fn new(space: &'a mut Keyspace, db: usize, config: &'a Config) -> Self {
+        Self { touching: !space.usage_frozen, space, config, db }
+    }
+
+    /// Whether lookups count as a use of the key.
+    #[inline]
+    pub fn touching(self, touching: bool) -> Self {
+        Self { touching: touching && !self.space.usage_frozen, ..self }
+    }
+
+    /// The same view of the database `db`, if there is one.
+    pub fn select(&mut self, db: i64) -> Result<Keys<'_>, CommandError> {
+        let db = usize::try_from(db).ok().filter(|&db| db < self.space.databases.len());
+        Ok(Keys { db: db.ok_or(CommandError::DatabaseOutOfRange)?, ..self.reborrow() })
+    }
+
+    #[inline]
+    pub fn reborrow(&mut self) -> Keys<'_> {
+        Keys { space: self.space, config: self.config, db: self.db, touching: self.touching }
+    }
+
+    #[inline]
+    pub fn index(&self) -> usize {
+        self.db
+    }
+
+    /// The database as stored, with the keys that are due; see [`Self::is_expired`].
+    #[inline]
+    pub fn db(&self) -> &Db {
+        &self.space.databases[self.db]
+    }
+
+    #[inline]
+    pub fn now(&self) -> Millis {
+        self.space.now
+    }
+
+    #[inline]
+    pub fn is_expired(&self, entry: &Entry) -> bool {
+        self.space.is_expired(entry)
+    }
+
+    /// Whether setting this deadline should delete the key at once.
+    pub fn has_passed(&self, deadline: Millis) -> bool {
+        deadline <= self.now() && self.space.expiry == ExpiryMode::Delete
+    }
+
+    /// Looks a key up for reading: expires it if due, counts the hit or miss, and notes the use.
+    #[inline]
+    pub fn entry(&mut self, key: &[u8]) -> Option<&Entry> {
+        let (home, place) = self.look_up(key, false);
+        let Some(place) = place else {
+            self.space.stats.misses += 1;
+            self.note(key, Event::MISS, false);
+            return None;
+        };
+        self.space.stats.hits += 1;
+        Some(self.touch(home, place))
+    }
+
+    /// Like [`Self::entry`], without counting as a use of the key.
+    pub fn inspect(&mut self, key: &[u8]) -> Option<&Entry> {
+        self.reborrow().touching(false).entry(key)?;
+        self.db().get(key)
+    }
+
+    /// Like [`Self::entry`], for a key that must hold a `T` if it exists.
+    #[inline]
+    pub fn read<T: Typed>(&mut self, key: &[u8]) -> Result<Option<&T::View>, CommandError> {
+        expect::<T>(self.entry(key))
+    }
+
+    /// A live key's entry, with no side effect. To hold several at once, `read` each, then `peek`.
+    pub fn peek_entry(&self, key: &[u8]) -> Option<&Entry> {
+        self.db().get(key).filter(|entry| !self.is_expired(entry))
+    }
+
+    pub fn peek<T: Typed>(&self, key: &[u8]) -> Result<Option<&T::View>, CommandError> {
+        expect::<T>(self.peek_entry(key))
+    }
+
+    /// Removes the key if it is due, and tells whether it is alive. Counts nothing.
+    pub fn is_alive(&mut self, key: &[u8]) -> bool {
+        self.look_up(key, false).1.is_some()
+    }
+
+    /// Opens a key for writing, whatever it holds.
+    #[inline]
+    pub fn slot<'k>(&'k mut self, key: &'k [u8]) -> Slot<'k> {
+        self.open(key)
+    }
+
+    /// Opens a key for writing; if it exists, it must hold a `T`.
+    #[inline]
+    pub fn write<'k, T: Typed>(&'k mut self, key: &'k [u8]) -> Result<Slot<'k, T>, CommandError> {
+        let slot = self.open(key);
+        expect::<T>(slot.entry())?;
+        Ok(slot)
+    }
+
+    /// Records `words` for the AOF and replicas, in place of the command as it came. A command
+    /// whose result depends on the clock or on chance does this, once or several times.
+    #[inline]
+    pub fn propagate(&mut self, words: impl IntoIterator<Item: AsRef<[u8]>>) {
+        let journal = &mut self.space.effects.journal;
+        journal.rewritten = true;
+        journal.record(self.db, Targets::all(), words);
+    }
+
+    /// Whether [`Self::propagate`] records anything, for callers that must work to build the words.
+    #[inline]
+    pub fn is_propagating(&self) -> bool {
+        self.space.effects.journal.is_enabled()
+    }
+
+    #[inline]
+    fn open<'k, T>(&'k mut self, key: &'k [u8]) -> Slot<'k, T> {
+        let (home, place) = self.look_up(key, true);
+        if let Some(place) = place {
+            self.touch(home, place);
+        }
+        Slot::new(self.reborrow(), key, home, place)
+    }
+
+    #[inline(always)]
+    fn look_up(&mut self, key: &[u8], for_write: bool) -> (Home, Option<Place>) {
+        let home = self.db().home(key);
+        match self.db().find(home, key) {
+            Some((place, entry)) if self.is_expired(entry) => {
+                if for_write || self.space.expiry == ExpiryMode::Delete {
+                    self.space.expire(self.db, home, place, self.config);
+                }
+                (home, None)
+            }
+            found => (home, found.map(|(place, _)| place)),
+        }
+    }
+
+    #[inline(always)]
+    fn touch(&mut self, home: Home, place: Place) -> &Entry {
+        let Keyspace { databases, now, rng, .. } = self.space;
+        let entry = databases[self.db].at_mut(home, place);
+        if self.touching {
+            entry.set_usage(usage::touched(entry.usage(), *now, &self.config.memory, rng));
+        }
+        entry
+    }
+
+    #[inline]
+    pub(super) fn note(&mut self, key: &[u8], event: Event, modifies: bool) {
+        self.space.effects.changes.record(key, Change { db: self.db, event, modifies });
+    }
+}
+
+#[inline]
+fn expect<T: Typed>(entry: Option<&Entry>) -> Result<Option<&T::View>, CommandError> {
+    entry.map(|entry| T::view(entry).ok_or(CommandError::WrongType)).transpose()
+}

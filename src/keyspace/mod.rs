@@ -1,0 +1,101 @@
+//! The databases, and the one door through which commands read and write them.
+//!
+//! A command gets [`Keys`]. Reading expires a due key first and counts the hit; writing goes
+//! through a [`Slot`], whose commit records the change in [`Effects`] for the engine to deliver.
+
+mod db;
+mod effects;
+mod expiry;
+mod keys;
+mod prefetch;
+mod reaper;
+mod shard;
+mod slot;
+pub mod usage;
+
+use rand::SeedableRng;
+
+pub use self::db::Db;
+pub use self::effects::{Change, Changes, Effects, Event, Journal, Targets};
+pub use self::expiry::ExpiryMode;
+pub use self::keys::Keys;
+pub use self::prefetch::Prefetcher;
+pub use self::reaper::Reaper;
+pub use self::shard::{HASH_SLOTS, hash_slot};
+pub use self::slot::{Slot, Ttl};
+use crate::collections::Rng;
+use crate::collections::deadlines::NEVER;
+use crate::config::Config;
+use crate::sys::clock::Millis;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Stats {
+    pub hits: u64,
+    pub misses: u64,
+    pub expired_keys: u64,
+}
+
+pub struct Keyspace {
+    databases: Vec<Db>,
+    /// The time that commands see. It stands still during a transaction or a script.
+    pub now: Millis,
+    pub expiry: ExpiryMode,
+    /// No key of any database is due before this.
+    next_due: Millis,
+    /// Reads leave usage alone while this is set, so that a forked child keeps sharing the pages.
+    pub usage_frozen: bool,
+    pub effects: Effects,
+    pub stats: Stats,
+    pub reaper: Reaper,
+    rng: Rng,
+}
+
+impl Keyspace {
+    pub fn new(config: &Config, now: Millis) -> Self {
+        let (databases, shards) = match config.cluster.enabled {
+            true => (1, HASH_SLOTS),
+            false => (config.general.databases, 1),
+        };
+        Self {
+            databases: (0..databases).map(|_| Db::new(shards)).collect(),
+            now,
+            expiry: ExpiryMode::Delete,
+            next_due: NEVER,
+            usage_frozen: false,
+            effects: Effects::default(),
+            stats: Stats::default(),
+            reaper: Reaper::default(),
+            rng: Rng::from_os_rng(),
+        }
+    }
+
+    #[inline]
+    pub fn keys<'a>(&'a mut self, db: usize, config: &'a Config) -> Keys<'a> {
+        Keys::new(self, db, config)
+    }
+
+    #[inline]
+    pub fn databases(&self) -> &[Db] {
+        &self.databases
+    }
+
+    /// Empties a database and tells how many keys it had.
+    pub fn clear(&mut self, db: usize, lazily: bool) -> usize {
+        let empty = self.databases[db].empty_twin();
+        let old = std::mem::replace(&mut self.databases[db], empty);
+        let len = old.len();
+        if lazily && len > 0 {
+            self.reaper.send(old, len);
+        }
+        len
+    }
+
+    pub fn swap(&mut self, first: usize, second: usize) {
+        self.databases.swap(first, second);
+    }
+
+    /// Does one small step of resizing tables. Tells whether there was any to do.
+    pub fn tidy(&mut self) -> bool {
+        self.databases.iter_mut().any(Db::tidy)
+    }
+}

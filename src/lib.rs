@@ -1,0 +1,40 @@
+//! Larder, a Redis-compatible in-memory server.
+//!
+//! The library's API is [`run`]. The modules are public only for the benchmarks and fuzz targets,
+//! and may change in any release; `docs/architecture.md` is their map.
+
+#[doc(hidden)]
+pub mod collections;
+#[doc(hidden)]
+pub mod config;
+#[doc(hidden)]
+pub mod resp;
+#[doc(hidden)]
+pub mod sys;
+#[doc(hidden)]
+pub mod text;
+
+#[doc(hidden)]
+pub mod client;
+#[doc(hidden)]
+pub mod engine;
+
+mod acl;
+mod blocking;
+mod commands;
+mod keyspace;
+mod launch;
+mod net;
+mod persist;
+mod pubsub;
+mod script;
+mod spec;
+mod value;
+
+use std::process::ExitCode;
+
+/// Runs the program with this process's command line, until it is told to stop.
+pub fn run() -> ExitCode {
+    sys::heap::claim();
+    launch::run()
+}

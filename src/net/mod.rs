@@ -1,0 +1,209 @@
+//! The reactor: it moves bytes between sockets and the engine, and knows nothing of what they mean.
+//!
+//! A turn polls, reads once from each ready client, lets the engine do what is due, and writes once
+//! to each client that has output. Events are edge-triggered, so whatever is cut short for fairness
+//! waits in a queue for the next turn.
+
+mod connection;
+mod listener;
+mod signals;
+
+use std::collections::VecDeque;
+use std::io::{self, ErrorKind};
+use std::mem;
+use std::time::Duration;
+
+use mio::{Events, Interest, Poll, Token};
+use slotmap::{Key, KeyData, SecondaryMap};
+use tracing::{debug, info, warn};
+
+use self::connection::{Connection, Received, Sent};
+use self::listener::Listeners;
+use self::signals::Signals;
+use crate::client::{ClientId, State};
+use crate::config::Config;
+use crate::engine::{Engine, Host};
+
+/// The most that is read from one client in one turn.
+const READ_SIZE: usize = 64 << 10;
+
+/// A client's token is its id, whose generation makes it at least 2^32. Smaller tokens are free.
+const SIGNALS: Token = Token(0);
+const LISTENERS: Token = Token(1);
+
+pub struct Reactor {
+    poll: Poll,
+    events: Events,
+    signals: Signals,
+    listeners: Listeners,
+    connections: SecondaryMap<ClientId, Connection>,
+    /// Clients whose sockets may have input.
+    readable: VecDeque<ClientId>,
+    /// Every client's input is read into this, and runs from here unless it has to wait.
+    buffer: Box<[u8]>,
+}
+
+impl Reactor {
+    /// Opens the listeners.
+    pub fn new(config: &Config) -> Result<Self, String> {
+        let failed = |error: io::Error| format!("Failed creating the event loop: {error}");
+        let poll = Poll::new().map_err(failed)?;
+        Ok(Self {
+            events: Events::with_capacity(1024),
+            signals: Signals::new(poll.registry(), SIGNALS).map_err(failed)?,
+            listeners: Listeners::open(config, poll.registry())?,
+            connections: SecondaryMap::new(),
+            readable: VecDeque::new(),
+            buffer: Box::default(),
+            poll,
+        })
+    }
+
+    /// Serves until the engine stops.
+    pub fn run(&mut self, engine: &mut Engine) {
+        self.listeners.kinds().for_each(|kind| info!("Ready to accept connections {kind}"));
+        while !engine.is_stopping() {
+            let has_work = !self.readable.is_empty() || self.listeners.has_backlog();
+            self.turn(engine, if has_work { Duration::ZERO } else { engine.idle_time() });
+        }
+    }
+
+    fn turn(&mut self, engine: &mut Engine, timeout: Duration) {
+        self.collect_events(engine, timeout);
+        self.accept(engine);
+        for _ in 0..self.readable.len() {
+            if let Some(id) = self.readable.pop_front().filter(|_| !engine.is_stopping()) {
+                self.read(engine, id);
+            }
+        }
+        engine.run_backlog(self);
+        // Before the replies: a client that has seen OK must find its write in the AOF.
+        engine.end_turn(self);
+        for _ in 0..engine.clients.waiting_to_flush() {
+            if let Some(id) = engine.clients.next_to_flush() {
+                self.flush(engine, id);
+            }
+        }
+    }
+
+    fn collect_events(&mut self, engine: &mut Engine, timeout: Duration) {
+        match self.poll.poll(&mut self.events, Some(timeout)) {
+            Err(error) if error.kind() == ErrorKind::Interrupted => return,
+            result => result.expect("polling fails only on arguments that we control"),
+        }
+        for event in &self.events {
+            match event.token() {
+                SIGNALS => self.signals.take().for_each(|signal| engine.signalled(signal)),
+                LISTENERS => self.listeners.mark_ready(),
+                Token(token) => {
+                    let id = ClientId::from(KeyData::from_ffi(token as u64));
+                    let Some(connection) = self.connections.get_mut(id) else { continue };
+                    if event.is_writable() && mem::take(&mut connection.is_congested) {
+                        engine.clients.queue_flush(id);
+                    }
+                    if event.is_read_closed() || event.is_error() {
+                        // First in line, so that a waiter that has left is served nothing.
+                        (connection.is_hung_up, connection.is_queued) = (true, true);
+                        self.readable.push_front(id);
+                    } else if event.is_readable() && !mem::replace(&mut connection.is_queued, true)
+                    {
+                        self.readable.push_back(id);
+                    }
+                }
+            }
+        }
+    }
+
+    fn accept(&mut self, engine: &mut Engine) {
+        for (mut connection, endpoints) in self.listeners.accept(&engine.config) {
+            let id = engine.connect(endpoints, connection.descriptor());
+            let (token, interest) =
+                (Token(id.data().as_ffi() as usize), Interest::READABLE | Interest::WRITABLE);
+            if let Err(error) = self.poll.registry().register(connection.source(), token, interest)
+            {
+                warn!("Error registering a new client: {error}");
+                engine.clients.close(id);
+            }
+            self.connections.insert(id, connection);
+        }
+    }
+
+    fn read(&mut self, engine: &mut Engine, id: ClientId) {
+        let Some(connection) = self.connections.get_mut(id) else { return };
+        // A client gets no more input while it is behind with what it has.
+        if engine.clients[id].is(State::RUNNING | State::RUN_QUEUED) {
+            return self.readable.push_back(id);
+        }
+        // A nested turn finds the buffer taken, and makes its own.
+        let mut buffer = mem::take(&mut self.buffer);
+        if buffer.is_empty() {
+            buffer = vec![0; READ_SIZE].into();
+        }
+        let received = connection.read(&mut buffer);
+        connection.is_queued = matches!(received, Received::Bytes { has_more: true, .. });
+        if connection.is_queued {
+            self.readable.push_back(id);
+        }
+        match received {
+            Received::Bytes { len, .. } => {
+                engine.stats.reads += 1;
+                engine.stats.bytes_in += len as u64;
+                engine.receive(self, id, &buffer[..len]);
+                if self.connections[id].is_hung_up && engine.clients[id].is(State::BLOCKED) {
+                    engine.hang_up(id);
+                }
+            }
+            Received::Nothing => {}
+            Received::End => {
+                debug!("Client closed connection");
+                engine.hang_up(id);
+            }
+            Received::Failed(error) => {
+                debug!("Reading from client: {error}");
+                engine.clients.close(id);
+            }
+        }
+        self.buffer = buffer;
+    }
+
+    fn flush(&mut self, engine: &mut Engine, id: ClientId) {
+        let (Some(connection), client) = (self.connections.get_mut(id), &mut engine.clients[id])
+        else {
+            return;
+        };
+        if client.is(State::RUNNING) {
+            return;
+        }
+        let mut is_done = client.is(State::CLOSING);
+        if !is_done && !client.output.is_empty() && !connection.is_congested {
+            let before = client.output.len();
+            let sent = connection.write(&mut client.output);
+            engine.stats.writes += 1;
+            engine.stats.bytes_out += (before - client.output.len()) as u64;
+            match sent {
+                Sent::All | Sent::Congested => {}
+                Sent::Share => return engine.clients.queue_flush(id),
+                Sent::Failed(error) => {
+                    debug!("Error writing to client: {error}");
+                    is_done = true;
+                }
+            }
+        }
+        if is_done || (client.is(State::CLOSE_AFTER_REPLY) && client.output.is_empty()) {
+            // A forked child may share the socket, and then closing it would not end its events.
+            let _ = self.poll.registry().deregister(connection.source());
+            self.connections.remove(id);
+            engine.disconnect(id);
+        }
+    }
+}
+
+impl Host for Reactor {
+    fn serve_others(&mut self, engine: &mut Engine) {
+        self.turn(engine, Duration::ZERO);
+    }
+
+    fn reconfigure(&mut self, old: &Config, new: &Config) -> Result<(), String> {
+        self.listeners.reopen(old, new, self.poll.registry())
+    }
+}

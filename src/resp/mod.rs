@@ -1,0 +1,9 @@
+//! The wire protocol: requests in, replies out.
+
+mod argv;
+mod reply;
+mod request;
+
+pub use argv::{Argv, Span, Words};
+pub use reply::{Mark, Protocol, Reply};
+pub use request::{Batch, Limits, Progress, ProtocolError};

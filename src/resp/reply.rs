@@ -1,0 +1,245 @@
+//! Writes replies straight into a buffer. Nothing else knows RESP2 from RESP3.
+
+use crate::text::number::Text;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Protocol {
+    #[default]
+    Resp2 = 2,
+    Resp3 = 3,
+}
+
+/// A place in a reply, for a header whose length is known only later.
+#[derive(Clone, Copy, Debug)]
+pub struct Mark(usize);
+
+pub struct Reply<'a> {
+    buffer: &'a mut Vec<u8>,
+    protocol: Protocol,
+}
+
+impl<'a> Reply<'a> {
+    #[inline]
+    pub fn new(buffer: &'a mut Vec<u8>, protocol: Protocol) -> Self {
+        Self { buffer, protocol }
+    }
+
+    /// For the few replies whose shape, not just whose encoding, depends on the protocol.
+    #[inline]
+    pub fn is_resp3(&self) -> bool {
+        self.protocol == Protocol::Resp3
+    }
+
+    #[inline]
+    pub fn ok(&mut self) {
+        self.raw(b"+OK\r\n");
+    }
+
+    /// A status line. Line breaks in it become spaces.
+    pub fn status(&mut self, text: impl AsRef<[u8]>) {
+        self.line(b'+', text.as_ref());
+    }
+
+    /// An error whose text starts with its code. Line breaks in it become spaces.
+    pub fn error(&mut self, text: impl AsRef<[u8]>) {
+        self.line(b'-', text.as_ref());
+    }
+
+    #[inline]
+    pub fn int(&mut self, number: i64) {
+        match usize::try_from(number) {
+            Ok(count) => self.header(b':', count),
+            Err(_) => self.long_header(b':', number),
+        }
+    }
+
+    #[inline]
+    pub fn count(&mut self, count: usize) {
+        self.header(b':', count);
+    }
+
+    /// The integer 1 or 0, in both protocols.
+    #[inline]
+    pub fn flag(&mut self, flag: bool) {
+        self.header(b':', flag.into());
+    }
+
+    pub fn boolean(&mut self, value: bool) {
+        match self.protocol {
+            Protocol::Resp2 => self.flag(value),
+            Protocol::Resp3 => self.raw(if value { b"#t\r\n" } else { b"#f\r\n" }),
+        }
+    }
+
+    #[inline]
+    pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
+        let bytes = bytes.as_ref();
+        if bytes.len() < 100 {
+            self.short_bulk(bytes);
+        } else {
+            self.long_bulk(bytes);
+        }
+    }
+
+    #[inline]
+    pub fn bulk_or_null(&mut self, bytes: Option<impl AsRef<[u8]>>) {
+        match bytes {
+            Some(bytes) => self.bulk(bytes),
+            None => self.null(),
+        }
+    }
+
+    /// An array of bulk strings.
+    #[inline]
+    pub fn bulks(
+        &mut self,
+        items: impl IntoIterator<Item: AsRef<[u8]>, IntoIter: ExactSizeIterator>,
+    ) {
+        let items = items.into_iter();
+        self.array(items.len());
+        items.for_each(|item| self.bulk(item));
+    }
+
+    pub fn double(&mut self, number: f64) {
+        self.scalar(b',', &Text::double(number));
+    }
+
+    pub fn big_number(&mut self, digits: &[u8]) {
+        self.scalar(b'(', digits);
+    }
+
+    /// Text for people; `format` is `txt` or `mkd`.
+    pub fn verbatim(&mut self, format: &[u8; 3], text: impl AsRef<[u8]>) {
+        if !self.is_resp3() {
+            return self.bulk(text);
+        }
+        self.header(b'=', text.as_ref().len() + 4);
+        [format, &b":"[..], text.as_ref(), b"\r\n"].into_iter().for_each(|part| self.raw(part));
+    }
+
+    #[inline]
+    pub fn null(&mut self) {
+        self.raw(if self.is_resp3() { b"_\r\n" } else { b"$-1\r\n" });
+    }
+
+    pub fn null_array(&mut self) {
+        self.raw(if self.is_resp3() { b"_\r\n" } else { b"*-1\r\n" });
+    }
+
+    #[inline]
+    pub fn array(&mut self, len: usize) {
+        self.header(b'*', len);
+    }
+
+    #[inline]
+    pub fn map(&mut self, pairs: usize) {
+        if self.is_resp3() { self.header(b'%', pairs) } else { self.array(pairs * 2) }
+    }
+
+    #[inline]
+    pub fn set(&mut self, len: usize) {
+        self.header(if self.is_resp3() { b'~' } else { b'*' }, len);
+    }
+
+    pub fn push(&mut self, len: usize) {
+        self.header(if self.is_resp3() { b'>' } else { b'*' }, len);
+    }
+
+    /// Writes a map's key and returns the reply, for the value.
+    pub fn field(&mut self, name: impl AsRef<[u8]>) -> &mut Self {
+        self.bulk(name);
+        self
+    }
+
+    /// Bytes that are RESP already.
+    #[inline]
+    pub fn raw(&mut self, bytes: &[u8]) {
+        self.buffer.extend_from_slice(bytes);
+    }
+
+    #[inline]
+    pub fn mark(&self) -> Mark {
+        Mark(self.buffer.len())
+    }
+
+    pub fn written_since(&self, mark: Mark) -> usize {
+        self.buffer.len() - mark.0
+    }
+
+    /// Takes back what was written since `mark`.
+    pub fn rewind(&mut self, mark: Mark) {
+        self.buffer.truncate(mark.0);
+    }
+
+    /// Inserts what `write` writes at `mark`. Later marks are no longer valid.
+    pub fn insert(&mut self, mark: Mark, write: impl FnOnce(&mut Self)) {
+        let end = self.mark();
+        write(self);
+        let added = self.written_since(end);
+        self.buffer[mark.0..].rotate_right(added);
+    }
+
+    fn scalar(&mut self, kind: u8, text: &[u8]) {
+        if self.is_resp3() { self.line(kind, text) } else { self.bulk(text) }
+    }
+
+    fn line(&mut self, kind: u8, text: &[u8]) {
+        self.buffer.push(kind);
+        self.buffer.extend(
+            text.iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte }),
+        );
+        self.raw(b"\r\n");
+    }
+
+    #[inline(always)]
+    fn header(&mut self, kind: u8, number: usize) {
+        match number {
+            0..10 => self.raw(&[kind, b'0' + number as u8, b'\r', b'\n']),
+            10..100 => {
+                self.raw(&[kind, b'0' + number as u8 / 10, b'0' + number as u8 % 10, b'\r', b'\n'])
+            }
+            _ => self.long_header(kind, number),
+        }
+    }
+
+    fn long_header(&mut self, kind: u8, number: impl itoa::Integer) {
+        self.buffer.push(kind);
+        self.raw(itoa::Buffer::new().format(number).as_bytes());
+        self.raw(b"\r\n");
+    }
+
+    #[inline(always)]
+    fn short_bulk(&mut self, bytes: &[u8]) {
+        self.header(b'$', bytes.len());
+        self.raw(bytes);
+        self.raw(b"\r\n");
+    }
+
+    fn long_bulk(&mut self, bytes: &[u8]) {
+        self.buffer.reserve(bytes.len() + 32);
+        self.short_bulk(bytes);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn written(protocol: Protocol) -> String {
+        let mut buffer = Vec::new();
+        let mut out = Reply::new(&mut buffer, protocol);
+        let mark = out.mark();
+        out.field("a").double(1.5);
+        out.field("b").null();
+        out.insert(mark, |out| out.map(2));
+        out.error("ERR two\r\nlines");
+        out.int(-120);
+        String::from_utf8(buffer).unwrap().replace("\r\n", "|")
+    }
+
+    #[test]
+    fn writes_both_protocols() {
+        assert_eq!(written(Protocol::Resp2), "*4|$1|a|$3|1.5|$1|b|$-1|-ERR two  lines|:-120|");
+        assert_eq!(written(Protocol::Resp3), "%2|$1|a|,1.5|$1|b|_|-ERR two  lines|:-120|");
+    }
+}

@@ -1,0 +1,109 @@
+//! Anonymous memory from the kernel. Nothing here allocates.
+
+use std::ptr;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+pub const HUGE_PAGE: usize = 2 << 20;
+
+static USE_HUGE_PAGES: AtomicBool = AtomicBool::new(false);
+
+/// Turns huge pages on where a write after a fork copies 4 KiB of one, not all of it: Linux 5.8.
+pub fn detect_huge_pages() {
+    // SAFETY: `utsname` is plain bytes, and `uname` ends each of its fields with a NUL.
+    let version = unsafe {
+        let mut name: libc::utsname = std::mem::zeroed();
+        libc::uname(&mut name);
+        let release = std::ffi::CStr::from_ptr(name.release.as_ptr()).to_str().unwrap_or("");
+        let mut numbers = release.split(['.', '-']).map(|part| part.parse().unwrap_or(0u32));
+        (numbers.next(), numbers.next())
+    };
+    USE_HUGE_PAGES.store(cfg!(target_os = "linux") && version >= (Some(5), Some(8)), Relaxed);
+}
+
+pub fn physical_memory() -> usize {
+    // SAFETY: `sysconf` only reads settings.
+    let [pages, size] =
+        [libc::_SC_PHYS_PAGES, libc::_SC_PAGESIZE].map(|name| unsafe { libc::sysconf(name) });
+    (pages.max(0) as usize).saturating_mul(size.max(0) as usize)
+}
+
+fn map_with(size: usize, protection: libc::c_int) -> *mut u8 {
+    // SAFETY: a new anonymous mapping aliases nothing.
+    let start = unsafe {
+        libc::mmap(ptr::null_mut(), size, protection, libc::MAP_PRIVATE | libc::MAP_ANON, -1, 0)
+    };
+    if start == libc::MAP_FAILED { ptr::null_mut() } else { start.cast() }
+}
+
+/// Zeroed memory, or null.
+pub fn map(size: usize) -> *mut u8 {
+    map_with(size, libc::PROT_READ | libc::PROT_WRITE)
+}
+
+/// Zeroed memory that prefers huge pages, or null.
+pub fn map_huge(size: usize) -> *mut u8 {
+    let start = map(size);
+    if !start.is_null() {
+        prefer_huge_pages(start, size, true);
+    }
+    start
+}
+
+/// Address space aligned to a huge page, which costs nothing until [`commit`]; or null.
+pub fn reserve(size: usize) -> *mut u8 {
+    map_with(size + HUGE_PAGE, libc::PROT_NONE).map_addr(|start| start.next_multiple_of(HUGE_PAGE))
+}
+
+/// Makes reserved space usable.
+///
+/// # Safety
+/// The range must lie in space from [`reserve`].
+pub unsafe fn commit(start: *mut u8, size: usize) -> bool {
+    // SAFETY: the range is ours, and gaining access invalidates nothing.
+    unsafe { libc::mprotect(start.cast(), size, libc::PROT_READ | libc::PROT_WRITE) == 0 }
+}
+
+/// Gives the memory behind a range back to the system; the range stays usable.
+///
+/// # Safety
+/// The range must be mapped, and its contents no longer needed.
+pub unsafe fn discard(start: *mut u8, size: usize) {
+    let advice = if cfg!(target_os = "linux") { libc::MADV_DONTNEED } else { libc::MADV_FREE };
+    // SAFETY: by the caller's contract.
+    unsafe { libc::madvise(start.cast(), size, advice) };
+}
+
+pub fn prefer_huge_pages(start: *mut u8, size: usize, huge: bool) {
+    #[cfg(target_os = "linux")]
+    if USE_HUGE_PAGES.load(Relaxed) {
+        let advice = if huge { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE };
+        // SAFETY: this advice changes no contents, and fails on a bad range.
+        unsafe { libc::madvise(start.cast(), size, advice) };
+    }
+    #[cfg(not(target_os = "linux"))]
+    let _ = (start, size, huge);
+}
+
+/// # Safety
+/// The range must be one whole mapping that is no longer used.
+pub unsafe fn unmap(start: *mut u8, size: usize) {
+    // SAFETY: by the caller's contract.
+    unsafe { libc::munmap(start.cast(), size) };
+}
+
+/// Resizes a mapping without copying, or returns null and leaves it as it was.
+///
+/// # Safety
+/// The range must be one whole mapping. On success only the result may be used.
+pub unsafe fn remap(start: *mut u8, old: usize, new: usize) -> *mut u8 {
+    #[cfg(target_os = "linux")]
+    {
+        // SAFETY: by the caller's contract.
+        let moved = unsafe { libc::mremap(start.cast(), old, new, libc::MREMAP_MAYMOVE) };
+        if moved != libc::MAP_FAILED {
+            return moved.cast();
+        }
+    }
+    let _ = (start, old, new);
+    ptr::null_mut()
+}

@@ -1,0 +1,144 @@
+//! The global allocator: it routes each request by size, and counts what is in use.
+//!
+//! | Size | Comes from |
+//! |---|---|
+//! | up to 8 KiB, on the thread that called [`claim`] | [`slabs`], in steps of 8 bytes |
+//! | 2 MiB and more | a mapping of its own, in huge pages |
+//! | the rest | the C library |
+//!
+//! General allocators round a 38-byte key to 48 bytes; the slabs give it 40. They take no lock,
+//! so a forked child may allocate freely.
+#![allow(unsafe_code)]
+
+mod classes;
+mod mapping;
+mod pages;
+mod slabs;
+
+use std::alloc::{GlobalAlloc, Layout, System};
+use std::ptr;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+use classes::Class;
+use mapping::HUGE_PAGE;
+
+#[global_allocator]
+static HEAP: Heap = Heap;
+
+/// Bytes in use that did not come from the slabs.
+static OUTSIDE_SLABS: AtomicUsize = AtomicUsize::new(0);
+
+/// Gives the slabs to the calling thread. Only the first call in a process has an effect.
+pub fn claim() {
+    slabs::claim();
+}
+
+/// Bytes allocated and not freed. Only the thread that called [`claim`] sees the slabs' share.
+#[inline]
+pub fn used() -> usize {
+    OUTSIDE_SLABS.load(Relaxed) + slabs::owned().map_or(0, slabs::Slabs::used)
+}
+
+/// The bytes that a request for `size` really takes.
+pub fn footprint(size: usize) -> usize {
+    match Layout::array::<u8>(size).ok().and_then(Class::of) {
+        Some(class) if size > 0 => class.size(),
+        _ => size,
+    }
+}
+
+/// Takes back what other threads freed, and returns up to `limit` bytes of empty pages to the
+/// system. Tells whether more are left.
+pub fn trim(limit: usize) -> bool {
+    slabs::owned().is_some_and(|slabs| slabs.trim(limit))
+}
+
+struct Heap;
+
+fn is_mapped(layout: Layout) -> bool {
+    layout.size() >= HUGE_PAGE && layout.align() <= 4096
+}
+
+#[inline]
+fn from_slabs(layout: Layout) -> Option<*mut u8> {
+    slabs::owned()?.allocate(Class::of(layout)?)
+}
+
+/// Allocates outside the slabs. A fresh mapping is always zeroed.
+#[inline(never)]
+fn from_elsewhere(layout: Layout, from_system: impl FnOnce() -> *mut u8) -> *mut u8 {
+    let block = if is_mapped(layout) { mapping::map_huge(layout.size()) } else { from_system() };
+    if !block.is_null() {
+        OUTSIDE_SLABS.fetch_add(layout.size(), Relaxed);
+    }
+    block
+}
+
+// SAFETY: each source returns blocks that fit the layout, and a block goes back to its source:
+// the slabs know theirs by address, and `is_mapped` tells the other two apart by layout.
+unsafe impl GlobalAlloc for Heap {
+    #[inline]
+    unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
+        // SAFETY: the caller's contract is that of `System`.
+        from_slabs(layout)
+            .unwrap_or_else(|| from_elsewhere(layout, || unsafe { System.alloc(layout) }))
+    }
+
+    unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
+        let Some(block) = from_slabs(layout) else {
+            // SAFETY: the caller's contract is that of `System`.
+            return from_elsewhere(layout, || unsafe { System.alloc_zeroed(layout) });
+        };
+        // SAFETY: the block has room for `layout`.
+        unsafe { block.write_bytes(0, layout.size()) };
+        block
+    }
+
+    #[inline]
+    unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
+        if let Some(slabs) = slabs::holding(block) {
+            // SAFETY: the block is in the slabs, and the caller gives it up.
+            return unsafe { slabs.free(block) };
+        }
+        OUTSIDE_SLABS.fetch_sub(layout.size(), Relaxed);
+        if is_mapped(layout) {
+            // SAFETY: `from_elsewhere` mapped it with this size.
+            unsafe { mapping::unmap(block, layout.size()) }
+        } else {
+            // SAFETY: no other source is left.
+            unsafe { System.dealloc(block, layout) }
+        }
+    }
+
+    unsafe fn realloc(&self, block: *mut u8, old: Layout, size: usize) -> *mut u8 {
+        // SAFETY: the caller guarantees that `size` is valid for this alignment.
+        let new = unsafe { Layout::from_size_align_unchecked(size, old.align()) };
+        let resized = if slabs::holding(block).is_some() {
+            if Class::of(old) == Class::of(new) {
+                return block;
+            }
+            ptr::null_mut()
+        } else if is_mapped(old) && is_mapped(new) {
+            // SAFETY: the block is a mapping of the old size.
+            unsafe { mapping::remap(block, old.size(), size) }
+        } else if !is_mapped(old) && !is_mapped(new) && Class::of(new).is_none() {
+            // SAFETY: the block came from `System` with the old layout.
+            unsafe { System.realloc(block, old, size) }
+        } else {
+            ptr::null_mut()
+        };
+        if !resized.is_null() {
+            OUTSIDE_SLABS.fetch_add(size.wrapping_sub(old.size()), Relaxed);
+            return resized;
+        }
+        // SAFETY: the two blocks are distinct, and each holds the bytes that are copied.
+        unsafe {
+            let moved = self.alloc(new);
+            if !moved.is_null() {
+                moved.copy_from_nonoverlapping(block, old.size().min(size));
+                self.dealloc(block, old);
+            }
+            moved
+        }
+    }
+}

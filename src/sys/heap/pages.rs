@@ -1,0 +1,145 @@
+//! Hands out 64 KiB pages of one reserved range, lowest first, and returns idle ones to the system.
+//!
+//! Pages are grouped in chunks of one huge page. A chunk with holes opts out of huge pages, or
+//! the kernel would fill the holes again.
+
+use std::cell::Cell;
+
+use super::mapping::{self, HUGE_PAGE};
+
+pub const PAGE: usize = 64 << 10;
+const PAGES_PER_CHUNK: usize = HUGE_PAGE / PAGE;
+const _: () = assert!(PAGES_PER_CHUNK == u32::BITS as usize);
+
+/// The first chunks use small pages, which keeps an idle server small.
+const SMALL_CHUNKS: usize = 3;
+
+/// Empty pages that stay resident, for the next burst of allocations.
+const SPARE_PAGES: usize = 16;
+
+/// One bit per page. All zeroes is a valid value.
+struct Chunk {
+    free: Cell<u32>,
+    /// Free pages that still hold memory.
+    resident: Cell<u32>,
+    has_holes: Cell<bool>,
+}
+
+pub struct Pages {
+    base: *mut u8,
+    chunks: &'static [Chunk],
+    committed: Cell<usize>,
+    /// No chunk below this one has a free page.
+    lowest_free: Cell<usize>,
+    /// Free pages that still hold memory.
+    idle: Cell<usize>,
+}
+
+/// A table that is never freed, and costs memory only where it is touched.
+///
+/// # Safety
+/// All zeroes must be a valid `T`.
+pub unsafe fn zeroed_table<T>(len: usize) -> Option<&'static [T]> {
+    let start = mapping::map(len * size_of::<T>());
+    // SAFETY: the mapping is zeroed, page-aligned, large enough and never unmapped.
+    (!start.is_null()).then(|| unsafe { std::slice::from_raw_parts(start.cast(), len) })
+}
+
+impl Pages {
+    pub fn reserve(bytes: usize) -> Option<Self> {
+        // SAFETY: a zeroed `Chunk` is valid.
+        let chunks = unsafe { zeroed_table(bytes / HUGE_PAGE) }?;
+        let base = mapping::reserve(chunks.len() * HUGE_PAGE);
+        let [committed, lowest_free, idle] = [const { Cell::new(0) }; 3];
+        (!base.is_null()).then_some(Self { base, chunks, committed, lowest_free, idle })
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.chunks.len() * PAGES_PER_CHUNK
+    }
+
+    #[inline]
+    pub fn start(&self, page: usize) -> *mut u8 {
+        self.base.wrapping_add(page * PAGE)
+    }
+
+    /// The page and the offset in it. An address outside the range gives a page past `capacity`.
+    #[inline]
+    pub fn locate(&self, address: *const u8) -> (usize, usize) {
+        let offset = address.addr().wrapping_sub(self.base.addr());
+        (offset / PAGE, offset % PAGE)
+    }
+
+    pub fn take(&self) -> Option<usize> {
+        let index = (self.lowest_free.get()..self.committed.get())
+            .find(|&index| self.chunks[index].free.get() != 0)
+            .or_else(|| self.commit_chunk())?;
+        self.lowest_free.set(index);
+        let chunk = &self.chunks[index];
+        let page = chunk.free.get().trailing_zeros() as usize;
+        self.idle.update(|idle| idle - (chunk.resident.get() >> page & 1) as usize);
+        chunk.free.update(|free| free & !(1 << page));
+        chunk.resident.update(|resident| resident & !(1 << page));
+        if chunk.free.get() == 0 {
+            self.set_holes(index, false);
+        }
+        Some(index * PAGES_PER_CHUNK + page)
+    }
+
+    /// # Safety
+    /// The page must come from `take`, and nothing in it may be used again.
+    pub unsafe fn give_back(&self, page: usize) {
+        let (index, bit) = (page / PAGES_PER_CHUNK, 1 << (page % PAGES_PER_CHUNK));
+        let chunk = &self.chunks[index];
+        debug_assert_eq!(chunk.free.get() & bit, 0);
+        chunk.free.update(|free| free | bit);
+        chunk.resident.update(|resident| resident | bit);
+        self.idle.update(|idle| idle + 1);
+        self.lowest_free.update(|lowest| lowest.min(index));
+    }
+
+    /// Returns about `limit` bytes of idle pages to the system. Tells whether more are left.
+    pub fn trim(&self, limit: usize) -> bool {
+        let goal = self.idle.get().saturating_sub(limit / PAGE).max(SPARE_PAGES);
+        for index in (self.lowest_free.get()..self.committed.get()).rev() {
+            if self.idle.get() <= goal {
+                break;
+            }
+            self.discard_idle(index);
+        }
+        self.idle.get() > SPARE_PAGES
+    }
+
+    fn discard_idle(&self, index: usize) {
+        let chunk = &self.chunks[index];
+        let mut idle = u64::from(chunk.resident.take());
+        if idle != 0 {
+            self.set_holes(index, chunk.free.get() != u32::MAX);
+        }
+        while idle != 0 {
+            let first = idle.trailing_zeros() as usize;
+            let run = (idle >> first).trailing_ones() as usize;
+            // SAFETY: these pages were given back.
+            unsafe { mapping::discard(self.start(index * PAGES_PER_CHUNK + first), run * PAGE) };
+            idle &= u64::MAX << (first + run);
+            self.idle.update(|idle| idle - run);
+        }
+    }
+
+    fn set_holes(&self, index: usize, holes: bool) {
+        if self.chunks[index].has_holes.replace(holes) != holes && index >= SMALL_CHUNKS {
+            mapping::prefer_huge_pages(self.start(index * PAGES_PER_CHUNK), HUGE_PAGE, !holes);
+        }
+    }
+
+    fn commit_chunk(&self) -> Option<usize> {
+        let index = self.committed.get();
+        let (chunk, start) = (self.chunks.get(index)?, self.start(index * PAGES_PER_CHUNK));
+        // SAFETY: the chunk exists, so it lies in the reserved range.
+        unsafe { mapping::commit(start, HUGE_PAGE) }.then_some(())?;
+        mapping::prefer_huge_pages(start, HUGE_PAGE, index >= SMALL_CHUNKS);
+        chunk.free.set(u32::MAX);
+        self.committed.set(index + 1);
+        Some(index)
+    }
+}

@@ -1,0 +1,328 @@
+//! Small blocks, cut from pages that each serve one size class.
+//!
+//! One thread owns the slabs and allocates without atomics. Any thread may free: the others push
+//! the block on its page's `remote` list, which the owner takes over whole, at one step per page.
+
+use std::cell::Cell;
+use std::sync::OnceLock;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU32, AtomicU64};
+
+use super::classes::Class;
+use super::mapping;
+use super::pages::{PAGE, Pages, zeroed_table};
+
+/// No page, at the end of a list of pages.
+const NONE: u32 = u32::MAX;
+
+static SLABS: OnceLock<Shared> = OnceLock::new();
+
+thread_local! {
+    static OWNED: Cell<Option<&'static Slabs>> = const { Cell::new(None) };
+}
+
+/// The slabs as every thread may see them: enough to free a block.
+pub struct Shared(Slabs);
+
+// SAFETY: `Shared::free` reads only atomics and fields that never change, unless it runs on the
+// owner, which alone can reach the cells, through `OWNED`.
+unsafe impl Sync for Shared {}
+// SAFETY: as above; the value never leaves its static.
+unsafe impl Send for Shared {}
+
+pub fn claim() {
+    if SLABS.get().is_some() {
+        return;
+    }
+    mapping::detect_huge_pages();
+    // Twice the machine's memory leaves room for swap. Past that, the C library takes over.
+    if let Some(slabs) = Slabs::reserve(mapping::physical_memory().saturating_mul(2))
+        && SLABS.set(Shared(slabs)).is_ok()
+    {
+        OWNED.set(SLABS.get().map(|shared| &shared.0));
+    }
+}
+
+/// The slabs, if this thread owns them.
+#[inline]
+pub fn owned() -> Option<&'static Slabs> {
+    OWNED.get()
+}
+
+/// The slabs, if `block` came from them.
+#[inline]
+pub fn holding(block: *const u8) -> Option<&'static Shared> {
+    SLABS.get().filter(|Shared(slabs)| slabs.pages.locate(block).0 < slabs.headers.len())
+}
+
+impl Shared {
+    /// # Safety
+    /// `block` must be a live block of these slabs, and is not used again.
+    #[inline]
+    pub unsafe fn free(&self, block: *mut u8) {
+        // SAFETY: by the caller's contract.
+        unsafe {
+            match owned() {
+                Some(slabs) => slabs.free_local(block),
+                None => self.0.free_remote(block),
+            }
+        }
+    }
+}
+
+/// The state of one page. All zeroes is a valid value.
+///
+/// A free block starts with the offset of the next one, as a `u16`.
+#[repr(align(32))]
+struct Header {
+    /// A packed [`Freed`] list of blocks that other threads freed.
+    remote: AtomicU64,
+    next_pending: AtomicU32,
+    /// Neighbours in the ring of this class's pages that have room.
+    previous: Cell<u32>,
+    next: Cell<u32>,
+    class: Cell<u8>,
+    size: Cell<u16>,
+    capacity: Cell<u16>,
+    used: Cell<u16>,
+    /// Blocks cut so far; those of them that are not in use form the free list.
+    cut: Cell<u16>,
+    first_free: Cell<u16>,
+}
+
+const _: () = assert!(size_of::<Header>() == 32);
+
+/// A linked run of free blocks in one page, by their offsets.
+#[derive(Clone, Copy)]
+struct Freed {
+    first: u16,
+    last: u16,
+    count: u16,
+}
+
+impl Freed {
+    fn pack(self) -> u64 {
+        u64::from(self.first) | u64::from(self.last) << 16 | u64::from(self.count) << 32
+    }
+
+    fn unpack(word: u64) -> Self {
+        Self { first: word as u16, last: (word >> 16) as u16, count: (word >> 32) as u16 }
+    }
+}
+
+pub struct Slabs {
+    pages: Pages,
+    headers: &'static [Header],
+    /// For each class, the page to allocate from: the head of its ring.
+    current: [Cell<u32>; Class::COUNT],
+    /// A stack of the pages whose `remote` list is not empty.
+    pending: AtomicU32,
+    used: Cell<usize>,
+}
+
+impl Slabs {
+    fn reserve(bytes: usize) -> Option<Self> {
+        let pages = Pages::reserve(bytes)?;
+        // SAFETY: a zeroed `Header` is valid.
+        let headers = unsafe { zeroed_table(pages.capacity()) }?;
+        let current = [const { Cell::new(NONE) }; Class::COUNT];
+        Some(Self { pages, headers, current, pending: AtomicU32::new(NONE), used: Cell::new(0) })
+    }
+
+    #[inline]
+    pub fn used(&self) -> usize {
+        if self.pending.load(Relaxed) != NONE {
+            self.collect_remote();
+        }
+        self.used.get()
+    }
+
+    pub fn trim(&self, limit: usize) -> bool {
+        self.collect_remote();
+        self.pages.trim(limit)
+    }
+
+    #[inline]
+    pub fn allocate(&self, class: Class) -> Option<*mut u8> {
+        let page = match self.current[class.index()].get() {
+            NONE => self.open_page(class)?,
+            page => page,
+        };
+        let header = self.header(page);
+        let block = if header.used.get() < header.cut.get() {
+            let block = self.block(page, header.first_free.get());
+            // SAFETY: the free list is not empty, so its head is a free block with a link.
+            header.first_free.set(unsafe { block.read() });
+            block
+        } else {
+            self.block(page, header.cut.replace(header.cut.get() + 1) * header.size.get())
+        };
+        header.used.update(|used| used + 1);
+        self.used.update(|used| used + usize::from(header.size.get()));
+        if header.used == header.capacity {
+            self.unlink(page);
+        }
+        Some(block.cast())
+    }
+
+    /// # Safety
+    /// `block` must be a live block of these slabs, and is not used again.
+    #[inline]
+    unsafe fn free_local(&self, block: *mut u8) {
+        let (page, offset) = self.pages.locate(block);
+        let freed = Freed { first: offset as u16, last: offset as u16, count: 1 };
+        // SAFETY: by the caller's contract.
+        unsafe { self.take_back(page as u32, freed) }
+    }
+
+    /// # Safety
+    /// As for `free_local`, on any thread.
+    #[cold]
+    unsafe fn free_remote(&self, block: *mut u8) {
+        let (page, offset) = self.pages.locate(block);
+        let (header, offset) = (&self.headers[page], offset as u16);
+        let before = header.remote.update(AcqRel, Relaxed, |word| {
+            let Freed { first, last, count } = Freed::unpack(word);
+            // SAFETY: the block is ours until the exchange publishes it.
+            unsafe { block.cast::<u16>().write(first) };
+            Freed { first: offset, last: if count == 0 { offset } else { last }, count: count + 1 }
+                .pack()
+        });
+        if before == 0 {
+            self.pending.update(Release, Relaxed, |top| {
+                header.next_pending.store(top, Relaxed);
+                page as u32
+            });
+        }
+    }
+
+    #[cold]
+    fn collect_remote(&self) {
+        let mut page = self.pending.swap(NONE, Acquire);
+        while page != NONE {
+            // Read the link first: once `remote` is empty, another thread may push the page again.
+            let next = self.header(page).next_pending.load(Relaxed);
+            let freed = Freed::unpack(self.header(page).remote.swap(0, AcqRel));
+            // SAFETY: `free_remote` linked these blocks, which their users gave up.
+            unsafe { self.take_back(page, freed) };
+            page = next;
+        }
+    }
+
+    /// # Safety
+    /// `freed` must link blocks of `page` that count as used, and that nobody uses.
+    #[inline]
+    unsafe fn take_back(&self, page: u32, freed: Freed) {
+        let header = self.header(page);
+        debug_assert!((1..=header.used.get()).contains(&freed.count));
+        // SAFETY: by the caller's contract.
+        unsafe { self.block(page, freed.last).write(header.first_free.replace(freed.first)) };
+        if header.used == header.capacity {
+            self.link(page);
+        }
+        header.used.update(|used| used - freed.count);
+        self.used.update(|used| used - usize::from(freed.count) * usize::from(header.size.get()));
+        // A class keeps its last page, so that one block coming and going stays cheap.
+        if header.used.get() == 0 && header.next.get() != page {
+            self.unlink(page);
+            // SAFETY: no block of the page is in use, and no ring leads to it.
+            unsafe { self.pages.give_back(page as usize) };
+        }
+    }
+
+    #[cold]
+    fn open_page(&self, class: Class) -> Option<u32> {
+        self.collect_remote();
+        if self.current[class.index()].get() == NONE {
+            let page = self.pages.take()? as u32;
+            let header = self.header(page);
+            header.class.set(class.index() as u8);
+            header.size.set(class.size() as u16);
+            header.capacity.set((PAGE / class.size()) as u16);
+            header.cut.set(0);
+            self.link(page);
+        }
+        Some(self.current[class.index()].get())
+    }
+
+    /// Puts a page last in its ring, which gives it the longest time to empty.
+    fn link(&self, page: u32) {
+        let header = self.header(page);
+        let current = &self.current[usize::from(header.class.get())];
+        if current.get() == NONE {
+            current.set(page);
+            header.previous.set(page);
+        }
+        let last = self.header(current.get()).previous.replace(page);
+        header.previous.set(last);
+        self.header(last).next.set(page);
+        header.next.set(current.get());
+    }
+
+    fn unlink(&self, page: u32) {
+        let header = self.header(page);
+        let (previous, next) = (header.previous.get(), header.next.get());
+        self.header(previous).next.set(next);
+        self.header(next).previous.set(previous);
+        let current = &self.current[usize::from(header.class.get())];
+        if current.get() == page {
+            current.set(if next == page { NONE } else { next });
+        }
+    }
+
+    #[inline]
+    fn header(&self, page: u32) -> &Header {
+        &self.headers[page as usize]
+    }
+
+    #[inline]
+    fn block(&self, page: u32, offset: u16) -> *mut u16 {
+        self.pages.start(page as usize).wrapping_add(usize::from(offset)).cast()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::alloc::Layout;
+
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig::with_cases(24))]
+
+        #[test]
+        fn blocks_never_overlap_and_all_come_back(
+            steps in prop::collection::vec((1..9usize, 0..8u8, any::<usize>()), 0..3000),
+        ) {
+            let slabs = Slabs::reserve(64 << 20).unwrap();
+            let mut live: Vec<(*mut u8, usize, u8)> = Vec::new();
+            let free = |(block, size, mark): (*mut u8, usize, u8), remote: bool| {
+                // SAFETY: the block is live and `size` long, and has left `live`.
+                unsafe {
+                    assert_eq!(std::slice::from_raw_parts(block, size), vec![mark; size]);
+                    if remote { slabs.free_remote(block) } else { slabs.free_local(block) }
+                }
+            };
+            for (scale, action, pick) in steps {
+                if action < 5 || live.is_empty() {
+                    let size = scale.pow(4) * 2;
+                    let class = Class::of(Layout::array::<u8>(size).unwrap()).unwrap();
+                    let block = slabs.allocate(class).unwrap();
+                    // SAFETY: the class has room for `size` bytes.
+                    unsafe { block.write_bytes(pick as u8, size) };
+                    live.push((block, size, pick as u8));
+                } else {
+                    free(live.swap_remove(pick % live.len()), action > 5);
+                }
+                if pick % 100 == 0 {
+                    slabs.trim(usize::MAX);
+                }
+            }
+            live.into_iter().for_each(|block| free(block, true));
+            prop_assert_eq!(slabs.used(), 0);
+            prop_assert!(!slabs.trim(usize::MAX));
+        }
+    }
+}

@@ -1,0 +1,8 @@
+//! The operating system and the processor: memory, time, processes and the log.
+//!
+//! Every call that only one system has lives here, beside a fallback for the others.
+
+pub mod clock;
+pub mod cpu;
+pub mod heap;
+pub mod log;

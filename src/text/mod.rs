@@ -1,0 +1,5 @@
+//! Byte strings as Redis reads and writes them: numbers, quoted words and glob patterns.
+
+pub mod glob;
+pub mod number;
+pub mod words;

@@ -1,0 +1,10 @@
+//! The second tier: Larder beside real servers, tools and clients. `tests/interop/run` installs
+//! them and runs it.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod differential;
+mod grammar;
+mod peers;
+mod transcripts;

@@ -1,0 +1,19 @@
+//! The reference servers that `tests/interop/install` puts in place.
+
+use std::env;
+use std::path::{Path, PathBuf};
+
+/// The folder that holds everything installed for this tier.
+pub fn folder() -> PathBuf {
+    env::var_os("LARDER_INTEROP").map_or_else(
+        || Path::new(&env::var_os("HOME").expect("$HOME")).join(".cache/larder-interop"),
+        PathBuf::from,
+    )
+}
+
+/// The binary of `redis-7.0`, `redis-8.2` or `valkey-9.1`.
+pub fn peer(name: &str) -> PathBuf {
+    let path = folder().join(name);
+    assert!(path.exists(), "{} is missing: run tests/interop/install", path.display());
+    path
+}

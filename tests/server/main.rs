@@ -1,0 +1,6 @@
+//! The first tier: Larder from outside, with nothing but its own binary.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod transcripts;

@@ -1,0 +1,22 @@
+//! What both test tiers share: servers, a client, and the transcript player.
+#![allow(dead_code, reason = "each tier uses a part of it")]
+
+pub mod client;
+pub mod reply;
+pub mod server;
+pub mod transcript;
+
+use std::time::{Duration, Instant};
+
+/// How long any one wait may take before its test fails.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Polls until `condition` holds, and fails the test if it never does.
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    let started = Instant::now();
+    while !condition() {
+        assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
