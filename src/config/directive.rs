@@ -17,6 +17,13 @@ impl Directive {
     pub fn names(&self) -> impl Iterator<Item = &'static str> {
         [self.name].into_iter().chain(self.traits.alias)
     }
+
+    /// What to log when a directive without effect is set.
+    pub fn inert_notice(&self) -> Option<String> {
+        self.traits
+            .inert
+            .map(|reason| format!("The directive '{}' has no effect: {reason}", self.name))
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -5,15 +5,18 @@
 
 mod directive;
 pub mod sections;
+mod source;
 pub mod syntax;
 
 pub use directive::Directive;
+pub use source::{Line, Place, Source};
 
 macro_rules! config {
     ($($name:ident: $section:ident),* $(,)?) => {
         #[derive(Clone, Debug, Default)]
         pub struct Config {
             $(pub $name: sections::$name::$section,)*
+            pub source: Source,
         }
 
         /// Each section's title and its directives.

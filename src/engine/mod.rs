@@ -12,6 +12,7 @@ mod effects;
 mod gates;
 mod lifecycle;
 mod pipeline;
+mod reconfigure;
 mod server;
 mod stats;
 mod table;

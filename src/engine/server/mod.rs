@@ -1,5 +1,6 @@
 //! The commands that need more than a database: the connection, the server, other clients.
 
+mod config;
 mod connection;
 mod database;
 mod help;
@@ -9,7 +10,12 @@ mod transaction;
 use super::table::Command;
 
 pub fn all() -> impl Iterator<Item = &'static Command> {
-    const TABLES: &[&[Command]] =
-        &[connection::COMMANDS, database::COMMANDS, pubsub::COMMANDS, transaction::COMMANDS];
+    const TABLES: &[&[Command]] = &[
+        config::COMMANDS,
+        connection::COMMANDS,
+        database::COMMANDS,
+        pubsub::COMMANDS,
+        transaction::COMMANDS,
+    ];
     TABLES.iter().copied().flatten()
 }

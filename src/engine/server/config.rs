@@ -1,0 +1,128 @@
+//! Reading and changing the configuration at run time.
+
+use tracing::warn;
+
+use super::help::help;
+use crate::commands::{Flow, Outcome};
+use crate::config::{self, Config, Directive};
+use crate::engine::call::Call;
+use crate::engine::table::{Command, container, server};
+use crate::spec::{Args, CommandError, Group, Spec};
+use crate::text::glob;
+
+const fn spec(name: &'static str, arity: i32) -> Spec {
+    Spec::new(Group::Server, name, arity).admin().no_script().anytime()
+}
+
+const ON_ALL_NODES: &str = "request_policy:all_nodes response_policy:all_succeeded";
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    container(Spec::new(Group::Server, "config", -2).doc("2.0.0", "", "Reads and changes the configuration.")),
+    server(spec("config|get", -3).doc("2.0.0", "parameter...", "Returns the directives that match any of the patterns."), get),
+    server(spec("config|set", -4).tips(ON_ALL_NODES)
+        .doc("2.0.0", "<parameter value>...", "Changes directives: all of them, or none."), set),
+    server(spec("config|resetstat", 2).tips(ON_ALL_NODES).doc("2.0.0", "", "Zeroes the counters of INFO."), resetstat),
+    help(Group::Server, "config|help", "5.0.0"),
+];
+
+fn get<'a>(call: &mut Call<'_>, args: Args<'a>) -> Outcome {
+    let mut found: Vec<(&[u8], &Directive)> = Vec::new();
+    let mut add = |name: &'a [u8], directive| {
+        if !found.iter().any(|(known, _)| known.eq_ignore_ascii_case(name)) {
+            found.push((name, directive));
+        }
+    };
+    for pattern in args.rest().iter() {
+        if !pattern.iter().any(|byte| b"[*?".contains(byte)) {
+            config::find(pattern).into_iter().for_each(|directive| add(pattern, directive));
+            continue;
+        }
+        for directive in config::directives().filter(|directive| !directive.traits.hidden) {
+            let names = directive.names().map(str::as_bytes);
+            names
+                .filter(|name| glob::matches_ignoring_case(pattern, name))
+                .for_each(|name| add(name, directive));
+        }
+    }
+    let mut out = call.engine.clients[call.id].reply();
+    out.map(found.len());
+    for (name, directive) in found {
+        out.bulk(name);
+        out.bulk((directive.get)(&call.engine.config));
+    }
+    Ok(Flow::Done)
+}
+
+/// A directive, its name as the client wrote it, and its new value.
+struct Change<'a> {
+    directive: &'static Directive,
+    name: &'a [u8],
+    value: &'a [u8],
+}
+
+fn set(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
+    let changes = changes(call, args)?;
+    let mut new = call.engine.config.clone();
+    for Change { directive, name, value } in &changes {
+        (directive.set)(&mut new, value)
+            .map_err(|cause| failed(&name.to_ascii_lowercase(), &cause))?;
+    }
+    let differs = |change: &&Change<'_>, old: &Config| {
+        (change.directive.get)(old) != (change.directive.get)(&new)
+    };
+    let changed: Vec<_> =
+        changes.iter().filter(|change| differs(change, &call.engine.config)).collect();
+    if let Some(first) = changed.first() {
+        call.engine.reconfigure(call.host, new).map_err(|cause| {
+            let blamed = changed.iter().find(|change| cause.contains(change.directive.name));
+            failed(blamed.unwrap_or(first).directive.name.as_bytes(), &cause)
+        })?;
+    }
+    changed
+        .iter()
+        .filter_map(|change| change.directive.inert_notice())
+        .for_each(|notice| warn!("{notice}"));
+    call.ok()
+}
+
+/// Checks the names, all of them before any value.
+fn changes<'a>(call: &mut Call<'_>, mut args: Args<'a>) -> Result<Vec<Change<'a>>, CommandError> {
+    if !args.len().is_multiple_of(2) {
+        return Err(CommandError::Syntax);
+    }
+    let is_local = call.client().profile.endpoints.is_local();
+    let is_trusted = call.engine.config.security.enable_protected_configs.includes(is_local);
+    let mut changes: Vec<Change<'_>> = Vec::new();
+    while let (Some(name), Some(value)) = (args.optional(), args.optional()) {
+        let directive = config::find(name).ok_or_else(|| {
+            CommandError::quoting(
+                "Unknown option or number of arguments for CONFIG SET - '",
+                name,
+                "'",
+            )
+        })?;
+        if directive.traits.fixed {
+            return Err(failed(name, "can't set immutable config"));
+        } else if directive.traits.protected && !is_trusted {
+            return Err(failed(name, "can't set protected config"));
+        } else if changes.iter().any(|change| change.directive.name == directive.name) {
+            return Err(failed(name, "duplicate parameter"));
+        }
+        changes.push(Change { directive, name, value });
+    }
+    Ok(changes)
+}
+
+fn failed(name: &[u8], cause: &str) -> CommandError {
+    CommandError::quoting(
+        "CONFIG SET failed (possibly related to argument '",
+        name,
+        &format!("') - {cause}"),
+    )
+}
+
+fn resetstat(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    call.engine.reset_stats();
+    call.ok()
+}
