@@ -1,4 +1,4 @@
-//! The four ways to say when something expires.
+//! The four ways to say when something expires, and the conditions on changing that.
 
 use crate::spec::{self, CommandError};
 use crate::sys::clock::Millis;
@@ -43,5 +43,48 @@ impl Unit {
             ..=0 => Err(CommandError::InvalidExpireTime),
             amount => self.deadline(amount, now),
         }
+    }
+
+    /// How much of this unit `deadline` stands for. Whole seconds are counted after adding
+    /// `rounding` milliseconds.
+    pub fn amount(self, deadline: Millis, now: Millis, rounding: Millis) -> i64 {
+        let millis = match self {
+            Self::Seconds | Self::Millis => deadline.saturating_sub(now).max(0),
+            Self::UnixSeconds | Self::UnixMillis => deadline.max(0),
+        };
+        match self {
+            Self::Seconds | Self::UnixSeconds => millis / 1000 + (millis % 1000 + rounding) / 1000,
+            Self::Millis | Self::UnixMillis => millis,
+        }
+    }
+}
+
+bitflags::bitflags! {
+    /// What must be true of the old deadline for a new one to replace it.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub struct Condition: u8 {
+        const NX = 1;
+        const XX = 1 << 1;
+        const GT = 1 << 2;
+        const LT = 1 << 3;
+    }
+}
+
+impl Condition {
+    /// The condition of an upper-case option.
+    pub fn of_option(option: &[u8]) -> Option<Self> {
+        Self::from_name(str::from_utf8(option).ok()?)
+    }
+
+    /// Having no deadline counts as later than any.
+    #[inline]
+    pub fn allows(self, old: Option<Millis>, new: Millis) -> bool {
+        let met = match old {
+            None => Self::NX | Self::LT,
+            Some(old) if new > old => Self::XX | Self::GT,
+            Some(old) if new < old => Self::XX | Self::LT,
+            Some(_) => Self::XX,
+        };
+        met.contains(self)
     }
 }

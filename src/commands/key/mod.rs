@@ -1,5 +1,16 @@
-//! The key commands.
+//! The commands that work on a key whatever it holds.
+
+mod expire;
+mod listing;
+mod presence;
+mod transfer;
 
 use super::Family;
+use crate::spec::{Group, Spec};
 
-pub const FAMILY: Family = &[];
+pub const FAMILY: Family =
+    &[presence::COMMANDS, listing::COMMANDS, transfer::COMMANDS, expire::COMMANDS];
+
+const fn spec(name: &'static str, arity: i32) -> Spec {
+    Spec::new(Group::Generic, name, arity)
+}

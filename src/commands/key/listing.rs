@@ -1,0 +1,51 @@
+//! Finding out which keys a database has.
+
+use super::spec;
+use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::spec::{Args, Categories};
+use crate::text::glob;
+
+/// Picks after which `RANDOMKEY` settles for a due key that it may not remove.
+const RANDOM_TRIES: usize = 100;
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    data(spec("dbsize", 1).read().fast().tips("request_policy:all_shards response_policy:agg_sum")
+        .doc("1.0.0", "", "Counts the keys of this database."), dbsize),
+    data(spec("keys", 2).read().category(Categories::DANGEROUS).tips("request_policy:all_shards nondeterministic_output_order")
+        .doc("1.0.0", "pattern:pattern", "Lists every key that matches a pattern."), keys),
+    data(spec("randomkey", 1).read().tips("request_policy:all_shards response_policy:special nondeterministic_output")
+        .doc("1.0.0", "", "Picks a key at random."), randomkey),
+];
+
+fn dbsize(cx: &mut Ctx<'_>, _: Args<'_>) -> Outcome {
+    cx.out.count(cx.keys.db().len());
+    Ok(Flow::Done)
+}
+
+fn keys(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let (pattern, start, mut count) = (args.bytes()?, cx.out.mark(), 0);
+    for entry in cx.keys.db().iter().filter(|entry| !cx.keys.is_expired(entry)) {
+        if pattern == b"*" || glob::matches(pattern, entry.key()) {
+            cx.out.bulk(entry.key());
+            count += 1;
+        }
+    }
+    cx.out.insert(start, |out| out.array(count));
+    Ok(Flow::Done)
+}
+
+fn randomkey(cx: &mut Ctx<'_>, _: Args<'_>) -> Outcome {
+    let mut tries = RANDOM_TRIES;
+    while let Some(entry) = cx.keys.db().random(cx.rng) {
+        if tries == 0 || !cx.keys.is_expired(entry) {
+            cx.out.bulk(entry.key());
+            return Ok(Flow::Done);
+        }
+        let (key, len) = (entry.key().to_vec(), cx.keys.db().len());
+        cx.keys.is_alive(&key);
+        tries -= usize::from(cx.keys.db().len() == len);
+    }
+    cx.out.null();
+    Ok(Flow::Done)
+}

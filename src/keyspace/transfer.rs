@@ -1,0 +1,40 @@
+//! Writes that involve two keys, whose events interleave as no single slot can arrange.
+
+use super::{Event, Keys};
+use crate::value::Entry;
+
+impl Keys<'_> {
+    /// Moves the value of `source` to `target` in the database `db`, and commits that with one
+    /// event for each key. Tells whether there was a value.
+    pub fn relocate(&mut self, source: &[u8], db: usize, target: &[u8], events: [Event; 2]) -> bool {
+        let Some(entry) = self.reborrow().touching(false).slot(source).take() else { return false };
+        self.within(db).adopt(target, entry.renamed(target));
+        self.note(source, events[0], true);
+        self.within(db).note(target, events[1], true);
+        true
+    }
+
+    /// Like [`Self::relocate`], but `source` stays and `target` gets a deep copy.
+    pub fn duplicate(&mut self, source: &[u8], db: usize, target: &[u8], event: Event) -> bool {
+        let Some(mut copy) = self.peek_entry(source).map(|entry| entry.copied(target)) else {
+            return false;
+        };
+        copy.set_usage(super::usage::fresh(self.now(), &self.config.memory));
+        self.within(db).adopt(target, copy);
+        self.within(db).note(target, event, true);
+        true
+    }
+
+    fn within(&mut self, db: usize) -> Keys<'_> {
+        let mut keys = self.reborrow();
+        keys.db = db;
+        keys
+    }
+
+    /// The key counts as new even if the entry replaces another.
+    fn adopt(&mut self, key: &[u8], entry: Entry) {
+        self.slot(key).put_entry(entry);
+        self.space.effects.dirty += 1;
+        self.note(key, Event::NEW, false);
+    }
+}
