@@ -11,6 +11,7 @@ mod prefetch;
 mod reaper;
 mod shard;
 mod slot;
+mod transfer;
 pub mod usage;
 
 use rand::SeedableRng;

@@ -6,7 +6,13 @@ use crate::value::Entry;
 impl Keys<'_> {
     /// Moves the value of `source` to `target` in the database `db`, and commits that with one
     /// event for each key. Tells whether there was a value.
-    pub fn relocate(&mut self, source: &[u8], db: usize, target: &[u8], events: [Event; 2]) -> bool {
+    pub fn relocate(
+        &mut self,
+        source: &[u8],
+        db: usize,
+        target: &[u8],
+        events: [Event; 2],
+    ) -> bool {
         let Some(entry) = self.reborrow().touching(false).slot(source).take() else { return false };
         self.within(db).adopt(target, entry.renamed(target));
         self.note(source, events[0], true);

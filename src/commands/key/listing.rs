@@ -1,7 +1,9 @@
 //! Finding out which keys a database has.
 
 use super::spec;
+use crate::commands::scan::{self, Scan, Subject};
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::resp::Argv;
 use crate::spec::{Args, Categories};
 use crate::text::glob;
 
@@ -16,6 +18,8 @@ pub const COMMANDS: &[Command] = &[
         .doc("1.0.0", "pattern:pattern", "Lists every key that matches a pattern."), keys),
     data(spec("randomkey", 1).read().tips("request_policy:all_shards response_policy:special nondeterministic_output")
         .doc("1.0.0", "", "Picks a key at random."), randomkey),
+    data(spec("scan", -2).read().tips("nondeterministic_output request_policy:special response_policy:special")
+        .doc("2.8.0", "cursor:int [MATCH pattern:pattern] [COUNT count:int] [TYPE type]", "Walks the keys, a few at a time."), scan),
 ];
 
 fn dbsize(cx: &mut Ctx<'_>, _: Args<'_>) -> Outcome {
@@ -47,5 +51,28 @@ fn randomkey(cx: &mut Ctx<'_>, _: Args<'_>) -> Outcome {
         tries -= usize::from(cx.keys.db().len() == len);
     }
     cx.out.null();
+    Ok(Flow::Done)
+}
+
+fn scan(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let cursor = scan::cursor(args.bytes()?)?;
+    let (scan, mut due) = (Scan::parse(args, Subject::Keys)?, Argv::default());
+    let is_wanted =
+        |name: &str| scan.kind.is_none_or(|kind| kind.eq_ignore_ascii_case(name.as_bytes()));
+    scan.reply(&mut cx.out, cursor, |cursor, page| {
+        cx.keys.db().scan(cursor, |entry| {
+            if cx.keys.is_expired(entry) {
+                due.push(entry.key());
+                page.skip();
+            } else if is_wanted(entry.kind().name()) {
+                page.add(entry.key());
+            } else {
+                page.skip();
+            }
+        })
+    })?;
+    for key in due.words().iter() {
+        cx.keys.is_alive(key);
+    }
     Ok(Flow::Done)
 }

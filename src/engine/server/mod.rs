@@ -4,6 +4,7 @@ mod config;
 mod connection;
 mod database;
 mod help;
+mod object;
 mod pubsub;
 mod transaction;
 
@@ -14,6 +15,7 @@ pub fn all() -> impl Iterator<Item = &'static Command> {
         config::COMMANDS,
         connection::COMMANDS,
         database::COMMANDS,
+        object::COMMANDS,
         pubsub::COMMANDS,
         transaction::COMMANDS,
     ];
