@@ -5,7 +5,7 @@
 //! Finding an element is linear, and a change moves the bytes behind it: keep listpacks small.
 //! The caller keeps the total below [`SAFE_SIZE`].
 
-mod element;
+pub mod element;
 #[cfg(test)]
 mod tests;
 

@@ -1,25 +1,247 @@
-//! The `Stream` type.
+//! The `Stream` type: a log of entries with rising IDs, and the groups that consume it.
+//!
+//! Entries live in listpacks of Redis's layout, so RDB files take and give them as they are.
 
-use super::Stored;
-use crate::collections::listpack::Listpack;
+mod entry;
+mod group;
+mod id;
+mod log;
+mod node;
+mod progress;
+#[cfg(test)]
+mod tests;
+mod trim;
+
+use std::collections::BTreeMap;
+use std::ops::{Deref, DerefMut, RangeInclusive};
+
+pub use self::entry::Entry;
+pub use self::group::{Consumer, ConsumerId, Group, Pending, SavedConsumer};
+pub use self::id::Id;
+use self::log::Log;
+pub use self::log::NodeLimits;
+pub use self::node::{Fields, Node};
+pub use self::trim::{References, Threshold, Trim, Trimmed};
+use super::{Depth, Stored};
+use crate::collections::Corrupt;
+use crate::sys::{cpu, heap};
+
+/// What a stream remembers of entries that it may no longer hold.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct History {
+    /// New entries must have a higher ID.
+    pub last_id: Id,
+    /// The highest ID that was deleted other than by trimming.
+    pub max_deleted_id: Id,
+    pub entries_added: u64,
+}
+
+/// A stream without its groups.
+#[derive(Clone, Default)]
+pub struct Entries {
+    log: Log,
+    first_id: Id,
+    /// Its `last_id` must not be lowered below that of a live entry.
+    pub history: History,
+}
+
+/// A stream's groups, by name.
+#[derive(Clone, Default)]
+pub struct Groups(BTreeMap<Box<[u8]>, Box<Group>>);
 
 #[derive(Clone, Default)]
-pub struct Stream(Listpack);
+pub struct Stream(Box<(Entries, Groups)>);
+
+impl Entries {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.log.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// The ID of the first entry; `Id::MIN` if there is none.
+    pub fn first_id(&self) -> Id {
+        self.first_id
+    }
+
+    #[inline]
+    pub fn last_id(&self) -> Id {
+        self.history.last_id
+    }
+
+    pub fn max_deleted_id(&self) -> Id {
+        self.history.max_deleted_id
+    }
+
+    pub fn entries_added(&self) -> u64 {
+        self.history.entries_added
+    }
+
+    pub fn nodes(&self) -> impl ExactSizeIterator<Item = &Node> {
+        self.log.nodes().iter()
+    }
+
+    pub fn range(&self, ids: RangeInclusive<Id>) -> impl Iterator<Item = Entry<'_>> {
+        self.log.range(ids)
+    }
+
+    pub fn range_backwards(&self, ids: RangeInclusive<Id>) -> impl Iterator<Item = Entry<'_>> {
+        self.log.range_backwards(ids)
+    }
+
+    pub fn after(&self, id: Id) -> impl Iterator<Item = Entry<'_>> {
+        let start = id.next().filter(|_| id < self.last_id());
+        start.into_iter().flat_map(|start| self.range(start..=Id::MAX))
+    }
+
+    pub fn get(&self, id: Id) -> Option<Entry<'_>> {
+        self.range(id..=id).next()
+    }
+
+    pub fn first(&self) -> Option<Entry<'_>> {
+        self.log.nodes().front()?.walk().find(|entry| !entry.is_deleted)
+    }
+
+    pub fn last(&self) -> Option<Entry<'_>> {
+        self.log.nodes().back()?.walk().rfind(|entry| !entry.is_deleted)
+    }
+
+    /// Adds an entry. `id` must be above [`Self::last_id`], and the fields must fit a listpack.
+    #[inline]
+    pub fn push<'a>(&mut self, id: Id, fields: impl Fields<'a>, limits: NodeLimits) {
+        debug_assert!(id > self.last_id());
+        if self.is_empty() {
+            self.first_id = id;
+        }
+        self.log.push(id, fields, limits);
+        self.history.last_id = id;
+        self.history.entries_added = self.history.entries_added.wrapping_add(1);
+    }
+
+    /// Deletes an entry, and tells whether it was there.
+    pub fn delete(&mut self, id: Id) -> bool {
+        let found = self.log.delete(id);
+        if found {
+            self.history.max_deleted_id = self.max_deleted_id().max(id);
+            if id == self.first_id {
+                self.find_first();
+            }
+        }
+        found
+    }
+
+    fn find_first(&mut self) {
+        self.first_id = self.first().map_or(Id::MIN, |entry| entry.id);
+    }
+}
+
+impl Groups {
+    pub fn get_mut(&mut self, name: &[u8]) -> Option<&mut Group> {
+        self.0.get_mut(name).map(Box::as_mut)
+    }
+
+    fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
+impl Stream {
+    /// Rebuilds a stream that a file says has `len` entries.
+    pub fn restore(nodes: Vec<Node>, len: u64, history: History) -> Result<Self, Corrupt> {
+        let mut entries = Entries { log: Log::from_nodes(nodes)?, first_id: Id::MIN, history };
+        if entries.len() as u64 != len {
+            return Err(Corrupt("stream of another length than its nodes hold"));
+        }
+        if entries.last().is_some_and(|last| last.id > history.last_id) {
+            return Err(Corrupt("stream with an entry past its last ID"));
+        }
+        entries.find_first();
+        Ok(Self(Box::new((entries, Groups::default()))))
+    }
+
+    /// The groups, by name.
+    pub fn groups(&self) -> impl ExactSizeIterator<Item = (&[u8], &Group)> {
+        self.0.1.0.iter().map(|(name, group)| (&**name, &**group))
+    }
+
+    pub fn group(&self, name: &[u8]) -> Option<&Group> {
+        self.0.1.0.get(name).map(Box::as_ref)
+    }
+
+    /// A group to change, beside the entries that it reads.
+    pub fn group_mut(&mut self, name: &[u8]) -> Option<(&Entries, &mut Group)> {
+        let (entries, groups) = self.parts();
+        Some((entries, groups.get_mut(name)?))
+    }
+
+    /// Adds a group, unless its name is taken.
+    pub fn add_group(&mut self, name: &[u8], group: Group) -> bool {
+        self.group(name).is_none() && self.parts().1.0.insert(name.into(), group.into()).is_none()
+    }
+
+    pub fn remove_group(&mut self, name: &[u8]) -> bool {
+        self.parts().1.0.remove(name).is_some()
+    }
+
+    #[inline]
+    pub fn parts(&mut self) -> (&mut Entries, &mut Groups) {
+        let (entries, groups) = &mut *self.0;
+        (entries, groups)
+    }
+}
+
+impl Deref for Stream {
+    type Target = Entries;
+
+    #[inline]
+    fn deref(&self) -> &Entries {
+        &self.0.0
+    }
+}
+
+impl DerefMut for Stream {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut Entries {
+        &mut self.0.0
+    }
+}
 
 impl Stored for Stream {
     fn encoding(&self) -> &'static str {
-        "listpack"
+        "stream"
     }
 
+    /// An empty stream keeps its key, for its history and its groups.
     fn is_spent(&self) -> bool {
-        self.0.is_empty()
+        false
     }
 
     fn allocations(&self) -> usize {
-        1
+        1 + self.nodes().len() + self.groups().map(|(_, group)| group.allocations()).sum::<usize>()
     }
 
-    fn footprint(&self, _samples: usize) -> usize {
-        self.0.footprint()
+    fn footprint(&self, samples: usize) -> usize {
+        let nodes = self.log.nodes();
+        // The last node is still growing, so it says nothing about the others.
+        let full = nodes.len().saturating_sub(1);
+        let sampled = full.min(samples.max(1));
+        let sample: usize = nodes.iter().take(sampled).map(Node::footprint).sum();
+        let groups =
+            self.groups().map(|(name, group)| name.len() + size_of::<Group>() + group.footprint());
+        heap::footprint(size_of::<(Entries, Groups)>())
+            + heap::footprint(nodes.capacity() * size_of::<Node>())
+            + (sample as u128 * full as u128 / sampled.max(1) as u128) as usize
+            + nodes.back().map_or(0, Node::footprint)
+            + groups.sum::<usize>()
+    }
+
+    fn prefetch(&self, _element: Option<&[u8]>, depth: Depth) {
+        match depth {
+            Depth::Near => cpu::prefetch(&raw const *self.0),
+            Depth::Far => self.log.nodes().back().into_iter().for_each(|node| cpu::prefetch(node)),
+        }
     }
 }

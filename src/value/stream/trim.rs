@@ -1,0 +1,122 @@
+//! Removes a stream's oldest entries.
+
+use std::ops::ControlFlow;
+
+use super::{Groups, Id, Node, Stream};
+
+/// What a trimmed stream keeps.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Threshold {
+    MaxLen(usize),
+    MinId(Id),
+}
+
+/// What removing an entry does about the groups that refer to it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum References {
+    /// It stays pending in them.
+    #[default]
+    Keep,
+    /// It counts as acknowledged in all of them.
+    Delete,
+    /// It is not removed until all of them have read and acknowledged it.
+    Acknowledged,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Trim {
+    pub threshold: Threshold,
+    /// Stops at the first node that cannot go whole.
+    pub is_approximate: bool,
+    /// Stops before a node that could take the number of removed entries past this.
+    pub limit: usize,
+    pub references: References,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Trimmed {
+    pub removed: usize,
+    /// An entry went although an older one had to stay.
+    pub left_gaps: bool,
+}
+
+impl Threshold {
+    fn drops(self, id: Id, len: usize) -> bool {
+        match self {
+            Self::MaxLen(most) => len > most,
+            Self::MinId(lowest) => id < lowest,
+        }
+    }
+
+    fn drops_whole(self, node: &Node, len: usize) -> bool {
+        self.drops(node.last(), len - node.live() + 1)
+    }
+}
+
+impl Stream {
+    /// `released` hears of each group's name and ID that [`References::Delete`] acknowledges.
+    pub fn trim(&mut self, trim: Trim, mut released: impl FnMut(&[u8], Id)) -> Trimmed {
+        let (entries, groups) = self.parts();
+        let (before, mut index, mut has_spared, mut left_gaps) = (entries.len(), 0, false, false);
+        let references = if groups.is_empty() { References::Keep } else { trim.references };
+        while let Some(node) = entries.log.nodes().get(index) {
+            let (mut len, nodes) = (entries.len(), entries.log.nodes().len());
+            let is_whole = trim.threshold.drops_whole(node, len);
+            if before - len + node.live() > trim.limit || (trim.is_approximate && !is_whole) {
+                break;
+            }
+            if is_whole && references == References::Keep {
+                entries.log.remove_node(index);
+                continue;
+            }
+            let mut is_done = !is_whole;
+            let decide = |id| {
+                let unread = references == References::Acknowledged && groups.is_unread(id);
+                if unread || !trim.threshold.drops(id, len) {
+                    is_done = true;
+                    return ControlFlow::Break(());
+                }
+                let goes = groups.release(id, references, &mut released);
+                len -= usize::from(goes);
+                (left_gaps, has_spared) = (left_gaps || (has_spared && goes), has_spared || !goes);
+                ControlFlow::Continue(goes)
+            };
+            entries.log.edit(index, |node| node.delete_from_front(decide));
+            if is_done {
+                break;
+            }
+            index += usize::from(entries.log.nodes().len() == nodes);
+        }
+        if entries.len() != before {
+            entries.find_first();
+        }
+        Trimmed { removed: before - entries.len(), left_gaps }
+    }
+}
+
+impl Groups {
+    /// Prepares the removal of the entry `id`, and tells whether it may go.
+    pub fn release(
+        &mut self,
+        id: Id,
+        references: References,
+        mut released: impl FnMut(&[u8], Id),
+    ) -> bool {
+        match references {
+            References::Keep => true,
+            References::Acknowledged => !self.0.values().any(|group| group.needs(id)),
+            References::Delete => {
+                for (name, group) in &mut self.0 {
+                    if group.acknowledge(id) {
+                        released(name, id);
+                    }
+                }
+                true
+            }
+        }
+    }
+
+    fn is_unread(&self, id: Id) -> bool {
+        self.0.values().any(|group| id > group.last_id)
+    }
+}
