@@ -3,6 +3,7 @@
 pub mod deadlines;
 pub mod dict;
 pub mod listpack;
+pub mod skiplist;
 pub mod thin;
 
 /// The source of every random choice that need not be secret.
