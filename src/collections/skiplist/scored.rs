@@ -212,7 +212,8 @@ impl Loader {
         const AHEAD: usize = 16;
         self.sort()?;
         // SAFETY: each member moves into the dict below, or else the list is dropped unread.
-        let list = Skiplist::from_sorted(self.0.iter().map(|entry| unsafe { entry.member.alias() }));
+        let list =
+            Skiplist::from_sorted(self.0.iter().map(|entry| unsafe { entry.member.alias() }));
         let (mut dict, mut rest) = (Dict::with_capacity(self.0.len()), self.0.into_iter());
         while let Some(entry) = rest.next() {
             if let Some(coming) = rest.as_slice().get(AHEAD) {

@@ -282,7 +282,9 @@ impl<'a> Iterator for Iter<'a> {
     fn next(&mut self) -> Option<Self::Item> {
         match self {
             Self::Packed(pairs) => pairs.next(),
-            Self::Large(members) => members.next().map(|(name, score)| (Text::Borrowed(name), score)),
+            Self::Large(members) => {
+                members.next().map(|(name, score)| (Text::Borrowed(name), score))
+            }
         }
     }
 

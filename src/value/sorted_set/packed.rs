@@ -42,9 +42,12 @@ impl Packed {
         Self(listpack).without_repeats()
     }
 
-    pub fn from_sorted<'a>(members: impl Iterator<Item = (&'a [u8], f64)>) -> Result<Self, Corrupt> {
+    pub fn from_sorted<'a>(
+        members: impl Iterator<Item = (&'a [u8], f64)>,
+    ) -> Result<Self, Corrupt> {
         let members: Vec<_> = members.map(|(member, score)| (member, spell_score(score))).collect();
-        Self(members.iter().flat_map(|(member, score)| [*member, score]).collect()).without_repeats()
+        Self(members.iter().flat_map(|(member, score)| [*member, score]).collect())
+            .without_repeats()
     }
 
     fn without_repeats(self) -> Result<Self, Corrupt> {
