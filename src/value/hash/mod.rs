@@ -1,25 +1,319 @@
-//! The `Hash` type.
+//! The `Hash` type: a listpack while small, a table after that. Any field may have a deadline.
+//!
+//! Nothing here looks at the clock: a field that is due stays until it is removed.
 
-use super::Stored;
-use crate::collections::listpack::Listpack;
+mod packed;
+mod record;
+mod table;
+#[cfg(test)]
+mod tests;
 
-#[derive(Clone, Default)]
-pub struct Hash(Listpack);
+use std::collections::HashSet;
+
+pub use self::packed::Layout;
+use self::table::Table;
+use super::{Depth, Stored};
+use crate::collections::deadlines::NEVER;
+use crate::collections::listpack::{Element, Listpack, SAFE_SIZE};
+use crate::collections::{Corrupt, Rng};
+use crate::config::sections::encoding::Encoding;
+use crate::resp::Argv;
+use crate::sys::clock::Millis;
+use crate::sys::{cpu, heap};
+
+/// The latest deadline that Redis accepts for a field, in the year 4199.
+pub const LAST_DEADLINE: Millis = (1 << 46) - 1;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Field<'a> {
+    pub name: Element<'a>,
+    pub value: Element<'a>,
+    pub deadline: Option<Millis>,
+}
+
+impl Field<'_> {
+    /// Whether it has no deadline before `horizon`.
+    #[inline]
+    pub fn outlives(&self, horizon: Millis) -> bool {
+        self.deadline.is_none_or(|deadline| deadline >= horizon)
+    }
+}
+
+#[derive(Clone)]
+pub struct Hash(Form);
+
+#[derive(Clone)]
+enum Form {
+    Pairs(Listpack),
+    /// Two words leave room for only one more variant.
+    Boxed(Box<Boxed>),
+}
+
+#[derive(Clone)]
+enum Boxed {
+    Triples(Listpack),
+    Table(Table),
+}
+
+/// A hash's storage, with the two kinds of listpack as one case.
+enum Storage<L, T> {
+    Packed(L, Layout),
+    Table(T),
+}
+
+impl Default for Hash {
+    fn default() -> Self {
+        Self(Form::Pairs(Listpack::default()))
+    }
+}
+
+impl Hash {
+    /// An empty hash in the encoding that suits so many fields.
+    pub fn with_capacity(fields: usize, limits: &Encoding) -> Self {
+        let mut hash = Self::default();
+        hash.prepare_for(fields, limits);
+        hash
+    }
+
+    /// The only way in for a listpack from a file or a peer.
+    pub fn from_listpack(
+        listpack: Listpack,
+        layout: Layout,
+        limits: &Encoding,
+    ) -> Result<Self, Corrupt> {
+        let listpack = layout.checked(listpack)?;
+        let mut names = HashSet::with_capacity(layout.len(&listpack));
+        if !layout.iter(&listpack).all(|field| names.insert(packed::identity(field.name))) {
+            return Err(Corrupt("hash with a duplicate field"));
+        }
+        drop(names);
+        let mut hash = match layout {
+            Layout::Pairs => Self(Form::Pairs(listpack)),
+            Layout::Triples => Self::boxed(Boxed::Triples(listpack)),
+        };
+        hash.prepare_for(hash.len(), limits);
+        Ok(hash)
+    }
+
+    pub fn listpack(&self) -> Option<(&Listpack, Layout)> {
+        match self.storage() {
+            Storage::Packed(listpack, layout) => Some((listpack, layout)),
+            Storage::Table(_) => None,
+        }
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        match self.storage() {
+            Storage::Packed(listpack, layout) => layout.len(listpack),
+            Storage::Table(table) => table.len(),
+        }
+    }
+
+    #[inline]
+    pub fn has_deadlines(&self) -> bool {
+        self.next_due() != NEVER
+    }
+
+    #[inline]
+    pub fn get(&self, name: &[u8]) -> Option<Field<'_>> {
+        match self.storage() {
+            Storage::Packed(listpack, layout) => layout.get(listpack, name),
+            Storage::Table(table) => table.get(name),
+        }
+    }
+
+    #[inline]
+    pub fn iter(&self) -> impl Iterator<Item = Field<'_>> {
+        let (packed, table) = match self.storage() {
+            Storage::Packed(listpack, layout) => (Some(layout.iter(listpack)), None),
+            Storage::Table(table) => (None, Some(table.iter())),
+        };
+        packed.into_iter().flatten().chain(table.into_iter().flatten())
+    }
+
+    /// Visits the fields at `cursor` and returns the next cursor. A listpack takes one call.
+    pub fn scan(&self, cursor: u64, visit: impl FnMut(Field<'_>)) -> u64 {
+        match self.storage() {
+            Storage::Packed(listpack, layout) => {
+                layout.iter(listpack).for_each(visit);
+                0
+            }
+            Storage::Table(table) => table.scan(cursor, visit),
+        }
+    }
+
+    pub fn random(&self, rng: &mut Rng) -> Option<Field<'_>> {
+        match self.storage() {
+            Storage::Packed(listpack, layout) => layout.random(listpack, rng),
+            Storage::Table(table) => table.random(rng),
+        }
+    }
+
+    /// Stores a field with this deadline or none, and tells whether it is new.
+    #[inline]
+    pub fn insert(
+        &mut self,
+        name: &[u8],
+        value: &[u8],
+        deadline: Option<Millis>,
+        limits: &Encoding,
+    ) -> bool {
+        if let Storage::Packed(listpack, _) = self.storage()
+            && (name.len().max(value.len()) > limits.hash_max_listpack_value
+                || listpack.as_bytes().len() + name.len() + value.len() > SAFE_SIZE)
+        {
+            self.become_table(0);
+        }
+        let deadline = self.admit(deadline);
+        let is_new = match self.storage_mut() {
+            Storage::Packed(listpack, layout) => layout.insert(listpack, name, value, deadline),
+            Storage::Table(table) => return table.insert(name, value, deadline),
+        };
+        self.prepare_for(self.len(), limits);
+        is_new
+    }
+
+    /// Changes the deadline of a field, if there is such a field.
+    pub fn set_deadline(&mut self, name: &[u8], deadline: Option<Millis>) {
+        let deadline = self.admit(deadline);
+        match self.storage_mut() {
+            Storage::Packed(_, Layout::Pairs) => {}
+            Storage::Packed(listpack, Layout::Triples) => {
+                packed::set_deadline(listpack, name, deadline)
+            }
+            Storage::Table(table) => table.set_deadline(name, deadline),
+        }
+    }
+
+    /// Tells whether there was such a field.
+    pub fn remove(&mut self, name: &[u8]) -> bool {
+        match self.storage_mut() {
+            Storage::Packed(listpack, layout) => layout.remove(listpack, name),
+            Storage::Table(table) => table.remove(name),
+        }
+    }
+
+    /// Removes a bounded number of the fields that are due before `horizon`, and adds their names
+    /// to `removed`. Repeating it brings [`Stored::next_due`] up to `horizon`.
+    pub fn remove_some_due(&mut self, horizon: Millis, removed: &mut Argv) {
+        match self.storage_mut() {
+            Storage::Packed(_, Layout::Pairs) => {}
+            Storage::Packed(listpack, Layout::Triples) => {
+                packed::remove_some_due(listpack, horizon, removed)
+            }
+            Storage::Table(table) => table.remove_some_due(horizon, removed),
+        }
+    }
+
+    /// Leaves the listpack if so many fields would not fit one.
+    #[inline]
+    pub fn prepare_for(&mut self, fields: usize, limits: &Encoding) {
+        if fields > limits.hash_max_listpack_entries {
+            self.become_table(fields);
+        }
+    }
+
+    /// Gives a listpack room for deadlines. It keeps that room for good.
+    pub fn prepare_for_deadlines(&mut self) {
+        if let Form::Pairs(pairs) = &self.0 {
+            *self = Self::boxed(Boxed::Triples(packed::triples_of(pairs)));
+        }
+    }
+
+    /// Makes room for a deadline, and brings it within the range that every format can hold.
+    #[inline]
+    fn admit(&mut self, deadline: Option<Millis>) -> Option<Millis> {
+        let deadline = deadline?.clamp(1, LAST_DEADLINE);
+        self.prepare_for_deadlines();
+        Some(deadline)
+    }
+
+    #[cold]
+    fn become_table(&mut self, capacity: usize) {
+        let Storage::Packed(listpack, layout) = self.storage() else { return };
+        let mut table = Table::with_capacity(capacity.max(self.len()));
+        for field in layout.iter(listpack) {
+            table.insert(&field.name.text(), &field.value.text(), field.deadline);
+        }
+        *self = Self::boxed(Boxed::Table(table));
+    }
+
+    fn boxed(boxed: Boxed) -> Self {
+        Self(Form::Boxed(Box::new(boxed)))
+    }
+
+    #[inline(always)]
+    fn storage(&self) -> Storage<&Listpack, &Table> {
+        match &self.0 {
+            Form::Pairs(listpack) => Storage::Packed(listpack, Layout::Pairs),
+            Form::Boxed(boxed) => match &**boxed {
+                Boxed::Triples(listpack) => Storage::Packed(listpack, Layout::Triples),
+                Boxed::Table(table) => Storage::Table(table),
+            },
+        }
+    }
+
+    #[inline(always)]
+    fn storage_mut(&mut self) -> Storage<&mut Listpack, &mut Table> {
+        match &mut self.0 {
+            Form::Pairs(listpack) => Storage::Packed(listpack, Layout::Pairs),
+            Form::Boxed(boxed) => match &mut **boxed {
+                Boxed::Triples(listpack) => Storage::Packed(listpack, Layout::Triples),
+                Boxed::Table(table) => Storage::Table(table),
+            },
+        }
+    }
+}
 
 impl Stored for Hash {
     fn encoding(&self) -> &'static str {
-        "listpack"
+        match self.storage() {
+            Storage::Packed(_, Layout::Pairs) => "listpack",
+            Storage::Packed(_, Layout::Triples) => "listpackex",
+            Storage::Table(_) => "hashtable",
+        }
     }
 
+    #[inline]
     fn is_spent(&self) -> bool {
-        self.0.is_empty()
+        match self.storage() {
+            Storage::Packed(listpack, _) => listpack.is_empty(),
+            Storage::Table(table) => table.len() == 0,
+        }
     }
 
     fn allocations(&self) -> usize {
-        1
+        self.listpack().map_or_else(|| self.len(), |_| 1)
     }
 
-    fn footprint(&self, _samples: usize) -> usize {
-        self.0.footprint()
+    fn footprint(&self, samples: usize) -> usize {
+        let boxed = heap::footprint(size_of::<Boxed>());
+        match self.storage() {
+            Storage::Packed(listpack, Layout::Pairs) => listpack.footprint(),
+            Storage::Packed(listpack, Layout::Triples) => boxed + listpack.footprint(),
+            Storage::Table(table) => boxed + table.footprint(samples),
+        }
+    }
+
+    #[inline]
+    fn next_due(&self) -> Millis {
+        match self.storage() {
+            Storage::Packed(_, Layout::Pairs) => NEVER,
+            Storage::Packed(listpack, Layout::Triples) => packed::next_due(listpack),
+            Storage::Table(table) => table.next_due(),
+        }
+    }
+
+    fn prefetch(&self, element: Option<&[u8]>, depth: Depth) {
+        match (&self.0, depth) {
+            (Form::Pairs(listpack), Depth::Near) => listpack.prefetch(),
+            (Form::Pairs(_), Depth::Far) => {}
+            (Form::Boxed(boxed), Depth::Near) => cpu::prefetch(&raw const **boxed),
+            (Form::Boxed(boxed), Depth::Far) => match &**boxed {
+                Boxed::Triples(listpack) => listpack.prefetch(),
+                Boxed::Table(table) => element.into_iter().for_each(|name| table.prefetch(name)),
+            },
+        }
     }
 }

@@ -1,0 +1,175 @@
+//! The fields of a small hash in a listpack, laid out as Redis saves them.
+
+use rand::Rng as _;
+
+use super::{Field, LAST_DEADLINE};
+use crate::collections::deadlines::NEVER;
+use crate::collections::listpack::{Element, Iter, Listpack, Position};
+use crate::collections::{Corrupt, Rng};
+use crate::resp::Argv;
+use crate::sys::clock::Millis;
+
+const NO_DEADLINE: Millis = 0;
+
+/// Fields that one step of expiry removes.
+const EXPIRY_STEP: usize = 128;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Layout {
+    /// Name and value, oldest field first.
+    Pairs = 2,
+    /// Name, value and deadline, earliest first. Fields without one come last and have 0.
+    Triples = 3,
+}
+
+impl Layout {
+    #[inline]
+    pub(super) fn len(self, listpack: &Listpack) -> usize {
+        match self {
+            Self::Pairs => listpack.len() / 2,
+            Self::Triples => listpack.len() / 3,
+        }
+    }
+
+    #[inline]
+    pub(super) fn iter(self, listpack: &Listpack) -> Fields<'_> {
+        self.iter_from(listpack, listpack.start())
+    }
+
+    #[inline]
+    fn iter_from(self, listpack: &Listpack, position: Position) -> Fields<'_> {
+        Fields { elements: listpack.range(position..listpack.end()), layout: self }
+    }
+
+    #[inline]
+    pub(super) fn get<'a>(self, listpack: &'a Listpack, name: &[u8]) -> Option<Field<'a>> {
+        self.iter_from(listpack, listpack.find(name, self as usize)?).next()
+    }
+
+    pub(super) fn random<'a>(self, listpack: &'a Listpack, rng: &mut Rng) -> Option<Field<'a>> {
+        let index = rng.random_range(0..self.len(listpack).max(1));
+        self.iter_from(listpack, listpack.seek(index * self as usize)).next()
+    }
+
+    /// Tells whether the field is new. Only triples can take a deadline.
+    #[inline]
+    pub(super) fn insert(
+        self,
+        listpack: &mut Listpack,
+        name: &[u8],
+        value: &[u8],
+        deadline: Option<Millis>,
+    ) -> bool {
+        let found = listpack.find(name, self as usize);
+        match (self, found) {
+            (Self::Pairs, None) => listpack.insert(listpack.end(), [name.into(), value.into()]),
+            (Self::Pairs, Some(position)) => listpack.replace(listpack.advance(position, 1), value),
+            (Self::Triples, None) => insert_in_order(listpack, name, value, deadline),
+            (Self::Triples, Some(position)) => {
+                if self
+                    .iter_from(listpack, position)
+                    .next()
+                    .is_some_and(|old| old.deadline == deadline)
+                {
+                    listpack.replace(listpack.advance(position, 1), value);
+                } else {
+                    listpack.remove(position, 3);
+                    insert_in_order(listpack, name, value, deadline);
+                }
+            }
+        }
+        found.is_none()
+    }
+
+    pub(super) fn remove(self, listpack: &mut Listpack, name: &[u8]) -> bool {
+        let found = listpack.find(name, self as usize);
+        found.inspect(|&position| listpack.remove(position, self as usize)).is_some()
+    }
+
+    /// The listpack, if it is made of whole fields whose deadlines are in range. Deadlines that
+    /// are out of order are put in order.
+    pub(super) fn checked(self, listpack: Listpack) -> Result<Listpack, Corrupt> {
+        if !listpack.len().is_multiple_of(self as usize) {
+            return Err(Corrupt("hash listpack that ends within a field"));
+        }
+        if self == Self::Pairs {
+            return Ok(listpack);
+        }
+        let mut deadlines = listpack.iter().skip(2).step_by(3);
+        if !deadlines.all(|deadline| matches!(deadline, Element::Int(0..=LAST_DEADLINE))) {
+            return Err(Corrupt("hash field with an invalid deadline"));
+        }
+        if self.iter(&listpack).is_sorted_by_key(|field| due(&field)) {
+            return Ok(listpack);
+        }
+        let mut fields: Vec<_> = self.iter(&listpack).collect();
+        fields.sort_by_key(due);
+        Ok(fields.into_iter().flat_map(triple).collect())
+    }
+}
+
+pub(super) struct Fields<'a> {
+    elements: Iter<'a>,
+    layout: Layout,
+}
+
+impl<'a> Iterator for Fields<'a> {
+    type Item = Field<'a>;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Field<'a>> {
+        let (name, value) = (self.elements.next()?, self.elements.next()?);
+        let deadline = match self.layout {
+            Layout::Pairs => None,
+            Layout::Triples => self.elements.next()?.to_int().filter(|&time| time != NO_DEADLINE),
+        };
+        Some(Field { name, value, deadline })
+    }
+}
+
+/// A form of a name that is the same whether a file spelled it as a string or as an integer.
+pub(super) fn identity(name: Element<'_>) -> (Option<i64>, &[u8]) {
+    match (name.to_int(), name) {
+        (None, Element::Bytes(bytes)) => (None, bytes),
+        (number, _) => (number, &[]),
+    }
+}
+
+pub(super) fn triples_of(pairs: &Listpack) -> Listpack {
+    Layout::Pairs.iter(pairs).flat_map(triple).collect()
+}
+
+pub(super) fn next_due(triples: &Listpack) -> Millis {
+    Layout::Triples.iter(triples).next().as_ref().map_or(NEVER, due)
+}
+
+pub(super) fn set_deadline(triples: &mut Listpack, name: &[u8], deadline: Option<Millis>) {
+    let Some(position) = triples.find(name, 3) else { return };
+    let Some(field) = Layout::Triples.iter_from(triples, position).next() else { return };
+    let value = field.value.text().to_vec();
+    triples.remove(position, 3);
+    insert_in_order(triples, name, &value, deadline);
+}
+
+pub(super) fn remove_some_due(triples: &mut Listpack, horizon: Millis, removed: &mut Argv) {
+    let due = Layout::Triples.iter(triples).take_while(|field| !field.outlives(horizon));
+    let count = due.take(EXPIRY_STEP).inspect(|field| removed.push(&field.name.text())).count();
+    triples.remove(triples.start(), count * 3);
+}
+
+/// A field goes before those with the same deadline, as in Redis, whose order clients can see.
+fn insert_in_order(triples: &mut Listpack, name: &[u8], value: &[u8], deadline: Option<Millis>) {
+    let position = deadline.map_or(triples.end(), |deadline| {
+        let earlier = Layout::Triples.iter(triples).take_while(|field| due(field) < deadline);
+        triples.seek(earlier.count() * 3)
+    });
+    triples.insert(position, triple(Field { name: name.into(), value: value.into(), deadline }));
+}
+
+fn due(field: &Field<'_>) -> Millis {
+    field.deadline.unwrap_or(NEVER)
+}
+
+fn triple(field: Field<'_>) -> [Element<'_>; 3] {
+    [field.name, field.value, field.deadline.unwrap_or(NO_DEADLINE).into()]
+}

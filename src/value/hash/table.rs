@@ -1,0 +1,154 @@
+//! The fields of a large hash in a dict, with an index of their deadlines while there are any.
+
+use super::Field;
+use super::record::Record;
+use crate::collections::Rng;
+use crate::collections::deadlines::{Deadlines, NEVER};
+use crate::collections::dict::{Dict, KeyHash, Keyed};
+use crate::resp::Argv;
+use crate::sys::clock::Millis;
+
+/// Buckets that share one bound: about twenty fields.
+const BUCKETS_PER_GROUP: usize = 4;
+
+/// Groups that one step of expiry visits.
+const EXPIRY_STEP: usize = 4;
+
+#[derive(Clone)]
+pub struct Table {
+    records: Dict<Record>,
+    index: Option<Box<Index>>,
+}
+
+#[derive(Clone, Default)]
+struct Index {
+    bounds: Deadlines,
+    /// Fields with a deadline; never 0.
+    volatile: usize,
+}
+
+impl Index {
+    /// Keeps the groups small as the dict grows, and few as it shrinks.
+    fn regroup(&mut self, buckets: usize) {
+        let groups = (buckets / BUCKETS_PER_GROUP).max(1);
+        if groups != self.bounds.groups() {
+            self.bounds.resize(groups);
+        }
+    }
+}
+
+impl Table {
+    pub fn with_capacity(fields: usize) -> Self {
+        Self { records: Dict::with_capacity(fields), index: None }
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.records.len()
+    }
+
+    #[inline]
+    pub fn get(&self, name: &[u8]) -> Option<Field<'_>> {
+        self.records.get(name).map(Record::field)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Field<'_>> {
+        self.records.iter().map(Record::field)
+    }
+
+    pub fn scan(&self, cursor: u64, mut visit: impl FnMut(Field<'_>)) -> u64 {
+        self.records.scan(cursor, |record| visit(record.field()))
+    }
+
+    pub fn random(&self, rng: &mut Rng) -> Option<Field<'_>> {
+        self.records.random(rng).map(Record::field)
+    }
+
+    /// Tells whether the field is new.
+    pub fn insert(&mut self, name: &[u8], value: &[u8], deadline: Option<Millis>) -> bool {
+        let hash = KeyHash::of(name);
+        let found = self.records.find(hash, name).map(|(place, old)| (place, old.deadline()));
+        if let Some((place, _)) = found {
+            self.records.at_mut(place).overwrite(value, deadline);
+        } else {
+            self.records.insert_new(hash, Record::new(name, value, deadline));
+        }
+        self.reindex(hash, found.and_then(|(_, old)| old), deadline);
+        found.is_none()
+    }
+
+    pub fn set_deadline(&mut self, name: &[u8], deadline: Option<Millis>) {
+        let hash = KeyHash::of(name);
+        let Some((place, record)) = self.records.find(hash, name) else { return };
+        let old = record.deadline();
+        self.records.at_mut(place).set_deadline(deadline);
+        self.reindex(hash, old, deadline);
+    }
+
+    pub fn remove(&mut self, name: &[u8]) -> bool {
+        let hash = KeyHash::of(name);
+        let Some((place, _)) = self.records.find(hash, name) else { return false };
+        let old = self.records.remove_at(place).deadline();
+        self.reindex(hash, old, None);
+        true
+    }
+
+    #[inline]
+    pub fn next_due(&self) -> Millis {
+        self.index.as_ref().map_or(NEVER, |index| index.bounds.earliest())
+    }
+
+    /// Visits the earliest few groups that may be due, and gives each its true bound.
+    pub fn remove_some_due(&mut self, horizon: Millis, removed: &mut Argv) {
+        let Some(index) = &mut self.index else { return };
+        index.regroup(self.records.buckets());
+        let (bounds, first) = (&mut index.bounds, removed.words().len());
+        for _ in 0..EXPIRY_STEP {
+            let Some(group) = bounds.earliest_group().filter(|_| bounds.earliest() < horizon)
+            else {
+                break;
+            };
+            let (groups, mut bound) = (bounds.groups(), NEVER);
+            self.records.group(group, groups).for_each(Record::prefetch);
+            for record in self.records.group(group, groups) {
+                match record.deadline().unwrap_or(NEVER) {
+                    // A table that is being outgrown mixes the fields of several groups.
+                    _ if KeyHash::of(record.key()).group(groups) != group => {}
+                    due if due < horizon => removed.push(record.key()),
+                    due => bound = bound.min(due),
+                }
+            }
+            bounds.set(group, bound);
+        }
+        for name in removed.words().skip(first).iter() {
+            self.remove(name);
+        }
+    }
+
+    /// Heap bytes held, the fields' estimated from up to `samples` of them.
+    pub fn footprint(&self, samples: usize) -> usize {
+        let sampled = samples.clamp(1, self.len().max(1));
+        let bytes: usize = self.records.iter().take(sampled).map(Record::footprint).sum();
+        let index = self.index.as_ref().map(|index| size_of::<Index>() + index.bounds.footprint());
+        self.records.footprint() + index.unwrap_or(0) + bytes.saturating_mul(self.len()) / sampled
+    }
+
+    pub fn prefetch(&self, name: &[u8]) {
+        self.records.prefetch_bucket(KeyHash::of(name));
+    }
+
+    #[inline]
+    fn reindex(&mut self, hash: KeyHash, old: Option<Millis>, new: Option<Millis>) {
+        if old == new {
+            return;
+        }
+        let index = self.index.get_or_insert_default();
+        index.volatile = index.volatile + usize::from(new.is_some()) - usize::from(old.is_some());
+        if let Some(new) = new {
+            index.regroup(self.records.buckets());
+            index.bounds.lower(hash.group(index.bounds.groups()), new);
+        } else if index.volatile == 0 {
+            self.index = None;
+        }
+    }
+}
