@@ -1,8 +1,12 @@
 //! The data structures. They know nothing of commands, clients or configuration.
 
+pub mod compact;
 pub mod deadlines;
 pub mod dict;
+pub mod intset;
 pub mod listpack;
+pub mod lzf;
+pub mod quicklist;
 pub mod skiplist;
 pub mod thin;
 

@@ -6,6 +6,7 @@
 //! The caller keeps the total below [`SAFE_SIZE`].
 
 pub mod element;
+mod padded;
 #[cfg(test)]
 mod tests;
 
@@ -14,6 +15,7 @@ use std::ops::Range;
 
 pub use self::element::Element;
 use self::element::{END, Encoded};
+pub use self::padded::{End, Padded};
 use super::Corrupt;
 use crate::sys::{cpu, heap};
 
@@ -28,6 +30,7 @@ const UNKNOWN_COUNT: u16 = u16::MAX;
 pub struct Position(usize);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[repr(transparent)]
 pub struct Listpack(Box<[u8]>);
 
 impl Default for Listpack {

@@ -1,25 +1,285 @@
-//! The `Set` type.
+//! The `Set` type: an intset while its members are integers, a listpack while they are few and
+//! short, then a hash table. Removing members never changes the encoding.
 
-use super::Stored;
-use crate::collections::listpack::Listpack;
+#[cfg(test)]
+mod tests;
 
-#[derive(Clone, Default)]
-pub struct Set(Listpack);
+use rand::Rng as _;
+
+use super::{Depth, Stored};
+use crate::collections::compact::{Compact, Either};
+use crate::collections::dict::{Dict, KeyHash};
+use crate::collections::intset::{self, Intset};
+use crate::collections::listpack::{self, Element, Listpack};
+use crate::collections::thin::ThinBytes;
+use crate::collections::{Corrupt, Rng};
+use crate::config::sections::encoding::Encoding;
+use crate::sys::{cpu, heap};
+use crate::text::number::{self, Text};
+
+#[derive(Clone)]
+pub struct Set(Members);
+
+#[derive(Clone)]
+enum Members {
+    Compact(Compact),
+    Table(Box<Dict<ThinBytes>>),
+}
+
+/// The structure that holds a set's members.
+#[derive(Clone, Copy)]
+pub enum Layout<'a> {
+    Ints(&'a Intset),
+    Packed(&'a Listpack),
+    Table(&'a Dict<ThinBytes>),
+}
+
+impl Default for Set {
+    fn default() -> Self {
+        Self::compact(Intset::default())
+    }
+}
+
+fn most_ints(encoding: &Encoding) -> usize {
+    encoding.set_max_intset_entries.min(intset::MAX_LEN)
+}
+
+impl Set {
+    /// An empty set for `count` members of any kind.
+    pub fn with_capacity(count: usize, encoding: &Encoding) -> Self {
+        if count <= most_ints(encoding) {
+            Self::default()
+        } else {
+            Self::for_strings(count, encoding)
+        }
+    }
+
+    /// An empty set for `count` members, which is not an intset even if they are integers.
+    pub fn for_strings(count: usize, encoding: &Encoding) -> Self {
+        if count <= encoding.set_max_listpack_entries {
+            Self::compact(Listpack::default())
+        } else {
+            Self(Members::Table(Box::new(Dict::with_capacity(count))))
+        }
+    }
+
+    pub fn from_intset(intset: Intset, encoding: &Encoding) -> Self {
+        let mut set = Self::compact(intset);
+        set.reserve(set.len(), encoding);
+        set
+    }
+
+    pub fn from_listpack(listpack: Listpack, encoding: &Encoding) -> Result<Self, Corrupt> {
+        let mut members: Vec<Text<'_>> = listpack.iter().map(Element::text).collect();
+        members.sort_unstable_by(|a, b| a.cmp(b));
+        if members.windows(2).any(|pair| *pair[0] == *pair[1]) {
+            return Err(Corrupt("set with a repeated member"));
+        }
+        let mut set = Self::compact(listpack);
+        set.reserve(set.len(), encoding);
+        Ok(set)
+    }
+
+    #[inline]
+    pub fn layout(&self) -> Layout<'_> {
+        match &self.0 {
+            Members::Table(table) => Layout::Table(table),
+            Members::Compact(compact) => match compact.get() {
+                Either::Intset(intset) => Layout::Ints(intset),
+                Either::Listpack(listpack) => Layout::Packed(listpack),
+            },
+        }
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        match self.layout() {
+            Layout::Ints(intset) => intset.len(),
+            Layout::Packed(listpack) => listpack.len(),
+            Layout::Table(table) => table.len(),
+        }
+    }
+
+    #[inline]
+    pub fn contains(&self, member: &[u8]) -> bool {
+        match self.layout() {
+            Layout::Ints(intset) => number::parse_int(member).is_some_and(|n| intset.contains(n)),
+            Layout::Packed(listpack) => listpack.find(member, 1).is_some(),
+            Layout::Table(table) => table.get(member).is_some(),
+        }
+    }
+
+    /// Like [`Self::contains`], for a member of another set.
+    #[inline]
+    pub fn contains_element(&self, member: Element<'_>) -> bool {
+        match (self.layout(), member) {
+            (Layout::Ints(intset), Element::Int(number)) => intset.contains(number),
+            _ => self.contains(&member.text()),
+        }
+    }
+
+    /// Every member. A table's integers come as `Element::Bytes`.
+    pub fn iter(&self) -> impl Iterator<Item = Element<'_>> {
+        let (mut ints, mut packed, mut table) = (None, None, None);
+        match self.layout() {
+            Layout::Ints(intset) => ints = Some(intset.iter().map(Element::Int)),
+            Layout::Packed(listpack) => packed = Some(listpack.iter()),
+            Layout::Table(dict) => table = Some(dict.iter().map(|member| Element::Bytes(member))),
+        }
+        ints.into_iter()
+            .flatten()
+            .chain(packed.into_iter().flatten())
+            .chain(table.into_iter().flatten())
+    }
+
+    /// A member drawn uniformly.
+    pub fn random(&self, rng: &mut Rng) -> Option<Element<'_>> {
+        match self.layout() {
+            _ if self.is_spent() => None,
+            Layout::Ints(intset) => Some(intset.at(rng.random_range(0..intset.len())).into()),
+            Layout::Packed(listpack) => {
+                listpack.get(listpack.seek(rng.random_range(0..listpack.len())))
+            }
+            Layout::Table(table) => table.random(rng).map(|member| Element::Bytes(member)),
+        }
+    }
+
+    /// Becomes a table at once if `count` members are too many for the present encoding.
+    #[inline]
+    pub fn reserve(&mut self, count: usize, encoding: &Encoding) {
+        let most = match self.layout() {
+            Layout::Ints(_) => most_ints(encoding),
+            Layout::Packed(_) => encoding.set_max_listpack_entries,
+            Layout::Table(_) => return,
+        };
+        if count > most {
+            self.become_table(count);
+        }
+    }
+
+    /// Tells whether the member is new.
+    #[inline]
+    pub fn insert(&mut self, member: &[u8], encoding: &Encoding) -> bool {
+        let Members::Table(table) = &mut self.0 else {
+            return self.insert_compact(member, encoding);
+        };
+        let hash = KeyHash::of(member);
+        let is_new = table.find(hash, member).is_none();
+        if is_new {
+            table.insert_new(hash, ThinBytes::new(member));
+        }
+        is_new
+    }
+
+    /// Tells whether the member was there.
+    pub fn remove(&mut self, member: &[u8]) -> bool {
+        match &mut self.0 {
+            Members::Table(table) => table.remove(member).is_some(),
+            Members::Compact(compact) => match compact.get_mut() {
+                Either::Intset(intset) => {
+                    number::parse_int(member).is_some_and(|n| intset.remove(n))
+                }
+                Either::Listpack(listpack) => {
+                    listpack.find(member, 1).map(|found| listpack.remove(found, 1)).is_some()
+                }
+            },
+        }
+    }
+
+    fn compact(members: impl Into<Compact>) -> Self {
+        Self(Members::Compact(members.into()))
+    }
+
+    fn insert_compact(&mut self, member: &[u8], encoding: &Encoding) -> bool {
+        let Members::Compact(compact) = &mut self.0 else { return self.insert(member, encoding) };
+        let fits_listpack = |count: usize, size: usize| {
+            count < encoding.set_max_listpack_entries
+                && member.len() <= encoding.set_max_listpack_value
+                && size + member.len() <= listpack::SAFE_SIZE
+        };
+        match (compact.get_mut(), Element::from(member)) {
+            (Either::Intset(intset), Element::Int(number)) => {
+                let is_new = intset.insert(number);
+                if is_new {
+                    self.reserve(self.len(), encoding);
+                }
+                return is_new;
+            }
+            (Either::Intset(intset), element) => {
+                let is_short = |number| Text::int(number).len() <= encoding.set_max_listpack_value;
+                // A listpack takes at most twice the bytes for the same numbers.
+                if fits_listpack(intset.len(), 2 * intset.as_bytes().len())
+                    && intset.iter().all(is_short)
+                {
+                    let listpack: Listpack =
+                        intset.iter().map(Element::Int).chain([element]).collect();
+                    *compact = listpack.into();
+                    return true;
+                }
+            }
+            (Either::Listpack(listpack), _) if listpack.find(member, 1).is_some() => return false,
+            (Either::Listpack(listpack), element) => {
+                if fits_listpack(listpack.len(), listpack.as_bytes().len()) {
+                    listpack.push(element);
+                    return true;
+                }
+            }
+        }
+        self.become_table(self.len() + 1);
+        self.insert(member, encoding)
+    }
+
+    #[cold]
+    fn become_table(&mut self, capacity: usize) {
+        let mut table = Box::new(Dict::with_capacity(capacity.max(self.len())));
+        for member in self.iter().map(Element::text) {
+            table.insert_new(KeyHash::of(&member), ThinBytes::new(&member));
+        }
+        self.0 = Members::Table(table);
+    }
+}
 
 impl Stored for Set {
     fn encoding(&self) -> &'static str {
-        "listpack"
+        match self.layout() {
+            Layout::Ints(_) => "intset",
+            Layout::Packed(_) => "listpack",
+            Layout::Table(_) => "hashtable",
+        }
     }
 
     fn is_spent(&self) -> bool {
-        self.0.is_empty()
+        self.len() == 0
     }
 
     fn allocations(&self) -> usize {
-        1
+        if let Members::Table(table) = &self.0 { table.len() } else { 1 }
     }
 
-    fn footprint(&self, _samples: usize) -> usize {
-        self.0.footprint()
+    fn footprint(&self, samples: usize) -> usize {
+        match &self.0 {
+            Members::Compact(compact) => heap::footprint(compact.as_bytes().len()),
+            Members::Table(table) => {
+                let samples = if samples == 0 { table.len() } else { samples.min(table.len()) };
+                let sampled: usize = table.iter().take(samples).map(ThinBytes::footprint).sum();
+                heap::footprint(size_of::<Dict<ThinBytes>>())
+                    + table.footprint()
+                    + (sampled as f64 * table.len() as f64 / samples.max(1) as f64) as usize
+            }
+        }
+    }
+
+    fn prefetch(&self, element: Option<&[u8]>, depth: Depth) {
+        match (&self.0, element, depth) {
+            (Members::Compact(compact), _, Depth::Near) => cpu::prefetch_bytes(compact.as_bytes()),
+            (Members::Table(table), None, Depth::Near) => cpu::prefetch(&raw const **table),
+            (Members::Table(table), Some(member), Depth::Near) => {
+                table.prefetch_bucket(KeyHash::of(member))
+            }
+            (Members::Table(table), Some(member), Depth::Far) => {
+                table.prefetch_item(KeyHash::of(member));
+            }
+            (_, _, Depth::Far) => {}
+        }
     }
 }

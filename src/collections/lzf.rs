@@ -1,0 +1,225 @@
+//! LZF, the compression of RDB strings and of a list's inner nodes.
+//!
+//! A stream is a series of tokens. A first byte below 32 is followed by that many literal bytes
+//! plus one. Any other repeats earlier output: three bits of length (7 adds the next byte), then
+//! thirteen bits of distance. The same input always compresses to the same bytes.
+
+use super::Corrupt;
+
+const MAX_LITERALS: usize = 32;
+const MAX_DISTANCE: usize = 8192;
+const MIN_REPEAT: usize = 3;
+const MAX_REPEAT: usize = 264;
+
+/// The length field that is continued in a byte of its own.
+const LONG: usize = 7;
+
+/// An announced length above this is checked against the tokens before it is allocated.
+const TRUSTED_LEN: usize = 64 << 10;
+
+const MALFORMED: Corrupt = Corrupt("LZF data that does not expand to its stated length");
+
+/// The compressed form of `input`, if it takes at most `limit` bytes.
+pub fn compress(input: &[u8], limit: usize) -> Option<Vec<u8>> {
+    let mut out = Vec::with_capacity(limit.min(input.len()));
+    compress_into(input, limit, &mut out).then_some(out)
+}
+
+/// Like [`compress`], but appends to `out`, which is left as it was on failure.
+pub fn compress_into(input: &[u8], limit: usize, out: &mut Vec<u8>) -> bool {
+    let start = out.len();
+    let end = start.saturating_add(limit);
+    // Clearing a large table would cost more than compressing a short string.
+    let fits = match input.len() {
+        0..=512 => encode::<256>(input, end, out),
+        _ => encode::<4096>(input, end, out),
+    };
+    if !fits {
+        out.truncate(start);
+    }
+    fits
+}
+
+fn encode<const SLOTS: usize>(input: &[u8], end: usize, out: &mut Vec<u8>) -> bool {
+    // Where each triple was last seen. Positions wrap, so a candidate is always compared.
+    let mut seen = [0u16; SLOTS];
+    let triple_at = |at: usize| Some(u32::from_le_bytes(*input.get(at..)?.first_chunk()?) << 8);
+    let (mut at, mut written) = (0, 0);
+    while let Some(triple) = triple_at(at) {
+        let slot = &mut seen[(triple.wrapping_mul(0x9E37_79B1) >> (32 - SLOTS.ilog2())) as usize];
+        let distance = usize::from((at as u16).wrapping_sub(*slot));
+        *slot = at as u16;
+        if !(1..=MAX_DISTANCE.min(at)).contains(&distance)
+            || triple_at(at - distance) != Some(triple)
+        {
+            // Long stretches without a repeat are crossed in growing strides.
+            at += 1 + ((at - written) >> 6).min(MAX_LITERALS);
+            continue;
+        }
+        let len =
+            common_prefix(&input[at - distance..], &input[at..input.len().min(at + MAX_REPEAT)]);
+        if !write_literals(&input[written..at], end, out) {
+            return false;
+        }
+        write_repeat(distance, len, out);
+        at += len;
+        written = at;
+    }
+    write_literals(&input[written..], end, out)
+}
+
+/// Writes nothing and fails if `out` would pass `end`.
+#[inline]
+fn write_literals(literals: &[u8], end: usize, out: &mut Vec<u8>) -> bool {
+    let fits = out.len() + literals.len() + literals.len().div_ceil(MAX_LITERALS) <= end;
+    if fits {
+        for run in literals.chunks(MAX_LITERALS) {
+            out.push(run.len() as u8 - 1);
+            out.extend_from_slice(run);
+        }
+    }
+    fits
+}
+
+#[inline]
+fn write_repeat(distance: usize, len: usize, out: &mut Vec<u8>) {
+    let [high, low] = (distance as u16 - 1).to_be_bytes();
+    match len + 1 - MIN_REPEAT {
+        field @ ..LONG => out.extend([(field as u8) << 5 | high, low]),
+        field => out.extend([(LONG as u8) << 5 | high, (field - LONG) as u8, low]),
+    }
+}
+
+#[inline]
+fn common_prefix(a: &[u8], b: &[u8]) -> usize {
+    let mut len = 0;
+    for (a, b) in a.as_chunks().0.iter().zip(b.as_chunks().0) {
+        match u64::from_le_bytes(*a) ^ u64::from_le_bytes(*b) {
+            0 => len += 8,
+            difference => return len + difference.trailing_zeros() as usize / 8,
+        }
+    }
+    len + a[len..].iter().zip(&b[len..]).take_while(|(a, b)| a == b).count()
+}
+
+enum Token<'a> {
+    Literals(&'a [u8]),
+    Repeat { distance: usize, len: usize },
+}
+
+impl<'a> Token<'a> {
+    /// Takes the first token off `input`; nothing if it is cut short.
+    #[inline(always)]
+    fn read(input: &mut &'a [u8]) -> Option<Self> {
+        let first = usize::from(*input.split_off_first()?);
+        let field = match first >> 5 {
+            0 => return input.split_off(..=first).map(Self::Literals),
+            LONG => LONG + usize::from(*input.split_off_first()?),
+            field => field,
+        };
+        let distance = ((first & 0x1F) << 8 | usize::from(*input.split_off_first()?)) + 1;
+        Some(Self::Repeat { distance, len: field + MIN_REPEAT - 1 })
+    }
+}
+
+/// Expands `input`, which may be anything, to exactly `len` bytes.
+pub fn decompress(input: &[u8], len: usize) -> Result<Vec<u8>, Corrupt> {
+    if len > TRUSTED_LEN.min(input.len().saturating_mul(MAX_REPEAT)) && measure(input) != Some(len)
+    {
+        return Err(MALFORMED);
+    }
+    let mut out = vec![0; len];
+    expand(input, &mut out).filter(|&filled| filled == len).ok_or(MALFORMED)?;
+    Ok(out)
+}
+
+/// The length that `input` expands to.
+fn measure(mut input: &[u8]) -> Option<usize> {
+    let mut total = 0;
+    while !input.is_empty() {
+        total += match Token::read(&mut input)? {
+            Token::Literals(literals) => literals.len(),
+            Token::Repeat { distance, len } => (distance <= total).then_some(len)?,
+        };
+    }
+    Some(total)
+}
+
+/// Tells how much of `out` it filled.
+fn expand(mut input: &[u8], out: &mut [u8]) -> Option<usize> {
+    const STRIDE: usize = 16;
+    let mut at = 0;
+    while !input.is_empty() {
+        match Token::read(&mut input)? {
+            Token::Literals(literals) => {
+                out.get_mut(at..at + literals.len())?.copy_from_slice(literals);
+                at += literals.len();
+            }
+            Token::Repeat { distance, len } => {
+                let (from, end) = (at.checked_sub(distance)?, at + len);
+                if len <= STRIDE.min(distance) && at + STRIDE <= out.len() {
+                    // A copy of fixed size needs no call; later tokens overwrite the excess.
+                    out.copy_within(from..from + STRIDE, at);
+                    at = end;
+                }
+                let out = out.get_mut(..end)?;
+                // A repeat may overlap itself; each round doubles what can be copied.
+                while at < end {
+                    let step = (at - from).min(end - at);
+                    out.copy_within(from..from + step, at);
+                    at += step;
+                }
+            }
+        }
+    }
+    Some(at)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    /// Runs of repeated phrases, which give near, far, long and overlapping repeats.
+    fn text() -> impl Strategy<Value = Vec<u8>> {
+        prop::collection::vec((prop::collection::vec(any::<u8>(), 0..70), 1..60usize), 0..12)
+            .prop_map(|runs| {
+                runs.iter().flat_map(|(phrase, times)| phrase.repeat(*times)).collect()
+            })
+    }
+
+    proptest! {
+        #[test]
+        fn expands_to_what_was_compressed(text in text()) {
+            let packed = compress(&text, usize::MAX).unwrap();
+            prop_assert_eq!(measure(&packed), Some(text.len()));
+            prop_assert_eq!(decompress(&packed, text.len() + 1), Err(MALFORMED));
+            prop_assert_eq!(&compress(&text, packed.len()).unwrap(), &packed);
+            prop_assert!(text.is_empty() || compress(&text, packed.len() - 1).is_none());
+            prop_assert_eq!(decompress(&packed, text.len()), Ok(text));
+        }
+
+        #[test]
+        fn any_input_expands_only_to_its_true_length(input: Vec<u8>, len in 0..300usize) {
+            prop_assert_eq!(decompress(&input, len).is_ok(), measure(&input) == Some(len));
+        }
+    }
+
+    #[test]
+    fn reads_each_kind_of_token() {
+        assert_eq!(decompress(b"\x01ab\x20\x01\xe0\x01\x00", 15).unwrap(), b"ababaaaaaaaaaaa");
+    }
+
+    #[test]
+    fn compresses_past_the_wrap_of_its_positions() {
+        let text: Vec<u8> = (0..30_000).flat_map(|n| format!("item:{n:08}").into_bytes()).collect();
+        let packed = compress(&text, text.len() / 2).unwrap();
+        assert_eq!(decompress(&packed, text.len()), Ok(text));
+    }
+
+    #[test]
+    fn refuses_a_length_that_the_input_cannot_produce() {
+        assert_eq!(decompress(b"\x00a\xe0\xff\x00", usize::MAX), Err(MALFORMED));
+    }
+}
