@@ -4,11 +4,13 @@
 //! page. This module only holds values; the engine makes a changed one take effect.
 
 mod directive;
+mod file;
 pub mod sections;
 mod source;
 pub mod syntax;
 
 pub use directive::Directive;
+pub use file::{Loader, OwnedLines, rewrite};
 pub use source::{Line, Place, Source};
 
 macro_rules! config {
@@ -37,6 +39,7 @@ config! {
     cluster: Cluster,
     scripting: Scripting,
     monitoring: Monitoring,
+    debugging: Debugging,
 }
 
 pub fn directives() -> impl Iterator<Item = &'static Directive> {

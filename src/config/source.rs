@@ -7,6 +7,8 @@ use std::path::PathBuf;
 pub struct Source {
     /// The absolute path of the file named on the command line.
     pub file: Option<PathBuf>,
+    /// The working directory at start-up, where relative paths begin.
+    pub(super) directory: PathBuf,
     /// The `user`, `rename-command` and `sentinel` lines, in order.
     pub(super) kept: Vec<Line>,
 }

@@ -9,6 +9,7 @@ mod call;
 mod connections;
 mod cron;
 mod effects;
+mod environment;
 mod gates;
 mod lifecycle;
 mod pipeline;
@@ -20,6 +21,7 @@ mod table;
 use rand::SeedableRng;
 
 use self::cron::Timers;
+pub use self::environment::{configure_log, enter_directory, make_room_for_clients};
 use self::stats::Stats;
 use self::table::Table;
 use crate::blocking::Blocking;

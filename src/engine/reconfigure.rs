@@ -1,12 +1,13 @@
 //! The one place where a changed configuration takes effect.
 
-use std::{env, mem};
+use std::mem;
 
-use tracing::warn;
+use tracing::{info, warn};
 
 use super::stats::Stats;
-use super::{Engine, Host};
-use crate::config::Config;
+use super::{Engine, Host, environment};
+use crate::config::{self, Config, OwnedLines};
+use crate::spec::CommandError;
 
 impl Engine {
     /// Switches to `new`, or keeps the current configuration and says why.
@@ -23,12 +24,30 @@ impl Engine {
     /// Acts on what differs between `old` and `self.config`. To undo a change that failed part of
     /// the way, it runs again with the two exchanged. Steps that can fail come first.
     fn apply_config(&mut self, host: &mut dyn Host, old: &Config) -> Result<(), String> {
-        if old.general.dir != self.config.general.dir {
-            self.config.general.dir = enter(&self.config.general.dir)?;
-        }
+        environment::apply(old, &mut self.config)?;
         host.reconfigure(old, &self.config)?;
         self.refresh_consumers();
         Ok(())
+    }
+
+    /// Writes the running configuration to its file; with `everything`, the defaults too.
+    pub(super) fn rewrite_config(&self, everything: bool) -> Result<(), CommandError> {
+        let file = self.config.source.file.as_ref();
+        let file =
+            file.ok_or(CommandError::Plain("The server is running without a config file"))?;
+        config::rewrite(file, &self.config, &self.owned_config_lines(), everything).map_err(
+            |cause| {
+                warn!("CONFIG REWRITE failed: {cause}");
+                CommandError::other(format!("Rewriting config file: {cause}"))
+            },
+        )?;
+        info!("CONFIG REWRITE executed with success.");
+        Ok(())
+    }
+
+    /// The lines that subsystems write for themselves. Other such lines stay as they are.
+    fn owned_config_lines(&self) -> Vec<OwnedLines> {
+        vec![]
     }
 
     /// Zeroes the counters behind INFO.
@@ -36,10 +55,4 @@ impl Engine {
         self.stats = Stats::new(self.table.len());
         self.keyspace.stats = Default::default();
     }
-}
-
-/// Changes the working directory, and returns its absolute path.
-fn enter(dir: &str) -> Result<String, String> {
-    let entered = env::set_current_dir(dir).and_then(|()| env::current_dir());
-    entered.map(|path| path.to_string_lossy().into_owned()).map_err(|error| error.to_string())
 }

@@ -1,59 +1,81 @@
-//! From the command line to a running server.
+//! From the command line to a running server, or to one of the other tools in the binary.
 
-use std::os::unix::ffi::OsStringExt;
+mod arguments;
+mod process;
+mod usage;
+
+use std::env;
+use std::ffi::OsString;
+use std::io::{self, Write};
 use std::process::ExitCode;
 
 use tracing::warn;
 
-use crate::config::{self, Config};
+use self::process::Process;
+use crate::config::{Config, Loader};
 use crate::engine::Engine;
 use crate::net::Reactor;
-use crate::sys;
-use crate::text::words;
+use crate::sys::{log, service};
 
 pub fn run() -> ExitCode {
-    sys::log::install();
-    match load().and_then(serve) {
-        Ok(()) => ExitCode::SUCCESS,
+    log::install();
+    let mut given = env::args_os();
+    let (program, mut arguments) = (given.next().unwrap_or_default(), given.collect());
+    let role = arguments::take_role(program.as_ref(), &mut arguments);
+    let outcome = match (role, arguments.first().and_then(|first| first.to_str())) {
+        (_, Some("-v" | "--version")) => print(&usage::version()),
+        ("server", Some("-h" | "--help")) => print(&usage::help()),
+        ("server", _) => server(arguments),
+        _ => Err(format!("Larder cannot run as {role}")),
+    };
+    outcome.unwrap_or_else(|cause| {
+        let _ = writeln!(io::stderr(), "{}", log::escape(&cause));
+        ExitCode::FAILURE
+    })
+}
+
+fn print(text: &str) -> Result<ExitCode, String> {
+    service::write_unlocked(text.as_bytes());
+    Ok(ExitCode::SUCCESS)
+}
+
+fn server(arguments: Vec<OsString>) -> Result<ExitCode, String> {
+    let mut loader = arguments::load(arguments)?;
+    reconcile(&mut loader)?;
+    let (process, config) = Process::set_up(loader)?;
+    let outcome = serve(&process, config);
+    drop(process);
+    match outcome {
+        Ok(()) => {
+            warn!("Larder is now ready to exit, bye bye...");
+            Ok(ExitCode::SUCCESS)
+        }
         Err(cause) => {
             warn!("{cause}");
-            ExitCode::FAILURE
+            // Whoever started the server gets the cause once, wherever the log goes.
+            if log::shows_warnings_on_stdout() { Ok(ExitCode::FAILURE) } else { Err(cause) }
         }
     }
 }
 
-fn load() -> Result<Config, String> {
-    let mut lines: Vec<Vec<Vec<u8>>> = Vec::new();
-    for word in std::env::args_os().skip(1).map(OsStringExt::into_vec) {
-        if let Some(name) = word.strip_prefix(b"--") {
-            lines.push(vec![name.to_vec()]);
-        } else if let Some(line) = lines.last_mut() {
-            line.push(word);
-        } else {
-            let text = std::fs::read(String::from_utf8_lossy(&word).as_ref())
-                .map_err(|error| error.to_string())?;
-            let all = text.split(|&byte| byte == b'\n').filter(|line| !line.starts_with(b"#"));
-            lines.extend(
-                all.filter_map(|line| words::split(line).ok()).filter(|line| !line.is_empty()),
-            );
-        }
+/// Checks the directives that depend on each other.
+fn reconcile(loader: &mut Loader) -> Result<(), String> {
+    if let Some(line) = loader.config.source.lines("sentinel").next() {
+        return Err(line.error("sentinel directive while not in sentinel mode"));
     }
-    let mut config = Config::default();
-    for line in lines {
-        let directive =
-            config::find(&line[0]).ok_or(format!("Bad directive {}", line[0].escape_ascii()))?;
-        (directive.set)(&mut config, &line[1..].join(&b' '))?;
+    if loader.config.cluster.enabled && loader.config.replication.replicaof.is_some() {
+        return Err(loader.blame("replicaof", "replicaof directive not allowed in cluster mode"));
     }
-    std::env::set_current_dir(&config.general.dir).map_err(|error| error.to_string())?;
-    Ok(config)
+    Ok(())
 }
 
-fn serve(config: Config) -> Result<(), String> {
-    warn!("Larder {}, PID: {}, starting", env!("CARGO_PKG_VERSION"), std::process::id());
+fn serve(process: &Process, config: Config) -> Result<(), String> {
     let mut reactor = Reactor::new(&config)?;
     let mut engine = Engine::new(config);
     engine.start(&mut reactor)?;
+    if !engine.is_stopping() {
+        process.announce_ready();
+    }
     reactor.run(&mut engine);
-    warn!("Larder is now ready to exit, bye bye...");
     Ok(())
 }

@@ -20,9 +20,11 @@ section! {
     /// Number of databases that SELECT can choose from.
     "databases" => databases: usize = "16", Int(1, INT_MAX), fixed();
     /// Times per second that background work runs, from 1 to 500.
-    "hz" => hz: u32 = "10", Int(0, INT_MAX);
+    "hz" => hz: u32 = "10", Hertz;
     /// Least important kind of message that is logged.
     "loglevel" => loglevel: LogLevel = "notice", OneOf;
+    /// Form of the log's lines: legacy is Redis's, json is one object to a line.
+    "log-format" => log_format: LogFormat = "legacy", OneOf;
     /// File to log to; empty means standard output.
     "logfile" => logfile: String = "", Text, fixed();
     /// Also send the log to syslog.
@@ -71,8 +73,34 @@ choice!(LogLevel { Debug = "debug", Verbose = "verbose", Notice = "notice", Warn
 
 choice!(Facility {
     User = "user", Local0 = "local0", Local1 = "local1", Local2 = "local2", Local3 = "local3",
-    Local4 = "local4", Local5 = "local5", Local6 = "local6", Local7 = "local7",
+    Local4 = "local4", Local5 = "local5", Local6 = "local6", Local7 = "local7", Daemon = "daemon",
 });
+
+impl Facility {
+    /// The number in RFC 3164.
+    pub fn code(self) -> u8 {
+        match self {
+            Self::User => 1,
+            Self::Daemon => 3,
+            local => 16 + local as u8 - Self::Local0 as u8,
+        }
+    }
+}
+
+choice!(LogFormat { Legacy = "legacy", Json = "json" });
+
+/// A rate outside the range is taken as the nearest inside it.
+struct Hertz;
+
+impl Syntax<u32> for Hertz {
+    fn set(&self, value: &mut u32, text: &[u8]) -> Result<(), String> {
+        Int(0, INT_MAX).set(value, text).map(|()| *value = (*value).clamp(1, 500))
+    }
+
+    fn show(&self, value: &u32) -> Vec<u8> {
+        value.to_string().into()
+    }
+}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ShutdownOptions {
@@ -105,6 +133,7 @@ impl Syntax<ShutdownOptions> for ShutdownWords {
             words(text).into_iter().filter(|word| !word.eq_ignore_ascii_case(b"default"));
         *value = words
             .try_fold(ShutdownOptions::default(), ShutdownOptions::with)
+            .filter(|_| !text.is_empty())
             .ok_or("argument(s) must be one of the following: default, save, nosave, now, force")?;
         Ok(())
     }

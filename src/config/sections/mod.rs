@@ -1,6 +1,7 @@
 //! The directives, a topic to a file, each with the types that only it needs.
 
 pub mod cluster;
+pub mod debugging;
 pub mod encoding;
 pub mod general;
 pub mod memory;

@@ -10,7 +10,7 @@ section! {
     network: Network;
 
     /// Addresses to listen on. A leading - makes one optional; * and ::* mean all.
-    "bind" => bind: Vec<String> = "* -::*", Text, words();
+    "bind" => bind: Vec<String> = "* -::*", Addresses, words();
     /// Local address for connections to other servers.
     "bind-source-addr" => bind_source_addr: String = "", Text;
     /// TCP port; 0 turns TCP off.
@@ -43,6 +43,21 @@ section! {
     "io-threads" => io_threads: u32 = "1", Int(1, 128), fixed(), inert(ONE_THREAD);
     /// Use the I/O threads for reading too.
     "io-threads-do-reads" => io_threads_do_reads: bool = "no", YesNo, fixed(), inert(ONE_THREAD);
+}
+
+struct Addresses;
+
+impl Syntax<Vec<String>> for Addresses {
+    fn set(&self, value: &mut Vec<String>, text: &[u8]) -> Result<(), String> {
+        match words(text).len() {
+            ..=16 => Text.set(value, text),
+            _ => Err("Too many bind addresses specified.".into()),
+        }
+    }
+
+    fn show(&self, value: &Vec<String>) -> Vec<u8> {
+        Text.show(value)
+    }
 }
 
 struct Octal;

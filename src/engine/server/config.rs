@@ -22,6 +22,8 @@ pub const COMMANDS: &[Command] = &[
     server(spec("config|get", -3).doc("2.0.0", "parameter...", "Returns the directives that match any of the patterns."), get),
     server(spec("config|set", -4).tips(ON_ALL_NODES)
         .doc("2.0.0", "<parameter value>...", "Changes directives: all of them, or none."), set),
+    server(spec("config|rewrite", 2).tips(ON_ALL_NODES)
+        .doc("2.8.0", "", "Writes the running configuration to its file."), rewrite),
     server(spec("config|resetstat", 2).tips(ON_ALL_NODES).doc("2.0.0", "", "Zeroes the counters of INFO."), resetstat),
     help(Group::Server, "config|help", "5.0.0"),
 ];
@@ -75,6 +77,7 @@ fn set(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
         changes.iter().filter(|change| differs(change, &call.engine.config)).collect();
     if let Some(first) = changed.first() {
         call.engine.reconfigure(call.host, new).map_err(|cause| {
+            // Steps do not say which directive they serve, but most causes name it.
             let blamed = changed.iter().find(|change| cause.contains(change.directive.name));
             failed(blamed.unwrap_or(first).directive.name.as_bytes(), &cause)
         })?;
@@ -120,6 +123,11 @@ fn failed(name: &[u8], cause: &str) -> CommandError {
         name,
         &format!("') - {cause}"),
     )
+}
+
+fn rewrite(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    call.engine.rewrite_config(false)?;
+    call.ok()
 }
 
 fn resetstat(call: &mut Call<'_>, _: Args<'_>) -> Outcome {

@@ -1,0 +1,12 @@
+//! Configuration files: reading them, and writing the running configuration back.
+
+mod encoding;
+mod include;
+mod loader;
+mod mistake;
+mod rewrite;
+#[cfg(test)]
+mod tests;
+
+pub use loader::Loader;
+pub use rewrite::{OwnedLines, rewrite};

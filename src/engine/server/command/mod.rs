@@ -1,0 +1,135 @@
+//! What the server tells about its own commands.
+
+mod docs;
+mod info;
+mod syntax;
+
+use super::help::help;
+use crate::commands::{Flow, Outcome};
+use crate::engine::call::Call;
+use crate::engine::table::{Command, Table, server};
+use crate::resp::Reply;
+use crate::spec::{Access, Args, Categories, CommandError, CommandId, Flags, Group, Spec};
+use crate::text::glob;
+
+const fn spec(name: &'static str, arity: i32) -> Spec {
+    Spec::new(Group::Server, name, arity).anytime().category(Categories::CONNECTION)
+}
+
+const UNORDERED: &str = "nondeterministic_output_order";
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    server(spec("command", -1).flags(&[Flags::CONTAINER]).tips(UNORDERED)
+        .doc("2.8.13", "", "Describes every command."), describe),
+    server(spec("command|info", -2).tips(UNORDERED)
+        .doc("2.8.13", "[command-name...]", "Returns the arity, flags and key positions of commands."), describe),
+    server(spec("command|docs", -2).tips(UNORDERED)
+        .doc("7.0.0", "[command-name...]", "Returns the summaries and arguments of commands."), document),
+    server(spec("command|count", 2).doc("2.8.13", "", "Counts the commands."), count),
+    server(spec("command|list", -2).tips(UNORDERED)
+        .doc("7.0.0", "[FILTERBY <MODULE module-name|ACLCAT category|PATTERN pattern:pattern>]", "Names the commands and subcommands."), list),
+    server(spec("command|getkeys", -3).doc("2.8.13", "command [arg...]", "Picks the keys out of a command line."),
+        |call, args| keys(call, args, false)),
+    server(spec("command|getkeysandflags", -3)
+        .doc("7.0.0", "command [arg...]", "Picks the keys out of a command line, with what it does to each."),
+        |call, args| keys(call, args, true)),
+    help(Group::Connection, "command|help", "5.0.0"),
+];
+
+fn table_and_reply<'a>(call: &'a mut Call<'_>) -> (&'a Table, Reply<'a>) {
+    (&call.engine.table, call.engine.clients[call.id].reply())
+}
+
+/// The commands that `args` name, or all the top-level ones.
+fn chosen(table: &Table, args: Args<'_>) -> Vec<Option<CommandId>> {
+    match args.is_empty() {
+        true => table.children(None).map(|(id, _)| Some(id)).collect(),
+        false => args.rest().iter().map(|name| table.find_full_name(name)).collect(),
+    }
+}
+
+fn describe(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
+    let (table, mut out) = table_and_reply(call);
+    let chosen = chosen(table, args);
+    out.array(chosen.len());
+    for command in chosen {
+        match command {
+            Some(id) => info::write(&mut out, table, id),
+            None => out.null(),
+        }
+    }
+    Ok(Flow::Done)
+}
+
+fn document(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
+    let (table, mut out) = table_and_reply(call);
+    let chosen: Vec<_> = chosen(table, args).into_iter().flatten().collect();
+    docs::write(&mut out, table, &chosen);
+    Ok(Flow::Done)
+}
+
+fn count(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    let (table, mut out) = table_and_reply(call);
+    out.count(table.children(None).count());
+    Ok(Flow::Done)
+}
+
+fn list(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let is_listed: Box<dyn Fn(&Spec) -> bool> = if args.accept("FILTERBY") {
+        let (kind, word) = (args.keyword().ok_or(CommandError::Syntax)?, args.bytes()?);
+        let is_named =
+            move |(name, _): (&str, Categories)| name.as_bytes().eq_ignore_ascii_case(word);
+        match &*kind {
+            b"MODULE" => Box::new(|_| false),
+            b"ACLCAT" => Box::new(move |spec| spec.categories().iter_names().any(is_named)),
+            b"PATTERN" => {
+                Box::new(move |spec| glob::matches_ignoring_case(word, spec.name.as_bytes()))
+            }
+            _ => return Err(CommandError::Syntax),
+        }
+    } else {
+        Box::new(|_| true)
+    };
+    args.finish()?;
+    let (table, mut out) = table_and_reply(call);
+    let specs = table.iter().map(|(_, row)| row.spec).filter(|spec| is_listed(spec));
+    out.bulks(specs.map(|spec| spec.name).collect::<Vec<_>>());
+    Ok(Flow::Done)
+}
+
+fn keys(call: &mut Call<'_>, args: Args<'_>, with_flags: bool) -> Outcome {
+    let ((table, mut out), words) = (table_and_reply(call), args.rest());
+    let spec =
+        table[table.resolve(words).ok_or(CommandError::Plain("Invalid command specified"))?].spec;
+    if spec.key_specs().iter().all(|key| key.access.contains(Access::NOT_KEY)) {
+        return Err(CommandError::Plain("The command has no key arguments"));
+    } else if !spec.accepts(words.len()) {
+        return Err(CommandError::Plain("Invalid number of arguments specified for command"));
+    }
+    let mut keys = Vec::new();
+    if !spec
+        .find_keys(words, |index, access| keys.extend(words.get(index).map(|key| (key, access))))
+    {
+        keys.clear();
+    }
+    if keys.is_empty() && !spec.is(Flags::NO_MANDATORY_KEYS) {
+        return Err(CommandError::Plain("Invalid arguments specified for command"));
+    }
+    out.array(keys.len());
+    for (key, access) in keys {
+        if with_flags {
+            out.array(2);
+            out.bulk(key);
+            info::write_access(&mut out, access);
+        } else {
+            out.bulk(key);
+        }
+    }
+    Ok(Flow::Done)
+}
+
+fn write_statuses(out: &mut Reply<'_>, names: &[impl AsRef<[u8]>]) {
+    out.set(names.len());
+    names.iter().for_each(|name| out.status(name));
+}

@@ -1,0 +1,136 @@
+//! The process around a server: its directory, log, pid file and service manager.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::{env, fs, path, process};
+
+use tracing::{info, warn};
+
+use crate::config::sections::general::{General, Supervisor};
+use crate::config::{Config, Loader};
+use crate::engine::{self, REDIS_VERSION};
+use crate::sys::log::{self, Destination, Syslog};
+use crate::sys::service::{self, describe};
+
+const DAEMON_PID_FILE: &str = "/var/run/redis.pid";
+
+/// Removes the pid file when dropped.
+pub struct Process {
+    manager: Option<Manager>,
+    pid_file: Option<PathBuf>,
+}
+
+enum Manager {
+    Systemd(OsString),
+    Upstart,
+}
+
+impl Process {
+    /// Sets the process up as configured. What can fail comes before detaching, so that the person
+    /// who started it sees why.
+    pub fn set_up(mut loader: Loader) -> Result<(Self, Config), String> {
+        engine::enter_directory(&mut loader.config).map_err(|cause| loader.blame("dir", &cause))?;
+        let destination =
+            destination(&loader.config.general).map_err(|cause| loader.blame("logfile", &cause))?;
+        let Loader { mut config, mut notices, .. } = loader;
+        notices.extend(fit_clients(&mut config)?);
+        let general = &config.general;
+        let manager = Manager::find(general.supervised);
+        if manager.is_none()
+            && matches!(general.supervised, Supervisor::Systemd | Supervisor::Upstart)
+        {
+            notices.push(
+                "Supervision was requested, but NOTIFY_SOCKET or UPSTART_JOB is not set".into(),
+            );
+        }
+        let is_daemon = general.daemonize && manager.is_none();
+        if is_daemon {
+            service::daemonize().map_err(|error| format!("Can't daemonize: {error}"))?;
+        }
+        log::direct(destination);
+        engine::configure_log(&config);
+        let (version, pid) = (env!("CARGO_PKG_VERSION"), process::id());
+        // A warning, as tools wait for the process id at any log level.
+        warn!("Larder {version} is starting, serving Redis version={REDIS_VERSION}, PID: {pid}");
+        match &config.source.file {
+            Some(file) => info!("Configuration loaded from {}", file.display()),
+            None => info!("Configuration loaded without a file"),
+        }
+        notices.iter().for_each(|notice| warn!("{notice}"));
+        let pid_file = match general.pidfile.as_str() {
+            "" => is_daemon.then_some(DAEMON_PID_FILE),
+            name => Some(name),
+        };
+        Ok((Self { manager, pid_file: pid_file.and_then(write_pid) }, config))
+    }
+
+    pub fn announce_ready(&self) {
+        match self.manager {
+            Some(Manager::Upstart) => {
+                service::notify_upstart()
+                    .unwrap_or_else(|error| warn!("Can't notify Upstart: {error}"));
+            }
+            _ => self.notify("STATUS=Ready to accept connections\nREADY=1\n"),
+        }
+    }
+
+    fn notify(&self, state: &str) {
+        if let Some(Manager::Systemd(socket)) = &self.manager {
+            service::notify_systemd(socket, state)
+                .unwrap_or_else(|error| warn!("Can't notify systemd: {error}"));
+        }
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        self.notify("STOPPING=1\n");
+        if let Some(path) = &self.pid_file {
+            info!("Removing the pid file.");
+            let _ = fs::remove_file(path);
+        }
+    }
+}
+
+impl Manager {
+    fn find(wanted: Supervisor) -> Option<Self> {
+        let systemd = || env::var_os("NOTIFY_SOCKET").map(Self::Systemd);
+        let upstart = || env::var_os("UPSTART_JOB").map(|_| Self::Upstart);
+        match wanted {
+            Supervisor::No => None,
+            Supervisor::Systemd => systemd(),
+            Supervisor::Upstart => upstart(),
+            Supervisor::Auto => upstart().or_else(systemd),
+        }
+    }
+}
+
+fn destination(general: &General) -> Result<Destination, String> {
+    let check = |name: &String| log::open(name.as_ref()).and_then(|_| path::absolute(name));
+    let file = Some(&general.logfile).filter(|name| !name.is_empty()).map(check).transpose();
+    let syslog =
+        Syslog { ident: general.syslog_ident.clone(), facility: general.syslog_facility.code() };
+    Ok(Destination {
+        file: file.map_err(|error| format!("Can't open the log file: {}", describe(&error)))?,
+        syslog: general.syslog_enabled.then_some(syslog),
+    })
+}
+
+/// Lowers `maxclients` to what the limit on open files allows, and returns a notice if it did.
+fn fit_clients(config: &mut Config) -> Result<Option<String>, String> {
+    let (wanted, possible) = (config.network.maxclients, engine::make_room_for_clients(config));
+    if possible == 0 {
+        return Err("The limit on open files leaves no room for clients: raise 'ulimit -n'".into());
+    }
+    config.network.maxclients = possible;
+    Ok((possible < wanted).then(|| {
+        format!("maxclients has been reduced to {possible} to fit the limit on open files; for {wanted}, raise 'ulimit -n'")
+    }))
+}
+
+/// A failure is only logged, as packaged files often name a folder that only root can write.
+fn write_pid(name: &str) -> Option<PathBuf> {
+    let written =
+        fs::write(name, format!("{}\n", process::id())).and_then(|()| path::absolute(name));
+    written.inspect_err(|error| warn!("Failed to write PID file {name}: {}", describe(error))).ok()
+}

@@ -1,0 +1,98 @@
+//! Local time that a forked child can tell.
+//!
+//! The C library locks its time zone, so only the serving process asks it. A child uses the last
+//! offset that its parent saw, and works out the date itself.
+#![allow(unsafe_code)]
+
+use std::fmt::{self, Display};
+use std::mem::MaybeUninit;
+use std::process;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI32, AtomicU32};
+
+use crate::sys::clock::{self, Millis};
+
+static SERVING_PID: AtomicU32 = AtomicU32::new(0);
+static SECONDS_EAST: AtomicI32 = AtomicI32::new(0);
+
+const DAY: Millis = 86_400_000;
+const MONTHS: [&str; 12] =
+    ["Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec"];
+
+pub fn adopt_process() {
+    SERVING_PID.store(process::id(), Relaxed);
+    refresh_offset(clock::now());
+}
+
+pub fn is_forked_child() -> bool {
+    SERVING_PID.load(Relaxed) != process::id()
+}
+
+fn refresh_offset(now: Millis) {
+    let mut fields = MaybeUninit::<libc::tm>::zeroed();
+    // SAFETY: both pointers are valid for the call, which returns the second one or null.
+    if let Some(fields) =
+        unsafe { libc::localtime_r(&((now / 1000) as _), fields.as_mut_ptr()).as_ref() }
+    {
+        SECONDS_EAST.store(fields.tm_gmtoff as i32, Relaxed);
+    }
+}
+
+/// Milliseconds since the start of 1970 on the local clock.
+#[derive(Clone, Copy)]
+pub struct LocalTime(pub Millis);
+
+impl LocalTime {
+    pub fn now() -> Self {
+        let now = clock::now();
+        if !is_forked_child() {
+            refresh_offset(now);
+        }
+        Self(now + 1000 * Millis::from(SECONDS_EAST.load(Relaxed)))
+    }
+
+    /// The day of the month, the month's name and the year.
+    fn date(self) -> (i64, &'static str, i64) {
+        let (mut days, mut year, mut month) = (self.0.max(0) / DAY, 1970, 0);
+        loop {
+            let is_leap = year % 4 == 0 && (year % 100 != 0 || year % 400 == 0);
+            let length =
+                [31, 28 + i64::from(is_leap), 31, 30, 31, 30, 31, 31, 30, 31, 30, 31][month];
+            if days < length {
+                return (days + 1, MONTHS[month], year);
+            }
+            (days, year, month) = (days - length, year + i64::from(month == 11), (month + 1) % 12);
+        }
+    }
+
+    fn time_of_day(self) -> String {
+        let seconds = self.0.rem_euclid(DAY) / 1000;
+        format!("{:02}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60)
+    }
+
+    /// The form of RFC 3164.
+    pub fn for_syslog(self) -> String {
+        let (day, month, _) = self.date();
+        format!("{month} {day:2} {}", self.time_of_day())
+    }
+}
+
+impl Display for LocalTime {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (day, month, year) = self.date();
+        write!(out, "{day:02} {month} {year} {}.{:03}", self.time_of_day(), self.0.rem_euclid(1000))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn dates_follow_the_leap_years() {
+        assert_eq!(LocalTime(0).to_string(), "01 Jan 1970 00:00:00.000");
+        assert_eq!(LocalTime(951_868_799_999).to_string(), "29 Feb 2000 23:59:59.999");
+        assert_eq!(LocalTime(1_735_689_599_007).to_string(), "31 Dec 2024 23:59:59.007");
+        assert_eq!(LocalTime(4_107_542_400_000).to_string(), "01 Mar 2100 00:00:00.000");
+    }
+}
