@@ -23,12 +23,14 @@ mod acl;
 mod blocking;
 mod commands;
 mod keyspace;
+mod latency;
 mod launch;
 mod net;
 mod persist;
 mod pubsub;
 mod script;
 mod spec;
+mod tracking;
 mod value;
 
 use std::process::ExitCode;

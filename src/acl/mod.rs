@@ -1,1 +1,152 @@
-//! Users and their permissions.
+//! Users, their passwords and what they may do, and which client is logged in as whom.
+
+mod log;
+mod selector;
+mod user;
+
+use std::collections::BTreeMap;
+
+use slotmap::SecondaryMap;
+
+pub use self::log::{Context, Log, LogEntry};
+pub use self::selector::{Denial, Selector, category_named};
+pub use self::user::User;
+use crate::client::ClientId;
+use crate::spec::Spec;
+
+pub const DEFAULT_USER: &[u8] = b"default";
+
+pub type Users = BTreeMap<Box<[u8]>, User>;
+
+/// Why a rule was refused, in Redis's words.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum RuleError {
+    #[error("Syntax error")]
+    Syntax,
+    #[error("Unknown command or category name in ACL")]
+    UnknownName,
+    #[error(
+        "Adding a pattern after the * pattern (or the 'allkeys' flag) is not valid and does not have any effect. Try 'resetkeys' to start with an empty list of patterns"
+    )]
+    AfterAllKeys,
+    #[error(
+        "Adding a pattern after the * pattern (or the 'allchannels' flag) is not valid and does not have any effect. Try 'resetchannels' to start with an empty list of channels"
+    )]
+    AfterAllChannels,
+    #[error("The password you are trying to remove from the user does not exist")]
+    NoSuchPassword,
+    #[error(
+        "The password hash must be exactly 64 characters and contain only lowercase hexadecimal characters"
+    )]
+    BadHash,
+    #[error("Allowing first-arg of a subcommand is not supported")]
+    NestedFirstArgument,
+    #[error("Unmatched parenthesis in acl selector")]
+    UnmatchedParenthesis,
+}
+
+/// What rules are read against.
+pub struct Catalog {
+    /// Every command, by its id.
+    pub commands: Vec<&'static Spec>,
+    /// Whether a new user or selector may use every channel.
+    pub all_channels: bool,
+}
+
+pub struct Acl {
+    pub catalog: Catalog,
+    /// Always holds the default user.
+    users: Users,
+    /// A client that is not in here is the server's own, and may do anything.
+    sessions: SecondaryMap<ClientId, Box<[u8]>>,
+    pub log: Log,
+}
+
+impl Acl {
+    pub fn new(catalog: Catalog) -> Self {
+        let mut acl = Self {
+            catalog,
+            users: Users::new(),
+            sessions: SecondaryMap::new(),
+            log: Log::default(),
+        };
+        acl.replace_users(Users::new());
+        acl
+    }
+
+    pub fn users(&self) -> &Users {
+        &self.users
+    }
+
+    pub fn user(&self, name: &[u8]) -> Option<&User> {
+        self.users.get(name)
+    }
+
+    /// Whether a new connection must log in before it can do anything.
+    pub fn needs_login(&self) -> bool {
+        !self.users[DEFAULT_USER].is_open()
+    }
+
+    /// Applies all of the rules or none. A fault comes with the rule that has it.
+    pub fn set_user(&mut self, name: &[u8], rules: &[&[u8]]) -> Result<(), (Vec<u8>, RuleError)> {
+        let user = self.user(name).cloned().unwrap_or_else(|| User::new(&self.catalog));
+        self.users.insert(name.into(), user.with_rules(rules, &self.catalog)?);
+        Ok(())
+    }
+
+    pub fn remove_user(&mut self, name: &[u8]) -> bool {
+        name != DEFAULT_USER && self.users.remove(name).is_some()
+    }
+
+    /// Without a default user among them, it is one that may do anything without a password.
+    pub fn replace_users(&mut self, mut users: Users) {
+        users.entry(DEFAULT_USER.into()).or_insert_with(|| User::superuser(&self.catalog));
+        self.users = users;
+    }
+
+    /// Reads the words of one `user` line, after that word, into `users`.
+    pub fn read_line(&self, words: &[&[u8]], users: &mut Users) -> Result<(), String> {
+        let (&name, rules) = words.split_first().ok_or("the user has no name")?;
+        if !is_valid_name(name) {
+            return Err("Usernames can't contain spaces or null characters".into());
+        }
+        let user = User::new(&self.catalog).with_rules(rules, &self.catalog).map_err(
+            |(rule, error)| match error {
+                // Any other rule could be a mistyped password.
+                RuleError::UnknownName => {
+                    format!("Error in applying operation '{}': {error}", rule.escape_ascii())
+                }
+                _ => error.to_string(),
+            },
+        )?;
+        match users.insert(name.into(), user) {
+            Some(_) => Err(format!("Duplicate user '{}' found", name.escape_ascii())),
+            None => Ok(()),
+        }
+    }
+
+    /// Each user as a line of an ACL file.
+    pub fn lines(&self) -> Vec<Vec<u8>> {
+        self.users
+            .iter()
+            .map(|(name, user)| [b"user ", &**name, b" ", &user.describe()].concat())
+            .collect()
+    }
+
+    pub fn log_in(&mut self, client: ClientId, name: &[u8]) {
+        self.sessions.insert(client, name.into());
+    }
+
+    pub fn log_out(&mut self, client: ClientId) {
+        self.sessions.remove(client);
+    }
+
+    pub fn user_of(&self, client: ClientId) -> Option<&[u8]> {
+        self.sessions.get(client).map(|name| &**name)
+    }
+}
+
+/// A name or pattern must stay one word in a file.
+pub fn is_valid_name(name: &[u8]) -> bool {
+    !name.iter().any(|byte| byte.is_ascii_whitespace() || b"\0\x0B".contains(byte))
+}

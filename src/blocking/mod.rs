@@ -86,6 +86,15 @@ impl Blocking {
         &self.keys
     }
 
+    /// The number of keys whose waiters wake even if the key is deleted.
+    pub fn keys_awaited_for_any_change(&self) -> usize {
+        let wakes = |client| matches!(self.waiters[&client].cause, Cause::Keys { kind: None, .. });
+        self.keys
+            .iter()
+            .map(|(_, keys)| keys.names().filter(|key| keys.clients(key).any(wakes)).count())
+            .sum()
+    }
+
     pub fn next_deadline(&self) -> Millis {
         self.deadlines.first().map_or(NEVER, |&(deadline, _)| deadline)
     }

@@ -83,6 +83,14 @@ impl Output {
         self.len() == 0
     }
 
+    pub fn tail_len(&self) -> usize {
+        self.tail.len()
+    }
+
+    pub fn tail_capacity(&self) -> usize {
+        self.tail.capacity()
+    }
+
     /// Heap bytes held, counting shared messages in full.
     pub fn footprint(&self) -> usize {
         self.chunk_bytes + self.chunks.capacity() * size_of::<Bytes>() + self.tail.capacity()

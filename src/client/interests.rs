@@ -113,6 +113,10 @@ impl KeyInterests {
         self.0.iter().map(|(&db, interests)| (db, interests))
     }
 
+    pub fn count_of(&self, client: ClientId) -> usize {
+        self.0.values().map(|interests| interests.count_of(client)).sum()
+    }
+
     /// The number of distinct keys.
     pub fn key_count(&self) -> usize {
         self.0.values().map(|interests| interests.names().len()).sum()

@@ -58,6 +58,13 @@ bitflags::bitflags! {
         const ASKING = 1 << 17;
         /// It accepts stale reads from a replica in a cluster.
         const READONLY = 1 << 18;
+        /// It sent CLIENT CACHING just now.
+        const CACHING = 1 << 19;
+        /// Its user may not do everything.
+        const RESTRICTED = 1 << 20;
+
+        /// What applies to one command, or to one transaction.
+        const ONE_SHOT = Self::ASKING.bits() | Self::CACHING.bits();
 
         /// Its input must wait, or will never run.
         const STOPPED = Self::BLOCKED.bits() | Self::HELD.bits() | Self::CLOSE_AFTER_REPLY.bits() | Self::CLOSING.bits();
@@ -140,6 +147,16 @@ impl Client {
     #[inline]
     pub fn reply(&mut self) -> Reply<'_> {
         self.output.reply(self.protocol)
+    }
+
+    /// Heap bytes held.
+    pub fn footprint(&self) -> usize {
+        let queued = self.transaction.as_ref().map_or(0, |transaction| transaction.footprint);
+        size_of::<Self>()
+            + size_of::<Profile>()
+            + self.input.capacity()
+            + self.output.footprint()
+            + queued
     }
 
     #[inline]

@@ -36,6 +36,8 @@ pub struct Ctx<'a> {
     pub rng: &'a mut Rng,
     /// False inside a transaction or a script, where a wait ends at once with a null array.
     pub may_block: bool,
+    /// Whether the user may read keys that the command does not name.
+    pub may_read_any_key: bool,
 }
 
 pub enum Flow {

@@ -1,6 +1,6 @@
 //! Runs one command that has passed the gates, and accounts for it.
 
-use super::table::{Handler, Row};
+use super::table::Handler;
 use super::{Engine, Host};
 use crate::blocking::{Cause, Wait};
 use crate::client::{Client, ClientId, State};
@@ -76,7 +76,13 @@ impl Engine {
         self.running.depth += 1;
         self.running.client.get_or_insert(id);
 
-        let outcome = self.invoke(host, id, row, words, may_block);
+        // A script is shown before the commands that it runs; anything else, once it has run.
+        if !self.monitors.is_empty()
+            && row.spec.flags.contains(Flags::WRAPPER | Flags::SKIP_MONITOR)
+        {
+            self.feed_monitors(id, row.spec, words);
+        }
+        let outcome = self.invoke(host, id, command, words, may_block);
 
         let effects = &mut self.keyspace.effects;
         if effects.dirty != dirty && !effects.journal.rewritten && !row.spec.is(Flags::WRAPPER) {
@@ -105,6 +111,9 @@ impl Engine {
         self.running.lap = self.stopwatch.tick();
         let nanos = self.stopwatch.nanos_between(started, self.running.lap);
         self.stats.record_call(command, nanos, waiting.is_none());
+        if waiting.is_none() {
+            self.observe(id, command, words, nanos);
+        }
         if self.running.depth == 0 {
             self.running.client = None;
             self.deliver_journal(true);
@@ -120,10 +129,13 @@ impl Engine {
         &mut self,
         host: &mut dyn Host,
         id: ClientId,
-        row: Row,
+        command: CommandId,
         words: Words<'_>,
         may_block: bool,
     ) -> Outcome {
+        let row = self.table[command];
+        let may_read_any_key =
+            !self.clients[id].is(State::RESTRICTED) || self.may_read_any_key(id, command, words);
         let args = Args::new(words, 1 + usize::from(row.parent.is_some()));
         match row.handler {
             Handler::Data(handler) => {
@@ -131,7 +143,14 @@ impl Engine {
                 let keys =
                     self.keyspace.keys(client.db, config).touching(!client.is(State::NO_TOUCH));
                 handler(
-                    &mut Ctx { keys, out: client.reply(), config, rng: &mut self.rng, may_block },
+                    &mut Ctx {
+                        keys,
+                        out: client.reply(),
+                        config,
+                        rng: &mut self.rng,
+                        may_block,
+                        may_read_any_key,
+                    },
                     args,
                 )
             }

@@ -3,6 +3,7 @@
 use tracing::{debug, warn};
 
 use super::Engine;
+use crate::acl::{DEFAULT_USER, User};
 use crate::client::{ClientId, Endpoints, Role, State};
 use crate::resp::Protocol;
 
@@ -20,7 +21,7 @@ impl Engine {
         let refusal = if self.clients.connected() >= self.config.network.maxclients {
             Some("-ERR max number of clients reached\r\n")
         } else if self.config.security.protected_mode
-            && !self.needs_password()
+            && self.acl.user(DEFAULT_USER).is_some_and(User::needs_no_password)
             && !endpoints.is_local()
         {
             Some(PROTECTED_MODE)
@@ -54,6 +55,7 @@ impl Engine {
         debug_assert!(!self.clients[id].is(State::RUNNING));
         self.unblock(id);
         self.reset(id);
+        self.acl.log_out(id);
         self.clients.remove(id);
     }
 
@@ -61,23 +63,15 @@ impl Engine {
     pub(super) fn reset(&mut self, id: ClientId) {
         self.discard(id);
         self.pubsub.remove_client(id);
-        self.refresh_consumers();
-        let needs_password = self.needs_password();
+        self.stop_tracking(id);
+        self.monitors.retain(|&monitor| monitor != id);
+        let needs_password = self.acl.needs_login();
         let client = &mut self.clients[id];
         (client.db, client.protocol) = (0, Protocol::Resp2);
         client.profile.name.clear();
         client.state &= State::STOPPED | State::RUNNING | State::FLUSH_QUEUED | State::RUN_QUEUED;
         client.state.set(State::UNAUTHENTICATED, needs_password);
-    }
-
-    fn needs_password(&self) -> bool {
-        !self.config.security.requirepass.is_empty()
-    }
-
-    /// A client in a few words, for the log.
-    pub(super) fn describe(&self, id: ClientId) -> String {
-        let profile = &self.clients[id].profile;
-        format!("id={} addr={} name={}", profile.number, profile.endpoints.names().0, profile.name)
+        self.log_in(id, DEFAULT_USER);
     }
 
     #[inline]

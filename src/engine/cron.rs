@@ -26,6 +26,7 @@ pub struct Timers {
     /// The number of the client that is tended next.
     pub next_client: u64,
     pub expiry_paused: bool,
+    pub cron_paused: bool,
 }
 
 impl Engine {
@@ -42,7 +43,7 @@ impl Engine {
         let next = next_cron
             .min(next_upkeep)
             .min(self.next_expiry())
-            .min(self.blocking.next_deadline().saturating_add(1));
+            .min(self.blocking.next_deadline().min(self.pauses.next_deadline()).saturating_add(1));
         Duration::from_millis((next - self.keyspace.now).clamp(0, 1000) as u64)
     }
 
@@ -59,6 +60,9 @@ impl Engine {
             (self.timers.next_cron, self.timers.next_expiry, self.timers.next_upkeep) =
                 (now, now, now);
         }
+        if self.pauses.is_active() {
+            self.refresh_pause();
+        }
         while let Some(id) = self.blocking.overdue(now) {
             self.time_out(host, id);
         }
@@ -67,13 +71,18 @@ impl Engine {
         }
         if now >= self.timers.next_cron {
             self.timers.next_cron = now + 1000 / Millis::from(self.hz());
-            self.cron();
+            if !self.timers.cron_paused {
+                self.cron();
+            }
         }
         if now >= self.timers.next_upkeep {
             self.timers.next_upkeep =
                 if self.upkeep() { now + SLICE_GAP } else { self.timers.next_cron };
         }
         self.serve_waiters(host);
+        if self.tracking.is_active() {
+            self.finish_invalidations();
+        }
     }
 
     /// The jobs that run `hz` times a second.
@@ -101,8 +110,10 @@ impl Engine {
     fn expire_keys(&mut self) {
         let slice =
             Duration::from_micros(400 + 100 * u64::from(self.config.memory.active_expire_effort));
+        let started = std::time::Instant::now();
         let unfinished =
             self.for_at_most(slice, |engine| engine.keyspace.expire_some(&engine.config));
+        self.note_latency("expire-cycle", started.elapsed());
         self.timers.next_expiry = self.keyspace.now + if unfinished { 0 } else { EXPIRY_GAP };
         self.deliver_changes();
         self.deliver_journal(false);

@@ -18,8 +18,10 @@ impl Engine {
         let is_notifying =
             notify.intersects(Notify::KEYSPACE | Notify::KEYEVENT) && !self.pubsub.is_empty();
         let effects = &mut self.keyspace.effects;
-        effects.changes.enabled =
-            is_notifying || !self.watches.is_empty() || !self.blocking.keys().is_empty();
+        effects.changes.enabled = is_notifying
+            || self.tracking.is_active()
+            || !self.watches.is_empty()
+            || !self.blocking.keys().is_empty();
         effects.journal.targets = Targets::empty();
     }
 
@@ -35,6 +37,10 @@ impl Engine {
         for (key, change) in changes.iter() {
             if change.modifies {
                 self.break_watches(change.db, key);
+                self.invalidate(
+                    key,
+                    self.running.client.filter(|_| change.event.class != Notify::EXPIRED),
+                );
             }
             if change.event.class != Notify::MISS {
                 self.blocking.key_changed(change.db, key);

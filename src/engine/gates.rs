@@ -3,6 +3,7 @@
 use tracing::warn;
 
 use super::Engine;
+use crate::acl::Context;
 use crate::client::{ClientId, State};
 use crate::resp::{Protocol, Words};
 use crate::spec::{CommandError, CommandId, Flags, Spec};
@@ -37,7 +38,10 @@ impl Engine {
         self.check_protected(id, spec)?;
         self.check_authenticated(id, spec)?;
         self.check_transaction(id, spec)?;
+        self.check_permissions(id, command, words, Context::TopLevel)?;
+        let flags = self.effective_flags(id, spec);
         self.check_subscribed(id, spec)?;
+        self.check_paused(id, flags)?;
         Ok(command)
     }
 
@@ -46,9 +50,10 @@ impl Engine {
         &mut self,
         id: ClientId,
         command: CommandId,
-        _words: Words<'_>,
+        words: Words<'_>,
     ) -> Result<(), CommandError> {
-        self.check_authenticated(id, self.table[command].spec)
+        let context = if self.running.depth > 0 { Context::Transaction } else { Context::TopLevel };
+        self.check_permissions(id, command, words, context)
     }
 
     #[cold]
@@ -81,7 +86,7 @@ impl Engine {
 
     #[inline]
     fn check_authenticated(&self, id: ClientId, spec: &Spec) -> Result<(), CommandError> {
-        if self.clients[id].is(State::UNAUTHENTICATED) && !spec.is(Flags::NO_AUTH) {
+        if self.must_log_in(id) && !spec.is(Flags::NO_AUTH) {
             return Err(CommandError::coded("NOAUTH", "Authentication required."));
         }
         Ok(())

@@ -4,6 +4,7 @@
 //! `effects` are delivered. The engine does no network I/O: it fills the clients' buffers, and the
 //! reactor moves the bytes.
 
+mod access;
 mod blocked;
 mod call;
 mod connections;
@@ -11,7 +12,10 @@ mod cron;
 mod effects;
 mod environment;
 mod gates;
+mod invalidation;
 mod lifecycle;
+mod observers;
+mod pause;
 mod pipeline;
 mod reconfigure;
 mod server;
@@ -22,16 +26,21 @@ use rand::SeedableRng;
 
 use self::cron::Timers;
 pub use self::environment::{configure_log, enter_directory, make_room_for_clients};
+use self::pause::Pauses;
 use self::stats::Stats;
 use self::table::Table;
+use crate::acl::{Acl, Catalog};
 use crate::blocking::Blocking;
 use crate::client::{ClientId, Clients, KeyInterests};
 use crate::collections::Rng;
 use crate::config::Config;
 use crate::keyspace::Keyspace;
+use crate::latency::{SlowLog, Stalls};
 use crate::pubsub::PubSub;
 use crate::resp::Batch;
 use crate::sys::clock::{self, Stopwatch, Tick};
+use crate::text::random;
+use crate::tracking::Tracking;
 
 /// The release of Redis whose commands are served.
 pub const REDIS_VERSION: &str = "7.4.0";
@@ -73,7 +82,15 @@ pub struct Engine {
     blocking: Blocking,
     watches: KeyInterests,
     pubsub: PubSub,
+    tracking: Tracking,
+    acl: Acl,
+    pauses: Pauses,
+    monitors: Vec<ClientId>,
+    slow_log: SlowLog,
+    stalls: Stalls,
 
+    /// Tells this run of the server from any other.
+    run_id: String,
     stopping: bool,
 }
 
@@ -91,6 +108,7 @@ struct Running {
 impl Engine {
     pub fn new(config: Config) -> Self {
         let table = Table::new();
+        let commands = table.iter().map(|(_, row)| row.spec).collect();
         let mut engine = Self {
             clients: Clients::default(),
             stats: Stats::new(table.len()),
@@ -104,11 +122,25 @@ impl Engine {
             blocking: Blocking::default(),
             watches: KeyInterests::default(),
             pubsub: PubSub::default(),
+            tracking: Tracking::default(),
+            acl: Acl::new(Catalog { commands, all_channels: false }),
+            pauses: Pauses::default(),
+            monitors: Vec::new(),
+            slow_log: SlowLog::default(),
+            stalls: Stalls::default(),
+            run_id: random::hex(40),
             stopping: false,
             config,
         };
+        engine.apply_channel_default();
+        engine.apply_requirepass();
         engine.refresh_consumers();
         engine
+    }
+
+    /// The kind of server, as HELLO and INFO name it.
+    fn mode(&self) -> &'static str {
+        if self.config.cluster.enabled { "cluster" } else { "standalone" }
     }
 
     /// Reads the clocks. The time that commands see stands still while one is running.

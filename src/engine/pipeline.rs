@@ -74,7 +74,7 @@ impl Engine {
             }
             let limits = Limits {
                 max_bulk_len: self.config.network.proto_max_bulk_len,
-                authenticated: !self.clients[id].is(State::UNAUTHENTICATED),
+                authenticated: !self.must_log_in(id),
             };
             match batch.parse(&input[consumed..], limits, &mut progress) {
                 Ok(()) if batch.is_empty() => break,
@@ -149,7 +149,7 @@ impl Engine {
     ) {
         let client = &mut self.clients[id];
         client.last_command = command;
-        let start = client.reply().mark();
+        let (start, one_shot) = (client.reply().mark(), client.state & State::ONE_SHOT);
         match self.admit(id, command, words) {
             Ok(command)
                 if self.clients[id].transaction.is_some()
@@ -163,6 +163,12 @@ impl Engine {
             Err(Refusal::Close) => self.clients.close(id),
         }
         let client = &mut self.clients[id];
+        if !one_shot.is_empty() && client.transaction.is_none() {
+            let renewed = command.is_some_and(|command| {
+                ["asking", "client|caching"].contains(&self.table[command].spec.name)
+            });
+            client.state.set(one_shot, renewed);
+        }
         if client.is(State::MUTED | State::SKIP_REPLY | State::SKIP_NEXT_REPLY) {
             if !self.answers_when_muted(command) {
                 self.clients[id].reply().rewind(start);
@@ -201,7 +207,7 @@ impl Engine {
     fn enforce_input_limit(&mut self, id: ClientId) {
         let client = &self.clients[id];
         let queued = client.transaction.as_ref().map_or(0, |transaction| transaction.footprint);
-        let limit = match client.is(State::UNAUTHENTICATED) {
+        let limit = match self.must_log_in(id) {
             true => UNAUTHENTICATED_INPUT,
             false => self.config.network.client_query_buffer_limit,
         };

@@ -26,6 +26,10 @@ impl Engine {
     fn apply_config(&mut self, host: &mut dyn Host, old: &Config) -> Result<(), String> {
         environment::apply(old, &mut self.config)?;
         host.reconfigure(old, &self.config)?;
+        if old.security.requirepass != self.config.security.requirepass {
+            self.apply_requirepass();
+        }
+        self.apply_channel_default();
         self.refresh_consumers();
         Ok(())
     }

@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
+use hdrhistogram::Histogram;
+
 use crate::spec::CommandId;
 use crate::sys::clock::Millis;
 
@@ -11,7 +13,7 @@ const MAX_ERROR_CODES: usize = 128;
 /// Samples that a rate is averaged over.
 const RATE_SAMPLES: usize = 16;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default)]
 pub struct CommandStats {
     pub calls: u64,
     pub nanos: u64,
@@ -19,6 +21,8 @@ pub struct CommandStats {
     pub rejected: u64,
     /// Refused by the handler.
     pub failed: u64,
+    /// Of nanoseconds, up to a second; made when the command first runs.
+    pub histogram: Option<Box<Histogram<u64>>>,
 }
 
 #[derive(Default)]
@@ -31,6 +35,8 @@ pub struct Stats {
     pub rejected_connections: u64,
     pub input_limit_disconnections: u64,
     pub output_limit_disconnections: u64,
+    /// Failed logins, and denied commands, keys and channels.
+    pub denials: [u64; 4],
     pub reads: u64,
     pub writes: u64,
     pub bytes_in: u64,
@@ -57,6 +63,14 @@ impl Stats {
         let stats = self.command(command);
         stats.calls += u64::from(ended);
         stats.nanos += nanos;
+    }
+
+    #[inline]
+    pub fn record_duration(&mut self, command: CommandId, nanos: u64) {
+        let new = || {
+            Histogram::new_with_bounds(1, 1_000_000_000, 2).expect("these bounds are valid").into()
+        };
+        self.command(command).histogram.get_or_insert_with(new).saturating_record(nanos);
     }
 
     pub fn record_error(&mut self, line: &[u8]) {

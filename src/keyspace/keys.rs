@@ -126,6 +126,11 @@ impl<'a> Keys<'a> {
         journal.record(self.db, Targets::all(), words);
     }
 
+    /// Keeps the command from the AOF and replicas, even if it changes something.
+    pub fn propagate_nothing(&mut self) {
+        self.space.effects.journal.rewritten = true;
+    }
+
     /// Whether [`Self::propagate`] records anything, for callers that must work to build the words.
     #[inline]
     pub fn is_propagating(&self) -> bool {

@@ -6,4 +6,5 @@ pub mod clock;
 pub mod cpu;
 pub mod heap;
 pub mod log;
+pub mod resources;
 pub mod service;

@@ -57,7 +57,7 @@ proptest! {
                     if insert { dict.insert(ThinBytes::new(&key)) } else { dict.remove(&key) };
                 }
             }
-            cursor = dict.scan(cursor, |item| drop(seen.insert(item.to_vec())));
+            cursor = dict.scan(cursor, |item| seen.extend([item.to_vec()]));
             if cursor == 0 {
                 break;
             }

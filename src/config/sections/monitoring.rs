@@ -1,7 +1,8 @@
 //! What the server tells about itself and its keys.
 
 use crate::config::directive::section;
-use crate::config::syntax::{Int, LONG_MAX, Syntax, Text, YesNo};
+use crate::config::syntax::{Int, LONG_MAX, Syntax, YesNo, words};
+use crate::text::number;
 
 section! {
     monitoring: Monitoring;
@@ -15,7 +16,7 @@ section! {
     /// Keep a histogram of each command's duration.
     "latency-tracking" => latency_tracking: bool = "yes", YesNo;
     /// Percentiles of those histograms that INFO shows.
-    "latency-tracking-info-percentiles" => latency_percentiles: Vec<String> = "50 99 99.9", Text, words();
+    "latency-tracking-info-percentiles" => latency_percentiles: Vec<f64> = "50 99 99.9", Percentiles, words();
     /// Changes to publish, as letters: K and E choose the channels, the others the events.
     "notify-keyspace-events" => notify_keyspace_events: Notify = "", Letters;
     /// Keys remembered for client-side caching; 0 is no limit.
@@ -75,5 +76,26 @@ impl Syntax<Notify> for Letters {
                 .map(|(letter, _)| letter),
         );
         letters
+    }
+}
+
+struct Percentiles;
+
+impl Syntax<Vec<f64>> for Percentiles {
+    fn set(&self, value: &mut Vec<f64>, text: &[u8]) -> Result<(), String> {
+        let parsed: Option<Vec<_>> = words(text).into_iter().map(number::parse_double).collect();
+        let parsed = parsed.ok_or("Invalid latency-tracking-info-percentiles parameters")?;
+        if !parsed.iter().all(|percentile| (0.0..=100.0).contains(percentile)) {
+            return Err(
+                "latency-tracking-info-percentiles parameters should sit between [0.0,100.0]"
+                    .into(),
+            );
+        }
+        *value = parsed;
+        Ok(())
+    }
+
+    fn show(&self, value: &Vec<f64>) -> Vec<u8> {
+        value.iter().map(f64::to_string).collect::<Vec<_>>().join(" ").into()
     }
 }

@@ -1,23 +1,27 @@
 //! The state of one connection.
 
+use super::client::client_name;
+use crate::acl::{DEFAULT_USER, User};
 use crate::client::State;
 use crate::commands::{Flow, Outcome};
+use crate::engine::REDIS_VERSION;
 use crate::engine::call::Call;
 use crate::engine::table::{Command, server};
+use crate::resp::Protocol;
 use crate::spec::{Args, CommandError, Flags, Group, Spec};
+use crate::text::number;
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
     Spec::new(Group::Connection, name, arity).fast()
 }
 
+const fn login(name: &'static str, arity: i32) -> Spec {
+    spec(name, arity).no_script().anytime().flags(&[Flags::NO_AUTH, Flags::ALLOW_BUSY])
+}
+
 /// Works in any state of the connection and of the server.
 const fn escape(name: &'static str, arity: i32) -> Spec {
-    spec(name, arity).no_script().anytime().flags(&[
-        Flags::NO_AUTH,
-        Flags::ALLOW_BUSY,
-        Flags::UNQUEUED,
-        Flags::SUBSCRIBED,
-    ])
+    login(name, arity).flags(&[Flags::UNQUEUED, Flags::SUBSCRIBED])
 }
 
 #[rustfmt::skip]
@@ -26,6 +30,9 @@ pub const COMMANDS: &[Command] = &[
         .doc("1.0.0", "[message]", "Shows that the server answers."), ping),
     server(spec("echo", 2).anytime().doc("1.0.0", "message", "Returns its argument."), echo),
     server(spec("select", 2).anytime().doc("1.0.0", "index:int", "Switches to another database."), select),
+    server(login("auth", -2).doc("1.0.0", "[username] password", "Logs in."), auth),
+    server(login("hello", -1).doc("6.0.0", "[protover:int [AUTH username password] [SETNAME clientname]]",
+        "Chooses the protocol, may log in, and describes the server."), hello),
     server(escape("quit", -1).doc("1.0.0", "", "Closes the connection after this reply."), quit),
     server(escape("reset", 1).doc("6.2.0", "", "Makes the connection as good as new."), reset),
 ];
@@ -55,6 +62,79 @@ fn select(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     }
     call.client().db = call.keys().select(db)?.index();
     call.ok()
+}
+
+fn auth(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let (first, second) = (args.bytes()?, args.optional());
+    args.finish()?;
+    if second.is_none() && call.engine.acl.user(DEFAULT_USER).is_some_and(User::needs_no_password) {
+        return Err(CommandError::Plain(
+            "AUTH <password> called without any password configured for the default user. \
+             Are you sure your configuration is correct?",
+        ));
+    }
+    let (user, password) = second.map_or((DEFAULT_USER, first), |password| (first, password));
+    call.engine.authenticate(call.id, user, password)?;
+    call.ok()
+}
+
+fn hello(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let protocol = match args.optional().map(number::parse_int) {
+        None => call.client().protocol,
+        Some(Some(2)) => Protocol::Resp2,
+        Some(Some(3)) => Protocol::Resp3,
+        Some(Some(_)) => {
+            return Err(CommandError::coded("NOPROTO", "unsupported protocol version"));
+        }
+        Some(None) => {
+            return Err(CommandError::Plain("Protocol version is not an integer or out of range"));
+        }
+    };
+    let (mut login, mut name) = (None, None);
+    while let Some(option) = args.keyword() {
+        match (&*option, args.len()) {
+            (b"AUTH", 2..) => login = Some((args.bytes()?, args.bytes()?)),
+            (b"SETNAME", 1..) => name = Some(client_name(args.bytes()?)?),
+            _ => {
+                return Err(CommandError::quoting(
+                    "Syntax error in HELLO option '",
+                    option.raw,
+                    "'",
+                ));
+            }
+        }
+    }
+    if let Some((user, password)) = login {
+        call.engine.authenticate(call.id, user, password)?;
+    }
+    if call.engine.must_log_in(call.id) {
+        return Err(CommandError::coded(
+            "NOAUTH",
+            "HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH <user> <pass> \
+             option can be used to authenticate the client and select the RESP protocol version at the same time",
+        ));
+    }
+    let client = call.client();
+    client.protocol = protocol;
+    if let Some(name) = name {
+        client.profile.name = name;
+    }
+    describe_server(call);
+    Ok(Flow::Done)
+}
+
+fn describe_server(call: &mut Call<'_>) {
+    let (mode, client) = (call.engine.mode(), call.client());
+    let (protocol, number) = (client.protocol, client.profile.number);
+    let mut out = client.reply();
+    out.map(7);
+    out.field("server").bulk("redis");
+    out.field("version").bulk(REDIS_VERSION);
+    out.field("proto").int(protocol as i64);
+    out.field("id").count(number as usize);
+    out.field("mode").bulk(mode);
+    out.field("role").bulk("master");
+    out.field("modules").array(0);
 }
 
 fn quit(call: &mut Call<'_>, _: Args<'_>) -> Outcome {

@@ -31,6 +31,7 @@ impl Engine {
             self.database_replaced(db, None);
             self.keyspace.effects.dirty += self.keyspace.clear(db, lazily) as u64;
         }
+        self.invalidate_all();
     }
 }
 

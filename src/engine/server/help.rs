@@ -3,6 +3,7 @@
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
 use crate::engine::table::{Command, server};
+use crate::resp::Reply;
 use crate::spec::{Args, Group, Spec};
 
 /// The row for a name such as `config|help`.
@@ -17,14 +18,26 @@ fn list_subcommands(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     let table = &call.engine.table;
     let container = table.find(None, &args.command()[0]);
     let title = container.map_or("", |id| table[id].spec.name).to_uppercase();
+    let rows = table.children(container).map(|(_, row)| {
+        (
+            format!("{} {}", row.spec.name[title.len() + 1..].to_uppercase(), row.spec.usage()),
+            row.spec.summary,
+        )
+    });
+    reply(&mut call.engine.clients[call.id].reply(), &title, rows)
+}
+
+/// Lists each subcommand's usage, with its summary under it.
+pub fn reply(
+    out: &mut Reply<'_>,
+    title: &str,
+    rows: impl Iterator<Item = (String, &'static str)>,
+) -> Outcome {
     let mut lines =
         vec![format!("{title} <subcommand> [<arg> [value] [opt] ...]. Subcommands are:")];
-    for (_, row) in table.children(container) {
-        let name = row.spec.name[title.len() + 1..].to_uppercase();
-        lines.push(format!("{name} {}", row.spec.usage()).trim_end().to_owned());
-        lines.push(format!("    {}", row.spec.summary));
-    }
-    let mut out = call.out();
+    lines.extend(
+        rows.flat_map(|(usage, summary)| [usage.trim_end().to_owned(), format!("    {summary}")]),
+    );
     out.array(lines.len());
     lines.iter().for_each(|line| out.status(line));
     Ok(Flow::Done)

@@ -1,16 +1,22 @@
 //! The commands that need more than a database: the connection, the server, other clients.
 
 mod about;
+mod acl;
+mod client;
 mod command;
 mod config;
 mod connection;
 mod database;
+mod debug;
 mod help;
+mod info;
+mod latency;
 mod module;
 mod object;
 mod pubsub;
 mod transaction;
 
+pub(super) use self::info::Report;
 use super::table::Command;
 
 pub fn all() -> impl Iterator<Item = &'static Command> {
@@ -18,7 +24,12 @@ pub fn all() -> impl Iterator<Item = &'static Command> {
         about::COMMANDS,
         command::COMMANDS,
         config::COMMANDS,
+        acl::COMMANDS,
+        client::COMMANDS,
         connection::COMMANDS,
+        debug::COMMANDS,
+        info::COMMANDS,
+        latency::COMMANDS,
         database::COMMANDS,
         module::COMMANDS,
         object::COMMANDS,

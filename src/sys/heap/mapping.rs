@@ -1,4 +1,4 @@
-//! Anonymous memory from the kernel. Nothing here allocates.
+//! Anonymous memory from the kernel.
 
 use std::ptr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -9,22 +9,10 @@ static USE_HUGE_PAGES: AtomicBool = AtomicBool::new(false);
 
 /// Turns huge pages on where a write after a fork copies 4 KiB of one, not all of it: Linux 5.8.
 pub fn detect_huge_pages() {
-    // SAFETY: `utsname` is plain bytes, and `uname` ends each of its fields with a NUL.
-    let version = unsafe {
-        let mut name: libc::utsname = std::mem::zeroed();
-        libc::uname(&mut name);
-        let release = std::ffi::CStr::from_ptr(name.release.as_ptr()).to_str().unwrap_or("");
-        let mut numbers = release.split(['.', '-']).map(|part| part.parse().unwrap_or(0u32));
-        (numbers.next(), numbers.next())
-    };
+    let [_, release, _] = crate::sys::resources::system();
+    let mut numbers = release.split(['.', '-']).map(|part| part.parse().unwrap_or(0u32));
+    let version = (numbers.next(), numbers.next());
     USE_HUGE_PAGES.store(cfg!(target_os = "linux") && version >= (Some(5), Some(8)), Relaxed);
-}
-
-pub fn physical_memory() -> usize {
-    // SAFETY: `sysconf` only reads settings.
-    let [pages, size] =
-        [libc::_SC_PHYS_PAGES, libc::_SC_PAGESIZE].map(|name| unsafe { libc::sysconf(name) });
-    (pages.max(0) as usize).saturating_mul(size.max(0) as usize)
 }
 
 fn map_with(size: usize, protection: libc::c_int) -> *mut u8 {

@@ -36,7 +36,7 @@ pub fn claim() {
     }
     mapping::detect_huge_pages();
     // Twice the machine's memory leaves room for swap. Past that, the C library takes over.
-    if let Some(slabs) = Slabs::reserve(mapping::physical_memory().saturating_mul(2))
+    if let Some(slabs) = Slabs::reserve(crate::sys::resources::physical_memory().saturating_mul(2))
         && SLABS.set(Shared(slabs)).is_ok()
     {
         OWNED.set(SLABS.get().map(|shared| &shared.0));

@@ -1,0 +1,79 @@
+//! Tells clients that cache keys when their copies are out of date.
+
+use super::Engine;
+use crate::client::{ClientId, State};
+use crate::resp::{Protocol, Reply, Words};
+use crate::spec::{Flags, Spec};
+use crate::tracking::Mode;
+
+/// Keys pushed out of an overfull table in one turn.
+const SHED_PER_TURN: usize = 1000;
+
+impl Engine {
+    /// Remembers the keys of a read, for the client whose request led to it.
+    pub(super) fn track_read(&mut self, id: ClientId, spec: &Spec, words: Words<'_>) {
+        let id = self.running.client.unwrap_or(id);
+        let is_cached = self.tracking.settings(id).is_some_and(|settings| match settings.mode {
+            Mode::Reads => true,
+            Mode::OptIn => self.clients[id].is(State::CACHING),
+            Mode::OptOut => !self.clients[id].is(State::CACHING),
+            Mode::Broadcast => false,
+        });
+        if is_cached && spec.is(Flags::READONLY) && !spec.is(Flags::WRAPPER) {
+            spec.find_keys(words, |index, _| self.tracking.remember(id, &words[index]));
+        }
+    }
+
+    pub(super) fn invalidate(&mut self, key: &[u8], writer: Option<ClientId>) {
+        for id in self.tracking.changed(key, writer) {
+            self.send_invalidation(id, |out| out.bulks([key]));
+        }
+    }
+
+    pub(super) fn invalidate_all(&mut self) {
+        for id in self.tracking.clients() {
+            self.send_invalidation(id, |out| out.null());
+        }
+        if self.tracking.key_count() > 0 {
+            self.keyspace.reaper.send(self.tracking.forget_all(), 0);
+        }
+    }
+
+    /// Sends the turn's broadcasts, and keeps the table within its limit.
+    pub(super) fn finish_invalidations(&mut self) {
+        for (id, keys) in self.tracking.take_broadcasts() {
+            self.send_invalidation(id, |out| out.bulks(&keys));
+        }
+        let limit = self.config.monitoring.tracking_table_max_keys;
+        for (key, readers) in self.tracking.shed(limit, if limit == 0 { 0 } else { SHED_PER_TURN })
+        {
+            readers.into_iter().for_each(|id| self.send_invalidation(id, |out| out.bulks([&key])));
+        }
+    }
+
+    fn send_invalidation(&mut self, id: ClientId, write_keys: impl FnOnce(&mut Reply<'_>)) {
+        let Some(settings) = self.tracking.settings_mut(id) else { return };
+        let receiver = settings.redirect.map_or(Some(id), |number| self.clients.by_number(number));
+        settings.is_redirect_broken = receiver.is_none();
+        let client = &self.clients[receiver.unwrap_or(id)];
+        let mut message = Vec::new();
+        let mut out = Reply::new(&mut message, client.protocol);
+        match (client.protocol, settings.redirect) {
+            (Protocol::Resp3, Some(number)) if receiver.is_none() => {
+                out.push(2);
+                out.field("tracking-redir-broken").count(number as usize);
+            }
+            (Protocol::Resp3, _) => {
+                out.push(2);
+                write_keys(out.field("invalidate"));
+            }
+            (Protocol::Resp2, Some(_)) if receiver.is_some() && client.is(State::SUBSCRIBED) => {
+                out.push(3);
+                write_keys(out.field("message").field("__redis__:invalidate"));
+            }
+            // RESP2 has no way to tell a message from a reply.
+            (Protocol::Resp2, _) => return,
+        }
+        self.push(receiver.unwrap_or(id), &message.into());
+    }
+}

@@ -1,0 +1,186 @@
+//! ACL: managing users.
+
+use super::help::help;
+use crate::acl::{self, DEFAULT_USER, RuleError, Selector};
+use crate::commands::{Flow, Outcome};
+use crate::engine::Engine;
+use crate::engine::access::explain;
+use crate::engine::call::Call;
+use crate::engine::table::{Command, container, server};
+use crate::resp::Reply;
+use crate::spec::{Args, Categories, CommandError, Group, Spec};
+use crate::text::random;
+
+const fn spec(name: &'static str, arity: i32) -> Spec {
+    Spec::new(Group::Server, name, arity).no_script().anytime()
+}
+
+const ON_ALL_NODES: &str = "request_policy:all_nodes response_policy:all_succeeded";
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    container(Spec::new(Group::Server, "acl", -2).doc("6.0.0", "", "Manages users and their permissions.")),
+    help(Group::Server, "acl|help", "6.0.0"),
+    server(spec("acl|setuser", -3).admin().tips(ON_ALL_NODES).doc("6.0.0", "username [rule ...]", "Creates or changes a user."), setuser),
+    server(spec("acl|deluser", -3).admin().tips(ON_ALL_NODES).doc("6.0.0", "username ...", "Deletes users and closes their connections."), deluser),
+    server(spec("acl|getuser", 3).admin().doc("6.0.0", "username", "Describes a user."), getuser),
+    server(spec("acl|list", 2).admin().doc("6.0.0", "", "Returns every user as a line of rules."), list),
+    server(spec("acl|users", 2).admin().doc("6.0.0", "", "Lists the users' names."), users),
+    server(spec("acl|whoami", 2).doc("6.0.0", "", "Returns this connection's user."), whoami),
+    server(spec("acl|cat", -2).doc("6.0.0", "[category]", "Lists the categories, or the commands in one."), cat),
+    server(spec("acl|genpass", -2).doc("6.0.0", "[bits:int]", "Makes a random password."), genpass),
+    server(spec("acl|log", -2).admin().doc("6.0.0", "[count:int|RESET]", "Returns or forgets the recent denials."), log),
+    server(spec("acl|dryrun", -4).admin().doc("7.0.0", "username command [arg ...]", "Tells whether a user may run a command."), dryrun),
+];
+
+fn setuser(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let name = args.bytes()?;
+    if !acl::is_valid_name(name) || name.is_empty() {
+        return Err(CommandError::Plain("Usernames can't contain spaces or null characters"));
+    }
+    call.engine.acl.set_user(name, &args.rest().iter().collect::<Vec<_>>()).map_err(
+        |(rule, error)| match error {
+            RuleError::UnmatchedParenthesis => {
+                CommandError::quoting(&format!("{error} starting at '"), &rule, "'.")
+            }
+            _ => CommandError::quoting(
+                "Error in ACL SETUSER modifier '",
+                &rule,
+                &format!("': {error}"),
+            ),
+        },
+    )?;
+    call.engine.users_changed();
+    call.ok()
+}
+
+fn deluser(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
+    if args.rest().iter().any(|name| name == DEFAULT_USER) {
+        return Err(CommandError::Plain("The 'default' user cannot be removed"));
+    }
+    let removed = args.rest().iter().filter(|name| call.engine.acl.remove_user(name)).count();
+    call.engine.users_changed();
+    call.out().count(removed);
+    Ok(Flow::Done)
+}
+
+fn getuser(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    fn write_selector(out: &mut Reply<'_>, selector: &Selector) {
+        out.field("commands").bulk(selector.command_rules());
+        out.field("keys").bulk(selector.key_rules());
+        out.field("channels").bulk(selector.channel_rules());
+    }
+    let mut out = call.engine.clients[call.id].reply();
+    let Some(user) = call.engine.acl.user(args.bytes()?) else {
+        out.null();
+        return Ok(Flow::Done);
+    };
+    out.map(6);
+    out.field("flags").set(user.flags().len());
+    user.flags().into_iter().for_each(|flag| out.bulk(flag));
+    out.field("passwords").bulks(&user.passwords);
+    write_selector(&mut out, &user.root);
+    out.field("selectors").array(user.selectors.len());
+    for selector in &user.selectors {
+        out.map(3);
+        write_selector(&mut out, selector);
+    }
+    Ok(Flow::Done)
+}
+
+fn list(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    call.engine.clients[call.id].reply().bulks(call.engine.acl.lines());
+    Ok(Flow::Done)
+}
+
+fn users(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    call.engine.clients[call.id].reply().bulks(call.engine.acl.users().keys());
+    Ok(Flow::Done)
+}
+
+fn whoami(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    call.engine.clients[call.id].reply().bulk_or_null(call.engine.acl.user_of(call.id));
+    Ok(Flow::Done)
+}
+
+fn cat(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let name = args.optional();
+    args.finish().map_err(|_| args.subcommand_error())?;
+    let names: Vec<String> = match name {
+        None => Categories::all().iter_names().map(|(name, _)| name.to_lowercase()).collect(),
+        Some(name) => {
+            let category = acl::category_named(name)
+                .ok_or_else(|| CommandError::quoting("Unknown category '", name, "'"))?;
+            let specs = call.engine.table.iter().map(|(_, row)| row.spec);
+            specs
+                .filter(|spec| spec.categories().contains(category))
+                .map(|spec| spec.name.into())
+                .collect()
+        }
+    };
+    call.out().bulks(names);
+    Ok(Flow::Done)
+}
+
+fn genpass(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let bits = if args.is_empty() { 256 } else { args.int()? };
+    args.finish().map_err(|_| args.subcommand_error())?;
+    if !(1..=4096).contains(&bits) {
+        return Err(CommandError::Plain(
+            "ACL GENPASS argument must be the number of bits for the output password, a positive number up to 4096",
+        ));
+    }
+    call.out().bulk(random::hex((bits as usize).div_ceil(4)));
+    Ok(Flow::Done)
+}
+
+fn log(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    if args.len() > 1 {
+        return Err(args.subcommand_error());
+    }
+    if args.accept("RESET") {
+        call.engine.acl.log.entries.clear();
+        return call.ok();
+    }
+    let count = if args.is_empty() { 10 } else { args.int()?.max(0) as usize };
+    let (entries, mut out) =
+        (call.engine.acl.log.entries.iter().take(count), call.engine.clients[call.id].reply());
+    out.array(entries.len());
+    for entry in entries {
+        out.map(10);
+        out.field("count").count(entry.count as usize);
+        out.field("reason").bulk(entry.reason);
+        out.field("context").bulk(entry.context.name());
+        out.field("object").bulk(&entry.object);
+        out.field("username").bulk(&entry.user);
+        out.field("age-seconds").double((call.engine.keyspace.now - entry.updated) as f64 / 1000.0);
+        out.field("client-info").bulk(&entry.client);
+        out.field("entry-id").count(entry.number as usize);
+        out.field("timestamp-created").int(entry.created);
+        out.field("timestamp-last-updated").int(entry.updated);
+    }
+    Ok(Flow::Done)
+}
+
+fn dryrun(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let (name, words) = (args.bytes()?, args.rest());
+    let user = call
+        .engine
+        .acl
+        .user(name)
+        .ok_or_else(|| CommandError::quoting("User '", name, "' not found"))?;
+    let command = call
+        .engine
+        .table
+        .resolve(words)
+        .ok_or_else(|| CommandError::quoting("Command '", &words[0], "' not found"))?;
+    let spec = call.engine.table[command].spec;
+    if !spec.accepts(words.len()) {
+        return Err(CommandError::line(&[&CommandError::Arity.text(spec.name)]));
+    }
+    match user.check(command, spec, words) {
+        Ok(()) => call.out().ok(),
+        Err(denial) => call.out().bulk(explain(name, spec.name.as_bytes(), denial, words)),
+    }
+    Ok(Flow::Done)
+}

@@ -1,0 +1,228 @@
+//! Describing connections, and choosing some to close.
+
+use crate::client::{Client, ClientId, Endpoints, State};
+use crate::commands::{Flow, Outcome};
+use crate::engine::Engine;
+use crate::engine::call::Call;
+use crate::pubsub::Topic;
+use crate::spec::{Args, CommandError, Keyword};
+use crate::text::number;
+use crate::tracking::Mode;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Class {
+    Normal,
+    Master,
+    Replica,
+    PubSub,
+}
+
+impl Class {
+    fn of(client: &Client) -> Self {
+        if client.is(State::SUBSCRIBED) { Self::PubSub } else { Self::Normal }
+    }
+
+    fn named(name: &[u8]) -> Result<Self, CommandError> {
+        match &*Keyword::new(name) {
+            b"NORMAL" => Ok(Self::Normal),
+            b"MASTER" => Ok(Self::Master),
+            b"REPLICA" | b"SLAVE" => Ok(Self::Replica),
+            b"PUBSUB" => Ok(Self::PubSub),
+            _ => Err(CommandError::quoting("Unknown client type '", name, "'")),
+        }
+    }
+}
+
+impl Engine {
+    /// A client's line in CLIENT LIST.
+    pub(in crate::engine) fn describe(&self, id: ClientId) -> String {
+        let (client, now) = (&self.clients[id], self.keyspace.now);
+        let (profile, transaction) = (&client.profile, client.transaction.as_deref());
+        let ((address, local), pending) = (profile.endpoints.names(), client.input.pending().len());
+        let subscriptions = |topic| self.pubsub.of(topic).count_of(id);
+        let fields: [(&str, &dyn std::fmt::Display); _] = [
+            ("id", &profile.number),
+            ("addr", &address),
+            ("laddr", &local),
+            ("fd", &profile.descriptor),
+            ("name", &profile.name),
+            ("age", &((now - profile.created).max(0) / 1000)),
+            ("idle", &((now - client.last_active).max(0) / 1000)),
+            ("flags", &self.flag_letters(id)),
+            ("db", &client.db),
+            ("sub", &subscriptions(Topic::Channel)),
+            ("psub", &subscriptions(Topic::Pattern)),
+            ("ssub", &subscriptions(Topic::Shard)),
+            ("multi", &transaction.map_or(-1, |transaction| transaction.queued.len() as i64)),
+            ("watch", &self.watches.count_of(id)),
+            ("qbuf", &pending),
+            ("qbuf-free", &(client.input.capacity() - pending)),
+            // Arguments are never copied out of the input.
+            ("argv-mem", &0),
+            ("multi-mem", &transaction.map_or(0, |transaction| transaction.footprint)),
+            ("rbs", &client.output.tail_capacity()),
+            ("rbp", &client.output.tail_len()),
+            ("obl", &client.output.tail_len()),
+            ("oll", &(client.output.slices().count() - 1)),
+            ("omem", &client.output.len()),
+            ("tot-mem", &client.footprint()),
+            ("events", &if client.output.is_empty() { "r" } else { "rw" }),
+            ("cmd", &client.last_command.map_or("NULL", |command| self.table[command].spec.name)),
+            ("user", &String::from_utf8_lossy(self.acl.user_of(id).unwrap_or(b"(superuser)"))),
+            ("redir", &self.redirection(id).max(-1)),
+            ("resp", &(client.protocol as u8)),
+            ("lib-name", &profile.library_name),
+            ("lib-ver", &profile.library_version),
+        ];
+        fields.map(|(name, value)| format!("{name}={value}")).join(" ")
+    }
+
+    fn flag_letters(&self, id: ClientId) -> String {
+        let (client, tracking) = (&self.clients[id], self.tracking.settings(id));
+        let letters = [
+            ('O', client.is(State::MONITOR)),
+            ('S', Class::of(client) == Class::Replica),
+            ('M', Class::of(client) == Class::Master),
+            ('P', client.is(State::SUBSCRIBED)),
+            ('x', client.transaction.is_some()),
+            ('b', client.is(State::BLOCKED | State::HELD)),
+            ('t', tracking.is_some()),
+            ('R', tracking.is_some_and(|settings| settings.is_redirect_broken)),
+            ('B', tracking.is_some_and(|settings| settings.mode == Mode::Broadcast)),
+            ('d', client.is(State::WATCH_BROKEN)),
+            ('c', client.is(State::CLOSE_AFTER_REPLY)),
+            ('A', client.is(State::CLOSING)),
+            ('U', matches!(client.profile.endpoints, Endpoints::Unix { .. })),
+            ('r', client.is(State::READONLY)),
+            ('e', client.is(State::NO_EVICT)),
+            ('T', client.is(State::NO_TOUCH)),
+        ];
+        let letters: String =
+            letters.into_iter().filter_map(|(letter, is_set)| is_set.then_some(letter)).collect();
+        if letters.is_empty() { "N".into() } else { letters }
+    }
+
+    /// The connected clients that satisfy `filter` and are not being closed already.
+    pub(in crate::engine) fn select_clients(
+        &self,
+        filter: impl Fn(ClientId, &Client) -> bool,
+    ) -> Vec<ClientId> {
+        self.clients
+            .iter()
+            .filter(|&(id, client)| !client.is(State::CLOSING) && filter(id, client))
+            .map(|(id, _)| id)
+            .collect()
+    }
+
+    /// Closes a client; if it is the one that asks, after its reply.
+    pub(in crate::engine) fn kill(&mut self, id: ClientId) {
+        if self.running.client == Some(id) {
+            self.clients[id].state |= State::CLOSE_AFTER_REPLY;
+        } else {
+            self.clients.close(id);
+        }
+    }
+}
+
+fn reply_with(call: &mut Call<'_>, ids: &[ClientId]) -> Outcome {
+    let text: String = ids.iter().map(|&id| call.engine.describe(id) + "\n").collect();
+    call.out().verbatim(b"txt", text);
+    Ok(Flow::Done)
+}
+
+pub fn info(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    reply_with(call, &[call.id])
+}
+
+pub fn list(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let ids = match (args.keyword().as_deref(), args.len()) {
+        (None, _) => call.engine.select_clients(|_, _| true),
+        (Some(b"TYPE"), 1) => {
+            let class = Class::named(args.bytes()?)?;
+            call.engine.select_clients(|_, client| Class::of(client) == class)
+        }
+        (Some(b"ID"), 1..) => {
+            let numbers: Option<Vec<_>> = args.rest().iter().map(number::parse_int).collect();
+            let numbers = numbers.ok_or(CommandError::Plain("Invalid client ID"))?;
+            numbers
+                .into_iter()
+                .filter_map(|number| call.engine.clients.by_number(number as u64))
+                .collect()
+        }
+        _ => return Err(CommandError::Syntax),
+    };
+    reply_with(call, &ids)
+}
+
+#[derive(Default)]
+struct Filter<'a> {
+    number: Option<u64>,
+    class: Option<Class>,
+    address: Option<&'a [u8]>,
+    local_address: Option<&'a [u8]>,
+    user: Option<&'a [u8]>,
+    min_age: i64,
+    spared: Option<ClientId>,
+}
+
+impl<'a> Filter<'a> {
+    fn parse(call: &Call<'_>, mut args: Args<'a>) -> Result<Self, CommandError> {
+        let mut filter = Self { spared: Some(call.id), ..Self::default() };
+        while let Some(option) = args.keyword() {
+            match &*option {
+                b"ID" => {
+                    filter.number = Some(
+                        args.at_least(1, CommandError::Plain("client-id should be greater than 0"))?
+                            as u64,
+                    )
+                }
+                b"TYPE" => filter.class = Some(Class::named(args.bytes()?)?),
+                b"ADDR" => filter.address = Some(args.bytes()?),
+                b"LADDR" => filter.local_address = Some(args.bytes()?),
+                b"USER" => match args.bytes()? {
+                    name if call.engine.acl.user(name).is_some() => filter.user = Some(name),
+                    name => return Err(CommandError::quoting("No such user '", name, "'")),
+                },
+                b"MAXAGE" => match number::parse_int(args.bytes()?) {
+                    Some(seconds @ 1..) => filter.min_age = seconds,
+                    Some(_) => return Err(CommandError::Plain("maxage should be greater than 0")),
+                    None => {
+                        return Err(CommandError::Plain("maxage is not an integer or out of range"));
+                    }
+                },
+                b"SKIPME" if args.accept("YES") => filter.spared = Some(call.id),
+                b"SKIPME" if args.accept("NO") => filter.spared = None,
+                _ => return Err(CommandError::Syntax),
+            }
+        }
+        Ok(filter)
+    }
+
+    fn matches(&self, engine: &Engine, id: ClientId, client: &Client) -> bool {
+        let (address, local) = client.profile.endpoints.names();
+        self.spared != Some(id)
+            && self.number.is_none_or(|number| number == client.profile.number)
+            && self.class.is_none_or(|class| class == Class::of(client))
+            && self.address.is_none_or(|wanted| wanted == address.as_bytes())
+            && self.local_address.is_none_or(|wanted| wanted == local.as_bytes())
+            && self.user.is_none_or(|user| Some(user) == engine.acl.user_of(id))
+            && (engine.keyspace.now - client.profile.created).max(0) / 1000 >= self.min_age
+    }
+}
+
+pub fn kill(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
+    let is_old_form = args.len() == 1;
+    let filter = if is_old_form {
+        Filter { address: args.peek(), ..Filter::default() }
+    } else {
+        Filter::parse(call, args)?
+    };
+    let victims = call.engine.select_clients(|id, client| filter.matches(call.engine, id, client));
+    victims.iter().for_each(|&id| call.engine.kill(id));
+    match is_old_form {
+        true if victims.is_empty() => return Err(CommandError::Plain("No such client")),
+        true => call.out().ok(),
+        false => call.out().count(victims.len()),
+    }
+    Ok(Flow::Done)
+}

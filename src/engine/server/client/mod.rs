@@ -1,0 +1,174 @@
+//! CLIENT: naming, listing and steering connections.
+
+mod list;
+mod tracking;
+
+use super::help::help;
+use crate::blocking::{Cause, Waiter};
+use crate::client::State;
+use crate::collections::deadlines::NEVER;
+use crate::commands::{Flow, Outcome, deadline_in_millis};
+use crate::engine::call::Call;
+use crate::engine::pause::{Paused, Reason};
+use crate::engine::table::{Command, container, server};
+use crate::spec::{Args, CommandError, Group, Spec};
+
+const fn spec(name: &'static str, arity: i32) -> Spec {
+    Spec::new(Group::Connection, name, arity).no_script().anytime()
+}
+
+const ON_ALL_NODES: &str = "request_policy:all_nodes response_policy:all_succeeded";
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    container(Spec::new(Group::Connection, "client", -2).doc("2.4.0", "", "Inspects and steers connections.")),
+    help(Group::Connection, "client|help", "5.0.0"),
+    server(spec("client|id", 2).doc("5.0.0", "", "Returns this connection's number."), id),
+    server(spec("client|getname", 2).doc("2.6.9", "", "Returns this connection's name."), getname),
+    server(spec("client|setname", 3).tips(ON_ALL_NODES).doc("2.6.9", "connection-name", "Names this connection."), setname),
+    server(spec("client|setinfo", 4).tips(ON_ALL_NODES)
+        .doc("7.2.0", "<LIB-NAME libname|LIB-VER libver>", "Says which library this connection uses."), setinfo),
+    server(spec("client|reply", 3).doc("3.2.0", "<ON|OFF|SKIP>", "Turns replies on or off, or skips the next."), reply),
+    server(spec("client|no-touch", 3).doc("7.2.0", "<ON|OFF>", "Keeps this connection's reads from counting as a use of the key."),
+        |call, args| switch(call, args, State::NO_TOUCH)),
+    server(spec("client|no-evict", 3).admin().doc("7.0.0", "<ON|OFF>", "Exempts this connection from maxmemory-clients."),
+        |call, args| switch(call, args, State::NO_EVICT)),
+    server(spec("client|unblock", -3).admin().doc("5.0.0", "client-id:int [TIMEOUT|ERROR]", "Ends another connection's wait."), unblock),
+    server(spec("client|pause", -3).admin()
+        .doc("3.0.0", "timeout:int [WRITE|ALL]", "Puts off clients' commands for so many milliseconds."), pause),
+    server(spec("client|unpause", 2).admin().doc("6.2.0", "", "Ends a pause."), unpause),
+    server(spec("client|info", 2).tips("nondeterministic_output").doc("6.2.0", "", "Describes this connection."), list::info),
+    server(spec("client|list", -2).admin().tips("nondeterministic_output")
+        .doc("2.4.0", "[TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [ID client-id:int ...]", "Describes connections."), list::list),
+    server(spec("client|kill", -3).admin()
+        .doc("2.4.0", "<address|<[ID client-id:int] [TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [USER username] [ADDR address] [LADDR local-address] [SKIPME <YES|NO>] [MAXAGE seconds:int]>>",
+            "Closes the connections that match."), list::kill),
+    server(spec("client|tracking", -3)
+        .doc("6.0.0", "<ON|OFF> [REDIRECT client-id:int] [PREFIX prefix] ... [BCAST] [OPTIN] [OPTOUT] [NOLOOP]",
+            "Asks to be told when cached keys change."), tracking::tracking),
+    server(spec("client|caching", 3).doc("6.0.0", "<YES|NO>", "Says whether the next command's keys will be cached."), tracking::caching),
+    server(spec("client|getredir", 2).doc("6.0.0", "", "Returns the connection that gets this one's invalidations."), tracking::getredir),
+    server(spec("client|trackinginfo", 2).doc("6.2.0", "", "Describes this connection's tracking."), tracking::info),
+];
+
+/// A name or attribute, which must stay one word in CLIENT LIST.
+fn printable(word: &[u8]) -> Option<String> {
+    word.iter().all(u8::is_ascii_graphic).then(|| String::from_utf8_lossy(word).into_owned())
+}
+
+pub fn client_name(word: &[u8]) -> Result<String, CommandError> {
+    printable(word).ok_or(CommandError::Plain(
+        "Client names cannot contain spaces, newlines or special characters.",
+    ))
+}
+
+fn id(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    let number = call.client().profile.number;
+    call.out().count(number as usize);
+    Ok(Flow::Done)
+}
+
+fn getname(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    let name = call.client().profile.name.clone();
+    call.out().bulk_or_null(Some(name).filter(|name| !name.is_empty()));
+    Ok(Flow::Done)
+}
+
+fn setname(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    call.client().profile.name = client_name(args.bytes()?)?;
+    call.ok()
+}
+
+fn setinfo(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let (attribute, profile) =
+        (args.keyword().ok_or(CommandError::Syntax)?, &mut call.client().profile);
+    let field = match &*attribute {
+        b"LIB-NAME" => &mut profile.library_name,
+        b"LIB-VER" => &mut profile.library_version,
+        _ => return Err(CommandError::quoting("Unrecognized option '", attribute.raw, "'")),
+    };
+    let unprintable = || {
+        CommandError::quoting(
+            "",
+            attribute.raw,
+            " cannot contain spaces, newlines or special characters.",
+        )
+    };
+    *field = printable(args.bytes()?).ok_or_else(unprintable)?;
+    call.ok()
+}
+
+fn reply(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let state = &mut call.client().state;
+    match args.keyword().as_deref() {
+        Some(b"ON") => *state -= State::MUTED | State::SKIP_REPLY,
+        Some(b"OFF") => *state |= State::MUTED,
+        Some(b"SKIP") => *state |= State::SKIP_NEXT_REPLY,
+        _ => return Err(CommandError::Syntax),
+    }
+    call.ok()
+}
+
+fn on_or_off(args: &mut Args<'_>) -> Result<bool, CommandError> {
+    match args.keyword().as_deref() {
+        Some(b"ON") => Ok(true),
+        Some(b"OFF") => Ok(false),
+        _ => Err(CommandError::Syntax),
+    }
+}
+
+fn switch(call: &mut Call<'_>, mut args: Args<'_>, flag: State) -> Outcome {
+    call.client().state.set(flag, on_or_off(&mut args)?);
+    call.ok()
+}
+
+fn unblock(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let (number, reason) = (args.bytes()?, args.keyword());
+    args.finish().map_err(|_| args.subcommand_error())?;
+    let as_error = match reason.as_deref() {
+        None | Some(b"TIMEOUT") => false,
+        Some(b"ERROR") => true,
+        Some(_) => {
+            return Err(CommandError::Plain("CLIENT UNBLOCK reason should be TIMEOUT or ERROR"));
+        }
+    };
+    let Call { engine, host, .. } = call;
+    let can_end = |waiter: &Waiter| {
+        matches!(waiter.cause, Cause::Keys { .. })
+            || engine.table[waiter.command].spec.name != "shutdown"
+    };
+    let waiter = engine
+        .clients
+        .by_number(crate::spec::int(number)? as u64)
+        .filter(|&id| engine.blocking.get(id).is_some_and(can_end));
+    match waiter {
+        Some(id) if as_error => engine.interrupt(
+            id,
+            &CommandError::coded("UNBLOCKED", "client unblocked via CLIENT UNBLOCK"),
+        ),
+        Some(id) => engine.time_out(*host, id),
+        None => {}
+    }
+    call.out().flag(waiter.is_some());
+    Ok(Flow::Done)
+}
+
+fn pause(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let (timeout, mode, now) = (args.bytes()?, args.keyword(), call.engine.keyspace.now);
+    args.finish().map_err(|_| args.subcommand_error())?;
+    let paused = match mode.as_deref() {
+        None | Some(b"ALL") => Paused::All,
+        Some(b"WRITE") => Paused::Writes,
+        Some(_) => return Err(CommandError::Plain("CLIENT PAUSE mode must be WRITE or ALL")),
+    };
+    // Here a timeout of 0 is no time at all.
+    let until =
+        Some(deadline_in_millis(timeout, now)?).filter(|&until| until != NEVER).unwrap_or(0);
+    call.engine.pause(Reason::Command, paused, until);
+    call.ok()
+}
+
+fn unpause(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    call.engine.resume(Reason::Command);
+    call.ok()
+}

@@ -1,0 +1,187 @@
+//! Turning client-side caching on and off.
+
+use super::on_or_off;
+use crate::client::{ClientId, State};
+use crate::commands::{Flow, Outcome};
+use crate::engine::Engine;
+use crate::engine::call::Call;
+use crate::spec::{Args, CommandError};
+use crate::tracking::{Mode, Settings};
+
+impl Engine {
+    pub(in crate::engine) fn stop_tracking(&mut self, id: ClientId) {
+        self.tracking.disable(id);
+        self.clients[id].state -= State::TRACKING | State::CACHING;
+        self.refresh_consumers();
+    }
+
+    /// The number of the client that gets this one's invalidations: 0 for itself, -1 for nobody.
+    pub(super) fn redirection(&self, id: ClientId) -> i64 {
+        self.tracking.settings(id).map_or(-1, |settings| settings.redirect.unwrap_or(0) as i64)
+    }
+}
+
+#[derive(Default)]
+struct Options<'a> {
+    redirect: Option<u64>,
+    prefixes: Vec<&'a [u8]>,
+    broadcast: bool,
+    opt_in: bool,
+    opt_out: bool,
+    no_loop: bool,
+}
+
+impl<'a> Options<'a> {
+    fn parse(engine: &Engine, mut args: Args<'a>) -> Result<Self, CommandError> {
+        let mut options = Self::default();
+        while let Some(option) = args.keyword() {
+            match &*option {
+                b"REDIRECT" if options.redirect.is_some() && !args.is_empty() => {
+                    return Err(CommandError::Plain(
+                        "A client can only redirect to a single other client",
+                    ));
+                }
+                b"REDIRECT" => {
+                    let number = *options.redirect.insert(args.int()? as u64);
+                    engine.clients.by_number(number).ok_or(CommandError::Plain(
+                        "The client ID you want redirect to does not exist",
+                    ))?;
+                }
+                b"PREFIX" => options.prefixes.push(args.bytes()?),
+                b"BCAST" => options.broadcast = true,
+                b"OPTIN" => options.opt_in = true,
+                b"OPTOUT" => options.opt_out = true,
+                b"NOLOOP" => options.no_loop = true,
+                _ => return Err(CommandError::Syntax),
+            }
+        }
+        Ok(options)
+    }
+
+    fn mode(&self, current: Option<Mode>) -> Result<Mode, &'static str> {
+        if !self.broadcast && !self.prefixes.is_empty() {
+            return Err("PREFIX option requires BCAST mode to be enabled");
+        }
+        if current.is_some_and(|mode| (mode == Mode::Broadcast) != self.broadcast) {
+            return Err(
+                "You can't switch BCAST mode on/off before disabling tracking for this client, and then re-enabling it with a different mode.",
+            );
+        }
+        match (self.broadcast, self.opt_in, self.opt_out, current) {
+            (true, false, false, _) => Ok(Mode::Broadcast),
+            (true, ..) => Err("OPTIN and OPTOUT are not compatible with BCAST"),
+            (_, true, true, _) => Err("You can't use both OPTIN and OPTOUT"),
+            (_, true, _, Some(Mode::OptOut)) | (_, _, true, Some(Mode::OptIn)) => Err(
+                "You can't switch OPTIN/OPTOUT mode before disabling tracking for this client, and then re-enabling it with a different mode.",
+            ),
+            (_, true, ..) => Ok(Mode::OptIn),
+            (_, _, true, _) => Ok(Mode::OptOut),
+            _ => Ok(Mode::Reads),
+        }
+    }
+
+    /// Overlapping prefixes would report a key twice.
+    fn check_prefixes(&self, current: Option<&Settings>) -> Result<(), CommandError> {
+        for (index, &prefix) in self.prefixes.iter().enumerate() {
+            let held = current
+                .into_iter()
+                .flat_map(|settings| &settings.prefixes)
+                .map(|held| (&**held, "an existing"));
+            let mut others = held
+                .chain(self.prefixes[index + 1..].iter().map(|&other| (other, "another provided")));
+            if let Some((other, kind)) =
+                others.find(|(other, _)| other.starts_with(prefix) || prefix.starts_with(other))
+            {
+                let end = b"'. Prefixes for a single client must not overlap.";
+                return Err(CommandError::line(&[
+                    b"ERR Prefix '",
+                    prefix,
+                    b"' overlaps with ",
+                    kind.as_bytes(),
+                    b" prefix '",
+                    other,
+                    end,
+                ]));
+            }
+        }
+        Ok(())
+    }
+}
+
+pub fn tracking(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let is_on = on_or_off(&mut args);
+    let mut options = Options::parse(call.engine, args)?;
+    if !is_on? {
+        call.engine.stop_tracking(call.id);
+        return call.ok();
+    }
+    let current = call.engine.tracking.settings(call.id);
+    let mode = options.mode(current.map(|settings| settings.mode)).map_err(CommandError::Plain)?;
+    options.check_prefixes(current)?;
+    if options.broadcast && options.prefixes.is_empty() {
+        options.prefixes.push(b"");
+    }
+    let Options { redirect, no_loop, prefixes, .. } = options;
+    let prefixes = prefixes.into_iter().map(Box::from).collect();
+    call.engine
+        .tracking
+        .enable(call.id, Settings { mode, redirect, is_redirect_broken: false, no_loop, prefixes });
+    call.engine.refresh_consumers();
+    call.client().state |= State::TRACKING;
+    call.ok()
+}
+
+pub fn caching(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let error = match (
+        call.engine.tracking.settings(call.id).map(|settings| settings.mode),
+        args.keyword().as_deref(),
+    ) {
+        (Some(Mode::OptIn), Some(b"YES")) | (Some(Mode::OptOut), Some(b"NO")) => {
+            call.client().state |= State::CACHING;
+            return call.ok();
+        }
+        (None, _) => {
+            "CLIENT CACHING can be called only when the client is in tracking mode with OPTIN or OPTOUT mode enabled"
+        }
+        (_, Some(b"YES")) => {
+            "CLIENT CACHING YES is only valid when tracking is enabled in OPTIN mode."
+        }
+        (_, Some(b"NO")) => {
+            "CLIENT CACHING NO is only valid when tracking is enabled in OPTOUT mode."
+        }
+        _ => return Err(CommandError::Syntax),
+    };
+    Err(CommandError::Plain(error))
+}
+
+pub fn getredir(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    let redirection = call.engine.redirection(call.id);
+    call.out().int(redirection);
+    Ok(Flow::Done)
+}
+
+pub fn info(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    let (redirection, is_caching) =
+        (call.engine.redirection(call.id), call.client().is(State::CACHING));
+    let Settings { mode, no_loop, is_redirect_broken, prefixes, .. } =
+        call.engine.tracking.settings(call.id).cloned().unwrap_or_default();
+    let flags = [
+        ("off", redirection < 0),
+        ("on", redirection >= 0),
+        ("bcast", mode == Mode::Broadcast),
+        ("optin", mode == Mode::OptIn),
+        ("caching-yes", mode == Mode::OptIn && is_caching),
+        ("optout", mode == Mode::OptOut),
+        ("caching-no", mode == Mode::OptOut && is_caching),
+        ("noloop", no_loop),
+        ("broken_redirect", is_redirect_broken),
+    ];
+    let flags: Vec<_> = flags.into_iter().filter(|(_, is_set)| *is_set).collect();
+    let mut out = call.out();
+    out.map(3);
+    out.field("flags").set(flags.len());
+    flags.into_iter().for_each(|(flag, _)| out.bulk(flag));
+    out.field("redirect").int(redirection);
+    out.field("prefixes").bulks(&prefixes);
+    Ok(Flow::Done)
+}

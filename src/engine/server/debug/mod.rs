@@ -1,0 +1,129 @@
+//! DEBUG: ways to look inside the server and to slow it down, behind `enable-debug-command`.
+
+mod protocol;
+
+use std::time::Duration;
+
+use tracing::warn;
+
+use crate::collections::dict;
+use crate::commands::{Flow, Outcome};
+use crate::engine::call::Call;
+use crate::engine::table::{Command, server};
+use crate::keyspace::{Event, Ttl, usage};
+use crate::spec::{Args, CommandError, Flags, Group, Spec};
+use crate::sys::resources;
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    server(Spec::new(Group::Server, "debug", -2).admin().no_script().anytime().flags(&[Flags::PROTECTED])
+        .doc("1.0.0", "subcommand [argument ...]", "Inspects or disturbs the server, for testing. See DEBUG HELP."), debug),
+];
+
+/// A subcommand's name, its arguments and what it does.
+type Subcommand =
+    (&'static str, &'static str, &'static str, fn(&mut Call<'_>, Args<'_>) -> Outcome);
+
+#[rustfmt::skip]
+const SUBCOMMANDS: &[Subcommand] = &[
+    ("DICT-RESIZING", "<0|1>", "Puts off the resizing of tables, or allows it.", dict_resizing),
+    ("ERROR", "<text>", "Replies with this error.", |_, mut args| Err(CommandError::line(&[args.bytes()?]))),
+    ("HELP", "", "Lists the subcommands.", help),
+    ("LOG", "<text>", "Writes to the log.", log),
+    ("OBJECT", "<key>", "Describes how a value is stored.", object),
+    ("PAUSE-CRON", "<0|1>", "Stops the periodic jobs, or lets them go on.", pause_cron),
+    ("POPULATE", "<count> [<prefix>] [<size>]", "Creates string keys.", populate),
+    ("PROTOCOL", "<type>", "Replies with a sample of a RESP type.", protocol::sample),
+    ("REPLICATE", "<word> ...", "Sends words to the AOF and the replicas as a command.", replicate),
+    ("SET-ACTIVE-EXPIRE", "<0|1>", "Stops expiry in the background, or lets it go on.", set_active_expire),
+    ("SLEEP", "<seconds>", "Stalls the server.", sleep),
+];
+
+fn debug(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let name = args.bytes()?;
+    let subcommand =
+        SUBCOMMANDS.iter().find(|(known, ..)| known.as_bytes().eq_ignore_ascii_case(name));
+    match subcommand.map(|(.., handler)| handler(call, args)) {
+        None | Some(Err(CommandError::Syntax)) => Err(args.subcommand_error()),
+        Some(outcome) => outcome,
+    }
+}
+
+fn help(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    let rows = SUBCOMMANDS
+        .iter()
+        .map(|(name, arguments, summary, _)| (format!("{name} {arguments}"), *summary));
+    super::help::reply(&mut call.out(), "DEBUG", rows)
+}
+
+fn dict_resizing(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    dict::hold_resizing(args.int()? == 0);
+    call.ok()
+}
+
+fn log(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    warn!("DEBUG LOG: {}", String::from_utf8_lossy(args.bytes()?));
+    call.ok()
+}
+
+fn object(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let keys = call.keys();
+    let entry = keys.db().get(args.bytes()?).ok_or(CommandError::NoSuchKey)?;
+    let (used, idle) = (entry.usage(), usage::idle_seconds(entry.usage(), keys.now()));
+    let text = format!(
+        "Value at:{:p} refcount:1 encoding:{} lru:{used} lru_seconds_idle:{idle}",
+        entry.key().as_ptr(),
+        entry.encoding()
+    );
+    call.out().status(text);
+    Ok(Flow::Done)
+}
+
+fn pause_cron(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    call.engine.timers.cron_paused = args.int()? != 0;
+    call.ok()
+}
+
+fn populate(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let count = args.at_least(0, CommandError::NotPositive)?;
+    let prefix = args.optional().unwrap_or(b"key");
+    let size = if args.is_empty() { 0 } else { args.at_least(0, CommandError::NotPositive)? };
+    args.finish()?;
+    if count.saturating_mul(size.saturating_add(prefix.len() + 48)) > resources::physical_memory() {
+        return Err(CommandError::Plain("that many keys would not fit in memory"));
+    }
+    let mut keys = call.keys();
+    // These keys stay on this server.
+    keys.propagate_nothing();
+    for number in 0..count {
+        let (key, mut value) = (
+            [prefix, format!(":{number}").as_bytes()].concat(),
+            format!("value:{number}").into_bytes(),
+        );
+        value.resize(if size == 0 { value.len() } else { size }, 0);
+        let mut slot = keys.slot(&key);
+        if !slot.exists() {
+            slot.put_string(&value, Ttl::Clear);
+            slot.commit(Event::string("set"));
+        }
+    }
+    call.ok()
+}
+
+fn replicate(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
+    args.peek().ok_or(CommandError::Syntax)?;
+    call.keys().propagate(args.rest().iter());
+    call.ok()
+}
+
+fn set_active_expire(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    call.engine.timers.expiry_paused = args.int()? == 0;
+    call.ok()
+}
+
+fn sleep(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    std::thread::sleep(
+        Duration::try_from_secs_f64(args.double()?).map_err(|_| CommandError::NotFloat)?,
+    );
+    call.ok()
+}

@@ -1,0 +1,188 @@
+//! The fields of each section of INFO. A subsystem with many fields reports them itself.
+
+use super::Report;
+use crate::client::State;
+use crate::collections::deadlines::NEVER;
+use crate::config::syntax::Named;
+use crate::engine::stats::CommandStats;
+use crate::engine::{Engine, REDIS_VERSION};
+use crate::keyspace::usage;
+use crate::pubsub::Topic;
+use crate::sys::{clock, heap, resources};
+
+pub fn server(engine: &Engine, report: &mut Report) {
+    let uptime = engine.stopwatch.uptime().as_secs();
+    report.field("redis_version", REDIS_VERSION);
+    report.field("larder_version", env!("CARGO_PKG_VERSION"));
+    report.field("redis_mode", engine.mode());
+    report.field("os", resources::system().join(" "));
+    report.field("arch_bits", usize::BITS);
+    report.field("multiplexing_api", resources::POLLER);
+    report.field("process_id", std::process::id());
+    report.field("process_supervised", engine.config.general.supervised.name());
+    report.field("run_id", &engine.run_id);
+    report.field(
+        "tcp_port",
+        if engine.config.network.port == 0 {
+            engine.config.tls.port
+        } else {
+            engine.config.network.port
+        },
+    );
+    report.field("server_time_usec", clock::since_epoch().as_micros());
+    report.field("uptime_in_seconds", uptime);
+    report.field("uptime_in_days", uptime / 86_400);
+    report.field("hz", engine.hz());
+    report.field("configured_hz", engine.hz());
+    report.field("lru_clock", usage::used_at(engine.keyspace.now));
+    report.field("executable", std::env::current_exe().unwrap_or_default().display());
+    report.field("io_threads_active", 0);
+}
+
+pub fn clients(engine: &Engine, report: &mut Report) {
+    let all = || engine.clients.iter().map(|(_, client)| client);
+    let count = |state| all().filter(|client| client.is(state)).count();
+    let watchers = engine.clients.iter().filter(|&(id, _)| engine.watches.count_of(id) > 0);
+    report.field("connected_clients", engine.clients.connected());
+    report.field("maxclients", engine.config.network.maxclients);
+    report.field(
+        "client_recent_max_input_buffer",
+        all().map(|client| client.input.capacity()).max().unwrap_or(0),
+    );
+    report.field(
+        "client_recent_max_output_buffer",
+        all().map(|client| client.output.footprint()).max().unwrap_or(0),
+    );
+    report.field("blocked_clients", count(State::BLOCKED | State::HELD));
+    report.field("tracking_clients", count(State::TRACKING));
+    report.field("pubsub_clients", count(State::SUBSCRIBED));
+    report.field("watching_clients", watchers.count());
+    report.field(
+        "clients_in_timeout_table",
+        engine.blocking.iter().filter(|(_, waiter)| waiter.deadline != NEVER).count(),
+    );
+    report.field("total_watched_keys", engine.watches.key_count());
+    report.field("total_blocking_keys", engine.blocking.keys().key_count());
+    report.field("total_blocking_keys_on_nokey", engine.blocking.keys_awaited_for_any_change());
+}
+
+pub fn memory(engine: &Engine, report: &mut Report) {
+    let (used, resident) = (heap::used(), resources::resident_memory());
+    report.bytes("used_memory", used);
+    report.bytes("used_memory_rss", resident);
+    report.bytes("used_memory_peak", engine.stats.peak_memory.max(used));
+    report.bytes("total_system_memory", resources::physical_memory());
+    report.field("maxmemory_policy", engine.config.memory.maxmemory_policy.name());
+    report.field("mem_fragmentation_ratio", format_args!("{:.2}", resident as f64 / used as f64));
+    report.field("mem_allocator", "larder");
+    report.field("lazyfree_pending_objects", engine.keyspace.reaper.pending());
+    report.field("lazyfreed_objects", engine.keyspace.reaper.freed());
+}
+
+pub fn persistence(engine: &Engine, report: &mut Report) {
+    report.field("rdb_changes_since_last_save", engine.keyspace.effects.dirty);
+}
+
+pub fn stats(engine: &Engine, report: &mut Report) {
+    let (stats, keys) = (&engine.stats, &engine.keyspace.stats);
+    let [calls, bytes_in, bytes_out] = stats.rates();
+    report.field("total_connections_received", stats.connections);
+    report.field("total_commands_processed", stats.calls);
+    report.field("instantaneous_ops_per_sec", calls as u64);
+    report.field("total_net_input_bytes", stats.bytes_in);
+    report.field("total_net_output_bytes", stats.bytes_out);
+    report.field("instantaneous_input_kbps", format_args!("{:.2}", bytes_in / 1024.0));
+    report.field("instantaneous_output_kbps", format_args!("{:.2}", bytes_out / 1024.0));
+    report.field("rejected_connections", stats.rejected_connections);
+    report.field("expired_keys", keys.expired_keys);
+    report.field("keyspace_hits", keys.hits);
+    report.field("keyspace_misses", keys.misses);
+    report.field("pubsub_channels", engine.pubsub.of(Topic::Channel).names().len());
+    report.field("pubsub_patterns", engine.pubsub.of(Topic::Pattern).names().len());
+    report.field("pubsubshard_channels", engine.pubsub.of(Topic::Shard).names().len());
+    report.field("tracking_total_keys", engine.tracking.key_count());
+    report.field("tracking_total_items", engine.tracking.item_count());
+    report.field("tracking_total_prefixes", engine.tracking.prefix_count());
+    report.field("total_error_replies", stats.errors);
+    report.field("total_reads_processed", stats.reads);
+    report.field("total_writes_processed", stats.writes);
+    report.field("client_query_buffer_limit_disconnections", stats.input_limit_disconnections);
+    report.field("client_output_buffer_limit_disconnections", stats.output_limit_disconnections);
+    for (reason, count) in ["auth", "cmd", "key", "channel"].into_iter().zip(stats.denials) {
+        report.field(format_args!("acl_access_denied_{reason}"), count);
+    }
+}
+
+pub fn replication(_: &Engine, report: &mut Report) {
+    report.field("role", "master");
+    report.field("connected_slaves", 0);
+}
+
+pub fn cpu(_: &Engine, report: &mut Report) {
+    for (children, suffix) in [(false, ""), (true, "_children")] {
+        for (mode, time) in ["sys", "user"].into_iter().zip(resources::cpu_time(children)) {
+            report.field(
+                format_args!("used_cpu_{mode}{suffix}"),
+                format_args!("{:.6}", time.as_secs_f64()),
+            );
+        }
+    }
+}
+
+pub fn commands(engine: &Engine, report: &mut Report) {
+    for ((_, row), &CommandStats { calls, nanos, rejected, failed, .. }) in
+        engine.table.iter().zip(&engine.stats.commands)
+    {
+        if calls + rejected + failed > 0 {
+            let (micros, each) = (nanos / 1000, nanos as f64 / 1000.0 / calls.max(1) as f64);
+            let counts = format!(
+                "calls={calls},usec={micros},usec_per_call={each:.2},rejected_calls={rejected},failed_calls={failed}"
+            );
+            report.field(format_args!("cmdstat_{}", row.spec.name), counts);
+        }
+    }
+}
+
+pub fn errors(engine: &Engine, report: &mut Report) {
+    for (code, count) in &engine.stats.error_codes {
+        report.field(format_args!("errorstat_{code}"), format_args!("count={count}"));
+    }
+}
+
+pub fn latencies(engine: &Engine, report: &mut Report) {
+    let percentiles = &engine.config.monitoring.latency_percentiles;
+    for ((_, row), stats) in engine.table.iter().zip(&engine.stats.commands) {
+        if let Some(histogram) =
+            stats.histogram.as_ref().filter(|_| engine.config.monitoring.latency_tracking)
+        {
+            let show = |&percentile: &f64| {
+                format!(
+                    "p{percentile}={:.3}",
+                    histogram.value_at_percentile(percentile) as f64 / 1000.0
+                )
+            };
+            let values: Vec<_> = percentiles.iter().map(show).collect();
+            report.field(
+                format_args!("latency_percentiles_usec_{}", row.spec.name),
+                values.join(","),
+            );
+        }
+    }
+}
+
+pub fn cluster(engine: &Engine, report: &mut Report) {
+    report.flag("cluster_enabled", engine.config.cluster.enabled);
+}
+
+pub fn keyspace(engine: &Engine, report: &mut Report) {
+    for (index, db) in
+        engine.keyspace.databases().iter().enumerate().filter(|(_, db)| !db.is_empty())
+    {
+        let (keys, expires, average) =
+            (db.len(), db.volatile(), db.average_ttl(engine.keyspace.now));
+        report.field(
+            format_args!("db{index}"),
+            format_args!("keys={keys},expires={expires},avg_ttl={average}"),
+        );
+    }
+}

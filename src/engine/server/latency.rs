@@ -1,0 +1,197 @@
+//! MONITOR, SLOWLOG and LATENCY.
+
+use hdrhistogram::Histogram;
+
+use super::help::help;
+use crate::client::State;
+use crate::commands::{Flow, Outcome};
+use crate::engine::Engine;
+use crate::engine::call::Call;
+use crate::engine::table::{Command, container, server};
+use crate::resp::Reply;
+use crate::spec::{Args, CommandError, Group, Spec};
+use crate::text::number;
+
+const fn slowlog(name: &'static str, arity: i32) -> Spec {
+    Spec::new(Group::Server, name, arity).admin().anytime()
+}
+
+const fn latency(name: &'static str, arity: i32) -> Spec {
+    slowlog(name, arity)
+        .no_script()
+        .tips("nondeterministic_output request_policy:all_nodes response_policy:special")
+}
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    server(slowlog("monitor", 1).no_script().doc("1.0.0", "", "Shows every command as it runs."), monitor),
+    container(Spec::new(Group::Server, "slowlog", -2).doc("2.2.12", "", "Inspects the log of slow commands.")),
+    help(Group::Server, "slowlog|help", "6.2.0"),
+    server(slowlog("slowlog|get", -2).tips("request_policy:all_nodes nondeterministic_output")
+        .doc("2.2.12", "[count:int]", "Returns the newest slow commands: ten, or all for -1."), slowlog_get),
+    server(slowlog("slowlog|len", 2).tips("request_policy:all_nodes response_policy:agg_sum nondeterministic_output")
+        .doc("2.2.12", "", "Counts the entries of the slow log."), slowlog_len),
+    server(slowlog("slowlog|reset", 2).tips("request_policy:all_nodes response_policy:all_succeeded")
+        .doc("2.2.12", "", "Empties the slow log."), slowlog_reset),
+    container(Spec::new(Group::Server, "latency", -2).doc("2.8.13", "", "Inspects stalls and the durations of commands.")),
+    help(Group::Server, "latency|help", "2.8.13"),
+    server(latency("latency|latest", 2).doc("2.8.13", "", "Returns the latest and the worst stall of each kind."), latest),
+    server(latency("latency|history", 3).doc("2.8.13", "event", "Returns the recent stalls of one kind."), history),
+    server(latency("latency|graph", 3).doc("2.8.13", "event", "Draws the recent stalls of one kind."), graph),
+    server(latency("latency|doctor", 2).doc("2.8.13", "", "Sums up the stalls in words."), doctor),
+    server(latency("latency|reset", -2).tips("request_policy:all_nodes response_policy:agg_sum")
+        .doc("2.8.13", "[event ...]", "Forgets the stalls of some kinds, or of all."), reset),
+    server(latency("latency|histogram", -2).doc("7.0.0", "[command ...]", "Returns how long commands took, in buckets."), histogram),
+];
+
+fn monitor(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    if !call.may_block {
+        return Err(CommandError::Plain("MONITOR isn't allowed for DENY BLOCKING client"));
+    }
+    if call.client().is(State::MONITOR) {
+        return Ok(Flow::Done);
+    }
+    call.client().state |= State::MONITOR;
+    call.engine.monitors.push(call.id);
+    call.ok()
+}
+
+fn slowlog_get(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let count = args.optional().map_or(Some(10), number::parse_int).filter(|&count| count >= -1);
+    args.finish().map_err(|_| args.subcommand_error())?;
+    let count = count.ok_or(CommandError::Plain("count should be greater than or equal to -1"))?;
+    let entries = call.engine.slow_log.entries.iter().take(count as usize);
+    let mut out = call.engine.clients[call.id].reply();
+    out.array(entries.len());
+    for entry in entries {
+        out.array(6);
+        [entry.number as i64, entry.unix_seconds, entry.micros as i64]
+            .into_iter()
+            .for_each(|number| out.int(number));
+        out.bulks(entry.words.words().iter());
+        out.field(&entry.address).bulk(&entry.client_name);
+    }
+    Ok(Flow::Done)
+}
+
+fn slowlog_len(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    call.engine.clients[call.id].reply().count(call.engine.slow_log.entries.len());
+    Ok(Flow::Done)
+}
+
+fn slowlog_reset(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    call.engine.slow_log.entries.clear();
+    call.ok()
+}
+
+fn latest(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    let (stalls, mut out) = (&call.engine.stalls.0, call.engine.clients[call.id].reply());
+    out.array(stalls.len());
+    for (event, history) in stalls {
+        let (second, millis) = history.samples.back().copied().unwrap_or_default();
+        out.array(4);
+        out.bulk(event);
+        [second, millis as i64, history.worst as i64]
+            .into_iter()
+            .for_each(|number| out.int(number));
+    }
+    Ok(Flow::Done)
+}
+
+fn history(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let samples = call
+        .engine
+        .stalls
+        .get(args.bytes()?)
+        .map(|history| history.samples.clone())
+        .unwrap_or_default();
+    let mut out = call.out();
+    out.array(samples.len());
+    for (second, millis) in samples {
+        out.array(2);
+        out.int(second);
+        out.int(millis as i64);
+    }
+    Ok(Flow::Done)
+}
+
+fn graph(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let event = args.bytes()?;
+    let history = call
+        .engine
+        .stalls
+        .get(event)
+        .ok_or_else(|| CommandError::quoting("No samples available for event '", event, "'"))?;
+    let text = history.graph(&String::from_utf8_lossy(event));
+    call.out().verbatim(b"txt", text);
+    Ok(Flow::Done)
+}
+
+fn doctor(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    let threshold = call.engine.config.monitoring.latency_monitor_threshold;
+    let mut text = match (threshold, call.engine.stalls.0.is_empty()) {
+        (0, true) => "Stalls are not being recorded. To record them: CONFIG SET latency-monitor-threshold <milliseconds>\n".into(),
+        (_, true) => format!("No stall has reached {threshold} ms.\n"),
+        (_, false) => String::new(),
+    };
+    for (event, history) in &call.engine.stalls.0 {
+        let (count, total) = (
+            history.samples.len() as u64,
+            history.samples.iter().map(|(_, millis)| millis).sum::<u64>(),
+        );
+        let advice = match *event {
+            "command" | "fast-command" => "SLOWLOG GET names the commands.",
+            "fork" => "A fork takes longer with more memory, and without huge pages.",
+            _ if event.starts_with("aof") => "The disk is slow or busy; see appendfsync.",
+            _ => "Large values are being freed on the main thread; see the lazyfree directives.",
+        };
+        text += &format!(
+            "{event}: {count} recent stalls, {} ms on average, {} ms at worst. {advice}\n",
+            total / count,
+            history.worst
+        );
+    }
+    call.out().verbatim(b"txt", text);
+    Ok(Flow::Done)
+}
+
+fn reset(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
+    let is_named = |event: &&str| {
+        args.is_empty()
+            || args.rest().iter().any(|name| name.eq_ignore_ascii_case(event.as_bytes()))
+    };
+    let removed = call.engine.stalls.0.extract_if(.., |event, _| is_named(event)).count();
+    call.out().count(removed);
+    Ok(Flow::Done)
+}
+
+fn histogram(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
+    let Engine { table, stats, clients, .. } = call.engine;
+    let named: Vec<_> = args.rest().iter().filter_map(|name| table.find_full_name(name)).collect();
+    let chosen = table.iter().zip(&stats.commands).filter_map(|((id, row), stats)| {
+        let is_wanted = args.is_empty()
+            || named.contains(&id)
+            || row.parent.is_some_and(|parent| named.contains(&parent));
+        Some((row.spec.name, stats.histogram.as_deref().filter(|_| is_wanted)?))
+    });
+    let (chosen, mut out) = (chosen.collect::<Vec<_>>(), clients[call.id].reply());
+    out.map(chosen.len());
+    chosen.into_iter().for_each(|(name, histogram)| write_histogram(out.field(name), histogram));
+    Ok(Flow::Done)
+}
+
+/// Cumulative counts at bounds that double from a microsecond; a bound that adds none is left out.
+fn write_histogram(out: &mut Reply<'_>, histogram: &Histogram<u64>) {
+    let mut buckets: Vec<_> = (10..40)
+        .map(|power| ((1 << power) / 1000, histogram.count_between(0, 1 << power)))
+        .collect();
+    buckets.dedup_by_key(|(_, count)| *count);
+    buckets.retain(|&(_, count)| count > 0);
+    out.map(2);
+    out.field("calls").count(histogram.len() as usize);
+    out.field("histogram_usec").map(buckets.len());
+    for (micros, count) in buckets {
+        out.int(micros);
+        out.count(count as usize);
+    }
+}

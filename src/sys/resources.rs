@@ -1,0 +1,55 @@
+//! What the process uses, and what it runs on.
+#![allow(unsafe_code)]
+
+use std::ffi::CStr;
+use std::time::Duration;
+
+/// The name of the system call that the reactor waits in.
+pub const POLLER: &str = if cfg!(target_os = "linux") { "epoll" } else { "kqueue" };
+
+fn usage(who: libc::c_int) -> libc::rusage {
+    // SAFETY: `rusage` is plain numbers, which the call fills in.
+    unsafe {
+        let mut usage = std::mem::zeroed();
+        libc::getrusage(who, &mut usage);
+        usage
+    }
+}
+
+/// Processor time in the kernel and outside it: of this process, or of its ended `children`.
+pub fn cpu_time(children: bool) -> [Duration; 2] {
+    let usage = usage(if children { libc::RUSAGE_CHILDREN } else { libc::RUSAGE_SELF });
+    [usage.ru_stime, usage.ru_utime]
+        .map(|time| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000))
+}
+
+/// Resident bytes. Where the system does not tell, their peak.
+pub fn resident_memory() -> usize {
+    let status = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
+    match status.split(' ').nth(1).and_then(|pages| pages.parse::<usize>().ok()) {
+        // SAFETY: `sysconf` only reads a setting.
+        Some(pages) => pages * unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize,
+        None => {
+            usage(libc::RUSAGE_SELF).ru_maxrss as usize
+                * if cfg!(target_os = "macos") { 1 } else { 1024 }
+        }
+    }
+}
+
+pub fn physical_memory() -> usize {
+    // SAFETY: `sysconf` only reads settings.
+    let [pages, size] =
+        [libc::_SC_PHYS_PAGES, libc::_SC_PAGESIZE].map(|name| unsafe { libc::sysconf(name) });
+    (pages.max(0) as usize).saturating_mul(size.max(0) as usize)
+}
+
+/// The system's name, its release and the kind of machine.
+pub fn system() -> [String; 3] {
+    // SAFETY: `utsname` is plain bytes, and `uname` ends each of its fields with a NUL.
+    unsafe {
+        let mut name: libc::utsname = std::mem::zeroed();
+        libc::uname(&mut name);
+        [&name.sysname, &name.release, &name.machine]
+            .map(|field| CStr::from_ptr(field.as_ptr()).to_string_lossy().into())
+    }
+}
