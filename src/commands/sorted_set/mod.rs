@@ -1,5 +1,69 @@
-//! The sorted set commands.
+//! The sorted-set commands.
+
+pub(super) mod add;
+mod bounds;
+mod combine;
+mod member;
+mod pop;
+mod range;
 
 use super::Family;
+use crate::config::Config;
+use crate::resp::Reply;
+use crate::spec::{Group, Spec};
+use crate::value::sorted_set::{Builder, SortedSet};
 
-pub const FAMILY: Family = &[];
+pub const FAMILY: Family =
+    &[add::COMMANDS, member::COMMANDS, range::COMMANDS, pop::COMMANDS, combine::COMMANDS];
+
+const fn spec(name: &'static str, arity: i32) -> Spec {
+    Spec::new(Group::SortedSet, name, arity)
+}
+
+/// How a reply lists members.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Layout {
+    Names,
+    /// Each member, then its score.
+    Flat,
+    /// An array of member and score for each.
+    Nested,
+}
+
+impl Layout {
+    /// The layout that `WITHSCORES` chooses.
+    fn of(with_scores: bool, out: &Reply<'_>) -> Self {
+        match (with_scores, out.is_resp3()) {
+            (false, _) => Self::Names,
+            (true, false) => Self::Flat,
+            (true, true) => Self::Nested,
+        }
+    }
+
+    fn write(
+        self,
+        out: &mut Reply<'_>,
+        members: impl ExactSizeIterator<Item = (impl AsRef<[u8]>, f64)>,
+    ) {
+        out.array(members.len() * if self == Self::Flat { 2 } else { 1 });
+        for (member, score) in members {
+            if self == Self::Nested {
+                out.array(2);
+            }
+            out.bulk(member);
+            if self != Self::Names {
+                out.double(score);
+            }
+        }
+    }
+}
+
+/// The value for a `...STORE` command, from distinct members.
+pub(super) fn collect(
+    members: impl IntoIterator<Item = (impl AsRef<[u8]>, f64)>,
+    config: &Config,
+) -> SortedSet {
+    let mut builder = Builder::default();
+    members.into_iter().for_each(|(member, score)| builder.push(member.as_ref(), score));
+    builder.finish(&config.encoding).expect("a result has distinct members and no NaN")
+}

@@ -1,0 +1,184 @@
+//! The arguments of the search commands, checked in Redis's order.
+
+use super::area::{Area, Shape};
+use super::grid::Point;
+use super::{parse_point, parse_unit, place};
+use crate::spec::{Args, CommandError};
+use crate::text::number;
+use crate::value::SortedSet;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    Point,
+    Member,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Form<'a> {
+    /// The GEORADIUS commands, whose first arguments are the centre and the radius.
+    Radius { origin: Origin, may_store: bool },
+    /// GEOSEARCH, or GEOSEARCHSTORE with its destination.
+    Search(Option<&'a [u8]>),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Order {
+    Nearest,
+    Farthest,
+}
+
+#[derive(Default)]
+pub struct Query<'a> {
+    origin: Option<Origin>,
+    centre: Option<Point>,
+    /// With the metres in its unit.
+    shape: Option<(Shape, f64)>,
+    pub order: Option<Order>,
+    pub count: Option<usize>,
+    /// The first `count` places found will do.
+    pub any: bool,
+    pub with_distance: bool,
+    pub with_hash: bool,
+    pub with_point: bool,
+    pub target: Option<&'a [u8]>,
+    pub stores_distance: bool,
+}
+
+impl<'a> Query<'a> {
+    pub fn parse(
+        mut args: Args<'a>,
+        form: Form<'a>,
+        set: Option<&SortedSet>,
+    ) -> Result<Self, CommandError> {
+        let mut query = Self::default();
+        match form {
+            Form::Search(target) => query.target = target,
+            // Without the key, Redis does not look at the radius.
+            Form::Radius { origin: Origin::Member, .. } if set.is_none() => _ = args.take(3)?,
+            Form::Radius { origin, .. } => {
+                query.parse_centre(&mut args, origin, set)?;
+                query.shape = Some(parse_circle(&mut args)?);
+            }
+        }
+        while !args.is_empty() {
+            query.parse_option(&mut args, form, set)?;
+        }
+        query.check(form, &args.command()[0])?;
+        if query.count.is_some() && !query.any {
+            query.order.get_or_insert(Order::Nearest);
+        }
+        Ok(query)
+    }
+
+    /// Where to look; it is known whenever the key exists.
+    pub fn area(&self) -> Option<Area> {
+        let (shape, unit) = self.shape?;
+        Some(Area { centre: self.centre?, shape, unit })
+    }
+
+    /// How many details go with each name in the reply.
+    pub fn details(&self) -> usize {
+        [self.with_distance, self.with_hash, self.with_point].map(usize::from).iter().sum()
+    }
+
+    fn parse_option(
+        &mut self,
+        args: &mut Args<'a>,
+        form: Form<'a>,
+        set: Option<&SortedSet>,
+    ) -> Result<(), CommandError> {
+        let (option, left) = (args.keyword().ok_or(CommandError::Syntax)?, args.len());
+        let is_search = matches!(form, Form::Search(_));
+        let may_store = matches!(form, Form::Radius { may_store: true, .. });
+        let is_box = self.shape.map(|(shape, _)| matches!(shape, Shape::Box { .. }));
+        match &*option {
+            b"WITHDIST" => self.with_distance = true,
+            b"WITHHASH" => self.with_hash = true,
+            b"WITHCOORD" => self.with_point = true,
+            b"ANY" => self.any = true,
+            b"ASC" => self.order = Some(Order::Nearest),
+            b"DESC" => self.order = Some(Order::Farthest),
+            b"COUNT" => match args.int()? {
+                count @ 1.. => self.count = Some(count as usize),
+                _ => return Err(CommandError::Plain("COUNT must be > 0")),
+            },
+            word @ (b"STORE" | b"STOREDIST") if may_store => {
+                (self.target, self.stores_distance) = (Some(args.bytes()?), word != b"STORE");
+            }
+            b"STOREDIST" if matches!(form, Form::Search(Some(_))) => self.stores_distance = true,
+            b"FROMMEMBER" if is_search && self.origin != Some(Origin::Point) => {
+                self.parse_centre(args, Origin::Member, set)?;
+            }
+            b"FROMLONLAT" if is_search && left >= 2 && self.origin != Some(Origin::Member) => {
+                self.parse_centre(args, Origin::Point, set)?;
+            }
+            b"BYRADIUS" if is_search && left >= 2 && is_box != Some(true) => {
+                self.shape = Some(parse_circle(args)?);
+            }
+            b"BYBOX" if is_search && left >= 3 && is_box != Some(false) => {
+                self.shape = Some(parse_box(args)?);
+            }
+            _ => return Err(CommandError::Syntax),
+        }
+        Ok(())
+    }
+
+    fn parse_centre(
+        &mut self,
+        args: &mut Args<'_>,
+        origin: Origin,
+        set: Option<&SortedSet>,
+    ) -> Result<(), CommandError> {
+        self.origin = Some(origin);
+        self.centre = match origin {
+            Origin::Point => Some(parse_point(args)?),
+            Origin::Member => place::locate(set, args.bytes()?),
+        };
+        if set.is_some() && self.centre.is_none() {
+            return Err(CommandError::Plain("could not decode requested zset member"));
+        }
+        Ok(())
+    }
+
+    fn check(&self, form: Form<'_>, command: &[u8]) -> Result<(), CommandError> {
+        let is_search = matches!(form, Form::Search(_));
+        let missing = |choice| {
+            CommandError::quoting(&format!("exactly one of {choice} can be specified for "), command, "")
+        };
+        if self.target.is_some() && self.details() > 0 {
+            let subject = if is_search { "GEOSEARCHSTORE" } else { "STORE option in GEORADIUS" };
+            Err(CommandError::other(format!(
+                "{subject} is not compatible with WITHDIST, WITHHASH and WITHCOORD options"
+            )))
+        } else if is_search && self.origin.is_none() {
+            Err(missing("FROMMEMBER or FROMLONLAT"))
+        } else if is_search && self.shape.is_none() {
+            Err(missing("BYRADIUS and BYBOX"))
+        } else if self.any && self.count.is_none() {
+            Err(CommandError::Plain("the ANY argument requires COUNT argument"))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+fn parse_length(args: &mut Args<'_>, error: &'static str) -> Result<f64, CommandError> {
+    number::parse_double(args.bytes()?).ok_or(CommandError::Plain(error))
+}
+
+fn parse_circle(args: &mut Args<'_>) -> Result<(Shape, f64), CommandError> {
+    let radius = parse_length(args, "need numeric radius")?;
+    if radius < 0.0 {
+        return Err(CommandError::Plain("radius cannot be negative"));
+    }
+    Ok((Shape::Circle { radius }, parse_unit(args)?))
+}
+
+fn parse_box(args: &mut Args<'_>) -> Result<(Shape, f64), CommandError> {
+    let width = parse_length(args, "need numeric width")?;
+    let height = parse_length(args, "need numeric height")?;
+    if width < 0.0 || height < 0.0 {
+        return Err(CommandError::Plain("height or width cannot be negative"));
+    }
+    Ok((Shape::Box { width, height }, parse_unit(args)?))
+}

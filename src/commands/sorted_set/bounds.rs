@@ -1,0 +1,64 @@
+//! The two ends of a range, by rank, by score or by member, and the ranks between them.
+
+use std::ops::Range;
+
+use crate::commands::ranks;
+use crate::spec::{self, CommandError};
+use crate::value::sorted_set::{Cut, SortedSet};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum By {
+    Rank,
+    Score,
+    Lex,
+}
+
+#[derive(Clone, Copy)]
+pub enum Bounds<'a> {
+    Ranks(i64, i64),
+    Cuts(Cut<'a>, Cut<'a>),
+}
+
+impl<'a> Bounds<'a> {
+    pub fn parse(by: By, min: &'a [u8], max: &'a [u8]) -> Result<Self, CommandError> {
+        let (cuts, error) = match by {
+            By::Rank => return Ok(Self::Ranks(spec::int(min)?, spec::int(max)?)),
+            By::Score => (score_cut(min, false).zip(score_cut(max, true)), "min or max is not a float"),
+            By::Lex => {
+                (lex_cut(min, false).zip(lex_cut(max, true)), "min or max not valid string range item")
+            }
+        };
+        cuts.map(|(min, max)| Self::Cuts(min, max)).ok_or(CommandError::Plain(error))
+    }
+
+    pub fn ranks(self, set: &SortedSet) -> Range<usize> {
+        match self {
+            Self::Ranks(start, stop) => ranks::between(start, stop, set.len()),
+            Self::Cuts(min, max) => {
+                let start = set.rank(min);
+                start..set.rank(max).max(start)
+            }
+        }
+    }
+}
+
+/// Redis reads a bound more loosely than a score: up to a NUL, empty as 0, too large as infinite.
+fn score_cut(word: &[u8], is_max: bool) -> Option<Cut<'static>> {
+    let (text, is_open) = word.strip_prefix(b"(").map_or((word, false), |text| (text, true));
+    let score = match text.split(|&byte| byte == 0).next()? {
+        [] => 0.0,
+        text => str::from_utf8(text).ok()?.parse().ok().filter(|score: &f64| !score.is_nan())?,
+    };
+    Some(Cut { score: Some(score), member: None, after: is_max != is_open })
+}
+
+fn lex_cut(word: &[u8], is_max: bool) -> Option<Cut<'_>> {
+    let (member, after) = match word {
+        [b'-'] | [b'-', 0, ..] => (None, false),
+        [b'+'] | [b'+', 0, ..] => (None, true),
+        [b'[', member @ ..] => (Some(member), is_max),
+        [b'(', member @ ..] => (Some(member), !is_max),
+        _ => return None,
+    };
+    Some(Cut { score: None, member, after })
+}

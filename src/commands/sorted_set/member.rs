@@ -1,0 +1,150 @@
+//! Members by name, at random and by cursor.
+
+use super::spec;
+use crate::collections::Rng;
+use crate::commands::sample::{Population, Sample};
+use crate::commands::scan::{self, Scan, Subject};
+use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::keyspace::Event;
+use crate::resp::Reply;
+use crate::spec::{Access, Args, CommandError, Spec};
+use crate::text::number::Text;
+use crate::value::SortedSet;
+
+const fn lookup(name: &'static str, arity: i32) -> Spec {
+    spec(name, arity).read().fast().key(1, Access::READ).element(2)
+}
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    data(spec("zcard", 2).read().fast().key(1, Access::RO)
+        .doc("1.2.0", "key", "Counts the members of a sorted set."), zcard),
+    data(lookup("zscore", 3).doc("1.2.0", "key member", "Reads a member's score."), write_scores),
+    data(lookup("zmscore", -3).doc("6.2.0", "key member ...", "Reads the scores of several members."), zmscore),
+    data(lookup("zrank", -3).doc("2.0.0", "key member [WITHSCORE]", "Tells a member's position, from the lowest score."),
+        |cx, args| rank(cx, args, false)),
+    data(lookup("zrevrank", -3).doc("2.0.0", "key member [WITHSCORE]", "Tells a member's position, from the highest score."),
+        |cx, args| rank(cx, args, true)),
+    data(spec("zrem", -3).write().fast().key(1, Access::TRIM).element(2)
+        .doc("1.2.0", "key member ...", "Removes members from a sorted set."), zrem),
+    data(spec("zrandmember", -2).read().key(1, Access::READ).tips("nondeterministic_output")
+        .doc("6.2.0", "key [count:int [WITHSCORES]]", "Picks members at random; a negative count allows repeats."), zrandmember),
+    data(spec("zscan", -3).read().key(1, Access::READ).tips("nondeterministic_output")
+        .doc("2.8.0", "key cursor:int [MATCH pattern:pattern] [COUNT count:int]", "Walks members and scores, a page at a time."), zscan),
+];
+
+fn zcard(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    cx.out.count(cx.keys.read::<SortedSet>(args.bytes()?)?.map_or(0, SortedSet::len));
+    Ok(Flow::Done)
+}
+
+fn write_scores(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let set = cx.keys.read::<SortedSet>(args.bytes()?)?;
+    for member in args.rest().iter() {
+        match set.and_then(|set| set.score(member)) {
+            Some(score) => cx.out.double(score),
+            None => cx.out.null(),
+        }
+    }
+    Ok(Flow::Done)
+}
+
+fn zmscore(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
+    cx.out.array(args.len() - 1);
+    write_scores(cx, args)
+}
+
+fn rank(cx: &mut Ctx<'_>, mut args: Args<'_>, reverse: bool) -> Outcome {
+    let (key, member) = (args.bytes()?, args.bytes()?);
+    if args.len() > 1 {
+        return Err(CommandError::Arity);
+    }
+    let with_score = args.accept("WITHSCORE");
+    args.finish()?;
+    let found = cx.keys.read::<SortedSet>(key)?.and_then(|set| {
+        let (rank, score) = set.rank_and_score(member)?;
+        Some((if reverse { set.len() - 1 - rank } else { rank }, score))
+    });
+    match found {
+        Some((rank, score)) if with_score => {
+            cx.out.array(2);
+            cx.out.count(rank);
+            cx.out.double(score);
+        }
+        Some((rank, _)) => cx.out.count(rank),
+        None if with_score => cx.out.null_array(),
+        None => cx.out.null(),
+    }
+    Ok(Flow::Done)
+}
+
+fn zrem(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let mut slot = cx.keys.write::<SortedSet>(args.bytes()?)?;
+    let removed =
+        slot.get_mut().map_or(0, |set| args.rest().iter().filter(|name| set.remove(name)).count());
+    slot.commit_many(Event::sorted_set("zrem"), removed);
+    cx.out.count(removed);
+    Ok(Flow::Done)
+}
+
+impl<'a> Population for &'a SortedSet {
+    type Item = (Text<'a>, f64);
+
+    fn size(self) -> usize {
+        self.len()
+    }
+
+    /// Highest first, the order in which Redis returns a whole set.
+    fn items(self) -> impl Iterator<Item = Self::Item> {
+        self.iter().rev()
+    }
+
+    fn pick(self, rng: &mut Rng) -> Self::Item {
+        self.random(rng).expect("a stored set is not empty")
+    }
+
+    fn name(item: &Self::Item) -> Text<'_> {
+        item.0
+    }
+
+    fn write_value((_, score): Self::Item, out: &mut Reply<'_>) {
+        out.double(score);
+    }
+}
+
+fn zrandmember(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let key = args.bytes()?;
+    if args.is_empty() {
+        cx.out.bulk_or_null(cx.keys.read::<SortedSet>(key)?.map(|set| set.pick(cx.rng).0));
+        return Ok(Flow::Done);
+    }
+    let sample = Sample::parse(args, Some("WITHSCORES"))?;
+    sample.reply(cx.keys.read::<SortedSet>(key)?, &mut cx.out, cx.rng, cx.config)
+}
+
+fn zscan(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let (key, cursor) = (args.bytes()?, scan::cursor(args.bytes()?)?);
+    let Some(set) = cx.keys.read::<SortedSet>(key)? else { return scan::reply_empty(&mut cx.out) };
+    let is_compact = set.as_listpack().is_some();
+    Scan::parse(args, Subject::Members)?.reply(&mut cx.out, cursor, |cursor, page| {
+        set.scan(cursor, |member, score| match page.add(&member) {
+            true if is_compact => page.add_value(&Text::double(score)),
+            true => page.add_value(seventeen_digits(score).as_bytes()),
+            false => {}
+        })
+    })
+}
+
+/// C's `%.17g`, which is how Redis's ZSCAN spells the scores of a skiplist.
+fn seventeen_digits(score: f64) -> String {
+    let trim = |text: &str| match text.contains('.') {
+        true => text.trim_end_matches('0').trim_end_matches('.').to_owned(),
+        false => text.to_owned(),
+    };
+    let scientific = format!("{score:.16e}");
+    let Some((digits, exponent)) = scientific.split_once('e') else { return scientific };
+    match exponent.parse::<i32>().unwrap_or(0) {
+        exponent @ -4..17 => trim(&format!("{score:.*}", (16 - exponent) as usize)),
+        exponent => format!("{}e{exponent:+03}", trim(digits)),
+    }
+}
