@@ -32,7 +32,9 @@ impl Area {
     pub fn distance_inside(&self, point: Point) -> Option<f64> {
         let (across, up) = self.reach();
         match self.shape {
-            Shape::Circle { .. } => Some(self.centre.distance(point)).filter(|&metres| metres <= up),
+            Shape::Circle { .. } => {
+                Some(self.centre.distance(point)).filter(|&metres| metres <= up)
+            }
             Shape::Box { .. } => {
                 let abreast = Point { longitude: self.centre.longitude, ..point };
                 (point.distance_north(self.centre) <= up && point.distance(abreast) <= across)
@@ -89,7 +91,8 @@ impl Area {
             Shape::Box { width, height } => ((width / 2.0).powi(2) + (height / 2.0).powi(2)).sqrt(),
         };
         let doubled = std::iter::successors(Some(radius * self.unit), |metres| Some(metres * 2.0));
-        let doublings = doubled.take(2 * FINEST as usize).take_while(|&metres| metres < HALF_MAP).count();
+        let doublings =
+            doubled.take(2 * FINEST as usize).take_while(|&metres| metres < HALF_MAP).count();
         let narrowing = [66.0, 80.0].iter().filter(|&&limit| self.centre.latitude.abs() > limit);
         (doublings.saturating_sub(1 + narrowing.count()) as u32).clamp(1, FINEST)
     }

@@ -30,7 +30,8 @@ impl Axis {
     }
 
     fn extent(self, index: u32, bits: u32) -> Range<f64> {
-        let edge = |index: u32| f64::from(index) / f64::from(1u32 << bits) * (2.0 * self.0) - self.0;
+        let edge =
+            |index: u32| f64::from(index) / f64::from(1u32 << bits) * (2.0 * self.0) - self.0;
         edge(index)..edge(index.wrapping_add(1))
     }
 
@@ -56,7 +57,10 @@ impl Point {
     /// The middle of the cell that a score names. Any score names some point on the grid.
     pub fn from_score(score: f64) -> Self {
         let code = u64::try_from(score as i128).unwrap_or((score.min(0.0) as i64) as u64);
-        Self { longitude: LONGITUDE.middle(gather(code >> 1)), latitude: LATITUDE.middle(gather(code)) }
+        Self {
+            longitude: LONGITUDE.middle(gather(code >> 1)),
+            latitude: LATITUDE.middle(gather(code)),
+        }
     }
 
     pub fn score(self) -> f64 {
@@ -146,7 +150,9 @@ const fn stripes(run: u32) -> u64 {
 
 /// Moves bit `n` to place `2n`.
 fn spread(index: u32) -> u64 {
-    [16, 8, 4, 2, 1].iter().fold(index.into(), |bits: u64, &run| (bits | bits << run) & stripes(run))
+    [16, 8, 4, 2, 1]
+        .iter()
+        .fold(index.into(), |bits: u64, &run| (bits | bits << run) & stripes(run))
 }
 
 /// Undoes [`spread`], ignoring the odd places.

@@ -37,7 +37,8 @@ fn geoadd(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let pairs = pairs.collect::<Result<Vec<_>, _>>()?;
     if add::add(cx, key, rules, &pairs)? > 0 && cx.keys.is_propagating() {
         let head = [&b"zadd"[..]].into_iter().chain(head.iter()).map(Text::Borrowed);
-        let pairs = pairs.iter().flat_map(|&(score, name)| [Text::double(score), Text::Borrowed(name)]);
+        let pairs =
+            pairs.iter().flat_map(|&(score, name)| [Text::double(score), Text::Borrowed(name)]);
         cx.keys.propagate(head.chain(pairs));
     }
     Ok(Flow::Done)
@@ -54,7 +55,11 @@ fn geohash(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
     write_each(cx, args, |out, point| out.bulk_or_null(point.map(Point::geohash)))
 }
 
-fn write_each(cx: &mut Ctx<'_>, mut args: Args<'_>, write: fn(&mut Reply<'_>, Option<Point>)) -> Outcome {
+fn write_each(
+    cx: &mut Ctx<'_>,
+    mut args: Args<'_>,
+    write: fn(&mut Reply<'_>, Option<Point>),
+) -> Outcome {
     let set = cx.keys.read::<SortedSet>(args.bytes()?)?;
     cx.out.array(args.len());
     args.rest().iter().for_each(|member| write(&mut cx.out, locate(set, member)));

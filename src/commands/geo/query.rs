@@ -143,7 +143,11 @@ impl<'a> Query<'a> {
     fn check(&self, form: Form<'_>, command: &[u8]) -> Result<(), CommandError> {
         let is_search = matches!(form, Form::Search(_));
         let missing = |choice| {
-            CommandError::quoting(&format!("exactly one of {choice} can be specified for "), command, "")
+            CommandError::quoting(
+                &format!("exactly one of {choice} can be specified for "),
+                command,
+                "",
+            )
         };
         if self.target.is_some() && self.details() > 0 {
             let subject = if is_search { "GEOSEARCHSTORE" } else { "STORE option in GEORADIUS" };

@@ -80,7 +80,12 @@ fn zadd(cx: &mut Ctx<'_>, mut args: Args<'_>, implied: Rules) -> Outcome {
 }
 
 /// Applies scores to members, replies, and tells how many changed. With `INCR` there is one pair.
-pub fn add(cx: &mut Ctx<'_>, key: &[u8], rules: Rules, pairs: &[(f64, &[u8])]) -> Result<usize, CommandError> {
+pub fn add(
+    cx: &mut Ctx<'_>,
+    key: &[u8],
+    rules: Rules,
+    pairs: &[(f64, &[u8])],
+) -> Result<usize, CommandError> {
     let (mut slot, limits) = (cx.keys.write::<SortedSet>(key)?, &cx.config.encoding);
     let (mut added, mut changed, mut last) = (0, 0, None);
     if slot.exists() || !rules.contains(Rules::XX) {

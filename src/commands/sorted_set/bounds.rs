@@ -23,10 +23,13 @@ impl<'a> Bounds<'a> {
     pub fn parse(by: By, min: &'a [u8], max: &'a [u8]) -> Result<Self, CommandError> {
         let (cuts, error) = match by {
             By::Rank => return Ok(Self::Ranks(spec::int(min)?, spec::int(max)?)),
-            By::Score => (score_cut(min, false).zip(score_cut(max, true)), "min or max is not a float"),
-            By::Lex => {
-                (lex_cut(min, false).zip(lex_cut(max, true)), "min or max not valid string range item")
+            By::Score => {
+                (score_cut(min, false).zip(score_cut(max, true)), "min or max is not a float")
             }
+            By::Lex => (
+                lex_cut(min, false).zip(lex_cut(max, true)),
+                "min or max not valid string range item",
+            ),
         };
         cuts.map(|(min, max)| Self::Cuts(min, max)).ok_or(CommandError::Plain(error))
     }

@@ -87,7 +87,11 @@ struct Source<'a> {
 
 impl<'a> Source<'a> {
     fn of(entry: Option<&'a Entry>) -> Self {
-        Self { sorted: entry.and_then(SortedSet::view), plain: entry.and_then(Set::view), weight: 1.0 }
+        Self {
+            sorted: entry.and_then(SortedSet::view),
+            plain: entry.and_then(Set::view),
+            weight: 1.0,
+        }
     }
 
     fn len(&self) -> usize {
@@ -111,7 +115,10 @@ impl<'a> Source<'a> {
 }
 
 /// Reads `numkeys` and looks the keys up. A wrong type is reported before a wrong option.
-fn sources<'k>(keys: &'k mut Keys<'_>, args: &mut Args<'_>) -> Result<Vec<Source<'k>>, CommandError> {
+fn sources<'k>(
+    keys: &'k mut Keys<'_>,
+    args: &mut Args<'_>,
+) -> Result<Vec<Source<'k>>, CommandError> {
     let names = key_names(args)?;
     for key in names.iter() {
         if keys.entry(key).is_some_and(|entry| Source::of(Some(entry)).len() == 0) {
@@ -193,7 +200,10 @@ fn union<'a>(sources: &[Source<'a>], aggregate: Aggregate) -> Vec<(Name<'a>, f64
     let mut scores = HashMap::default();
     scores.reserve(sources.last().map_or(0, Source::len));
     for (member, score) in sources.iter().flat_map(|source| source.members()) {
-        scores.entry(name(member)).and_modify(|held| *held = aggregate.merge(*held, score)).or_insert(score);
+        scores
+            .entry(name(member))
+            .and_modify(|held| *held = aggregate.merge(*held, score))
+            .or_insert(score);
     }
     scores.into_iter().collect()
 }
@@ -231,7 +241,12 @@ fn read(cx: &mut Ctx<'_>, args: Args<'_>, operation: Operation) -> Outcome {
     Ok(Flow::Done)
 }
 
-fn store(cx: &mut Ctx<'_>, mut args: Args<'_>, operation: Operation, event: &'static str) -> Outcome {
+fn store(
+    cx: &mut Ctx<'_>,
+    mut args: Args<'_>,
+    operation: Operation,
+    event: &'static str,
+) -> Outcome {
     let target = args.bytes()?;
     let result = collect(Request::parse(&mut cx.keys, args, operation, true)?.run(), cx.config);
     cx.out.count(result.len());

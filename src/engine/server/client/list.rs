@@ -187,7 +187,9 @@ impl<'a> Filter<'a> {
                     Some(seconds @ 1..) => filter.min_age = seconds,
                     Some(_) => return Err(CommandError::Plain("maxage should be greater than 0")),
                     None => {
-                        return Err(CommandError::Plain("maxage is not an integer or out of range"));
+                        return Err(CommandError::Plain(
+                            "maxage is not an integer or out of range",
+                        ));
                     }
                 },
                 b"SKIPME" if args.accept("YES") => filter.spared = Some(call.id),
