@@ -49,9 +49,10 @@ impl Engine {
 
     /// Does what is due. The reactor calls it once a turn, before replies leave.
     pub fn end_turn(&mut self, host: &mut dyn Host) {
-        if self.running.depth > 0 {
+        if self.running.depth > 0 || self.is_loading() {
             return;
         }
+        self.tend_shutdown();
         let before = self.keyspace.now;
         self.refresh_clock();
         let now = self.keyspace.now;
@@ -90,6 +91,8 @@ impl Engine {
         self.stopwatch.calibrate();
         self.stats.sample(clock::now(), heap::used());
         self.tend_clients();
+        self.tend_child();
+        self.tend_snapshots();
     }
 
     /// One slice of resizing tables and returning memory. Tells whether there is more to do.

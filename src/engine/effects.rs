@@ -23,6 +23,9 @@ impl Engine {
             || !self.watches.is_empty()
             || !self.blocking.keys().is_empty();
         effects.journal.targets = Targets::empty();
+        if self.is_loading() {
+ self.keyspace.effects.journal.targets = Targets::empty();
+}
     }
 
     #[inline]

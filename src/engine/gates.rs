@@ -40,7 +40,9 @@ impl Engine {
         self.check_transaction(id, spec)?;
         self.check_permissions(id, command, words, Context::TopLevel)?;
         let flags = self.effective_flags(id, spec);
+        self.check_disk(spec, flags)?;
         self.check_subscribed(id, spec)?;
+        self.check_loading(id, spec)?;
         self.check_paused(id, flags)?;
         Ok(command)
     }

@@ -7,6 +7,9 @@
 mod access;
 mod blocked;
 mod call;
+mod child;
+mod loading;
+mod snapshot;
 mod connections;
 mod cron;
 mod effects;
@@ -25,6 +28,7 @@ mod table;
 use rand::SeedableRng;
 
 use self::cron::Timers;
+use self::lifecycle::Lifecycle;
 pub use self::environment::{configure_log, enter_directory, make_room_for_clients};
 use self::pause::Pauses;
 use self::stats::Stats;
@@ -36,6 +40,7 @@ use crate::collections::Rng;
 use crate::config::Config;
 use crate::keyspace::Keyspace;
 use crate::latency::{SlowLog, Stalls};
+use crate::persist::Persistence;
 use crate::pubsub::PubSub;
 use crate::resp::Batch;
 use crate::sys::clock::{self, Stopwatch, Tick};
@@ -88,10 +93,11 @@ pub struct Engine {
     monitors: Vec<ClientId>,
     slow_log: SlowLog,
     stalls: Stalls,
+    persistence: Persistence,
 
     /// Tells this run of the server from any other.
     run_id: String,
-    stopping: bool,
+    lifecycle: Lifecycle,
 }
 
 /// What is being executed right now.
@@ -129,7 +135,8 @@ impl Engine {
             slow_log: SlowLog::default(),
             stalls: Stalls::default(),
             run_id: random::hex(40),
-            stopping: false,
+            lifecycle: Lifecycle::default(),
+persistence: Persistence::new(clock::now()),
             config,
         };
         engine.apply_channel_default();

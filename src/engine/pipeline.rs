@@ -67,7 +67,7 @@ impl Engine {
         self.refresh_clock();
         let (started, mut consumed) = (self.running.lap, 0);
         self.clients[id].state |= State::RUNNING;
-        while consumed < input.len() && !self.clients[id].is(State::STOPPED) && !self.stopping {
+        while consumed < input.len() && !self.clients[id].is(State::STOPPED) && !self.is_stopping() {
             if self.stopwatch.nanos_between(started, self.running.lap) > TURN_NANOS {
                 self.clients.queue_run(id);
                 break;
@@ -108,7 +108,7 @@ impl Engine {
             if !client.is(State::HELD) {
                 consumed = end;
             }
-            if client.is(State::STOPPED) || self.stopping {
+            if client.is(State::STOPPED) || self.is_stopping() {
                 break;
             }
         }

@@ -6,6 +6,7 @@
 mod db;
 mod effects;
 mod expiry;
+mod import;
 mod keys;
 mod prefetch;
 mod reaper;
@@ -19,6 +20,7 @@ use rand::SeedableRng;
 pub use self::db::Db;
 pub use self::effects::{Change, Changes, Effects, Event, Journal, Targets};
 pub use self::expiry::ExpiryMode;
+pub use self::import::{History, IMPORT_BATCH};
 pub use self::keys::Keys;
 pub use self::prefetch::Prefetcher;
 pub use self::reaper::Reaper;

@@ -1,1 +1,24 @@
-//! The data on disk.
+//! The data on disk: its formats, and the files and forked children that write it.
+
+pub mod child;
+pub mod durable;
+pub mod loading;
+pub mod rdb;
+pub mod schedule;
+
+use self::child::Children;
+use self::loading::Loads;
+use self::schedule::Schedule;
+use crate::sys::clock::Millis;
+
+pub struct Persistence {
+    pub children: Children,
+    pub loads: Loads,
+    pub snapshots: Schedule,
+}
+
+impl Persistence {
+    pub fn new(now: Millis) -> Self {
+        Self { children: Children::default(), loads: Loads::default(), snapshots: Schedule::new(now) }
+    }
+}

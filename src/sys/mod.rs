@@ -6,5 +6,6 @@ pub mod clock;
 pub mod cpu;
 pub mod heap;
 pub mod log;
+pub mod process;
 pub mod resources;
 pub mod service;

@@ -71,6 +71,11 @@ choice!(Policy {
 
 impl Policy {
     #[inline]
+    pub fn is_lru(self) -> bool {
+ matches!(self, Self::VolatileLru | Self::AllKeysLru)
+}
+
+    #[inline]
     pub fn is_lfu(self) -> bool {
         matches!(self, Self::VolatileLfu | Self::AllKeysLfu)
     }

@@ -19,12 +19,20 @@ section! {
     "rdbcompression" => rdbcompression: bool = "yes", YesNo;
     /// Write and verify a checksum of snapshots.
     "rdbchecksum" => rdbchecksum: bool = "yes", YesNo, fixed();
+    /// Format of snapshots, DUMP payloads and full syncs; auto is one that Redis and Valkey both read, unless hash fields have TTLs.
+    "rdb-format" => rdb_format: RdbFormat = "auto", OneOf;
     /// Sync a snapshot to disk bit by bit while it is written.
     "rdb-save-incremental-fsync" => rdb_save_incremental_fsync: bool = "yes", YesNo;
     /// Without persistence, delete the snapshots that replication makes.
     "rdb-del-sync-files" => rdb_del_sync_files: bool = "no", YesNo;
     /// When to check loaded values in depth.
     "sanitize-dump-payload" => sanitize_dump_payload: Sanitize = "no", OneOf, inert("every loaded value is checked in depth");
+    /// For tests: microseconds to sleep after saving each key; -n is one for every n keys.
+    "rdb-key-save-delay" => rdb_key_save_delay: i32 = "0", Int(-INT_MAX - 1, INT_MAX), hidden();
+    /// For tests: the same after loading each key or command.
+    "key-load-delay" => key_load_delay: i32 = "0", Int(-INT_MAX - 1, INT_MAX), hidden();
+    /// Bytes to load between two turns of serving clients.
+    "loading-process-events-interval-bytes" => loading_process_events_interval_bytes: usize = "2097152", Size(1024, INT_MAX), hidden();
     /// Log every write to the append-only file.
     "appendonly" => appendonly: bool = "no", YesNo;
     /// Stem of the append-only files' names.
@@ -50,6 +58,8 @@ section! {
 }
 
 choice!(Fsync { EverySecond = "everysec", Always = "always", No = "no" });
+
+choice!(RdbFormat { Auto = "auto", Redis70 = "redis-7.0", Redis72 = "redis-7.2", Redis74 = "redis-7.4", Valkey9 = "valkey-9" });
 
 choice!(Sanitize { No = "no", Yes = "yes", Clients = "clients" });
 

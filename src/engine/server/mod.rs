@@ -14,6 +14,7 @@ mod latency;
 mod module;
 mod object;
 mod pubsub;
+mod snapshot;
 mod transaction;
 
 pub(super) use self::info::Report;
@@ -34,6 +35,7 @@ pub fn all() -> impl Iterator<Item = &'static Command> {
         module::COMMANDS,
         object::COMMANDS,
         pubsub::COMMANDS,
+        snapshot::COMMANDS,
         transaction::COMMANDS,
     ];
     TABLES.iter().copied().flatten()

@@ -1,6 +1,7 @@
 //! DEBUG: ways to look inside the server and to slow it down, behind `enable-debug-command`.
 
 mod protocol;
+mod reload;
 
 use std::time::Duration;
 
@@ -34,6 +35,7 @@ const SUBCOMMANDS: &[Subcommand] = &[
     ("PAUSE-CRON", "<0|1>", "Stops the periodic jobs, or lets them go on.", pause_cron),
     ("POPULATE", "<count> [<prefix>] [<size>]", "Creates string keys.", populate),
     ("PROTOCOL", "<type>", "Replies with a sample of a RESP type.", protocol::sample),
+    ("RELOAD", "[MERGE] [NOFLUSH] [NOSAVE]", "Saves a snapshot, empties the databases and loads it again.", reload::reload),
     ("REPLICATE", "<word> ...", "Sends words to the AOF and the replicas as a command.", replicate),
     ("SET-ACTIVE-EXPIRE", "<0|1>", "Stops expiry in the background, or lets it go on.", set_active_expire),
     ("SLEEP", "<seconds>", "Stalls the server.", sleep),

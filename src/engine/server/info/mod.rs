@@ -1,5 +1,6 @@
 //! INFO: the server's state as lines of `name:value`, in sections.
 
+mod persistence;
 mod sections;
 
 use std::fmt::{Display, Write};
@@ -29,7 +30,7 @@ const SECTIONS: &[Section] = &[
     ("Server", Shown::ByDefault, sections::server),
     ("Clients", Shown::ByDefault, sections::clients),
     ("Memory", Shown::ByDefault, sections::memory),
-    ("Persistence", Shown::ByDefault, sections::persistence),
+    ("Persistence", Shown::ByDefault, persistence::section),
     ("Stats", Shown::ByDefault, sections::stats),
     ("Replication", Shown::ByDefault, sections::replication),
     ("CPU", Shown::ByDefault, sections::cpu),

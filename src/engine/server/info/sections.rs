@@ -79,10 +79,6 @@ pub fn memory(engine: &Engine, report: &mut Report) {
     report.field("lazyfreed_objects", engine.keyspace.reaper.freed());
 }
 
-pub fn persistence(engine: &Engine, report: &mut Report) {
-    report.field("rdb_changes_since_last_save", engine.keyspace.effects.dirty);
-}
-
 pub fn stats(engine: &Engine, report: &mut Report) {
     let (stats, keys) = (&engine.stats, &engine.keyspace.stats);
     let [calls, bytes_in, bytes_out] = stats.rates();
@@ -100,6 +96,8 @@ pub fn stats(engine: &Engine, report: &mut Report) {
     report.field("pubsub_channels", engine.pubsub.of(Topic::Channel).names().len());
     report.field("pubsub_patterns", engine.pubsub.of(Topic::Pattern).names().len());
     report.field("pubsubshard_channels", engine.pubsub.of(Topic::Shard).names().len());
+    report.field("latest_fork_usec", engine.persistence.children.last_pause.as_micros());
+    report.field("total_forks", engine.persistence.children.forks);
     report.field("tracking_total_keys", engine.tracking.key_count());
     report.field("tracking_total_items", engine.tracking.item_count());
     report.field("tracking_total_prefixes", engine.tracking.prefix_count());

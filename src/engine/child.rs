@@ -1,0 +1,66 @@
+//! Starts and reaps the forked child, and keeps the parent from copying pages while it runs.
+
+use std::io;
+
+use super::Engine;
+use crate::collections::dict;
+use crate::keyspace::Db;
+use crate::persist::child::{Child, Inheritance, Purpose, Report, Reporter};
+
+impl Engine {
+    /// Runs `work` in a child, on the data as it is now, and returns the child's process id.
+    /// [`Self::child_ended`] hears how it went. `work` must not log.
+    pub(super) fn fork(
+        &mut self,
+        purpose: Purpose,
+        inheritance: Inheritance<'_>,
+        work: impl FnOnce(&Self, &mut Reporter) -> io::Result<()>,
+    ) -> io::Result<u32> {
+        if self.child_purpose().is_some() {
+            return Err(io::Error::other("another child process is active"));
+        }
+        let keys = self.keyspace.databases().iter().map(Db::len).sum();
+        let child = Child::start(purpose, inheritance, keys, |reporter| work(self, reporter))?;
+        let (pid, children) = (child.pid(), &mut self.persistence.children);
+        children.forks += 1;
+        children.last_pause = child.started.elapsed();
+        let pause = children.last_pause;
+        self.note_latency("fork", pause);
+        self.set_child(Some(child));
+        Ok(pid)
+    }
+
+    #[inline]
+    pub(super) fn child_purpose(&self) -> Option<Purpose> {
+        self.persistence.children.current.as_ref().map(|child| child.purpose)
+    }
+
+    /// Ends the child, if there is one, and waits until it is gone.
+    pub(super) fn kill_child(&mut self) {
+        if let Some(child) = self.set_child(None) {
+            self.child_ended(child.kill());
+        }
+    }
+
+    /// Takes in the child's progress, and acts on its end.
+    pub(super) fn tend_child(&mut self) {
+        if let Some(report) = self.persistence.children.current.as_mut().and_then(Child::poll) {
+            self.set_child(None);
+            self.child_ended(report);
+        }
+    }
+
+    fn child_ended(&mut self, report: Report) {
+        match report.purpose {
+            Purpose::Snapshot => self.background_save_ended(report),
+            Purpose::AofRewrite => {}
+            Purpose::Replication => {}
+        }
+    }
+
+    fn set_child(&mut self, child: Option<Child>) -> Option<Child> {
+        dict::hold_resizing(child.is_some());
+        self.keyspace.usage_frozen = child.is_some();
+        std::mem::replace(&mut self.persistence.children.current, child)
+    }
+}

@@ -1,0 +1,178 @@
+//! The engine while it loads data: most commands are refused, nothing expires, nothing is
+//! propagated, and other clients get a turn now and then.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, ErrorKind};
+use std::time::Instant;
+
+use tracing::info;
+
+use super::snapshot::pause_for;
+use super::{Engine, Host};
+use crate::client::ClientId;
+use crate::keyspace::Keyspace;
+use crate::persist::durable::FileError;
+use crate::persist::loading::{Interrupted, Loading};
+use crate::persist::rdb::{LoadError, LoadOptions, Loaded, Loader};
+use crate::spec::{CommandError, Flags, Spec};
+use crate::text::number;
+
+const READ_SIZE: usize = 128 << 10;
+
+impl Engine {
+    #[inline]
+    pub fn is_loading(&self) -> bool {
+        self.persistence.loads.current.is_some()
+    }
+
+    #[inline]
+    pub(super) fn check_loading(&self, id: ClientId, spec: &Spec) -> Result<(), CommandError> {
+        if self.is_loading() && self.needs_data(id, spec) {
+            return Err(CommandError::coded("LOADING", "Redis is loading the dataset in memory"));
+        }
+        Ok(())
+    }
+
+    /// Whether the command, or one that it would run from the client's queue, cannot do without.
+    #[cold]
+    fn needs_data(&self, id: ClientId, spec: &Spec) -> bool {
+        let transaction = self.clients[id].transaction.iter().filter(|_| spec.name == "exec");
+        let queued = transaction.flat_map(|transaction| &transaction.queued);
+        queued.map(|&(command, _)| self.table[command].spec).chain([spec]).any(|spec| !spec.is(Flags::LOADING))
+    }
+
+    /// Runs `load` in the loading state. What it changes does not count towards a save point.
+    pub(super) fn while_loading<T>(&mut self, total_bytes: u64, load: impl FnOnce(&mut Self) -> T) -> T {
+        let dirty = self.keyspace.effects.dirty;
+        self.set_loading(Some(Loading::new(total_bytes)));
+        let result = load(self);
+        self.set_loading(None);
+        self.keyspace.effects.dirty = dirty;
+        result
+    }
+
+    fn set_loading(&mut self, loading: Option<Loading>) {
+        self.persistence.loads.current = loading;
+        self.refresh_expiry_mode();
+        self.refresh_consumers();
+    }
+
+    /// Notes that so many more `bytes` are loaded, and serves other clients if it is their turn.
+    pub(super) fn loading_progress(&mut self, host: &mut dyn Host, bytes: u64) -> Result<(), Interrupted> {
+        let loads = &mut self.persistence.loads;
+        loads.current.iter_mut().for_each(|loading| loading.loaded_bytes += bytes);
+        loads.unserved += bytes;
+        if loads.unserved >= self.config.persistence.loading_process_events_interval_bytes as u64 {
+            loads.unserved = 0;
+            if let Some(line) = loads.current.as_mut().and_then(Loading::log_line) {
+                info!("{line}");
+            }
+            host.serve_others(self);
+        }
+        if self.is_stopping() { Err(Interrupted) } else { Ok(()) }
+    }
+
+    /// Applies `key-load-delay` to one key or command.
+    pub(super) fn delay_loading(&self) {
+        pause_for(self.config.persistence.key_load_delay);
+    }
+
+    /// Loads one snapshot and leaves `input` just behind it. The keys go `into` another keyspace,
+    /// or else, with the libraries, into the engine.
+    pub(super) fn load_rdb(
+        &mut self,
+        host: &mut dyn Host,
+        input: &mut dyn BufRead,
+        options: LoadOptions,
+        mut into: Option<&mut Keyspace>,
+    ) -> Result<Loaded, LoadError> {
+        let mut loader = Loader::new(input, options)?;
+        let (mut reported, mut goes_on) = (0, true);
+        while goes_on {
+            goes_on = loader.step(Some(into.as_deref_mut().unwrap_or(&mut self.keyspace)), &self.config)?;
+            let loaded = loader.loaded();
+            if reported == 0 {
+                self.introduce_snapshot(loaded);
+            }
+            let loads = &mut self.persistence.loads;
+            (loads.keys_loaded, loads.keys_expired) = (loaded.keys, loaded.expired);
+            self.delay_loading();
+            self.loading_progress(host, loaded.bytes - reported)
+                .map_err(|interrupted| LoadError::new(interrupted, loaded.bytes))?;
+            reported = loaded.bytes;
+        }
+        let loaded = loader.finish();
+        if into.is_none() {
+            self.install_libraries(&loaded, options)?;
+        }
+        log_summary(&loaded);
+        Ok(loaded)
+    }
+
+    fn install_libraries(&mut self, loaded: &Loaded, _: LoadOptions) -> Result<(), LoadError> {
+        if loaded.libraries.is_empty() {
+            return Ok(());
+        }
+        Err(LoadError::new(crate::persist::rdb::Fault::Unsupported("a library"), loaded.bytes))
+    }
+
+    fn introduce_snapshot(&mut self, loaded: &Loaded) {
+        let writer = loaded.aux("valkey-ver").or(loaded.aux("redis-ver"));
+        if let Some(version) = writer {
+            info!("Loading RDB produced by version {}", version.escape_ascii());
+        }
+        let number = |name| loaded.aux(name).and_then(number::parse_int);
+        if let Some(created) = number("ctime") {
+            info!("RDB age {} seconds", (self.keyspace.now / 1000).saturating_sub(created).max(0));
+        }
+        if let Some(memory) = number("used-mem").and_then(|bytes| u64::try_from(bytes).ok()) {
+            info!("RDB memory usage when created {:.2} Mb", memory as f64 / f64::from(1 << 20));
+            self.persistence.loads.current.iter_mut().for_each(|loading| loading.writer_memory = memory);
+        }
+    }
+
+    /// Loads the snapshot that `dbfilename` names, and tells whether there was one.
+    pub(super) fn load_snapshot(&mut self, host: &mut dyn Host) -> Result<bool, String> {
+        let started = Instant::now();
+        let loaded = self.load_snapshot_with(host, LoadOptions::default(), |_| {})?;
+        if loaded.is_some() {
+            info!("DB loaded from disk: {:.3} seconds", started.elapsed().as_secs_f64());
+        }
+        Ok(loaded.is_some())
+    }
+
+    /// Like [`Self::load_snapshot`]; `prepare` runs in the loading state, once the file is open.
+    pub(super) fn load_snapshot_with(
+        &mut self,
+        host: &mut dyn Host,
+        options: LoadOptions,
+        prepare: impl FnOnce(&mut Self),
+    ) -> Result<Option<Loaded>, String> {
+        let name = self.config.persistence.dbfilename.clone();
+        let (size, file) = match File::open(&name).and_then(|file| Ok((file.metadata()?.len(), file))) {
+            Ok(opened) => opened,
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            Err(error) => return Err(format!("Fatal error loading the DB: {}", FileError::of("open", name)(error))),
+        };
+        let mut input = BufReader::with_capacity(READ_SIZE, file);
+        let loaded = self.while_loading(size, |engine| {
+            prepare(engine);
+            engine.load_rdb(host, &mut input, LoadOptions { size: Some(size), ..options }, None)
+        });
+        loaded.map(Some).map_err(|error| {
+            let path = std::path::absolute(&name).unwrap_or_else(|_| name.into());
+            format!("Fatal error loading the DB from {}: {error}", path.display())
+        })
+    }
+}
+
+fn log_summary(loaded: &Loaded) {
+    if !loaded.is_verified {
+        info!("The RDB's checksum is absent or turned off: no check performed.");
+    }
+    let empty = match loaded.empty {
+        0 => String::new(),
+        keys => format!(", empty keys skipped: {keys}"),
+    };
+    info!("Done loading RDB, keys loaded: {}, keys expired: {}{empty}.", loaded.keys, loaded.expired);
+}

@@ -1,0 +1,145 @@
+//! Files that a crash leaves either as they were or whole: write a temporary file, sync it, rename
+//! it, sync its folder. Every error names the action, the path and the system's cause.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
+use std::path::{self, Path, PathBuf};
+
+/// With incremental syncing, at most this many bytes wait in the kernel's cache.
+const SYNC_STEP: usize = 32 << 20;
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot {action} {}: {source}", path.display())]
+pub struct FileError {
+    action: &'static str,
+    path: PathBuf,
+    pub source: io::Error,
+}
+
+impl FileError {
+    /// For `map_err`: blames an error on doing `action` to `path`.
+    pub fn of(action: &'static str, path: impl AsRef<Path>) -> impl FnOnce(io::Error) -> Self {
+        move |source| {
+            let path = path::absolute(&path).unwrap_or_else(|_| path.as_ref().into());
+            Self { action, path, source }
+        }
+    }
+}
+
+impl From<FileError> for io::Error {
+    fn from(error: FileError) -> Self {
+        Self::new(error.source.kind(), error)
+    }
+}
+
+/// A file being written, without a buffer. Dropping it unfinished removes it.
+pub struct TempFile {
+    file: File,
+    path: PathBuf,
+    /// The bytes written since the last sync, if syncing is incremental.
+    unsynced: Option<usize>,
+    is_finished: bool,
+}
+
+impl TempFile {
+    /// With `incremental_sync`, the disk gets the data in steps rather than in one long burst.
+    pub fn create(path: impl Into<PathBuf>, incremental_sync: bool) -> Result<Self, FileError> {
+        let path = path.into();
+        let file = File::create(&path).map_err(FileError::of("create", &path))?;
+        Ok(Self { file, path, unsynced: incremental_sync.then_some(0), is_finished: false })
+    }
+
+    /// Puts the file in the place of `target`, durably.
+    pub fn commit(mut self, target: impl AsRef<Path>) -> Result<(), FileError> {
+        self.sync()?;
+        rename(&self.path, target)?;
+        self.is_finished = true;
+        Ok(())
+    }
+
+    /// Syncs the file and leaves it under its temporary name.
+    pub fn keep(mut self) -> Result<(), FileError> {
+        self.sync()?;
+        self.is_finished = true;
+        Ok(())
+    }
+
+    fn sync(&self) -> Result<(), FileError> {
+        self.file.sync_all().map_err(FileError::of("sync", &self.path))
+    }
+}
+
+impl Write for TempFile {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let written = self.file.write(bytes).map_err(FileError::of("write", &self.path))?;
+        if let Some(unsynced) = &mut self.unsynced {
+            *unsynced += written;
+            if *unsynced >= SYNC_STEP {
+*unsynced = 0;
+                self.file.sync_data().map_err(FileError::of("sync", &self.path))?;
+            }
+        }
+        Ok(written)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Drop for TempFile {
+    fn drop(&mut self) {
+        if !self.is_finished {
+            let _ = fs::remove_file(&self.path);
+        }
+    }
+}
+
+/// Renames a file that has been synced, and makes the new name durable.
+pub fn rename(from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<(), FileError> {
+    let to = to.as_ref();
+    fs::rename(from, to).map_err(FileError::of("move a finished file to", to))?;
+    sync_folder(to.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new(".")))
+}
+
+/// Makes the names in a folder durable, unless its file system has no way to.
+pub fn sync_folder(folder: impl AsRef<Path>) -> Result<(), FileError> {
+    match File::open(&folder).and_then(|folder| folder.sync_all()) {
+        Err(error) if matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported) => Ok(()),
+        result => result.map_err(FileError::of("sync the folder", folder)),
+    }
+}
+
+/// Gives `target` these contents, by way of the file `temp`.
+pub fn replace(
+    temp: impl Into<PathBuf>,
+    target: impl AsRef<Path>,
+    bytes: &[u8],
+) -> Result<(), FileError> {
+    let mut temp = TempFile::create(temp, false)?;
+    temp.file.write_all(bytes).map_err(FileError::of("write", &temp.path))?;
+    temp.commit(target)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_target_changes_only_on_commit() {
+        let folder = tempfile::tempdir().unwrap();
+        let (temp, target) = (folder.path().join("temp"), folder.path().join("target"));
+        replace(&temp, &target, b"old").unwrap();
+        TempFile::create(&temp, true).unwrap().write_all(b"new").unwrap();
+        assert_eq!((fs::read(&target).unwrap(), temp.exists()), (b"old".to_vec(), false));
+    }
+
+    #[test]
+    fn a_failed_rename_names_its_target_and_leaves_nothing() {
+        let folder = tempfile::tempdir().unwrap();
+        let (temp, target) = (folder.path().join("temp"), folder.path().join("missing/target"));
+        let error = replace(&temp, target, b"new").unwrap_err().to_string();
+        assert!(error.ends_with("missing/target: No such file or directory (os error 2)"), "{error}");
+        assert!(!temp.exists());
+    }
+}

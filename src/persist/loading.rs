@@ -1,0 +1,72 @@
+//! The progress of the load under way, and the figures of the last one.
+
+use std::time::{Duration, Instant};
+
+use crate::sys::clock::{self, Millis};
+
+const LOG_GAP: Duration = Duration::from_secs(2);
+
+/// The server was told to stop, so the load ends unfinished.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("loading was interrupted by a shutdown")]
+pub struct Interrupted;
+
+#[derive(Default)]
+pub struct Loads {
+    pub current: Option<Loading>,
+    /// Bytes loaded since other clients last had a turn.
+    pub unserved: u64,
+    /// Of the last snapshot loaded.
+    pub keys_loaded: u64,
+    pub keys_expired: u64,
+}
+
+pub struct Loading {
+    pub start_time: Millis,
+    /// Zero if it is not known.
+    pub total_bytes: u64,
+    pub loaded_bytes: u64,
+    /// The memory that the snapshot's writer was using, if it said.
+    pub writer_memory: u64,
+    started: Instant,
+    next_log: Instant,
+}
+
+impl Loading {
+    pub fn new(total_bytes: u64) -> Self {
+        let started = Instant::now();
+        let (start_time, next_log) = (clock::now(), started + LOG_GAP);
+        Self { start_time, total_bytes, loaded_bytes: 0, writer_memory: 0, started, next_log }
+    }
+
+    pub fn percent(&self) -> f64 {
+        match self.total_bytes {
+            0 => 0.0,
+            total => (self.loaded_bytes as f64 * 100.0 / total as f64).min(100.0),
+        }
+    }
+
+    /// The time still needed at the speed so far; one second while that is unknown.
+    pub fn seconds_left(&self) -> u64 {
+        let left = self.total_bytes.saturating_sub(self.loaded_bytes) as f64;
+        let seconds = self.started.elapsed().as_secs_f64() * left / self.loaded_bytes.max(1) as f64;
+        if self.loaded_bytes == 0 { 1 } else { (seconds as u64).max(1) }
+    }
+
+    /// A line for the log, if one is due.
+    pub fn log_line(&mut self) -> Option<String> {
+        let now = Instant::now();
+        if now < self.next_log {
+            return None;
+        }
+        self.next_log = now + LOG_GAP;
+        Some(match (self.loaded_bytes, self.total_bytes) {
+            (loaded, 0) => format!("Loading: {loaded} bytes so far"),
+            (loaded, total) => format!(
+                "Loading: {loaded} of {total} bytes ({:.0}%), about {} s left",
+                self.percent(),
+                self.seconds_left()
+            ),
+        })
+    }
+}

@@ -1,0 +1,65 @@
+//! The layouts of a stream; each adds to the one before it.
+
+use super::Decoder;
+use crate::collections::Corrupt;
+use crate::persist::rdb::error::{Result, ensure};
+use crate::persist::rdb::format::layout;
+use crate::persist::rdb::source::Source;
+use crate::value::Stream;
+use crate::value::stream::{Group, History, Id, Node, SavedConsumer};
+
+impl Decoder<'_, '_> {
+    pub(super) fn stream(&mut self, layout: u8) -> Result<Stream> {
+        let source = &mut *self.source;
+        let nodes = counted(source, node)?;
+        let (len, last_id) = (source.number()?, id(source)?);
+        let mut history = History { last_id, max_deleted_id: Id::MIN, entries_added: len };
+        if layout >= layout::STREAM_2 {
+            let _first_id = id(source)?;
+            (history.max_deleted_id, history.entries_added) = (id(source)?, source.number()?);
+        }
+        let mut stream = Stream::restore(nodes, len, history)?;
+        for _ in 0..source.number()? {
+            let name = source.owned_string()?;
+            let group = group(source, layout, &stream)?;
+            ensure(stream.add_group(&name, group), "stream with a duplicate group")?;
+        }
+        Ok(stream)
+    }
+}
+
+fn node(source: &mut Source<'_>) -> Result<Node> {
+    let master = source.string()?.try_into().map_err(|_| Corrupt("stream node whose key is not an ID"))?;
+    Ok(Node::from_untrusted(Id::from_bytes(master), source.owned_string()?)?)
+}
+
+fn group(source: &mut Source<'_>, layout: u8, stream: &Stream) -> Result<Group> {
+    let last_id = id(source)?;
+    let entries_read = match layout {
+        layout::STREAM_1 => stream.ordinal_of(last_id),
+        _ => i64::try_from(source.number()?).ok(),
+    };
+    let pending = counted(source, |source| Ok((raw_id(source)?, source.millis()?, source.number()?)))?;
+    let consumers = counted(source, |source| consumer(source, layout))?;
+    Ok(Group::restore(last_id, entries_read, pending, consumers)?)
+}
+
+fn consumer(source: &mut Source<'_>, layout: u8) -> Result<SavedConsumer> {
+    let (name, seen_at) = (source.owned_string()?, source.millis()?);
+    let active_at = if layout >= layout::STREAM_3 { source.millis()? } else { seen_at };
+    let active_at = Some(active_at).filter(|&time| time != -1);
+    Ok(SavedConsumer { name, seen_at, active_at, pending: counted(source, raw_id)? })
+}
+
+fn id(source: &mut Source<'_>) -> Result<Id> {
+    Ok(Id { ms: source.number()?, seq: source.number()? })
+}
+
+fn raw_id(source: &mut Source<'_>) -> Result<Id> {
+    source.array().map(Id::from_bytes)
+}
+
+/// A count and that many items. Collecting results makes no room ahead of them.
+fn counted<T>(source: &mut Source<'_>, item: impl Fn(&mut Source<'_>) -> Result<T>) -> Result<Vec<T>> {
+    (0..source.number()?).map(|_| item(source)).collect()
+}
