@@ -18,7 +18,7 @@ impl Engine {
     /// Gives the waiters of every changed key a turn. Serving one may make more keys ready.
     pub(super) fn serve_waiters(&mut self, host: &mut dyn Host) {
         while self.running.depth == 0
- && !self.is_loading()
+            && !self.is_loading()
             && let Some((db, key)) = self.blocking.next_ready()
         {
             let mut last = 0;

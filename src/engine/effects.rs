@@ -24,8 +24,8 @@ impl Engine {
             || !self.blocking.keys().is_empty();
         effects.journal.targets = Targets::empty();
         if self.is_loading() {
- self.keyspace.effects.journal.targets = Targets::empty();
-}
+            self.keyspace.effects.journal.targets = Targets::empty();
+        }
     }
 
     #[inline]

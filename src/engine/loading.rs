@@ -38,11 +38,18 @@ impl Engine {
     fn needs_data(&self, id: ClientId, spec: &Spec) -> bool {
         let transaction = self.clients[id].transaction.iter().filter(|_| spec.name == "exec");
         let queued = transaction.flat_map(|transaction| &transaction.queued);
-        queued.map(|&(command, _)| self.table[command].spec).chain([spec]).any(|spec| !spec.is(Flags::LOADING))
+        queued
+            .map(|&(command, _)| self.table[command].spec)
+            .chain([spec])
+            .any(|spec| !spec.is(Flags::LOADING))
     }
 
     /// Runs `load` in the loading state. What it changes does not count towards a save point.
-    pub(super) fn while_loading<T>(&mut self, total_bytes: u64, load: impl FnOnce(&mut Self) -> T) -> T {
+    pub(super) fn while_loading<T>(
+        &mut self,
+        total_bytes: u64,
+        load: impl FnOnce(&mut Self) -> T,
+    ) -> T {
         let dirty = self.keyspace.effects.dirty;
         self.set_loading(Some(Loading::new(total_bytes)));
         let result = load(self);
@@ -58,7 +65,11 @@ impl Engine {
     }
 
     /// Notes that so many more `bytes` are loaded, and serves other clients if it is their turn.
-    pub(super) fn loading_progress(&mut self, host: &mut dyn Host, bytes: u64) -> Result<(), Interrupted> {
+    pub(super) fn loading_progress(
+        &mut self,
+        host: &mut dyn Host,
+        bytes: u64,
+    ) -> Result<(), Interrupted> {
         let loads = &mut self.persistence.loads;
         loads.current.iter_mut().for_each(|loading| loading.loaded_bytes += bytes);
         loads.unserved += bytes;
@@ -89,7 +100,8 @@ impl Engine {
         let mut loader = Loader::new(input, options)?;
         let (mut reported, mut goes_on) = (0, true);
         while goes_on {
-            goes_on = loader.step(Some(into.as_deref_mut().unwrap_or(&mut self.keyspace)), &self.config)?;
+            goes_on = loader
+                .step(Some(into.as_deref_mut().unwrap_or(&mut self.keyspace)), &self.config)?;
             let loaded = loader.loaded();
             if reported == 0 {
                 self.introduce_snapshot(loaded);
@@ -127,7 +139,11 @@ impl Engine {
         }
         if let Some(memory) = number("used-mem").and_then(|bytes| u64::try_from(bytes).ok()) {
             info!("RDB memory usage when created {:.2} Mb", memory as f64 / f64::from(1 << 20));
-            self.persistence.loads.current.iter_mut().for_each(|loading| loading.writer_memory = memory);
+            self.persistence
+                .loads
+                .current
+                .iter_mut()
+                .for_each(|loading| loading.writer_memory = memory);
         }
     }
 
@@ -149,11 +165,17 @@ impl Engine {
         prepare: impl FnOnce(&mut Self),
     ) -> Result<Option<Loaded>, String> {
         let name = self.config.persistence.dbfilename.clone();
-        let (size, file) = match File::open(&name).and_then(|file| Ok((file.metadata()?.len(), file))) {
-            Ok(opened) => opened,
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-            Err(error) => return Err(format!("Fatal error loading the DB: {}", FileError::of("open", name)(error))),
-        };
+        let (size, file) =
+            match File::open(&name).and_then(|file| Ok((file.metadata()?.len(), file))) {
+                Ok(opened) => opened,
+                Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+                Err(error) => {
+                    return Err(format!(
+                        "Fatal error loading the DB: {}",
+                        FileError::of("open", name)(error)
+                    ));
+                }
+            };
         let mut input = BufReader::with_capacity(READ_SIZE, file);
         let loaded = self.while_loading(size, |engine| {
             prepare(engine);
@@ -174,5 +196,8 @@ fn log_summary(loaded: &Loaded) {
         0 => String::new(),
         keys => format!(", empty keys skipped: {keys}"),
     };
-    info!("Done loading RDB, keys loaded: {}, keys expired: {}{empty}.", loaded.keys, loaded.expired);
+    info!(
+        "Done loading RDB, keys loaded: {}, keys expired: {}{empty}.",
+        loaded.keys, loaded.expired
+    );
 }

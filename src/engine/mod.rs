@@ -8,8 +8,6 @@ mod access;
 mod blocked;
 mod call;
 mod child;
-mod loading;
-mod snapshot;
 mod connections;
 mod cron;
 mod effects;
@@ -17,19 +15,21 @@ mod environment;
 mod gates;
 mod invalidation;
 mod lifecycle;
+mod loading;
 mod observers;
 mod pause;
 mod pipeline;
 mod reconfigure;
 mod server;
+mod snapshot;
 mod stats;
 mod table;
 
 use rand::SeedableRng;
 
 use self::cron::Timers;
-use self::lifecycle::Lifecycle;
 pub use self::environment::{configure_log, enter_directory, make_room_for_clients};
+use self::lifecycle::Lifecycle;
 use self::pause::Pauses;
 use self::stats::Stats;
 use self::table::Table;
@@ -136,7 +136,7 @@ impl Engine {
             stalls: Stalls::default(),
             run_id: random::hex(40),
             lifecycle: Lifecycle::default(),
-persistence: Persistence::new(clock::now()),
+            persistence: Persistence::new(clock::now()),
             config,
         };
         engine.apply_channel_default();

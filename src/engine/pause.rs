@@ -67,8 +67,13 @@ impl Engine {
 
     /// Decides what becomes of due keys. Whatever that depends on calls this when it changes.
     pub(super) fn refresh_expiry_mode(&mut self) {
-        self.keyspace.expiry =
-            if self.is_loading() { ExpiryMode::Ignore } else if self.pauses.is_active() { ExpiryMode::Hide } else { ExpiryMode::Delete };
+        self.keyspace.expiry = if self.is_loading() {
+            ExpiryMode::Ignore
+        } else if self.pauses.is_active() {
+            ExpiryMode::Hide
+        } else {
+            ExpiryMode::Delete
+        };
     }
 
     /// `flags` are the command's, or those of the script or transaction that it would run.

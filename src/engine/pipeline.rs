@@ -67,7 +67,8 @@ impl Engine {
         self.refresh_clock();
         let (started, mut consumed) = (self.running.lap, 0);
         self.clients[id].state |= State::RUNNING;
-        while consumed < input.len() && !self.clients[id].is(State::STOPPED) && !self.is_stopping() {
+        while consumed < input.len() && !self.clients[id].is(State::STOPPED) && !self.is_stopping()
+        {
             if self.stopwatch.nanos_between(started, self.running.lap) > TURN_NANOS {
                 self.clients.queue_run(id);
                 break;

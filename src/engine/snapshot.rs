@@ -53,7 +53,8 @@ impl Engine {
 
     fn write_snapshot_file(&self, progress: &mut dyn FnMut(usize)) -> io::Result<()> {
         let settings = &self.config.persistence;
-        let mut file = TempFile::create(temp_name(process::id()), settings.rdb_save_incremental_fsync)?;
+        let mut file =
+            TempFile::create(temp_name(process::id()), settings.rdb_save_incremental_fsync)?;
         self.write_rdb(&mut file, &[("aof-base", "0")], progress)?;
         Ok(file.commit(&settings.dbfilename)?)
     }
@@ -128,7 +129,9 @@ impl Engine {
             return;
         }
         match snapshots.reached(&self.config.persistence.save, self.keyspace.effects.dirty, now) {
-            Some(point) => info!("{} changes in {} seconds. Saving...", point.changes, point.seconds),
+            Some(point) => {
+                info!("{} changes in {} seconds. Saving...", point.changes, point.seconds)
+            }
             None if snapshots.is_requested => {}
             None => return,
         }
@@ -162,7 +165,8 @@ impl Engine {
 
     #[cold]
     fn snapshot_error(&self) -> Option<CommandError> {
-        let (settings, cause) = (&self.config.persistence, self.persistence.snapshots.last_error.as_ref()?);
+        let (settings, cause) =
+            (&self.config.persistence, self.persistence.snapshots.last_error.as_ref()?);
         (settings.stop_writes_on_bgsave_error && !settings.save.is_empty())
             .then(|| CommandError::coded("MISCONF", format!("{UNABLE_TO_PERSIST} Cause: {cause}")))
     }
@@ -176,7 +180,10 @@ fn temp_name(pid: u32) -> PathBuf {
 #[inline]
 pub(super) fn pause_for(micros: i32) {
     if micros != 0 {
-        let is_chosen = || clock::since_epoch().subsec_micros().is_multiple_of(micros.unsigned_abs());
-        thread::sleep(Duration::from_micros(u64::try_from(micros).unwrap_or_else(|_| is_chosen().into())));
+        let is_chosen =
+            || clock::since_epoch().subsec_micros().is_multiple_of(micros.unsigned_abs());
+        thread::sleep(Duration::from_micros(
+            u64::try_from(micros).unwrap_or_else(|_| is_chosen().into()),
+        ));
     }
 }

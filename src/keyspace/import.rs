@@ -1,8 +1,8 @@
 //! The door for entries that come from a snapshot: many at a time, and with no effects.
 
 use super::db::{Db, Home};
-use crate::collections::deadlines::NEVER;
 use super::{Keyspace, usage};
+use crate::collections::deadlines::NEVER;
 use crate::collections::dict::Dict;
 use crate::config::sections::memory::Memory;
 use crate::sys::clock::Millis;
@@ -48,7 +48,12 @@ impl Keyspace {
 
     /// Moves up to [`IMPORT_BATCH`] entries into a database. Unless it may `replace`, it stops at
     /// an entry whose key exists, and returns that.
-    pub fn import(&mut self, db: usize, entries: &mut Vec<Entry>, replace: bool) -> Result<(), Entry> {
+    pub fn import(
+        &mut self,
+        db: usize,
+        entries: &mut Vec<Entry>,
+        replace: bool,
+    ) -> Result<(), Entry> {
         assert!(entries.len() <= IMPORT_BATCH);
         let mut homes = [Home::default(); IMPORT_BATCH];
         for (entry, home) in entries.iter().zip(&mut homes) {

@@ -142,7 +142,9 @@ impl Child {
             _ if status.success() => Ending::Done,
             // This is how operators cancel a child of Redis.
             (Some(libc::SIGUSR1), _) => Ending::Cancelled,
-            (Some(signal), _) => Ending::Failed(format!("the child was terminated by signal {signal}")),
+            (Some(signal), _) => {
+                Ending::Failed(format!("the child was terminated by signal {signal}"))
+            }
             (None, Some(cause)) => Ending::Failed(String::from_utf8_lossy(cause).into()),
             (None, None) => Ending::Failed(format!("the child ended with {status}")),
         }

@@ -75,7 +75,7 @@ impl Write for TempFile {
         if let Some(unsynced) = &mut self.unsynced {
             *unsynced += written;
             if *unsynced >= SYNC_STEP {
-*unsynced = 0;
+                *unsynced = 0;
                 self.file.sync_data().map_err(FileError::of("sync", &self.path))?;
             }
         }
@@ -105,7 +105,9 @@ pub fn rename(from: impl AsRef<Path>, to: impl AsRef<Path>) -> Result<(), FileEr
 /// Makes the names in a folder durable, unless its file system has no way to.
 pub fn sync_folder(folder: impl AsRef<Path>) -> Result<(), FileError> {
     match File::open(&folder).and_then(|folder| folder.sync_all()) {
-        Err(error) if matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported) => Ok(()),
+        Err(error) if matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::Unsupported) => {
+            Ok(())
+        }
         result => result.map_err(FileError::of("sync the folder", folder)),
     }
 }
@@ -139,7 +141,10 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let (temp, target) = (folder.path().join("temp"), folder.path().join("missing/target"));
         let error = replace(&temp, target, b"new").unwrap_err().to_string();
-        assert!(error.ends_with("missing/target: No such file or directory (os error 2)"), "{error}");
+        assert!(
+            error.ends_with("missing/target: No such file or directory (os error 2)"),
+            "{error}"
+        );
         assert!(!temp.exists());
     }
 }

@@ -19,6 +19,10 @@ pub struct Persistence {
 
 impl Persistence {
     pub fn new(now: Millis) -> Self {
-        Self { children: Children::default(), loads: Loads::default(), snapshots: Schedule::new(now) }
+        Self {
+            children: Children::default(),
+            loads: Loads::default(),
+            snapshots: Schedule::new(now),
+        }
     }
 }

@@ -46,7 +46,8 @@ impl Schedule {
     /// The first of `points` that has been reached.
     pub fn reached(&self, points: &[SavePoint], changes: u64, now: Millis) -> Option<SavePoint> {
         let seconds = now / 1000 - self.last_save / 1000;
-        let is_reached = |point: &&SavePoint| self.unsaved(changes) >= point.changes && seconds > point.seconds;
+        let is_reached =
+            |point: &&SavePoint| self.unsaved(changes) >= point.changes && seconds > point.seconds;
         points.iter().find(is_reached).copied()
     }
 

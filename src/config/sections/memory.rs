@@ -72,8 +72,8 @@ choice!(Policy {
 impl Policy {
     #[inline]
     pub fn is_lru(self) -> bool {
- matches!(self, Self::VolatileLru | Self::AllKeysLru)
-}
+        matches!(self, Self::VolatileLru | Self::AllKeysLru)
+    }
 
     #[inline]
     pub fn is_lfu(self) -> bool {

@@ -50,8 +50,8 @@ fn flush(call: &mut Call<'_>, mut args: Args<'_>, only: Option<usize>) -> Outcom
     args.finish()?;
     call.engine.flush(only, lazily);
     if only.is_none() {
- call.engine.save_after_flush();
-}
+        call.engine.save_after_flush();
+    }
     // Even if nothing was deleted here, a writable replica may have keys of its own.
     call.keys().propagate(args.command().iter());
     call.ok()

@@ -11,7 +11,12 @@ const NONE: i64 = -1;
 
 /// Writes the byte that names the layout, the key if it is `keyed`, and the value.
 #[inline(always)]
-pub fn value(sink: &mut Sink<'_>, entry: &Entry, keyed: bool, version: Version) -> Result<(), Unwritable> {
+pub fn value(
+    sink: &mut Sink<'_>,
+    entry: &Entry,
+    keyed: bool,
+    version: Version,
+) -> Result<(), Unwritable> {
     let mut encoder = Encoder { sink, key: keyed.then(|| entry.key()), version };
     match entry.view() {
         View::String(bytes) => encoder.begin(layout::STRING).string(bytes),

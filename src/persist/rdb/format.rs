@@ -108,7 +108,11 @@ impl Version {
     }
 
     pub fn header(self) -> String {
-        if self.is_valkey() { format!("VALKEY{:03}", self.0) } else { format!("REDIS{:04}", self.0) }
+        if self.is_valkey() {
+            format!("VALKEY{:03}", self.0)
+        } else {
+            format!("REDIS{:04}", self.0)
+        }
     }
 
     pub fn is_valkey(self) -> bool {

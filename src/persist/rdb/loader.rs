@@ -55,7 +55,9 @@ pub struct Loaded {
 impl Loaded {
     pub fn aux(&self, name: &str) -> Option<&[u8]> {
         let mut fields = self.aux_fields.iter();
-        fields.find(|(known, _)| known.eq_ignore_ascii_case(name.as_bytes())).map(|(_, value)| &**value)
+        fields
+            .find(|(known, _)| known.eq_ignore_ascii_case(name.as_bytes()))
+            .map(|(_, value)| &**value)
     }
 }
 
@@ -78,7 +80,10 @@ pub struct Loader<'a> {
 
 impl<'a> Loader<'a> {
     /// Reads the header.
-    pub fn new(input: &'a mut dyn BufRead, options: LoadOptions) -> std::result::Result<Self, LoadError> {
+    pub fn new(
+        input: &'a mut dyn BufRead,
+        options: LoadOptions,
+    ) -> std::result::Result<Self, LoadError> {
         let mut source = Source::new(input);
         let header = source.array().map_err(|fault| LoadError::new(*fault, 0))?;
         let version = match Version::from_header(&header) {
@@ -154,7 +159,8 @@ impl<'a> Loader<'a> {
         self.key.clear();
         self.key.extend_from_slice(self.source.string()?);
         self.is_in_value = true;
-        let mut decoder = Decoder { source: &mut self.source, version: self.version, limits: &config.encoding };
+        let mut decoder =
+            Decoder { source: &mut self.source, version: self.version, limits: &config.encoding };
         let entry = decoder.entry(layout, &self.key, deadline)?;
         self.is_in_value = false;
         match entry {
@@ -206,7 +212,9 @@ impl<'a> Loader<'a> {
     fn refusal(&mut self, code: u8) -> Result<Fault> {
         Ok(match code {
             opcode::MODULE_AUX => Fault::Module(module_name(self.source.number()?)),
-            opcode::FUNCTION_PRERELEASE => Fault::Unsupported("a function of a Redis 7.0 release candidate"),
+            opcode::FUNCTION_PRERELEASE => {
+                Fault::Unsupported("a function of a Redis 7.0 release candidate")
+            }
             opcode::SLOT_IMPORT if self.version.is_valkey() => {
                 Fault::Unsupported("the state of an unfinished atomic slot migration")
             }
@@ -220,7 +228,9 @@ impl<'a> Loader<'a> {
     fn select(&mut self, db: u64, space: &mut Option<&mut Keyspace>) -> Result<()> {
         self.import(space)?;
         match space.as_ref().map(|space| space.databases().len()) {
-            Some(databases) if db >= databases as u64 => return Err(Fault::Database(db, databases).into()),
+            Some(databases) if db >= databases as u64 => {
+                return Err(Fault::Database(db, databases).into());
+            }
             _ => self.db = db as usize,
         }
         Ok(())
@@ -240,10 +250,12 @@ impl<'a> Loader<'a> {
             self.batch.clear();
             return Ok(());
         };
-        space.import(self.db, &mut self.batch, self.options.replace_duplicates).map_err(|duplicate| {
-            (self.key, self.is_in_value) = (duplicate.key().to_vec(), true);
-            Fault::Duplicate.into()
-        })
+        space.import(self.db, &mut self.batch, self.options.replace_duplicates).map_err(
+            |duplicate| {
+                (self.key, self.is_in_value) = (duplicate.key().to_vec(), true);
+                Fault::Duplicate.into()
+            },
+        )
     }
 
     fn verify(&mut self, config: &Config) -> Result<()> {

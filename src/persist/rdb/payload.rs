@@ -23,7 +23,8 @@ pub enum PayloadError {
 pub fn dump(entry: &Entry, config: &Config) -> Result<Vec<u8>, Unwritable> {
     let version = Version::chosen(config.persistence.rdb_format, || has_field_ttls(entry));
     let mut written = Ok(());
-    let payload = seal(version, config, |sink| written = encode::value(sink, entry, false, version));
+    let payload =
+        seal(version, config, |sink| written = encode::value(sink, entry, false, version));
     written.map(|()| payload)
 }
 
@@ -36,7 +37,8 @@ pub fn restore(
     let (mut body, version) = open(payload)?;
     let mut source = Source::new(&mut body);
     let layout = source.byte()?;
-    let entry = Decoder { source: &mut source, version, limits: &config.encoding }.entry(layout, key, deadline)?;
+    let entry = Decoder { source: &mut source, version, limits: &config.encoding }
+        .entry(layout, key, deadline)?;
     entry.ok_or_else(|| PayloadError::Body(Corrupt("a value without elements").into()))
 }
 

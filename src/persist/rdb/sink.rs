@@ -52,7 +52,11 @@ impl<'a> Sink<'a> {
     /// Reports the stream's error early. After one, the sink must not be used again.
     #[inline]
     pub fn take_error(&mut self) -> io::Result<()> {
-        if self.output.result.is_ok() { Ok(()) } else { mem::replace(&mut self.output.result, Ok(())) }
+        if self.output.result.is_ok() {
+            Ok(())
+        } else {
+            mem::replace(&mut self.output.result, Ok(()))
+        }
     }
 
     /// Ends the stream with its checksum, or with zero if it has none.
@@ -90,7 +94,9 @@ impl<'a> Sink<'a> {
         match number {
             ..0x40 => self.byte(number as u8),
             0x40..0x4000 => self.bytes(&(number as u16 | 0x4000).to_be_bytes()),
-            0x4000..=0xFFFF_FFFF => self.prefixed(prefix::LENGTH_32, &(number as u32).to_be_bytes()),
+            0x4000..=0xFFFF_FFFF => {
+                self.prefixed(prefix::LENGTH_32, &(number as u32).to_be_bytes())
+            }
             _ => self.prefixed(prefix::LENGTH_64, &number.to_be_bytes()),
         }
     }
@@ -126,7 +132,9 @@ impl<'a> Sink<'a> {
         match number::parse_int(bytes) {
             Some(n @ -0x80..0x80) => self.prefixed(prefix::INT_8, &(n as i8).to_le_bytes()),
             Some(n @ -0x8000..0x8000) => self.prefixed(prefix::INT_16, &(n as i16).to_le_bytes()),
-            Some(n @ -0x8000_0000..0x8000_0000) => self.prefixed(prefix::INT_32, &(n as i32).to_le_bytes()),
+            Some(n @ -0x8000_0000..0x8000_0000) => {
+                self.prefixed(prefix::INT_32, &(n as i32).to_le_bytes())
+            }
             _ => return false,
         }
         true
@@ -137,7 +145,7 @@ impl<'a> Sink<'a> {
         const LEAST_SAVING: usize = 4;
         let mut compressed = mem::take(&mut self.compressed);
         compressed.clear();
-let fits = lzf::compress_into(bytes, bytes.len() - LEAST_SAVING, &mut compressed);
+        let fits = lzf::compress_into(bytes, bytes.len() - LEAST_SAVING, &mut compressed);
         if fits {
             self.compressed_string(&compressed, bytes.len());
         }

@@ -25,7 +25,11 @@ impl Snapshot<'_> {
     pub fn write(&self, stream: &mut dyn Write, mut progress: impl FnMut(usize)) -> io::Result<()> {
         let (settings, databases) = (&self.config.persistence, self.keyspace.databases());
         let version = Version::chosen(settings.rdb_format, || {
-            databases.iter().filter(|db| db.may_have_deadlines()).flat_map(Db::iter).any(has_field_ttls)
+            databases
+                .iter()
+                .filter(|db| db.may_have_deadlines())
+                .flat_map(Db::iter)
+                .any(has_field_ttls)
         });
         let mut sink = Sink::new(stream, settings.rdbcompression, settings.rdbchecksum);
         self.write_head(&mut sink, version);

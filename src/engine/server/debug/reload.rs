@@ -14,7 +14,11 @@ pub fn reload(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
             b"MERGE" => options.replace_duplicates = true,
             b"NOFLUSH" => flushes = false,
             b"NOSAVE" => saves = false,
-            _ => return Err(CommandError::Plain("DEBUG RELOAD only supports the MERGE, NOFLUSH and NOSAVE options.")),
+            _ => {
+                return Err(CommandError::Plain(
+                    "DEBUG RELOAD only supports the MERGE, NOFLUSH and NOSAVE options.",
+                ));
+            }
         }
     }
     if call.engine.is_loading() {
@@ -28,7 +32,9 @@ pub fn reload(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
             engine.flush(None, false);
         }
     });
-    if let Err(cause) = loaded.and_then(|loaded| loaded.ok_or("There is no snapshot to load".into())) {
+    if let Err(cause) =
+        loaded.and_then(|loaded| loaded.ok_or("There is no snapshot to load".into()))
+    {
         warn!("{cause}");
         return Err(CommandError::Plain("Error trying to load the RDB dump, check server logs."));
     }

@@ -39,7 +39,8 @@ fn snapshots(engine: &Engine, report: &mut Report) {
         report.field("rdb_last_save_error", cause);
     }
     report.field("rdb_last_bgsave_time_sec", seconds(snapshots.last_duration));
-    report.field("rdb_current_bgsave_time_sec", seconds(saver.map(|child| child.started.elapsed())));
+    report
+        .field("rdb_current_bgsave_time_sec", seconds(saver.map(|child| child.started.elapsed())));
     report.field("rdb_saves", snapshots.saves);
     report.field("rdb_saves_consecutive_failures", snapshots.failures);
     report.field("rdb_last_cow_size", snapshots.last_cow_bytes);

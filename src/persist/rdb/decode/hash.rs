@@ -27,7 +27,9 @@ enum Deadlines {
 impl Decoder<'_, '_> {
     pub(super) fn hash(&mut self, layout: u8) -> Result<Hash> {
         match layout {
-            layout::HASH_LISTPACK => Ok(Hash::from_listpack(self.listpack()?, Layout::Pairs, self.limits)?),
+            layout::HASH_LISTPACK => {
+                Ok(Hash::from_listpack(self.listpack()?, Layout::Pairs, self.limits)?)
+            }
             layout::HASH_ZIPLIST => hash_of(&legacy::ziplist(self.source.string()?)?, self.limits),
             layout::HASH_ZIPMAP => hash_of(&legacy::zipmap(self.source.string()?)?, self.limits),
             _ => self.fields(Deadlines::Absent),
@@ -38,7 +40,9 @@ impl Decoder<'_, '_> {
         // The release candidates of Redis 7.4 wrote no earliest deadline.
         let earliest = if layout >= layout::HASH_TTL { self.source.millis()? } else { 1 };
         match layout {
-            layout::HASH_TTL | layout::HASH_TTL_PRERELEASE => self.fields(Deadlines::After(earliest.saturating_sub(1))),
+            layout::HASH_TTL | layout::HASH_TTL_PRERELEASE => {
+                self.fields(Deadlines::After(earliest.saturating_sub(1)))
+            }
             _ => Ok(Hash::from_listpack(self.listpack()?, Layout::Triples, self.limits)?),
         }
     }
@@ -67,7 +71,9 @@ impl Deadlines {
         let Self::After(base) = self else { return Ok(None) };
         match source.number()? {
             0 => Ok(None),
-            distance => Ok(Some(base.checked_add_unsigned(distance).filter(|&at| at >= 0).ok_or(BAD_DEADLINE)?)),
+            distance => Ok(Some(
+                base.checked_add_unsigned(distance).filter(|&at| at >= 0).ok_or(BAD_DEADLINE)?,
+            )),
         }
     }
 

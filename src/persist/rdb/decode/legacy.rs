@@ -91,11 +91,13 @@ mod tests {
     use super::*;
 
     /// "ab", 5, -2 in one byte, -70,000 in three.
-    const ZIPLIST: &[u8] = b"\x19\0\0\0\x13\0\0\0\x04\0\0\x02ab\x04\xF6\x02\xFE\xFE\x03\xF0\x90\xEE\xFE\xFF";
+    const ZIPLIST: &[u8] =
+        b"\x19\0\0\0\x13\0\0\0\x04\0\0\x02ab\x04\xF6\x02\xFE\xFE\x03\xF0\x90\xEE\xFE\xFF";
 
     #[test]
     fn reads_a_ziplist() {
-        let expected = [Element::Bytes(b"ab"), Element::Int(5), Element::Int(-2), Element::Int(-70_000)];
+        let expected =
+            [Element::Bytes(b"ab"), Element::Int(5), Element::Int(-2), Element::Int(-70_000)];
         assert_eq!(ziplist(ZIPLIST).unwrap(), expected);
     }
 

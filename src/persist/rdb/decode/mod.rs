@@ -28,12 +28,19 @@ pub struct Decoder<'a, 's> {
 impl Decoder<'_, '_> {
     /// Returns nothing for a collection without elements, which old releases could write.
     #[inline(always)]
-    pub fn entry(&mut self, layout: u8, key: &[u8], deadline: Option<Millis>) -> Result<Option<Entry>> {
+    pub fn entry(
+        &mut self,
+        layout: u8,
+        key: &[u8],
+        deadline: Option<Millis>,
+    ) -> Result<Option<Entry>> {
         if layout == layout::STRING && !self.source.is_at_long_string()? {
             return Ok(Some(Entry::string(key, self.source.string()?, deadline)));
         }
         Ok(match self.value(layout)? {
-            Value::String(short) if short.len() <= u8::MAX.into() => Some(Entry::string(key, &short, deadline)),
+            Value::String(short) if short.len() <= u8::MAX.into() => {
+                Some(Entry::string(key, &short, deadline))
+            }
             value if value.stored().is_spent() => None,
             value => Some(Entry::new(key, value, deadline)),
         })
@@ -51,13 +58,18 @@ impl Decoder<'_, '_> {
             layout::LIST_OF_LISTPACKS => self.list_of_listpacks()?.into(),
             layout::SET => self.set_of_strings()?.into(),
             layout::SET_INTSET => {
-                Set::from_intset(Intset::from_untrusted(self.source.owned_string()?)?, self.limits).into()
+                Set::from_intset(Intset::from_untrusted(self.source.owned_string()?)?, self.limits)
+                    .into()
             }
             layout::SET_LISTPACK => Set::from_listpack(self.listpack()?, self.limits)?.into(),
-            layout::SORTED_SET => self.sorted_set(|source| source.array().map(f64::from_le_bytes))?.into(),
+            layout::SORTED_SET => {
+                self.sorted_set(|source| source.array().map(f64::from_le_bytes))?.into()
+            }
             layout::SORTED_SET_TEXT => self.sorted_set(spelled_score)?.into(),
             layout::SORTED_SET_ZIPLIST => self.sorted_set_of_ziplist()?.into(),
-            layout::SORTED_SET_LISTPACK => SortedSet::from_listpack(self.listpack()?, self.limits)?.into(),
+            layout::SORTED_SET_LISTPACK => {
+                SortedSet::from_listpack(self.listpack()?, self.limits)?.into()
+            }
             layout::HASH | layout::HASH_ZIPMAP | layout::HASH_ZIPLIST | layout::HASH_LISTPACK => {
                 self.hash(layout)?.into()
             }
@@ -73,8 +85,12 @@ impl Decoder<'_, '_> {
     fn value_of_dialect(&mut self, layout: u8) -> Result<Value> {
         Ok(match (self.version.is_valkey(), layout) {
             (true, layout::VALKEY_HASH_TTL) => self.valkey_hash_with_ttls()?.into(),
-            (false, layout::HASH_TTL_PRERELEASE..=layout::HASH_LISTPACK_TTL) => self.hash_with_ttls(layout)?.into(),
-            (false, layout::ARRAY) => return Err(Fault::Unsupported("an array (RDB type 28)").into()),
+            (false, layout::HASH_TTL_PRERELEASE..=layout::HASH_LISTPACK_TTL) => {
+                self.hash_with_ttls(layout)?.into()
+            }
+            (false, layout::ARRAY) => {
+                return Err(Fault::Unsupported("an array (RDB type 28)").into());
+            }
             _ => return Err(Fault::UnknownType(layout).into()),
         })
     }

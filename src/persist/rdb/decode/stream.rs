@@ -29,7 +29,8 @@ impl Decoder<'_, '_> {
 }
 
 fn node(source: &mut Source<'_>) -> Result<Node> {
-    let master = source.string()?.try_into().map_err(|_| Corrupt("stream node whose key is not an ID"))?;
+    let master =
+        source.string()?.try_into().map_err(|_| Corrupt("stream node whose key is not an ID"))?;
     Ok(Node::from_untrusted(Id::from_bytes(master), source.owned_string()?)?)
 }
 
@@ -39,7 +40,8 @@ fn group(source: &mut Source<'_>, layout: u8, stream: &Stream) -> Result<Group> 
         layout::STREAM_1 => stream.ordinal_of(last_id),
         _ => i64::try_from(source.number()?).ok(),
     };
-    let pending = counted(source, |source| Ok((raw_id(source)?, source.millis()?, source.number()?)))?;
+    let pending =
+        counted(source, |source| Ok((raw_id(source)?, source.millis()?, source.number()?)))?;
     let consumers = counted(source, |source| consumer(source, layout))?;
     Ok(Group::restore(last_id, entries_read, pending, consumers)?)
 }
@@ -60,6 +62,9 @@ fn raw_id(source: &mut Source<'_>) -> Result<Id> {
 }
 
 /// A count and that many items. Collecting results makes no room ahead of them.
-fn counted<T>(source: &mut Source<'_>, item: impl Fn(&mut Source<'_>) -> Result<T>) -> Result<Vec<T>> {
+fn counted<T>(
+    source: &mut Source<'_>,
+    item: impl Fn(&mut Source<'_>) -> Result<T>,
+) -> Result<Vec<T>> {
     (0..source.number()?).map(|_| item(source)).collect()
 }
