@@ -170,6 +170,11 @@ impl<'k, T> Slot<'k, T> {
         }
     }
 
+    /// Commits a write that watchers see, though it adds nothing to the count of changes.
+    pub fn commit_uncounted(mut self, event: Event) {
+        self.note(event, true);
+    }
+
     #[inline]
     fn note(&mut self, event: Event, modifies: bool) {
         if mem::take(&mut self.is_new) {

@@ -26,6 +26,7 @@ pub struct Spec {
     pub group: Group,
     pub flags: Flags,
     extra_categories: Categories,
+    has_group_category: bool,
     key_specs: [KeySpec; 3],
     key_spec_count: usize,
     /// Finds the keys of a command whose key specs cannot say it all.
@@ -53,6 +54,7 @@ impl Spec {
             group,
             flags: Flags::empty(),
             extra_categories: Categories::empty(),
+            has_group_category: true,
             key_specs: [KeySpec {
                 start: Start::Unknown,
                 range: Range::Unknown,
@@ -113,6 +115,11 @@ impl Spec {
     /// Adds an ACL category to those that follow from the group and the flags.
     pub const fn category(self, category: Categories) -> Self {
         Self { extra_categories: self.extra_categories.union(category), ..self }
+    }
+
+    /// Leaves out the ACL category that follows from the group.
+    pub const fn apart_from_group(self) -> Self {
+        Self { has_group_category: false, ..self }
     }
 
     /// One key, at word `index`.
@@ -180,8 +187,11 @@ impl Spec {
 
     pub fn categories(&self) -> Categories {
         // A container has no meaning of its own, so its group says nothing about it.
-        let of_group =
-            if self.is(Flags::CONTAINER) { Categories::empty() } else { self.group.category() };
+        let of_group = if self.is(Flags::CONTAINER) || !self.has_group_category {
+            Categories::empty()
+        } else {
+            self.group.category()
+        };
         self.extra_categories | of_group | self.flags.categories()
     }
 

@@ -1,5 +1,32 @@
 //! The list commands.
 
-use super::Family;
+mod ends;
+mod moves;
+mod positions;
 
-pub const FAMILY: Family = &[];
+use super::Family;
+use crate::keyspace::Event;
+use crate::spec::{Args, CommandError, Group, Spec};
+use crate::value::list::End;
+
+pub const FAMILY: Family = &[ends::COMMANDS, moves::COMMANDS, positions::COMMANDS];
+
+const fn spec(name: &'static str, arity: i32) -> Spec {
+    Spec::new(Group::List, name, arity)
+}
+
+fn parse_end(args: &mut Args<'_>) -> Result<End, CommandError> {
+    match args.keyword().as_deref() {
+        Some(b"LEFT") => Ok(End::Front),
+        Some(b"RIGHT") => Ok(End::Back),
+        _ => Err(CommandError::Syntax),
+    }
+}
+
+fn pushed(end: End) -> Event {
+    Event::list(if end == End::Front { "lpush" } else { "rpush" })
+}
+
+fn popped(end: End) -> Event {
+    Event::list(if end == End::Front { "lpop" } else { "rpop" })
+}

@@ -1,5 +1,23 @@
 //! The set commands.
 
-use super::Family;
+mod algebra;
+mod members;
+mod random;
 
-pub const FAMILY: Family = &[];
+use super::Family;
+use crate::resp::Reply;
+use crate::spec::{Group, Spec};
+use crate::value::Set;
+
+pub const FAMILY: Family = &[algebra::COMMANDS, members::COMMANDS, random::COMMANDS];
+
+const UNORDERED: &str = "nondeterministic_output_order";
+
+const fn spec(name: &'static str, arity: i32) -> Spec {
+    Spec::new(Group::Set, name, arity)
+}
+
+fn reply_members(out: &mut Reply<'_>, set: Option<&Set>) {
+    out.set(set.map_or(0, Set::len));
+    set.into_iter().flat_map(Set::iter).for_each(|member| out.bulk(member.text()));
+}

@@ -1,5 +1,180 @@
-//! The sort commands.
+//! SORT and SORT_RO. Strings are compared by their bytes, whatever the locale.
 
-use super::Family;
+mod options;
+mod pattern;
 
-pub const FAMILY: Family = &[];
+use std::cmp::Ordering;
+use std::ops::Range;
+
+use self::options::Options;
+use self::pattern::Pattern;
+use super::{Command, Ctx, Family, Flow, Outcome, data};
+use crate::keyspace::{Event, Keys};
+use crate::resp::{Argv, Words};
+use crate::spec::{self, Access, Args, Categories, CommandError, Group, Spec, Start};
+use crate::text::number::{self, Text};
+use crate::value::list::End;
+use crate::value::{Entry, List, View};
+
+pub const FAMILY: Family = &[COMMANDS];
+
+/// The keys that BY and GET read depend on the data.
+const fn spec(name: &'static str) -> Spec {
+    Spec::new(Group::Generic, name, -2)
+        .apart_from_group()
+        .category(
+            Categories::SET
+                .union(Categories::SORTEDSET)
+                .union(Categories::LIST)
+                .union(Categories::DANGEROUS),
+        )
+        .key(1, Access::READ)
+        .key_spec(Start::Unknown, spec::Range::Unknown, Access::READ)
+}
+
+#[rustfmt::skip]
+const COMMANDS: &[Command] = &[
+    data(spec("sort").write().deny_oom().key_spec(Start::Unknown, spec::Range::Unknown, Access::REPLACE).find_keys_with(options::find_keys)
+        .doc("1.0.0", "key [BY by-pattern:pattern] [LIMIT offset:int count:int] [<GET get-pattern:pattern> ...] [ASC|DESC] [ALPHA] [STORE destination:key]",
+            "Sorts a list, a set or a sorted set, and returns or stores the result."), |cx, args| sort(cx, args, true)),
+    data(spec("sort_ro").read()
+        .doc("7.0.0", "key [BY by-pattern:pattern] [LIMIT offset:int count:int] [<GET get-pattern:pattern> ...] [ASC|DESC] [ALPHA]",
+            "Returns a list, a set or a sorted set in sorted order."), |cx, args| sort(cx, args, false)),
+];
+
+fn sort(cx: &mut Ctx<'_>, mut args: Args<'_>, may_store: bool) -> Outcome {
+    let key = args.bytes()?;
+    let mut options = Options::parse(args, key, may_store, cx)?;
+    let source = cx.keys.entry(key).map(Entry::view);
+    // A set's own order differs between servers, so what is stored or scripted must not show it.
+    if options.is_unsorted
+        && matches!(source, Some(View::Set(_)))
+        && (options.destination.is_some() || !cx.may_block)
+    {
+        (options.is_unsorted, options.is_alphabetic, options.by) = (false, true, None);
+    }
+    let elements = source.map_or(Ok(Argv::default()), |source| copy_elements(source, &options))?;
+    let elements = elements.words();
+    let order = if !options.is_unsorted {
+        sorted_order(elements, &options, &mut cx.keys)?
+    } else if options.is_descending
+        && !matches!(cx.keys.peek_entry(key).map(Entry::view), Some(View::Set(_)))
+    {
+        (0..elements.len()).rev().collect()
+    } else {
+        (0..elements.len()).collect()
+    };
+
+    let (count, mut name) = (order.len() * options.gets.len(), Vec::new());
+    let mut for_each_value = |visit: &mut dyn FnMut(Option<Text<'_>>)| {
+        for &index in &order {
+            options
+                .gets
+                .iter()
+                .for_each(|get| visit(get.look_up(&elements[index], &mut cx.keys, &mut name)));
+        }
+    };
+    let Some(destination) = options.destination else {
+        cx.out.array(count);
+        for_each_value(&mut |value| cx.out.bulk_or_null(value));
+        return Ok(Flow::Done);
+    };
+    let mut list = List::default();
+    for_each_value(&mut |value| {
+        list.push(End::Back, value.as_deref().unwrap_or_default(), &cx.config.encoding)
+    });
+    let mut slot = cx.keys.slot(destination);
+    // Storing counts as the last element.
+    slot.count_changes(count.saturating_sub(1));
+    slot.store(list, Event::list("sortstore"));
+    cx.out.count(count);
+    Ok(Flow::Done)
+}
+
+/// The elements in their stored order: all of them, or if they stay unsorted, those in the window.
+fn copy_elements(source: View<'_>, options: &Options<'_>) -> Result<Argv, CommandError> {
+    let ranks = |len: usize, is_ordered: bool| match options.window(len) {
+        _ if !options.is_unsorted => 0..len,
+        window if is_ordered && options.is_descending => len - window.end..len - window.start,
+        window => window,
+    };
+    let mut elements = Argv::default();
+    match source {
+        View::List(list) => {
+            list.for_range(ranks(list.len(), true), |element| elements.push(&element.text()))
+        }
+        View::SortedSet(set) => {
+            elements.extend(set.range(ranks(set.len(), true)).map(|(member, _)| member))
+        }
+        View::Set(set) => {
+            let ranks = ranks(set.len(), false);
+            elements
+                .extend(set.iter().take(ranks.end).skip(ranks.start).map(|member| member.text()));
+        }
+        _ => return Err(CommandError::WrongType),
+    }
+    Ok(elements)
+}
+
+/// The indexes of the elements in the window, in sorted order.
+fn sorted_order(
+    elements: Words<'_>,
+    options: &Options<'_>,
+    keys: &mut Keys<'_>,
+) -> Result<Vec<usize>, CommandError> {
+    let (by, mut name) = (options.by.unwrap_or(Pattern::Element), Vec::new());
+    let window = options.window(elements.len());
+    let directed = |order: Ordering| if options.is_descending { order.reverse() } else { order };
+    if options.is_alphabetic {
+        let weights = elements
+            .iter()
+            .map(|element| by.look_up(element, keys, &mut name).map(|text| text.to_vec()));
+        let by_text =
+            |a: &Row<_>, b: &Row<_>| directed(Option::cmp(&a.0, &b.0)).then(a.1.cmp(&b.1));
+        return Ok(select(weights.zip(0..).collect(), window, by_text));
+    }
+    let scores = elements.iter().zip(0..).map(|(element, index)| {
+        Some((
+            by.look_up(element, keys, &mut name).map_or(Some(0.0), |text| parse_score(&text))?,
+            index,
+        ))
+    });
+    let rows = scores
+        .collect::<Option<_>>()
+        .ok_or(CommandError::Plain("One or more scores can't be converted into double"))?;
+    Ok(select(rows, window, |a: &Row<f64>, b| {
+        directed(a.0.total_cmp(&b.0).then_with(|| elements[a.1].cmp(&elements[b.1])))
+    }))
+}
+
+/// A weight, and the index of its element.
+type Row<W> = (W, usize);
+
+/// Sorts only as much as the window needs.
+fn select<W>(
+    mut rows: Vec<Row<W>>,
+    window: Range<usize>,
+    compare: impl Fn(&Row<W>, &Row<W>) -> Ordering,
+) -> Vec<usize> {
+    if window.is_empty() {
+        return Vec::new();
+    }
+    if window.end < rows.len() {
+        rows.select_nth_unstable_by(window.end, &compare);
+        rows.truncate(window.end);
+    }
+    if window.start > 0 {
+        rows.select_nth_unstable_by(window.start, &compare);
+    }
+    rows[window.start..].sort_unstable_by(&compare);
+    rows[window.start..].iter().map(|(_, index)| *index).collect()
+}
+
+/// A score ends at a NUL byte, and an empty one is 0.
+fn parse_score(text: &[u8]) -> Option<f64> {
+    match text.split(|&byte| byte == 0).next()? {
+        [] => Some(0.0),
+        // Adding zero turns -0 into 0, which it must tie with.
+        text => number::parse_double(text).map(|score| score + 0.0),
+    }
+}

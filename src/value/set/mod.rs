@@ -59,8 +59,13 @@ impl Set {
         if count <= encoding.set_max_listpack_entries {
             Self::compact(Listpack::default())
         } else {
-            Self(Members::Table(Box::new(Dict::with_capacity(count))))
+            Self::table(count)
         }
+    }
+
+    /// An empty table for `count` members.
+    pub fn table(count: usize) -> Self {
+        Self(Members::Table(Box::new(Dict::with_capacity(count))))
     }
 
     pub fn from_intset(intset: Intset, encoding: &Encoding) -> Self {
@@ -130,6 +135,15 @@ impl Set {
             .flatten()
             .chain(packed.into_iter().flatten())
             .chain(table.into_iter().flatten())
+    }
+
+    /// Visits the members at `cursor` and returns the next cursor. A compact set is one step.
+    pub fn scan(&self, cursor: u64, mut visit: impl FnMut(&[u8])) -> u64 {
+        if let Layout::Table(table) = self.layout() {
+            return table.scan(cursor, |member| visit(member));
+        }
+        self.iter().for_each(|member| visit(&member.text()));
+        0
     }
 
     /// A member drawn uniformly.

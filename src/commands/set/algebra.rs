@@ -1,0 +1,153 @@
+//! Intersections, unions and differences of sets.
+
+use std::cmp::Reverse;
+
+use super::{UNORDERED, reply_members, spec};
+use crate::collections::intset::Intset;
+use crate::collections::listpack::Element;
+use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::config::sections::encoding::Encoding;
+use crate::keyspace::{Event, Keys};
+use crate::resp::{Reply, Words};
+use crate::spec::{Access, Args, CommandError};
+use crate::value::Set;
+use crate::value::set::Layout;
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    data(spec("sinter", -2).read().keys(1, -1, 1, Access::READ).tips(UNORDERED)
+        .doc("1.0.0", "key ...", "Reads the members that all the sets share."), sinter),
+    data(spec("sintercard", -3).read().counted_keys(1, Access::READ)
+        .doc("7.0.0", "numkeys:int key ... [LIMIT limit:int]", "Counts the members that all the sets share."), sintercard),
+    data(spec("sinterstore", -3).write().deny_oom().key(1, Access::REPLACE).keys(2, -1, 1, Access::READ)
+        .doc("1.0.0", "destination:key key ...", "Stores the members that all the sets share."),
+        |cx, args| store(cx, args, "sinterstore", stored_intersection)),
+    data(spec("sunion", -2).read().keys(1, -1, 1, Access::READ).tips(UNORDERED)
+        .doc("1.0.0", "key ...", "Reads the members that any of the sets has."), sunion),
+    data(spec("sunionstore", -3).write().deny_oom().key(1, Access::REPLACE).keys(2, -1, 1, Access::READ)
+        .doc("1.0.0", "destination:key key ...", "Stores the members that any of the sets has."),
+        |cx, args| store(cx, args, "sunionstore", stored_union)),
+    data(spec("sdiff", -2).read().keys(1, -1, 1, Access::READ).tips(UNORDERED)
+        .doc("1.0.0", "key ...", "Reads the members of the first set that no other has."), sdiff),
+    data(spec("sdiffstore", -3).write().deny_oom().key(1, Access::REPLACE).keys(2, -1, 1, Access::READ)
+        .doc("1.0.0", "destination:key key ...", "Stores the members of the first set that no other has."),
+        |cx, args| store(cx, args, "sdiffstore", |sets, encoding| filled(Set::default(), difference(sets), encoding))),
+];
+
+/// The set at each key, or nothing for a key that does not exist.
+type Operands<'a> = Vec<Option<&'a Set>>;
+
+fn operands<'a>(keys: &'a mut Keys<'_>, names: Words<'_>) -> Result<Operands<'a>, CommandError> {
+    names.iter().try_for_each(|name| keys.read::<Set>(name).map(drop))?;
+    names.iter().map(|name| keys.peek::<Set>(name)).collect()
+}
+
+fn sinter(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
+    reply(&mut cx.out, intersection(operands(&mut cx.keys, args.rest())?))
+}
+
+fn sintercard(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    const TOO_FEW: CommandError =
+        CommandError::Plain("Number of keys can't be greater than number of args");
+    let count = args.at_least(1, CommandError::Plain("numkeys should be greater than 0"))?;
+    let (names, mut limit) = (args.take(count).or(Err(TOO_FEW))?, 0);
+    while args.accept("LIMIT") {
+        limit = args.at_least(0, CommandError::Plain("LIMIT can't be negative"))?;
+    }
+    args.finish()?;
+    let shared = intersection(operands(&mut cx.keys, names)?);
+    cx.out.count(if limit == 0 { shared.count() } else { shared.take(limit).count() });
+    Ok(Flow::Done)
+}
+
+fn sunion(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
+    let sets = operands(&mut cx.keys, args.rest())?;
+    // A union of intsets comes out in ascending order; any other is built fastest in a table.
+    let is_numeric = sets.iter().flatten().all(|set| matches!(set.layout(), Layout::Ints(_)));
+    let start = if is_numeric { Set::default() } else { Set::table(largest(&sets)) };
+    let union = filled(start, sets.into_iter().flatten().flat_map(Set::iter), &cx.config.encoding);
+    reply_members(&mut cx.out, Some(&union));
+    Ok(Flow::Done)
+}
+
+fn sdiff(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
+    reply(&mut cx.out, difference(operands(&mut cx.keys, args.rest())?))
+}
+
+fn reply<'a>(out: &mut Reply<'_>, members: impl Iterator<Item = Element<'a>>) -> Outcome {
+    let start = out.mark();
+    let count = members.inspect(|&member| out.bulk(member.text())).count();
+    out.insert(start, |out| out.set(count));
+    Ok(Flow::Done)
+}
+
+fn store(
+    cx: &mut Ctx<'_>,
+    mut args: Args<'_>,
+    event: &'static str,
+    combine: fn(Operands<'_>, &Encoding) -> Set,
+) -> Outcome {
+    let destination = args.bytes()?;
+    let result = combine(operands(&mut cx.keys, args.rest())?, &cx.config.encoding);
+    cx.out.count(result.len());
+    cx.keys.slot(destination).store(result, Event::set(event));
+    Ok(Flow::Done)
+}
+
+/// Walks the smallest set, and asks the next smallest first, since it is likeliest to say no.
+fn intersection(sets: Operands<'_>) -> impl Iterator<Item = Element<'_>> {
+    let mut sets: Vec<&Set> = sets.into_iter().collect::<Option<_>>().unwrap_or_default();
+    sets.sort_by_key(|set| set.len());
+    let smallest = sets.first().copied().into_iter().flat_map(Set::iter);
+    smallest.filter(move |&member| sets[1..].iter().all(|set| set.contains_element(member)))
+}
+
+/// Takes time linear in the sizes of the sets, however many there are.
+fn difference(sets: Operands<'_>) -> impl Iterator<Item = Element<'_>> {
+    let (first, mut others) = (sets[0], sets[1..].iter().flatten().copied().collect::<Vec<_>>());
+    let (len, total) =
+        (first.map_or(0, Set::len), others.iter().map(|set| set.len()).sum::<usize>());
+    others.sort_by_key(|set| Reverse(set.len()));
+    // Asking many small sets about each member costs more than striking their members from a copy.
+    let rest = first.filter(|_| len.saturating_mul(others.len()) / 4 > len + total).map(|first| {
+        let mut rest = first.clone();
+        for member in others.iter().copied().flat_map(Set::iter) {
+            rest.remove(&member.text());
+        }
+        rest
+    });
+    first.into_iter().flat_map(Set::iter).filter(move |&member| match &rest {
+        Some(rest) => rest.contains_element(member),
+        None => !others.iter().any(|set| set.contains_element(member)),
+    })
+}
+
+fn stored_intersection(sets: Operands<'_>, encoding: &Encoding) -> Set {
+    let members: Vec<_> = intersection(sets).collect();
+    if members.len() <= encoding.set_max_intset_entries
+        && let Some(numbers) = members.iter().map(|member| member.to_int()).collect()
+    {
+        return Set::from_intset(Intset::from_numbers(numbers), encoding);
+    }
+    filled(Set::for_strings(members.len(), encoding), members.into_iter(), encoding)
+}
+
+fn stored_union(sets: Operands<'_>, encoding: &Encoding) -> Set {
+    let start = Set::with_capacity(largest(&sets), encoding);
+    filled(start, sets.into_iter().flatten().flat_map(Set::iter), encoding)
+}
+
+fn largest(sets: &[Option<&Set>]) -> usize {
+    sets.iter().flatten().map(|set| set.len()).max().unwrap_or(0)
+}
+
+fn filled<'a>(
+    mut set: Set,
+    members: impl Iterator<Item = Element<'a>>,
+    encoding: &Encoding,
+) -> Set {
+    members.for_each(|member| {
+        set.insert(&member.text(), encoding);
+    });
+    set
+}

@@ -1,0 +1,115 @@
+//! Reading and taking random members.
+
+use super::{reply_members, spec};
+use crate::collections::Rng;
+use crate::collections::listpack::Element;
+use crate::commands::sample::{self, Population, Sample};
+use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::keyspace::Event;
+use crate::resp::Argv;
+use crate::spec::{Access, Args, CommandError};
+use crate::text::number::Text;
+use crate::value::Set;
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    data(spec("srandmember", -2).read().key(1, Access::READ).tips("nondeterministic_output")
+        .doc("1.0.0", "key [count:int]", "Reads random members; a negative count allows repeats."), srandmember),
+    data(spec("spop", -2).write().fast().key(1, Access::POP).tips("nondeterministic_output")
+        .doc("1.0.0", "key [count:int]", "Takes random members out of a set."), spop),
+];
+
+const POPPED: Event = Event::set("spop");
+
+/// Most members in one propagated SREM.
+const BATCH: usize = 1024;
+
+impl<'a> Population for &'a Set {
+    type Item = Element<'a>;
+
+    fn size(self) -> usize {
+        self.len()
+    }
+
+    fn items(self) -> impl Iterator<Item = Self::Item> {
+        self.iter()
+    }
+
+    fn pick(self, rng: &mut Rng) -> Self::Item {
+        self.random(rng).expect("a stored set is not empty")
+    }
+
+    fn name(item: &Self::Item) -> Text<'_> {
+        item.text()
+    }
+}
+
+fn srandmember(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let key = args.bytes()?;
+    match args.len() {
+        0 => {
+            cx.out.bulk_or_null(cx.keys.read::<Set>(key)?.map(|set| set.pick(cx.rng).text()));
+            Ok(Flow::Done)
+        }
+        1 => Sample::parse(args, None)?.reply(
+            cx.keys.read::<Set>(key)?,
+            &mut cx.out,
+            cx.rng,
+            cx.config,
+        ),
+        _ => Err(CommandError::Syntax),
+    }
+}
+
+fn spop(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let key = args.bytes()?;
+    match args.len() {
+        0 => pop_one(cx, key),
+        1 => pop_many(cx, key, args.at_least(0, CommandError::NotPositive)?),
+        _ => Err(CommandError::Syntax),
+    }
+}
+
+fn pop_one(cx: &mut Ctx<'_>, key: &[u8]) -> Outcome {
+    let mut slot = cx.keys.write::<Set>(key)?;
+    let member = slot.get().map(|set| set.pick(cx.rng).text().to_vec());
+    if let Some(member) = &member {
+        slot.or_create().remove(member);
+        slot.propagate([b"SREM", key, member]);
+        slot.commit(POPPED);
+    }
+    cx.out.bulk_or_null(member);
+    Ok(Flow::Done)
+}
+
+fn pop_many(cx: &mut Ctx<'_>, key: &[u8], count: usize) -> Outcome {
+    let mut slot = cx.keys.write::<Set>(key)?;
+    match slot.get() {
+        None => cx.out.set(0),
+        Some(set) if count >= set.len() => {
+            let (len, lazily) = (set.len(), cx.config.memory.lazy_server_del);
+            reply_members(&mut cx.out, Some(set));
+            slot.notify(POPPED);
+            // The deletion counts as the last member.
+            slot.count_changes(len - 1);
+            slot.propagate([if lazily { &b"UNLINK"[..] } else { b"DEL" }, key]);
+            slot.delete(lazily);
+        }
+        Some(set) => {
+            let members: Argv =
+                sample::distinct(set, count, cx.rng).into_iter().map(Element::text).collect();
+            let set = slot.or_create();
+            cx.out.set(count);
+            for member in members.words().iter() {
+                set.remove(member);
+                cx.out.bulk(member);
+            }
+            for first in (0..count).step_by(BATCH) {
+                let batch = members.words().skip(first).take(BATCH);
+                slot.propagate([b"SREM", key].into_iter().chain(batch.iter()));
+            }
+            slot.commit_many(POPPED, count);
+        }
+    }
+    Ok(Flow::Done)
+}
