@@ -1,0 +1,64 @@
+//! Changes of configuration that reach beyond a reply.
+
+use std::fs::{self, Permissions};
+use std::net::TcpListener;
+use std::os::unix::fs::{PermissionsExt, symlink};
+
+use crate::support::client::Client;
+use crate::support::server::{LARDER, Port, Server};
+
+#[test]
+fn a_change_takes_effect_whole_or_not_at_all() {
+    let (server, port) = (Server::start("--enable-protected-configs local"), Port::claim());
+    fs::create_dir(server.path("other")).unwrap();
+    let mut client = server.client();
+    let before = client.call("CONFIG GET *");
+    let change = format!("CONFIG SET hz 50 dir other port {}", port.number);
+
+    let squatter = TcpListener::bind(("127.0.0.1", port.number)).unwrap();
+    let refusal = "-ERR CONFIG SET failed (possibly related to argument 'port') - Unable to listen on this port";
+    assert_eq!(client.call(&change), refusal);
+    assert_eq!(server.client().call("CONFIG GET *"), before);
+
+    drop(squatter);
+    client.run(&change);
+    let dir = Client::connect(("127.0.0.1", port.number)).unwrap().call("CONFIG GET dir");
+    assert_eq!(server.path("other").canonicalize().unwrap(), dir.items()[1].text());
+}
+
+#[test]
+fn hidden_directives_show_only_by_name() {
+    let server = Server::start("");
+    assert_eq!(server.client().call("CONFIG GET watchdog*"), "[]");
+    assert_eq!(server.client().call("CONFIG GET watchdog-period"), r#"["watchdog-period" "0"]"#);
+}
+
+#[test]
+fn a_rewritten_file_restores_the_configuration() {
+    let mut server = Server::new(LARDER, "--maxmemory 1gb");
+    fs::write(server.path("real.conf"), "# Mine\nhz 20\n").unwrap();
+    fs::set_permissions(server.path("real.conf"), Permissions::from_mode(0o640)).unwrap();
+    symlink("real.conf", server.path("link.conf")).unwrap();
+    server.arguments.insert(0, "link.conf".into());
+    server.restart();
+    let mut client = server.client();
+    client.run(r#"CONFIG SET hz 30 masterauth "a\"\nport 1\x00" client-output-buffer-limit "normal 1mb 0 0""#);
+    client.run("CONFIG REWRITE");
+    let before = client.call("CONFIG GET *");
+
+    server.arguments.truncate(1);
+    server.restart();
+    assert_eq!(server.client().call("CONFIG GET *"), before);
+    assert!(fs::read_to_string(server.path("real.conf")).unwrap().starts_with("# Mine\nhz 30\n"));
+    assert_eq!(fs::metadata(server.path("link.conf")).unwrap().permissions().mode() & 0o777, 0o640);
+}
+
+#[test]
+fn resetstat_zeroes_the_counters() {
+    let server = Server::start("");
+    let mut client = server.client();
+    client.run("GET absent");
+    assert_eq!(client.info("keyspace_misses"), "1");
+    client.run("CONFIG RESETSTAT");
+    assert_eq!((client.info("keyspace_misses"), client.info("cmdstat_get")), ("0".into(), "".into()));
+}

@@ -1,0 +1,163 @@
+//! The command line, the process and its log.
+
+use std::fs;
+use std::io::Write;
+use std::os::unix::net::UnixDatagram;
+use std::process::{Command, Output, Stdio};
+
+use crate::support::client::Client;
+use crate::support::server::{LARDER, Server};
+use crate::support::{PATIENCE, wait_until};
+
+fn output(arguments: &[&str]) -> Output {
+    Command::new(LARDER).args(arguments).output().unwrap()
+}
+
+/// A server that a shell starts by `script`, in which `"$@"` is its command line.
+fn under_shell(script: &str, flags: &str) -> Server {
+    let mut server = Server::new("sh", flags);
+    server.arguments.splice(..0, ["-c", script, "sh", LARDER].map(String::from));
+    server
+}
+
+fn read(server: &Server, name: &str) -> String {
+    fs::read_to_string(server.path(name)).unwrap_or_default()
+}
+
+#[test]
+fn prints_its_version_and_directives() {
+    let [version, help] = ["--version", "--help"].map(|flag| output(&[flag]));
+    assert!(version.status.success() && help.status.success());
+    assert!(version.stdout.starts_with(b"Larder server v=7.4.0 larder="));
+    assert!(String::from_utf8(help.stdout).unwrap().contains("--maxmemory-policy <value>"));
+}
+
+#[test]
+fn flags_override_standard_input_which_overrides_the_file() {
+    let mut server = under_shell("exec \"$@\" <input", "--timeout 300 -");
+    server.arguments.insert(4, "my.conf".into());
+    fs::write(server.path("my.conf"), "hz 11\nmaxmemory 1gb\ntimeout 100").unwrap();
+    fs::write(server.path("input"), "maxmemory 2g\ntimeout 200").unwrap();
+    server.restart();
+    let values = server.client().call("CONFIG GET hz maxmemory timeout");
+    assert_eq!(values, r#"["hz" "11" "maxmemory" "2000000000" "timeout" "300"]"#);
+}
+
+#[test]
+fn the_sample_file_starts_a_server() {
+    let mut server = Server::new(LARDER, "");
+    server.arguments.insert(0, concat!(env!("CARGO_MANIFEST_DIR"), "/redis.conf").into());
+    server.restart();
+    assert!(!server.log().contains("no effect"));
+}
+
+#[test]
+fn a_mistake_stops_the_start_and_is_explained() {
+    for (text, message) in [
+        ("\nappendonyl yes", "standard input, line 2: 'appendonyl': Bad directive"),
+        ("dir absent", "line 1: 'dir \"absent\"': No such file or directory"),
+        ("logfile absent/log", "Can't open the log file: No such file or directory"),
+        ("sentinel monitor", "not in sentinel mode"),
+        ("cluster-enabled yes\nreplicaof 127.0.0.1 0", "not allowed in cluster mode"),
+        ("loglevel nothing", "Configured to not listen anywhere"),
+    ] {
+        let mut command = Command::new(LARDER);
+        command.args(["--port", "0", "-"]).stdin(Stdio::piped()).stderr(Stdio::piped());
+        let mut child = command.spawn().unwrap();
+        child.stdin.take().unwrap().write_all(text.as_bytes()).unwrap();
+        let Output { status, stderr, .. } = child.wait_with_output().unwrap();
+        let error = String::from_utf8(stderr).unwrap();
+        assert!(status.code() == Some(1) && error.contains(message), "{error}");
+    }
+}
+
+#[test]
+fn signals_stop_it_cleanly() {
+    for signal in ["TERM", "INT"] {
+        let mut server = Server::start("--pidfile pid --unixsocket socket");
+        assert_eq!(read(&server, "pid"), format!("{}\n", server.pid()));
+        server.signal("HUP");
+        assert_eq!(server.client().call("PING"), "+PONG");
+        server.signal(signal);
+        assert!(server.wait_for_exit().success());
+        assert!(server.log().contains(&format!("Received SIG{signal}")));
+        assert!(!server.path("pid").exists() && !server.path("socket").exists());
+    }
+}
+
+#[test]
+fn a_daemon_outlives_its_starter() {
+    /// Stops the daemon even if the test fails.
+    struct Daemon(String);
+    impl Drop for Daemon {
+        fn drop(&mut self) {
+            let _ = Command::new("sh").args(["-c", &format!("kill {}", self.0)]).status();
+        }
+    }
+    let mut server = Server::new(LARDER, "--daemonize yes --pidfile pid --logfile log");
+    server.spawn();
+    assert!(server.wait_for_exit().success());
+    wait_until("the pid is written", || read(&server, "pid").ends_with('\n'));
+    let daemon = Daemon(read(&server, "pid").trim().into());
+    wait_until("it is ready", || read(&server, "log").contains("Ready to accept connections"));
+    assert!(read(&server, "log").contains(&format!(" PID: {}\n", daemon.0)));
+    assert_eq!(Client::connect(server.address()).unwrap().call("PING"), "+PONG");
+    drop(daemon);
+    wait_until("it exits", || read(&server, "log").contains("ready to exit"));
+}
+
+#[test]
+fn systemd_is_told_of_readiness_and_of_stopping() {
+    let script = "NOTIFY_SOCKET=$PWD/notify exec \"$@\"";
+    let mut server = under_shell(script, "--supervised systemd --daemonize yes");
+    let systemd = UnixDatagram::bind(server.path("notify")).unwrap();
+    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    let next = || {
+        let mut message = [0; 128];
+        let len = systemd.recv(&mut message).unwrap();
+        String::from_utf8_lossy(&message[..len]).into_owned()
+    };
+    server.spawn();
+    assert!(next().contains("READY=1"));
+    assert_eq!(server.client().call("PING"), "+PONG");
+    server.signal("TERM");
+    assert_eq!(next(), "STOPPING=1\n");
+}
+
+#[test]
+fn the_limit_on_open_files_is_raised_for_maxclients() {
+    let server = under_shell("ulimit -Sn 40; exec \"$@\"", "--maxclients 100").started();
+    let mut clients: Vec<_> = (0..60).map(|_| server.client()).collect();
+    assert!(clients.iter_mut().all(|client| client.call("PING") == "+PONG"));
+    // No system grants this many.
+    let refusal = clients[0].call("CONFIG SET maxclients 4294967295").to_string();
+    assert!(refusal.contains("not able to handle the specified number of clients"), "{refusal}");
+}
+
+#[test]
+fn log_lines_are_in_redis_form_and_local_time() {
+    // Half an hour off, so that the minutes tell local time from UTC.
+    let server = under_shell("TZ=AAA-5:30 exec \"$@\"", "--io-threads 4 --io-threads 2").started();
+    let utc_minute = server.client().call("TIME").items()[0].int() / 60;
+    let log = server.log();
+    let line = log.lines().find(|line| line.ends_with(" * Server initialized")).unwrap();
+    let fields: Vec<_> = line.split([' ', ':']).collect();
+    assert_eq!(fields[..2], [&server.pid().to_string(), "M"]);
+    let minute = fields[5].parse::<i64>().unwrap() * 60 + fields[6].parse::<i64>().unwrap();
+    assert!((utc_minute + 330 - minute).rem_euclid(1440) < 10, "{line}");
+    assert_eq!(log.matches("'io-threads' has no effect").count(), 1);
+}
+
+#[test]
+fn the_log_follows_rotation_level_and_format() {
+    let server = Server::start("--logfile log");
+    fs::rename(server.path("log"), server.path("log.1")).unwrap();
+    let mut client = server.client();
+    client.run("CONFIG SET loglevel nothing dynamic-hz no");
+    assert!(!server.path("log").exists());
+    client.run("CONFIG SET loglevel warning log-format json dynamic-hz yes");
+    let line = read(&server, "log");
+    assert!(line.starts_with(&format!(r#"{{"pid":{},"role":"master","#, server.pid())), "{line}");
+    assert!(line.contains(r#""level":"warning","message":"The directive 'dynamic-hz'"#), "{line}");
+    assert_eq!(server.log(), "");
+}
