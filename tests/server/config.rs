@@ -1,28 +1,26 @@
 //! Changes of configuration that reach beyond a reply.
 
 use std::fs::{self, Permissions};
-use std::net::TcpListener;
 use std::os::unix::fs::{PermissionsExt, symlink};
 
 use crate::support::client::Client;
-use crate::support::server::{LARDER, Port, Server};
+use crate::support::server::{LARDER, Server};
 
 #[test]
 fn a_change_takes_effect_whole_or_not_at_all() {
-    let (server, port) = (Server::start("--enable-protected-configs local"), Port::claim());
+    let (server, mut rival) = (Server::start("--enable-protected-configs local"), Server::start(""));
     fs::create_dir(server.path("other")).unwrap();
     let mut client = server.client();
     let before = client.call("CONFIG GET *");
-    let change = format!("CONFIG SET hz 50 dir other port {}", port.number);
+    let change = format!("CONFIG SET hz 50 dir other port {}", rival.port());
 
-    let squatter = TcpListener::bind(("127.0.0.1", port.number)).unwrap();
     let refusal = "-ERR CONFIG SET failed (possibly related to argument 'port') - Unable to listen on this port";
     assert_eq!(client.call(&change), refusal);
     assert_eq!(server.client().call("CONFIG GET *"), before);
 
-    drop(squatter);
+    rival.kill();
     client.run(&change);
-    let dir = Client::connect(("127.0.0.1", port.number)).unwrap().call("CONFIG GET dir");
+    let dir = Client::connect(rival.address()).unwrap().call("CONFIG GET dir");
     assert_eq!(server.path("other").canonicalize().unwrap(), dir.items()[1].text());
 }
 

@@ -73,6 +73,16 @@ fn reads_files_as_editors_save_them() {
 }
 
 #[test]
+fn a_legacy_code_page_is_kept_as_bytes_with_a_notice() {
+    let mut loader = Loader::new(Path::new("/"));
+    loader.parse("old.conf", b"# caf\xe9\nhz 5").unwrap();
+    assert!(loader.notices.is_empty());
+    loader.parse("old.conf", b"requirepass caf\xe9").unwrap();
+    assert_eq!(loader.config.security.requirepass, b"caf\xe9");
+    assert!(loader.notices[0].starts_with("old.conf has a value that is not UTF-8"));
+}
+
+#[test]
 fn save_lines_add_up() {
     for (text, points) in [
         ("save 1 2\nsave 3 4", "1 2 3 4"),

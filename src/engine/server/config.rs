@@ -109,7 +109,7 @@ fn changes<'a>(call: &mut Call<'_>, mut args: Args<'a>) -> Result<Vec<Change<'a>
             return Err(failed(name, "can't set immutable config"));
         } else if directive.traits.protected && !is_trusted {
             return Err(failed(name, "can't set protected config"));
-        } else if changes.iter().any(|change| change.directive.name == directive.name) {
+        } else if changes.iter().any(|change| change.name.eq_ignore_ascii_case(name)) {
             return Err(failed(name, "duplicate parameter"));
         }
         changes.push(Change { directive, name, value });
