@@ -7,4 +7,5 @@ mod support;
 mod differential;
 mod grammar;
 mod peers;
+mod tables;
 mod transcripts;

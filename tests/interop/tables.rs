@@ -52,7 +52,8 @@ fn without_notes(reply: &Reply) -> Reply {
 }
 
 fn is_among(name: &str, list: &[&str]) -> bool {
-    list.contains(&name) || name.split_once('|').is_some_and(|(container, _)| list.contains(&container))
+    list.contains(&name)
+        || name.split_once('|').is_some_and(|(container, _)| list.contains(&container))
 }
 
 #[test]
@@ -61,14 +62,18 @@ fn commands_match_redis() {
     let (ours, theirs) = (entries(&ours), entries(&theirs));
     let absent = [NOT_BUILT_YET, ONLY_IN_REDIS].concat();
     let mut faults = Vec::new();
-    for name in ours.keys().filter(|name| theirs.contains_key(*name) == is_among(name, ONLY_IN_LARDER)) {
+    for name in
+        ours.keys().filter(|name| theirs.contains_key(*name) == is_among(name, ONLY_IN_LARDER))
+    {
         faults.push(format!("{name}: ONLY_IN_LARDER is wrong about it"));
     }
     for (name, expected) in &theirs {
         if ours.contains_key(name) == is_among(name, &absent) {
             faults.push(format!("{name}: either missing, or present but listed as absent"));
         }
-        for ((part, ours), theirs) in PARTS.iter().zip(*ours.get(name).unwrap_or(&&[][..])).zip(*expected) {
+        for ((part, ours), theirs) in
+            PARTS.iter().zip(*ours.get(name).unwrap_or(&&[][..])).zip(*expected)
+        {
             let is_excused = DIFFERENT.iter().any(|excuse| (excuse.0, excuse.1) == (name, part));
             if (*ours == without_notes(theirs)) == is_excused {
                 faults.push(format!("{name}: {part}: {ours} against {}", without_notes(theirs)));

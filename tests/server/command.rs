@@ -24,7 +24,9 @@ fn time_is_the_system_clock() {
     let server = Server::start("");
     let now = || SystemTime::UNIX_EPOCH.elapsed().unwrap().as_micros() as i64;
     let (before, time, after) = (now(), server.client().call("TIME"), now());
-    assert!((before..=after).contains(&(time.items()[0].int() * 1_000_000 + time.items()[1].int())));
+    assert!(
+        (before..=after).contains(&(time.items()[0].int() * 1_000_000 + time.items()[1].int()))
+    );
 }
 
 #[test]

@@ -8,7 +8,8 @@ use crate::support::server::{LARDER, Server};
 
 #[test]
 fn a_change_takes_effect_whole_or_not_at_all() {
-    let (server, mut rival) = (Server::start("--enable-protected-configs local"), Server::start(""));
+    let (server, mut rival) =
+        (Server::start("--enable-protected-configs local"), Server::start(""));
     fs::create_dir(server.path("other")).unwrap();
     let mut client = server.client();
     let before = client.call("CONFIG GET *");
@@ -58,5 +59,8 @@ fn resetstat_zeroes_the_counters() {
     client.run("GET absent");
     assert_eq!(client.info("keyspace_misses"), "1");
     client.run("CONFIG RESETSTAT");
-    assert_eq!((client.info("keyspace_misses"), client.info("cmdstat_get")), ("0".into(), "".into()));
+    assert_eq!(
+        (client.info("keyspace_misses"), client.info("cmdstat_get")),
+        ("0".into(), "".into())
+    );
 }

@@ -3,4 +3,8 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod command;
+mod config;
+mod launch;
+mod reference;
 mod transcripts;

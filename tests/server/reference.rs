@@ -9,7 +9,8 @@ use larder::config::{Directive, SECTIONS};
 use crate::support::reply::Reply;
 use crate::support::server::Server;
 
-const MARKER: &str = "<!-- The rest is generated: REWRITE_DOCS=1 cargo test --test server reference -->\n";
+const MARKER: &str =
+    "<!-- The rest is generated: REWRITE_DOCS=1 cargo test --test server reference -->\n";
 
 fn check(page: &str, tables: &str) {
     let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("docs").join(page);
@@ -23,7 +24,10 @@ fn check(page: &str, tables: &str) {
 }
 
 fn row(cells: &[&str]) -> String {
-    format!("| {} |\n", cells.iter().map(|cell| cell.replace('|', "\\|")).collect::<Vec<_>>().join(" | "))
+    format!(
+        "| {} |\n",
+        cells.iter().map(|cell| cell.replace('|', "\\|")).collect::<Vec<_>>().join(" | ")
+    )
 }
 
 fn directive_row(directive: &Directive) -> String {
@@ -64,7 +68,8 @@ fn usage(argument: &Reply, is_alone: bool) -> String {
     let has = |flag: &str| list(argument, "flags").iter().any(|known| known.text() == flag);
     let (kind, token) = (text(argument, "type"), text(argument, "token"));
     let is_choice = kind == "oneof";
-    let children: Vec<_> = list(argument, "arguments").iter().map(|child| usage(child, is_choice)).collect();
+    let children: Vec<_> =
+        list(argument, "arguments").iter().map(|child| usage(child, is_choice)).collect();
     let repeats_value = has("multiple") && !has("multiple_token");
     let is_delimited = (is_alone || has("optional")) && token.is_empty();
     let mut body = match kind.as_str() {
@@ -88,7 +93,8 @@ fn add_commands(docs: &[Reply], groups: &mut BTreeMap<String, String>) {
     for [name, doc] in docs.as_chunks().0 {
         let mut words = vec![name.text().to_uppercase().replace('|', " ")];
         words.extend(list(doc, "arguments").iter().map(|argument| usage(argument, false)));
-        *groups.entry(text(doc, "group")).or_default() += &row(&[&format!("`{}`", words.join(" ")), &text(doc, "summary")]);
+        *groups.entry(text(doc, "group")).or_default() +=
+            &row(&[&format!("`{}`", words.join(" ")), &text(doc, "summary")]);
         add_commands(list(doc, "subcommands"), groups);
     }
 }
@@ -97,6 +103,7 @@ fn add_commands(docs: &[Reply], groups: &mut BTreeMap<String, String>) {
 fn the_commands_page_is_current() {
     let mut groups = BTreeMap::new();
     add_commands(Server::start("").client().call("COMMAND DOCS").items(), &mut groups);
-    let table = |(group, rows)| format!("\n## {group}\n\n| Command | What it does |\n|---|---|\n{rows}");
+    let table =
+        |(group, rows)| format!("\n## {group}\n\n| Command | What it does |\n|---|---|\n{rows}");
     check("commands.md", &groups.into_iter().map(table).collect::<String>());
 }

@@ -26,7 +26,7 @@ pub const COMMANDS: &[Command] = &[
             "Reads a string and changes when it expires."), getex),
     data(spec("getdel", 2).write().fast().key(1, Access::POP)
         .doc("6.2.0", "key", "Reads a string and deletes it."), getdel),
-    data(spec("set", -3).write().deny_oom().key(1, Access::READ_CHANGE.union(Access::VARIABLE_FLAGS))
+    data(spec("set", -3).write().deny_oom().key(1, Access::READ_CHANGE.union(Access::VARIABLE_FLAGS)).find_keys_with(key_of_set)
         .doc("1.0.0", "key value [NX|XX|IFEQ expected|IFNE unexpected] [GET] [EX seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT unix-time-milliseconds:time|KEEPTTL]",
             "Stores a string, in place of whatever the key held."), set),
     data(spec("setnx", 3).write().deny_oom().fast().key(1, CREATE)
@@ -43,6 +43,14 @@ pub const COMMANDS: &[Command] = &[
     data(spec("msetnx", -3).write().deny_oom().keys(1, -1, 2, CREATE)
         .doc("1.0.1", "<key value> ...", "Stores several strings if all their keys are free."), msetnx),
 ];
+
+/// SET reveals the old value only if it is asked to return or compare it.
+fn key_of_set(words: Words<'_>, found: &mut dyn FnMut(usize, Access)) {
+    let reveals = |word: &[u8]| {
+        ["GET", "IFEQ", "IFNE"].iter().any(|option| word.eq_ignore_ascii_case(option.as_bytes()))
+    };
+    found(1, if words.skip(3).iter().any(reveals) { Access::READ_CHANGE } else { Access::REPLACE });
+}
 
 const SET: Event = Event::string("set");
 

@@ -100,7 +100,9 @@ impl Loader {
                 return Err(place.error(mistake::CURLY_QUOTES));
             }
             if str::from_utf8(text).is_err() {
-                self.note(Some(format!("{name} has a value that is not UTF-8; its bytes are taken as they are")));
+                self.note(Some(format!(
+                    "{name} has a value that is not UTF-8; its bytes are taken as they are"
+                )));
             }
             self.apply(words, place)?;
         }
