@@ -1,4 +1,5 @@
-//! Removes keys when they are due: on access, and by deadline in the background.
+//! Removes keys when they are due: on access, and by deadline in the background, where the due
+//! fields of hashes go too.
 
 use super::db::Home;
 use super::{Change, Event, Keyspace, Targets};
@@ -75,10 +76,20 @@ impl Keyspace {
         self.databases[db].due.set(shard_index, earliest);
         for key in due_keys.words().iter() {
             let home = self.databases[db].home(key);
-            if let Some((place, _)) = self.databases[db].find(home, key) {
-                self.expire(db, home, place, config);
+            match self.databases[db].find(home, key) {
+                Some((place, entry)) if self.is_expired(entry) => self.expire(db, home, place, config),
+                Some(_) => self.expire_fields(db, home, key, config),
+                None => {}
             }
         }
+    }
+
+    /// Takes one step on a hash with due fields, and brings it back when it is due again.
+    fn expire_fields(&mut self, db: usize, home: Home, key: &[u8], config: &Config) {
+        self.keys(db, config).reclaim_some_fields(key);
+        let due = self.databases[db].find(home, key).map_or(NEVER, |(_, entry)| entry.next_due());
+        // A hash that is still due queues behind the keys that were, so that it cannot starve them.
+        self.schedule(db, home, due.max(self.now - 1));
     }
 
     #[cold]

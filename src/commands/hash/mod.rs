@@ -1,5 +1,54 @@
 //! The hash commands.
+//!
+//! Whatever involves a field's deadline is propagated as `HSET`, `HDEL`, `HPEXPIREAT` and
+//! `HPERSIST`, which every replica that has such deadlines knows.
+
+mod arguments;
+mod combined;
+mod expire;
+mod listing;
+mod read;
+mod write;
 
 use super::Family;
+use crate::keyspace::{Event, Slot};
+use crate::spec::{Group, Spec};
+use crate::sys::clock::Millis;
+use crate::text::number::Text;
+use crate::value::Hash;
 
-pub const FAMILY: Family = &[];
+pub const FAMILY: Family =
+    &[read::COMMANDS, listing::COMMANDS, write::COMMANDS, expire::COMMANDS, combined::COMMANDS];
+
+const HSET: Event = Event::hash("hset");
+const HDEL: Event = Event::hash("hdel");
+const HEXPIRE: Event = Event::hash("hexpire");
+const HPERSIST: Event = Event::hash("hpersist");
+
+const fn spec(name: &'static str, arity: i32) -> Spec {
+    Spec::new(Group::Hash, name, arity)
+}
+
+/// Propagates that the fields called `names` have this deadline now, or none.
+fn propagate_deadline<'a>(
+    slot: &mut Slot<'_, Hash>,
+    key: &[u8],
+    deadline: Option<Millis>,
+    names: impl ExactSizeIterator<Item = &'a [u8]>,
+) {
+    if names.len() == 0 || !slot.is_propagating() {
+        return;
+    }
+    let (time, count) = (deadline.map(Text::int), Text::int(names.len()));
+    let head: &[&[u8]] = match &time {
+        Some(time) => &[b"HPEXPIREAT", key, time, b"FIELDS", &count],
+        None => &[b"HPERSIST", key, b"FIELDS", &count],
+    };
+    slot.propagate(head.iter().copied().chain(names.map(|name| -> &[u8] { name })));
+}
+
+fn propagate_removal(slot: &mut Slot<'_, Hash>, key: &[u8], names: &[&[u8]]) {
+    if !names.is_empty() {
+        slot.propagate([b"HDEL", key].iter().chain(names));
+    }
+}

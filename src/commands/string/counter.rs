@@ -3,6 +3,7 @@
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::keyspace::{Event, Ttl};
 use crate::spec::{self, Access, Args, CommandError, Group, Spec};
+use crate::text::long_double::LongDouble;
 use crate::value::Str;
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
@@ -18,6 +19,7 @@ pub const COMMANDS: &[Command] = &[
     data(spec("incrby", 3).doc("1.0.0", "key increment:int", "Adds to an integer, which starts at 0."),
         |cx, mut args| add(cx, args.bytes()?, args.int()?)),
     data(spec("decrby", 3).doc("1.0.0", "key decrement:int", "Takes from an integer, which starts at 0."), decrby),
+    data(spec("incrbyfloat", 3).doc("2.6.0", "key increment:double", "Adds to a decimal number, which starts at 0."), incrbyfloat),
 ];
 
 fn decrby(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
@@ -32,5 +34,19 @@ fn add(cx: &mut Ctx<'_>, key: &[u8], step: i64) -> Outcome {
     slot.put_string(itoa::Buffer::new().format(new).as_bytes(), Ttl::Keep);
     slot.commit(Event::string("incrby"));
     cx.out.int(new);
+    Ok(Flow::Done)
+}
+
+/// The sum is propagated, so that no replica's arithmetic can differ.
+fn incrbyfloat(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let (key, step) = (args.bytes()?, args.bytes()?);
+    let mut slot = cx.keys.write::<Str>(key)?;
+    let old = slot.get().map_or(Some(LongDouble::ZERO), LongDouble::parse);
+    let (old, step) = old.zip(LongDouble::parse(step)).ok_or(CommandError::NotFloat)?;
+    let new = old.checked_add(step).ok_or(CommandError::NotFinite)?.to_string();
+    slot.put_text(new.as_bytes(), Ttl::Keep);
+    slot.propagate([b"SET", key, new.as_bytes(), b"KEEPTTL"]);
+    slot.commit(Event::string("incrbyfloat"));
+    cx.out.bulk(new);
     Ok(Flow::Done)
 }

@@ -109,7 +109,7 @@ fn getdel(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 
 /// The expiry option of a command, before its number is checked.
 #[derive(Clone, Copy)]
-enum Expiry<'a> {
+pub enum Expiry<'a> {
     Unstated,
     /// `KEEPTTL` or `PERSIST`, whichever the command has.
     Flag,
@@ -118,7 +118,7 @@ enum Expiry<'a> {
 
 impl<'a> Expiry<'a> {
     /// Takes in one more option, which may repeat an earlier one but not contradict it.
-    fn with(self, option: &[u8], flag: &[u8], args: &mut Args<'a>) -> Result<Self, CommandError> {
+    pub fn with(self, option: &[u8], flag: &[u8], args: &mut Args<'a>) -> Result<Self, CommandError> {
         match (self, Unit::of_option(option)) {
             (Self::Unstated | Self::Flag, None) if option == flag => Ok(Self::Flag),
             (Self::Unstated, Some(unit)) => Ok(Self::In(unit, args.bytes()?)),
@@ -129,7 +129,7 @@ impl<'a> Expiry<'a> {
         }
     }
 
-    fn ttl(self, now: Millis, unstated: Ttl, flagged: Ttl) -> Result<Ttl, CommandError> {
+    pub fn ttl(self, now: Millis, unstated: Ttl, flagged: Ttl) -> Result<Ttl, CommandError> {
         match self {
             Self::Unstated => Ok(unstated),
             Self::Flag => Ok(flagged),
@@ -139,7 +139,7 @@ impl<'a> Expiry<'a> {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Condition<'a> {
+pub enum Condition<'a> {
     Absent,
     Present,
     Equals(&'a [u8]),
@@ -147,7 +147,7 @@ enum Condition<'a> {
 }
 
 impl Condition<'_> {
-    fn holds(self, slot: &Slot<'_>) -> Result<bool, CommandError> {
+    pub fn holds(self, slot: &Slot<'_>) -> Result<bool, CommandError> {
         let string = || {
             slot.entry().map(|entry| Str::view(entry).ok_or(CommandError::WrongType)).transpose()
         };
@@ -200,7 +200,7 @@ fn set(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 
 /// Stores and commits. A deadline is propagated as an absolute time.
 #[inline]
-fn store(mut slot: Slot<'_>, key: &[u8], value: &[u8], ttl: Ttl) {
+pub fn store(mut slot: Slot<'_>, key: &[u8], value: &[u8], ttl: Ttl) {
     slot.put_string(value, ttl);
     let Ttl::At(deadline) = ttl else { return slot.commit(SET) };
     if slot.is_propagating() {

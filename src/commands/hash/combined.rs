@@ -1,0 +1,179 @@
+//! Reading or storing fields and changing their lifetime, in one command.
+
+use super::arguments::{self, BAD_COUNT};
+use super::expire::retime;
+use super::read::write_value;
+use super::{HDEL, HEXPIRE, HSET, propagate_deadline, propagate_removal, spec};
+use crate::commands::deadline::Unit;
+use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::config::sections::encoding::Encoding;
+use crate::keyspace::{Keys, Slot, Ttl};
+use crate::resp::Words;
+use crate::spec::{Access, Args, CommandError, Keyword};
+use crate::value::Hash;
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    data(spec("hgetex", -5).write().fast().key(1, Access::READ_CHANGE).element(-1)
+        .doc("8.0.0", "key [EX seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT unix-time-milliseconds:time|PERSIST] <FIELDS numfields:int field ...>",
+            "Reads fields and changes when they expire."), hgetex),
+    data(spec("hgetdel", -5).write().fast().key(1, Access::POP).element(-1)
+        .doc("8.0.0", "key <FIELDS numfields:int field ...>", "Reads fields and deletes them."), hgetdel),
+    data(spec("hsetex", -6).write().deny_oom().fast().key(1, Access::CHANGE).element(-2)
+        .doc("8.0.0", "key [FNX|FXX] [EX seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT unix-time-milliseconds:time|KEEPTTL] <FIELDS numfields:int <field value> ...>",
+            "Stores fields and sets when they expire."), hsetex),
+];
+
+fn hgetex(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let key = args.bytes()?;
+    cx.keys.read::<Hash>(key)?;
+    let ttl = match args.peek().and_then(|word| Unit::of_option(&Keyword::new(word))) {
+        Some(unit) => {
+            args.optional();
+            Ttl::At(arguments::deadline(args.int()?, unit, &cx.keys)?)
+        }
+        None if args.accept("PERSIST") => Ttl::Clear,
+        None => Ttl::Keep,
+    };
+    let deadline = if let Ttl::At(deadline) = ttl { Some(deadline) } else { None };
+    retime(cx, key, arguments::names(args, BAD_COUNT)?, deadline, |out, field| {
+        write_value(out, field);
+        field.is_some_and(|field| match ttl {
+            Ttl::At(_) => true,
+            Ttl::Clear => field.deadline.is_some(),
+            Ttl::Keep => false,
+        })
+    })
+}
+
+fn hgetdel(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let key = args.bytes()?;
+    cx.keys.read::<Hash>(key)?;
+    let names = arguments::names(args, BAD_COUNT)?;
+    let (mut slot, mut removed) = (cx.keys.write_hash(key, names.iter())?, Vec::new());
+    cx.out.array(names.len());
+    for name in names.iter() {
+        write_value(&mut cx.out, slot.get().and_then(|hash| hash.get(name)));
+        if slot.exists() && slot.edit(|hash| hash.remove(name)) {
+            removed.push(name);
+        }
+    }
+    propagate_removal(&mut slot, key, &removed);
+    slot.commit_many(HDEL, removed.len());
+    Ok(Flow::Done)
+}
+
+/// The arguments of `HSETEX`.
+struct Store<'a> {
+    key: &'a [u8],
+    /// Whether the key, and whether each field, must or must not exist.
+    key_exists: Option<bool>,
+    fields_exist: Option<bool>,
+    ttl: Ttl,
+    pairs: Words<'a>,
+}
+
+fn hsetex(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
+    let store = Store::parse(args, &cx.keys)?;
+    let has_passed = matches!(store.ttl, Ttl::At(deadline) if cx.keys.has_passed(deadline));
+    let mut slot = cx.keys.write_hash(store.key, store.names())?;
+    let allowed = store.is_allowed(slot.get());
+    cx.out.flag(allowed);
+    if !allowed {
+        return Ok(Flow::Done);
+    }
+    slot.edit(|hash| store.apply(hash, &cx.config.encoding));
+    let count = store.names().len();
+    if has_passed {
+        let removed: Vec<_> = slot.edit(|hash| store.names().filter(|name| hash.remove(name)).collect());
+        slot.count_expired_fields(removed.len());
+        propagate_removal(&mut slot, store.key, &removed);
+        slot.notify(HSET);
+        slot.commit_many(HDEL, count);
+    } else if let Ttl::At(_) = store.ttl {
+        store.propagate(&mut slot);
+        slot.notify(HSET);
+        slot.commit_many(HEXPIRE, count);
+    } else {
+        store.propagate(&mut slot);
+        slot.commit_many(HSET, count);
+    }
+    Ok(Flow::Done)
+}
+
+impl<'a> Store<'a> {
+    fn parse(mut args: Args<'a>, keys: &Keys<'_>) -> Result<Self, CommandError> {
+        const ONE_CONDITION: &str = "Only one of FXX or FNX arguments can be specified";
+        const ONE_TTL: &str = "Only one of EX, PX, EXAT, PXAT or KEEPTTL arguments can be specified";
+        let (key, pairs) = (args.bytes()?, Words::default());
+        let mut store = Self { key, key_exists: None, fields_exist: None, ttl: Ttl::Clear, pairs };
+        // A Valkey master may pass on NX, XX and options that repeat.
+        let is_strict = !keys.is_replaying();
+        loop {
+            let option = args.keyword().ok_or(CommandError::Plain("missing FIELDS argument"))?;
+            match (&*option, Unit::of_option(&option)) {
+                (b"FIELDS", _) => return Ok(Self { pairs: counted_pairs(args)?, ..store }),
+                (b"FNX" | b"FXX", _) if is_strict && store.fields_exist.is_some() => {
+                    return Err(CommandError::Plain(ONE_CONDITION));
+                }
+                (b"KEEPTTL", _) | (_, Some(_)) if is_strict && store.ttl != Ttl::Clear => {
+                    return Err(CommandError::Plain(ONE_TTL));
+                }
+                (b"FNX" | b"FXX", _) => store.fields_exist = Some(&*option == b"FXX"),
+                (b"NX" | b"XX", _) if !is_strict => store.key_exists = Some(&*option == b"XX"),
+                (b"KEEPTTL", _) => store.ttl = Ttl::Keep,
+                (_, Some(_)) if args.is_empty() => return Err(CommandError::Plain("missing expire time")),
+                (_, Some(unit)) => store.ttl = Ttl::At(arguments::deadline(args.int()?, unit, keys)?),
+                _ => return Err(CommandError::quoting("unknown argument: ", option.raw, "")),
+            }
+        }
+    }
+
+    fn names(&self) -> impl ExactSizeIterator<Item = &'a [u8]> + use<'a> {
+        self.pairs.pairs().map(|(name, _)| name)
+    }
+
+    fn is_allowed(&self, hash: Option<&Hash>) -> bool {
+        let exists = |name| hash.is_some_and(|hash| hash.get(name).is_some());
+        self.key_exists.is_none_or(|wanted| hash.is_some() == wanted)
+            && self.fields_exist.is_none_or(|wanted| self.names().all(|name| exists(name) == wanted))
+    }
+
+    fn apply(&self, hash: &mut Hash, limits: &Encoding) {
+        hash.prepare_for(self.names().len(), limits);
+        for (name, value) in self.pairs.pairs() {
+            let deadline = match self.ttl {
+                Ttl::Clear => None,
+                Ttl::Keep => hash.get(name).and_then(|field| field.deadline),
+                Ttl::At(deadline) => Some(deadline),
+            };
+            hash.insert(name, value, deadline, limits);
+        }
+    }
+
+    fn propagate(&self, slot: &mut Slot<'_, Hash>) {
+        if !slot.is_propagating() {
+            return;
+        }
+        slot.propagate([b"HSET", self.key].into_iter().chain(self.pairs.iter()));
+        match self.ttl {
+            Ttl::Clear => {}
+            Ttl::At(deadline) => propagate_deadline(slot, self.key, Some(deadline), self.names()),
+            Ttl::Keep => {
+                for name in self.names() {
+                    if let Some(kept) = slot.get().and_then(|hash| hash.get(name)?.deadline) {
+                        propagate_deadline(slot, self.key, Some(kept), [name].into_iter());
+                    }
+                }
+            }
+        }
+    }
+}
+
+fn counted_pairs(mut args: Args<'_>) -> Result<Words<'_>, CommandError> {
+    if args.len() < 3 {
+        return Err(CommandError::Arity);
+    }
+    let count = args.at_least(1, CommandError::Plain("invalid number of fields"))?;
+    if count.checked_mul(2) == Some(args.len()) { Ok(args.rest()) } else { Err(CommandError::Arity) }
+}

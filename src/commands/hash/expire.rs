@@ -1,0 +1,130 @@
+//! Setting, reading and removing the deadlines of fields.
+
+use super::arguments::{self, BAD_COUNT};
+use super::{HDEL, HEXPIRE, HPERSIST, propagate_deadline, propagate_removal, spec};
+use crate::commands::deadline::{Condition, Unit};
+use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::resp::{Reply, Words};
+use crate::spec::{Access, Args, CommandError, Keyword, Spec};
+use crate::sys::clock::Millis;
+use crate::value::Hash;
+use crate::value::hash::Field;
+
+const fn writer(name: &'static str, arity: i32) -> Spec {
+    spec(name, arity).write().fast().key(1, Access::CHANGE).element(-1)
+}
+
+const fn reader(name: &'static str) -> Spec {
+    spec(name, -5).read().fast().key(1, Access::READ).element(-1)
+}
+
+const FIELDS: &str = "key <FIELDS numfields:int field ...>";
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    data(writer("hexpire", -6).doc("7.4.0", "key seconds:int [NX|XX|GT|LT] <FIELDS numfields:int field ...>",
+        "Makes fields expire in so many seconds."), |cx, args| hexpire(cx, args, Unit::Seconds)),
+    data(writer("hpexpire", -6).doc("7.4.0", "key milliseconds:int [NX|XX|GT|LT] <FIELDS numfields:int field ...>",
+        "Makes fields expire in so many milliseconds."), |cx, args| hexpire(cx, args, Unit::Millis)),
+    data(writer("hexpireat", -6).doc("7.4.0", "key unix-time-seconds:time [NX|XX|GT|LT] <FIELDS numfields:int field ...>",
+        "Makes fields expire at a Unix time in seconds."), |cx, args| hexpire(cx, args, Unit::UnixSeconds)),
+    data(writer("hpexpireat", -6).doc("7.4.0", "key unix-time-milliseconds:time [NX|XX|GT|LT] <FIELDS numfields:int field ...>",
+        "Makes fields expire at a Unix time in milliseconds."), |cx, args| hexpire(cx, args, Unit::UnixMillis)),
+    data(writer("hpersist", -5).doc("7.4.0", FIELDS, "Keeps fields from expiring."), hpersist),
+    data(reader("httl").tips("nondeterministic_output").doc("7.4.0", FIELDS, "Tells how many seconds fields have left."),
+        |cx, args| httl(cx, args, Unit::Seconds)),
+    data(reader("hpttl").tips("nondeterministic_output").doc("7.4.0", FIELDS, "Tells how many milliseconds fields have left."),
+        |cx, args| httl(cx, args, Unit::Millis)),
+    data(reader("hexpiretime").doc("7.4.0", FIELDS, "Tells when fields expire, as a Unix time in seconds."),
+        |cx, args| httl(cx, args, Unit::UnixSeconds)),
+    data(reader("hpexpiretime").doc("7.4.0", FIELDS, "Tells when fields expire, as a Unix time in milliseconds."),
+        |cx, args| httl(cx, args, Unit::UnixMillis)),
+];
+
+// What these commands reply for each field.
+const NO_FIELD: i64 = -2;
+const NO_DEADLINE: i64 = -1;
+const REFUSED: i64 = 0;
+const CHANGED: i64 = 1;
+const DELETED: i64 = 2;
+
+fn hexpire(cx: &mut Ctx<'_>, mut args: Args<'_>, unit: Unit) -> Outcome {
+    let key = args.bytes()?;
+    cx.keys.peek::<Hash>(key)?;
+    let deadline = arguments::deadline(args.int()?, unit, &cx.keys)?;
+    let mut condition = Condition::empty();
+    // A Valkey master may pass on several.
+    while let Some(more) = args.peek().and_then(|word| Condition::of_option(&Keyword::new(word)))
+        && (condition.is_empty() || cx.keys.is_replaying())
+    {
+        condition |= more;
+        args.optional();
+    }
+    let names = arguments::names(args, CommandError::Plain("Parameter `numFields` should be greater than 0"))?;
+    let accepted = if cx.keys.has_passed(deadline) { DELETED } else { CHANGED };
+    retime(cx, key, names, Some(deadline), |out, field| {
+        let allowed = field.map(|field| condition.allows(field.deadline, deadline));
+        out.int(allowed.map_or(NO_FIELD, |allowed| if allowed { accepted } else { REFUSED }));
+        allowed == Some(true)
+    })
+}
+
+fn hpersist(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let key = args.bytes()?;
+    cx.keys.peek::<Hash>(key)?;
+    retime(cx, key, arguments::names(args, BAD_COUNT)?, None, |out, field| {
+        let code = field.map_or(NO_FIELD, |field| field.deadline.map_or(NO_DEADLINE, |_| CHANGED));
+        out.int(code);
+        code == CHANGED
+    })
+}
+
+/// Gives fields a deadline or none; one that has passed deletes them. For each name, `decide`
+/// replies and tells whether to change the field.
+pub fn retime(
+    cx: &mut Ctx<'_>,
+    key: &[u8],
+    names: Words<'_>,
+    deadline: Option<Millis>,
+    decide: impl Fn(&mut Reply<'_>, Option<Field<'_>>) -> bool,
+) -> Outcome {
+    let has_passed = deadline.is_some_and(|deadline| cx.keys.has_passed(deadline));
+    let (mut slot, mut changed) = (cx.keys.write_hash(key, names.iter())?, Vec::new());
+    cx.out.array(names.len());
+    if deadline.is_some() && slot.exists() {
+        slot.edit(Hash::prepare_for_deadlines);
+    }
+    for name in names.iter() {
+        if decide(&mut cx.out, slot.get().and_then(|hash| hash.get(name))) {
+            changed.push(name);
+            match has_passed {
+                true => _ = slot.edit(|hash| hash.remove(name)),
+                false => slot.edit(|hash| hash.set_deadline(name, deadline)),
+            }
+        }
+    }
+    if has_passed {
+        slot.count_expired_fields(changed.len());
+        propagate_removal(&mut slot, key, &changed);
+        slot.commit_many(HDEL, changed.len());
+    } else {
+        propagate_deadline(&mut slot, key, deadline, changed.iter().copied());
+        slot.commit_many(deadline.map_or(HPERSIST, |_| HEXPIRE), changed.len());
+    }
+    Ok(Flow::Done)
+}
+
+fn httl(cx: &mut Ctx<'_>, mut args: Args<'_>, unit: Unit) -> Outcome {
+    /// A field's time is rounded up to a whole second.
+    const ROUNDING: Millis = 999;
+    let (now, horizon) = (cx.keys.now(), cx.keys.horizon());
+    let (hash, names) = (cx.keys.read::<Hash>(args.bytes()?)?, arguments::names(args, BAD_COUNT)?);
+    cx.out.array(names.len());
+    for name in names.iter() {
+        let field = hash.and_then(|hash| hash.get(name)).filter(|field| field.outlives(horizon));
+        cx.out.int(field.map_or(NO_FIELD, |field| {
+            field.deadline.map_or(NO_DEADLINE, |deadline| unit.amount(deadline, now, ROUNDING))
+        }));
+    }
+    Ok(Flow::Done)
+}

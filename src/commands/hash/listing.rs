@@ -1,0 +1,132 @@
+//! Reading fields without knowing their names: all, a page, or a random few.
+
+use rand::seq::IteratorRandom;
+
+use super::spec;
+use crate::collections::Rng;
+use crate::collections::listpack::Element;
+use crate::commands::sample::{Population, Sample};
+use crate::commands::scan::{self, Scan, Subject};
+use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::resp::Reply;
+use crate::spec::{Access, Args, Spec};
+use crate::sys::clock::Millis;
+use crate::text::number::Text;
+use crate::value::hash::Field;
+use crate::value::{Hash, Stored};
+
+const fn reader(name: &'static str, arity: i32, tips: &'static str) -> Spec {
+    spec(name, arity).read().key(1, Access::READ).tips(tips)
+}
+
+const ANY_ORDER: &str = "nondeterministic_output_order";
+const ANY_OUTPUT: &str = "nondeterministic_output";
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    data(reader("hgetall", 2, ANY_ORDER).doc("2.0.0", "key", "Reads every field, with its value."), list::<true, true>),
+    data(reader("hkeys", 2, ANY_ORDER).doc("2.0.0", "key", "Lists the names of the fields."), list::<true, false>),
+    data(reader("hvals", 2, ANY_ORDER).doc("2.0.0", "key", "Lists the values of the fields."), list::<false, true>),
+    data(reader("hscan", -3, ANY_OUTPUT)
+        .doc("2.8.0", "key cursor:int [MATCH pattern:pattern] [COUNT count:int] [NOVALUES]", "Walks the fields, a few at a time."), hscan),
+    data(reader("hrandfield", -2, ANY_OUTPUT)
+        .doc("6.2.0", "key [count:int [WITHVALUES]]", "Picks fields at random; a negative count allows repeats."), hrandfield),
+];
+
+/// The fields of a hash that are not due.
+#[derive(Clone, Copy)]
+struct Live<'a> {
+    hash: &'a Hash,
+    horizon: Millis,
+}
+
+fn list<const NAMES: bool, const VALUES: bool>(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let (horizon, out) = (cx.keys.horizon(), &mut cx.out);
+    let live = cx.keys.read::<Hash>(args.bytes()?)?.map(|hash| Live { hash, horizon });
+    let count = live.map_or(0, Live::count);
+    if NAMES && VALUES { out.map(count) } else { out.array(count) }
+    live.into_iter().flat_map(Live::items).for_each(|field| {
+        if NAMES {
+            write_element(out, field.name);
+        }
+        if VALUES {
+            write_element(out, field.value);
+        }
+    });
+    Ok(Flow::Done)
+}
+
+#[inline(always)]
+fn write_element(out: &mut Reply<'_>, element: Element<'_>) {
+    match element {
+        Element::Bytes(bytes) => out.bulk(bytes),
+        Element::Int(number) => out.bulk(itoa::Buffer::new().format(number)),
+    }
+}
+
+fn hscan(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let (key, cursor, horizon) = (args.bytes()?, scan::cursor(args.bytes()?)?, cx.keys.horizon());
+    let Some(hash) = cx.keys.read::<Hash>(key)? else { return scan::reply_empty(&mut cx.out) };
+    let scan = Scan::parse(args, Subject::Fields)?;
+    scan.reply(&mut cx.out, cursor, |cursor, page| {
+        hash.scan(cursor, |field| {
+            if !field.outlives(horizon) {
+                page.skip();
+            } else if page.add(&field.name.text()) && !scan.no_values {
+                page.add_value(&field.value.text());
+            }
+        })
+    })
+}
+
+fn hrandfield(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let (key, horizon) = (args.bytes()?, cx.keys.horizon());
+    let sample = args.peek().map(|_| Sample::parse(args, Some("WITHVALUES"))).transpose()?;
+    if cx.keys.read::<Hash>(key)?.is_some_and(|hash| hash.next_due() < horizon) {
+        while cx.keys.reclaim_some_fields(key) {}
+    }
+    let live = cx.keys.peek::<Hash>(key)?.map(|hash| Live { hash, horizon });
+    let live = live.filter(|live| live.hash.next_due() >= horizon || live.items().next().is_some());
+    match sample {
+        Some(sample) => return sample.reply(live, &mut cx.out, cx.rng, cx.config),
+        None => cx.out.bulk_or_null(live.map(|live| live.pick(cx.rng).name.text())),
+    }
+    Ok(Flow::Done)
+}
+
+impl Live<'_> {
+    #[inline]
+    fn count(self) -> usize {
+        if self.hash.next_due() < self.horizon { self.items().count() } else { self.hash.len() }
+    }
+}
+
+/// Only a replica, or a server whose writes are paused, draws from a hash with due fields.
+impl<'a> Population for Live<'a> {
+    type Item = Field<'a>;
+
+    fn size(self) -> usize {
+        self.count()
+    }
+
+    #[inline]
+    fn items(self) -> impl Iterator<Item = Field<'a>> {
+        self.hash.iter().filter(move |field| field.outlives(self.horizon))
+    }
+
+    fn pick(self, rng: &mut Rng) -> Field<'a> {
+        /// Draws after which a walk is the surer way to a field that is not due.
+        const DRAWS: usize = 64;
+        let mut draws = (0..DRAWS).filter_map(|_| self.hash.random(rng));
+        let drawn = draws.find(|field| field.outlives(self.horizon));
+        drawn.or_else(|| self.items().choose(rng)).expect("a population is never empty")
+    }
+
+    fn name<'f>(field: &'f Field<'a>) -> Text<'f> {
+        field.name.text()
+    }
+
+    fn write_value(field: Field<'a>, out: &mut Reply<'_>) {
+        write_element(out, field.value);
+    }
+}

@@ -1,0 +1,178 @@
+//! The 80-bit floats in which Redis adds on x86-64, in software, so every machine gets the same sum.
+
+use std::fmt;
+
+use rustc_apfloat::ieee::X87DoubleExtended as Extended;
+use rustc_apfloat::{Float, Round, Status};
+
+/// The longest text that Redis reads as a number. It also bounds the time that parsing takes.
+const MAX_TEXT: usize = 5119;
+
+/// No text of that length can bring a larger exponent back into range.
+const MAX_EXPONENT: i32 = 50_000;
+
+const DECIMALS: usize = 17;
+
+#[derive(Clone, Copy, Debug)]
+pub struct LongDouble(Extended);
+
+impl LongDouble {
+    pub const ZERO: Self = Self(Extended::ZERO);
+
+    /// Parses as C's `strtold` does, but refuses spaces, NaN and values out of range.
+    pub fn parse(text: &[u8]) -> Option<Self> {
+        let text = str::from_utf8(text).ok().filter(|text| text.len() <= MAX_TEXT)?;
+        let magnitude = match &*text.strip_prefix(['+', '-']).unwrap_or(text).to_ascii_lowercase() {
+            "inf" | "infinity" => Extended::INFINITY,
+            digits => parse_finite(digits)?,
+        };
+        Some(Self(if text.starts_with('-') { -magnitude } else { magnitude }))
+    }
+
+    pub fn is_finite(self) -> bool {
+        self.0.is_finite()
+    }
+
+    /// The sum, if it is finite.
+    pub fn checked_add(self, other: Self) -> Option<Self> {
+        Some(Self((self.0 + other.0).value)).filter(|sum| sum.is_finite())
+    }
+
+    /// The magnitude as a significand and the power of two that multiplies it.
+    fn parts(self) -> (u64, i32) {
+        const BIAS: i32 = 16_383 + 63;
+        let bits = self.0.to_bits();
+        (bits as u64, ((bits >> 64) as i32 & 0x7FFF).max(1) - BIAS)
+    }
+}
+
+/// Checks the syntax itself, and hands the library only the plainest spelling.
+fn parse_finite(text: &str) -> Option<Extended> {
+    let (prefix, radix, mark) = if text.starts_with("0x") { ("0x", 16, 'p') } else { ("", 10, 'e') };
+    let text = &text[prefix.len()..];
+    let (mantissa, exponent) = text.split_once(mark).unwrap_or((text, "0"));
+    let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
+    let digits = [whole, fraction].concat();
+    if digits.is_empty() || !digits.chars().all(|digit| digit.is_digit(radix)) {
+        return None;
+    }
+    let exponent = parse_exponent(exponent)? - fraction.len() as i32 * if radix == 16 { 4 } else { 1 };
+    let digits = digits.trim_start_matches('0');
+    if digits.is_empty() {
+        return Some(Extended::ZERO);
+    }
+    // The library caps the exponents that it reads, so it gets one that is near the true one.
+    let exponent = exponent + (digits.len() as i32 - 1) * if radix == 16 { 4 } else { 1 };
+    let plain = format!("{prefix}{}.{}0{mark}{exponent}", &digits[..1], &digits[1..]);
+    let parsed = Extended::from_str_r(&plain, Round::NearestTiesToEven).ok()?;
+    (!parsed.status.contains(Status::OVERFLOW) && parsed.value.is_finite_non_zero()).then_some(parsed.value)
+}
+
+fn parse_exponent(text: &str) -> Option<i32> {
+    let digits = Some(text.strip_prefix(['+', '-']).unwrap_or(text)).filter(|digits| !digits.is_empty())?;
+    let magnitude = digits.chars().try_fold(0, |sum: i32, digit| {
+        Some((sum * 10 + digit.to_digit(10)? as i32).min(MAX_EXPONENT))
+    })?;
+    Some(if text.starts_with('-') { -magnitude } else { magnitude })
+}
+
+/// A finite number to 17 decimals, without an exponent, trailing zeroes or a negative zero.
+impl fmt::Display for LongDouble {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const ONE: u128 = 10u128.pow(DECIMALS as u32);
+        let ((significand, power), sign) = (self.parts(), if self.0.is_negative() { "-" } else { "" });
+        if power > 0 {
+            f.write_str(sign)?;
+            return write_shifted(f, significand, power.unsigned_abs());
+        }
+        let scaled = shift_rounding_to_even(u128::from(significand) * ONE, power.unsigned_abs());
+        match (scaled / ONE, scaled % ONE) {
+            (0, 0) => f.write_str("0"),
+            (whole, 0) => write!(f, "{sign}{whole}"),
+            (whole, fraction) => {
+                write!(f, "{sign}{whole}.{}", format!("{fraction:0DECIMALS$}").trim_end_matches('0'))
+            }
+        }
+    }
+}
+
+/// Divides a number below 2^126 by `2^shift`.
+fn shift_rounding_to_even(number: u128, shift: u32) -> u128 {
+    match shift {
+        0 => number,
+        127.. => 0,
+        _ => (number + (1 << (shift - 1)) - 1 + (number >> shift & 1)) >> shift,
+    }
+}
+
+/// Writes every digit of `significand * 2^shift`.
+fn write_shifted(f: &mut fmt::Formatter<'_>, significand: u64, mut shift: u32) -> fmt::Result {
+    const BASE: u64 = 1_000_000_000;
+    let mut limbs = vec![significand % BASE, significand / BASE % BASE, significand / BASE / BASE];
+    while shift > 0 {
+        let (step, mut carry) = (shift.min(BASE.ilog2()), 0);
+        for limb in &mut limbs {
+            let sum = (*limb << step) + carry;
+            (carry, *limb) = (sum / BASE, sum % BASE);
+        }
+        limbs.extend((carry > 0).then_some(carry));
+        shift -= step;
+    }
+    write!(f, "{}", limbs.pop().unwrap_or(0))?;
+    limbs.iter().rev().try_for_each(|limb| write!(f, "{limb:09}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn sum(first: &str, second: &str) -> Option<String> {
+        let [first, second] = [first, second].map(|text| LongDouble::parse(text.as_bytes()));
+        Some(first?.checked_add(second?)?.to_string())
+    }
+
+    #[test]
+    fn sums_print_as_in_redis() {
+        for (first, second, expected) in [
+            ("0.1", "0.2", "0.3"),
+            ("10.5", "5.0E3", "5010.5"),
+            ("1000", "0.1", "1000.09999999999999998"),
+            ("-1e-18", "-0", "0"),
+            ("0x1.8p1", "+.5", "3.5"),
+            ("0XA", "-1.", "9"),
+            ("1e30", "0e99999999999", "1000000000000000000024696061952"),
+            ("0x1p-18", "0", "0.00000381469726562"),
+            ("1e-4950", "1", "1"),
+        ] {
+            assert_eq!(sum(first, second).as_deref(), Some(expected), "{first} + {second}");
+        }
+        assert_eq!(sum("1e4932", "0").map(|text| text.len()), Some(4933));
+        assert_eq!(sum(&format!("0.{}1e5001", "0".repeat(5000)), "0").as_deref(), Some("1"));
+    }
+
+    #[test]
+    fn refuses_what_redis_refuses() {
+        let long = format!("0.{}", "1".repeat(MAX_TEXT));
+        for text in ["", " 1", "1 ", "nan", ".", "--1", "1e", "1e+", "0x", "1\0", "1e4933", "1e-5000", "0x1p99999", &long] {
+            assert!(LongDouble::parse(text.as_bytes()).is_none(), "{text:?}");
+        }
+        assert_eq!((sum("inf", "1"), sum("1e4932", "1e4932")), (None, None));
+    }
+
+    proptest! {
+        #[test]
+        fn a_double_prints_as_the_standard_library_prints_it(significand in 1..1u64 << 53, power in -120..900) {
+            let expected = format!("{:.17}", significand as f64 * 2f64.powi(power));
+            let expected = expected.trim_end_matches('0').trim_end_matches('.');
+            let printed = sum(&format!("{significand:#x}p{power}"), "0");
+            prop_assert_eq!(printed.as_deref(), Some(expected));
+        }
+
+        #[test]
+        fn what_it_prints_it_reads_back(text in "[-+]?(0x)?[0-9a-f]{0,25}\\.?[0-9]{0,25}([ep][-+]?[0-9]{0,5})?") {
+            prop_assert!(sum(&text, "0").is_none_or(|printed| sum(&printed, "0").is_some()));
+        }
+    }
+}
