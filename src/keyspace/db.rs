@@ -7,7 +7,7 @@ use crate::collections::Rng;
 use crate::collections::deadlines::Deadlines;
 use crate::collections::dict::{Dict, KeyHash, Place};
 use crate::sys::clock::Millis;
-use crate::value::Entry;
+use crate::value::{Entry, Hash, Typed};
 
 /// Where a key belongs, whether or not it exists.
 #[derive(Clone, Copy, Debug, Default)]
@@ -25,6 +25,7 @@ pub struct Db {
     /// Keys with a deadline, and the sum of their deadlines.
     volatile: usize,
     deadline_sum: i128,
+    volatile_hashes: usize,
     /// Shards that may have tidying to do, from `tidy_cursor` on.
     untidy: usize,
     tidy_cursor: usize,
@@ -35,7 +36,16 @@ impl Db {
         let mut due = Deadlines::default();
         due.resize(shards);
         let shards = (0..shards).map(|_| Shard::default()).collect();
-        Self { shards, due, len: 0, volatile: 0, deadline_sum: 0, untidy: 0, tidy_cursor: 0 }
+        Self {
+            shards,
+            due,
+            len: 0,
+            volatile: 0,
+            deadline_sum: 0,
+            volatile_hashes: 0,
+            untidy: 0,
+            tidy_cursor: 0,
+        }
     }
 
     pub(super) fn empty_twin(&self) -> Self {
@@ -54,6 +64,11 @@ impl Db {
     /// The number of keys with a deadline.
     pub fn volatile(&self) -> usize {
         self.volatile
+    }
+
+    /// The number of hashes in which a field has a deadline.
+    pub fn volatile_hashes(&self) -> usize {
+        self.volatile_hashes
     }
 
     pub fn average_ttl(&self, now: Millis) -> Millis {
@@ -135,6 +150,7 @@ impl Db {
     #[inline]
     pub(super) fn insert_new(&mut self, home: Home, entry: Entry) -> Place {
         self.recount(None, entry.deadline());
+        self.recount_hashes(false, has_field_deadlines(&entry));
         (self.len, self.untidy) = (self.len + 1, self.shards.len());
         self.shards[home.shard].dict.insert_new(home.hash, entry)
     }
@@ -142,6 +158,7 @@ impl Db {
     pub(super) fn remove_at(&mut self, home: Home, place: Place) -> Entry {
         let entry = self.shards[home.shard].dict.remove_at(place);
         self.recount(entry.deadline(), None);
+        self.recount_hashes(has_field_deadlines(&entry), false);
         (self.len, self.untidy) = (self.len - 1, self.shards.len());
         entry
     }
@@ -152,6 +169,12 @@ impl Db {
             self.volatile = self.volatile + usize::from(new.is_some()) - usize::from(old.is_some());
             self.deadline_sum += i128::from(new.unwrap_or(0)) - i128::from(old.unwrap_or(0));
         }
+    }
+
+    /// Notes whether a value had fields with deadlines, and whether it has now.
+    #[inline]
+    pub(super) fn recount_hashes(&mut self, before: bool, after: bool) {
+        self.volatile_hashes = self.volatile_hashes + usize::from(after) - usize::from(before);
     }
 
     #[inline]
@@ -170,4 +193,9 @@ impl Db {
         }
         false
     }
+}
+
+#[inline]
+pub(super) fn has_field_deadlines(entry: &Entry) -> bool {
+    Hash::view(entry).is_some_and(Hash::has_deadlines)
 }

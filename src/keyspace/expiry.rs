@@ -77,7 +77,9 @@ impl Keyspace {
         for key in due_keys.words().iter() {
             let home = self.databases[db].home(key);
             match self.databases[db].find(home, key) {
-                Some((place, entry)) if self.is_expired(entry) => self.expire(db, home, place, config),
+                Some((place, entry)) if self.is_expired(entry) => {
+                    self.expire(db, home, place, config)
+                }
                 Some(_) => self.expire_fields(db, home, key, config),
                 None => {}
             }

@@ -87,6 +87,8 @@ impl Slot<'_, Hash> {
     fn expire_fields(&mut self, remove: impl FnOnce(&mut Hash, &mut Argv)) {
         let mut removed = Argv::default();
         self.edit(|hash| remove(hash, &mut removed));
+        // Removal brings no deadline forward, and an emptied hash is seen to below.
+        self.lent = false;
         let names = removed.words();
         if names.is_empty() {
             return;
@@ -115,7 +117,9 @@ mod tests {
         for number in 0..fields {
             let mut keys = space.keys(0, config);
             let mut slot = keys.write_hash(b"h", []).unwrap();
-            slot.edit(|hash| hash.insert(&number.to_le_bytes(), b"v", deadline(number), &config.encoding));
+            slot.edit(|hash| {
+                hash.insert(&number.to_le_bytes(), b"v", deadline(number), &config.encoding)
+            });
         }
         space.now = 20;
         space
@@ -129,7 +133,8 @@ mod tests {
     fn due_fields_leave_in_bounded_steps_and_take_the_key_with_them() {
         let config = Config::default();
         for fields in [10, 50_000] {
-            let mut space = space_with(&config, fields, |number| Some(10 + 20 * Millis::from(number % 2)));
+            let mut space =
+                space_with(&config, fields, |number| Some(10 + 20 * Millis::from(number % 2)));
             for (now, left, volatile) in [(20, fields as usize / 2, 1), (40, 0, 0)] {
                 space.now = now;
                 let mut before = space.stats.expired_fields;

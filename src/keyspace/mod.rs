@@ -6,6 +6,7 @@
 mod db;
 mod effects;
 mod expiry;
+mod fields;
 mod import;
 mod keys;
 mod prefetch;
@@ -36,6 +37,7 @@ pub struct Stats {
     pub hits: u64,
     pub misses: u64,
     pub expired_keys: u64,
+    pub expired_fields: u64,
 }
 
 pub struct Keyspace {

@@ -7,7 +7,7 @@
 use std::marker::PhantomData;
 use std::mem;
 
-use super::db::Home;
+use super::db::{Home, has_field_deadlines};
 use super::{Event, Keys, usage};
 use crate::collections::dict::Place;
 use crate::sys::clock::Millis;
@@ -25,14 +25,14 @@ pub enum Ttl {
 pub enum Any {}
 
 pub struct Slot<'k, T = Any> {
-    keys: Keys<'k>,
-    key: &'k [u8],
+    pub(super) keys: Keys<'k>,
+    pub(super) key: &'k [u8],
     home: Home,
     place: Option<Place>,
     /// The key did not exist when the slot was opened, and no event has said that it does now.
-    is_new: bool,
+    pub(super) is_new: bool,
     /// The value may have been changed in place since it was last settled.
-    lent: bool,
+    pub(super) lent: bool,
     holds: PhantomData<T>,
 }
 
@@ -213,7 +213,8 @@ impl<'k, T> Slot<'k, T> {
         if let Some(place) = self.place {
             let (deadline, held) = (entry.deadline(), database.at_mut(self.home, place));
             entry.set_usage(held.usage());
-            let old = mem::replace(held, entry);
+            let (is_volatile, old) = (has_field_deadlines(&entry), mem::replace(held, entry));
+            database.recount_hashes(has_field_deadlines(&old), is_volatile);
             database.recount(old.deadline(), deadline);
             space.reaper.dispose(old, config.memory.lazy_server_del);
         } else {

@@ -12,6 +12,7 @@ pub enum CommandError {
     /// A count that may be zero but not negative.
     NotPositive,
     Overflow,
+    NotFinite,
     NoSuchKey,
     IndexOutOfRange,
     DatabaseOutOfRange,
@@ -58,6 +59,7 @@ impl CommandError {
             Self::NotFloat => "value is not a valid float",
             Self::NotPositive => "value is out of range, must be positive",
             Self::Overflow => "increment or decrement would overflow",
+            Self::NotFinite => "increment would produce NaN or Infinity",
             Self::NoSuchKey => "no such key",
             Self::IndexOutOfRange => "index out of range",
             Self::DatabaseOutOfRange => "DB index is out of range",

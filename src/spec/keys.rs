@@ -69,8 +69,10 @@ pub enum Range {
         step: usize,
         share: usize,
     },
-    /// The first word says how many follow.
-    Counted,
+    /// The first word says how many follow, one every `step` words.
+    Counted {
+        step: usize,
+    },
     Unknown,
 }
 
@@ -85,8 +87,9 @@ impl KeySpec {
                 let available = words.len().checked_sub(first)? / share.max(1);
                 (first, available.checked_add_signed(last as isize + 1)?, step)
             }
-            Range::Counted => {
-                (first + 1, number::parse_int(words.get(first)?)?.try_into().ok()?, 1)
+            Range::Counted { step } => {
+                let keys = usize::try_from(number::parse_int(words.get(first)?)?).ok()?;
+                (first + 1, keys.min(words.len()) * step, step)
             }
             Range::Unknown => (first, 0, 1),
         };

@@ -135,7 +135,7 @@ impl Spec {
 
     /// As many keys as word `index` says, right after it.
     pub const fn counted_keys(self, index: usize, access: Access) -> Self {
-        self.key_spec(Start::Index(index), Range::Counted, access)
+        self.key_spec(Start::Index(index), Range::Counted { step: 1 }, access)
     }
 
     pub const fn key_spec(mut self, start: Start, range: Range, access: Access) -> Self {

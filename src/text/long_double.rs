@@ -48,7 +48,8 @@ impl LongDouble {
 
 /// Checks the syntax itself, and hands the library only the plainest spelling.
 fn parse_finite(text: &str) -> Option<Extended> {
-    let (prefix, radix, mark) = if text.starts_with("0x") { ("0x", 16, 'p') } else { ("", 10, 'e') };
+    let (prefix, radix, mark) =
+        if text.starts_with("0x") { ("0x", 16, 'p') } else { ("", 10, 'e') };
     let text = &text[prefix.len()..];
     let (mantissa, exponent) = text.split_once(mark).unwrap_or((text, "0"));
     let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
@@ -56,7 +57,8 @@ fn parse_finite(text: &str) -> Option<Extended> {
     if digits.is_empty() || !digits.chars().all(|digit| digit.is_digit(radix)) {
         return None;
     }
-    let exponent = parse_exponent(exponent)? - fraction.len() as i32 * if radix == 16 { 4 } else { 1 };
+    let exponent =
+        parse_exponent(exponent)? - fraction.len() as i32 * if radix == 16 { 4 } else { 1 };
     let digits = digits.trim_start_matches('0');
     if digits.is_empty() {
         return Some(Extended::ZERO);
@@ -65,11 +67,13 @@ fn parse_finite(text: &str) -> Option<Extended> {
     let exponent = exponent + (digits.len() as i32 - 1) * if radix == 16 { 4 } else { 1 };
     let plain = format!("{prefix}{}.{}0{mark}{exponent}", &digits[..1], &digits[1..]);
     let parsed = Extended::from_str_r(&plain, Round::NearestTiesToEven).ok()?;
-    (!parsed.status.contains(Status::OVERFLOW) && parsed.value.is_finite_non_zero()).then_some(parsed.value)
+    (!parsed.status.contains(Status::OVERFLOW) && parsed.value.is_finite_non_zero())
+        .then_some(parsed.value)
 }
 
 fn parse_exponent(text: &str) -> Option<i32> {
-    let digits = Some(text.strip_prefix(['+', '-']).unwrap_or(text)).filter(|digits| !digits.is_empty())?;
+    let digits =
+        Some(text.strip_prefix(['+', '-']).unwrap_or(text)).filter(|digits| !digits.is_empty())?;
     let magnitude = digits.chars().try_fold(0, |sum: i32, digit| {
         Some((sum * 10 + digit.to_digit(10)? as i32).min(MAX_EXPONENT))
     })?;
@@ -80,7 +84,8 @@ fn parse_exponent(text: &str) -> Option<i32> {
 impl fmt::Display for LongDouble {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         const ONE: u128 = 10u128.pow(DECIMALS as u32);
-        let ((significand, power), sign) = (self.parts(), if self.0.is_negative() { "-" } else { "" });
+        let ((significand, power), sign) =
+            (self.parts(), if self.0.is_negative() { "-" } else { "" });
         if power > 0 {
             f.write_str(sign)?;
             return write_shifted(f, significand, power.unsigned_abs());
@@ -90,7 +95,11 @@ impl fmt::Display for LongDouble {
             (0, 0) => f.write_str("0"),
             (whole, 0) => write!(f, "{sign}{whole}"),
             (whole, fraction) => {
-                write!(f, "{sign}{whole}.{}", format!("{fraction:0DECIMALS$}").trim_end_matches('0'))
+                write!(
+                    f,
+                    "{sign}{whole}.{}",
+                    format!("{fraction:0DECIMALS$}").trim_end_matches('0')
+                )
             }
         }
     }
@@ -155,7 +164,22 @@ mod tests {
     #[test]
     fn refuses_what_redis_refuses() {
         let long = format!("0.{}", "1".repeat(MAX_TEXT));
-        for text in ["", " 1", "1 ", "nan", ".", "--1", "1e", "1e+", "0x", "1\0", "1e4933", "1e-5000", "0x1p99999", &long] {
+        for text in [
+            "",
+            " 1",
+            "1 ",
+            "nan",
+            ".",
+            "--1",
+            "1e",
+            "1e+",
+            "0x",
+            "1\0",
+            "1e4933",
+            "1e-5000",
+            "0x1p99999",
+            &long,
+        ] {
             assert!(LongDouble::parse(text.as_bytes()).is_none(), "{text:?}");
         }
         assert_eq!((sum("inf", "1"), sum("1e4932", "1e4932")), (None, None));

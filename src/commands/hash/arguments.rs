@@ -7,7 +7,8 @@ use crate::spec::{Args, CommandError};
 use crate::sys::clock::Millis;
 use crate::value::hash::LAST_DEADLINE;
 
-pub const BAD_COUNT: CommandError = CommandError::Plain("Number of fields must be a positive integer");
+pub const BAD_COUNT: CommandError =
+    CommandError::Plain("Number of fields must be a positive integer");
 
 /// Reads `FIELDS`, a count and that many names, which end the command.
 pub fn names<'a>(mut args: Args<'a>, bad_count: CommandError) -> Result<Words<'a>, CommandError> {
@@ -15,10 +16,14 @@ pub fn names<'a>(mut args: Args<'a>, bad_count: CommandError) -> Result<Words<'a
         return Err(CommandError::Arity);
     }
     if !args.accept("FIELDS") {
-        return Err(CommandError::Plain("Mandatory argument FIELDS is missing or not at the right position"));
+        return Err(CommandError::Plain(
+            "Mandatory argument FIELDS is missing or not at the right position",
+        ));
     }
     if args.at_least(1, bad_count)? != args.len() {
-        return Err(CommandError::Plain("The `numfields` parameter must match the number of arguments"));
+        return Err(CommandError::Plain(
+            "The `numfields` parameter must match the number of arguments",
+        ));
     }
     Ok(args.rest())
 }
@@ -30,7 +35,9 @@ pub fn deadline(amount: i64, unit: Unit, keys: &Keys<'_>) -> Result<Millis, Comm
     }
     match unit.deadline(amount, keys.now())? {
         // Valkey allows later ones, and a replica must not refuse what its master did.
-        deadline if deadline > LAST_DEADLINE && !keys.is_replaying() => Err(CommandError::InvalidExpireTime),
+        deadline if deadline > LAST_DEADLINE && !keys.is_replaying() => {
+            Err(CommandError::InvalidExpireTime)
+        }
         deadline => Ok(deadline.min(LAST_DEADLINE)),
     }
 }

@@ -85,7 +85,8 @@ fn hsetex(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
     slot.edit(|hash| store.apply(hash, &cx.config.encoding));
     let count = store.names().len();
     if has_passed {
-        let removed: Vec<_> = slot.edit(|hash| store.names().filter(|name| hash.remove(name)).collect());
+        let removed: Vec<_> =
+            slot.edit(|hash| store.names().filter(|name| hash.remove(name)).collect());
         slot.count_expired_fields(removed.len());
         propagate_removal(&mut slot, store.key, &removed);
         slot.notify(HSET);
@@ -104,7 +105,8 @@ fn hsetex(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
 impl<'a> Store<'a> {
     fn parse(mut args: Args<'a>, keys: &Keys<'_>) -> Result<Self, CommandError> {
         const ONE_CONDITION: &str = "Only one of FXX or FNX arguments can be specified";
-        const ONE_TTL: &str = "Only one of EX, PX, EXAT, PXAT or KEEPTTL arguments can be specified";
+        const ONE_TTL: &str =
+            "Only one of EX, PX, EXAT, PXAT or KEEPTTL arguments can be specified";
         let (key, pairs) = (args.bytes()?, Words::default());
         let mut store = Self { key, key_exists: None, fields_exist: None, ttl: Ttl::Clear, pairs };
         // A Valkey master may pass on NX, XX and options that repeat.
@@ -122,8 +124,12 @@ impl<'a> Store<'a> {
                 (b"FNX" | b"FXX", _) => store.fields_exist = Some(&*option == b"FXX"),
                 (b"NX" | b"XX", _) if !is_strict => store.key_exists = Some(&*option == b"XX"),
                 (b"KEEPTTL", _) => store.ttl = Ttl::Keep,
-                (_, Some(_)) if args.is_empty() => return Err(CommandError::Plain("missing expire time")),
-                (_, Some(unit)) => store.ttl = Ttl::At(arguments::deadline(args.int()?, unit, keys)?),
+                (_, Some(_)) if args.is_empty() => {
+                    return Err(CommandError::Plain("missing expire time"));
+                }
+                (_, Some(unit)) => {
+                    store.ttl = Ttl::At(arguments::deadline(args.int()?, unit, keys)?)
+                }
                 _ => return Err(CommandError::quoting("unknown argument: ", option.raw, "")),
             }
         }
@@ -136,7 +142,9 @@ impl<'a> Store<'a> {
     fn is_allowed(&self, hash: Option<&Hash>) -> bool {
         let exists = |name| hash.is_some_and(|hash| hash.get(name).is_some());
         self.key_exists.is_none_or(|wanted| hash.is_some() == wanted)
-            && self.fields_exist.is_none_or(|wanted| self.names().all(|name| exists(name) == wanted))
+            && self
+                .fields_exist
+                .is_none_or(|wanted| self.names().all(|name| exists(name) == wanted))
     }
 
     fn apply(&self, hash: &mut Hash, limits: &Encoding) {
@@ -175,5 +183,9 @@ fn counted_pairs(mut args: Args<'_>) -> Result<Words<'_>, CommandError> {
         return Err(CommandError::Arity);
     }
     let count = args.at_least(1, CommandError::Plain("invalid number of fields"))?;
-    if count.checked_mul(2) == Some(args.len()) { Ok(args.rest()) } else { Err(CommandError::Arity) }
+    if count.checked_mul(2) == Some(args.len()) {
+        Ok(args.rest())
+    } else {
+        Err(CommandError::Arity)
+    }
 }

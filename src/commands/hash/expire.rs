@@ -60,7 +60,10 @@ fn hexpire(cx: &mut Ctx<'_>, mut args: Args<'_>, unit: Unit) -> Outcome {
         condition |= more;
         args.optional();
     }
-    let names = arguments::names(args, CommandError::Plain("Parameter `numFields` should be greater than 0"))?;
+    let names = arguments::names(
+        args,
+        CommandError::Plain("Parameter `numFields` should be greater than 0"),
+    )?;
     let accepted = if cx.keys.has_passed(deadline) { DELETED } else { CHANGED };
     retime(cx, key, names, Some(deadline), |out, field| {
         let allowed = field.map(|field| condition.allows(field.deadline, deadline));

@@ -44,7 +44,11 @@ fn list<const NAMES: bool, const VALUES: bool>(cx: &mut Ctx<'_>, mut args: Args<
     let (horizon, out) = (cx.keys.horizon(), &mut cx.out);
     let live = cx.keys.read::<Hash>(args.bytes()?)?.map(|hash| Live { hash, horizon });
     let count = live.map_or(0, Live::count);
-    if NAMES && VALUES { out.map(count) } else { out.array(count) }
+    if NAMES && VALUES {
+        out.map(count)
+    } else {
+        out.array(count)
+    }
     live.into_iter().flat_map(Live::items).for_each(|field| {
         if NAMES {
             write_element(out, field.name);

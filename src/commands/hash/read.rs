@@ -35,11 +35,18 @@ fn hmget(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
 
 /// Replies for each name that follows the key, with its field unless that is missing or due.
 #[inline]
-fn each_field(cx: &mut Ctx<'_>, mut args: Args<'_>, write: impl Fn(&mut Reply<'_>, Option<Field<'_>>)) -> Outcome {
+fn each_field(
+    cx: &mut Ctx<'_>,
+    mut args: Args<'_>,
+    write: impl Fn(&mut Reply<'_>, Option<Field<'_>>),
+) -> Outcome {
     let (key, names, horizon) = (args.bytes()?, args.rest(), cx.keys.horizon());
     let hash = cx.keys.read::<Hash>(key)?;
     for name in names.iter() {
-        write(&mut cx.out, hash.and_then(|hash| hash.get(name)).filter(|field| field.outlives(horizon)));
+        write(
+            &mut cx.out,
+            hash.and_then(|hash| hash.get(name)).filter(|field| field.outlives(horizon)),
+        );
     }
     if hash.is_some_and(|hash| hash.next_due() < horizon) {
         cx.keys.reclaim_fields(key, names.iter());

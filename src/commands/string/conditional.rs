@@ -26,7 +26,8 @@ pub const COMMANDS: &[Command] = &[
 fn msetex(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let count = args.int_in(1..=i32::MAX.into());
     let count = count.map_err(|_| CommandError::Plain("invalid numkeys value or out of range"))?;
-    let (words, mut must_exist, mut expiry) = (args.take(count as usize * 2)?, None, Expiry::Unstated);
+    let (words, mut must_exist, mut expiry) =
+        (args.take(count as usize * 2)?, None, Expiry::Unstated);
     while let Some(option) = args.keyword() {
         match (&*option, must_exist) {
             (b"NX", None | Some(false)) => must_exist = Some(false),
@@ -35,7 +36,8 @@ fn msetex(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         }
     }
     let ttl = expiry.ttl(cx.keys.now(), Ttl::Clear, Ttl::Keep)?;
-    let allowed = must_exist.is_none_or(|wanted| words.pairs().all(|(key, _)| cx.keys.slot(key).exists() == wanted));
+    let allowed = must_exist
+        .is_none_or(|wanted| words.pairs().all(|(key, _)| cx.keys.slot(key).exists() == wanted));
     for (key, value) in words.pairs().filter(|_| allowed) {
         let mut slot = cx.keys.slot(key);
         match ttl {
@@ -58,8 +60,9 @@ fn delex(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         2 => return Err(CommandError::Plain("Invalid condition. Use IFEQ or IFNE")),
         _ => return Err(CommandError::Arity),
     };
-    delete_if(cx, key, condition)
-        .map_err(|_| CommandError::Plain("Key should be of string type if conditions are specified"))
+    delete_if(cx, key, condition).map_err(|_| {
+        CommandError::Plain("Key should be of string type if conditions are specified")
+    })
 }
 
 fn delete_if(cx: &mut Ctx<'_>, key: &[u8], condition: Condition<'_>) -> Outcome {

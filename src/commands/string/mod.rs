@@ -8,4 +8,10 @@ mod whole;
 
 use super::Family;
 
-pub const FAMILY: Family = &[whole::COMMANDS, counter::COMMANDS, range::COMMANDS, conditional::COMMANDS, subsequence::COMMANDS];
+pub const FAMILY: Family = &[
+    whole::COMMANDS,
+    counter::COMMANDS,
+    range::COMMANDS,
+    conditional::COMMANDS,
+    subsequence::COMMANDS,
+];

@@ -38,13 +38,18 @@ fn lcs(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     for key in keys {
         cx.keys.entry(key);
     }
-    let [Ok(first), Ok(second)] = keys.map(|key| cx.keys.peek::<Str>(key).map(Option::unwrap_or_default)) else {
+    let [Ok(first), Ok(second)] =
+        keys.map(|key| cx.keys.peek::<Str>(key).map(Option::unwrap_or_default))
+    else {
         return Err(CommandError::Plain("The specified keys must contain string values"));
     };
     let options = Options::parse(args)?;
     // Redis's limit, for four bytes a cell. It bounds the time as well as the memory.
-    if (first.len() + 1).saturating_mul(second.len() + 1) > cx.config.network.proto_max_bulk_len / 4 {
-        return Err(CommandError::Plain("Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len"));
+    if (first.len() + 1).saturating_mul(second.len() + 1) > cx.config.network.proto_max_bulk_len / 4
+    {
+        return Err(CommandError::Plain(
+            "Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len",
+        ));
     }
     let runs = common_runs(first, second);
     let len = runs.iter().map(|run| run.first.len()).sum();
@@ -55,7 +60,8 @@ fn lcs(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     } else if options.only_len {
         cx.out.count(len);
     } else {
-        cx.out.bulk(runs.into_iter().rev().map(|run| &first[run.first]).collect::<Vec<_>>().concat());
+        cx.out
+            .bulk(runs.into_iter().rev().map(|run| &first[run.first]).collect::<Vec<_>>().concat());
     }
     Ok(Flow::Done)
 }
@@ -73,7 +79,9 @@ impl Options {
             }
         }
         if options.only_len && options.positions {
-            return Err(CommandError::Plain("If you want both the length and indexes, please just use IDX."));
+            return Err(CommandError::Plain(
+                "If you want both the length and indexes, please just use IDX.",
+            ));
         }
         Ok(options)
     }
@@ -154,7 +162,8 @@ mod tests {
         for byte in first {
             let above = row.clone();
             for (index, other) in second.iter().enumerate() {
-                row[index + 1] = row[index].max(above[index + 1]).max(above[index] + usize::from(byte == other));
+                row[index + 1] =
+                    row[index].max(above[index + 1]).max(above[index] + usize::from(byte == other));
             }
         }
         row[second.len()]

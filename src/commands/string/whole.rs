@@ -118,7 +118,12 @@ pub enum Expiry<'a> {
 
 impl<'a> Expiry<'a> {
     /// Takes in one more option, which may repeat an earlier one but not contradict it.
-    pub fn with(self, option: &[u8], flag: &[u8], args: &mut Args<'a>) -> Result<Self, CommandError> {
+    pub fn with(
+        self,
+        option: &[u8],
+        flag: &[u8],
+        args: &mut Args<'a>,
+    ) -> Result<Self, CommandError> {
         match (self, Unit::of_option(option)) {
             (Self::Unstated | Self::Flag, None) if option == flag => Ok(Self::Flag),
             (Self::Unstated, Some(unit)) => Ok(Self::In(unit, args.bytes()?)),

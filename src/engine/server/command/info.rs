@@ -101,11 +101,11 @@ fn write_key_spec(out: &mut Reply<'_>, key: &KeySpec) {
             out.field("keystep").count(step);
             out.field("limit").count(share);
         }
-        Range::Counted => {
+        Range::Counted { step } => {
             open(out, "keynum", 3);
             out.field("keynumidx").int(0);
             out.field("firstkey").int(1);
-            out.field("keystep").int(1);
+            out.field("keystep").count(step);
         }
         Range::Unknown => open(out, "unknown", 0),
     }

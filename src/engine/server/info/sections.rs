@@ -90,6 +90,7 @@ pub fn stats(engine: &Engine, report: &mut Report) {
     report.field("instantaneous_input_kbps", format_args!("{:.2}", bytes_in / 1024.0));
     report.field("instantaneous_output_kbps", format_args!("{:.2}", bytes_out / 1024.0));
     report.field("rejected_connections", stats.rejected_connections);
+    report.field("expired_subkeys", keys.expired_fields);
     report.field("expired_keys", keys.expired_keys);
     report.field("keyspace_hits", keys.hits);
     report.field("keyspace_misses", keys.misses);
@@ -180,7 +181,10 @@ pub fn keyspace(engine: &Engine, report: &mut Report) {
             (db.len(), db.volatile(), db.average_ttl(engine.keyspace.now));
         report.field(
             format_args!("db{index}"),
-            format_args!("keys={keys},expires={expires},avg_ttl={average}"),
+            format_args!(
+                "keys={keys},expires={expires},avg_ttl={average},subexpiry={}",
+                db.volatile_hashes()
+            ),
         );
     }
 }
