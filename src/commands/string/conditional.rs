@@ -66,8 +66,8 @@ fn delex(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn delete_if(cx: &mut Ctx<'_>, key: &[u8], condition: Condition<'_>) -> Outcome {
-    let slot = cx.keys.slot(key);
-    let deleted = condition.holds(&slot)? && slot.delete(cx.config.memory.lazy_user_del);
+    let holds = condition.holds(&cx.keys.slot(key))?;
+    let deleted = holds && cx.keys.slot(key).delete(cx.config.memory.lazy_user_del);
     cx.out.flag(deleted);
     if deleted {
         cx.keys.propagate([b"DEL", key]);
