@@ -33,6 +33,8 @@ pub struct Traits {
     pub fixed: bool,
     /// `CONFIG SET` needs `enable-protected-configs`.
     pub protected: bool,
+    /// `CONFIG SET` is refused while data is loading.
+    pub steady: bool,
     /// Kept out of logs, `MONITOR` and the slow log.
     pub secret: bool,
     /// `CONFIG GET` shows it only when asked by its exact name.
@@ -48,6 +50,7 @@ impl Traits {
         alias: None,
         fixed: false,
         protected: false,
+        steady: false,
         secret: false,
         hidden: false,
         words: false,
@@ -64,6 +67,10 @@ impl Traits {
 
     pub const fn protected(self) -> Self {
         Self { protected: true, ..self }
+    }
+
+    pub const fn steady(self) -> Self {
+        Self { steady: true, ..self }
     }
 
     pub const fn secret(self) -> Self {

@@ -19,6 +19,11 @@ use crate::text::number;
 
 const READ_SIZE: usize = 128 << 10;
 
+#[cold]
+pub fn refusal() -> CommandError {
+    CommandError::coded("LOADING", "Redis is loading the dataset in memory")
+}
+
 impl Engine {
     #[inline]
     pub fn is_loading(&self) -> bool {
@@ -28,7 +33,7 @@ impl Engine {
     #[inline]
     pub(super) fn check_loading(&self, id: ClientId, spec: &Spec) -> Result<(), CommandError> {
         if self.is_loading() && self.needs_data(id, spec) {
-            return Err(CommandError::coded("LOADING", "Redis is loading the dataset in memory"));
+            return Err(refusal());
         }
         Ok(())
     }

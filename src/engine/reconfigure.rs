@@ -58,5 +58,6 @@ impl Engine {
     pub(super) fn reset_stats(&mut self) {
         self.stats = Stats::new(self.table.len());
         self.keyspace.stats = Default::default();
+        self.keyspace.reaper.reset_stats();
     }
 }

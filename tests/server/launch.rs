@@ -3,6 +3,7 @@
 use std::fs;
 use std::io::Write;
 use std::os::unix::net::UnixDatagram;
+use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, Output, Stdio};
 
 use crate::support::client::Client;
@@ -160,4 +161,20 @@ fn the_log_follows_rotation_level_and_format() {
     assert!(line.starts_with(&format!(r#"{{"pid":{},"role":"master","#, server.pid())), "{line}");
     assert!(line.contains(r#""level":"warning","message":"The directive 'dynamic-hz'"#), "{line}");
     assert_eq!(server.log(), "");
+}
+
+#[test]
+fn a_clients_text_cannot_start_a_log_line() {
+    let server = Server::start("");
+    server.client().run(r#"DEBUG LOG "a\r\nb\x1b""#);
+    assert!(server.log().contains(" # DEBUG LOG: a\\r\\nb\\u{1b}\n"));
+}
+
+#[test]
+fn a_panic_is_reported_and_aborts() {
+    let mut server = under_shell("ulimit -c 0; exec \"$@\"", "--loglevel nothing").started();
+    server.client().send("DEBUG PANIC");
+    assert_eq!(server.wait_for_exit().signal(), Some(libc::SIGABRT));
+    let phrases = ["BUG REPORT START", "DEBUG PANIC was called", "BUG REPORT END"];
+    assert!(phrases.iter().all(|phrase| server.log().contains(phrase)));
 }

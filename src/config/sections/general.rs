@@ -16,7 +16,7 @@ section! {
     /// File that holds the process id while the server runs.
     "pidfile" => pidfile: String = "", Text, fixed();
     /// Working directory, where data files are kept.
-    "dir" => dir: String = ".", Text, protected();
+    "dir" => dir: String = ".", Text, protected(), steady();
     /// Number of databases that SELECT can choose from.
     "databases" => databases: usize = "16", Int(1, INT_MAX), fixed();
     /// Times per second that background work runs, from 1 to 500.

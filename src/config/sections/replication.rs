@@ -41,7 +41,7 @@ section! {
     /// Waiting replicas that end that delay; 0 never does.
     "repl-diskless-sync-max-replicas" => diskless_sync_max_replicas: usize = "0", Int(0, INT_MAX);
     /// When a replica loads a full sync without a file.
-    "repl-diskless-load" => diskless_load: DisklessLoad = "disabled", OneOf;
+    "repl-diskless-load" => diskless_load: DisklessLoad = "disabled", OneOf, steady();
     /// Seconds between the master's pings.
     "repl-ping-replica-period" => ping_replica_period: u32 = "10", Int(1, INT_MAX), alias("repl-ping-slave-period");
     /// Seconds of silence after which a replication link is dropped.

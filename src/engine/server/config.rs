@@ -6,6 +6,7 @@ use super::help::help;
 use crate::commands::{Flow, Outcome};
 use crate::config::{self, Config, Directive};
 use crate::engine::call::Call;
+use crate::engine::loading;
 use crate::engine::table::{Command, container, server};
 use crate::spec::{Args, CommandError, Group, Spec};
 use crate::text::glob;
@@ -109,6 +110,8 @@ fn changes<'a>(call: &mut Call<'_>, mut args: Args<'a>) -> Result<Vec<Change<'a>
             return Err(failed(name, "can't set immutable config"));
         } else if directive.traits.protected && !is_trusted {
             return Err(failed(name, "can't set protected config"));
+        } else if directive.traits.steady && call.engine.is_loading() {
+            return Err(loading::refusal());
         } else if changes.iter().any(|change| change.name.eq_ignore_ascii_case(name)) {
             return Err(failed(name, "duplicate parameter"));
         }

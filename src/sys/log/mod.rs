@@ -58,7 +58,8 @@ pub fn set_level(level: Option<Level>) {
     THRESHOLD.store(level.map_or(u8::MAX, |level| level as u8), Relaxed);
 }
 
-/// Sets the letter after the process id: `M` master, `S` replica, `C` child, `X` Sentinel.
+/// Sets the letter after the process id: `M` master, `S` replica or `X` Sentinel. A forked child
+/// always logs as `C`.
 pub fn set_role(letter: u8) {
     ROLE.store(letter, Relaxed);
 }
@@ -79,7 +80,7 @@ pub fn open(path: &Path) -> io::Result<File> {
 fn write(level: Level, text: &str) {
     let record = Record {
         pid: process::id(),
-        role: ROLE.load(Relaxed),
+        role: if calendar::is_forked_child() { b'C' } else { ROLE.load(Relaxed) },
         time: LocalTime::now(),
         level,
         text,

@@ -27,11 +27,13 @@ type Subcommand =
 
 #[rustfmt::skip]
 const SUBCOMMANDS: &[Subcommand] = &[
+    ("CONFIG-REWRITE-FORCE-ALL", "", "Like CONFIG REWRITE, but writes the defaults too.", |call, _| call.engine.rewrite_config(true).and_then(|()| call.ok())),
     ("DICT-RESIZING", "<0|1>", "Puts off the resizing of tables, or allows it.", dict_resizing),
     ("ERROR", "<text>", "Replies with this error.", |_, mut args| Err(CommandError::line(&[args.bytes()?]))),
     ("HELP", "", "Lists the subcommands.", help),
     ("LOG", "<text>", "Writes to the log.", log),
     ("OBJECT", "<key>", "Describes how a value is stored.", object),
+    ("PANIC", "", "Crashes the server, with a bug report.", |_, _| panic!("DEBUG PANIC was called")),
     ("PAUSE-CRON", "<0|1>", "Stops the periodic jobs, or lets them go on.", pause_cron),
     ("POPULATE", "<count> [<prefix>] [<size>]", "Creates string keys.", populate),
     ("PROTOCOL", "<type>", "Replies with a sample of a RESP type.", protocol::sample),
