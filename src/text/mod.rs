@@ -1,6 +1,7 @@
 //! Byte strings as Redis reads and writes them: numbers, quoted words and glob patterns.
 
 pub mod glob;
+mod grisu;
 pub mod long_double;
 pub mod number;
 pub mod random;

@@ -2,6 +2,8 @@
 
 use std::ops::Deref;
 
+use super::grisu;
+
 /// Parses an integer in its one canonical spelling: no spaces, plus sign or leading zeroes.
 #[inline]
 pub fn parse_int(text: &[u8]) -> Option<i64> {
@@ -62,7 +64,7 @@ impl Text<'_> {
         Self::concat(&[itoa::Buffer::new().format(number).as_bytes()])
     }
 
-    /// The shortest text that reads back as `number`, laid out as Redis does.
+    /// Text that reads back as `number`, with the digits and layout that Redis gives it.
     pub fn double(number: f64) -> Self {
         const EXACT: f64 = (i64::MAX / 2) as f64;
         match number {
@@ -80,7 +82,7 @@ impl Text<'_> {
     fn fractional(number: f64) -> Self {
         const ZEROES: &[u8] = b"00000000";
         let sign: &[u8] = if number < 0.0 { b"-" } else { b"" };
-        let (significand, power) = shortest_digits(number.abs());
+        let (significand, power) = grisu::digits(number.abs());
         let mut buffer = itoa::Buffer::new();
         let digits = buffer.format(significand).as_bytes();
         let point = digits.len() as i32 + power;
@@ -108,21 +110,6 @@ impl Text<'_> {
         }
         Self::Spelled { bytes, len: len as u8 }
     }
-}
-
-/// The fewest digits, and the power of ten, whose product reads back as the positive `number`.
-fn shortest_digits(number: f64) -> (u64, i32) {
-    let mut buffer = ryu::Buffer::new();
-    let text = buffer.format_finite(number);
-    let (mantissa, exponent) = text.split_once('e').unwrap_or((text, "0"));
-    let decimals = mantissa.split_once('.').map_or(0, |(_, fraction)| fraction.len());
-    let digits = mantissa.bytes().filter(u8::is_ascii_digit);
-    let mut significand = digits.fold(0, |sum, digit| sum * 10 + u64::from(digit - b'0'));
-    let mut power = exponent.parse().unwrap_or(0) - decimals as i32;
-    while significand % 10 == 0 {
-        (significand, power) = (significand / 10, power + 1);
-    }
-    (significand, power)
 }
 
 impl Deref for Text<'_> {
@@ -172,8 +159,18 @@ mod tests {
 
     #[test]
     fn doubles_are_written_as_in_redis() {
-        for text in ["3", "-0", "0.1", "-1.5", "0.000001", "1e-7", "1.2345e-5", "1e+30", "1.5e+300"]
-        {
+        for text in [
+            "3",
+            "-0",
+            "0.1",
+            "-1.5",
+            "0.000001",
+            "1e-7",
+            "1.2345e-5",
+            "1e+30",
+            "1.5e+300",
+            "1.7350399930145879",
+        ] {
             assert_eq!(&*Text::double(text.parse().unwrap()), text.as_bytes());
         }
     }

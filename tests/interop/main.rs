@@ -5,6 +5,7 @@
 mod support;
 
 mod differential;
+mod doubles;
 mod grammar;
 mod peers;
 mod tables;
