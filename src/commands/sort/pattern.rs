@@ -44,7 +44,7 @@ impl<'a> Pattern<'a> {
         };
         name.clear();
         [prefix, element, suffix].iter().for_each(|part| name.extend_from_slice(part));
-        let horizon = keys.now();
+        let horizon = keys.horizon();
         match (keys.entry(name)?.view(), field) {
             (View::String(string), None) => Some(Text::Borrowed(string)),
             (View::Hash(hash), Some(field)) => hash

@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use tracing::warn;
 
-use crate::collections::dict;
+use crate::collections::{dict, quicklist};
 use crate::commands::{Flow, Outcome};
+use crate::config::syntax;
 use crate::engine::call::Call;
 use crate::engine::table::{Command, server};
 use crate::keyspace::{Event, Ttl, usage};
@@ -37,6 +38,7 @@ const SUBCOMMANDS: &[Subcommand] = &[
     ("PAUSE-CRON", "<0|1>", "Stops the periodic jobs, or lets them go on.", pause_cron),
     ("POPULATE", "<count> [<prefix>] [<size>]", "Creates string keys.", populate),
     ("PROTOCOL", "<type>", "Replies with a sample of a RESP type.", protocol::sample),
+    ("QUICKLIST-PACKED-THRESHOLD", "<size>", "Keeps list elements of this size outside listpacks; 0 restores the default.", packed_threshold),
     ("RELOAD", "[MERGE] [NOFLUSH] [NOSAVE]", "Saves a snapshot, empties the databases and loads it again.", reload::reload),
     ("REPLICATE", "<word> ...", "Sends words to the AOF and the replicas as a command.", replicate),
     ("SET-ACTIVE-EXPIRE", "<0|1>", "Stops expiry in the background, or lets it go on.", set_active_expire),
@@ -81,6 +83,15 @@ fn object(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     );
     call.out().status(text);
     Ok(Flow::Done)
+}
+
+fn packed_threshold(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let size = syntax::parse_size(args.bytes()?).and_then(|size| u32::try_from(size).ok());
+    let error =
+        CommandError::Plain("argument must be a memory value bigger than 1 and smaller than 4gb");
+    args.finish()?;
+    quicklist::set_plain_threshold(size.ok_or(error)? as usize);
+    call.ok()
 }
 
 fn pause_cron(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
