@@ -85,7 +85,7 @@ impl Engine {
 
     fn notify(&mut self, key: &[u8], Change { db, event, .. }: Change) {
         let wanted = self.config.monitoring.notify_keyspace_events;
-        if !wanted.contains(event.class) || self.pubsub.is_empty() {
+        if !wanted.intersects(event.class) || self.pubsub.is_empty() {
             return;
         }
         let (db, event) = (Text::int(db), event.name.as_bytes());

@@ -18,6 +18,8 @@ impl Event {
     pub const EXPIRE: Self = Self::generic("expire");
     pub const PERSIST: Self = Self::generic("persist");
     pub const EXPIRED: Self = Self { class: Notify::EXPIRED, name: "expired" };
+    /// A change that watchers and caches see, but no subscriber.
+    pub const UNANNOUNCED: Self = Self { class: Notify::empty(), name: "" };
     pub(super) const NEW: Self = Self { class: Notify::NEW, name: "new" };
     pub(super) const MISS: Self = Self { class: Notify::MISS, name: "keymiss" };
 

@@ -9,3 +9,4 @@ pub mod log;
 pub mod process;
 pub mod resources;
 pub mod service;
+pub mod vector;

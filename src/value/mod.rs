@@ -2,6 +2,7 @@
 
 mod entry;
 pub mod hash;
+pub mod hyperloglog;
 pub mod list;
 pub mod set;
 pub mod sorted_set;

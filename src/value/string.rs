@@ -2,7 +2,7 @@
 //!
 //! Short strings that are only ever replaced whole live in their [`Entry`] instead.
 
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 
 use super::{Depth, Entry, Stored, Typed, Value, View};
 use crate::sys::{cpu, heap};
@@ -29,6 +29,18 @@ impl Str {
     pub fn write_at(&mut self, offset: usize, bytes: &[u8]) {
         self.grow_to(offset + bytes.len());
         self.0[offset..offset + bytes.len()].copy_from_slice(bytes);
+    }
+
+    /// Replaces the bytes at `range`. It suits small edits, and leaves little room to spare.
+    pub fn splice(&mut self, range: Range<usize>, bytes: &[u8]) {
+        let (old_len, len) = (self.0.len(), self.0.len() - range.len() + bytes.len());
+        if len > self.0.capacity() {
+            self.0.reserve_exact((len + len / 8).next_multiple_of(8) - old_len);
+        }
+        self.0.resize(len.max(old_len), 0);
+        self.0.copy_within(range.end..old_len, range.start + bytes.len());
+        self.0[range.start..][..bytes.len()].copy_from_slice(bytes);
+        self.0.truncate(len);
     }
 
     /// Replaces the contents if that neither allocates nor leaves much room unused.

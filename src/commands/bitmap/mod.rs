@@ -1,5 +1,30 @@
-//! The bitmap commands.
+//! Strings as arrays of bits. Bit 0 is the highest of the first byte.
 
-use super::Family;
+mod bits;
+mod combine;
+mod field;
 
-pub const FAMILY: Family = &[];
+use super::{Ctx, Family};
+use crate::keyspace::Event;
+use crate::spec::{CommandError, Group, Spec};
+use crate::text::number;
+
+pub const FAMILY: Family = &[bits::COMMANDS, combine::COMMANDS, field::COMMANDS];
+
+const fn spec(name: &'static str, arity: i32) -> Spec {
+    Spec::new(Group::Bitmap, name, arity)
+}
+
+const SETBIT: Event = Event::string("setbit");
+
+/// A master or an AOF may reach this far whatever the limit here is: Redis's default.
+const REPLAYED_LEN: usize = 512 << 20;
+
+/// The bit that `word` names in steps of `unit`; it lies within the longest string allowed.
+fn offset(cx: &Ctx<'_>, word: &[u8], unit: usize) -> Result<usize, CommandError> {
+    let floor = if cx.keys.is_replaying() { REPLAYED_LEN } else { 0 };
+    number::parse_int(word)
+        .and_then(|steps| usize::try_from(steps.checked_mul(unit as i64)?).ok())
+        .filter(|bit| bit / 8 < cx.config.network.proto_max_bulk_len.max(floor))
+        .ok_or(CommandError::Plain("bit offset is not an integer or out of range"))
+}

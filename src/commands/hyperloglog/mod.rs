@@ -1,5 +1,160 @@
-//! The hyperloglog commands.
+//! Counting distinct elements approximately.
 
-use super::Family;
+use super::{Ctx, Family, Flow, Outcome, data};
+use crate::keyspace::{Event, Slot, Ttl};
+use crate::resp::Words;
+use crate::spec::{Access, Args, CommandError, Flags, Group, Keyword, Spec};
+use crate::value::Str;
+use crate::value::hyperloglog::{self, Damaged, HyperLogLog, Registers, Run};
 
-pub const FAMILY: Family = &[];
+const fn spec(name: &'static str, arity: i32) -> Spec {
+    Spec::new(Group::HyperLogLog, name, arity)
+}
+
+/// Reads, but may rewrite the string's bytes without changing its meaning.
+const REFRESH: Access = Access::RW.union(Access::ACCESS);
+
+#[rustfmt::skip]
+pub const FAMILY: Family = &[&[
+    data(spec("pfadd", -2).write().deny_oom().fast().key(1, Access::ADD)
+        .doc("2.8.9", "key [element ...]", "Adds elements to a HyperLogLog."), pfadd),
+    data(spec("pfcount", -2).read().flags(&[Flags::MAY_REPLICATE]).keys(1, -1, 1, REFRESH)
+        .doc("2.8.9", "key ...", "Estimates how many distinct elements HyperLogLogs have seen between them."), pfcount),
+    data(spec("pfmerge", -2).write().deny_oom().key(1, Access::ADD.union(Access::ACCESS)).keys(2, -1, 1, Access::READ)
+        .doc("2.8.9", "destkey:key [sourcekey:key ...]", "Adds all that some HyperLogLogs have seen to another."), pfmerge),
+    data(spec("pfdebug", 3).write().deny_oom().admin().key(2, REFRESH)
+        .doc("2.8.9", "subcommand key", "Inspects a HyperLogLog: ENCODING, DECODE, GETREG or TODENSE."), pfdebug),
+    data(spec("pfselftest", 1).admin()
+        .doc("2.8.9", "", "Checks the HyperLogLog encodings and estimates on this machine."), pfselftest),
+]];
+
+const PFADD: Event = Event::string("pfadd");
+
+fn damaged(_: Damaged) -> CommandError {
+    CommandError::coded("INVALIDOBJ", "Corrupted HLL object detected")
+}
+
+fn foreign() -> CommandError {
+    CommandError::coded("WRONGTYPE", "Key is not a valid HyperLogLog string value.")
+}
+
+fn view(bytes: &[u8]) -> Result<HyperLogLog<&[u8]>, CommandError> {
+    HyperLogLog::read(bytes).ok_or_else(foreign)
+}
+
+/// The key's HyperLogLog, which starts empty if there was no key.
+fn edit<'s>(slot: &'s mut Slot<'_, Str>) -> Result<HyperLogLog<&'s mut Str>, CommandError> {
+    match slot.get() {
+        // Checked first, since lending a string changes its encoding.
+        Some(bytes) => view(bytes).map(drop)?,
+        None => slot.put(hyperloglog::empty(), Ttl::Clear),
+    }
+    slot.get_mut().and_then(HyperLogLog::edit).ok_or_else(foreign)
+}
+
+fn pfadd(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let mut slot = cx.keys.write::<Str>(args.bytes()?)?;
+    let is_new = !slot.exists();
+    let mut log = edit(&mut slot)?;
+    let raised =
+        log.add(args.rest().iter(), cx.config.encoding.hll_sparse_max_bytes).map_err(damaged)?;
+    if is_new {
+        log.forget_count();
+    }
+    slot.commit_many(PFADD, raised + usize::from(is_new));
+    cx.out.flag(is_new || raised > 0);
+    Ok(Flow::Done)
+}
+
+fn pfcount(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let count = if args.len() > 1 {
+        union(cx, args.rest())?.0.count()
+    } else {
+        count_one(cx, args.bytes()?)?
+    };
+    cx.out.int(count);
+    Ok(Flow::Done)
+}
+
+/// The count is cached inside the string, so refreshing it is a write.
+fn count_one(cx: &mut Ctx<'_>, key: &[u8]) -> Result<i64, CommandError> {
+    let Some(log) = cx.keys.read::<Str>(key)?.map(view).transpose()? else { return Ok(0) };
+    if let Some(count) = log.cached_count() {
+        return Ok(count);
+    }
+    let (count, mut slot) = (log.count().map_err(damaged)?, cx.keys.write::<Str>(key)?);
+    edit(&mut slot)?.cache_count(count);
+    slot.commit(Event::UNANNOUNCED);
+    Ok(count)
+}
+
+/// The union of the keys' registers, and whether any of them is dense.
+fn union(cx: &mut Ctx<'_>, keys: Words<'_>) -> Result<(Box<Registers>, bool), CommandError> {
+    let (mut registers, mut any_dense) = (Box::<Registers>::default(), false);
+    for key in keys.iter() {
+        if let Some(log) = cx.keys.read::<Str>(key)?.map(view).transpose()? {
+            registers.absorb(log).map_err(damaged)?;
+            any_dense |= log.is_dense();
+        }
+    }
+    Ok((registers, any_dense))
+}
+
+fn pfmerge(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let (registers, any_dense) = union(cx, args.rest())?;
+    let mut slot = cx.keys.write::<Str>(args.bytes()?)?;
+    let mut log = edit(&mut slot)?;
+    if any_dense {
+        log.make_dense().map_err(damaged)?;
+    }
+    log.become_union(&registers, cx.config.encoding.hll_sparse_max_bytes).map_err(damaged)?;
+    slot.commit(PFADD);
+    cx.out.ok();
+    Ok(Flow::Done)
+}
+
+fn pfdebug(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let subcommand = Keyword::new(args.bytes()?);
+    let mut slot = cx.keys.write::<Str>(args.bytes()?)?;
+    if !slot.exists() {
+        return Err(CommandError::Plain("The specified key does not exist"));
+    }
+    let (mut log, mut converted) = (edit(&mut slot)?, false);
+    match &*subcommand {
+        b"ENCODING" => cx.out.status(if log.view().is_dense() { "dense" } else { "sparse" }),
+        b"DECODE" => {
+            let runs =
+                log.view().runs().ok_or(CommandError::Plain("HLL encoding is not sparse"))?;
+            cx.out.bulk(runs.map(describe).collect::<String>().trim_end());
+        }
+        b"TODENSE" => {
+            converted = log.make_dense().map_err(damaged)?;
+            cx.out.flag(converted);
+        }
+        b"GETREG" => {
+            converted = log.make_dense().map_err(damaged)?;
+            let mut registers = Registers::default();
+            registers.absorb(log.view()).map_err(damaged)?;
+            cx.out.array(registers.values().len());
+            registers.values().iter().for_each(|&rank| cx.out.count(rank.into()));
+        }
+        _ => Err(CommandError::quoting("Unknown PFDEBUG subcommand '", subcommand.raw, "'"))?,
+    }
+    slot.count_changes(converted.into());
+    Ok(Flow::Done)
+}
+
+fn describe(run: Run) -> String {
+    match run {
+        Run { value: 0, len, size: 1 } => format!("z:{len} "),
+        Run { value: 0, len, .. } => format!("Z:{len} "),
+        Run { value, len, .. } => format!("v:{value},{len} "),
+    }
+}
+
+fn pfselftest(cx: &mut Ctx<'_>, _: Args<'_>) -> Outcome {
+    hyperloglog::self_test(cx.rng)
+        .map_err(|why| CommandError::other(format!("TESTFAILED {why}")))?;
+    cx.out.ok();
+    Ok(Flow::Done)
+}

@@ -15,6 +15,7 @@ mod module;
 mod object;
 mod pubsub;
 mod snapshot;
+mod stream;
 mod transaction;
 
 pub(super) use self::info::Report;
@@ -36,6 +37,7 @@ pub fn all() -> impl Iterator<Item = &'static Command> {
         object::COMMANDS,
         pubsub::COMMANDS,
         snapshot::COMMANDS,
+        stream::COMMANDS,
         transaction::COMMANDS,
     ];
     TABLES.iter().copied().flatten()

@@ -24,6 +24,13 @@ pub struct Pending {
     pub deliveries: u64,
 }
 
+impl Pending {
+    /// The time since it was last delivered.
+    pub fn idle(&self, now: Millis) -> Millis {
+        now.saturating_sub(self.delivered_at).max(0)
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Consumer {
     name: Box<[u8]>,

@@ -1,0 +1,177 @@
+//! Adding entries at one end and trimming them at the other.
+
+use super::id::{self, Wanted};
+use super::removal::{self, Acknowledged};
+use super::{VARYING, limit, spec};
+use crate::collections::listpack::SAFE_SIZE;
+use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::keyspace::{Event, Slot};
+use crate::spec::{Access, Args, CommandError, Keyword};
+use crate::text::number::Text;
+use crate::value::Stream;
+use crate::value::stream::{Id, NodeLimits, References, Threshold, Trim, Trimmed};
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    data(spec("xadd", -5).write().deny_oom().fast().key(1, Access::CHANGE).tips(VARYING)
+        .doc("5.0.0", "key [NOMKSTREAM] [KEEPREF|DELREF|ACKED] [<MAXLEN|MINID> [=|~] threshold [LIMIT count:int]] <*|id> <field value> ...",
+            "Adds an entry to the end of a stream, and can trim its start."), xadd),
+    data(spec("xtrim", -4).write().key(1, Access::TRIM).tips(VARYING)
+        .doc("5.0.0", "key <MAXLEN|MINID> [=|~] threshold [LIMIT count:int] [KEEPREF|DELREF|ACKED]",
+            "Removes the oldest entries of a stream."), xtrim),
+];
+
+const XADD: Event = Event::stream("xadd");
+const XTRIM: Event = Event::stream("xtrim");
+
+/// The trimming options, before they are checked against each other.
+#[derive(Default)]
+struct Options {
+    threshold: Option<Threshold>,
+    is_approximate: bool,
+    limit: Option<i64>,
+    references: Option<References>,
+}
+
+impl Options {
+    /// Takes in `option` with its arguments, and tells whether it was one of these.
+    fn accept(&mut self, option: &[u8], args: &mut Args<'_>) -> Result<bool, CommandError> {
+        match option {
+            b"MAXLEN" | b"MINID" if !args.is_empty() => {
+                if self.threshold.is_some() {
+                    return Err(CommandError::Plain(
+                        "syntax error, MAXLEN and MINID options at the same time are not compatible",
+                    ));
+                }
+                self.is_approximate = args.len() > 1 && !args.accept("=") && args.accept("~");
+                self.threshold = Some(if option == b"MINID" {
+                    Threshold::MinId(id::exact(args.bytes()?)?)
+                } else {
+                    let negative = CommandError::Plain("The MAXLEN argument must be >= 0.");
+                    Threshold::MaxLen(args.int()?.try_into().or(Err(negative))?)
+                });
+            }
+            b"LIMIT" if !args.is_empty() => match args.int()? {
+                ..0 => return Err(CommandError::Plain("The LIMIT argument must be >= 0.")),
+                limit => self.limit = Some(limit),
+            },
+            _ => match (self.references, removal::references(option)) {
+                (None, Some(references)) => self.references = Some(references),
+                _ => return Ok(false),
+            },
+        }
+        Ok(true)
+    }
+
+    #[inline]
+    fn trim(&self, cx: &Ctx<'_>, is_required: bool) -> Result<Option<Trim>, CommandError> {
+        let refuse = |text| Err(CommandError::Plain(text));
+        if self.threshold.is_none() && self.limit.is_some_and(|limit| limit > 0) {
+            return refuse(
+                "syntax error, LIMIT cannot be used without specifying a trimming strategy",
+            );
+        }
+        if self.threshold.is_none() && is_required {
+            return refuse("syntax error, XTRIM must be called with a trimming strategy");
+        }
+        let limit = match (self.limit, self.is_approximate) {
+            (None, false) => usize::MAX,
+            // Redis propagates an exact threshold, but leaves the LIMIT that led to it in place.
+            _ if cx.keys.is_replaying() => usize::MAX,
+            (Some(_), false) => {
+                return refuse("syntax error, LIMIT cannot be used without the special ~ option");
+            }
+            (Some(count), true) => limit(count),
+            (None, true) => match cx.config.encoding.stream_node_max_entries {
+                0 => 10_000,
+                per_node => per_node.min(10_000) * 100,
+            },
+        };
+        let (is_approximate, references) =
+            (self.is_approximate, self.references.unwrap_or_default());
+        Ok(self.threshold.map(|threshold| Trim { threshold, is_approximate, limit, references }))
+    }
+}
+
+fn xadd(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let (key, mut options, mut may_create) = (args.bytes()?, Options::default(), true);
+    let wanted = loop {
+        let Some(word) = args.optional().filter(|&word| word != b"*") else { break Wanted::Any };
+        match &*Keyword::new(word) {
+            b"NOMKSTREAM" => may_create = false,
+            option if options.accept(option, &mut args)? => {}
+            _ => break Wanted::parse(word)?,
+        }
+    };
+    let (trim, fields) = (options.trim(cx, false)?, args.rest());
+    if fields.is_empty() || !fields.len().is_multiple_of(2) {
+        return Err(CommandError::Arity);
+    }
+    if wanted == Wanted::Exactly(Id::MIN) {
+        return Err(CommandError::Plain("The ID specified in XADD must be greater than 0-0"));
+    }
+    let (now, encoding) = (cx.keys.now() as u64, &cx.config.encoding);
+    let mut slot = cx.keys.write::<Stream>(key)?;
+    if !may_create && !slot.exists() {
+        cx.out.null();
+        return Ok(Flow::Done);
+    }
+    let id = wanted.after(slot.get().map_or(Id::MIN, |stream| stream.last_id()), now)?;
+    if fields.iter().map(<[u8]>::len).sum::<usize>() > SAFE_SIZE {
+        return Err(CommandError::Plain("Elements are too large to be stored"));
+    }
+    let limits = NodeLimits {
+        bytes: encoding.stream_node_max_bytes,
+        entries: encoding.stream_node_max_entries,
+    };
+    slot.or_create().push(id, fields.pairs(), limits);
+    let id = id.text();
+    cx.out.bulk(id);
+    let words = || [&*id].into_iter().chain(fields.iter());
+    if trim.is_some_and(|trim| apply(&mut slot, trim, [b"XADD", key], words()) > 0) {
+        slot.notify(XADD);
+        slot.commit(XTRIM);
+    } else {
+        slot.propagate([b"XADD", key].into_iter().chain(words()));
+        slot.commit(XADD);
+    }
+    Ok(Flow::Done)
+}
+
+fn xtrim(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let (key, mut options) = (args.bytes()?, Options::default());
+    while let Some(option) = args.keyword() {
+        if !options.accept(&option, &mut args)? {
+            return Err(CommandError::Syntax);
+        }
+    }
+    let trim = options.trim(cx, true)?;
+    let mut slot = cx.keys.write::<Stream>(key)?;
+    let removed = trim.map_or(0, |trim| apply(&mut slot, trim, [b"XTRIM", key], [].into_iter()));
+    slot.commit_many(XTRIM, removed);
+    cx.out.count(removed);
+    Ok(Flow::Done)
+}
+
+/// Trims, and tells how many entries went. If any did, it propagates the command with the length
+/// that resulted, since a replica's nodes may be cut differently.
+fn apply<'a>(
+    slot: &mut Slot<'_, Stream>,
+    trim: Trim,
+    [name, key]: [&'a [u8]; 2],
+    rest: impl Iterator<Item = &'a [u8]>,
+) -> usize {
+    let mut acknowledged = Acknowledged::new(slot);
+    let Some(stream) = slot.get_mut() else { return 0 };
+    let Trimmed { removed, left_gaps } =
+        stream.trim(trim, |group, id| acknowledged.note(group, id));
+    let len = stream.len();
+    if removed > 0 && slot.is_propagating() {
+        // No older command leaves gaps without also raising the highest deleted ID.
+        let (len, acked) = (Text::int(len), left_gaps.then_some(&b"ACKED"[..]));
+        let head = [name, key, b"MAXLEN", b"=", &len].into_iter().chain(acked);
+        slot.propagate(head.map(Text::Borrowed).chain(rest.map(|word| Text::Borrowed(word))));
+        acknowledged.propagate(slot, key);
+    }
+    removed
+}

@@ -1,0 +1,144 @@
+//! Deleting entries by ID, and rewriting what a stream remembers of those that are gone.
+
+use super::removal::{self, Acknowledged};
+use super::{id, spec};
+use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::keyspace::Event;
+use crate::resp::Words;
+use crate::spec::{Access, Args, CommandError};
+use crate::value::Stream;
+use crate::value::stream::{Id, References};
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    data(spec("xdel", -3).write().fast().key(1, Access::TRIM)
+        .doc("5.0.0", "key id ...", "Deletes entries from a stream."), xdel),
+    data(spec("xdelex", -5).write().fast().key(1, Access::TRIM)
+        .doc("8.2.0", "key [KEEPREF|DELREF|ACKED] <IDS numids:int id ...>",
+            "Deletes entries, with a choice of what happens to the groups that refer to them."),
+        |cx, mut args| delete_each(cx, args.bytes()?, None, args)),
+    data(spec("xackdel", -6).write().fast().key(1, Access::TRIM.union(Access::UPDATE))
+        .doc("8.2.0", "key group [KEEPREF|DELREF|ACKED] <IDS numids:int id ...>", "Acknowledges pending entries and deletes them."),
+        |cx, mut args| delete_each(cx, args.bytes()?, Some(args.bytes()?), args)),
+    data(spec("xsetid", -3).write().deny_oom().fast().key(1, Access::CHANGE)
+        .doc("5.0.0", "key last-id [ENTRIESADDED entries-added:int] [MAXDELETEDID max-deleted-id]",
+            "Sets the last ID and the counters of a stream."), xsetid),
+];
+
+const XDEL: Event = Event::stream("xdel");
+
+/// The reply for one ID.
+#[derive(Clone, Copy)]
+enum Fate {
+    Missing = -1,
+    Deleted = 1,
+    StillNeeded = 2,
+}
+
+fn xdel(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let mut slot = cx.keys.write::<Stream>(args.bytes()?)?;
+    let deleted = match slot.get_mut() {
+        Some(stream) => id::all(args.rest())?.filter(|&id| stream.delete(id)).count(),
+        None => 0,
+    };
+    slot.commit_many(XDEL, deleted);
+    cx.out.count(deleted);
+    Ok(Flow::Done)
+}
+
+fn policy_and_ids(mut args: Args<'_>) -> Result<(References, Words<'_>), CommandError> {
+    let (mut references, mut ids) = (None, None);
+    while let Some(option) = args.keyword() {
+        if *option == *b"IDS" {
+            let is_last = args.is_empty().then_some(CommandError::Syntax);
+            let invalid = CommandError::Plain("Number of IDs must be a positive integer");
+            let count = args.at_least(1, is_last.unwrap_or(invalid))?;
+            let too_few = "The `numids` parameter must match the number of arguments";
+            ids = Some(args.take(count).or(Err(CommandError::Plain(too_few)))?);
+        } else {
+            let first = removal::references(&option).filter(|_| references.is_none());
+            references = Some(first.ok_or(CommandError::Syntax)?);
+        }
+    }
+    Ok((references.unwrap_or_default(), ids.ok_or(CommandError::Syntax)?))
+}
+
+/// With a `group`, only its pending entries are deleted, after it has acknowledged them.
+fn delete_each(cx: &mut Ctx<'_>, key: &[u8], group: Option<&[u8]>, args: Args<'_>) -> Outcome {
+    let mut slot = cx.keys.write::<Stream>(key)?;
+    let (references, ids) = policy_and_ids(args)?;
+    let (mut acknowledged, mut deleted) = (Acknowledged::new(&slot), Vec::new());
+    cx.out.array(ids.len());
+    let has_group = |stream: &&mut Stream| group.is_none_or(|name| stream.group(name).is_some());
+    let Some((entries, groups)) = slot.get_mut().filter(has_group).map(Stream::parts) else {
+        ids.iter().for_each(|_| cx.out.int(Fate::Missing as i64));
+        return Ok(Flow::Done);
+    };
+    for id in id::all(ids)? {
+        if let Some(name) = group {
+            if !groups.get_mut(name).is_some_and(|group| group.acknowledge(id)) {
+                cx.out.int(Fate::Missing as i64);
+                continue;
+            }
+            acknowledged.note(name, id);
+        }
+        let fate = if !groups.release(id, references, |name, id| acknowledged.note(name, id)) {
+            Fate::StillNeeded
+        } else if entries.delete(id) {
+            deleted.push(id);
+            Fate::Deleted
+        } else {
+            group.map_or(Fate::Missing, |_| Fate::Deleted)
+        };
+        cx.out.int(fate as i64);
+    }
+    if slot.is_propagating() {
+        acknowledged.propagate(&mut slot, key);
+        removal::propagate_ids(&mut slot, &[b"XDEL", key], &deleted);
+    }
+    slot.count_changes(acknowledged.count);
+    slot.commit_many(XDEL, deleted.len());
+    Ok(Flow::Done)
+}
+
+fn xsetid(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let smaller = |what: &str, than: &str| {
+        Err(CommandError::other(format!("The {what} specified in XSETID is smaller than {than}")))
+    };
+    let (key, last_id) = (args.bytes()?, id::exact(args.bytes()?)?);
+    let (mut entries_added, mut max_deleted_id) = (None, Id::MIN);
+    while let Some(option) = args.keyword() {
+        match &*option {
+            b"ENTRIESADDED" => {
+                let negative = CommandError::Plain("entries_added must be positive");
+                entries_added = Some(u64::try_from(args.int()?).or(Err(negative))?);
+            }
+            b"MAXDELETEDID" => max_deleted_id = id::exact(args.bytes()?)?,
+            _ => return Err(CommandError::Syntax),
+        }
+        if last_id < max_deleted_id {
+            return smaller("ID", "the provided max_deleted_entry_id");
+        }
+    }
+    let mut slot = cx.keys.write::<Stream>(key)?;
+    let stream = slot.get_mut().ok_or(CommandError::NoSuchKey)?;
+    if last_id < stream.max_deleted_id() {
+        return smaller("ID", "current max_deleted_entry_id");
+    }
+    if stream.last().is_some_and(|top| last_id < top.id) {
+        return smaller("ID", "the target stream top item");
+    }
+    if entries_added.is_some_and(|added| added < stream.len() as u64) {
+        return smaller("entries_added", "the target stream length");
+    }
+    let history = &mut stream.history;
+    history.last_id = last_id;
+    history.entries_added = entries_added.unwrap_or(history.entries_added);
+    if max_deleted_id != Id::MIN {
+        history.max_deleted_id = max_deleted_id;
+    }
+    slot.count_changes(1);
+    slot.notify(Event::stream("xsetid"));
+    cx.out.ok();
+    Ok(Flow::Done)
+}

@@ -1,0 +1,153 @@
+//! The subcommands of XGROUP.
+
+use super::delivery::CREATE_CONSUMER;
+use super::{id, no_group, spec};
+use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::keyspace::{Event, Slot};
+use crate::spec::{Access, Args, CommandError};
+use crate::value::Stream;
+use crate::value::stream::{Entries, Group, Id};
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    data(spec("xgroup|create", -5).write().deny_oom().key(2, Access::ADD)
+        .doc("5.0.0", "key group <id|$> [MKSTREAM] [ENTRIESREAD entries-read:int]", "Creates a consumer group that reads on from an ID."), create),
+    data(spec("xgroup|setid", -5).write().key(2, Access::CHANGE)
+        .doc("5.0.0", "key group <id|$> [ENTRIESREAD entries-read:int]", "Moves a consumer group to another ID."), setid),
+    data(spec("xgroup|destroy", 4).write().key(2, Access::TRIM)
+        .doc("5.0.0", "key group", "Removes a consumer group with its consumers and pending entries."), destroy),
+    data(spec("xgroup|createconsumer", 5).write().deny_oom().key(2, Access::ADD)
+        .doc("6.2.0", "key group consumer", "Adds a consumer to a group."), createconsumer),
+    data(spec("xgroup|delconsumer", 5).write().key(2, Access::TRIM)
+        .doc("5.0.0", "key group consumer", "Removes a consumer with its pending entries."), delconsumer),
+];
+
+const NO_STREAM: CommandError = CommandError::Plain(
+    "The XGROUP subcommand requires the key to exist. Note that for CREATE you may want to use \
+     the MKSTREAM option to create an empty stream automatically.",
+);
+
+#[derive(Default)]
+struct Options {
+    may_create: bool,
+    entries_read: Option<i64>,
+}
+
+impl Options {
+    fn parse(mut args: Args<'_>, knows_mkstream: bool) -> Result<Self, CommandError> {
+        let mut options = Self::default();
+        while let Some(option) = args.keyword() {
+            match &*option {
+                b"MKSTREAM" if knows_mkstream => options.may_create = true,
+                b"ENTRIESREAD" if !args.is_empty() => {
+                    options.entries_read = match args.int()? {
+                        -1 => None,
+                        read @ 0.. => Some(read),
+                        _ => Err(CommandError::Plain(
+                            "value for ENTRIESREAD must be positive or -1",
+                        ))?,
+                    }
+                }
+                _ => return Err(args.subcommand_error()),
+            }
+        }
+        Ok(options)
+    }
+
+    /// A group cannot have read more than was ever added.
+    fn entries_read(&self, entries: &Entries) -> Option<i64> {
+        self.entries_read.map(|read| (read as u64).min(entries.entries_added()) as i64)
+    }
+}
+
+fn create(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    const CREATE: Event = Event::stream("xgroup-create");
+    let (key, name, start) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let options = Options::parse(args, true)?;
+    let mut slot = cx.keys.write::<Stream>(key)?;
+    let existed = slot.exists();
+    if !existed && !options.may_create {
+        return Err(NO_STREAM);
+    }
+    if args.len() > 3 {
+        return Err(args.subcommand_error());
+    }
+    let last_id = match start {
+        b"$" => slot.get().map_or(Id::MIN, |stream| stream.last_id()),
+        _ => id::exact(start)?,
+    };
+    let stream = slot.or_create();
+    if !stream.add_group(name, Group::new(last_id, options.entries_read(stream))) {
+        return Err(CommandError::coded("BUSYGROUP", "Consumer Group name already exists"));
+    }
+    if existed {
+        commit_unwatched(slot, CREATE)
+    } else {
+        slot.commit(CREATE)
+    }
+    cx.out.ok();
+    Ok(Flow::Done)
+}
+
+fn setid(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let (key, name, start) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let options = Options::parse(args, false)?;
+    let mut slot = cx.keys.write::<Stream>(key)?;
+    let (entries, group) = find(&mut slot, key, name)?;
+    if args.len() > 2 {
+        return Err(args.subcommand_error());
+    }
+    group.last_id = if start == b"$" { entries.last_id() } else { id::or_extreme(start, 0)? };
+    group.entries_read = options.entries_read(entries);
+    commit_unwatched(slot, Event::stream("xgroup-setid"));
+    cx.out.ok();
+    Ok(Flow::Done)
+}
+
+fn destroy(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let mut slot = cx.keys.write::<Stream>(args.bytes()?)?;
+    let existed = slot.get_mut().ok_or(NO_STREAM)?.remove_group(args.bytes()?);
+    if existed {
+        commit_unwatched(slot, Event::stream("xgroup-destroy"));
+    }
+    cx.out.flag(existed);
+    Ok(Flow::Done)
+}
+
+fn createconsumer(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let (key, name, consumer, now) = (args.bytes()?, args.bytes()?, args.bytes()?, cx.keys.now());
+    let mut slot = cx.keys.write::<Stream>(key)?;
+    let (_, group) = find(&mut slot, key, name)?;
+    let is_new = group.consumer(consumer).is_none();
+    if is_new {
+        group.enroll(consumer, now);
+        commit_unwatched(slot, CREATE_CONSUMER);
+    }
+    cx.out.flag(is_new);
+    Ok(Flow::Done)
+}
+
+fn delconsumer(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let (key, name, consumer) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let mut slot = cx.keys.write::<Stream>(key)?;
+    let pending = find(&mut slot, key, name)?.1.remove_consumer(consumer);
+    if pending.is_some() {
+        commit_unwatched(slot, Event::stream("xgroup-delconsumer"));
+    }
+    cx.out.count(pending.unwrap_or(0));
+    Ok(Flow::Done)
+}
+
+fn find<'s>(
+    slot: &'s mut Slot<'_, Stream>,
+    key: &[u8],
+    name: &[u8],
+) -> Result<(&'s Entries, &'s mut Group), CommandError> {
+    slot.get_mut().ok_or(NO_STREAM)?.group_mut(name).ok_or_else(|| no_group(key, name))
+}
+
+/// A change to a group breaks no WATCH and invalidates no client's cache.
+fn commit_unwatched(mut slot: Slot<'_, Stream>, event: Event) {
+    slot.count_changes(1);
+    slot.notify(event);
+}

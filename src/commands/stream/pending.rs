@@ -1,0 +1,106 @@
+//! Listing and acknowledging the entries that a group has delivered.
+
+use std::ops::RangeInclusive;
+
+use super::{VARYING, id, no_key_or_group, reply, spec};
+use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::resp::Reply;
+use crate::spec::{Access, Args, CommandError};
+use crate::sys::clock::Millis;
+use crate::text::number::Text;
+use crate::value::Stream;
+use crate::value::stream::{Group, Id, Pending};
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    data(spec("xack", -4).write().fast().key(1, Access::CHANGE)
+        .doc("5.0.0", "key group id ...", "Marks pending entries as dealt with."), xack),
+    data(spec("xpending", -3).read().key(1, Access::READ).tips(VARYING)
+        .doc("5.0.0", "key group [[IDLE min-idle-time:int] start end count:int [consumer]]",
+            "Sums up or lists the entries that a group has yet to acknowledge."), xpending),
+];
+
+fn xack(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let (key, name) = (args.bytes()?, args.bytes()?);
+    let mut slot = cx.keys.write::<Stream>(key)?;
+    let acknowledged = match slot.get_mut().and_then(|stream| stream.group_mut(name)) {
+        Some((_, group)) => id::all(args.rest())?.filter(|&id| group.acknowledge(id)).count(),
+        None => 0,
+    };
+    slot.count_changes(acknowledged);
+    cx.out.count(acknowledged);
+    Ok(Flow::Done)
+}
+
+struct Filter<'a> {
+    min_idle: Millis,
+    ids: RangeInclusive<Id>,
+    count: usize,
+    consumer: Option<&'a [u8]>,
+}
+
+impl<'a> Filter<'a> {
+    fn parse(mut args: Args<'a>) -> Result<Self, CommandError> {
+        if !(3..=6).contains(&args.len()) {
+            return Err(CommandError::Syntax);
+        }
+        let min_idle = if args.accept("IDLE") { args.int()? } else { 0 };
+        let (start, end, count) =
+            (args.bytes()?, args.bytes()?, args.int()?.try_into().unwrap_or(0));
+        Ok(Self { min_idle, ids: id::range(start, end)?, count, consumer: args.optional() })
+    }
+
+    fn list(
+        &self,
+        out: &mut Reply<'_>,
+        group: &Group,
+        candidates: impl Iterator<Item = (Id, Pending)>,
+        now: Millis,
+    ) {
+        let chosen = candidates
+            .take_while(|(id, _)| id <= self.ids.end())
+            .filter(|(_, pending)| pending.idle(now) >= self.min_idle);
+        reply::list(out, chosen.take(self.count), |out, (id, pending)| {
+            out.array(4);
+            out.bulk(id.text());
+            out.bulk(group[pending.consumer].name());
+            out.int(pending.idle(now));
+            out.int(pending.deliveries as i64);
+        });
+    }
+}
+
+fn xpending(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let (key, name, now) = (args.bytes()?, args.bytes()?, cx.keys.now());
+    let filter = (!args.is_empty()).then(|| Filter::parse(args)).transpose()?;
+    let group = cx.keys.read::<Stream>(key)?.and_then(|stream| stream.group(name));
+    let group = group.ok_or_else(|| no_key_or_group(key, name, ""))?;
+    match filter {
+        None => summarize(&mut cx.out, group),
+        Some(filter @ Filter { consumer: Some(consumer), .. }) => {
+            let ids = group.consumer(consumer).map(|owner| owner.pending_from(*filter.ids.start()));
+            let own =
+                ids.into_iter().flatten().filter_map(|id| Some((id, group.find_pending(id)?)));
+            filter.list(&mut cx.out, group, own, now);
+        }
+        Some(filter) => {
+            let all = group.pending_from(*filter.ids.start()).map(|(id, &pending)| (id, pending));
+            filter.list(&mut cx.out, group, all, now);
+        }
+    }
+    Ok(Flow::Done)
+}
+
+fn summarize(out: &mut Reply<'_>, group: &Group) {
+    out.array(4);
+    out.count(group.pending_len());
+    out.bulk_or_null(group.pending().next().map(|(id, _)| id.text()));
+    out.bulk_or_null(group.pending().next_back().map(|(id, _)| id.text()));
+    if group.pending_len() == 0 {
+        return out.null_array();
+    }
+    let busy = group.consumers().filter(|consumer| consumer.pending().len() > 0);
+    reply::list(out, busy, |out, consumer| {
+        out.bulks([consumer.name(), &Text::int(consumer.pending().len())]);
+    });
+}
