@@ -1,6 +1,7 @@
 //! The directives that act on the process rather than on the engine.
 
 use std::env;
+use std::path::Path;
 
 use crate::config::Config;
 use crate::config::sections::general::{LogFormat, LogLevel};
@@ -12,7 +13,12 @@ const RESERVED_DESCRIPTORS: usize = 32;
 
 /// Changes the working directory to `dir`, which becomes absolute.
 pub fn enter_directory(config: &mut Config) -> Result<(), String> {
-    let entered = env::set_current_dir(&config.general.dir).and_then(|()| env::current_dir());
+    let dir = Path::new(&config.general.dir);
+    // Staying put works even where the folders above are closed to this user.
+    let entered = match env::current_dir() {
+        Ok(current) if current == dir => Ok(current),
+        _ => env::set_current_dir(dir).and_then(|()| env::current_dir()),
+    };
     config.general.dir =
         entered.map_err(|error| service::describe(&error))?.to_string_lossy().into_owned();
     Ok(())

@@ -7,10 +7,22 @@ use crate::support::reply::Reply;
 use crate::support::server::Server;
 
 /// Commands of features that are yet to be built. A container stands for its subcommands.
-const NOT_BUILT_YET: &[&str] = &[];
+#[rustfmt::skip]
+const NOT_BUILT_YET: &[&str] = &[
+    // Replication.
+    "failover", "psync", "replconf", "replicaof", "role", "slaveof", "sync", "wait", "waitaof",
+    // Cluster.
+    "asking", "cluster", "migrate", "readonly", "readwrite", "restore-asking",
+    // Memory, and the ACL file.
+    "memory", "acl|load", "acl|save",
+];
 
-/// Commands of Redis 8 that are outside the surface of 7.4.
-const ONLY_IN_REDIS: &[&str] = &[];
+/// Commands of Redis 8 that are outside the surface of 7.4: vector sets and slot statistics.
+#[rustfmt::skip]
+const ONLY_IN_REDIS: &[&str] = &[
+    "VADD", "VCARD", "VDIM", "VEMB", "VGETATTR", "VINFO", "VISMEMBER", "VLINKS", "VRANDMEMBER",
+    "VREM", "VSETATTR", "VSIM", "cluster|slot-stats",
+];
 
 /// Commands from Valkey and from later releases of Redis.
 const ONLY_IN_LARDER: &[&str] = &["delex", "delifeq", "msetex"];
