@@ -29,11 +29,10 @@ pub fn is_forked_child() -> bool {
 }
 
 fn refresh_offset(now: Millis) {
-    let mut fields = MaybeUninit::<libc::tm>::zeroed();
+    let (seconds, mut fields) = ((now / 1000) as _, MaybeUninit::<libc::tm>::zeroed());
     // SAFETY: both pointers are valid for the call, which returns the second one or null.
-    if let Some(fields) =
-        unsafe { libc::localtime_r(&((now / 1000) as _), fields.as_mut_ptr()).as_ref() }
-    {
+    let fields = unsafe { libc::localtime_r(&seconds, fields.as_mut_ptr()).as_ref() };
+    if let Some(fields) = fields {
         SECONDS_EAST.store(fields.tm_gmtoff as i32, Relaxed);
     }
 }
