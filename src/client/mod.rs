@@ -76,12 +76,21 @@ pub enum Role {
     Normal,
     /// No connection: it runs commands for a script, or for a file that is loading.
     Internal,
+    /// It leads to another server, and its bytes are a subsystem's own protocol.
+    Link(Owner),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Owner {
+    Replication,
+    Cluster,
+    Sentinel,
 }
 
 /// The two ends of a connection.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Endpoints {
-    Tcp { peer: SocketAddr, local: SocketAddr },
+    Tcp { peer: SocketAddr, local: SocketAddr, is_tls: bool },
     Unix { path: String },
     None,
 }
@@ -94,7 +103,7 @@ impl Endpoints {
     /// The peer's and our address, as `CLIENT LIST` shows them.
     pub fn names(&self) -> (String, String) {
         match self {
-            Self::Tcp { peer, local } => (peer.to_string(), local.to_string()),
+            Self::Tcp { peer, local, .. } => (peer.to_string(), local.to_string()),
             Self::Unix { path } => (format!("{path}:0"), format!("{path}:0")),
             Self::None => Default::default(),
         }
@@ -111,6 +120,8 @@ pub struct Profile {
     pub name: String,
     pub library_name: String,
     pub library_version: String,
+    /// What broke the connection.
+    pub failure: Option<std::io::Error>,
 }
 
 /// The commands queued since MULTI.
@@ -164,7 +175,7 @@ impl Client {
         match self.role {
             Role::Normal if self.is(State::SUBSCRIBED) => limits.pubsub,
             Role::Normal => limits.normal,
-            Role::Internal => OutputLimit::default(),
+            Role::Internal | Role::Link(_) => OutputLimit::default(),
         }
     }
 }

@@ -13,7 +13,7 @@ use crate::sys::clock::Millis;
 #[derive(Default)]
 pub struct Clients {
     slots: SlotMap<ClientId, Client>,
-    /// Those with a connection.
+    /// Those that CLIENT LIST shows: neither internal ones nor links.
     by_number: BTreeMap<u64, ClientId>,
     last_number: u64,
     /// Clients with output to send, or that are to be closed.
@@ -39,6 +39,7 @@ impl Clients {
             name: String::new(),
             library_name: String::new(),
             library_version: String::new(),
+            failure: None,
         };
         let id = self.slots.insert(Client {
             state: State::empty(),
@@ -52,10 +53,16 @@ impl Clients {
             transaction: None,
             profile: Box::new(profile),
         });
-        if role != Role::Internal {
-            self.by_number.insert(self.last_number, id);
-        }
+        self.set_role(id, role);
         id
+    }
+
+    pub fn set_role(&mut self, id: ClientId, role: Role) {
+        self[id].role = role;
+        match (role, self[id].profile.number) {
+            (Role::Internal | Role::Link(_), number) => self.by_number.remove(&number),
+            (_, number) => self.by_number.insert(number, id),
+        };
     }
 
     pub fn remove(&mut self, id: ClientId) -> Option<Client> {
@@ -64,7 +71,7 @@ impl Clients {
         Some(client)
     }
 
-    /// The number of clients with a connection.
+    /// The number of clients that CLIENT LIST shows.
     pub fn connected(&self) -> usize {
         self.by_number.len()
     }
@@ -99,6 +106,12 @@ impl Clients {
     pub fn close(&mut self, id: ClientId) {
         self[id].state |= State::CLOSING;
         self.queue_flush(id);
+    }
+
+    /// Like [`Self::close`], for a connection that broke.
+    pub fn fail(&mut self, id: ClientId, cause: std::io::Error) {
+        self[id].profile.failure = Some(cause);
+        self.close(id);
     }
 
     #[inline]

@@ -17,7 +17,12 @@ const IDLE_BUFFERS: i64 = 2000;
 
 impl Engine {
     /// Takes on a new connection. One that is not welcome is told why, and then closed.
-    pub fn connect(&mut self, endpoints: Endpoints, descriptor: i32) -> ClientId {
+    pub fn connect(&mut self, role: Role, endpoints: Endpoints, descriptor: i32) -> ClientId {
+        if role != Role::Normal {
+            let id = self.clients.add(role, Endpoints::None, descriptor, self.keyspace.now);
+            self.link_opened(id, endpoints, descriptor);
+            return id;
+        }
         let refusal = if self.clients.connected() >= self.config.network.maxclients {
             Some("-ERR max number of clients reached\r\n")
         } else if self.config.security.protected_mode
@@ -53,6 +58,9 @@ impl Engine {
     /// Forgets a client whose connection has ended.
     pub fn disconnect(&mut self, id: ClientId) {
         debug_assert!(!self.clients[id].is(State::RUNNING));
+        if let Role::Link(owner) = self.clients[id].role {
+            self.link_closed(id, owner);
+        }
         self.unblock(id);
         self.reset(id);
         self.acl.log_out(id);

@@ -36,7 +36,7 @@ impl Engine {
 
     /// How long the reactor may sleep.
     pub fn idle_time(&self) -> Duration {
-        if self.clients.waiting_to_run() + self.clients.waiting_to_flush() > 0 {
+        if self.clients.waiting_to_run() + self.clients.waiting_to_flush() + self.dials.len() > 0 {
             return Duration::ZERO;
         }
         let Timers { next_cron, next_upkeep, .. } = self.timers;

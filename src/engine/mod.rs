@@ -15,6 +15,7 @@ mod environment;
 mod gates;
 mod invalidation;
 mod lifecycle;
+mod links;
 mod loading;
 mod observers;
 mod pause;
@@ -30,6 +31,7 @@ use rand::SeedableRng;
 use self::cron::Timers;
 pub use self::environment::{configure_log, enter_directory, make_room_for_clients};
 use self::lifecycle::Lifecycle;
+pub use self::links::Target;
 use self::pause::Pauses;
 use self::stats::Stats;
 use self::table::Table;
@@ -58,6 +60,9 @@ pub trait Host {
 
     /// Makes the listeners follow a changed configuration, or leaves them as they were.
     fn reconfigure(&mut self, old: &Config, new: &Config) -> Result<(), String>;
+
+    /// Lets the kernel merge a connection's small packets, or not.
+    fn set_delay(&mut self, _id: ClientId, _delay: bool) {}
 }
 
 /// The host of an engine that has no network.
@@ -83,6 +88,8 @@ pub struct Engine {
     rng: Rng,
     /// Kept between uses for its allocations.
     batch: Batch,
+    /// Links that the reactor has yet to open.
+    dials: Vec<(ClientId, Target)>,
 
     blocking: Blocking,
     watches: KeyInterests,
@@ -125,6 +132,7 @@ impl Engine {
             stopwatch: Stopwatch::start(),
             rng: Rng::from_os_rng(),
             batch: Batch::default(),
+            dials: Vec::new(),
             blocking: Blocking::default(),
             watches: KeyInterests::default(),
             pubsub: PubSub::default(),

@@ -6,7 +6,7 @@ use tracing::{debug, warn};
 
 use super::gates::Refusal;
 use super::{Engine, Host};
-use crate::client::{ClientId, State};
+use crate::client::{ClientId, Role, State};
 use crate::keyspace::Prefetcher;
 use crate::resp::{Batch, Limits, Progress, ProtocolError, Words};
 use crate::spec::{CommandError, CommandId, Flags};
@@ -63,6 +63,9 @@ impl Engine {
         input: &[u8],
         mut progress: Progress,
     ) -> usize {
+        if let Role::Link(owner) = self.clients[id].role {
+            return self.link_input(host, id, owner, input);
+        }
         let mut batch = mem::take(&mut self.batch);
         self.refresh_clock();
         let (started, mut consumed) = (self.running.lap, 0);

@@ -2,11 +2,15 @@
 
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
 use std::os::fd::AsRawFd;
+use std::time::Duration;
 
 use mio::event::Source;
 use mio::net::{TcpStream, UnixStream};
+use socket2::{SockRef, TcpKeepalive};
 
-use crate::client::Output;
+use super::tls::Session;
+use crate::client::{Endpoints, Output};
+use crate::config::sections::network::Network;
 
 /// After this many bytes to one client, the others get a turn.
 const WRITE_SHARE: usize = 1 << 20;
@@ -14,8 +18,9 @@ const WRITE_SHARE: usize = 1 << 20;
 /// Chunks that one call writes.
 const MAX_SLICES: usize = 256;
 
-pub enum Stream {
+enum Stream {
     Tcp(TcpStream),
+    Tls(TcpStream, Box<Session>),
     Unix(UnixStream),
 }
 
@@ -36,37 +41,81 @@ pub enum Received {
     Failed(io::Error),
 }
 
+/// How far a write got, if the socket is still sound.
+#[derive(PartialEq, Eq)]
 pub enum Sent {
-    All,
+    /// All that can be sent before the next event.
+    AllThatFits,
     /// As much as one client may in one turn.
     Share,
-    Congested,
-    Failed(io::Error),
 }
 
 impl Connection {
-    pub fn new(stream: Stream) -> Self {
+    fn new(stream: Stream) -> Self {
         Self { stream, is_queued: false, is_hung_up: false, is_congested: false }
+    }
+
+    pub fn tcp(
+        stream: TcpStream,
+        session: Option<Session>,
+        network: &Network,
+    ) -> io::Result<(Self, Endpoints)> {
+        stream.set_nodelay(true)?;
+        if network.tcp_keepalive > 0 {
+            // Kernels refuse a longer time.
+            let time = Duration::from_secs(network.tcp_keepalive.min(32_767).into());
+            let keepalive = TcpKeepalive::new()
+                .with_time(time)
+                .with_interval((time / 3).max(Duration::from_secs(1)));
+            SockRef::from(&stream).set_tcp_keepalive(&keepalive.with_retries(3))?;
+        }
+        let endpoints = Endpoints::Tcp {
+            peer: stream.peer_addr()?,
+            local: stream.local_addr()?,
+            is_tls: session.is_some(),
+        };
+        let stream = match session {
+            Some(session) => Stream::Tls(stream, session.into()),
+            None => Stream::Tcp(stream),
+        };
+        Ok((Self::new(stream), endpoints))
+    }
+
+    pub fn unix(stream: UnixStream, path: &str) -> (Self, Endpoints) {
+        (Self::new(Stream::Unix(stream)), Endpoints::Unix { path: path.into() })
     }
 
     pub fn source(&mut self) -> &mut dyn Source {
         match &mut self.stream {
-            Stream::Tcp(stream) => stream,
+            Stream::Tcp(stream) | Stream::Tls(stream, _) => stream,
             Stream::Unix(stream) => stream,
         }
     }
 
     pub fn descriptor(&self) -> i32 {
         match &self.stream {
-            Stream::Tcp(stream) => stream.as_raw_fd(),
+            Stream::Tcp(stream) | Stream::Tls(stream, _) => stream.as_raw_fd(),
             Stream::Unix(stream) => stream.as_raw_fd(),
         }
+    }
+
+    /// Lets the kernel merge small packets, or not.
+    pub fn set_delay(&self, delay: bool) {
+        if let Stream::Tcp(stream) | Stream::Tls(stream, _) = &self.stream {
+            let _ = stream.set_nodelay(!delay);
+        }
+    }
+
+    /// Whether bytes that left the client's output have yet to reach the kernel.
+    pub fn has_unsent(&self) -> bool {
+        matches!(&self.stream, Stream::Tls(_, session) if session.has_unsent())
     }
 
     /// Reads once. A short read has emptied the socket, so no second call is needed to learn that.
     pub fn read(&mut self, buffer: &mut [u8]) -> Received {
         let result = match &mut self.stream {
             Stream::Tcp(stream) => stream.read(buffer),
+            Stream::Tls(stream, session) => session.read(stream, buffer),
             Stream::Unix(stream) => stream.read(buffer),
         };
         match result {
@@ -78,40 +127,58 @@ impl Connection {
         }
     }
 
-    pub fn write(&mut self, output: &mut Output) -> Sent {
+    pub fn write(&mut self, output: &mut Output) -> io::Result<Sent> {
+        match self.write_share(output) {
+            Err(error) if error.kind() == ErrorKind::Interrupted => Ok(Sent::Share),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                self.is_congested = true;
+                Ok(Sent::AllThatFits)
+            }
+            result => result,
+        }
+    }
+
+    fn write_share(&mut self, output: &mut Output) -> io::Result<Sent> {
         let mut written = 0;
         while !output.is_empty() {
             if written >= WRITE_SHARE {
-                return Sent::Share;
+                return Ok(Sent::Share);
             }
-            let result = match &mut self.stream {
-                Stream::Tcp(stream) => write_some(stream, output),
-                Stream::Unix(stream) => write_some(stream, output),
-            };
-            match result {
-                Ok(len) => {
-                    output.advance(len);
-                    written += len;
+            let len = match output.slices().next() {
+                Some(first) if first.len() == output.len() || first.len() >= WRITE_SHARE => {
+                    self.write_slices(&[IoSlice::new(&first[..first.len().min(WRITE_SHARE)])])
                 }
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                    self.is_congested = true;
-                    return Sent::Congested;
-                }
-                Err(error) => return Sent::Failed(error),
+                _ => self.write_slices(
+                    &output.slices().take(MAX_SLICES).map(IoSlice::new).collect::<Vec<_>>(),
+                ),
+            }?;
+            if len == 0 {
+                break;
             }
+            output.advance(len);
+            written += len;
         }
-        Sent::All
+        if let Stream::Tls(stream, session) = &mut self.stream {
+            session.flush(stream)?;
+        }
+        Ok(Sent::AllThatFits)
+    }
+
+    fn write_slices(&mut self, slices: &[IoSlice<'_>]) -> io::Result<usize> {
+        match (&mut self.stream, slices) {
+            // `send` is a shorter way into the kernel than `writev`.
+            (Stream::Tcp(stream), [only]) => stream.write(only),
+            (Stream::Tcp(stream), _) => stream.write_vectored(slices),
+            (Stream::Tls(stream, session), _) => session.write(stream, slices),
+            (Stream::Unix(stream), _) => stream.write_vectored(slices),
+        }
     }
 }
 
-fn write_some(stream: &mut impl Write, output: &Output) -> io::Result<usize> {
-    match output.slices().next() {
-        Some(first) if first.len() == output.len() || first.len() >= WRITE_SHARE => {
-            stream.write(&first[..first.len().min(WRITE_SHARE)])
+impl Drop for Connection {
+    fn drop(&mut self) {
+        if let Stream::Tls(stream, session) = &mut self.stream {
+            session.say_goodbye(stream);
         }
-        _ => stream.write_vectored(
-            &output.slices().take(MAX_SLICES).map(IoSlice::new).collect::<Vec<_>>(),
-        ),
     }
 }

@@ -6,22 +6,49 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::time::{Duration, Instant};
 
-use mio::net::{TcpListener, TcpStream, UnixListener};
+use mio::net::{TcpListener, UnixListener};
 use mio::{Interest, Registry};
-use socket2::{Domain, SockAddr, SockRef, Socket, TcpKeepalive, Type};
+use socket2::{Domain, SockAddr, Socket, Type};
 use tracing::warn;
 
 use super::LISTENERS;
-use super::connection::{Connection, Stream};
-use crate::client::Endpoints;
+use super::connection::Connection;
+use super::tls;
+use crate::client::{Endpoints, Owner, Role};
 use crate::config::Config;
 use crate::config::sections::network::Network;
 
 /// How long to leave connections in the kernel's queue after running out of descriptors.
 const RETRY_AFTER: Duration = Duration::from_millis(100);
 
+/// What a TCP port is for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Service {
+    port: u16,
+    role: Role,
+    is_tls: bool,
+}
+
+fn services(config: &Config) -> Result<Vec<Service>, String> {
+    let mut services = vec![
+        Service { port: config.network.port, role: Role::Normal, is_tls: false },
+        Service { port: config.tls.port, role: Role::Normal, is_tls: true },
+    ];
+    if config.cluster.enabled {
+        let too_high = "The port is too high for cluster mode, whose bus uses the port 10000 above it. Set cluster-port.";
+        let port = config.bus_port().ok_or(too_high)?;
+        services.push(Service {
+            port,
+            role: Role::Link(Owner::Cluster),
+            is_tls: config.tls.cluster,
+        });
+    }
+    services.retain(|service| service.port != 0);
+    Ok(services)
+}
+
 enum Listener {
-    Tcp(TcpListener),
+    Tcp(TcpListener, Service),
     Unix(UnixListener, SocketFile),
 }
 
@@ -44,7 +71,7 @@ pub struct Listeners {
 impl Listeners {
     pub fn open(config: &Config, registry: &Registry) -> Result<Self, String> {
         let network = &config.network;
-        let mut all = open_tcp(network, registry)?;
+        let mut all = open_tcp(config, registry)?;
         if !network.unixsocket.is_empty() {
             let failed =
                 |error| format!("Failed opening Unix socket {}: {error}", network.unixsocket);
@@ -63,17 +90,16 @@ impl Listeners {
         new: &Config,
         registry: &Registry,
     ) -> Result<(), String> {
-        let (old, new) = (&old.network, &new.network);
-        if (old.port, &old.bind) == (new.port, &new.bind) {
+        if (services(old), &old.network.bind) == (services(new), &new.network.bind) {
             return Ok(());
         }
-        self.all.retain(|listener| !matches!(listener, Listener::Tcp(_)));
+        self.all.retain(|listener| !matches!(listener, Listener::Tcp(..)));
         match open_tcp(new, registry) {
             Ok(listeners) => self.all.extend(listeners),
             Err(cause) => {
                 warn!("{cause}");
                 self.all.extend(open_tcp(old, registry)?);
-                let moved_port = old.port != new.port;
+                let moved_port = old.network.bind == new.network.bind;
                 return Err(if moved_port {
                     "Unable to listen on this port"
                 } else {
@@ -87,10 +113,11 @@ impl Listeners {
 
     pub fn kinds(&self) -> impl Iterator<Item = &'static str> {
         let kind = |listener: &Listener| match listener {
-            Listener::Tcp(_) => "tcp",
-            Listener::Unix(..) => "unix",
+            Listener::Tcp(_, Service { role: Role::Link(_), .. }) => None,
+            Listener::Tcp(_, service) => Some(if service.is_tls { "tls" } else { "tcp" }),
+            Listener::Unix(..) => Some("unix"),
         };
-        let mut kinds: Vec<_> = self.all.iter().map(kind).collect();
+        let mut kinds: Vec<_> = self.all.iter().filter_map(kind).collect();
         kinds.dedup();
         kinds.into_iter()
     }
@@ -104,15 +131,26 @@ impl Listeners {
     }
 
     /// Takes a few waiting connections from each listener.
-    pub fn accept(&mut self, config: &Config) -> Vec<(Connection, Endpoints)> {
+    pub fn accept(
+        &mut self,
+        config: &Config,
+        tls: Option<&tls::Context>,
+    ) -> Vec<(Role, Connection, Endpoints)> {
         let mut accepted = Vec::new();
         let is_retry = self.retry_at.take_if(|at| Instant::now() >= *at).is_some();
         if !std::mem::take(&mut self.is_ready) && !is_retry {
             return accepted;
         }
         for listener in &self.all {
-            let failure = (0..config.network.max_new_connections_per_cycle)
-                .find_map(|_| listener.accept(&config.network).map(|new| accepted.push(new)).err());
+            let share = match listener {
+                Listener::Tcp(_, Service { is_tls: true, .. }) => {
+                    config.tls.max_new_connections_per_cycle
+                }
+                _ => config.network.max_new_connections_per_cycle,
+            };
+            let failure = (0..share).find_map(|_| {
+                listener.accept(&config.network, tls).map(|new| accepted.push(new)).err()
+            });
             match failure {
                 Some(error) if error.kind() == ErrorKind::WouldBlock => {}
                 Some(error)
@@ -135,46 +173,43 @@ impl Listeners {
 }
 
 impl Listener {
-    fn accept(&self, network: &Network) -> io::Result<(Connection, Endpoints)> {
-        let (stream, endpoints) = match self {
-            Self::Tcp(listener) => {
-                let (stream, peer) = listener.accept()?;
-                tune(&stream, network)?;
-                let local = stream.local_addr()?;
-                (Stream::Tcp(stream), Endpoints::Tcp { peer, local })
+    fn accept(
+        &self,
+        network: &Network,
+        tls: Option<&tls::Context>,
+    ) -> io::Result<(Role, Connection, Endpoints)> {
+        let (role, (connection, endpoints)) = match self {
+            Self::Tcp(listener, service) => {
+                let (stream, _) = listener.accept()?;
+                let accept =
+                    || tls.ok_or(ErrorKind::Unsupported)?.accept(service.role != Role::Normal);
+                (
+                    service.role,
+                    Connection::tcp(stream, service.is_tls.then(accept).transpose()?, network)?,
+                )
             }
             Self::Unix(listener, file) => {
-                (Stream::Unix(listener.accept()?.0), Endpoints::Unix { path: file.0.clone() })
+                (Role::Normal, Connection::unix(listener.accept()?.0, &file.0))
             }
         };
-        Ok((Connection::new(stream), endpoints))
+        Ok((role, connection, endpoints))
     }
 }
 
-fn tune(stream: &TcpStream, network: &Network) -> io::Result<()> {
-    stream.set_nodelay(true)?;
-    if network.tcp_keepalive > 0 {
-        // Kernels refuse a longer time.
-        let time = Duration::from_secs(network.tcp_keepalive.min(32_767).into());
-        let keepalive = TcpKeepalive::new()
-            .with_time(time)
-            .with_interval((time / 3).max(Duration::from_secs(1)));
-        SockRef::from(stream).set_tcp_keepalive(&keepalive.with_retries(3))?;
-    }
-    Ok(())
-}
-
-fn open_tcp(network: &Network, registry: &Registry) -> Result<Vec<Listener>, String> {
-    let mut listeners = Vec::new();
-    for host in network.bind.iter().filter(|_| network.port != 0) {
+fn open_tcp(config: &Config, registry: &Registry) -> Result<Vec<Listener>, String> {
+    let (network, mut listeners) = (&config.network, Vec::new());
+    for (service, host) in services(config)?
+        .into_iter()
+        .flat_map(|service| network.bind.iter().map(move |host| (service, host)))
+    {
         let (is_optional, host) =
             host.strip_prefix('-').map_or((false, host.as_str()), |host| (true, host));
-        match listen(host, network.port, network.tcp_backlog, registry) {
-            Ok(listener) => listeners.push(Listener::Tcp(listener)),
+        match listen(host, service.port, network.tcp_backlog, registry) {
+            Ok(listener) => listeners.push(Listener::Tcp(listener, service)),
             Err(error) => {
                 let message = format!(
                     "Could not create server TCP listening socket {host}:{}: {error}",
-                    network.port
+                    service.port
                 );
                 let lacks_protocol = matches!(
                     error.raw_os_error(),
@@ -184,7 +219,7 @@ fn open_tcp(network: &Network, registry: &Registry) -> Result<Vec<Listener>, Str
                 {
                     return Err(format!(
                         "{message}. Failed listening on port {} (tcp), aborting.",
-                        network.port
+                        service.port
                     ));
                 }
                 warn!("{message}");

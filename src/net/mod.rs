@@ -5,8 +5,10 @@
 //! waits in a queue for the next turn.
 
 mod connection;
+mod dialer;
 mod listener;
 mod signals;
+mod tls;
 
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
@@ -18,6 +20,7 @@ use slotmap::{Key, KeyData, SecondaryMap};
 use tracing::{debug, info, warn};
 
 use self::connection::{Connection, Received, Sent};
+use self::dialer::Dialer;
 use self::listener::Listeners;
 use self::signals::Signals;
 use crate::client::{ClientId, State};
@@ -30,12 +33,19 @@ const READ_SIZE: usize = 64 << 10;
 /// A client's token is its id, whose generation makes it at least 2^32. Smaller tokens are free.
 const SIGNALS: Token = Token(0);
 const LISTENERS: Token = Token(1);
+const WAKER: Token = Token(2);
+
+fn token_of(id: ClientId) -> Token {
+    Token(id.data().as_ffi() as usize)
+}
 
 pub struct Reactor {
     poll: Poll,
     events: Events,
     signals: Signals,
     listeners: Listeners,
+    dialer: Dialer,
+    tls: Option<tls::Context>,
     connections: SecondaryMap<ClientId, Connection>,
     /// Clients whose sockets may have input.
     readable: VecDeque<ClientId>,
@@ -51,6 +61,8 @@ impl Reactor {
         Ok(Self {
             events: Events::with_capacity(1024),
             signals: Signals::new(poll.registry(), SIGNALS).map_err(failed)?,
+            dialer: Dialer::new(poll.registry()).map_err(failed)?,
+            tls: tls::Context::load(&config.tls)?,
             listeners: Listeners::open(config, poll.registry())?,
             connections: SecondaryMap::new(),
             readable: VecDeque::new(),
@@ -71,6 +83,7 @@ impl Reactor {
     fn turn(&mut self, engine: &mut Engine, timeout: Duration) {
         self.collect_events(engine, timeout);
         self.accept(engine);
+        self.dial(engine);
         for _ in 0..self.readable.len() {
             if let Some(id) = self.readable.pop_front().filter(|_| !engine.is_stopping()) {
                 self.read(engine, id);
@@ -95,9 +108,13 @@ impl Reactor {
             match event.token() {
                 SIGNALS => self.signals.take().for_each(|signal| engine.signalled(signal)),
                 LISTENERS => self.listeners.mark_ready(),
+                WAKER => {}
                 Token(token) => {
                     let id = ClientId::from(KeyData::from_ffi(token as u64));
-                    let Some(connection) = self.connections.get_mut(id) else { continue };
+                    let Some(connection) = self.connections.get_mut(id) else {
+                        self.dialer.stir(id);
+                        continue;
+                    };
                     if event.is_writable() && mem::take(&mut connection.is_congested) {
                         engine.clients.queue_flush(id);
                     }
@@ -115,16 +132,46 @@ impl Reactor {
     }
 
     fn accept(&mut self, engine: &mut Engine) {
-        for (mut connection, endpoints) in self.listeners.accept(&engine.config) {
-            let id = engine.connect(endpoints, connection.descriptor());
-            let (token, interest) =
-                (Token(id.data().as_ffi() as usize), Interest::READABLE | Interest::WRITABLE);
-            if let Err(error) = self.poll.registry().register(connection.source(), token, interest)
+        for (role, mut connection, endpoints) in
+            self.listeners.accept(&engine.config, self.tls.as_ref())
+        {
+            let id = engine.connect(role, endpoints, connection.descriptor());
+            let interest = Interest::READABLE | Interest::WRITABLE;
+            if let Err(error) =
+                self.poll.registry().register(connection.source(), token_of(id), interest)
             {
                 warn!("Error registering a new client: {error}");
-                engine.clients.close(id);
+                engine.clients.fail(id, error);
             }
             self.connections.insert(id, connection);
+        }
+    }
+
+    fn dial(&mut self, engine: &mut Engine) {
+        for (id, target) in
+            engine.take_dials().into_iter().filter(|(id, _)| engine.clients.get(*id).is_some())
+        {
+            self.dialer.start(id, target);
+        }
+        for (id, target, stream) in
+            self.dialer.advance(&engine.config.network, self.poll.registry())
+        {
+            let context =
+                self.tls.as_ref().ok_or_else(|| io::Error::other("TLS is not configured"));
+            let session = target.tls.then(|| context?.dial(&target.host)).transpose();
+            match stream
+                .and_then(|stream| Connection::tcp(stream, session?, &engine.config.network))
+            {
+                Ok((mut connection, endpoints)) => {
+                    engine.link_opened(id, endpoints, connection.descriptor());
+                    engine.clients.queue_flush(id);
+                    // The event that announced the connection may have announced input too.
+                    connection.is_queued = true;
+                    self.readable.push_back(id);
+                    self.connections.insert(id, connection);
+                }
+                Err(error) => engine.clients.fail(id, error),
+            }
         }
     }
 
@@ -153,48 +200,56 @@ impl Reactor {
                     engine.hang_up(id);
                 }
             }
-            Received::Nothing => {}
+            // A step of a TLS handshake may need an answer.
+            Received::Nothing => engine.clients.queue_flush(id),
             Received::End => {
                 debug!("Client closed connection");
                 engine.hang_up(id);
             }
             Received::Failed(error) => {
                 debug!("Reading from client: {error}");
-                engine.clients.close(id);
+                engine.clients.fail(id, error);
             }
         }
         self.buffer = buffer;
     }
 
     fn flush(&mut self, engine: &mut Engine, id: ClientId) {
-        let (Some(connection), client) = (self.connections.get_mut(id), &mut engine.clients[id])
-        else {
-            return;
-        };
+        let client = &mut engine.clients[id];
         if client.is(State::RUNNING) {
             return;
         }
-        let mut is_done = client.is(State::CLOSING);
-        if !is_done && !client.output.is_empty() && !connection.is_congested {
-            let before = client.output.len();
+        if client.is(State::CLOSING) {
+            return self.close(engine, id);
+        }
+        let Some(connection) = self.connections.get_mut(id) else { return };
+        let waiting = client.output.len();
+        if (waiting > 0 || connection.has_unsent()) && !connection.is_congested {
             let sent = connection.write(&mut client.output);
             engine.stats.writes += 1;
-            engine.stats.bytes_out += (before - client.output.len()) as u64;
+            engine.stats.bytes_out += (waiting - client.output.len()) as u64;
             match sent {
-                Sent::All | Sent::Congested => {}
-                Sent::Share => return engine.clients.queue_flush(id),
-                Sent::Failed(error) => {
+                Ok(Sent::AllThatFits) => {}
+                Ok(Sent::Share) => return engine.clients.queue_flush(id),
+                Err(error) => {
                     debug!("Error writing to client: {error}");
-                    is_done = true;
+                    return engine.clients.fail(id, error);
                 }
             }
         }
-        if is_done || (client.is(State::CLOSE_AFTER_REPLY) && client.output.is_empty()) {
+        // Without congestion, output is left only if a TLS handshake never finished.
+        if client.is(State::CLOSE_AFTER_REPLY) && !connection.is_congested {
+            self.close(engine, id);
+        }
+    }
+
+    fn close(&mut self, engine: &mut Engine, id: ClientId) {
+        if let Some(mut connection) = self.connections.remove(id) {
             // A forked child may share the socket, and then closing it would not end its events.
             let _ = self.poll.registry().deregister(connection.source());
-            self.connections.remove(id);
-            engine.disconnect(id);
         }
+        self.dialer.cancel(id);
+        engine.disconnect(id);
     }
 }
 
@@ -204,6 +259,15 @@ impl Host for Reactor {
     }
 
     fn reconfigure(&mut self, old: &Config, new: &Config) -> Result<(), String> {
+        if old.tls != new.tls {
+            self.tls = tls::Context::load(&new.tls)?;
+        } else if let Some(context) = &mut self.tls {
+            context.refresh(&new.tls);
+        }
         self.listeners.reopen(old, new, self.poll.registry())
+    }
+
+    fn set_delay(&mut self, id: ClientId, delay: bool) {
+        self.connections.get(id).inspect(|connection| connection.set_delay(delay));
     }
 }

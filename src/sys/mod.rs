@@ -2,6 +2,7 @@
 //!
 //! Every call that only one system has lives here, beside a fallback for the others.
 
+pub mod background;
 pub mod clock;
 pub mod cpu;
 pub mod heap;

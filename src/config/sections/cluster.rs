@@ -47,3 +47,15 @@ section! {
 }
 
 choice!(Endpoint { Ip = "ip", Hostname = "hostname", Unknown = "unknown-endpoint" });
+
+impl crate::config::Config {
+    /// The port that the cluster bus listens on, unless it would be too high.
+    pub fn bus_port(&self) -> Option<u16> {
+        let client_port = if self.tls.cluster { self.tls.port } else { self.network.port };
+        if self.cluster.port == 0 {
+            client_port.checked_add(10_000)
+        } else {
+            Some(self.cluster.port)
+        }
+    }
+}

@@ -1,5 +1,6 @@
 //! DEBUG: ways to look inside the server and to slow it down, behind `enable-debug-command`.
 
+mod digest;
 mod protocol;
 mod reload;
 
@@ -30,6 +31,8 @@ type Subcommand =
 const SUBCOMMANDS: &[Subcommand] = &[
     ("CONFIG-REWRITE-FORCE-ALL", "", "Like CONFIG REWRITE, but writes the defaults too.", |call, _| call.engine.rewrite_config(true).and_then(|()| call.ok())),
     ("DICT-RESIZING", "<0|1>", "Puts off the resizing of tables, or allows it.", dict_resizing),
+    ("DIGEST", "", "Returns a fingerprint of all data.", digest::of_everything),
+    ("DIGEST-VALUE", "<key> ...", "Returns a fingerprint of each value.", digest::of_values),
     ("ERROR", "<text>", "Replies with this error.", |_, mut args| Err(CommandError::line(&[args.bytes()?]))),
     ("HELP", "", "Lists the subcommands.", help),
     ("LOG", "<text>", "Writes to the log.", log),

@@ -1,0 +1,74 @@
+//! Connections to and from other servers, whose bytes are a subsystem's own protocol.
+//!
+//! A link is a client that is never listed and never runs commands. Bytes may be sent on it as soon
+//! as it is dialled. Its owner hears once that it has closed, however that came about.
+
+use std::mem;
+
+use super::{Engine, Host};
+use crate::client::{ClientId, Endpoints, Owner, Role, State};
+
+/// Where to connect to. The name is resolved off the loop, anew for each link.
+#[derive(Clone, Debug)]
+pub struct Target {
+    pub host: String,
+    pub port: u16,
+    pub tls: bool,
+}
+
+impl Engine {
+    /// Has the reactor open a link. It never times out by itself: that is for the owner to decide.
+    pub(super) fn dial(&mut self, owner: Owner, target: Target) -> ClientId {
+        let id = self.clients.add(Role::Link(owner), Endpoints::None, -1, self.keyspace.now);
+        self.dials.push((id, target));
+        id
+    }
+
+    pub fn take_dials(&mut self) -> Vec<(ClientId, Target)> {
+        mem::take(&mut self.dials)
+    }
+
+    /// Queues bytes on a link, unless it is gone.
+    pub(super) fn send(&mut self, id: ClientId, bytes: &[u8]) {
+        if let Some(client) = self.clients.get_mut(id) {
+            client.reply().raw(bytes);
+            self.clients.queue_flush(id);
+        }
+    }
+
+    /// A dialled link has connected, or a listener for links has accepted one.
+    pub fn link_opened(&mut self, id: ClientId, endpoints: Endpoints, descriptor: i32) {
+        let client = &mut self.clients[id];
+        (client.profile.endpoints, client.profile.descriptor) = (endpoints, descriptor);
+        if let Role::Link(owner) = client.role {
+            match owner {
+                Owner::Replication | Owner::Cluster | Owner::Sentinel => {}
+            }
+        }
+    }
+
+    /// Hands the owner all input that it has not consumed yet, and returns how much it takes now.
+    pub(super) fn link_input(
+        &mut self,
+        _host: &mut dyn Host,
+        id: ClientId,
+        owner: Owner,
+        input: &[u8],
+    ) -> usize {
+        self.clients[id].state |= State::RUNNING;
+        self.refresh_clock();
+        let consumed = match owner {
+            Owner::Replication | Owner::Cluster | Owner::Sentinel => input.len(),
+        };
+        self.clients[id].state -= State::RUNNING;
+        self.clients.queue_flush(id);
+        consumed
+    }
+
+    /// The link still exists during this call; `profile.failure` has the cause, if there was one.
+    pub(super) fn link_closed(&mut self, _id: ClientId, owner: Owner) {
+        match owner {
+            Owner::Replication | Owner::Cluster | Owner::Sentinel => {}
+        }
+    }
+}
