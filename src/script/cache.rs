@@ -1,0 +1,144 @@
+//! The scripts of EVAL and SCRIPT LOAD, by their digests.
+
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use foldhash::HashMap;
+use sha1::{Digest as _, Sha1};
+
+use super::run::{Interpreter, Program};
+use super::{Dialect, shebang};
+use crate::spec::CommandError;
+
+/// How many scripts are kept that only EVAL has brought.
+const MAX_EVICTABLE: usize = 500;
+
+/// SHA-1 in lower-case hexadecimal.
+pub type Digest = [u8; 40];
+
+pub fn digest(bytes: &[u8]) -> Digest {
+    let hash = Sha1::digest(bytes);
+    std::array::from_fn(|index| {
+        let nibble = if index % 2 == 0 { hash[index / 2] >> 4 } else { hash[index / 2] & 15 };
+        b"0123456789abcdef"[usize::from(nibble)]
+    })
+}
+
+struct Cached {
+    program: Rc<Program>,
+    /// When it was last used, and its key in `queue`, which may be earlier. A pinned one has none.
+    usage: Option<(u64, u64)>,
+}
+
+pub struct Cache {
+    interpreter: Interpreter,
+    scripts: HashMap<Digest, Cached>,
+    /// The evictable scripts. A use does not reorder them; eviction catches up with that.
+    queue: BTreeMap<u64, Digest>,
+    clock: u64,
+    pub evicted: u64,
+}
+
+impl Default for Cache {
+    fn default() -> Self {
+        let (scripts, queue) = Default::default();
+        Self { interpreter: Interpreter::new(Dialect::Eval), scripts, queue, clock: 0, evicted: 0 }
+    }
+}
+
+impl Cache {
+    /// The script with this digest, in any case.
+    pub fn peek(&self, digest: &[u8]) -> Option<&Program> {
+        self.scripts.get(&normalized(digest)?).map(|cached| &*cached.program)
+    }
+
+    /// Like [`Self::peek`], but it counts as a use.
+    #[inline]
+    pub fn get(&mut self, digest: &[u8]) -> Option<Rc<Program>> {
+        let cached = self.scripts.get_mut(&normalized(digest)?)?;
+        if let Some((used, _)) = &mut cached.usage {
+            self.clock += 1;
+            *used = self.clock;
+        }
+        Some(Rc::clone(&cached.program))
+    }
+
+    /// Compiles `source` unless it is known. It may be evicted later.
+    pub fn load(&mut self, source: &[u8], memory_limit: usize) -> Result<Rc<Program>, CommandError> {
+        let digest = digest(source);
+        if let Some(program) = self.get(&digest) {
+            return Ok(program);
+        }
+        let program = self.compile(source, &digest, memory_limit)?;
+        while self.queue.len() >= MAX_EVICTABLE {
+            self.evict_or_requeue();
+        }
+        self.clock += 1;
+        self.queue.insert(self.clock, digest);
+        let usage = Some((self.clock, self.clock));
+        self.scripts.insert(digest, Cached { program: Rc::clone(&program), usage });
+        Ok(program)
+    }
+
+    /// Compiles `source` unless it is known, and keeps it until the cache is cleared.
+    pub fn pin(&mut self, source: &[u8], memory_limit: usize) -> Result<Digest, CommandError> {
+        let digest = digest(source);
+        if let Some(cached) = self.scripts.get_mut(&digest) {
+            cached.usage.take().and_then(|(_, queued)| self.queue.remove(&queued));
+        } else {
+            let program = self.compile(source, &digest, memory_limit)?;
+            self.scripts.insert(digest, Cached { program, usage: None });
+        }
+        Ok(digest)
+    }
+
+    fn compile(&self, source: &[u8], digest: &Digest, limit: usize) -> Result<Rc<Program>, CommandError> {
+        let (flags, code) = shebang::of_script(source)?;
+        Ok(Rc::new(Program {
+            function: self.interpreter.compile_script(code, limit)?,
+            dialect: Dialect::Eval,
+            name: String::from_utf8_lossy(digest).into(),
+            description: None,
+            flags,
+        }))
+    }
+
+    fn evict_or_requeue(&mut self) {
+        let Some((_, digest)) = self.queue.pop_first() else { return };
+        match self.scripts.get_mut(&digest).and_then(|cached| cached.usage.as_mut()) {
+            Some((used, queued)) if used != queued => {
+                *queued = *used;
+                self.queue.insert(*used, digest);
+            }
+            _ => {
+                self.scripts.remove(&digest);
+                self.evicted += 1;
+            }
+        }
+    }
+
+    pub fn clear(&mut self) {
+        *self = Self { evicted: self.evicted, ..Self::default() };
+    }
+
+    pub fn count(&self) -> usize {
+        self.scripts.len()
+    }
+
+    /// Bytes in the interpreter.
+    pub fn heap(&self) -> usize {
+        self.interpreter.used()
+    }
+
+    /// Bytes outside the interpreter.
+    pub fn overhead(&self) -> usize {
+        self.scripts.len() * (size_of::<(Digest, Cached, Program)>() + size_of::<Digest>())
+    }
+}
+
+#[inline]
+fn normalized(digest: &[u8]) -> Option<Digest> {
+    let mut digest = Digest::try_from(digest).ok()?;
+    digest.make_ascii_lowercase();
+    Some(digest)
+}

@@ -1,0 +1,676 @@
+//! The fence around Lua's C API: the only `unsafe` code of scripting.
+//!
+//! Lua raises an error with `longjmp`, which must not cross a Rust frame that owns anything. So:
+//!
+//! - No method of [`Lua`] raises. While Rust code runs, the allocator refuses nothing and the
+//!   methods check the memory limit themselves; tables are accessed raw; Lua code is only ever
+//!   entered through `lua_pcall`; and no script can make a userdata, so collecting runs no code.
+//! - A [`Native`] returns its error, and a trampoline that owns nothing raises it.
+//!
+//! Stack slots are counted from 1. Each method checks the slots and types that it is given.
+#![allow(unsafe_code)]
+
+use std::alloc::{self, Layout};
+use std::cell::{Cell, RefCell, UnsafeCell};
+use std::ffi::{CStr, c_int, c_void};
+use std::ptr::{self, NonNull};
+use std::rc::Rc;
+use std::{mem, slice};
+
+use mlua::ffi::{self, lua_State};
+
+use super::Host;
+use super::native::{Kind, Native, Raise};
+use super::run::{State, on_count};
+
+/// Instructions between two calls of the hook.
+const HOOK_PERIOD: c_int = 1000;
+
+/// Lua raises an error for a table with more entries than this.
+const MAX_INSERTS: usize = (1 << 26) - 1;
+
+/// Lua's lexer counts the length of a long bracket in an `int`.
+const MAX_SOURCE: usize = 1 << 30;
+
+/// Lua makes these messages where it cannot handle a failed allocation, so they always exist.
+const KEPT_MESSAGES: [&str; 3] =
+    ["error in error handling", "C stack overflow", "cannot resume non-suspended coroutine"];
+
+/// What every thread of one interpreter finds through its allocator's pointer.
+#[derive(Default)]
+struct Shared {
+    used: Cell<usize>,
+    limit: Cell<usize>,
+    /// Lua's own code is running, so an allocation may fail.
+    is_strict: Cell<bool>,
+    /// Set while the interpreter is entered.
+    host: Cell<Option<NonNull<dyn Host>>>,
+    state: UnsafeCell<State>,
+}
+
+/// A value that is kept alive until it is released.
+#[derive(Clone, Copy, Debug)]
+pub struct Reference(c_int);
+
+/// One Lua interpreter, whose globals hold the standard libraries.
+pub struct Vm {
+    main: *mut lua_State,
+    shared: Rc<Shared>,
+    released: RefCell<Vec<Reference>>,
+}
+
+impl Vm {
+    pub fn new() -> Self {
+        let shared = Rc::new(Shared::default());
+        // SAFETY: `shared` outlives the interpreter, and nothing raises while it is not strict.
+        let main = unsafe {
+            let main = ffi::lua_newstate(allocate, Rc::as_ptr(&shared).cast_mut().cast());
+            use ffi::{luaopen_base, luaopen_math, luaopen_os, luaopen_string, luaopen_table};
+            for open in [luaopen_base, luaopen_table, luaopen_string, luaopen_math, luaopen_os] {
+                ffi::lua_pushcfunction(main, open);
+                assert_eq!(ffi::lua_pcall(main, 0, 0, 0), 0, "a standard library opens");
+            }
+            for message in KEPT_MESSAGES {
+                ffi::lua_pushlstring_(main, message.as_ptr().cast(), message.len());
+                ffi::luaL_ref(main, ffi::LUA_REGISTRYINDEX);
+            }
+            // Coroutines inherit the hook.
+            ffi::lua_sethook(main, Some(hook), ffi::LUA_MASKCOUNT, HOOK_PERIOD);
+            main
+        };
+        Self { main, shared, released: RefCell::default() }
+    }
+
+    /// Bytes that the interpreter has allocated.
+    pub fn used(&self) -> usize {
+        self.shared.used.get()
+    }
+
+    pub fn release(&self, reference: Reference) {
+        self.released.borrow_mut().push(reference);
+    }
+
+    /// Runs `work` on the main stack, where what it pins stays for later entries. Gives nothing if
+    /// the interpreter is entered already.
+    #[inline]
+    pub fn enter<T>(
+        &self,
+        host: &mut dyn Host,
+        limit: usize,
+        work: impl FnOnce(&mut Lua<'_>) -> T,
+    ) -> Option<T> {
+        if self.shared.host.get().is_some() {
+            return None;
+        }
+        // SAFETY: only the lifetime changes, and the pointer is forgotten before this returns.
+        let host = unsafe { mem::transmute::<NonNull<dyn Host + '_>, NonNull<dyn Host>>(host.into()) };
+        self.shared.host.set(Some(host));
+        self.shared.limit.set(limit);
+        let mut lua = Lua::new(self.main, &self.shared);
+        lua.room = lua.top;
+        assert!(lua.make_room(4), "the main stack is nearly empty");
+        for Reference(reference) in self.released.borrow_mut().drain(..) {
+            // SAFETY: there is room, and the registry is accessed raw.
+            unsafe { ffi::luaL_unref(self.main, ffi::LUA_REGISTRYINDEX, reference) };
+        }
+        let result = work(&mut lua);
+        lua.truncate(lua.pinned);
+        self.shared.host.set(None);
+        Some(result)
+    }
+}
+
+impl Drop for Vm {
+    fn drop(&mut self) {
+        // SAFETY: `enter` borrows the interpreter, so nothing is running in it.
+        unsafe { ffi::lua_close(self.main) }
+    }
+}
+
+/// The stack of the running native function, or the main one.
+pub struct Lua<'a> {
+    raw: *mut lua_State,
+    shared: &'a Shared,
+    /// The slots up to here, such as the arguments, keep their strings alive for `'a`.
+    pinned: usize,
+    /// The slots up to here cannot be popped. It is at least `pinned`.
+    floor: usize,
+    top: usize,
+    /// The slots up to here exist.
+    room: usize,
+    inserts: usize,
+    has_lent: bool,
+}
+
+impl<'a> Lua<'a> {
+    #[inline]
+    fn new(raw: *mut lua_State, shared: &'a Shared) -> Self {
+        // SAFETY: callers in this file pass a live thread.
+        let top = unsafe { ffi::lua_gettop(raw) } as usize;
+        let room = top + ffi::LUA_MINSTACK as usize;
+        Self { raw, shared, pinned: top, floor: top, top, room, inserts: 0, has_lent: false }
+    }
+
+    #[inline]
+    pub fn context(&mut self) -> (&mut dyn Host, &mut State) {
+        let mut host = self.shared.host.get().expect("code runs only inside `enter`");
+        // SAFETY: every outer `Lua` is suspended in a method that borrows it mutably, so these
+        // are the only references.
+        unsafe { (host.as_mut(), &mut *self.shared.state.get()) }
+    }
+
+    #[inline]
+    pub fn top(&self) -> usize {
+        self.top
+    }
+
+    /// The number of arguments.
+    #[inline]
+    pub fn arguments(&self) -> usize {
+        self.pinned
+    }
+
+    /// Makes all that is on the stack count as arguments.
+    pub fn pin(&mut self) {
+        (self.pinned, self.floor) = (self.top, self.top);
+    }
+
+    #[inline]
+    pub fn truncate(&mut self, top: usize) {
+        assert!((self.floor..=self.top).contains(&top));
+        self.top = top;
+        // SAFETY: the stack only shrinks.
+        unsafe { ffi::lua_settop(self.raw, top as c_int) }
+    }
+
+    /// Tells whether `count` more values fit on the stack.
+    #[inline]
+    pub fn make_room(&mut self, count: usize) -> bool {
+        if self.top + count > self.room {
+            // SAFETY: it reports a failure instead of raising it.
+            if unsafe { ffi::lua_checkstack(self.raw, count.min(1 << 20) as c_int) } == 0 {
+                return false;
+            }
+            self.room = self.top + count;
+        }
+        true
+    }
+
+    /// The bytes in use, and their limit.
+    #[inline]
+    pub fn memory(&self) -> (usize, usize) {
+        (self.shared.used.get(), self.shared.limit.get())
+    }
+
+    pub fn collect(&mut self) {
+        // SAFETY: there are no finalizers, and what Rust borrows is on a stack.
+        unsafe { ffi::lua_gc(self.raw, ffi::LUA_GCCOLLECT, 0) };
+    }
+
+    /// Has the collector run, and wait between cycles until the heap is `pause` percent as large.
+    pub fn pace_collector(&mut self, pause: c_int) {
+        for (what, value) in
+            [(ffi::LUA_GCSETPAUSE, pause), (ffi::LUA_GCSETSTEPMUL, 200), (ffi::LUA_GCRESTART, 0)]
+        {
+            // SAFETY: these only change settings.
+            unsafe { ffi::lua_gc(self.raw, what, value) };
+        }
+    }
+
+    #[inline]
+    pub fn kind(&self, slot: usize) -> Kind {
+        if slot.wrapping_sub(1) >= self.top {
+            return Kind::Absent;
+        }
+        // SAFETY: the slot exists.
+        match unsafe { ffi::lua_type(self.raw, slot as c_int) } {
+            ffi::LUA_TNIL => Kind::Nil,
+            ffi::LUA_TBOOLEAN => Kind::Boolean,
+            ffi::LUA_TNUMBER => Kind::Number,
+            ffi::LUA_TSTRING => Kind::String,
+            ffi::LUA_TTABLE => Kind::Table,
+            ffi::LUA_TFUNCTION => Kind::Function,
+            ffi::LUA_TTHREAD => Kind::Thread,
+            _ => Kind::Userdata,
+        }
+    }
+
+    #[inline]
+    pub fn is_true(&self, slot: usize) -> bool {
+        // SAFETY: the slot exists.
+        slot <= self.top && unsafe { ffi::lua_toboolean(self.raw, self.index(slot)) } != 0
+    }
+
+    /// A number, or a string that spells one.
+    #[inline]
+    pub fn number(&self, slot: usize) -> Option<f64> {
+        let index = (slot <= self.top).then(|| self.index(slot))?;
+        // SAFETY: the slot exists, and neither call changes it.
+        unsafe {
+            let number = ffi::lua_tonumber(self.raw, index);
+            (number != 0.0 || ffi::lua_isnumber(self.raw, index) != 0).then_some(number)
+        }
+    }
+
+    #[inline]
+    pub fn string(&self, slot: usize) -> Option<&[u8]> {
+        // SAFETY: the string stays in its slot while `self` is borrowed.
+        (self.kind(slot) == Kind::String).then(|| unsafe { self.bytes(slot) })
+    }
+
+    /// An argument that is a string, or a number, which becomes one.
+    #[inline]
+    pub fn text(&mut self, argument: usize) -> Option<&'a [u8]> {
+        let is_text = matches!(self.kind(argument), Kind::String | Kind::Number);
+        self.has_lent = true;
+        // SAFETY: a pinned string stays in its slot for `'a`.
+        (is_text && argument <= self.pinned).then(|| unsafe { self.bytes(argument) })
+    }
+
+    /// # Safety
+    /// The slot holds a string or a number, and keeps it for `'a`.
+    #[inline]
+    unsafe fn bytes(&self, slot: usize) -> &'a [u8] {
+        let mut len = 0;
+        // SAFETY: for these types, Lua returns `len` bytes that live as long as the string.
+        unsafe {
+            let start = ffi::lua_tolstring(self.raw, slot as c_int, &mut len);
+            slice::from_raw_parts(start.cast(), len)
+        }
+    }
+
+    /// What `#` gives for a table.
+    pub fn length(&self, table: usize) -> usize {
+        // SAFETY: it is a table.
+        unsafe { ffi::lua_objlen(self.raw, self.table(table)) }
+    }
+
+    #[inline]
+    fn index(&self, slot: usize) -> c_int {
+        assert!((1..=self.top).contains(&slot));
+        slot as c_int
+    }
+
+    #[inline]
+    fn table(&self, slot: usize) -> c_int {
+        assert!(self.kind(slot) == Kind::Table);
+        slot as c_int
+    }
+
+    /// Accounts for `count` values that the next call pops.
+    #[inline]
+    fn consume(&mut self, count: usize) {
+        assert!(self.top >= self.floor + count);
+        self.top -= count;
+    }
+
+    /// Accounts for a value that the next call pushes, and gives its slot.
+    #[inline]
+    fn produce(&mut self) -> Result<usize, Raise> {
+        if !self.make_room(1) {
+            return Err(Raise::StackFull);
+        }
+        self.top += 1;
+        Ok(self.top)
+    }
+
+    #[inline]
+    pub fn push_nil(&mut self) -> Result<usize, Raise> {
+        // SAFETY: there is room.
+        self.produce().inspect(|_| unsafe { ffi::lua_pushnil(self.raw) })
+    }
+
+    #[inline]
+    pub fn push_bool(&mut self, value: bool) -> Result<usize, Raise> {
+        // SAFETY: there is room.
+        self.produce().inspect(|_| unsafe { ffi::lua_pushboolean(self.raw, value.into()) })
+    }
+
+    #[inline]
+    pub fn push_number(&mut self, value: f64) -> Result<usize, Raise> {
+        // SAFETY: there is room.
+        self.produce().inspect(|_| unsafe { ffi::lua_pushnumber(self.raw, value) })
+    }
+
+    /// Pushes an opaque value that scripts cannot forge.
+    pub fn push_token(&mut self, token: usize) -> Result<usize, Raise> {
+        let token = ptr::without_provenance_mut(token);
+        // SAFETY: there is room, and Lua never follows the pointer.
+        self.produce().inspect(|_| unsafe { ffi::lua_pushlightuserdata(self.raw, token) })
+    }
+
+    #[inline]
+    pub fn push_string(&mut self, bytes: impl AsRef<[u8]>) -> Result<usize, Raise> {
+        let (start, len) = (bytes.as_ref().as_ptr().cast(), bytes.as_ref().len());
+        self.afford(len)?;
+        // SAFETY: there is room, and Lua copies the bytes.
+        self.produce().inspect(|_| unsafe { ffi::lua_pushlstring_(self.raw, start, len) })
+    }
+
+    /// Pushes an empty table with room for `items` in its array.
+    #[inline]
+    pub fn push_table(&mut self, items: usize) -> Result<usize, Raise> {
+        let items = items.min(MAX_INSERTS);
+        self.afford(items * 16)?;
+        // SAFETY: there is room.
+        self.produce().inspect(|_| unsafe { ffi::lua_createtable(self.raw, items as c_int, 0) })
+    }
+
+    #[inline]
+    pub fn push_copy(&mut self, slot: usize) -> Result<usize, Raise> {
+        self.push_index(self.index(slot))
+    }
+
+    pub fn push_globals(&mut self) -> Result<usize, Raise> {
+        self.push_index(ffi::LUA_GLOBALSINDEX)
+    }
+
+    /// Pushes one of the values that the running native was made with, counted from 1.
+    pub fn push_upvalue(&mut self, number: u8) -> Result<usize, Raise> {
+        self.push_index(ffi::lua_upvalueindex(c_int::from(number) + 1))
+    }
+
+    #[inline]
+    fn push_index(&mut self, index: c_int) -> Result<usize, Raise> {
+        // SAFETY: there is room, and a missing upvalue reads as nil.
+        self.produce().inspect(|_| unsafe { ffi::lua_pushvalue(self.raw, index) })
+    }
+
+    /// Pops `upvalues`, and pushes a function that has them.
+    pub fn push_native(&mut self, native: Native, upvalues: u8) -> Result<usize, Raise> {
+        let count = c_int::from(upvalues) + 1;
+        self.produce()?;
+        self.consume(count as usize);
+        // SAFETY: there is room for the pointer, which `call_native` expects as the first upvalue.
+        unsafe {
+            ffi::lua_pushlightuserdata(self.raw, native as *mut c_void);
+            ffi::lua_insert(self.raw, -count);
+            ffi::lua_pushcclosure(self.raw, call_native, count);
+        }
+        self.produce()
+    }
+
+    #[inline]
+    pub fn push_reference(&mut self, Reference(index): Reference) -> Result<usize, Raise> {
+        let registry = ffi::LUA_REGISTRYINDEX;
+        // SAFETY: there is room, and any index may be read.
+        self.produce().inspect(|_| unsafe { ffi::lua_rawgeti_(self.raw, registry, index) })
+    }
+
+    pub fn reference(&mut self, slot: usize) -> Result<Reference, Raise> {
+        self.make_room(2).then_some(()).ok_or(Raise::StackFull)?;
+        self.push_copy(slot)?;
+        self.consume(1);
+        // SAFETY: it pops the copy, and has the one spare slot that it needs.
+        Ok(Reference(unsafe { ffi::luaL_ref(self.raw, ffi::LUA_REGISTRYINDEX) }))
+    }
+
+    /// Pushes the metatable of a value, if it has one.
+    #[inline]
+    pub fn push_metatable(&mut self, slot: usize) -> Option<usize> {
+        let index = self.index(slot);
+        // SAFETY: there is room.
+        let found = self.make_room(1) && unsafe { ffi::lua_getmetatable(self.raw, index) } != 0;
+        self.top += usize::from(found);
+        found.then_some(self.top)
+    }
+
+    /// Pops a table, and makes it the metatable of `table`.
+    pub fn set_metatable(&mut self, table: usize) {
+        let (index, _) = (self.table(table), self.table(self.top));
+        self.consume(1);
+        // SAFETY: both are tables.
+        unsafe { ffi::lua_setmetatable(self.raw, index) };
+    }
+
+    /// Pops a table, and puts it in the place of the table in `slot`; without a slot, of the
+    /// globals that code is compiled with.
+    pub fn replace_table(&mut self, slot: Option<usize>) {
+        let index = slot.map_or(ffi::LUA_GLOBALSINDEX, |slot| self.table(slot));
+        self.table(self.top);
+        self.consume(1);
+        // SAFETY: both are tables, so no borrowed string loses its slot.
+        unsafe { ffi::lua_replace(self.raw, index) }
+    }
+
+    /// Replaces the key on top with its value in `table`.
+    #[inline]
+    pub fn get(&mut self, table: usize) -> usize {
+        assert!(self.top > self.floor);
+        // SAFETY: it is a table, and the key may be popped.
+        unsafe { ffi::lua_rawget_(self.raw, self.table(table)) };
+        self.top
+    }
+
+    #[inline]
+    pub fn get_item(&mut self, table: usize, position: i32) -> Result<usize, Raise> {
+        let index = self.table(table);
+        // SAFETY: it is a table, and there is room.
+        self.produce().inspect(|_| unsafe { ffi::lua_rawgeti_(self.raw, index, position) })
+    }
+
+    /// Pops a value and the key below it into `table`, which Rust code has made.
+    #[inline]
+    pub fn set(&mut self, table: usize) -> Result<(), Raise> {
+        let key = self.top - 1;
+        match self.kind(key) {
+            Kind::Nil => return Err(Raise::Bare("table index is nil")),
+            Kind::Number if self.number(key).is_some_and(f64::is_nan) => {
+                return Err(Raise::Bare("table index is NaN"));
+            }
+            _ => {}
+        }
+        let index = self.prepare_insert(table, 2)?;
+        // SAFETY: the key is valid, and the table is not full.
+        unsafe { ffi::lua_rawset(self.raw, index) };
+        Ok(())
+    }
+
+    /// Pops a value into `table`, which Rust code has made.
+    #[inline]
+    pub fn set_item(&mut self, table: usize, position: usize) -> Result<(), Raise> {
+        self.afford(0)?;
+        let index = self.prepare_insert(table, 1)?;
+        // SAFETY: the table is not full.
+        unsafe { ffi::lua_rawseti_(self.raw, index, position as c_int) };
+        Ok(())
+    }
+
+    #[inline]
+    fn prepare_insert(&mut self, table: usize, popped: usize) -> Result<c_int, Raise> {
+        self.inserts += 1;
+        if self.inserts > MAX_INSERTS {
+            return Err(Raise::Bare("table overflow"));
+        }
+        self.consume(popped);
+        Ok(self.table(table))
+    }
+
+    /// Gives `visit` the slots of each key and value, until it returns false. It must add no key.
+    pub fn each(
+        &mut self,
+        table: usize,
+        mut visit: impl FnMut(&mut Self, usize, usize) -> Result<bool, Raise>,
+    ) -> Result<(), Raise> {
+        self.make_room(2).then_some(()).ok_or(Raise::StackFull)?;
+        let (index, floor, key) = (self.table(table), self.floor, self.push_nil()?);
+        // SAFETY: there is room, and the floor keeps the key as `lua_next` left it.
+        while unsafe { ffi::lua_next(self.raw, index) } != 0 {
+            (self.floor, self.top) = (key, key + 1);
+            let goes_on = visit(self, key, key + 1);
+            self.floor = floor.max(self.pinned);
+            if !goes_on? {
+                self.truncate(key - 1);
+                return Ok(());
+            }
+            self.truncate(key);
+        }
+        self.consume(1);
+        Ok(())
+    }
+
+    /// Replaces a function and its `arguments` with all its results, or with an error. The
+    /// function in the slot `handler` sees an error before the stack unwinds.
+    #[inline]
+    pub fn call(&mut self, arguments: usize, handler: Option<usize>) -> Result<(), Raise> {
+        self.consume(arguments + 1);
+        let handler = handler.map_or(0, |slot| self.index(slot));
+        // SAFETY: the values are there, and the call is protected.
+        self.strictly(|raw| unsafe {
+            ffi::lua_pcall(raw, arguments as c_int, ffi::LUA_MULTRET, handler)
+        })
+    }
+
+    /// Moves the value on top to slot 1, and calls the first argument with the others.
+    pub fn call_arguments(&mut self) -> Result<(), Raise> {
+        assert!(!self.has_lent && self.floor == self.pinned && self.top == self.pinned + 1);
+        // SAFETY: no string of the arguments is borrowed, so they may move and be popped.
+        unsafe { ffi::lua_insert(self.raw, 1) };
+        (self.pinned, self.floor) = (0, 0);
+        self.call(self.top - 2, None)
+    }
+
+    /// Pushes the function that `source` spells, or an error. It is never read as bytecode.
+    pub fn compile(&mut self, source: &[u8], name: &CStr) -> Result<(), Raise> {
+        if source.len() > MAX_SOURCE {
+            return Err(Raise::Bare("source is longer than 1 GiB"));
+        }
+        // Lua knows bytecode by its first byte. After a space, that byte is a syntax error.
+        let source = if source.starts_with(b"\x1b") { b" \x1b" } else { source };
+        self.make_room(2).then_some(()).ok_or(Raise::StackFull)?;
+        // SAFETY: there is room, and parsing is protected. The parser holds objects that the
+        // collector cannot see, so the collector is stopped meanwhile.
+        self.strictly(|raw| unsafe {
+            ffi::lua_gc(raw, ffi::LUA_GCSTOP, 0);
+            let status = ffi::luaL_loadbuffer(raw, source.as_ptr().cast(), source.len(), name.as_ptr());
+            ffi::lua_gc(raw, ffi::LUA_GCRESTART, 0);
+            status
+        })
+    }
+
+    #[inline]
+    fn strictly(&mut self, protected: impl FnOnce(*mut lua_State) -> c_int) -> Result<(), Raise> {
+        self.shared.is_strict.set(true);
+        let status = protected(self.raw);
+        self.shared.is_strict.set(false);
+        // SAFETY: the thread is live.
+        self.top = unsafe { ffi::lua_gettop(self.raw) } as usize;
+        match status {
+            0 => Ok(()),
+            ffi::LUA_ERRMEM => Err(Raise::Memory),
+            _ => Err(Raise::Top),
+        }
+    }
+
+    /// The source and line of the function `level` calls up, and whether it is written in Lua.
+    pub fn location(&self, level: c_int) -> Option<(Vec<u8>, c_int, bool)> {
+        // SAFETY: the record is plain data, and `S` fills both strings.
+        unsafe {
+            let mut record: ffi::lua_Debug = mem::zeroed();
+            (ffi::lua_getstack(self.raw, level, &mut record) != 0).then(|| {
+                ffi::lua_getinfo(self.raw, c"Sl".as_ptr(), &mut record);
+                let source = CStr::from_ptr(record.source).to_bytes().to_vec();
+                (source, record.currentline, CStr::from_ptr(record.what) != c"C")
+            })
+        }
+    }
+}
+
+/// How a trampoline goes on once the Rust code has returned. It owns nothing.
+#[derive(Clone, Copy)]
+enum Exit {
+    Return(c_int),
+    Raise,
+    BadArgument(c_int),
+    Delegate,
+}
+
+/// # Safety
+/// Lua has just called a C function or the hook on `raw`, a thread of a [`Vm`].
+#[inline(always)]
+unsafe fn run(raw: *mut lua_State, native: Native) -> Exit {
+    let mut shared = ptr::null_mut();
+    // SAFETY: `Vm::new` gave the allocator this pointer.
+    let shared = unsafe {
+        ffi::lua_getallocf(raw, &mut shared);
+        &*shared.cast::<Shared>()
+    };
+    shared.is_strict.set(false);
+    let mut lua = Lua::new(raw, shared);
+    let exit = match native(&mut lua) {
+        Ok(count) => Exit::Return(count.min(lua.top) as c_int),
+        Err(Raise::Delegate) => {
+            lua.truncate(lua.pinned);
+            Exit::Delegate
+        }
+        Err(Raise::Top) if lua.top > 0 => Exit::Raise,
+        Err(raise) => {
+            let message = raise.message();
+            lua.truncate(lua.pinned);
+            // SAFETY: a C function has twenty slots above its arguments.
+            unsafe {
+                ffi::luaL_where(raw, 1);
+                ffi::lua_pushlstring_(raw, message.as_ptr().cast(), message.len());
+                if matches!(raise, Raise::Text(_) | Raise::StackFull) {
+                    ffi::lua_concat(raw, 2);
+                }
+            }
+            if let Raise::Argument(number, _) = raise { Exit::BadArgument(number as c_int) } else { Exit::Raise }
+        }
+    };
+    shared.is_strict.set(true);
+    exit
+}
+
+unsafe extern "C-unwind" fn call_native(raw: *mut lua_State) -> c_int {
+    // SAFETY: `push_native` stored the pointer. This frame owns nothing, so it may be jumped over.
+    unsafe {
+        let native = ffi::lua_touserdata(raw, ffi::lua_upvalueindex(1));
+        match run(raw, mem::transmute::<*mut c_void, Native>(native)) {
+            Exit::Return(count) => count,
+            Exit::Raise => ffi::lua_error(raw),
+            Exit::BadArgument(number) => ffi::luaL_argerror(raw, number, ffi::lua_tostring(raw, -1)),
+            Exit::Delegate => ffi::lua_tocfunction(raw, ffi::lua_upvalueindex(2)).map_or(0, |stock| stock(raw)),
+        }
+    }
+}
+
+unsafe extern "C-unwind" fn hook(raw: *mut lua_State, _: *mut ffi::lua_Debug) {
+    // SAFETY: Lua has just called the hook. This frame owns nothing, so it may be jumped over.
+    unsafe {
+        if !matches!(run(raw, on_count), Exit::Return(_)) {
+            ffi::lua_error(raw)
+        }
+    }
+}
+
+unsafe extern "C" fn allocate(shared: *mut c_void, block: *mut c_void, old: usize, new: usize) -> *mut c_void {
+    // SAFETY: `Vm::new` gave this pointer.
+    let shared = unsafe { &*shared.cast::<Shared>() };
+    let used = (shared.used.get() - old).saturating_add(new);
+    let may_fail = new > old && shared.is_strict.get();
+    let (Ok(old_layout), Ok(layout)) = (Layout::from_size_align(old, 8), Layout::from_size_align(new, 8)) else {
+        return ptr::null_mut();
+    };
+    if may_fail && used > shared.limit.get() {
+        return ptr::null_mut();
+    }
+    // SAFETY: Lua passes the size that the block was given, which is 0 only if there is none.
+    let moved = unsafe {
+        match (old, new) {
+            (0, 0) => ptr::null_mut(),
+            (0, _) => alloc::alloc(layout),
+            (_, 0) => {
+                alloc::dealloc(block.cast(), old_layout);
+                ptr::null_mut()
+            }
+            _ => alloc::realloc(block.cast(), old_layout, new),
+        }
+    };
+    if !moved.is_null() || new == 0 {
+        shared.used.set(used);
+    } else if !may_fail {
+        alloc::handle_alloc_error(layout);
+    }
+    moved.cast()
+}

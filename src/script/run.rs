@@ -1,0 +1,279 @@
+//! An interpreter with its sandbox, and one run of a script or of a library's body in it.
+
+use std::ffi::CStr;
+use std::rc::Rc;
+
+use super::library::json::Settings;
+use super::library::random::Random;
+use super::lua::{Lua, Reference, Vm};
+use super::native::{Kind, Raise, Returned, until_nul};
+use super::register::Registration;
+use super::sandbox::{self, Slot};
+use super::{Absent, Dialect, Flags, Host, Stop, from_lua, to_lua};
+use crate::resp::{Argv, Protocol, Reply, Words};
+use crate::spec::CommandError;
+
+/// The heap, in percent of what a cycle of the collector left, at which the next one starts.
+const COLLECTOR_PAUSE: i32 = 200;
+
+/// A run that leaves this many bytes more than twice the live heap has its garbage collected.
+const GARBAGE_SLACK: usize = 16 << 20;
+
+/// What the natives of one interpreter share.
+#[derive(Default)]
+pub struct State {
+    /// Kept between uses for their allocations.
+    pub words: Argv,
+    pub buffer: Vec<u8>,
+    pub steps: usize,
+    /// Bytes in use after the latest full collection that Rust code asked for.
+    pub live: usize,
+    pub random: Random,
+    pub run: Run,
+}
+
+/// What a script may change. The next one starts afresh.
+#[derive(Default)]
+pub struct Run {
+    pub protocol: Protocol,
+    pub json: Settings,
+    /// The generator after `math.randomseed`.
+    pub seeded: Option<Random>,
+    pub has_tuned_collector: bool,
+    /// Once this is set, no error can be caught.
+    pub stop: Option<Stop>,
+    /// The source and line of an error that nothing caught.
+    pub location: Option<(Vec<u8>, i32)>,
+    /// Present while a library's body runs.
+    pub registered: Option<Vec<Registration>>,
+}
+
+impl Lua<'_> {
+    /// Lets the host look after other things, and fails if the script must end.
+    pub fn check_in(&mut self) -> Result<(), Raise> {
+        let (host, state) = self.context();
+        if state.run.stop.is_none() {
+            state.run.stop = host.check_in().err();
+        }
+        self.fail_if_stopped()
+    }
+
+    #[inline]
+    pub fn fail_if_stopped(&mut self) -> Result<(), Raise> {
+        match self.context().1.run.stop {
+            None => Ok(()),
+            Some(Stop(reason)) => Err(to_lua::raise(self, reason)),
+        }
+    }
+
+    fn collect_and_note(&mut self) {
+        self.collect();
+        self.context().1.live = self.memory().0;
+    }
+}
+
+/// The count hook. Lua does not collect when an allocation fails, so this does before one would.
+pub fn on_count(lua: &mut Lua<'_>) -> Returned {
+    let ((used, limit), live) = (lua.memory(), lua.context().1.live);
+    if used > limit / 2 && used > live + limit.saturating_sub(live) / 2 {
+        lua.collect_and_note();
+    }
+    lua.check_in().map(|()| 0)
+}
+
+/// The handler of uncaught errors: it notes the line that raised one, or that called a native.
+pub fn locate_error(lua: &mut Lua<'_>) -> Returned {
+    let place = lua.location(1).filter(|(_, _, is_lua)| *is_lua).or_else(|| lua.location(2));
+    lua.context().1.run.location = place.map(|(source, line, _)| (source, line));
+    Ok(1)
+}
+
+/// A compiled function. Its interpreter lives as long as it does.
+pub struct Handle {
+    vm: Rc<Vm>,
+    reference: Reference,
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.vm.release(self.reference);
+    }
+}
+
+pub struct Interpreter(Rc<Vm>);
+
+const NESTED: CommandError = CommandError::Plain("Scripts cannot be loaded or run from a script");
+
+impl Interpreter {
+    pub fn new(dialect: Dialect) -> Self {
+        let vm = Vm::new();
+        let built = vm.enter(&mut Absent::forever(), usize::MAX, |lua| sandbox::build(lua, dialect));
+        assert!(matches!(built, Some(Ok(()))), "the sandbox is built without a limit");
+        Self(Rc::new(vm))
+    }
+
+    pub fn used(&self) -> usize {
+        self.0.used()
+    }
+
+    fn handle(&self, reference: Reference) -> Handle {
+        Handle { vm: Rc::clone(&self.0), reference }
+    }
+
+    pub fn compile_script(&self, source: &[u8], limit: usize) -> Result<Handle, CommandError> {
+        let compiled = self.0.enter(&mut Absent::forever(), limit, |lua| {
+            let result = compile(lua, source, c"@user_script").and_then(|slot| lua.reference(slot));
+            result.map_err(|raise| failure(lua, "Error compiling script (new function): ", &raise))
+        });
+        Ok(self.handle(compiled.ok_or(NESTED)??))
+    }
+
+    /// Runs the body of a library, and gives the functions that it registers.
+    pub fn load_library(
+        &self,
+        body: &[u8],
+        host: &mut dyn Host,
+        limit: usize,
+    ) -> Result<Vec<Program>, CommandError> {
+        let loaded = self.0.enter(host, limit, |lua| {
+            lua.context().1.run.registered = Some(Vec::new());
+            let result = compile(lua, body, c"@user_function")
+                .map_err(|raise| failure(lua, "Error compiling function: ", &raise))
+                .and_then(|_| {
+                    sandbox::while_loading(lua, |lua| lua.call(0, None)).map_err(|raise| {
+                        let (message, _) = describe(lua, &raise);
+                        CommandError::line(&[b"ERR Error registering functions: ", &message])
+                    })
+                });
+            let registered = lua.context().1.run.registered.take().unwrap_or_default();
+            tidy(lua);
+            (registered, result)
+        });
+        let (registered, result) = loaded.ok_or(NESTED)?;
+        let programs = registered.into_iter().map(|function| Program {
+            function: self.handle(function.callback),
+            dialect: Dialect::Function,
+            name: function.name,
+            description: function.description,
+            flags: Some(function.flags),
+        });
+        let programs = programs.collect();
+        result.map(|()| programs)
+    }
+}
+
+fn compile(lua: &mut Lua<'_>, source: &[u8], name: &CStr) -> Result<usize, Raise> {
+    lua.afford(source.len())?;
+    lua.compile(source, name).map(|()| lua.top())
+}
+
+fn failure(lua: &Lua<'_>, prefix: &str, raise: &Raise) -> CommandError {
+    let message = lua.string(lua.top()).filter(|_| matches!(raise, Raise::Top));
+    CommandError::quoting(prefix, until_nul(message.unwrap_or(raise.message())), "")
+}
+
+/// A script or a function, ready to run.
+pub struct Program {
+    pub(super) function: Handle,
+    pub dialect: Dialect,
+    /// A function's name, or a script's digest.
+    pub name: String,
+    pub description: Option<Vec<u8>>,
+    /// A script without a shebang declares none, and is checked command by command.
+    pub flags: Option<Flags>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Invocation<'a> {
+    pub keys: Words<'a>,
+    pub arguments: Words<'a>,
+    /// The protocol that the caller speaks.
+    pub protocol: Protocol,
+    pub memory_limit: usize,
+}
+
+impl Program {
+    /// Runs to the end, and gives the host one reply.
+    pub fn run(&self, host: &mut dyn Host, invocation: Invocation<'_>) -> Result<(), CommandError> {
+        let run = |lua: &mut Lua<'_>| {
+            let result = self.call(lua, invocation);
+            lua.with_buffer(|lua, buffer| {
+                let mut out = Reply::new(buffer, invocation.protocol);
+                let start = out.mark();
+                if let Err(raise) = result.and_then(|slot| from_lua::write(lua, slot, &mut out)) {
+                    out.rewind(start);
+                    self.report(lua, &raise, &mut out);
+                }
+                lua.context().0.reply(buffer);
+            });
+            tidy(lua);
+        };
+        self.function.vm.enter(host, invocation.memory_limit, run).ok_or(NESTED)
+    }
+
+    #[inline]
+    fn call(&self, lua: &mut Lua<'_>, invocation: Invocation<'_>) -> Result<usize, Raise> {
+        lua.push_reference(self.function.reference)?;
+        let lists = [(Slot::Keys, invocation.keys), (Slot::Argv, invocation.arguments)];
+        for (name, words) in lists {
+            if self.dialect == Dialect::Function {
+                to_lua::push_words(lua, words)?;
+            } else {
+                lua.push_copy(name as usize)?;
+                to_lua::push_words(lua, words)?;
+                lua.set(Slot::Globals as usize)?;
+            }
+        }
+        let arguments = if self.dialect == Dialect::Function { lists.len() } else { 0 };
+        let result = lua.call_for_one(arguments, Some(Slot::ErrorHandler as usize))?;
+        lua.fail_if_stopped().map(|()| result)
+    }
+
+    #[cold]
+    fn report(&self, lua: &mut Lua<'_>, raise: &Raise, out: &mut Reply<'_>) {
+        let (mut line, is_counted) = describe(lua, raise);
+        let (host, state) = lua.context();
+        if let Some((source, number)) = state.run.location.take() {
+            line.extend(format!(" script: {}, on ", self.name).bytes());
+            line.extend(source);
+            line.extend(format!(":{number}.").bytes());
+        }
+        host.note_error(&line, is_counted);
+        out.error(line);
+    }
+}
+
+/// The error line for what a run raised, and whether a command has counted it already.
+fn describe(lua: &mut Lua<'_>, raise: &Raise) -> (Vec<u8>, bool) {
+    let plain = |text: &[u8]| ([b"ERR ", until_nul(text)].concat(), false);
+    let error = lua.top();
+    if let Some(Stop(reason)) = lua.context().1.run.stop {
+        return plain(reason.as_bytes());
+    }
+    match (raise, lua.kind(error)) {
+        (Raise::Top, Kind::Table) => {
+            from_lua::error_in(lua, error).unwrap_or_else(|| plain(raise.message()))
+        }
+        (Raise::Top, Kind::Boolean) => plain(lua.is_true(error).to_string().as_bytes()),
+        (Raise::Top, kind) => plain(&lua.spelled(error).unwrap_or(kind.name().as_bytes().into())),
+        _ => plain(raise.message()),
+    }
+}
+
+/// Undoes what a run changed, and gives back the memory of one that took much.
+#[inline]
+fn tidy(lua: &mut Lua<'_>) {
+    let ((used, limit), state) = (lua.memory(), lua.context().1);
+    let (run, live) = (std::mem::take(&mut state.run), state.live);
+    if run.has_tuned_collector {
+        lua.pace_collector(COLLECTOR_PAUSE);
+    }
+    if used > 2 * live + GARBAGE_SLACK.min(limit / 4) {
+        lua.truncate(lua.arguments());
+        for name in [Slot::Keys, Slot::Argv] {
+            let pushed = lua.push_copy(name as usize).and_then(|_| lua.push_nil());
+            pushed.and_then(|_| lua.set(Slot::Globals as usize)).expect("the stack is nearly empty");
+        }
+        lua.collect_and_note();
+    }
+}
