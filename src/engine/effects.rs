@@ -65,6 +65,10 @@ impl Engine {
     }
 
     fn deliver_each_record(&mut self, atomic: bool) {
+        // These are the writes of a script that a shutdown has cut short.
+        if self.is_stopping() {
+            return self.keyspace.effects.journal.clear();
+        }
         let mut journal = mem::take(&mut self.keyspace.effects.journal);
         let wrapped = atomic && journal.len() > 1;
         let all = journal.iter().fold(Targets::empty(), |all, (_, targets, _)| all | targets);

@@ -39,10 +39,11 @@ impl Engine {
         self.check_authenticated(id, spec)?;
         self.check_transaction(id, spec)?;
         self.check_permissions(id, command, words, Context::TopLevel)?;
-        let flags = self.effective_flags(id, spec);
+        let flags = self.effective_flags(id, spec, words);
         self.check_disk(spec, flags)?;
         self.check_subscribed(id, spec)?;
         self.check_loading(id, spec)?;
+        self.check_busy(spec, words)?;
         self.check_paused(id, flags)?;
         Ok(command)
     }

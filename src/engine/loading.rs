@@ -13,7 +13,8 @@ use crate::client::ClientId;
 use crate::keyspace::Keyspace;
 use crate::persist::durable::FileError;
 use crate::persist::loading::{Interrupted, Loading};
-use crate::persist::rdb::{LoadError, LoadOptions, Loaded, Loader};
+use crate::persist::rdb::{Fault, LoadError, LoadOptions, Loaded, Loader};
+use crate::script::Policy;
 use crate::spec::{CommandError, Flags, Spec};
 use crate::text::number;
 
@@ -126,11 +127,10 @@ impl Engine {
         Ok(loaded)
     }
 
-    fn install_libraries(&mut self, loaded: &Loaded, _: LoadOptions) -> Result<(), LoadError> {
-        if loaded.libraries.is_empty() {
-            return Ok(());
-        }
-        Err(LoadError::new(crate::persist::rdb::Fault::Unsupported("a library"), loaded.bytes))
+    fn install_libraries(&mut self, loaded: &Loaded, options: LoadOptions) -> Result<(), LoadError> {
+        let policy = if options.replace_duplicates { Policy::Replace } else { Policy::Append };
+        self.restore_libraries(&loaded.libraries, policy)
+            .map_err(|cause| LoadError::new(Fault::Library(cause), loaded.bytes))
     }
 
     fn introduce_snapshot(&mut self, loaded: &Loaded) {

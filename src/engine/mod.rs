@@ -21,6 +21,7 @@ mod observers;
 mod pause;
 mod pipeline;
 mod reconfigure;
+mod scripts;
 mod server;
 mod snapshot;
 mod stats;
@@ -33,6 +34,7 @@ pub use self::environment::{configure_log, enter_directory, make_room_for_client
 use self::lifecycle::Lifecycle;
 pub use self::links::Target;
 use self::pause::Pauses;
+use self::scripts::Scripts;
 use self::stats::Stats;
 use self::table::Table;
 use crate::acl::{Acl, Catalog};
@@ -48,9 +50,7 @@ use crate::resp::Batch;
 use crate::sys::clock::{self, Stopwatch, Tick};
 use crate::text::random;
 use crate::tracking::Tracking;
-
-/// The release of Redis whose commands are served.
-pub const REDIS_VERSION: &str = "7.4.0";
+pub use crate::spec::REDIS_VERSION;
 
 /// What the engine asks of the reactor that drives it.
 pub trait Host {
@@ -101,6 +101,7 @@ pub struct Engine {
     slow_log: SlowLog,
     stalls: Stalls,
     persistence: Persistence,
+    scripts: Scripts,
 
     /// Tells this run of the server from any other.
     run_id: String,
@@ -122,8 +123,10 @@ impl Engine {
     pub fn new(config: Config) -> Self {
         let table = Table::new();
         let commands = table.iter().map(|(_, row)| row.spec).collect();
+        let mut clients = Clients::default();
         let mut engine = Self {
-            clients: Clients::default(),
+            scripts: Scripts::new(&mut clients),
+            clients,
             stats: Stats::new(table.len()),
             keyspace: Keyspace::new(&config, clock::now()),
             table,

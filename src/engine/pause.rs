@@ -5,6 +5,7 @@ use super::gates::Refusal;
 use crate::client::{ClientId, Role};
 use crate::collections::deadlines::NEVER;
 use crate::keyspace::ExpiryMode;
+use crate::resp::Words;
 use crate::spec::{Flags, Spec};
 use crate::sys::clock::Millis;
 
@@ -91,10 +92,10 @@ impl Engine {
 
     /// A command's flags, with those of the commands that it would run.
     #[inline]
-    pub(super) fn effective_flags(&self, id: ClientId, spec: &Spec) -> Flags {
+    pub(super) fn effective_flags(&self, id: ClientId, spec: &Spec, words: Words<'_>) -> Flags {
         match &self.clients[id].transaction {
             Some(transaction) if spec.name == "exec" => spec.flags | transaction.flags,
-            _ => spec.flags,
+            _ => self.declared_flags(spec, words),
         }
     }
 }

@@ -12,6 +12,9 @@ pub use keys::{Access, KeySpec, Range, Start};
 
 use crate::resp::Words;
 
+/// The release of Redis whose commands are served.
+pub const REDIS_VERSION: &str = "7.4.0";
+
 /// A command's place in the engine's table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct CommandId(pub u16);

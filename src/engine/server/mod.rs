@@ -8,12 +8,14 @@ mod config;
 mod connection;
 mod database;
 mod debug;
+mod function;
 mod help;
 mod info;
 mod latency;
 mod module;
 mod object;
 mod pubsub;
+mod script;
 mod snapshot;
 mod stream;
 mod transaction;
@@ -36,6 +38,8 @@ pub fn all() -> impl Iterator<Item = &'static Command> {
         module::COMMANDS,
         object::COMMANDS,
         pubsub::COMMANDS,
+        function::COMMANDS,
+        script::COMMANDS,
         snapshot::COMMANDS,
         stream::COMMANDS,
         transaction::COMMANDS,

@@ -37,12 +37,13 @@ impl Engine {
         command: CommandId,
         words: Words<'_>,
     ) {
+        let flags = self.declared_flags(self.table[command].spec, words);
         let client = &mut self.clients[id];
         if let Some(transaction) =
             client.transaction.as_mut().filter(|transaction| !transaction.failed)
         {
             let words = Argv::from(words);
-            transaction.flags |= self.table[command].spec.flags;
+            transaction.flags |= flags;
             transaction.footprint += words.footprint() + size_of::<(CommandId, Argv)>();
             transaction.queued.push((command, words));
         }

@@ -45,6 +45,7 @@ const SUBCOMMANDS: &[Subcommand] = &[
     ("RELOAD", "[MERGE] [NOFLUSH] [NOSAVE]", "Saves a snapshot, empties the databases and loads it again.", reload::reload),
     ("REPLICATE", "<word> ...", "Sends words to the AOF and the replicas as a command.", replicate),
     ("SET-ACTIVE-EXPIRE", "<0|1>", "Stops expiry in the background, or lets it go on.", set_active_expire),
+    ("SET-DISABLE-DENY-SCRIPTS", "<0|1>", "Lets scripts call every command, or only the usual ones.", allow_in_scripts),
     ("SLEEP", "<seconds>", "Stalls the server.", sleep),
 ];
 
@@ -136,6 +137,11 @@ fn replicate(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
 
 fn set_active_expire(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     call.engine.timers.expiry_paused = args.int()? == 0;
+    call.ok()
+}
+
+fn allow_in_scripts(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    call.engine.scripts.allows_any_command = args.int()? != 0;
     call.ok()
 }
 

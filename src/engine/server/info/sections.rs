@@ -72,6 +72,7 @@ pub fn memory(engine: &Engine, report: &mut Report) {
     report.bytes("used_memory_rss", resident);
     report.bytes("used_memory_peak", engine.stats.peak_memory.max(used));
     report.bytes("total_system_memory", resources::physical_memory());
+    engine.scripts.report_memory(report);
     report.field("maxmemory_policy", engine.config.memory.maxmemory_policy.name());
     report.field("mem_fragmentation_ratio", format_args!("{:.2}", resident as f64 / used as f64));
     report.field("mem_allocator", "larder");
@@ -92,6 +93,7 @@ pub fn stats(engine: &Engine, report: &mut Report) {
     report.field("rejected_connections", stats.rejected_connections);
     report.field("expired_subkeys", keys.expired_fields);
     report.field("expired_keys", keys.expired_keys);
+    report.field("evicted_scripts", engine.scripts.cache.evicted);
     report.field("keyspace_hits", keys.hits);
     report.field("keyspace_misses", keys.misses);
     report.field("pubsub_channels", engine.pubsub.of(Topic::Channel).names().len());

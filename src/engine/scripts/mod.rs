@@ -1,0 +1,144 @@
+//! The engine's side of scripts: their state, the BUSY gate, and their flags for other gates.
+
+mod checks;
+mod report;
+mod session;
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use super::Engine;
+use crate::client::{ClientId, Clients, Endpoints, Role};
+use crate::keyspace::Targets;
+use crate::resp::{Argv, Words};
+use crate::script::{self, Allowance, Cache, Dialect, Libraries, Policy, Program};
+use crate::spec::{CommandError, Flags, Spec};
+use crate::sys::clock::{self, Tick};
+
+/// How long the body of a library may run, if a client sent it.
+const LOAD_TIME: Duration = Duration::from_millis(500);
+
+/// The same, if it has been accepted before: a busy machine must not make a snapshot unloadable.
+const RELOAD_TIME: Duration = Duration::from_secs(30);
+
+pub struct Scripts {
+    pub cache: Cache,
+    pub libraries: Libraries,
+    /// Runs the commands of every script.
+    client: ClientId,
+    run: Option<Run>,
+    /// Scripts may call the commands that are flagged `noscript`; DEBUG sets this.
+    pub allows_any_command: bool,
+}
+
+/// The script that is running.
+struct Run {
+    program: Rc<Program>,
+    caller: ClientId,
+    started: Tick,
+    is_read_only: bool,
+    has_written: bool,
+    is_killed: bool,
+    targets: Targets,
+    /// The caller's command, once the script has passed `busy-reply-threshold`.
+    busy_with: Option<Argv>,
+}
+
+impl Scripts {
+    pub fn new(clients: &mut Clients) -> Self {
+        Self {
+            cache: Cache::default(),
+            libraries: Libraries::default(),
+            client: clients.add(Role::Internal, Endpoints::None, -1, clock::now()),
+            run: None,
+            allows_any_command: false,
+        }
+    }
+}
+
+#[cold]
+fn busy(dialect: Dialect) -> CommandError {
+    let kill = kill_command(dialect);
+    CommandError::coded("BUSY", format!("Redis is busy running a script. You can only call {kill} or SHUTDOWN NOSAVE."))
+}
+
+fn kill_command(dialect: Dialect) -> &'static str {
+    match dialect {
+        Dialect::Eval => "SCRIPT KILL",
+        Dialect::Function => "FUNCTION KILL",
+    }
+}
+
+impl Engine {
+    /// The gate. A request arrives during a script only once that script is busy.
+    #[inline]
+    pub(super) fn check_busy(&self, spec: &Spec, words: Words<'_>) -> Result<(), CommandError> {
+        let Some(run) = &self.scripts.run else { return Ok(()) };
+        let has = |option: &[u8]| words.iter().any(|word| word.eq_ignore_ascii_case(option));
+        // A snapshot would hold half of the script's writes.
+        let may_save = spec.name == "shutdown" && !has(b"NOSAVE") && !has(b"ABORT");
+        if spec.is(Flags::ALLOW_BUSY) && !may_save { Ok(()) } else { Err(busy(run.program.dialect)) }
+    }
+
+    /// A command's flags; for one that runs a script, as that script's own flags amend them.
+    #[inline]
+    pub(super) fn declared_flags(&self, spec: &Spec, words: Words<'_>) -> Flags {
+        if !spec.is(Flags::WRAPPER) {
+            return spec.flags;
+        }
+        let Scripts { cache, libraries, .. } = &self.scripts;
+        let declared = match spec.name {
+            "evalsha" | "evalsha_ro" => cache.peek(&words[1]).and_then(|script| script.flags),
+            "eval" | "eval_ro" => script::parse_shebang(&words[1]).ok().and_then(|(flags, _)| flags),
+            "fcall" | "fcall_ro" => libraries.function(&words[1]).and_then(|function| function.flags),
+            _ => None,
+        };
+        declared.map_or(spec.flags, |flags| flags.applied_to(spec.flags))
+    }
+
+    /// Whether the client repeats what has happened elsewhere, so that no write may be refused.
+    fn is_obeyed(&self, id: ClientId) -> bool {
+        self.clients[id].role != Role::Normal
+    }
+
+    pub(super) fn kill_script(&mut self, dialect: Dialect) -> Result<(), CommandError> {
+        let is_obeyed = self.scripts.run.as_ref().is_some_and(|run| self.is_obeyed(run.caller));
+        match &mut self.scripts.run {
+            None => Err(CommandError::coded("NOTBUSY", "No scripts in execution right now.")),
+            Some(_) if is_obeyed => Err(CommandError::coded(
+                "UNKILLABLE",
+                "The busy script was sent by a master instance in the context of replication and cannot be killed.",
+            )),
+            Some(run) if run.has_written => Err(CommandError::coded(
+                "UNKILLABLE",
+                "Sorry the script already executed write commands against the dataset. You can either wait \
+                 the script termination or kill the server in a hard way using the SHUTDOWN NOSAVE command.",
+            )),
+            Some(run) if run.program.dialect != dialect => Err(busy(run.program.dialect)),
+            Some(run) => {
+                run.is_killed = true;
+                Ok(())
+            }
+        }
+    }
+
+    /// The bytes that each interpreter may hold.
+    pub(super) fn lua_memory_limit(&self) -> usize {
+        Some(self.config.scripting.lua_memory_limit).filter(|&limit| limit > 0).unwrap_or(usize::MAX)
+    }
+
+    /// What a library may take to load, if this client sent it; without one, a file holds it.
+    pub(super) fn allowance(&self, sender: Option<ClientId>) -> Allowance {
+        let is_new = sender.is_some_and(|id| !self.is_obeyed(id));
+        Allowance { time: if is_new { LOAD_TIME } else { RELOAD_TIME }, memory: self.lua_memory_limit() }
+    }
+
+    /// Adds the libraries of a snapshot: all of them, or none.
+    pub(super) fn restore_libraries(&mut self, sources: &[Vec<u8>], policy: Policy) -> Result<(), String> {
+        let allowance = self.allowance(None);
+        self.scripts.libraries.restore(sources, policy, allowance).map_err(|error| {
+            let text = error.text("");
+            String::from_utf8_lossy(text.strip_prefix(b"ERR ").unwrap_or(&text)).into()
+        })
+    }
+}

@@ -1,0 +1,117 @@
+//! EVAL and SCRIPT.
+
+use super::help::help;
+use crate::commands::{Flow, Outcome};
+use crate::engine::call::Call;
+use crate::engine::table::{Command, container, server};
+use crate::script::Dialect;
+use crate::spec::{Access, Args, CommandError, Flags, Group, Spec};
+
+pub const ON_EVERY_SHARD: &str = "request_policy:all_shards response_policy:all_succeeded";
+const ON_EVERY_NODE: &str = "request_policy:all_nodes response_policy:all_succeeded";
+
+pub const fn spec(name: &'static str, arity: i32) -> Spec {
+    Spec::new(Group::Scripting, name, arity).no_script()
+}
+
+const fn runner(name: &'static str) -> Spec {
+    spec(name, -3).flags(&[Flags::STALE, Flags::SKIP_MONITOR, Flags::NO_MANDATORY_KEYS, Flags::WRAPPER])
+}
+
+/// A command that runs a script which may write.
+pub const fn writer(name: &'static str) -> Spec {
+    runner(name).flags(&[Flags::MAY_REPLICATE]).counted_keys(2, Access::READ_CHANGE)
+}
+
+pub const fn reader(name: &'static str) -> Spec {
+    runner(name).read().counted_keys(2, Access::READ)
+}
+
+pub const fn killer(name: &'static str) -> Spec {
+    spec(name, 2).flags(&[Flags::ALLOW_BUSY]).tips("request_policy:all_shards response_policy:one_succeeded")
+}
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    server(writer("eval")
+        .doc("2.6.0", "script numkeys:int [key ...] [arg ...]", "Runs a Lua script."), |call, args| eval(call, args, false)),
+    server(reader("eval_ro")
+        .doc("7.0.0", "script numkeys:int [key ...] [arg ...]", "Runs a Lua script that may not write."), |call, args| eval(call, args, true)),
+    server(writer("evalsha")
+        .doc("2.6.0", "sha1 numkeys:int [key ...] [arg ...]", "Runs a cached script."), |call, args| eval_cached(call, args, false)),
+    server(reader("evalsha_ro")
+        .doc("7.0.0", "sha1 numkeys:int [key ...] [arg ...]", "Runs a cached script that may not write."), |call, args| eval_cached(call, args, true)),
+    container(Spec::new(Group::Scripting, "script", -2)
+        .doc("2.6.0", "", "Manages cached and running scripts.")),
+    server(spec("script|debug", 3)
+        .doc("3.2.0", "<YES|SYNC|NO>", "Accepts only NO: there is no Lua debugger."), debug),
+    server(spec("script|exists", -3).tips("request_policy:all_shards response_policy:agg_logical_and")
+        .doc("2.6.0", "sha1 ...", "Tells which of these scripts are cached."), exists),
+    server(spec("script|flush", -2).tips(ON_EVERY_NODE)
+        .doc("2.6.0", "[ASYNC|SYNC]", "Forgets every cached script."), flush),
+    help(Group::Scripting, "script|help", "5.0.0"),
+    server(killer("script|kill")
+        .doc("2.6.0", "", "Stops the busy script, unless it has written."), |call, _| call.engine.kill_script(Dialect::Eval).and_then(|()| call.ok())),
+    server(spec("script|load", 3).flags(&[Flags::STALE]).tips(ON_EVERY_NODE)
+        .doc("2.6.0", "script", "Caches a script, and returns its SHA-1."), load),
+];
+
+/// Checks the `numkeys` of a command, after which `args` are left.
+#[inline]
+pub fn key_count(count: i64, args: Args<'_>) -> Result<usize, CommandError> {
+    match usize::try_from(count) {
+        Ok(count) if count <= args.len() => Ok(count),
+        Ok(_) => Err(CommandError::Plain("Number of keys can't be greater than number of args")),
+        Err(_) => Err(CommandError::Plain("Number of keys can't be negative")),
+    }
+}
+
+/// Whether the arguments are those of a flush. An interpreter is always freed at once.
+pub fn is_flush_mode(mut args: Args<'_>) -> bool {
+    args.is_empty() || ((args.accept("SYNC") || args.accept("ASYNC")) && args.is_empty())
+}
+
+fn eval(call: &mut Call<'_>, mut args: Args<'_>, is_read_only: bool) -> Outcome {
+    let (source, keys) = (args.bytes()?, key_count(args.int()?, args)?);
+    let limit = call.engine.lua_memory_limit();
+    let script = call.engine.scripts.cache.load(source, limit)?;
+    call.run_script(script, args.command(), keys, is_read_only)
+}
+
+fn eval_cached(call: &mut Call<'_>, mut args: Args<'_>, is_read_only: bool) -> Outcome {
+    let unknown = || CommandError::coded("NOSCRIPT", "No matching script. Please use EVAL.");
+    let digest = Some(args.bytes()?).filter(|digest| digest.len() == 40).ok_or_else(unknown)?;
+    let keys = key_count(args.int()?, args)?;
+    let script = call.engine.scripts.cache.get(digest).ok_or_else(unknown)?;
+    call.run_script(script, args.command(), keys, is_read_only)
+}
+
+fn debug(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    match args.keyword().as_deref() {
+        Some(b"NO") => call.ok(),
+        Some(b"YES" | b"SYNC") => Err(CommandError::Plain("This server has no Lua debugger")),
+        _ => Err(CommandError::Plain("Use SCRIPT DEBUG YES/SYNC/NO")),
+    }
+}
+
+fn exists(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
+    let (mut out, cache) = (call.engine.clients[call.id].reply(), &call.engine.scripts.cache);
+    out.array(args.len());
+    args.rest().iter().for_each(|digest| out.flag(cache.peek(digest).is_some()));
+    Ok(Flow::Done)
+}
+
+fn flush(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
+    if !is_flush_mode(args) {
+        return Err(CommandError::Plain("SCRIPT FLUSH only support SYNC|ASYNC option"));
+    }
+    call.engine.scripts.cache.clear();
+    call.ok()
+}
+
+fn load(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let limit = call.engine.lua_memory_limit();
+    let digest = call.engine.scripts.cache.pin(args.bytes()?, limit)?;
+    call.out().bulk(digest);
+    Ok(Flow::Done)
+}
