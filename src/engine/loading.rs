@@ -127,7 +127,11 @@ impl Engine {
         Ok(loaded)
     }
 
-    fn install_libraries(&mut self, loaded: &Loaded, options: LoadOptions) -> Result<(), LoadError> {
+    fn install_libraries(
+        &mut self,
+        loaded: &Loaded,
+        options: LoadOptions,
+    ) -> Result<(), LoadError> {
         let policy = if options.replace_duplicates { Policy::Replace } else { Policy::Append };
         self.restore_libraries(&loaded.libraries, policy)
             .map_err(|cause| LoadError::new(Fault::Library(cause), loaded.bytes))

@@ -47,10 +47,10 @@ use crate::latency::{SlowLog, Stalls};
 use crate::persist::Persistence;
 use crate::pubsub::PubSub;
 use crate::resp::Batch;
+pub use crate::spec::REDIS_VERSION;
 use crate::sys::clock::{self, Stopwatch, Tick};
 use crate::text::random;
 use crate::tracking::Tracking;
-pub use crate::spec::REDIS_VERSION;
 
 /// What the engine asks of the reactor that drives it.
 pub trait Host {

@@ -64,7 +64,11 @@ impl Cache {
     }
 
     /// Compiles `source` unless it is known. It may be evicted later.
-    pub fn load(&mut self, source: &[u8], memory_limit: usize) -> Result<Rc<Program>, CommandError> {
+    pub fn load(
+        &mut self,
+        source: &[u8],
+        memory_limit: usize,
+    ) -> Result<Rc<Program>, CommandError> {
         let digest = digest(source);
         if let Some(program) = self.get(&digest) {
             return Ok(program);
@@ -92,7 +96,12 @@ impl Cache {
         Ok(digest)
     }
 
-    fn compile(&self, source: &[u8], digest: &Digest, limit: usize) -> Result<Rc<Program>, CommandError> {
+    fn compile(
+        &self,
+        source: &[u8],
+        digest: &Digest,
+        limit: usize,
+    ) -> Result<Rc<Program>, CommandError> {
         let (flags, code) = shebang::of_script(source)?;
         Ok(Rc::new(Program {
             function: self.interpreter.compile_script(code, limit)?,

@@ -86,11 +86,14 @@ impl Writer<'_, '_> {
             let value = field(lua, table, tag)?;
             match (tag, lua.kind(value)) {
                 (Err, Kind::String) => self.error(lua, table)?,
-                (Ok, Kind::String) => self.out.status(until_nul(lua.string(value).unwrap_or_default())),
+                (Ok, Kind::String) => {
+                    self.out.status(until_nul(lua.string(value).unwrap_or_default()))
+                }
                 (Double, Kind::Number) => self.out.double(lua.number(value).unwrap_or_default()),
                 (BigNumber, Kind::String) => {
                     let digits = lua.string(value).unwrap_or_default().iter();
-                    let blanked = digits.map(|&byte| if b"\r\n".contains(&byte) { b' ' } else { byte });
+                    let blanked =
+                        digits.map(|&byte| if b"\r\n".contains(&byte) { b' ' } else { byte });
                     self.out.big_number(&blanked.collect::<Vec<_>>());
                 }
                 (Verbatim, Kind::Table) if self.verbatim(lua, value)? => {}
@@ -124,13 +127,23 @@ impl Writer<'_, '_> {
         Ok(true)
     }
 
-    fn entries(&mut self, lua: &mut Lua<'_>, table: usize, is_map: bool, depth: usize) -> Result<(), Raise> {
+    fn entries(
+        &mut self,
+        lua: &mut Lua<'_>,
+        table: usize,
+        is_map: bool,
+        depth: usize,
+    ) -> Result<(), Raise> {
         let mut count = 0;
         lua.each(table, |_, _, _| {
             count += 1;
             Ok(true)
         })?;
-        if is_map { self.out.map(count) } else { self.out.set(count) }
+        if is_map {
+            self.out.map(count)
+        } else {
+            self.out.set(count)
+        }
         lua.each(table, |lua, key, value| {
             self.element(lua, key, depth)?;
             if is_map {

@@ -51,14 +51,17 @@ impl Catalog {
             self.functions.get(&key(function)).is_some_and(|(_, owner)| stays(owner))
         };
         match library.functions.iter().find(is_taken) {
-            Some(function) => Err(CommandError::other(format!("Function {} already exists", function.name))),
+            Some(function) => {
+                Err(CommandError::other(format!("Function {} already exists", function.name)))
+            }
             None => Ok(()),
         }
     }
 
     fn insert(&mut self, name: String, library: Library) {
         let entries = library.functions.iter();
-        self.functions.extend(entries.map(|function| (key(function), (Rc::clone(function), name.clone()))));
+        self.functions
+            .extend(entries.map(|function| (key(function), (Rc::clone(function), name.clone()))));
         self.libraries.insert(name, library);
     }
 
@@ -81,11 +84,18 @@ impl Catalog {
         if !replace && self.libraries.contains_key(&name) {
             return Err(CommandError::other(format!("Library '{name}' already exists")));
         }
-        let functions = interpreter.load_library(code, &mut Absent::within(allowance.time), allowance.memory)?;
+        let functions = interpreter.load_library(
+            code,
+            &mut Absent::within(allowance.time),
+            allowance.memory,
+        )?;
         if functions.is_empty() {
             return Err(CommandError::Plain("No functions registered"));
         }
-        let library = Library { source: source.into(), functions: functions.into_iter().map(Rc::new).collect() };
+        let library = Library {
+            source: source.into(),
+            functions: functions.into_iter().map(Rc::new).collect(),
+        };
         self.check(&library, |owner| owner != name)?;
         self.remove(&name);
         self.insert(name.clone(), library);
@@ -106,7 +116,12 @@ impl Default for Libraries {
 
 impl Libraries {
     /// Adds a library, and gives its name.
-    pub fn load(&mut self, source: &[u8], replace: bool, allowance: Allowance) -> Result<String, CommandError> {
+    pub fn load(
+        &mut self,
+        source: &[u8],
+        replace: bool,
+        allowance: Allowance,
+    ) -> Result<String, CommandError> {
         self.catalog.load(&self.interpreter, source, replace, allowance)
     }
 
@@ -124,7 +139,8 @@ impl Libraries {
             self.catalog = incoming;
             return Ok(());
         }
-        let is_taken = |name: &&String| policy == Policy::Append && self.catalog.libraries.contains_key(*name);
+        let is_taken =
+            |name: &&String| policy == Policy::Append && self.catalog.libraries.contains_key(*name);
         if let Some(name) = incoming.libraries.keys().find(is_taken) {
             return Err(CommandError::other(format!("Library {name} already exists")));
         }
@@ -134,7 +150,10 @@ impl Libraries {
         for name in incoming.libraries.keys() {
             self.catalog.remove(name);
         }
-        incoming.libraries.into_iter().for_each(|(name, library)| self.catalog.insert(name, library));
+        incoming
+            .libraries
+            .into_iter()
+            .for_each(|(name, library)| self.catalog.insert(name, library));
         Ok(())
     }
 
@@ -176,6 +195,7 @@ impl Libraries {
 
     /// Bytes outside the interpreter.
     pub fn overhead(&self) -> usize {
-        self.sources().map(<[u8]>::len).sum::<usize>() + self.function_count() * size_of::<Program>()
+        self.sources().map(<[u8]>::len).sum::<usize>()
+            + self.function_count() * size_of::<Program>()
     }
 }

@@ -103,7 +103,8 @@ impl Vm {
             return None;
         }
         // SAFETY: only the lifetime changes, and the pointer is forgotten before this returns.
-        let host = unsafe { mem::transmute::<NonNull<dyn Host + '_>, NonNull<dyn Host>>(host.into()) };
+        let host =
+            unsafe { mem::transmute::<NonNull<dyn Host + '_>, NonNull<dyn Host>>(host.into()) };
         self.shared.host.set(Some(host));
         self.shared.limit.set(limit);
         let mut lua = Lua::new(self.main, &self.shared);
@@ -542,7 +543,8 @@ impl<'a> Lua<'a> {
         // collector cannot see, so the collector is stopped meanwhile.
         self.strictly(|raw| unsafe {
             ffi::lua_gc(raw, ffi::LUA_GCSTOP, 0);
-            let status = ffi::luaL_loadbuffer(raw, source.as_ptr().cast(), source.len(), name.as_ptr());
+            let status =
+                ffi::luaL_loadbuffer(raw, source.as_ptr().cast(), source.len(), name.as_ptr());
             ffi::lua_gc(raw, ffi::LUA_GCRESTART, 0);
             status
         })
@@ -615,7 +617,11 @@ unsafe fn run(raw: *mut lua_State, native: Native) -> Exit {
                     ffi::lua_concat(raw, 2);
                 }
             }
-            if let Raise::Argument(number, _) = raise { Exit::BadArgument(number as c_int) } else { Exit::Raise }
+            if let Raise::Argument(number, _) = raise {
+                Exit::BadArgument(number as c_int)
+            } else {
+                Exit::Raise
+            }
         }
     };
     shared.is_strict.set(true);
@@ -629,8 +635,12 @@ unsafe extern "C-unwind" fn call_native(raw: *mut lua_State) -> c_int {
         match run(raw, mem::transmute::<*mut c_void, Native>(native)) {
             Exit::Return(count) => count,
             Exit::Raise => ffi::lua_error(raw),
-            Exit::BadArgument(number) => ffi::luaL_argerror(raw, number, ffi::lua_tostring(raw, -1)),
-            Exit::Delegate => ffi::lua_tocfunction(raw, ffi::lua_upvalueindex(2)).map_or(0, |stock| stock(raw)),
+            Exit::BadArgument(number) => {
+                ffi::luaL_argerror(raw, number, ffi::lua_tostring(raw, -1))
+            }
+            Exit::Delegate => {
+                ffi::lua_tocfunction(raw, ffi::lua_upvalueindex(2)).map_or(0, |stock| stock(raw))
+            }
         }
     }
 }
@@ -644,12 +654,19 @@ unsafe extern "C-unwind" fn hook(raw: *mut lua_State, _: *mut ffi::lua_Debug) {
     }
 }
 
-unsafe extern "C" fn allocate(shared: *mut c_void, block: *mut c_void, old: usize, new: usize) -> *mut c_void {
+unsafe extern "C" fn allocate(
+    shared: *mut c_void,
+    block: *mut c_void,
+    old: usize,
+    new: usize,
+) -> *mut c_void {
     // SAFETY: `Vm::new` gave this pointer.
     let shared = unsafe { &*shared.cast::<Shared>() };
     let used = (shared.used.get() - old).saturating_add(new);
     let may_fail = new > old && shared.is_strict.get();
-    let (Ok(old_layout), Ok(layout)) = (Layout::from_size_align(old, 8), Layout::from_size_align(new, 8)) else {
+    let (Ok(old_layout), Ok(layout)) =
+        (Layout::from_size_align(old, 8), Layout::from_size_align(new, 8))
+    else {
         return ptr::null_mut();
     };
     if may_fail && used > shared.limit.get() {

@@ -41,7 +41,12 @@ pub struct Stop(pub &'static str);
 /// What a running script asks of the server.
 pub trait Host {
     /// Runs a command, and appends its reply in `protocol`, or its refusal, to `reply`.
-    fn call(&mut self, words: Words<'_>, protocol: Protocol, reply: &mut Vec<u8>) -> Result<(), Stop>;
+    fn call(
+        &mut self,
+        words: Words<'_>,
+        protocol: Protocol,
+        reply: &mut Vec<u8>,
+    ) -> Result<(), Stop>;
 
     /// Whether the caller's user may run a command; nothing if there is no such command.
     fn permits(&mut self, words: Words<'_>) -> Option<bool>;

@@ -99,7 +99,11 @@ pub fn write_number(out: &mut Vec<u8>, number: f64, precision: usize) {
         return out.extend_from_slice(itoa::Buffer::new().format(whole).as_bytes());
     }
     fn trimmed(digits: &str) -> &str {
-        if digits.contains('.') { digits.trim_end_matches('0').trim_end_matches('.') } else { digits }
+        if digits.contains('.') {
+            digits.trim_end_matches('0').trim_end_matches('.')
+        } else {
+            digits
+        }
     }
     let scientific = format!("{number:.*e}", precision - 1);
     let (mantissa, exponent) = scientific.split_once('e').unwrap_or((&scientific, "0"));
@@ -217,7 +221,11 @@ impl<'a> Lua<'a> {
 
     /// Calls as [`Self::call`] does, and keeps exactly one result.
     #[inline]
-    pub fn call_for_one(&mut self, arguments: usize, handler: Option<usize>) -> Result<usize, Raise> {
+    pub fn call_for_one(
+        &mut self,
+        arguments: usize,
+        handler: Option<usize>,
+    ) -> Result<usize, Raise> {
         let result = self.top() - arguments;
         self.call(arguments, handler)?;
         if self.top() < result {

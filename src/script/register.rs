@@ -22,12 +22,17 @@ struct Declaration {
 
 pub fn register_function(lua: &mut Lua<'_>) -> Returned {
     if lua.context().1.run.registered.is_none() {
-        return Err(to_lua::raise(lua, "redis.register_function can only be called on FUNCTION LOAD command"));
+        return Err(to_lua::raise(
+            lua,
+            "redis.register_function can only be called on FUNCTION LOAD command",
+        ));
     }
     let declaration = match lua.arguments() {
         1 => named(lua)?,
         2 => positional(lua)?,
-        _ => return Err(to_lua::raise(lua, "wrong number of arguments to redis.register_function")),
+        _ => {
+            return Err(to_lua::raise(lua, "wrong number of arguments to redis.register_function"));
+        }
     };
     let Declaration { name, description, flags, callback } = declaration;
     let name = given(lua, name, "redis.register_function must get a function name argument")?;
@@ -38,7 +43,8 @@ pub fn register_function(lua: &mut Lua<'_>) -> Returned {
         return Err(to_lua::raise(lua, "Function already exists in the library"));
     }
     // Names and descriptions are copied out of the interpreter, but count towards its limit.
-    let held = known.iter().map(|other| other.name.len() + other.description.as_ref().map_or(0, Vec::len));
+    let held =
+        known.iter().map(|other| other.name.len() + other.description.as_ref().map_or(0, Vec::len));
     let (count, held) = (known.len(), held.sum());
     lua.spend(count)?;
     lua.afford(held)?;
@@ -74,16 +80,28 @@ fn named(lua: &mut Lua<'_>) -> Result<Declaration, Raise> {
     let (mut declared, kept) = (Declaration::default(), lua.push_table(1)?);
     lua.each(1, |lua, key, value| {
         let key = lua.spelled(key).map(|key| key.to_ascii_lowercase());
-        match &given(lua, key, "named argument key given to redis.register_function is not a string")?[..] {
-            b"function_name" => declared.name = Some(text(lua, value, "function_name argument given")?),
-            b"description" => declared.description = Some(text(lua, value, "description argument given")?),
+        match &given(
+            lua,
+            key,
+            "named argument key given to redis.register_function is not a string",
+        )?[..]
+        {
+            b"function_name" => {
+                declared.name = Some(text(lua, value, "function_name argument given")?)
+            }
+            b"description" => {
+                declared.description = Some(text(lua, value, "description argument given")?)
+            }
             b"callback" => {
-                let problem = "callback argument given to redis.register_function must be a function";
+                let problem =
+                    "callback argument given to redis.register_function must be a function";
                 expect(lua, value, Kind::Function, problem)?;
                 lua.set_item(kept, 1)?;
             }
             b"flags" => declared.flags = flags(lua, value)?,
-            _ => return Err(to_lua::raise(lua, "unknown argument given to redis.register_function")),
+            _ => {
+                return Err(to_lua::raise(lua, "unknown argument given to redis.register_function"));
+            }
         }
         Ok(true)
     })?;
@@ -92,7 +110,8 @@ fn named(lua: &mut Lua<'_>) -> Result<Declaration, Raise> {
 }
 
 fn flags(lua: &mut Lua<'_>, table: usize) -> Result<Flags, Raise> {
-    let problem = "flags argument to redis.register_function must be a table representing function flags";
+    let problem =
+        "flags argument to redis.register_function must be a table representing function flags";
     expect(lua, table, Kind::Table, problem)?;
     let mut flags = Flags::empty();
     for position in 1.. {

@@ -107,7 +107,8 @@ const NESTED: CommandError = CommandError::Plain("Scripts cannot be loaded or ru
 impl Interpreter {
     pub fn new(dialect: Dialect) -> Self {
         let vm = Vm::new();
-        let built = vm.enter(&mut Absent::forever(), usize::MAX, |lua| sandbox::build(lua, dialect));
+        let built =
+            vm.enter(&mut Absent::forever(), usize::MAX, |lua| sandbox::build(lua, dialect));
         assert!(matches!(built, Some(Ok(()))), "the sandbox is built without a limit");
         Self(Rc::new(vm))
     }
@@ -272,7 +273,9 @@ fn tidy(lua: &mut Lua<'_>) {
         lua.truncate(lua.arguments());
         for name in [Slot::Keys, Slot::Argv] {
             let pushed = lua.push_copy(name as usize).and_then(|_| lua.push_nil());
-            pushed.and_then(|_| lua.set(Slot::Globals as usize)).expect("the stack is nearly empty");
+            pushed
+                .and_then(|_| lua.set(Slot::Globals as usize))
+                .expect("the stack is nearly empty");
         }
         lua.collect_and_note();
     }

@@ -150,7 +150,8 @@ fn push_strict_table(lua: &mut Lua<'_>) -> Result<usize, Raise> {
 fn missing_global(lua: &mut Lua<'_>) -> Returned {
     Err(Raise::text(match lua.text(2) {
         Some(name) => {
-            [b"Script attempted to access nonexistent global variable '", until_nul(name), b"'"].concat()
+            [b"Script attempted to access nonexistent global variable '", until_nul(name), b"'"]
+                .concat()
         }
         None => b"Second argument to luaProtectedTableError must be a string or number".to_vec(),
     }))

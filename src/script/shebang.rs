@@ -47,7 +47,8 @@ impl Flags {
 
 /// The first line, and the rest from its line break on, so that line numbers stay true.
 fn first_line(source: &[u8]) -> Option<(&[u8], &[u8])> {
-    let end = memchr::memchr(b'\n', source).filter(|&end| until_nul(&source[..end]).len() == end)?;
+    let end =
+        memchr::memchr(b'\n', source).filter(|&end| until_nul(&source[..end]).len() == end)?;
     Some(source.split_at(end))
 }
 
@@ -69,8 +70,9 @@ pub fn of_script(source: &[u8]) -> Result<(Option<Flags>, &[u8]), CommandError> 
             .strip_prefix(b"flags=")
             .ok_or_else(|| CommandError::quoting("Unknown lua shebang option: ", option, ""))?;
         for name in names.split(|&byte| byte == b',').filter(|_| !names.is_empty()) {
-            flags |= Flags::named(name)
-                .ok_or_else(|| CommandError::quoting("Unexpected flag in script shebang: ", name, ""))?;
+            flags |= Flags::named(name).ok_or_else(|| {
+                CommandError::quoting("Unexpected flag in script shebang: ", name, "")
+            })?;
         }
     }
     Ok((Some(flags), code))
@@ -92,7 +94,9 @@ pub fn of_library(source: &[u8]) -> Result<(String, &[u8]), CommandError> {
             .filter(|(key, _)| key.eq_ignore_ascii_case(b"name="))
             .ok_or_else(|| CommandError::quoting("Invalid metadata value given: ", option, ""))?;
         if name.replace(value).is_some() {
-            return Err(CommandError::Plain("Invalid metadata value, name argument was given multiple times"));
+            return Err(CommandError::Plain(
+                "Invalid metadata value, name argument was given multiple times",
+            ));
         }
     }
     let name = name.ok_or(CommandError::Plain("Library name was not given"))?;

@@ -63,14 +63,17 @@ pub fn push_reply(lua: &mut Lua<'_>, input: &mut &[u8]) -> Result<usize, Raise> 
             Ok(table)
         }
         b'%' => lua.push_record("map", |lua| push_pairs(lua, input, len(), push_reply)),
-        b'~' => lua.push_record("set", |lua| push_pairs(lua, input, len(), |lua, _| lua.push_bool(true))),
+        b'~' => lua
+            .push_record("set", |lua| push_pairs(lua, input, len(), |lua, _| lua.push_bool(true))),
         b'|' => {
             push_pairs(lua, input, len(), push_reply)?;
             lua.pop();
             push_reply(lua, input)
         }
         b'#' => lua.push_bool(line == b"t"),
-        b',' => lua.push_record("double", |lua| lua.push_number(number::parse_double(line).unwrap_or(f64::NAN))),
+        b',' => lua.push_record("double", |lua| {
+            lua.push_number(number::parse_double(line).unwrap_or(f64::NAN))
+        }),
         b'(' => lua.push_record("big_number", |lua| lua.push_string(line)),
         b'=' => lua.push_record("verbatim_string", |lua| {
             let blob = take_blob(input, len());

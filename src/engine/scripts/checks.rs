@@ -17,30 +17,49 @@ fn refuse_if(is_refused: bool, text: &'static str) -> Result<(), CommandError> {
 impl Engine {
     /// Whether a script may start. `is_read_only` is true for the `_RO` commands.
     #[inline]
-    pub(super) fn admit_script(&self, caller: ClientId, program: &Program, is_read_only: bool) -> Result<(), CommandError> {
+    pub(super) fn admit_script(
+        &self,
+        caller: ClientId,
+        program: &Program,
+        is_read_only: bool,
+    ) -> Result<(), CommandError> {
         refuse_if(self.scripts.run.is_some(), "Scripts cannot be run from a script")?;
         let Some(flags) = program.flags else { return Ok(()) };
         let is_misplaced = flags.contains(script::Flags::NO_CLUSTER) && self.config.cluster.enabled;
         refuse_if(is_misplaced, "Can not run script on cluster, 'no-cluster' flag is set.")?;
         if !flags.contains(script::Flags::NO_WRITES) {
             self.admit_first_write(caller)?;
-            refuse_if(is_read_only, "Can not execute a script with write flag using *_ro command.")?;
+            refuse_if(
+                is_read_only,
+                "Can not execute a script with write flag using *_ro command.",
+            )?;
         }
         Ok(())
     }
 
     /// Whether the running script may call a command.
     #[inline]
-    pub(super) fn admit_from_script(&mut self, command: Option<CommandId>, words: Words<'_>) -> Result<CommandId, CommandError> {
-        let command = command.ok_or(CommandError::Plain("Unknown Redis command called from script"))?;
+    pub(super) fn admit_from_script(
+        &mut self,
+        command: Option<CommandId>,
+        words: Words<'_>,
+    ) -> Result<CommandId, CommandError> {
+        let command =
+            command.ok_or(CommandError::Plain("Unknown Redis command called from script"))?;
         let (spec, run) = (self.table[command].spec, self.current_run());
         let (caller, is_read_only, has_written) = (run.caller, run.is_read_only, run.has_written);
-        refuse_if(!spec.accepts(words.len()), "Wrong number of args calling Redis command from script")?;
+        refuse_if(
+            !spec.accepts(words.len()),
+            "Wrong number of args calling Redis command from script",
+        )?;
         let is_denied = spec.is(Flags::NOSCRIPT) && !self.scripts.allows_any_command;
         refuse_if(is_denied, "This Redis command is not allowed from script")?;
         self.check_permissions(caller, command, words, Context::Script)?;
         let may_write = spec.is(Flags::WRITE | Flags::MAY_REPLICATE);
-        refuse_if(is_read_only && may_write, "Write commands are not allowed from read-only scripts.")?;
+        refuse_if(
+            is_read_only && may_write,
+            "Write commands are not allowed from read-only scripts.",
+        )?;
         if spec.is(Flags::WRITE) && !has_written {
             self.admit_first_write(caller)?;
         }

@@ -59,7 +59,10 @@ impl Scripts {
 #[cold]
 fn busy(dialect: Dialect) -> CommandError {
     let kill = kill_command(dialect);
-    CommandError::coded("BUSY", format!("Redis is busy running a script. You can only call {kill} or SHUTDOWN NOSAVE."))
+    CommandError::coded(
+        "BUSY",
+        format!("Redis is busy running a script. You can only call {kill} or SHUTDOWN NOSAVE."),
+    )
 }
 
 fn kill_command(dialect: Dialect) -> &'static str {
@@ -77,7 +80,11 @@ impl Engine {
         let has = |option: &[u8]| words.iter().any(|word| word.eq_ignore_ascii_case(option));
         // A snapshot would hold half of the script's writes.
         let may_save = spec.name == "shutdown" && !has(b"NOSAVE") && !has(b"ABORT");
-        if spec.is(Flags::ALLOW_BUSY) && !may_save { Ok(()) } else { Err(busy(run.program.dialect)) }
+        if spec.is(Flags::ALLOW_BUSY) && !may_save {
+            Ok(())
+        } else {
+            Err(busy(run.program.dialect))
+        }
     }
 
     /// A command's flags; for one that runs a script, as that script's own flags amend them.
@@ -89,8 +96,12 @@ impl Engine {
         let Scripts { cache, libraries, .. } = &self.scripts;
         let declared = match spec.name {
             "evalsha" | "evalsha_ro" => cache.peek(&words[1]).and_then(|script| script.flags),
-            "eval" | "eval_ro" => script::parse_shebang(&words[1]).ok().and_then(|(flags, _)| flags),
-            "fcall" | "fcall_ro" => libraries.function(&words[1]).and_then(|function| function.flags),
+            "eval" | "eval_ro" => {
+                script::parse_shebang(&words[1]).ok().and_then(|(flags, _)| flags)
+            }
+            "fcall" | "fcall_ro" => {
+                libraries.function(&words[1]).and_then(|function| function.flags)
+            }
             _ => None,
         };
         declared.map_or(spec.flags, |flags| flags.applied_to(spec.flags))
@@ -124,17 +135,26 @@ impl Engine {
 
     /// The bytes that each interpreter may hold.
     pub(super) fn lua_memory_limit(&self) -> usize {
-        Some(self.config.scripting.lua_memory_limit).filter(|&limit| limit > 0).unwrap_or(usize::MAX)
+        Some(self.config.scripting.lua_memory_limit)
+            .filter(|&limit| limit > 0)
+            .unwrap_or(usize::MAX)
     }
 
     /// What a library may take to load, if this client sent it; without one, a file holds it.
     pub(super) fn allowance(&self, sender: Option<ClientId>) -> Allowance {
         let is_new = sender.is_some_and(|id| !self.is_obeyed(id));
-        Allowance { time: if is_new { LOAD_TIME } else { RELOAD_TIME }, memory: self.lua_memory_limit() }
+        Allowance {
+            time: if is_new { LOAD_TIME } else { RELOAD_TIME },
+            memory: self.lua_memory_limit(),
+        }
     }
 
     /// Adds the libraries of a snapshot: all of them, or none.
-    pub(super) fn restore_libraries(&mut self, sources: &[Vec<u8>], policy: Policy) -> Result<(), String> {
+    pub(super) fn restore_libraries(
+        &mut self,
+        sources: &[Vec<u8>],
+        policy: Policy,
+    ) -> Result<(), String> {
         let allowance = self.allowance(None);
         self.scripts.libraries.restore(sources, policy, allowance).map_err(|error| {
             let text = error.text("");

@@ -24,7 +24,10 @@ impl Scripts {
 }
 
 impl Engine {
-    pub(in crate::engine) fn reply_function_stats(&mut self, id: ClientId) -> Result<(), CommandError> {
+    pub(in crate::engine) fn reply_function_stats(
+        &mut self,
+        id: ClientId,
+    ) -> Result<(), CommandError> {
         let mut out = self.clients[id].reply();
         out.map(2);
         out.field("running_script");
@@ -32,7 +35,8 @@ impl Engine {
             None => out.null(),
             Some(run) if run.program.dialect == Dialect::Eval => return Err(busy(Dialect::Eval)),
             Some(run) => {
-                let command = run.busy_with.as_ref().map(|command| command.words()).unwrap_or_default();
+                let command =
+                    run.busy_with.as_ref().map(|command| command.words()).unwrap_or_default();
                 let nanos = self.stopwatch.nanos_between(run.started, self.stopwatch.tick());
                 out.map(3);
                 out.field("name").bulk(&run.program.name);

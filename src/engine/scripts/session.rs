@@ -19,7 +19,8 @@ use crate::sys::clock::Tick;
 const BUSY_SLICE_NANOS: u64 = 1_000_000;
 
 /// What the scripts' client takes over from the caller.
-const INHERITED: State = State::NO_TOUCH.union(State::RESTRICTED).union(State::ASKING).union(State::READONLY);
+const INHERITED: State =
+    State::NO_TOUCH.union(State::RESTRICTED).union(State::ASKING).union(State::READONLY);
 
 struct Session<'a, 'b> {
     call: &'a mut Call<'b>,
@@ -51,7 +52,8 @@ impl Call<'_> {
             program: Rc::clone(&program),
             caller: self.id,
             started,
-            is_read_only: is_read_only || program.flags.is_some_and(|flags| flags.contains(script::Flags::NO_WRITES)),
+            is_read_only: is_read_only
+                || program.flags.is_some_and(|flags| flags.contains(script::Flags::NO_WRITES)),
             has_written: false,
             is_killed: false,
             targets: Targets::all(),
@@ -130,13 +132,20 @@ impl Session<'_, '_> {
 }
 
 impl script::Host for Session<'_, '_> {
-    fn call(&mut self, words: Words<'_>, protocol: Protocol, reply: &mut Vec<u8>) -> Result<(), Stop> {
+    fn call(
+        &mut self,
+        words: Words<'_>,
+        protocol: Protocol,
+        reply: &mut Vec<u8>,
+    ) -> Result<(), Stop> {
         self.check_in()?;
         let Call { engine, host, .. } = self.call;
         let (id, command) = (engine.scripts.client, engine.table.resolve(words));
         engine.clients[id].protocol = protocol;
         match (engine.admit_from_script(command, words), engine.current_run().targets) {
-            (Ok(command), targets) if targets.is_all() => drop(engine.call(*host, id, command, words, false)),
+            (Ok(command), targets) if targets.is_all() => {
+                drop(engine.call(*host, id, command, words, false))
+            }
             (Ok(command), targets) => self.call_for(targets, command, words),
             (Err(error), _) => {
                 command.into_iter().for_each(|command| engine.stats.command(command).rejected += 1);

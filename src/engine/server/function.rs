@@ -86,7 +86,8 @@ fn flush(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
 }
 
 fn dump(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    let payload = payload::dump_libraries(call.engine.scripts.libraries.sources(), &call.engine.config);
+    let payload =
+        payload::dump_libraries(call.engine.scripts.libraries.sources(), &call.engine.config);
     call.out().bulk(payload);
     Ok(Flow::Done)
 }
@@ -125,13 +126,19 @@ fn list(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
         match &*option {
             b"WITHCODE" if !with_code => with_code = true,
             b"LIBRARYNAME" if pattern.is_none() => {
-                pattern = Some(args.optional().ok_or(CommandError::Plain("library name argument was not given"))?);
+                pattern = Some(
+                    args.optional()
+                        .ok_or(CommandError::Plain("library name argument was not given"))?,
+                );
             }
             _ => return Err(CommandError::quoting("Unknown argument ", option.raw, "")),
         }
     }
-    let is_wanted = |name: &str| pattern.is_none_or(|pattern| glob::matches_ignoring_case(pattern, name.as_bytes()));
-    let wanted: Vec<_> = call.engine.scripts.libraries.iter().filter(|(name, _)| is_wanted(name)).collect();
+    let is_wanted = |name: &str| {
+        pattern.is_none_or(|pattern| glob::matches_ignoring_case(pattern, name.as_bytes()))
+    };
+    let wanted: Vec<_> =
+        call.engine.scripts.libraries.iter().filter(|(name, _)| is_wanted(name)).collect();
     let mut out = call.engine.clients[call.id].reply();
     out.array(wanted.len());
     for (name, library) in wanted {

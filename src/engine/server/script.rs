@@ -15,7 +15,12 @@ pub const fn spec(name: &'static str, arity: i32) -> Spec {
 }
 
 const fn runner(name: &'static str) -> Spec {
-    spec(name, -3).flags(&[Flags::STALE, Flags::SKIP_MONITOR, Flags::NO_MANDATORY_KEYS, Flags::WRAPPER])
+    spec(name, -3).flags(&[
+        Flags::STALE,
+        Flags::SKIP_MONITOR,
+        Flags::NO_MANDATORY_KEYS,
+        Flags::WRAPPER,
+    ])
 }
 
 /// A command that runs a script which may write.
@@ -28,7 +33,9 @@ pub const fn reader(name: &'static str) -> Spec {
 }
 
 pub const fn killer(name: &'static str) -> Spec {
-    spec(name, 2).flags(&[Flags::ALLOW_BUSY]).tips("request_policy:all_shards response_policy:one_succeeded")
+    spec(name, 2)
+        .flags(&[Flags::ALLOW_BUSY])
+        .tips("request_policy:all_shards response_policy:one_succeeded")
 }
 
 #[rustfmt::skip]

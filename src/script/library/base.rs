@@ -79,7 +79,9 @@ fn refuse_sealed(lua: &mut Lua<'_>) -> Returned {
 /// The stock function moves every index from the position up, present or not, and never pauses.
 fn check_insert(lua: &mut Lua<'_>) -> Returned {
     const MOST_EMPTY_MOVES: i32 = 1 << 20;
-    if lua.arguments() == 3 && lua.require_integer(2).is_ok_and(|at| (at as i32) < -MOST_EMPTY_MOVES) {
+    if lua.arguments() == 3
+        && lua.require_integer(2).is_ok_and(|at| (at as i32) < -MOST_EMPTY_MOVES)
+    {
         return Err(Raise::argument(2, "position out of bounds"));
     }
     refuse_sealed(lua)
@@ -190,7 +192,9 @@ fn read_pieces(lua: &mut Lua<'_>) -> Result<Vec<u8>, Raise> {
         let piece = lua.call_for_one(0, None)?;
         match lua.spelled(piece) {
             Some(piece) if !piece.is_empty() => source.extend_from_slice(&piece),
-            None if !lua.is_nil(piece) => return Err(Raise::Bare("reader function must return a string")),
+            None if !lua.is_nil(piece) => {
+                return Err(Raise::Bare("reader function must return a string"));
+            }
             _ => return Ok(source),
         }
         lua.pop();
@@ -207,5 +211,10 @@ fn loaded(lua: &mut Lua<'_>, result: Result<(), Raise>) -> Returned {
     let Err(raise) = result else { return Ok(1) };
     lua.fail_if_stopped()?;
     let (error, _) = (lua.top(), lua.push_nil()?);
-    if matches!(raise, Raise::Top) { lua.push_copy(error) } else { lua.push_string(raise.message()) }.and(Ok(2))
+    if matches!(raise, Raise::Top) {
+        lua.push_copy(error)
+    } else {
+        lua.push_string(raise.message())
+    }
+    .and(Ok(2))
 }

@@ -58,7 +58,9 @@ fn write_tagged(tag: u8, bits: u64, size: usize, out: &mut Vec<u8>) {
 fn write_number(number: f64, out: &mut Vec<u8>) {
     let (whole, single) = (truncate(number), number as f32);
     let (tag, bits, size) = match whole {
-        _ if whole as f64 != number && f64::from(single) == number => (0xca, single.to_bits().into(), 4),
+        _ if whole as f64 != number && f64::from(single) == number => {
+            (0xca, single.to_bits().into(), 4)
+        }
         _ if whole as f64 != number => (0xcb, number.to_bits(), 8),
         -32..0x80 => (whole as u8, 0, 0),
         0x80..0x100 => (0xcc, whole as u64, 1),
@@ -74,7 +76,12 @@ fn write_number(number: f64, out: &mut Vec<u8>) {
 }
 
 /// A table whose keys are exactly 1 to its size is an array.
-fn write_table(lua: &mut Lua<'_>, table: usize, depth: usize, out: &mut Vec<u8>) -> Result<(), Raise> {
+fn write_table(
+    lua: &mut Lua<'_>,
+    table: usize,
+    depth: usize,
+    out: &mut Vec<u8>,
+) -> Result<(), Raise> {
     let (mut count, mut greatest) = (0u32, 0.0f64);
     lua.each(table, |lua, key, _| {
         let position = lua.number(key).filter(|_| lua.kind(key) == Kind::Number);
@@ -109,7 +116,9 @@ fn unpack(lua: &mut Lua<'_>, limit: i64, offset: i64) -> Returned {
     let (data, limit, offset) = (lua.require_text(1)?, limit as i32, offset as i32);
     let len = data.len();
     if offset < 0 || limit < 0 {
-        return Err(Raise::text(format!("Invalid request to unpack with offset of {offset} and limit of {len}.")));
+        return Err(Raise::text(format!(
+            "Invalid request to unpack with offset of {offset} and limit of {len}."
+        )));
     }
     let too_far = || Raise::text(format!("Start offset {offset} greater than input length {len}."));
     let mut input = data.get(offset as usize..).ok_or_else(too_far)?;
@@ -148,9 +157,15 @@ fn read(lua: &mut Lua<'_>, input: &mut &[u8], depth: usize) -> Result<usize, Rai
     match tag {
         NIL => lua.push_nil(),
         0xc2 | 0xc3 => lua.push_bool(tag == 0xc3),
-        0xa0..=0xbf | 0xd9..=0xdb => len(0xa0, 0xd9, 1).and_then(|len| lua.push_string(take(input, len)?)),
-        0x90..=0x9f | 0xdc | 0xdd => len(0x90, 0xdc, 2).and_then(|len| read_table(lua, input, len, false, depth)),
-        0x80..=0x8f | 0xde | 0xdf => len(0x80, 0xde, 2).and_then(|len| read_table(lua, input, len, true, depth)),
+        0xa0..=0xbf | 0xd9..=0xdb => {
+            len(0xa0, 0xd9, 1).and_then(|len| lua.push_string(take(input, len)?))
+        }
+        0x90..=0x9f | 0xdc | 0xdd => {
+            len(0x90, 0xdc, 2).and_then(|len| read_table(lua, input, len, false, depth))
+        }
+        0x80..=0x8f | 0xde | 0xdf => {
+            len(0x80, 0xde, 2).and_then(|len| read_table(lua, input, len, true, depth))
+        }
         _ => lua.push_number(read_number(tag, input)?),
     }
 }
@@ -171,7 +186,13 @@ fn read_number(tag: u8, input: &mut &[u8]) -> Result<f64, Raise> {
 }
 
 /// The table grows with what is read, as `len` may be a lie.
-fn read_table(lua: &mut Lua<'_>, input: &mut &[u8], len: usize, is_map: bool, depth: usize) -> Result<usize, Raise> {
+fn read_table(
+    lua: &mut Lua<'_>,
+    input: &mut &[u8],
+    len: usize,
+    is_map: bool,
+    depth: usize,
+) -> Result<usize, Raise> {
     if depth == MAX_DEPTH {
         return Err(Raise::text("stack overflow (MessagePack data is nested too deeply)"));
     }

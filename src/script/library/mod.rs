@@ -39,7 +39,12 @@ fn push_library(lua: &mut Lua<'_>, functions: Functions) -> Result<usize, Raise>
 }
 
 /// Pushes a stock library, with `functions` in the place of its own.
-fn amend(lua: &mut Lua<'_>, stock: usize, name: &str, functions: Functions) -> Result<usize, Raise> {
+fn amend(
+    lua: &mut Lua<'_>,
+    stock: usize,
+    name: &str,
+    functions: Functions,
+) -> Result<usize, Raise> {
     let table = lua.get_field(stock, name)?;
     lua.set_natives(table, functions).map(|()| table)
 }

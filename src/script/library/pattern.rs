@@ -150,7 +150,9 @@ impl<'a> Matcher<'a> {
                 [b'(', b')', rest @ ..] => (self.open(Capture::Position(at))?, rest),
                 [b'(', rest @ ..] => (self.open(Capture::Open(at))?, rest),
                 [b')', rest @ ..] => return self.close(lua, at, rest),
-                [b'%', b'b', open, close, rest @ ..] => (self.balanced(lua, at, *open, *close)?, rest),
+                [b'%', b'b', open, close, rest @ ..] => {
+                    (self.balanced(lua, at, *open, *close)?, rest)
+                }
                 [b'%', b'b', ..] => return Err(Raise::text("unbalanced pattern")),
                 [b'%', b'f', rest @ ..] => self.frontier(at, rest)?,
                 [b'%', digit @ b'0'..=b'9', rest @ ..] => (self.repeated(at, *digit)?, rest),
@@ -172,7 +174,14 @@ impl<'a> Matcher<'a> {
         self.subject.get(at).is_some_and(|&byte| single.accepts(byte))
     }
 
-    fn quantified(&mut self, lua: &mut Lua<'_>, at: usize, single: Single<'_>, mark: u8, rest: &'a [u8]) -> Found {
+    fn quantified(
+        &mut self,
+        lua: &mut Lua<'_>,
+        at: usize,
+        single: Single<'_>,
+        mark: u8,
+        rest: &'a [u8],
+    ) -> Found {
         let (count, cost, mut end) = (self.count, single.cost(), at);
         loop {
             lua.spend(cost)?;
@@ -195,16 +204,18 @@ impl<'a> Matcher<'a> {
     }
 
     fn open(&mut self, capture: Capture) -> Found {
-        *self.captures.get_mut(self.count).ok_or_else(|| Raise::text("too many captures"))? = capture;
+        *self.captures.get_mut(self.count).ok_or_else(|| Raise::text("too many captures"))? =
+            capture;
         self.count += 1;
         Ok(Some(0))
     }
 
     fn close(&mut self, lua: &mut Lua<'_>, at: usize, rest: &'a [u8]) -> Found {
-        let innermost = self.captures().iter().enumerate().rev().find_map(|(index, capture)| match capture {
-            Capture::Open(start) => Some((index, *start)),
-            _ => None,
-        });
+        let innermost =
+            self.captures().iter().enumerate().rev().find_map(|(index, capture)| match capture {
+                Capture::Open(start) => Some((index, *start)),
+                _ => None,
+            });
         let (index, start) = innermost.ok_or_else(|| Raise::text("invalid pattern capture"))?;
         self.captures[index] = Capture::Closed(start, at);
         let found = self.attempt(lua, at, rest, self.count)?;

@@ -55,10 +55,13 @@ pub fn open(lua: &mut Lua<'_>, dialect: Dialect) -> Result<usize, Raise> {
 /// Adds what the body of a library may use too.
 pub fn add_common(lua: &mut Lua<'_>, table: usize) -> Result<(), Raise> {
     lua.set_natives(table, &[("log", log)])?;
-    for (name, level) in ["LOG_DEBUG", "LOG_VERBOSE", "LOG_NOTICE", "LOG_WARNING"].into_iter().zip(0..) {
+    for (name, level) in
+        ["LOG_DEBUG", "LOG_VERBOSE", "LOG_NOTICE", "LOG_WARNING"].into_iter().zip(0..)
+    {
         lua.set_field(table, name, |lua| lua.push_number(level.into()))?;
     }
-    let number = REDIS_VERSION.split('.').fold(0.0, |sum, part| sum * 256.0 + part.parse().unwrap_or(0.0));
+    let number =
+        REDIS_VERSION.split('.').fold(0.0, |sum, part| sum * 256.0 + part.parse().unwrap_or(0.0));
     lua.set_field(table, "REDIS_VERSION_NUM", |lua| lua.push_number(number))?;
     lua.set_field(table, "REDIS_VERSION", |lua| lua.push_string(REDIS_VERSION))
 }
@@ -75,7 +78,12 @@ fn gather(lua: &mut Lua<'_>) -> Result<(), Raise> {
         let word = match lua.kind(argument) {
             Kind::String => Text::Borrowed(lua.require_text(argument)?),
             Kind::Number => spell(lua.require_number(argument)?),
-            _ => return Err(raise(lua, "Lua redis lib command arguments must be strings or integers")),
+            _ => {
+                return Err(raise(
+                    lua,
+                    "Lua redis lib command arguments must be strings or integers",
+                ));
+            }
         };
         // One string can be passed thousands of times.
         size += word.len();
@@ -122,7 +130,10 @@ fn check_permission(lua: &mut Lua<'_>) -> Returned {
 }
 
 /// Returns what `push` makes of the only argument, a string, or else an error table.
-fn reply_table(lua: &mut Lua<'_>, push: fn(&mut Lua<'_>, &[u8]) -> Result<usize, Raise>) -> Returned {
+fn reply_table(
+    lua: &mut Lua<'_>,
+    push: fn(&mut Lua<'_>, &[u8]) -> Result<usize, Raise>,
+) -> Returned {
     if lua.arguments() == 1 && lua.kind(1) == Kind::String {
         let text = lua.require_text(1)?;
         push(lua, text).and(Ok(1))

@@ -43,7 +43,8 @@ fn search(lua: &mut Lua<'_>, gives_bounds: bool) -> Returned {
     let mut matcher = Matcher::new(subject, pattern);
     let found = if gives_bounds && (lua.is_true(4) || !until_nul(pattern).iter().any(is_special)) {
         lua.spend(subject.len() / 64)?;
-        memchr::memmem::find(&subject[start..], pattern).map(|at| start + at..start + at + pattern.len())
+        memchr::memmem::find(&subject[start..], pattern)
+            .map(|at| start + at..start + at + pattern.len())
     } else {
         let last = if matcher.take_anchor() { start } else { subject.len() };
         first_match(lua, &mut matcher, start, last)?
@@ -81,15 +82,24 @@ fn capture(matcher: &Matcher<'_>, index: usize, whole: &Range<usize>) -> Result<
     }
 }
 
-fn push_capture(lua: &mut Lua<'_>, matcher: &Matcher<'_>, capture: Capture) -> Result<usize, Raise> {
+fn push_capture(
+    lua: &mut Lua<'_>,
+    matcher: &Matcher<'_>,
+    capture: Capture,
+) -> Result<usize, Raise> {
     match capture {
         Capture::Closed(start, end) => lua.push_string(&matcher.subject[start..end]),
         Capture::Open(at) | Capture::Position(at) => lua.push_number(at as f64 + 1.0),
     }
 }
 
-fn push_captures(lua: &mut Lua<'_>, matcher: &Matcher<'_>, whole: Option<Range<usize>>) -> Returned {
-    let (count, whole) = (matcher.captures().len().max(whole.is_some().into()), whole.unwrap_or_default());
+fn push_captures(
+    lua: &mut Lua<'_>,
+    matcher: &Matcher<'_>,
+    whole: Option<Range<usize>>,
+) -> Returned {
+    let (count, whole) =
+        (matcher.captures().len().max(whole.is_some().into()), whole.unwrap_or_default());
     for index in 0..count {
         push_capture(lua, matcher, capture(matcher, index, &whole)?)?;
     }
@@ -107,7 +117,8 @@ fn each_match(lua: &mut Lua<'_>) -> Returned {
 }
 
 fn next_match(lua: &mut Lua<'_>) -> Returned {
-    let (subject, pattern, progress) = (lua.push_upvalue(1)?, lua.push_upvalue(2)?, lua.push_upvalue(3)?);
+    let (subject, pattern, progress) =
+        (lua.push_upvalue(1)?, lua.push_upvalue(2)?, lua.push_upvalue(3)?);
     lua.pin();
     let mut matcher = Matcher::new(lua.require_text(subject)?, lua.require_text(pattern)?);
     let start = lua.get_item(progress, 1)?;
@@ -133,7 +144,8 @@ fn substitute(lua: &mut Lua<'_>) -> Returned {
             let last = if is_anchored { 0 } else { subject.len() };
             let Some(found) = first_match(lua, &mut matcher, start, last)? else { break };
             out.extend_from_slice(&subject[copied..found.start]);
-            (copied, start, count) = (found.end, found.end + usize::from(found.is_empty()), count + 1);
+            (copied, start, count) =
+                (found.end, found.end + usize::from(found.is_empty()), count + 1);
             match template {
                 Some(template) => expand(lua, &matcher, &found, template, out)?,
                 None => look_up(lua, &matcher, found, out)?,
@@ -161,7 +173,9 @@ fn expand(
             b'0' => out.extend_from_slice(&matcher.subject[whole.clone()]),
             digit @ b'1'..=b'9' => match capture(matcher, usize::from(digit - b'1'), whole)? {
                 Capture::Closed(start, end) => out.extend_from_slice(&matcher.subject[start..end]),
-                Capture::Open(at) | Capture::Position(at) => out.extend_from_slice(&Text::int(at + 1)),
+                Capture::Open(at) | Capture::Position(at) => {
+                    out.extend_from_slice(&Text::int(at + 1))
+                }
             },
             byte => out.push(byte),
         }
@@ -174,7 +188,12 @@ fn expand(
 }
 
 /// Appends what the function or table in the third argument gives for a match.
-fn look_up(lua: &mut Lua<'_>, matcher: &Matcher<'_>, whole: Range<usize>, out: &mut Vec<u8>) -> Result<(), Raise> {
+fn look_up(
+    lua: &mut Lua<'_>,
+    matcher: &Matcher<'_>,
+    whole: Range<usize>,
+    out: &mut Vec<u8>,
+) -> Result<(), Raise> {
     let top = lua.top();
     let value = if lua.kind(3) == Kind::Function {
         lua.push_copy(3)?;
@@ -187,7 +206,12 @@ fn look_up(lua: &mut Lua<'_>, matcher: &Matcher<'_>, whole: Range<usize>, out: &
     match lua.spelled(value) {
         Some(text) => out.extend_from_slice(&text),
         None if !lua.is_true(value) => out.extend_from_slice(&matcher.subject[whole]),
-        None => return Err(Raise::text(format!("invalid replacement value (a {})", lua.kind(value).name()))),
+        None => {
+            return Err(Raise::text(format!(
+                "invalid replacement value (a {})",
+                lua.kind(value).name()
+            )));
+        }
     }
     lua.truncate(top);
     Ok(())

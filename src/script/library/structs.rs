@@ -10,7 +10,9 @@ const MAX_INTEGER_SIZE: usize = 32;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Field {
-    Integer { is_signed: bool },
+    Integer {
+        is_signed: bool,
+    },
     Float,
     Padding,
     /// A string of a fixed size; with size 0, of the size that the data gives.
@@ -45,7 +47,9 @@ impl<'a> Format<'a> {
                     size @ ..=MAX_INTEGER_SIZE => (integer, size),
                     size => {
                         let limit = MAX_INTEGER_SIZE;
-                        return Err(Raise::text(format!("integral size {size} is larger than limit of {limit}")));
+                        return Err(Raise::text(format!(
+                            "integral size {size} is larger than limit of {limit}"
+                        )));
                     }
                 },
                 b'f' => (Field::Float, 4),
@@ -67,7 +71,12 @@ impl<'a> Format<'a> {
             b' ' => {}
             b'<' | b'>' => self.is_big_endian = letter == b'>',
             b'!' => self.alignment = self.count(8)?,
-            _ => return Err(Raise::argument(1, [&b"invalid format option '"[..], &[letter], b"'"].concat())),
+            _ => {
+                return Err(Raise::argument(
+                    1,
+                    [&b"invalid format option '"[..], &[letter], b"'"].concat(),
+                ));
+            }
         }
         match self.alignment.is_power_of_two() {
             true => Ok(()),
@@ -76,9 +85,12 @@ impl<'a> Format<'a> {
     }
 
     fn count(&mut self, default: usize) -> Result<usize, Raise> {
-        let (digits, rest) = self.rest.split_at(self.rest.iter().take_while(|byte| byte.is_ascii_digit()).count());
+        let (digits, rest) =
+            self.rest.split_at(self.rest.iter().take_while(|byte| byte.is_ascii_digit()).count());
         self.rest = rest;
-        let count = digits.iter().try_fold(0i32, |sum, digit| sum.checked_mul(10)?.checked_add((digit - b'0').into()));
+        let count = digits
+            .iter()
+            .try_fold(0i32, |sum, digit| sum.checked_mul(10)?.checked_add((digit - b'0').into()));
         let count = count.ok_or_else(|| Raise::text("integral size overflow"))?;
         Ok(if digits.is_empty() { default } else { count as usize })
     }
@@ -103,7 +115,11 @@ impl<'a> Format<'a> {
     /// The low 64 bits of a number.
     fn read(&self, bytes: &[u8]) -> u64 {
         let append = |bits: u64, byte: &u8| bits << 8 | u64::from(*byte);
-        if self.is_big_endian { bytes.iter().fold(0, append) } else { bytes.iter().rfold(0, append) }
+        if self.is_big_endian {
+            bytes.iter().fold(0, append)
+        } else {
+            bytes.iter().rfold(0, append)
+        }
     }
 }
 
@@ -125,7 +141,9 @@ fn pack(lua: &mut Lua<'_>) -> Returned {
                 Field::Chars | Field::Terminated => {
                     let text = lua.require_text(argument)?;
                     let text = if size == 0 { Some(text) } else { text.get(..size) };
-                    out.extend(text.ok_or_else(|| Raise::argument(argument + 1, "string too short"))?);
+                    out.extend(
+                        text.ok_or_else(|| Raise::argument(argument + 1, "string too short"))?,
+                    );
                     out.extend((field == Field::Terminated).then_some(0));
                 }
             }
@@ -174,7 +192,9 @@ fn unpack(lua: &mut Lua<'_>) -> Returned {
         }
         match field {
             Field::Padding => {}
-            Field::Integer { .. } | Field::Float => _ = lua.push_number(from_bits(format.read(bytes), field, size))?,
+            Field::Integer { .. } | Field::Float => {
+                _ = lua.push_number(from_bits(format.read(bytes), field, size))?
+            }
             Field::Chars => {
                 if size == 0 {
                     size = pop_size(lua)?;
@@ -205,7 +225,9 @@ fn size(lua: &mut Lua<'_>) -> Returned {
     let (mut format, mut total) = (Format::new(lua)?, 0);
     while let Some((field, size)) = format.next()? {
         total = match (field, size) {
-            (Field::Terminated, _) => return Err(Raise::argument(1, "option 's' has no fixed size")),
+            (Field::Terminated, _) => {
+                return Err(Raise::argument(1, "option 's' has no fixed size"));
+            }
             (Field::Chars, 0) => return Err(Raise::argument(1, "option 'c0' has no fixed size")),
             _ => format.aligned(total, field, size) + size,
         };

@@ -77,7 +77,9 @@ impl<'a> Decoder<'a> {
             match self.token() {
                 Token::Mark(b',') => token = self.token(),
                 Token::Mark(mark) if mark == closer => break,
-                token if closer == b']' => return Err(self.unexpected("comma or array end", &token)),
+                token if closer == b']' => {
+                    return Err(self.unexpected("comma or array end", &token));
+                }
                 token => return Err(self.unexpected("comma or object end", &token)),
             }
         }
@@ -86,7 +88,9 @@ impl<'a> Decoder<'a> {
 
     /// Pushes a key, and gives the token after its colon.
     fn key(&mut self, lua: &mut Lua<'_>, token: Token<'_>) -> Result<Token<'a>, Raise> {
-        let Token::String(key) = token else { return Err(self.unexpected("object key string", &token)) };
+        let Token::String(key) = token else {
+            return Err(self.unexpected("object key string", &token));
+        };
         lua.push_string(key)?;
         match self.token() {
             Token::Mark(b':') => Ok(self.token()),
@@ -109,7 +113,10 @@ impl<'a> Decoder<'a> {
             Token::End => "T_END",
             Token::Invalid(problem) => problem,
         };
-        Raise::text(format!("Expected {expected} but found {found} at character {}", self.start + 1))
+        Raise::text(format!(
+            "Expected {expected} but found {found} at character {}",
+            self.start + 1
+        ))
     }
 
     fn token(&mut self) -> Token<'a> {
@@ -143,10 +150,15 @@ impl<'a> Decoder<'a> {
             let (plain, rest) = self.text[from..].split_at(len);
             if rest[0] == b'"' {
                 self.next = from + len + 1;
-                let whole = if unescaped.is_empty() { plain.into() } else { [&unescaped, plain].concat().into() };
+                let whole = if unescaped.is_empty() {
+                    plain.into()
+                } else {
+                    [&unescaped, plain].concat().into()
+                };
                 return Ok(whole);
             }
-            let (character, escape_len) = unescape(rest).inspect_err(|_| self.start = from + len)?;
+            let (character, escape_len) =
+                unescape(rest).inspect_err(|_| self.start = from + len)?;
             unescaped.extend_from_slice(plain);
             unescaped.extend_from_slice(character.encode_utf8(&mut [0; 4]).as_bytes());
             from += len + escape_len;
@@ -158,7 +170,9 @@ impl<'a> Decoder<'a> {
 fn unescape(text: &[u8]) -> Result<(char, usize), &'static str> {
     let unit = |at: usize| {
         let digits = text.get(at..at + 6)?.strip_prefix(b"\\u")?;
-        digits.iter().try_fold(0u16, |sum, digit| Some(sum << 4 | char::from(*digit).to_digit(16)? as u16))
+        digits
+            .iter()
+            .try_fold(0u16, |sum, digit| Some(sum << 4 | char::from(*digit).to_digit(16)? as u16))
     };
     let character = match text.get(1) {
         Some(&byte @ (b'"' | b'\\' | b'/')) => byte.into(),
@@ -168,7 +182,8 @@ fn unescape(text: &[u8]) -> Result<(char, usize), &'static str> {
         Some(b'r') => '\r',
         Some(b't') => '\t',
         Some(b'u') => {
-            let character = char::decode_utf16([0, 6].into_iter().map_while(unit)).next().and_then(Result::ok);
+            let character =
+                char::decode_utf16([0, 6].into_iter().map_while(unit)).next().and_then(Result::ok);
             let character = character.ok_or("invalid unicode escape code")?;
             return Ok((character, 6 * character.len_utf16()));
         }
@@ -202,7 +217,8 @@ fn read_number(text: &[u8]) -> (Token<'static>, usize) {
         let len = word.map_or_else(|| numeral_len(unsigned, 10, b'e'), str::len);
         (str::from_utf8(&unsigned[..len]).ok().and_then(|digits| digits.parse().ok()), len)
     };
-    let signed = |magnitude: f64| Token::Number(if text[0] == b'-' { -magnitude } else { magnitude });
+    let signed =
+        |magnitude: f64| Token::Number(if text[0] == b'-' { -magnitude } else { magnitude });
     (magnitude.map_or(Token::Invalid("invalid number"), signed), sign + len)
 }
 

@@ -58,7 +58,9 @@ impl Encoder<'_> {
             let hex = |nibble: u8| b"0123456789abcdef"[usize::from(nibble)];
             match text[at] {
                 byte @ (b'"' | b'\\' | b'/') => self.out.extend([b'\\', byte]),
-                byte @ (8..=10 | 12 | 13) => self.out.extend([b'\\', b"btn fr"[usize::from(byte) - 8]]),
+                byte @ (8..=10 | 12 | 13) => {
+                    self.out.extend([b'\\', b"btn fr"[usize::from(byte) - 8]])
+                }
                 byte => self.out.extend([b'\\', b'u', b'0', b'0', hex(byte >> 4), hex(byte & 15)]),
             }
             text = &text[at + 1..];
@@ -69,7 +71,9 @@ impl Encoder<'_> {
     fn number(&mut self, lua: &Lua<'_>, slot: usize) -> Result<(), Raise> {
         let number = lua.number(slot).unwrap_or_default();
         match self.settings[Setting::EncodeInvalid] {
-            _ if number.is_finite() => write_number(self.out, number, self.settings[Setting::Precision] as usize),
+            _ if number.is_finite() => {
+                write_number(self.out, number, self.settings[Setting::Precision] as usize)
+            }
             0 => return Err(refusal(Kind::Number, "must not be NaN or Inf")),
             1 => self.raw(&number.to_string().to_lowercase()),
             _ => self.raw("null"),
@@ -100,12 +104,15 @@ impl Encoder<'_> {
         let (mut count, mut last) = (0i64, 0);
         lua.each(table, |lua, key, _| {
             let index = (lua.kind(key) == Kind::Number).then(|| lua.number(key)).flatten();
-            let index = index.filter(|index| index.fract() == 0.0 && (1.0..=i32::MAX.into()).contains(index));
+            let index = index
+                .filter(|index| index.fract() == 0.0 && (1.0..=i32::MAX.into()).contains(index));
             (count, last) = (count + 1, index.map_or(0, |index| last.max(index as i32)));
             Ok(index.is_some())
         })?;
         let ratio = i64::from(self.settings[Setting::SparseRatio]);
-        let is_sparse = ratio > 0 && i64::from(last) > count * ratio && last > self.settings[Setting::SparseSafe];
+        let is_sparse = ratio > 0
+            && i64::from(last) > count * ratio
+            && last > self.settings[Setting::SparseSafe];
         match self.settings[Setting::SparseConvert] {
             _ if !is_sparse => Ok(last),
             0 => Err(refusal(Kind::Table, "excessively sparse array")),

@@ -21,12 +21,15 @@ const FUNCTIONS: Functions = &[
     ("decode", |lua| with_one_argument(lua, decode::decode)),
     ("new", |lua| push_module(lua, true).and(Ok(1))),
     ("encode_sparse_array", |lua| {
-        let (ratio, safe) = ((Setting::SparseRatio, Values::Range(ANY)), (Setting::SparseSafe, Values::Range(ANY)));
+        let (ratio, safe) =
+            ((Setting::SparseRatio, Values::Range(ANY)), (Setting::SparseSafe, Values::Range(ANY)));
         configure(lua, &[(Setting::SparseConvert, SWITCH), ratio, safe])
     }),
     ("encode_max_depth", |lua| configure(lua, &[(Setting::EncodeDepth, Values::Range(POSITIVE))])),
     ("decode_max_depth", |lua| configure(lua, &[(Setting::DecodeDepth, Values::Range(POSITIVE))])),
-    ("encode_number_precision", |lua| configure(lua, &[(Setting::Precision, Values::Range(1..=14))])),
+    ("encode_number_precision", |lua| {
+        configure(lua, &[(Setting::Precision, Values::Range(1..=14))])
+    }),
     ("encode_keep_buffer", |lua| configure(lua, &[(Setting::KeepBuffer, SWITCH)])),
     ("encode_invalid_numbers", |lua| {
         configure(lua, &[(Setting::EncodeInvalid, Values::Names(&["off", "on", "null"]))])
@@ -154,13 +157,19 @@ impl Values {
             Self::Range(range) => Some(lua.require_integer(argument)? as i32)
                 .filter(|value| range.contains(value))
                 .ok_or_else(|| {
-                    Raise::argument(1, format!("expected integer between {} and {}", range.start(), range.end()))
+                    Raise::argument(
+                        1,
+                        format!("expected integer between {} and {}", range.start(), range.end()),
+                    )
                 }),
-            Self::Names(_) if lua.kind(argument) == Kind::Boolean => Ok(lua.is_true(argument).into()),
+            Self::Names(_) if lua.kind(argument) == Kind::Boolean => {
+                Ok(lua.is_true(argument).into())
+            }
             Self::Names(names) => {
                 let name = until_nul(lua.require_text(argument)?);
                 let value = names.iter().position(|known| known.as_bytes() == name);
-                let invalid = || Raise::argument(argument, [b"invalid option '", name, b"'"].concat());
+                let invalid =
+                    || Raise::argument(argument, [b"invalid option '", name, b"'"].concat());
                 value.map(|value| value as i32).ok_or_else(invalid)
             }
         }
