@@ -4,6 +4,8 @@ use crate::config::sections::persistence::RdbFormat;
 
 /// The bytes that come between values.
 pub mod opcode {
+    /// Redis only: field names that hashes share.
+    pub const HASH_TEMPLATE: u8 = 242;
     /// Valkey only: the slots that a node is importing.
     pub const SLOT_IMPORT: u8 = 243;
     /// Redis only: a module's data about the next key.
@@ -55,6 +57,10 @@ pub mod layout {
     pub const STREAM_4: u8 = 26;
     pub const STREAM_5: u8 = 27;
     pub const ARRAY: u8 = 28;
+    pub const TEMPLATE_LISTPACK: u8 = 29;
+    pub const TEMPLATE_LISTPACK_REFERENCE: u8 = 30;
+    pub const TEMPLATE_STRINGS: u8 = 31;
+    pub const TEMPLATE_STRINGS_REFERENCE: u8 = 32;
 
     /// The kinds of node in `LIST_OF_LISTPACKS`.
     pub const NODE_PLAIN: u64 = 1;
@@ -87,7 +93,7 @@ impl Version {
     pub const REDIS_7_0: Self = Self(10);
     pub const REDIS_7_2: Self = Self(11);
     pub const REDIS_7_4: Self = Self(12);
-    const NEWEST_REDIS: Self = Self(15);
+    pub const REDIS_8_10: Self = Self(15);
     pub const VALKEY_9: Self = Self(80);
 
     /// The version to write. Only `auto` asks whether any hash field has a TTL.
@@ -120,7 +126,7 @@ impl Version {
     }
 
     pub fn is_readable(self) -> bool {
-        (Self(1)..=Self::NEWEST_REDIS).contains(&self) || self == Self::VALKEY_9
+        (Self(1)..=Self::REDIS_8_10).contains(&self) || self == Self::VALKEY_9
     }
 }
 

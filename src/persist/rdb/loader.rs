@@ -3,7 +3,7 @@
 use std::io::BufRead;
 use std::mem;
 
-use super::decode::Decoder;
+use super::decode::{Approximations, Context, Decoder};
 use super::error::{Fault, LoadError, Result};
 use super::format::{Version, module_name, opcode};
 use super::source::Source;
@@ -50,9 +50,15 @@ pub struct Loaded {
     pub libraries: Vec<Vec<u8>>,
     /// Whether it had a checksum, and that was compared.
     pub is_verified: bool,
+    approximations: Approximations,
 }
 
 impl Loaded {
+    /// What could not be loaded exactly as it was written.
+    pub fn warnings(&self) -> impl Iterator<Item = String> {
+        self.approximations.warnings()
+    }
+
     pub fn aux(&self, name: &str) -> Option<&[u8]> {
         let mut fields = self.aux_fields.iter();
         fields
@@ -63,7 +69,7 @@ impl Loaded {
 
 pub struct Loader<'a> {
     source: Source<'a>,
-    version: Version,
+    context: Context,
     options: LoadOptions,
     loaded: Loaded,
     db: usize,
@@ -93,7 +99,7 @@ impl<'a> Loader<'a> {
         };
         Ok(Self {
             source,
-            version,
+            context: Context::new(version),
             options,
             loaded: Loaded { version: version.0, ..Loaded::default() },
             db: 0,
@@ -132,7 +138,7 @@ impl<'a> Loader<'a> {
     /// Leaves the input at the first byte after the snapshot.
     pub fn finish(self) -> Loaded {
         self.source.release();
-        self.loaded
+        Loaded { approximations: self.context.approximations, ..self.loaded }
     }
 
     fn read_some(&mut self, space: &mut Option<&mut Keyspace>, config: &Config) -> Result<bool> {
@@ -143,7 +149,7 @@ impl<'a> Loader<'a> {
             match self.source.byte()? {
                 opcode::EXPIRE_MILLIS => self.deadline = Some(self.source.millis()?),
                 opcode::END => return self.verify(config).map(|()| false),
-                code @ opcode::KEY_METADATA.. => self.read_opcode(code, space)?,
+                code @ opcode::HASH_TEMPLATE.. => self.read_opcode(code, space)?,
                 layout => {
                     self.read_key(layout, now, config)?;
                     keys_left -= 1;
@@ -160,7 +166,7 @@ impl<'a> Loader<'a> {
         self.key.extend_from_slice(self.source.string()?);
         self.is_in_value = true;
         let mut decoder =
-            Decoder { source: &mut self.source, version: self.version, limits: &config.encoding };
+            Decoder { source: &mut self.source, context: &mut self.context, limits: &config.encoding };
         let entry = decoder.entry(layout, &self.key, deadline)?;
         self.is_in_value = false;
         match entry {
@@ -203,6 +209,7 @@ impl<'a> Loader<'a> {
                 }
             }
             opcode::FUNCTION => self.loaded.libraries.push(source.owned_string()?),
+            opcode::HASH_TEMPLATE if self.context.version == Version::REDIS_8_10 => self.context.templates.read(source)?,
             _ => return Err(self.refusal(code)?.into()),
         }
         Ok(())
@@ -215,10 +222,10 @@ impl<'a> Loader<'a> {
             opcode::FUNCTION_PRERELEASE => {
                 Fault::Unsupported("a function of a Redis 7.0 release candidate")
             }
-            opcode::SLOT_IMPORT if self.version.is_valkey() => {
+            opcode::SLOT_IMPORT if self.context.version.is_valkey() => {
                 Fault::Unsupported("the state of an unfinished atomic slot migration")
             }
-            opcode::KEY_METADATA if self.version > Version::REDIS_7_4 => {
+            opcode::KEY_METADATA if self.context.version > Version::REDIS_7_4 => {
                 Fault::Unsupported("a module's metadata of a key")
             }
             _ => Fault::UnknownType(code),
@@ -259,7 +266,7 @@ impl<'a> Loader<'a> {
     }
 
     fn verify(&mut self, config: &Config) -> Result<()> {
-        if self.version < Version::FIRST_WITH_CHECKSUM {
+        if self.context.version < Version::FIRST_WITH_CHECKSUM {
             return Ok(());
         }
         let actual = self.source.checksum();

@@ -1,6 +1,8 @@
 //! The payloads of `DUMP` and `FUNCTION DUMP`: a body, the format's version, and a checksum.
 
-use super::decode::Decoder;
+use tracing::warn;
+
+use super::decode::{Context, Decoder};
 use super::encode::{self, has_field_ttls};
 use super::error::{Fault, Unwritable};
 use super::format::{Checksum, Version, opcode};
@@ -37,8 +39,10 @@ pub fn restore(
     let (mut body, version) = open(payload)?;
     let mut source = Source::new(&mut body);
     let layout = source.byte()?;
-    let entry = Decoder { source: &mut source, version, limits: &config.encoding }
-        .entry(layout, key, deadline)?;
+    let mut context = Context::new(version);
+    let mut decoder = Decoder { source: &mut source, context: &mut context, limits: &config.encoding };
+    let entry = decoder.entry(layout, key, deadline)?;
+    context.approximations.warnings().for_each(|warning| warn!("RESTORE: {warning}"));
     entry.ok_or_else(|| PayloadError::Body(Corrupt("a value without elements").into()))
 }
 
@@ -73,6 +77,10 @@ fn open(payload: &[u8]) -> Result<(&[u8], Version), PayloadError> {
     let (covered, checksum) = payload.split_last_chunk().ok_or(PayloadError::Footer)?;
     let (body, version) = covered.split_last_chunk().ok_or(PayloadError::Footer)?;
     let version = Version(u16::from_le_bytes(*version));
-    let is_sound = version.is_readable() && Checksum::of(covered) == u64::from_le_bytes(*checksum);
+    let is_sound = match u64::from_le_bytes(*checksum) {
+        // Redis 8.10 leaves the checksum out of the payloads that it sends its replicas.
+        0 if version == Version::REDIS_8_10 => true,
+        stated => version.is_readable() && stated == Checksum::of(covered),
+    };
     is_sound.then_some((body, version)).ok_or(PayloadError::Footer)
 }

@@ -22,7 +22,8 @@ pub struct Snapshot<'a> {
 
 impl Snapshot<'_> {
     /// Writes it in the configured format, telling `progress` after each key how many are done.
-    pub fn write(&self, stream: &mut dyn Write, mut progress: impl FnMut(usize)) -> io::Result<()> {
+    /// An error from `progress` ends it.
+    pub fn write(&self, stream: &mut dyn Write, mut progress: impl FnMut(usize) -> io::Result<()>) -> io::Result<()> {
         let (settings, databases) = (&self.config.persistence, self.keyspace.databases());
         let version = Version::chosen(settings.rdb_format, || {
             databases
@@ -44,7 +45,7 @@ impl Snapshot<'_> {
                 self.write_expiry_and_use(&mut sink, entry, &self.config.memory);
                 encode::value(&mut sink, entry, true, version).map_err(io::Error::other)?;
                 keys_done += 1;
-                progress(keys_done);
+                progress(keys_done)?;
                 sink.take_error()
             })?;
         }

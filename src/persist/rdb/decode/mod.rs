@@ -3,7 +3,10 @@
 mod hash;
 mod legacy;
 mod stream;
+mod template;
+mod trailers;
 
+use self::template::Templates;
 use super::error::{Fault, Result, ensure};
 use super::format::{Version, layout, module_name};
 use super::source::Source;
@@ -19,9 +22,42 @@ use crate::value::{Entry, List, Set, SortedSet, Str, Value, list, sorted_set};
 /// Room is made for at most so many elements before they arrive.
 const ELEMENTS_ON_TRUST: u64 = 1 << 16;
 
+/// What outlasts one value of a snapshot.
+#[derive(Default)]
+pub struct Context {
+    pub version: Version,
+    pub templates: Templates,
+    pub approximations: Approximations,
+}
+
+/// What newer releases of Redis keep about streams, and Larder has no exact place for.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Approximations {
+    forgotten_producers: u64,
+    released_entries: u64,
+}
+
+impl Approximations {
+    pub fn warnings(self) -> impl Iterator<Item = String> {
+        [
+            (self.forgotten_producers, "idempotent producers of streams were left out: Larder has no XADD IDMP"),
+            (self.released_entries, "pending entries that XNACK had released now belong to the consumer with the empty name"),
+        ]
+        .into_iter()
+        .filter(|&(count, _)| count > 0)
+        .map(|(count, what)| format!("{count} {what}"))
+    }
+}
+
+impl Context {
+    pub fn new(version: Version) -> Self {
+        Self { version, ..Self::default() }
+    }
+}
+
 pub struct Decoder<'a, 's> {
     pub source: &'a mut Source<'s>,
-    pub version: Version,
+    pub context: &'a mut Context,
     pub limits: &'a Encoding,
 }
 
@@ -83,11 +119,13 @@ impl Decoder<'_, '_> {
 
     /// The layouts that came after the fork.
     fn value_of_dialect(&mut self, layout: u8) -> Result<Value> {
-        Ok(match (self.version.is_valkey(), layout) {
+        Ok(match (self.context.version.is_valkey(), layout) {
             (true, layout::VALKEY_HASH_TTL) => self.valkey_hash_with_ttls()?.into(),
             (false, layout::HASH_TTL_PRERELEASE..=layout::HASH_LISTPACK_TTL) => {
                 self.hash_with_ttls(layout)?.into()
             }
+            (false, layout::STREAM_4 | layout::STREAM_5) => self.stream(layout)?.into(),
+            (false, layout::TEMPLATE_LISTPACK..=layout::TEMPLATE_STRINGS_REFERENCE) => self.hash_of_template(layout)?.into(),
             (false, layout::ARRAY) => {
                 return Err(Fault::Unsupported("an array (RDB type 28)").into());
             }
@@ -96,7 +134,7 @@ impl Decoder<'_, '_> {
     }
 
     fn listpack(&mut self) -> Result<Listpack> {
-        Ok(Listpack::from_untrusted(self.source.owned_string()?)?)
+        Ok(Listpack::from_untrusted(trailers::lengthen(self.source.owned_string()?))?)
     }
 
     fn list_of_strings(&mut self) -> Result<List> {
@@ -158,6 +196,11 @@ impl Decoder<'_, '_> {
 
 fn room_for(announced: u64) -> usize {
     announced.min(ELEMENTS_ON_TRUST) as usize
+}
+
+/// A count and that many items. Collecting results makes no room ahead of them.
+fn counted<T>(source: &mut Source<'_>, item: impl Fn(&mut Source<'_>) -> Result<T>) -> Result<Vec<T>> {
+    (0..source.number()?).map(|_| item(source)).collect()
 }
 
 fn pairs<T>(elements: &[T]) -> Result<&[[T; 2]]> {

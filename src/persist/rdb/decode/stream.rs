@@ -1,6 +1,6 @@
 //! The layouts of a stream; each adds to the one before it.
 
-use super::Decoder;
+use super::{Approximations, Decoder, counted, trailers};
 use crate::collections::Corrupt;
 use crate::persist::rdb::error::{Result, ensure};
 use crate::persist::rdb::format::layout;
@@ -10,7 +10,7 @@ use crate::value::stream::{Group, History, Id, Node, SavedConsumer};
 
 impl Decoder<'_, '_> {
     pub(super) fn stream(&mut self, layout: u8) -> Result<Stream> {
-        let source = &mut *self.source;
+        let (source, approximations) = (&mut *self.source, &mut self.context.approximations);
         let nodes = counted(source, node)?;
         let (len, last_id) = (source.number()?, id(source)?);
         let mut history = History { last_id, max_deleted_id: Id::MIN, entries_added: len };
@@ -21,9 +21,12 @@ impl Decoder<'_, '_> {
         let mut stream = Stream::restore(nodes, len, history)?;
         for _ in 0..source.number()? {
             let name = source.owned_string()?;
-            let group = group(source, layout, &stream)?;
+            let group = group(source, layout, &stream, approximations)?;
             ensure(stream.add_group(&name, group), "stream with a duplicate group")?;
         }
+        if layout >= layout::STREAM_4 {
+ approximations.forgotten_producers += skip_producers(source)?;
+}
         Ok(stream)
     }
 }
@@ -31,10 +34,10 @@ impl Decoder<'_, '_> {
 fn node(source: &mut Source<'_>) -> Result<Node> {
     let master =
         source.string()?.try_into().map_err(|_| Corrupt("stream node whose key is not an ID"))?;
-    Ok(Node::from_untrusted(Id::from_bytes(master), source.owned_string()?)?)
+    Ok(Node::from_untrusted(Id::from_bytes(master), trailers::lengthen(source.owned_string()?))?)
 }
 
-fn group(source: &mut Source<'_>, layout: u8, stream: &Stream) -> Result<Group> {
+fn group(source: &mut Source<'_>, layout: u8, stream: &Stream, approximations: &mut Approximations) -> Result<Group> {
     let last_id = id(source)?;
     let entries_read = match layout {
         layout::STREAM_1 => stream.ordinal_of(last_id),
@@ -42,7 +45,12 @@ fn group(source: &mut Source<'_>, layout: u8, stream: &Stream) -> Result<Group> 
     };
     let pending =
         counted(source, |source| Ok((raw_id(source)?, source.millis()?, source.number()?)))?;
-    let consumers = counted(source, |source| consumer(source, layout))?;
+    let mut consumers = counted(source, |source| consumer(source, layout))?;
+    if layout >= layout::STREAM_5 {
+        let released = counted(source, raw_id)?;
+        approximations.released_entries += released.len() as u64;
+        adopt(released, &mut consumers);
+    }
     Ok(Group::restore(last_id, entries_read, pending, consumers)?)
 }
 
@@ -61,10 +69,27 @@ fn raw_id(source: &mut Source<'_>) -> Result<Id> {
     source.array().map(Id::from_bytes)
 }
 
-/// A count and that many items. Collecting results makes no room ahead of them.
-fn counted<T>(
-    source: &mut Source<'_>,
-    item: impl Fn(&mut Source<'_>) -> Result<T>,
-) -> Result<Vec<T>> {
-    (0..source.number()?).map(|_| item(source)).collect()
+/// Passes over the IDs by which Redis 8.6 recognises a repeated XADD, and counts their producers.
+fn skip_producers(source: &mut Source<'_>) -> Result<u64> {
+    let (_lifetime, _capacity) = (source.number()?, source.number()?);
+    let producers = source.number()?;
+    for _ in 0..producers {
+        source.string()?;
+        for _ in 0..source.number()? {
+            source.string()?;
+            id(source)?;
+        }
+    }
+    let (_added, _repeated) = (source.number()?, source.number()?);
+    Ok(producers)
+}
+
+/// Gives the entries that belong to nobody to the consumer without a name, as XPENDING shows them
+/// in Redis. They keep their time of delivery, so anyone can claim them at once.
+fn adopt(released: Vec<Id>, consumers: &mut Vec<SavedConsumer>) {
+    match consumers.iter_mut().find(|consumer| consumer.name.is_empty()) {
+        Some(nameless) => nameless.pending.extend(released),
+        None if released.is_empty() => {}
+        None => consumers.push(SavedConsumer { name: Vec::new(), seen_at: 0, active_at: None, pending: released }),
+    }
 }

@@ -1,0 +1,96 @@
+//! A value as bytes that another server can take in.
+
+use tracing::debug;
+
+use super::spec;
+use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::keyspace::{Event, History};
+use crate::persist::rdb::payload::{self, PayloadError};
+use crate::spec::{self, Access, Args, Categories, CommandError, Flags, Group, Spec};
+use crate::text::number::Text;
+
+const RESTORE_SYNTAX: &str = "key ttl:int serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds:int] [FREQ frequency:int]";
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    data(spec("dump", 2).read().key(1, Access::READ).tips("nondeterministic_output")
+        .doc("2.6.0", "key", "Returns a key's value in the form that RESTORE takes."), dump),
+    data(spec("restore", -4).write().deny_oom().category(Categories::DANGEROUS).key(1, Access::REPLACE)
+        .doc("2.6.0", RESTORE_SYNTAX, "Creates a key from what DUMP returned."), restore),
+    data(Spec::new(Group::Server, "restore-asking", -4).write().deny_oom().flags(&[Flags::ASKING])
+        .category(Categories::KEYSPACE.union(Categories::DANGEROUS)).key(1, Access::REPLACE)
+        .doc("3.0.0", RESTORE_SYNTAX, "RESTORE into a slot that this node is importing."), restore),
+];
+
+fn dump(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let payload = cx.keys.entry(args.bytes()?).map(|entry| payload::dump(entry, cx.config));
+    cx.out.bulk_or_null(payload.transpose().map_err(|error| CommandError::other(error.to_string()))?);
+    Ok(Flow::Done)
+}
+
+#[derive(Default)]
+struct Options {
+    replaces: bool,
+    is_absolute: bool,
+    history: History,
+}
+
+impl Options {
+    fn parse(mut args: Args<'_>) -> Result<Self, CommandError> {
+        let mut options = Self::default();
+        let history = &mut options.history;
+        while let Some(word) = args.keyword() {
+            match &*word {
+                b"REPLACE" => options.replaces = true,
+                b"ABSTTL" => options.is_absolute = true,
+                b"IDLETIME" if history.frequency.is_none() => {
+                    let invalid = |_| CommandError::Plain("Invalid IDLETIME value, must be >= 0");
+                    history.idle_seconds = Some(args.int()?.try_into().map_err(invalid)?);
+                }
+                b"FREQ" if history.idle_seconds.is_none() => {
+                    let invalid = |_| CommandError::Plain("Invalid FREQ value, must be >= 0 and <= 255");
+                    history.frequency = Some(args.int()?.try_into().map_err(invalid)?);
+                }
+                _ => return Err(CommandError::Syntax),
+            }
+        }
+        Ok(options)
+    }
+}
+
+fn restore(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let (key, ttl, payload) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let (options, now) = (Options::parse(args)?, cx.keys.now());
+    if !options.replaces && cx.keys.slot(key).exists() {
+        return Err(CommandError::coded("BUSYKEY", "Target key name already exists."));
+    }
+    let deadline = match spec::int(ttl)? {
+        ..0 => return Err(CommandError::Plain("Invalid TTL value, must be >= 0")),
+        0 => None,
+        deadline if options.is_absolute => Some(deadline),
+        ttl => Some(now.checked_add(ttl).ok_or(CommandError::InvalidExpireTime)?),
+    };
+    let mut entry = payload::restore(payload, key, deadline, cx.config).map_err(refusal)?;
+    cx.out.ok();
+    if deadline.is_some_and(|deadline| cx.keys.has_passed(deadline)) {
+        cx.keys.slot(key).delete_as_expired();
+        return Ok(Flow::Done);
+    }
+    entry.set_usage(options.history.usage(now, &cx.config.memory));
+    let mut slot = cx.keys.slot(key);
+    slot.put_entry(entry);
+    if let Some(deadline) = deadline.filter(|_| !options.is_absolute).map(Text::int) {
+        let words = args.command().iter().take(2).chain([&*deadline, payload]);
+        slot.propagate(words.chain(args.rest().iter()).chain([&b"ABSTTL"[..]]));
+    }
+    slot.commit(Event::generic("restore"));
+    Ok(Flow::Done)
+}
+
+/// The reply is Redis's, which gives no detail; the verbose log has it.
+fn refusal(error: PayloadError) -> CommandError {
+    if let PayloadError::Body(fault) = &error {
+        debug!("RESTORE refused a payload: {fault}");
+    }
+    CommandError::other(error.to_string())
+}

@@ -1,0 +1,161 @@
+//! The connections over which MIGRATE sends keys. They block, so that a key is on one server or the
+//! other for everyone who asks, and they are kept for a while for the next MIGRATE.
+
+use std::collections::HashMap;
+use std::io::{self, BufRead, BufReader, ErrorKind, Write};
+use std::net::{TcpStream, ToSocketAddrs};
+use std::time::{Duration, Instant};
+
+use crate::resp::Argv;
+use crate::text::number::Text;
+
+const MOST_LINKS: usize = 64;
+const LONGEST_IDLE: Duration = Duration::from_secs(10);
+const LONGEST_REPLY: usize = 4096;
+
+/// Where keys are to go.
+pub struct Target<'a> {
+    pub host: &'a [u8],
+    pub port: &'a [u8],
+    pub db: i64,
+    /// The arguments of AUTH, if any.
+    pub credentials: Vec<&'a [u8]>,
+    /// The longest that any one step may take.
+    pub timeout: Duration,
+}
+
+#[derive(Debug)]
+pub enum Failure {
+    Connecting(io::Error),
+    Writing(io::Error),
+    Reading(io::Error),
+    /// The target's first error.
+    Refused(Vec<u8>),
+}
+
+#[derive(Default)]
+pub struct Links(HashMap<(Vec<u8>, Vec<u8>), Link>);
+
+impl Links {
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn close_idle(&mut self) {
+        self.0.retain(|_, link| link.last_use.elapsed() <= LONGEST_IDLE);
+    }
+
+    /// Sends `count` commands, and notes in `accepted` how each that was answered went.
+    pub fn send(&mut self, target: &Target<'_>, commands: &[u8], count: usize, accepted: &mut Vec<bool>) -> Result<(), Failure> {
+        let address = (target.host.to_vec(), target.port.to_vec());
+        let kept = self.0.remove(&address);
+        let was_kept = kept.is_some();
+        let mut link = kept.map_or_else(|| Link::open(target).map_err(Failure::Connecting), Ok)?;
+        let outcome = link.exchange(target, commands, count, accepted);
+        match &outcome {
+            Ok(()) | Err(Failure::Refused(_)) if !link.is_broken => self.keep(address, link),
+            // The target may have closed a link while it was kept.
+            Err(Failure::Writing(error) | Failure::Reading(error)) if was_kept && accepted.is_empty() && !is_timeout(error) => {
+                return self.send(target, commands, count, accepted);
+            }
+            _ => {}
+        }
+        outcome
+    }
+
+    fn keep(&mut self, address: (Vec<u8>, Vec<u8>), mut link: Link) {
+        if self.0.len() >= MOST_LINKS {
+            let oldest = self.0.values().map(|link| link.last_use).min();
+            self.0.retain(|_, link| Some(link.last_use) != oldest);
+        }
+        link.last_use = Instant::now();
+        self.0.insert(address, link);
+    }
+}
+
+struct Link {
+    stream: BufReader<TcpStream>,
+    db: Option<i64>,
+    last_use: Instant,
+    /// A reply has failed to come, so the next would be taken for the wrong command.
+    is_broken: bool,
+}
+
+impl Link {
+    fn open(target: &Target<'_>) -> io::Result<Self> {
+        let invalid = || io::Error::new(ErrorKind::InvalidInput, "invalid host or port");
+        let host = str::from_utf8(target.host).map_err(|_| invalid())?;
+        let port: u16 = str::from_utf8(target.port).ok().and_then(|port| port.parse().ok()).ok_or_else(invalid)?;
+        let stream = (host, port).to_socket_addrs()?.fold(Err(invalid()), |stream, address| {
+            stream.or_else(|_| TcpStream::connect_timeout(&address, target.timeout))
+        })?;
+        stream.set_nodelay(true)?;
+        Ok(Self { stream: BufReader::new(stream), db: None, last_use: Instant::now(), is_broken: false })
+    }
+
+    fn exchange(&mut self, target: &Target<'_>, commands: &[u8], count: usize, accepted: &mut Vec<bool>) -> Result<(), Failure> {
+        // These are confirmed first, so that no key can land in the wrong database.
+        if !target.credentials.is_empty() {
+            self.call([&b"AUTH"[..]].into_iter().chain(target.credentials.iter().copied()).collect(), target.timeout)?;
+        }
+        if self.db != Some(target.db) {
+            self.call([&b"SELECT"[..], &Text::int(target.db)].into_iter().collect(), target.timeout)?;
+            self.db = Some(target.db);
+        }
+        self.write(commands, target.timeout)?;
+        let mut outcome = Ok(());
+        while accepted.len() < count && !self.is_broken {
+            let reply = self.read_reply(target.timeout);
+            accepted.extend((!self.is_broken).then_some(reply.is_ok()));
+            outcome = outcome.and(reply);
+        }
+        outcome
+    }
+
+    fn call(&mut self, words: Argv, timeout: Duration) -> Result<(), Failure> {
+        let mut command = Vec::new();
+        words.words().encode(&mut command);
+        self.write(&command, timeout)?;
+        self.read_reply(timeout)
+    }
+
+    fn write(&mut self, bytes: &[u8], timeout: Duration) -> Result<(), Failure> {
+        let stream = self.stream.get_mut();
+        stream.set_write_timeout(Some(timeout)).and_then(|()| stream.write_all(bytes)).map_err(Failure::Writing)
+    }
+
+    /// Only a status counts as success: a key is deleted on the strength of it.
+    fn read_reply(&mut self, timeout: Duration) -> Result<(), Failure> {
+        let reply = self.read_line(timeout).map_err(Failure::Reading).and_then(|line| match line.split_first() {
+            Some((b'+', _)) => Ok(()),
+            Some((b'-', error)) => Err(Failure::Refused(error.trim_ascii_end().into())),
+            _ => Err(Failure::Reading(io::Error::other("the reply is neither a status nor an error"))),
+        });
+        self.is_broken = matches!(reply, Err(Failure::Reading(_)));
+        reply
+    }
+
+    fn read_line(&mut self, timeout: Duration) -> io::Result<Vec<u8>> {
+        let (started, mut line) = (Instant::now(), Vec::new());
+        while !line.ends_with(b"\n") {
+            if self.stream.buffer().is_empty() {
+                let left = timeout.checked_sub(started.elapsed()).filter(|left| !left.is_zero());
+                self.stream.get_ref().set_read_timeout(Some(left.ok_or(ErrorKind::TimedOut)?))?;
+            }
+            let bytes = match self.stream.fill_buf() {
+                Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+                Ok([]) => return Err(ErrorKind::UnexpectedEof.into()),
+                _ if line.len() > LONGEST_REPLY => return Err(io::Error::other("the reply is too long")),
+                bytes => bytes?,
+            };
+            let len = memchr::memchr(b'\n', bytes).map_or(bytes.len(), |end| end + 1);
+            line.extend_from_slice(&bytes[..len]);
+            self.stream.consume(len);
+        }
+        Ok(line)
+    }
+}
+
+fn is_timeout(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::TimedOut | ErrorKind::WouldBlock)
+}
