@@ -11,6 +11,8 @@ mod loader;
 pub mod payload;
 mod sink;
 mod source;
+#[cfg(test)]
+mod tests;
 mod writer;
 
 use std::io::BufRead;
