@@ -52,7 +52,9 @@ impl Engine {
         if self.running.depth > 0 || self.is_loading() {
             return;
         }
-        self.tend_shutdown();
+        if !self.timers.cron_paused {
+            self.tend_shutdown();
+        }
         let before = self.keyspace.now;
         self.refresh_clock();
         let now = self.keyspace.now;
@@ -93,6 +95,7 @@ impl Engine {
         self.tend_clients();
         self.tend_child();
         self.tend_snapshots();
+        self.persistence.links.close_idle();
     }
 
     /// One slice of resizing tables and returning memory. Tells whether there is more to do.

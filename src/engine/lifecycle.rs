@@ -4,13 +4,15 @@ use tracing::{info, warn};
 
 use super::{Engine, Host};
 use crate::config::sections::general::ShutdownOptions;
-use crate::sys::process;
+use crate::sys::process::{self, Interruption};
 
 #[derive(Default)]
 pub struct Lifecycle {
     is_stopping: bool,
     /// A signal has asked for this shutdown, which waits until no command is half done.
     requested: Option<ShutdownOptions>,
+    /// While that shutdown is saving, a SIGINT ends the save.
+    interruption: Option<Interruption>,
 }
 
 impl Engine {
@@ -50,19 +52,26 @@ impl Engine {
             warn!("Received {name} scheduling shutdown...");
         }
         self.lifecycle.requested = Some(options);
-        // A snapshot taken inside a script would hold half of its writes.
-        if self.running.depth == 0 || self.is_loading() || insists {
+        // Otherwise it waits for the end of the turn, when no script has done half of its writes.
+        if self.is_loading() || insists {
             self.tend_shutdown();
         }
     }
 
     /// Carries out the shutdown that a signal has asked for, if any.
     pub(super) fn tend_shutdown(&mut self) {
-        if let Some(options) = self.lifecycle.requested.take()
-            && let Err(cause) = self.shut_down(options)
-        {
+        let Some(options) = self.lifecycle.requested.take() else { return };
+        self.lifecycle.interruption = Interruption::watch().ok();
+        if let Err(cause) = self.shut_down(options) {
             warn!("Errors trying to shut down the server: {cause}");
         }
+        self.lifecycle.interruption = None;
+    }
+
+    /// Whether the user has interrupted a shutdown, to have the server exit without saving.
+    #[inline]
+    pub(super) fn is_hurried(&self) -> bool {
+        self.lifecycle.interruption.as_ref().is_some_and(Interruption::has_come)
     }
 
     /// Calls off a shutdown that is waiting, and tells whether there was one.
@@ -92,6 +101,7 @@ impl Engine {
             info!("Saving the final RDB snapshot before exiting.");
             match self.save() {
                 Ok(()) => {}
+                Err(_) if self.is_hurried() => warn!("You insist... exiting now."),
                 Err(_) if options.force => warn!("Error trying to save the DB. Exit anyway."),
                 Err(cause) => {
                     warn!("Error trying to save the DB, can't exit.");

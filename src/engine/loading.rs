@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::{BufRead, BufReader, ErrorKind};
 use std::time::Instant;
 
-use tracing::info;
+use tracing::{info, warn};
 
 use super::snapshot::pause_for;
 use super::{Engine, Host};
@@ -198,6 +198,7 @@ impl Engine {
 }
 
 fn log_summary(loaded: &Loaded) {
+    loaded.warnings().for_each(|warning| warn!("{warning}"));
     if !loaded.is_verified {
         info!("The RDB's checksum is absent or turned off: no check performed.");
     }

@@ -58,6 +58,7 @@ impl Engine {
     pub(super) fn reset_stats(&mut self) {
         self.stats = Stats::new(self.table.len());
         self.keyspace.stats = Default::default();
+        self.persistence.reset_stats();
         self.scripts.cache.evicted = 0;
         self.keyspace.reaper.reset_stats();
     }

@@ -42,6 +42,7 @@ impl Engine {
         Snapshot { keyspace, config, aux, libraries: &libraries }.write(stream, |keys_done| {
             progress(keys_done);
             self.delay_saving();
+            if self.is_hurried() { Err(io::Error::other("interrupted by SIGINT")) } else { Ok(()) }
         })
     }
 

@@ -1,8 +1,7 @@
 //! The door for entries that come from a snapshot: many at a time, and with no effects.
 
-use super::db::{Db, Home};
+use super::db::Home;
 use super::{Keyspace, usage};
-use crate::collections::deadlines::NEVER;
 use crate::collections::dict::Dict;
 use crate::config::sections::memory::Memory;
 use crate::sys::clock::Millis;
@@ -71,12 +70,5 @@ impl Keyspace {
             self.schedule(db, home, due);
         }
         Ok(())
-    }
-}
-
-impl Db {
-    /// False only if no key and no part of a value has a deadline.
-    pub fn may_have_deadlines(&self) -> bool {
-        self.due.earliest() != NEVER
     }
 }

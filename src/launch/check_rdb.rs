@@ -40,7 +40,11 @@ fn describe(loaded: &Loaded) {
         say(&format!("[info] AUX FIELD {} = '{}'", name.escape_ascii(), value.escape_ascii()));
     }
     loaded.warnings().for_each(|warning| say(&format!("[warning] {warning}")));
-    let checksum = if loaded.is_verified { "Checksum OK" } else { "RDB file was saved with checksum disabled: no check performed." };
+    let checksum = if loaded.is_verified {
+        "Checksum OK"
+    } else {
+        "RDB file was saved with checksum disabled: no check performed."
+    };
     say(&format!("[offset {}] {checksum}", loaded.bytes));
     say(&format!("[offset {}] \\o/ RDB looks OK! \\o/", loaded.bytes));
     say(&format!("[info] {} keys read", loaded.keys + loaded.expired + loaded.empty));

@@ -1,6 +1,7 @@
 //! From the command line to a running server, or to one of the other tools in the binary.
 
 mod arguments;
+mod check_rdb;
 mod process;
 mod usage;
 
@@ -26,6 +27,7 @@ pub fn run() -> ExitCode {
         (_, Some("-v" | "--version")) => print(&usage::version()),
         ("server", Some("-h" | "--help")) => print(&usage::help()),
         ("server", _) => server(arguments),
+        ("check-rdb", _) => check_rdb::run(&arguments),
         _ => Err(format!("Larder cannot run as {role}")),
     };
     outcome.unwrap_or_else(|cause| {

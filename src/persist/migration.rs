@@ -46,7 +46,13 @@ impl Links {
     }
 
     /// Sends `count` commands, and notes in `accepted` how each that was answered went.
-    pub fn send(&mut self, target: &Target<'_>, commands: &[u8], count: usize, accepted: &mut Vec<bool>) -> Result<(), Failure> {
+    pub fn send(
+        &mut self,
+        target: &Target<'_>,
+        commands: &[u8],
+        count: usize,
+        accepted: &mut Vec<bool>,
+    ) -> Result<(), Failure> {
         let address = (target.host.to_vec(), target.port.to_vec());
         let kept = self.0.remove(&address);
         let was_kept = kept.is_some();
@@ -55,7 +61,9 @@ impl Links {
         match &outcome {
             Ok(()) | Err(Failure::Refused(_)) if !link.is_broken => self.keep(address, link),
             // The target may have closed a link while it was kept.
-            Err(Failure::Writing(error) | Failure::Reading(error)) if was_kept && accepted.is_empty() && !is_timeout(error) => {
+            Err(Failure::Writing(error) | Failure::Reading(error))
+                if was_kept && accepted.is_empty() && !is_timeout(error) =>
+            {
                 return self.send(target, commands, count, accepted);
             }
             _ => {}
@@ -85,21 +93,41 @@ impl Link {
     fn open(target: &Target<'_>) -> io::Result<Self> {
         let invalid = || io::Error::new(ErrorKind::InvalidInput, "invalid host or port");
         let host = str::from_utf8(target.host).map_err(|_| invalid())?;
-        let port: u16 = str::from_utf8(target.port).ok().and_then(|port| port.parse().ok()).ok_or_else(invalid)?;
+        let port: u16 = str::from_utf8(target.port)
+            .ok()
+            .and_then(|port| port.parse().ok())
+            .ok_or_else(invalid)?;
         let stream = (host, port).to_socket_addrs()?.fold(Err(invalid()), |stream, address| {
             stream.or_else(|_| TcpStream::connect_timeout(&address, target.timeout))
         })?;
         stream.set_nodelay(true)?;
-        Ok(Self { stream: BufReader::new(stream), db: None, last_use: Instant::now(), is_broken: false })
+        Ok(Self {
+            stream: BufReader::new(stream),
+            db: None,
+            last_use: Instant::now(),
+            is_broken: false,
+        })
     }
 
-    fn exchange(&mut self, target: &Target<'_>, commands: &[u8], count: usize, accepted: &mut Vec<bool>) -> Result<(), Failure> {
+    fn exchange(
+        &mut self,
+        target: &Target<'_>,
+        commands: &[u8],
+        count: usize,
+        accepted: &mut Vec<bool>,
+    ) -> Result<(), Failure> {
         // These are confirmed first, so that no key can land in the wrong database.
         if !target.credentials.is_empty() {
-            self.call([&b"AUTH"[..]].into_iter().chain(target.credentials.iter().copied()).collect(), target.timeout)?;
+            self.call(
+                [&b"AUTH"[..]].into_iter().chain(target.credentials.iter().copied()).collect(),
+                target.timeout,
+            )?;
         }
         if self.db != Some(target.db) {
-            self.call([&b"SELECT"[..], &Text::int(target.db)].into_iter().collect(), target.timeout)?;
+            self.call(
+                [&b"SELECT"[..], &Text::int(target.db)].into_iter().collect(),
+                target.timeout,
+            )?;
             self.db = Some(target.db);
         }
         self.write(commands, target.timeout)?;
@@ -121,15 +149,22 @@ impl Link {
 
     fn write(&mut self, bytes: &[u8], timeout: Duration) -> Result<(), Failure> {
         let stream = self.stream.get_mut();
-        stream.set_write_timeout(Some(timeout)).and_then(|()| stream.write_all(bytes)).map_err(Failure::Writing)
+        stream
+            .set_write_timeout(Some(timeout))
+            .and_then(|()| stream.write_all(bytes))
+            .map_err(Failure::Writing)
     }
 
     /// Only a status counts as success: a key is deleted on the strength of it.
     fn read_reply(&mut self, timeout: Duration) -> Result<(), Failure> {
-        let reply = self.read_line(timeout).map_err(Failure::Reading).and_then(|line| match line.split_first() {
-            Some((b'+', _)) => Ok(()),
-            Some((b'-', error)) => Err(Failure::Refused(error.trim_ascii_end().into())),
-            _ => Err(Failure::Reading(io::Error::other("the reply is neither a status nor an error"))),
+        let reply = self.read_line(timeout).map_err(Failure::Reading).and_then(|line| {
+            match line.split_first() {
+                Some((b'+', _)) => Ok(()),
+                Some((b'-', error)) => Err(Failure::Refused(error.trim_ascii_end().into())),
+                _ => Err(Failure::Reading(io::Error::other(
+                    "the reply is neither a status nor an error",
+                ))),
+            }
         });
         self.is_broken = matches!(reply, Err(Failure::Reading(_)));
         reply
@@ -145,7 +180,9 @@ impl Link {
             let bytes = match self.stream.fill_buf() {
                 Err(error) if error.kind() == ErrorKind::Interrupted => continue,
                 Ok([]) => return Err(ErrorKind::UnexpectedEof.into()),
-                _ if line.len() > LONGEST_REPLY => return Err(io::Error::other("the reply is too long")),
+                _ if line.len() > LONGEST_REPLY => {
+                    return Err(io::Error::other("the reply is too long"));
+                }
                 bytes => bytes?,
             };
             let len = memchr::memchr(b'\n', bytes).map_or(bytes.len(), |end| end + 1);

@@ -3,11 +3,13 @@
 pub mod child;
 pub mod durable;
 pub mod loading;
+pub mod migration;
 pub mod rdb;
 pub mod schedule;
 
 use self::child::Children;
 use self::loading::Loads;
+use self::migration::Links;
 use self::schedule::Schedule;
 use crate::sys::clock::Millis;
 
@@ -15,6 +17,7 @@ pub struct Persistence {
     pub children: Children,
     pub loads: Loads,
     pub snapshots: Schedule,
+    pub links: Links,
 }
 
 impl Persistence {
@@ -23,6 +26,11 @@ impl Persistence {
             children: Children::default(),
             loads: Loads::default(),
             snapshots: Schedule::new(now),
+            links: Links::default(),
         }
+    }
+
+    pub fn reset_stats(&mut self) {
+        (self.children.forks, self.children.last_pause, self.snapshots.saves) = Default::default();
     }
 }

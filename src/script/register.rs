@@ -100,7 +100,10 @@ fn named(lua: &mut Lua<'_>) -> Result<Declaration, Raise> {
             }
             b"flags" => declared.flags = flags(lua, value)?,
             _ => {
-                return Err(to_lua::raise(lua, "unknown argument given to redis.register_function"));
+                return Err(to_lua::raise(
+                    lua,
+                    "unknown argument given to redis.register_function",
+                ));
             }
         }
         Ok(true)

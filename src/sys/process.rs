@@ -6,6 +6,8 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::process::ExitStatusExt;
 use std::panic::{self, AssertUnwindSafe};
 use std::process::ExitStatus;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 /// A child that has not been reaped, so its id cannot have gone to another process.
 pub struct Process {
@@ -135,4 +137,28 @@ pub fn unshared_bytes() -> usize {
         line.strip_prefix("Private_Dirty:")?.split_whitespace().next()?.parse::<usize>().ok()
     });
     kibibytes.unwrap_or(0) << 10
+}
+
+/// Notices SIGINT for as long as it lives, for work that keeps the reactor from doing so.
+pub struct Interruption {
+    has_come: Arc<AtomicBool>,
+    handler: signal_hook::SigId,
+}
+
+impl Interruption {
+    pub fn watch() -> io::Result<Self> {
+        let has_come = Arc::default();
+        let handler = signal_hook::flag::register(libc::SIGINT, Arc::clone(&has_come))?;
+        Ok(Self { has_come, handler })
+    }
+
+    pub fn has_come(&self) -> bool {
+        self.has_come.load(Ordering::Relaxed)
+    }
+}
+
+impl Drop for Interruption {
+    fn drop(&mut self) {
+        signal_hook::low_level::unregister(self.handler);
+    }
 }

@@ -8,5 +8,6 @@ mod differential;
 mod doubles;
 mod grammar;
 mod peers;
+mod rdb;
 mod tables;
 mod transcripts;

@@ -18,7 +18,9 @@ fn pass(from: Server, mut to: Server, has_field_ttls: bool) {
         dataset::add_field_ttls(&mut client);
     }
     // A TTL drifts by the time that MIGRATE takes.
-    let without_drift = |lines: Vec<String>| lines.into_iter().filter(|line| !line.contains("volatile")).collect::<Vec<_>>();
+    let without_drift = |lines: Vec<String>| {
+        lines.into_iter().filter(|line| !line.contains("volatile")).collect::<Vec<_>>()
+    };
     let expected = dataset::contents(&mut client);
     client.run("SAVE");
     fs::copy(from.path("dump.rdb"), to.path("dump.rdb")).unwrap();
@@ -35,7 +37,8 @@ fn pass(from: Server, mut to: Server, has_field_ttls: bool) {
 
 #[test]
 fn larder_reads_what_each_peer_writes() {
-    for (name, has_field_ttls) in [("redis-7.0", false), ("redis-8.2", true), ("valkey-9.1", true)] {
+    for (name, has_field_ttls) in [("redis-7.0", false), ("redis-8.2", true), ("valkey-9.1", true)]
+    {
         pass(Server::new(peer(name), FLAGS), Server::new(LARDER, FLAGS), has_field_ttls);
     }
 }
@@ -51,6 +54,10 @@ fn each_peer_reads_the_formats_meant_for_it() {
         ("valkey-9", "valkey-9.1", true),
     ] {
         let strict = Server::new(peer(name), "--sanitize-dump-payload yes");
-        pass(Server::new(LARDER, &format!("{FLAGS} --rdb-format {format}")), strict, has_field_ttls);
+        pass(
+            Server::new(LARDER, &format!("{FLAGS} --rdb-format {format}")),
+            strict,
+            has_field_ttls,
+        );
     }
 }

@@ -6,5 +6,6 @@ mod support;
 mod command;
 mod config;
 mod launch;
+mod rdb;
 mod reference;
 mod transcripts;

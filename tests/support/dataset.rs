@@ -9,7 +9,8 @@ pub const FAR: i64 = 4_000_000_000_000;
 /// Fills databases 0 and 3 with what every supported peer can hold; collections get up to `size`
 /// elements.
 pub fn fill(client: &mut Client, size: usize) {
-    let each = |element: &dyn Fn(usize) -> String| (0..size).map(element).collect::<Vec<_>>().join(" ");
+    let each =
+        |element: &dyn Fn(usize) -> String| (0..size).map(element).collect::<Vec<_>>().join(" ");
     let long = "long-".repeat(20);
     let mut lines = vec![
         "MSET text hello empty '' small -7 medium 30000 large -2000000000 huge 9000000000 padded 007".into(),
@@ -57,12 +58,17 @@ pub fn add_field_ttls(client: &mut Client) {
 /// A line for each key of databases 0 and 3, and one for the libraries.
 pub fn contents(client: &mut Client) -> Vec<String> {
     let libraries = client.run("FUNCTION LIST WITHCODE");
-    let code: Vec<_> = libraries.items().iter().map(|library| library.field("library_code")).collect();
+    let code: Vec<_> =
+        libraries.items().iter().map(|library| library.field("library_code")).collect();
     let mut lines = vec![format!("{code:?}")];
     for db in [3, 0] {
         client.run(&format!("SELECT {db}"));
         for key in client.run("KEYS *").sorted(1).items() {
-            lines.push(format!("{db} {key} {} {}", client.run(&format!("PEXPIRETIME {key}")), value(client, key)));
+            lines.push(format!(
+                "{db} {key} {} {}",
+                client.run(&format!("PEXPIRETIME {key}")),
+                value(client, key)
+            ));
         }
     }
     lines
@@ -81,12 +87,14 @@ pub fn value(client: &mut Client, key: &Reply) -> String {
             // Redis 7.0 lacks the command, and its fields have no deadlines.
             let deadlines = ask("HPEXPIRETIME", "FIELDS 5 a b f0 f1 long");
             let deadlines = if deadlines.is_error() { &[] } else { deadlines.items() };
-            let deadlines: Vec<_> = deadlines.iter().map(|time| time.int()).filter(|&time| time > 0).collect();
+            let deadlines: Vec<_> =
+                deadlines.iter().map(|time| time.int()).filter(|&time| time > 0).collect();
             format!("{} {deadlines:?}", ask("HGETALL", "").sorted(2))
         }
         "+stream" => {
             let summary = ask("XINFO STREAM", "");
-            let history = ["last-generated-id", "max-deleted-entry-id", "entries-added"].map(|name| summary.field(name));
+            let history = ["last-generated-id", "max-deleted-entry-id", "entries-added"]
+                .map(|name| summary.field(name));
             let groups = ask("XINFO GROUPS", "");
             let groups: Vec<_> = groups.items().iter().map(|group| &group.items()[..8]).collect();
             let pending = ask("XPENDING", "readers");

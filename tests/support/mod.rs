@@ -2,6 +2,7 @@
 #![allow(dead_code, reason = "each tier uses a part of it")]
 
 pub mod client;
+pub mod dataset;
 pub mod reply;
 pub mod server;
 pub mod transcript;

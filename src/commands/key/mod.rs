@@ -2,14 +2,20 @@
 
 mod expire;
 mod listing;
+mod payload;
 mod presence;
 mod transfer;
 
 use super::Family;
 use crate::spec::{Group, Spec};
 
-pub const FAMILY: Family =
-    &[presence::COMMANDS, listing::COMMANDS, transfer::COMMANDS, expire::COMMANDS];
+pub const FAMILY: Family = &[
+    presence::COMMANDS,
+    listing::COMMANDS,
+    transfer::COMMANDS,
+    payload::COMMANDS,
+    expire::COMMANDS,
+];
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
     Spec::new(Group::Generic, name, arity)

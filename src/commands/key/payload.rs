@@ -9,7 +9,8 @@ use crate::persist::rdb::payload::{self, PayloadError};
 use crate::spec::{self, Access, Args, Categories, CommandError, Flags, Group, Spec};
 use crate::text::number::Text;
 
-const RESTORE_SYNTAX: &str = "key ttl:int serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds:int] [FREQ frequency:int]";
+const RESTORE_SYNTAX: &str =
+    "key ttl:int serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds:int] [FREQ frequency:int]";
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -24,7 +25,8 @@ pub const COMMANDS: &[Command] = &[
 
 fn dump(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let payload = cx.keys.entry(args.bytes()?).map(|entry| payload::dump(entry, cx.config));
-    cx.out.bulk_or_null(payload.transpose().map_err(|error| CommandError::other(error.to_string()))?);
+    cx.out
+        .bulk_or_null(payload.transpose().map_err(|error| CommandError::other(error.to_string()))?);
     Ok(Flow::Done)
 }
 
@@ -48,7 +50,8 @@ impl Options {
                     history.idle_seconds = Some(args.int()?.try_into().map_err(invalid)?);
                 }
                 b"FREQ" if history.idle_seconds.is_none() => {
-                    let invalid = |_| CommandError::Plain("Invalid FREQ value, must be >= 0 and <= 255");
+                    let invalid =
+                        |_| CommandError::Plain("Invalid FREQ value, must be >= 0 and <= 255");
                     history.frequency = Some(args.int()?.try_into().map_err(invalid)?);
                 }
                 _ => return Err(CommandError::Syntax),

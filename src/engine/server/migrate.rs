@@ -48,7 +48,9 @@ impl<'a> Options<'a> {
                 b"REPLACE" => options.replaces = true,
                 b"AUTH" => options.credentials = vec![args.bytes()?],
                 b"AUTH2" => options.credentials = vec![args.bytes()?, args.bytes()?],
-                b"KEYS" if words[KEY].is_empty() => options.listed_from = Some(words.len() - args.len()),
+                b"KEYS" if words[KEY].is_empty() => {
+                    options.listed_from = Some(words.len() - args.len())
+                }
                 b"KEYS" => {
                     return Err(CommandError::Plain(
                         "When using MIGRATE KEYS option, the key argument must be set to the empty string",
@@ -83,7 +85,8 @@ fn migrate(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     };
     let (db, credentials) = (spec::int(&words[4])?, options.credentials.clone());
     let target = Target { host: &words[1], port: &words[2], db, credentials, timeout };
-    let mut keys: Vec<_> = options.key_indexes(words).filter_map(|index| words.get(index)).collect();
+    let mut keys: Vec<_> =
+        options.key_indexes(words).filter_map(|index| words.get(index)).collect();
     keys.retain(|key| call.keys().entry(key).is_some());
     if keys.is_empty() {
         call.out().status("NOKEY");
@@ -92,21 +95,30 @@ fn migrate(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     let (commands, mut accepted) = (restore_commands(call, &keys, options.replaces)?, Vec::new());
     let outcome = call.engine.persistence.links.send(&target, &commands, keys.len(), &mut accepted);
     if !options.copies {
-        delete(call, keys.into_iter().zip(accepted).filter_map(|(key, is_there)| is_there.then_some(key)));
+        delete(
+            call,
+            keys.into_iter().zip(accepted).filter_map(|(key, is_there)| is_there.then_some(key)),
+        );
     }
     outcome.map_err(refusal)?;
     call.ok()
 }
 
 /// A RESTORE for each of `keys`, which are alive.
-fn restore_commands(call: &mut Call<'_>, keys: &[&[u8]], replaces: bool) -> Result<Vec<u8>, CommandError> {
+fn restore_commands(
+    call: &mut Call<'_>,
+    keys: &[&[u8]],
+    replaces: bool,
+) -> Result<Vec<u8>, CommandError> {
     let (config, keyspace) = (&call.engine.config, &call.engine.keyspace);
     let db = &keyspace.databases()[call.engine.clients[call.id].db];
     let name: &[u8] = if config.cluster.enabled { b"RESTORE-ASKING" } else { b"RESTORE" };
     let mut commands = Vec::new();
     for entry in keys.iter().filter_map(|key| db.get(key)) {
-        let ttl = Text::int(entry.deadline().map_or(0, |at| at.saturating_sub(keyspace.now).max(1)));
-        let payload = payload::dump(entry, config).map_err(|error| CommandError::other(error.to_string()))?;
+        let ttl =
+            Text::int(entry.deadline().map_or(0, |at| at.saturating_sub(keyspace.now).max(1)));
+        let payload =
+            payload::dump(entry, config).map_err(|error| CommandError::other(error.to_string()))?;
         let words = [name, entry.key(), &ttl, &payload, b"REPLACE"];
         Reply::new(&mut commands, Protocol::Resp2).bulks(&words[..4 + usize::from(replaces)]);
     }
@@ -124,7 +136,9 @@ fn delete<'a>(call: &mut Call<'_>, moved: impl Iterator<Item = &'a [u8]>) {
 /// The reply is Redis's, which gives no cause; the verbose log has it.
 fn refusal(failure: Failure) -> CommandError {
     let (step, cause) = match failure {
-        Failure::Refused(error) => return CommandError::quoting("Target instance replied with error: ", &error, ""),
+        Failure::Refused(error) => {
+            return CommandError::quoting("Target instance replied with error: ", &error, "");
+        }
         Failure::Connecting(cause) => ("connecting to the client", cause),
         Failure::Writing(cause) => ("writing to target instance", cause),
         Failure::Reading(cause) => ("reading to target instance", cause),

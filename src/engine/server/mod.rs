@@ -12,6 +12,7 @@ mod function;
 mod help;
 mod info;
 mod latency;
+mod migrate;
 mod module;
 mod object;
 mod pubsub;
@@ -35,6 +36,7 @@ pub fn all() -> impl Iterator<Item = &'static Command> {
         info::COMMANDS,
         latency::COMMANDS,
         database::COMMANDS,
+        migrate::COMMANDS,
         module::COMMANDS,
         object::COMMANDS,
         pubsub::COMMANDS,

@@ -165,8 +165,11 @@ impl<'a> Loader<'a> {
         self.key.clear();
         self.key.extend_from_slice(self.source.string()?);
         self.is_in_value = true;
-        let mut decoder =
-            Decoder { source: &mut self.source, context: &mut self.context, limits: &config.encoding };
+        let mut decoder = Decoder {
+            source: &mut self.source,
+            context: &mut self.context,
+            limits: &config.encoding,
+        };
         let entry = decoder.entry(layout, &self.key, deadline)?;
         self.is_in_value = false;
         match entry {
@@ -209,7 +212,9 @@ impl<'a> Loader<'a> {
                 }
             }
             opcode::FUNCTION => self.loaded.libraries.push(source.owned_string()?),
-            opcode::HASH_TEMPLATE if self.context.version == Version::REDIS_8_10 => self.context.templates.read(source)?,
+            opcode::HASH_TEMPLATE if self.context.version == Version::REDIS_8_10 => {
+                self.context.templates.read(source)?
+            }
             _ => return Err(self.refusal(code)?.into()),
         }
         Ok(())

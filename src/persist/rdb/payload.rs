@@ -40,7 +40,8 @@ pub fn restore(
     let mut source = Source::new(&mut body);
     let layout = source.byte()?;
     let mut context = Context::new(version);
-    let mut decoder = Decoder { source: &mut source, context: &mut context, limits: &config.encoding };
+    let mut decoder =
+        Decoder { source: &mut source, context: &mut context, limits: &config.encoding };
     let entry = decoder.entry(layout, key, deadline)?;
     context.approximations.warnings().for_each(|warning| warn!("RESTORE: {warning}"));
     entry.ok_or_else(|| PayloadError::Body(Corrupt("a value without elements").into()))

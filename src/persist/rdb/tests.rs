@@ -36,7 +36,8 @@ fn file(version: u16, parts: &[Part<'_>]) -> Vec<u8> {
             Millis(time) => sink.millis(time),
             Text(text) => sink.string(text.as_bytes()),
             Blob(bytes) => sink.string(bytes),
-            Packed(texts) => sink.string(Listpack::from_iter(texts.iter().map(|text| text.as_bytes())).as_bytes()),
+            Packed(texts) => sink
+                .string(Listpack::from_iter(texts.iter().map(|text| text.as_bytes())).as_bytes()),
         }
     }
     sink.byte(opcode::END);
@@ -46,7 +47,8 @@ fn file(version: u16, parts: &[Part<'_>]) -> Vec<u8> {
 
 fn load(input: &mut dyn BufRead) -> Result<(Keyspace, Loaded), LoadError> {
     let config = Config::default();
-    let (mut space, mut loader) = (Keyspace::new(&config, NOW), Loader::new(input, LoadOptions::default())?);
+    let (mut space, mut loader) =
+        (Keyspace::new(&config, NOW), Loader::new(input, LoadOptions::default())?);
     while loader.step(Some(&mut space), &config)? {}
     Ok((space, loader.finish()))
 }
@@ -63,7 +65,9 @@ fn shown(space: &Keyspace) -> String {
         View::String(bytes) => words.push(text(bytes)),
         View::List(list) => list.for_each(|element| words.push(text(&element.text()))),
         View::Set(set) => words.extend(set.iter().map(|member| text(&member.text()))),
-        View::SortedSet(set) => words.extend(set.iter().map(|(member, score)| format!("{}={score}", text(&member)))),
+        View::SortedSet(set) => {
+            words.extend(set.iter().map(|(member, score)| format!("{}={score}", text(&member))))
+        }
         View::Hash(hash) => words.extend(hash.iter().map(|field| {
             let deadline = field.deadline.map(|at| format!("@{at}")).unwrap_or_default();
             format!("{}={}{deadline}", text(&field.name.text()), text(&field.value.text()))
@@ -72,7 +76,11 @@ fn shown(space: &Keyspace) -> String {
             words.extend(stream.range(Id::MIN..=Id::MAX).map(|entry| text(&entry.id.text())));
             for (name, group) in stream.groups() {
                 words.push(format!("{}:{:?}", text(name), group.entries_read));
-                words.extend(group.consumers().map(|one| format!("{}/{}", text(one.name()), one.pending().len())));
+                words.extend(
+                    group
+                        .consumers()
+                        .map(|one| format!("{}/{}", text(one.name()), one.pending().len())),
+                );
             }
         }
     }
@@ -154,7 +162,8 @@ fn written(keyspace: &Keyspace) -> Vec<u8> {
 #[test]
 fn every_layout_loads_and_survives_a_save() {
     for (bytes, expected) in samples() {
-        let (space, _) = load(&mut &bytes[..]).unwrap_or_else(|error| panic!("{expected}: {error}"));
+        let (space, _) =
+            load(&mut &bytes[..]).unwrap_or_else(|error| panic!("{expected}: {error}"));
         assert_eq!(shown(&space), expected);
         assert_eq!(shown(&load(&mut &written(&space)[..]).unwrap().0), expected);
     }
@@ -194,8 +203,12 @@ fn announced_lengths_are_not_believed() {
     for layout in 0..=layout::TEMPLATE_STRINGS_REFERENCE {
         refusal(15, &[Byte(layout), Text("k"), Number(HUGE), Number(HUGE)]);
     }
-    refusal(11, &[Byte(layout::STRING), Text("k"), Byte(0xC3), Number(2), Number(HUGE), Raw(b"\0a")]);
-    let (space, _) = load(&mut &file(11, &[Byte(opcode::RESIZE_DB), Number(HUGE), Number(HUGE)])[..]).unwrap();
+    refusal(
+        11,
+        &[Byte(layout::STRING), Text("k"), Byte(0xC3), Number(2), Number(HUGE), Raw(b"\0a")],
+    );
+    let (space, _) =
+        load(&mut &file(11, &[Byte(opcode::RESIZE_DB), Number(HUGE), Number(HUGE)])[..]).unwrap();
     assert!(space.databases()[0].overhead().0 <= 16 << 20);
 }
 
@@ -224,7 +237,8 @@ fn the_input_is_left_just_behind_the_snapshot() {
     let snapshot = file(11, &[Byte(layout::STRING), Text("k"), Text(&value)]);
     let stream = [&snapshot[..], b"*1\r\n"].concat();
     for capacity in [1, 7, 4096, 1 << 20] {
-        let (mut input, mut rest) = (BufReader::with_capacity(capacity, &stream[..]), String::new());
+        let (mut input, mut rest) =
+            (BufReader::with_capacity(capacity, &stream[..]), String::new());
         let (space, loaded) = load(&mut input).unwrap();
         input.read_to_string(&mut rest).unwrap();
         assert_eq!((loaded.bytes, &*rest), (snapshot.len() as u64, "*1\r\n"));

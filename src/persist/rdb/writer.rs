@@ -2,12 +2,12 @@
 
 use std::io::{self, Write};
 
-use super::encode::{self, has_field_ttls};
+use super::encode;
 use super::format::{Version, opcode};
 use super::sink::Sink;
 use crate::config::Config;
 use crate::config::sections::memory::Memory;
-use crate::keyspace::{Db, Keyspace, usage};
+use crate::keyspace::{Keyspace, usage};
 use crate::value::Entry;
 
 /// Everything that goes into a snapshot.
@@ -23,14 +23,14 @@ pub struct Snapshot<'a> {
 impl Snapshot<'_> {
     /// Writes it in the configured format, telling `progress` after each key how many are done.
     /// An error from `progress` ends it.
-    pub fn write(&self, stream: &mut dyn Write, mut progress: impl FnMut(usize) -> io::Result<()>) -> io::Result<()> {
+    pub fn write(
+        &self,
+        stream: &mut dyn Write,
+        mut progress: impl FnMut(usize) -> io::Result<()>,
+    ) -> io::Result<()> {
         let (settings, databases) = (&self.config.persistence, self.keyspace.databases());
         let version = Version::chosen(settings.rdb_format, || {
-            databases
-                .iter()
-                .filter(|db| db.may_have_deadlines())
-                .flat_map(Db::iter)
-                .any(has_field_ttls)
+            databases.iter().any(|db| db.volatile_hashes() > 0)
         });
         let mut sink = Sink::new(stream, settings.rdbcompression, settings.rdbchecksum);
         self.write_head(&mut sink, version);

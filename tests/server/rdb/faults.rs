@@ -8,9 +8,14 @@ use crate::support::wait_until;
 
 /// A server with one save point and a snapshot, whose system calls can be made to fail.
 fn fallible() -> (Server, Client, Vec<u8>) {
-    let mut server = Server::new("env", &format!("{QUICK} --save 1000 1 --enable-protected-configs yes"));
-    let (source, library) = (concat!(env!("CARGO_MANIFEST_DIR"), "/tests/server/rdb/faults.c"), server.path("faults.so"));
-    let compiled = Command::new("cc").args(["-shared", "-fPIC", source, "-ldl", "-o"]).arg(&library).status();
+    let mut server =
+        Server::new("env", &format!("{QUICK} --save 1000 1 --enable-protected-configs yes"));
+    let (source, library) = (
+        concat!(env!("CARGO_MANIFEST_DIR"), "/tests/server/rdb/faults.c"),
+        server.path("faults.so"),
+    );
+    let compiled =
+        Command::new("cc").args(["-shared", "-fPIC", source, "-ldl", "-o"]).arg(&library).status();
     assert!(compiled.expect("a C compiler").success());
     server.arguments.splice(..0, [format!("LD_PRELOAD={}", library.display()), LARDER.into()]);
     server.restart();
@@ -33,15 +38,21 @@ fn assert_writes_are_refused(client: &mut Client, cause: &[&str]) {
 #[track_caller]
 fn assert_recovers(client: &mut Client) {
     assert_eq!(bgsave(client), "ok");
-    assert_eq!((client.info("rdb_last_save_error"), client.call("SET k new").text()), ("".into(), "OK".into()));
+    assert_eq!(
+        (client.info("rdb_last_save_error"), client.call("SET k new").text()),
+        ("".into(), "OK".into())
+    );
 }
 
 #[test]
 fn a_full_disk_or_a_failed_sync() {
     let (server, mut client, _) = fallible();
     let folder = server.folder().canonicalize().unwrap().display().to_string();
-    for (fault, action, error) in [("full-disk", "write", "(os error 28)"), ("bad-sync", "sync", "(os error 5)")] {
-        let (old, cause) = (snapshot(&server), [&format!("cannot {action} {folder}/temp-")[..], error]);
+    for (fault, action, error) in
+        [("full-disk", "write", "(os error 28)"), ("bad-sync", "sync", "(os error 5)")]
+    {
+        let (old, cause) =
+            (snapshot(&server), [&format!("cannot {action} {folder}/temp-")[..], error]);
         fs::write(server.path(fault), "").unwrap();
         assert_has(client.call("SAVE"), &cause);
         assert_eq!(bgsave(&mut client), "err");
@@ -62,7 +73,10 @@ fn a_failed_fork() {
     assert_writes_are_refused(&mut client, &["fork", "(os error 12)"]);
     assert_eq!(snapshot(&server), old);
     assert_has(client.pipeline(["MULTI", "SET k newer", "EXEC"]).remove(2), &["-EXECABORT"]);
-    assert_eq!(client.pipeline(["CONFIG SET stop-writes-on-bgsave-error no", "SET k new"])[1], "+OK");
+    assert_eq!(
+        client.pipeline(["CONFIG SET stop-writes-on-bgsave-error no", "SET k new"])[1],
+        "+OK"
+    );
     fs::remove_file(server.path("no-memory")).unwrap();
     assert_recovers(&mut client);
 }
@@ -103,11 +117,17 @@ fn a_kill_at_any_moment_of_saving_leaves_a_whole_snapshot() {
         client.send_raw(&b"MULTI\r\nINCR a\r\nINCR b\r\nEXEC\r\nSAVE\r\n".repeat(1000));
         (0..5 * round).for_each(|_| drop(client.read()));
         if round % 2 == 0 {
-            wait_until("a save is under way", || unfinished(&server).contains(&server.pid().to_string()));
+            wait_until("a save is under way", || {
+                unfinished(&server).contains(&server.pid().to_string())
+            });
         }
         server.restart();
         let replies = server.client().pipeline(["GET a", "GET b", "DBSIZE"]);
-        assert!(replies[0].int() >= last_saved + round && replies[0].int() == replies[1].int() && replies[2] == ":3002");
+        assert!(
+            replies[0].int() >= last_saved + round
+                && replies[0].int() == replies[1].int()
+                && replies[2] == ":3002"
+        );
         last_saved = replies[0].int();
     }
 }

@@ -15,12 +15,19 @@ fn keys_move_with_their_deadlines() {
     let (source, target) = (Server::start(""), Server::start("--requirepass KEYS"));
     let (mut from, mut to) = (source.client(), target.client());
     from.pipeline([&format!("SET a 1 PXAT {}", dataset::FAR), "RPUSH b x y", "SET c 3"]);
-    assert_has(migrate(&mut from, target.port(), "a 2 60000"), &["-ERR Target instance replied with error: NOAUTH"]);
+    assert_has(
+        migrate(&mut from, target.port(), "a 2 60000"),
+        &["-ERR Target instance replied with error: NOAUTH"],
+    );
     assert_eq!(migrate(&mut from, target.port(), "'' 2 60000 AUTH KEYS KEYS a missing b"), "+OK");
     assert_eq!(migrate(&mut from, target.port(), "c 2 60000 COPY AUTH2 default KEYS"), "+OK");
     assert_eq!(migrate(&mut from, target.port(), "a 2 60000"), "+NOKEY");
-    assert_eq!((from.call("KEYS *").to_string(), from.info("migrate_cached_sockets")), (r#"["c"]"#.into(), "1".into()));
-    let replies = to.pipeline(["AUTH KEYS", "SELECT 2", "DBSIZE", "LRANGE b 0 -1", "PEXPIRETIME a"]);
+    assert_eq!(
+        (from.call("KEYS *").to_string(), from.info("migrate_cached_sockets")),
+        (r#"["c"]"#.into(), "1".into())
+    );
+    let replies =
+        to.pipeline(["AUTH KEYS", "SELECT 2", "DBSIZE", "LRANGE b 0 -1", "PEXPIRETIME a"]);
     assert_eq!(replies[2..4], [":3", r#"["x" "y"]"#]);
     assert!(replies[4].int().abs_diff(dataset::FAR) < 60_000);
 }
@@ -46,8 +53,15 @@ fn a_target_that_misbehaves_costs_no_key() {
     let source = Server::start("");
     let mut client = source.client();
     client.run("SET k v");
-    assert_eq!(migrate(&mut client, Port::claim().number, "k 0 1000"), "-IOERR error or timeout connecting to the client");
-    for (answer, timeout) in [(b"+OK\r\n".to_vec(), 200), (b"+OK\r\nHTTP/1.1 400\r\n".to_vec(), 60_000), (vec![b'+'; 50_000], 60_000)] {
+    assert_eq!(
+        migrate(&mut client, Port::claim().number, "k 0 1000"),
+        "-IOERR error or timeout connecting to the client"
+    );
+    for (answer, timeout) in [
+        (b"+OK\r\n".to_vec(), 200),
+        (b"+OK\r\nHTTP/1.1 400\r\n".to_vec(), 60_000),
+        (vec![b'+'; 50_000], 60_000),
+    ] {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let port = listener.local_addr().unwrap().port();
         let target = thread::spawn(move || {
@@ -58,5 +72,8 @@ fn a_target_that_misbehaves_costs_no_key() {
         assert_eq!(reply, "-IOERR error or timeout reading to target instance");
         target.join().unwrap();
     }
-    assert_eq!((client.call("GET k").text(), client.info("migrate_cached_sockets")), ("v".into(), "0".into()));
+    assert_eq!(
+        (client.call("GET k").text(), client.info("migrate_cached_sockets")),
+        ("v".into(), "0".into())
+    );
 }

@@ -34,7 +34,9 @@ fn snapshot(server: &Server) -> Vec<u8> {
 /// The process ids in the names of the unfinished snapshots.
 fn unfinished(server: &Server) -> Vec<String> {
     let names = fs::read_dir(server.folder()).unwrap().map(|entry| entry.unwrap().file_name());
-    names.filter_map(|name| Some(name.to_str()?.strip_prefix("temp-")?.strip_suffix(".rdb")?.into())).collect()
+    names
+        .filter_map(|name| Some(name.to_str()?.strip_prefix("temp-")?.strip_suffix(".rdb")?.into()))
+        .collect()
 }
 
 /// Starts a save that does not end, and returns the process id of its child.
@@ -48,7 +50,8 @@ fn start_stalled_save(server: &Server, client: &mut Client) -> String {
 
 /// Ends a child of the test's own server.
 fn kill(pid: &str) {
-    let status = std::process::Command::new("sh").args(["-c", &format!("kill -s KILL {pid}")]).status();
+    let status =
+        std::process::Command::new("sh").args(["-c", &format!("kill -s KILL {pid}")]).status();
     assert!(status.unwrap().success());
 }
 

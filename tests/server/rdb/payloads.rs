@@ -24,7 +24,10 @@ fn every_value_is_restored_as_it_was() {
         let payload = client.run(&format!("DUMP {key}"));
         assert_eq!(restore(&mut client, payload.bytes()), "+OK");
         assert_eq!(dataset::value(&mut client, &copy), dataset::value(&mut client, key));
-        assert_eq!(client.call("OBJECT ENCODING copy").text(), client.call(&format!("OBJECT ENCODING {key}")).text());
+        assert_eq!(
+            client.call("OBJECT ENCODING copy").text(),
+            client.call(&format!("OBJECT ENCODING {key}")).text()
+        );
     }
 }
 
@@ -40,7 +43,10 @@ fn no_cut_or_altered_payload_does_harm() {
         let payload = client.run(&format!("DUMP {key}"));
         let (body, footer) = payload.bytes().split_at(payload.bytes().len() - 10);
         for at in 0..body.len() {
-            assert_eq!(restore(&mut client, &sealed(&body[..at], &footer[..2])), "-ERR Bad data format");
+            assert_eq!(
+                restore(&mut client, &sealed(&body[..at], &footer[..2])),
+                "-ERR Bad data format"
+            );
             for flip in [0x01, 0x80] {
                 let mut altered = body.to_vec();
                 altered[at] ^= flip;

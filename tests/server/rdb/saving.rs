@@ -3,7 +3,8 @@ use crate::support::{dataset, wait_until};
 
 #[test]
 fn everything_comes_back_in_every_format() {
-    let mut server = Server::start(&format!("{QUICK} --list-compress-depth 1 --list-max-listpack-size 50"));
+    let mut server =
+        Server::start(&format!("{QUICK} --list-compress-depth 1 --list-max-listpack-size 50"));
     dataset::fill(&mut server.client(), 600);
     for (format, has_field_ttls, header) in [
         ("auto", false, "REDIS0011"),
@@ -46,7 +47,10 @@ fn compression_and_the_checksum_can_be_turned_off() {
     server.client().pipeline(["SETRANGE k 9999 x", "SAVE"]);
     assert!(snapshot(&server).len() > 10_000 && snapshot(&server).ends_with(&[0; 8]));
     server.restart();
-    assert_eq!(server.client().pipeline(["STRLEN k", "CONFIG SET rdbcompression yes", "SAVE"])[0], ":10000");
+    assert_eq!(
+        server.client().pipeline(["STRLEN k", "CONFIG SET rdbcompression yes", "SAVE"])[0],
+        ":10000"
+    );
     assert!(snapshot(&server).len() < 1000);
 }
 
@@ -59,7 +63,9 @@ fn use_is_saved_under_a_policy_that_needs_it() {
     assert_eq!(client.pipeline(["DEBUG RELOAD", "OBJECT FREQ k"])[1], ":77");
     client.run("CONFIG SET maxmemory-policy allkeys-lru");
     client.run(&format!("RESTORE k 0 {payload} REPLACE IDLETIME 5000"));
-    assert!((5000..6000).contains(&client.pipeline(["DEBUG RELOAD", "OBJECT IDLETIME k"])[1].int()));
+    assert!(
+        (5000..6000).contains(&client.pipeline(["DEBUG RELOAD", "OBJECT IDLETIME k"])[1].int())
+    );
 }
 
 #[test]
@@ -79,7 +85,10 @@ fn the_child_saves_the_moment_of_its_fork() {
     let mut client = server.client();
     client.pipeline(["SET k before", "BGSAVE", "SET k after"]);
     client.wait_for_info("rdb_bgsave_in_progress", "0");
-    assert_eq!([client.info("rdb_changes_since_last_save"), client.info("total_forks")], ["1", "1"]);
+    assert_eq!(
+        [client.info("rdb_changes_since_last_save"), client.info("total_forks")],
+        ["1", "1"]
+    );
     server.restart();
     assert_eq!(server.client().call("GET k"), r#""before""#);
 }
@@ -104,7 +113,10 @@ fn flushall_ends_the_child_and_saves_nothing_old() {
         assert_eq!(client.call(command), "-ERR Background save already in progress");
     }
     client.run("FLUSHALL");
-    assert_eq!([client.info("rdb_bgsave_in_progress"), client.info("rdb_last_bgsave_status")], ["0", "ok"]);
+    assert_eq!(
+        [client.info("rdb_bgsave_in_progress"), client.info("rdb_last_bgsave_status")],
+        ["0", "ok"]
+    );
     assert!(unfinished(&server).is_empty());
     server.restart();
     assert_eq!(server.client().call("DBSIZE"), ":0");

@@ -14,7 +14,11 @@ fn it_saves_if_told_to_or_if_save_points_are_set() {
         let mut server = Server::start(&format!("--save {points}"));
         let mut client = server.client();
         client.run("SET k v");
-        if how.starts_with("SHUTDOWN") { client.send(how) } else { server.signal(how) }
+        if how.starts_with("SHUTDOWN") {
+            client.send(how)
+        } else {
+            server.signal(how)
+        }
         assert!(client.is_closed() && server.wait_for_exit().success(), "{how}");
         assert_eq!(server.path("dump.rdb").exists(), saves, "{how}");
     }
@@ -25,7 +29,10 @@ fn a_failed_save_keeps_the_server_running_unless_forced() {
     let mut server = Server::start("--save 1000 1");
     let mut client = server.client();
     fs::create_dir(server.path("dump.rdb")).unwrap();
-    assert_has(client.call("SHUTDOWN"), &["-ERR Errors trying to SHUTDOWN. Check logs.", "dump.rdb", "os error"]);
+    assert_has(
+        client.call("SHUTDOWN"),
+        &["-ERR Errors trying to SHUTDOWN. Check logs.", "dump.rdb", "os error"],
+    );
     server.signal("TERM");
     server.wait_for_log("Errors trying to shut down the server");
     assert_eq!(client.call("SET k v"), "+OK");

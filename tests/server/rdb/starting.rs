@@ -5,7 +5,8 @@ use crate::support::server::LARDER;
 use crate::support::{dataset, wait_until};
 
 /// Loading takes 100 seconds, and clients get a turn every hundred keys or so.
-const SLOW: [&str; 4] = ["--key-load-delay", "1000", "--loading-process-events-interval-bytes", "1024"];
+const SLOW: [&str; 4] =
+    ["--key-load-delay", "1000", "--loading-process-events-interval-bytes", "1024"];
 
 fn loading_slowly() -> (Server, Client) {
     let mut server = Server::start("");
@@ -26,10 +27,15 @@ fn clients_see_the_progress_of_loading() {
     assert!(client.call("DEBUG RELOAD").is_error());
     assert_eq!(client.info("loading"), "1");
     let loaded: u64 = client.info("loading_loaded_bytes").parse().unwrap();
-    wait_until("more is loaded", || client.info("loading_loaded_bytes").parse::<u64>().unwrap() > loaded);
+    wait_until("more is loaded", || {
+        client.info("loading_loaded_bytes").parse::<u64>().unwrap() > loaded
+    });
     client.run("CONFIG SET key-load-delay 0 save ''");
     client.wait_for_info("loading", "0");
-    assert_eq!([client.call("DBSIZE").text(), client.info("rdb_last_load_keys_loaded")], ["100000"; 2]);
+    assert_eq!(
+        [client.call("DBSIZE").text(), client.info("rdb_last_load_keys_loaded")],
+        ["100000"; 2]
+    );
     assert_eq!(client.info("rdb_changes_since_last_save"), "0");
 }
 
@@ -39,7 +45,11 @@ fn stopping_while_loading_leaves_the_snapshot_alone() {
         let (mut server, mut client) = loading_slowly();
         let whole = snapshot(&server);
         assert_eq!(client.info("loading"), "1");
-        if by_signal { server.signal("TERM") } else { client.send("SHUTDOWN SAVE") }
+        if by_signal {
+            server.signal("TERM")
+        } else {
+            client.send("SHUTDOWN SAVE")
+        }
         assert!(server.wait_for_exit().success());
         assert!(snapshot(&server) == whole);
     }
@@ -53,7 +63,10 @@ fn a_damaged_snapshot_stops_the_start_and_the_checker() {
     let (path, whole) = (server.path("dump.rdb"), snapshot(&server));
     let check = || Command::new(LARDER).arg("check-rdb").arg(&path).output().unwrap();
     assert!(check().status.success());
-    assert_has(String::from_utf8_lossy(&check().stdout), &["Checksum OK", "RDB looks OK", "2 of type hash"]);
+    assert_has(
+        String::from_utf8_lossy(&check().stdout),
+        &["Checksum OK", "RDB looks OK", "2 of type hash"],
+    );
     let mut altered = whole.clone();
     altered[memchr::memmem::find(&whole, b"hello").unwrap()] = b'j';
     for (bytes, cause) in [
@@ -65,7 +78,10 @@ fn a_damaged_snapshot_stops_the_start_and_the_checker() {
         fs::write(&path, bytes).unwrap();
         server.spawn();
         assert_eq!(server.wait_for_exit().code(), Some(1));
-        assert_has(server.log().lines().last().unwrap(), &["Fatal error loading", "dump.rdb", cause, "offset"]);
+        assert_has(
+            server.log().lines().last().unwrap(),
+            &["Fatal error loading", "dump.rdb", cause, "offset"],
+        );
         assert_eq!((snapshot(&server), check().status.code()), (bytes.to_vec(), Some(1)));
         assert_has(String::from_utf8_lossy(&check().stdout), &["RDB ERROR DETECTED", cause]);
     }

@@ -101,6 +101,7 @@ pub fn stats(engine: &Engine, report: &mut Report) {
     report.field("pubsubshard_channels", engine.pubsub.of(Topic::Shard).names().len());
     report.field("latest_fork_usec", engine.persistence.children.last_pause.as_micros());
     report.field("total_forks", engine.persistence.children.forks);
+    report.field("migrate_cached_sockets", engine.persistence.links.count());
     report.field("tracking_total_keys", engine.tracking.key_count());
     report.field("tracking_total_items", engine.tracking.item_count());
     report.field("tracking_total_prefixes", engine.tracking.prefix_count());

@@ -125,7 +125,9 @@ impl Decoder<'_, '_> {
                 self.hash_with_ttls(layout)?.into()
             }
             (false, layout::STREAM_4 | layout::STREAM_5) => self.stream(layout)?.into(),
-            (false, layout::TEMPLATE_LISTPACK..=layout::TEMPLATE_STRINGS_REFERENCE) => self.hash_of_template(layout)?.into(),
+            (false, layout::TEMPLATE_LISTPACK..=layout::TEMPLATE_STRINGS_REFERENCE) => {
+                self.hash_of_template(layout)?.into()
+            }
             (false, layout::ARRAY) => {
                 return Err(Fault::Unsupported("an array (RDB type 28)").into());
             }
@@ -199,7 +201,10 @@ fn room_for(announced: u64) -> usize {
 }
 
 /// A count and that many items. Collecting results makes no room ahead of them.
-fn counted<T>(source: &mut Source<'_>, item: impl Fn(&mut Source<'_>) -> Result<T>) -> Result<Vec<T>> {
+fn counted<T>(
+    source: &mut Source<'_>,
+    item: impl Fn(&mut Source<'_>) -> Result<T>,
+) -> Result<Vec<T>> {
     (0..source.number()?).map(|_| item(source)).collect()
 }
 

@@ -25,8 +25,8 @@ impl Decoder<'_, '_> {
             ensure(stream.add_group(&name, group), "stream with a duplicate group")?;
         }
         if layout >= layout::STREAM_4 {
- approximations.forgotten_producers += skip_producers(source)?;
-}
+            approximations.forgotten_producers += skip_producers(source)?;
+        }
         Ok(stream)
     }
 }
@@ -37,7 +37,12 @@ fn node(source: &mut Source<'_>) -> Result<Node> {
     Ok(Node::from_untrusted(Id::from_bytes(master), trailers::lengthen(source.owned_string()?))?)
 }
 
-fn group(source: &mut Source<'_>, layout: u8, stream: &Stream, approximations: &mut Approximations) -> Result<Group> {
+fn group(
+    source: &mut Source<'_>,
+    layout: u8,
+    stream: &Stream,
+    approximations: &mut Approximations,
+) -> Result<Group> {
     let last_id = id(source)?;
     let entries_read = match layout {
         layout::STREAM_1 => stream.ordinal_of(last_id),
@@ -90,6 +95,11 @@ fn adopt(released: Vec<Id>, consumers: &mut Vec<SavedConsumer>) {
     match consumers.iter_mut().find(|consumer| consumer.name.is_empty()) {
         Some(nameless) => nameless.pending.extend(released),
         None if released.is_empty() => {}
-        None => consumers.push(SavedConsumer { name: Vec::new(), seen_at: 0, active_at: None, pending: released }),
+        None => consumers.push(SavedConsumer {
+            name: Vec::new(),
+            seen_at: 0,
+            active_at: None,
+            pending: released,
+        }),
     }
 }

@@ -34,7 +34,8 @@ impl Templates {
 
     /// The names of a template, for a hash that starts at `offset`.
     fn lend(&mut self, id: Option<u64>, offset: u64) -> Result<&Names> {
-        let names = id.and_then(|id| self.by_id.get(&id)).ok_or(Corrupt("hash of an unknown template"))?;
+        let names =
+            id.and_then(|id| self.by_id.get(&id)).ok_or(Corrupt("hash of an unknown template"))?;
         self.copied_bytes += names.iter().map(|name| name.len() as u64).sum::<u64>();
         if self.copied_bytes > FREE_BYTES + offset * MOST_GROWTH {
             return Err(Fault::Unsupported("hash templates that expand more than 256 times").into());
@@ -49,10 +50,13 @@ impl Decoder<'_, '_> {
     pub(super) fn hash_of_template(&mut self, layout: u8) -> Result<Hash> {
         let has_names = matches!(layout, layout::TEMPLATE_LISTPACK | layout::TEMPLATE_STRINGS);
         let own_names = has_names.then(|| self.names()).transpose()?;
-        let packed = (layout <= layout::TEMPLATE_LISTPACK_REFERENCE).then(|| self.listpack()).transpose()?;
+        let packed =
+            (layout <= layout::TEMPLATE_LISTPACK_REFERENCE).then(|| self.listpack()).transpose()?;
         let mut values = packed.as_ref().map(Listpack::iter);
         let id = match &mut values {
-            Some(values) => values.next().and_then(Element::to_int).and_then(|id| id.try_into().ok()),
+            Some(values) => {
+                values.next().and_then(Element::to_int).and_then(|id| id.try_into().ok())
+            }
             None if has_names => None,
             None => Some(self.source.number()?),
         };
@@ -63,7 +67,12 @@ impl Decoder<'_, '_> {
         let mut hash = Hash::with_capacity(names.len(), self.limits);
         for name in names {
             let is_new = match &mut values {
-                Some(values) => hash.insert(name, &values.next().ok_or(Corrupt(MISMATCH))?.text(), None, self.limits),
+                Some(values) => hash.insert(
+                    name,
+                    &values.next().ok_or(Corrupt(MISMATCH))?.text(),
+                    None,
+                    self.limits,
+                ),
                 None => hash.insert(name, self.source.string()?, None, self.limits),
             };
             ensure(is_new, "hash template with a duplicate field")?;

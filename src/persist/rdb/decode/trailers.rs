@@ -36,7 +36,8 @@ fn short_trailers(bytes: &[u8]) -> Vec<usize> {
         if is_short {
             found.push(at);
         }
-        at = at.saturating_add(size.ilog2() as usize / 7 + 1 + usize::from(is_boundary && !is_short));
+        at = at
+            .saturating_add(size.ilog2() as usize / 7 + 1 + usize::from(is_boundary && !is_short));
     }
     found
 }
