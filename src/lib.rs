@@ -35,6 +35,9 @@ mod value;
 
 use std::process::ExitCode;
 
+#[doc(hidden)]
+pub use persist::aof::manifest::Manifest;
+
 /// Runs the program with this process's command line, until it is told to stop.
 pub fn run() -> ExitCode {
     sys::heap::claim();

@@ -53,7 +53,7 @@ impl Engine {
     fn child_ended(&mut self, report: Report) {
         match report.purpose {
             Purpose::Snapshot => self.background_save_ended(report),
-            Purpose::AofRewrite => {}
+            Purpose::AofRewrite => self.rewrite_ended(report),
             Purpose::Replication => {}
         }
     }

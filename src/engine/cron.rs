@@ -49,9 +49,13 @@ impl Engine {
 
     /// Does what is due. The reactor calls it once a turn, before replies leave.
     pub fn end_turn(&mut self, host: &mut dyn Host) {
-        if self.running.depth > 0 || self.is_loading() {
-            return;
+        if self.running.depth == 0 && !self.is_loading() {
+            self.run_due_jobs(host);
         }
+        self.flush_aof();
+    }
+
+    fn run_due_jobs(&mut self, host: &mut dyn Host) {
         if !self.timers.cron_paused {
             self.tend_shutdown();
         }
@@ -94,6 +98,7 @@ impl Engine {
         self.stats.sample(clock::now(), heap::used());
         self.tend_clients();
         self.tend_child();
+        self.tend_aof();
         self.tend_snapshots();
         self.persistence.links.close_idle();
     }

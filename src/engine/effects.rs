@@ -23,6 +23,7 @@ impl Engine {
             || !self.watches.is_empty()
             || !self.blocking.keys().is_empty();
         effects.journal.targets = Targets::empty();
+        effects.journal.targets.set(Targets::AOF, self.aof.log.is_open());
         if self.is_loading() {
             self.keyspace.effects.journal.targets = Targets::empty();
         }
@@ -85,7 +86,11 @@ impl Engine {
 
     /// Passes on one command in RESP, which must run in `db` if it has one.
     #[inline]
-    fn feed(&mut self, _db: Option<usize>, _targets: Targets, _command: &[u8]) {}
+    fn feed(&mut self, db: Option<usize>, targets: Targets, command: &[u8]) {
+        if targets.contains(Targets::AOF) {
+            self.feed_aof(db, command);
+        }
+    }
 
     fn notify(&mut self, key: &[u8], Change { db, event, .. }: Change) {
         let wanted = self.config.monitoring.notify_keyspace_events;

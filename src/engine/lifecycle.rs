@@ -27,6 +27,9 @@ impl Engine {
     }
 
     fn load_at_start(&mut self, host: &mut dyn Host) -> Result<(), String> {
+        if self.config.persistence.appendonly {
+            return self.start_from_aof(host);
+        }
         self.load_snapshot(host).map(drop)
     }
 
@@ -93,6 +96,7 @@ impl Engine {
     }
 
     fn prepare_to_exit(&mut self, options: ShutdownOptions) -> Result<(), String> {
+        self.prepare_aof_to_exit(options.force)?;
         if self.is_saving() {
             warn!("There is a child saving an .rdb. Killing it!");
         }

@@ -5,6 +5,7 @@
 //! reactor moves the bytes.
 
 mod access;
+mod aof;
 mod blocked;
 mod call;
 mod child;
@@ -45,6 +46,7 @@ use crate::config::Config;
 use crate::keyspace::Keyspace;
 use crate::latency::{SlowLog, Stalls};
 use crate::persist::Persistence;
+use crate::persist::aof::Aof;
 use crate::pubsub::PubSub;
 use crate::resp::Batch;
 pub use crate::spec::REDIS_VERSION;
@@ -101,6 +103,7 @@ pub struct Engine {
     slow_log: SlowLog,
     stalls: Stalls,
     persistence: Persistence,
+    aof: Aof,
     scripts: Scripts,
 
     /// Tells this run of the server from any other.
@@ -147,6 +150,7 @@ impl Engine {
             stalls: Stalls::default(),
             run_id: random::hex(40),
             lifecycle: Lifecycle::default(),
+            aof: Aof::default(),
             persistence: Persistence::new(clock::now()),
             config,
         };

@@ -26,6 +26,7 @@ impl Engine {
     fn apply_config(&mut self, host: &mut dyn Host, old: &Config) -> Result<(), String> {
         environment::apply(old, &mut self.config)?;
         host.reconfigure(old, &self.config)?;
+        self.reconfigure_aof(old)?;
         if old.security.requirepass != self.config.security.requirepass {
             self.apply_requirepass();
         }
@@ -58,6 +59,7 @@ impl Engine {
     pub(super) fn reset_stats(&mut self) {
         self.stats = Stats::new(self.table.len());
         self.keyspace.stats = Default::default();
+        self.aof.reset_stats();
         self.persistence.reset_stats();
         self.scripts.cache.evicted = 0;
         self.keyspace.reaper.reset_stats();

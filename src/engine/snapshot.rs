@@ -161,7 +161,8 @@ impl Engine {
     /// Why writes are refused, if the disk cannot be trusted to keep them.
     #[inline]
     pub(super) fn disk_error(&self) -> Option<CommandError> {
-        if self.persistence.snapshots.failures > 0 { self.snapshot_error() } else { None }
+        let has_failed = self.persistence.snapshots.failures > 0;
+        has_failed.then(|| self.snapshot_error()).flatten().or_else(|| self.aof_error())
     }
 
     #[cold]

@@ -1,6 +1,7 @@
 //! From the command line to a running server, or to one of the other tools in the binary.
 
 mod arguments;
+mod check_aof;
 mod check_rdb;
 mod process;
 mod usage;
@@ -26,6 +27,7 @@ pub fn run() -> ExitCode {
     let outcome = match (role, arguments.first().and_then(|first| first.to_str())) {
         (_, Some("-v" | "--version")) => print(&usage::version()),
         ("server", Some("-h" | "--help")) => print(&usage::help()),
+        ("check-aof", _) => check_aof::run(&arguments),
         ("server", _) => server(arguments),
         ("check-rdb", _) => check_rdb::run(&arguments),
         _ => Err(format!("Larder cannot run as {role}")),

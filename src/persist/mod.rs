@@ -1,5 +1,6 @@
 //! The data on disk: its formats, and the files and forked children that write it.
 
+pub mod aof;
 pub mod child;
 pub mod durable;
 pub mod loading;

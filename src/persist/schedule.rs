@@ -39,6 +39,11 @@ impl Schedule {
         changes.saturating_sub(self.saved_changes)
     }
 
+    /// Counts changes anew from now, as after loading the data from disk.
+    pub fn forget_changes(&mut self, changes: u64) {
+        self.saved_changes = changes;
+    }
+
     pub fn may_attempt(&self, now: Millis) -> bool {
         self.failures == 0 || !(0..=RETRY_GAP).contains(&(now - self.last_attempt))
     }

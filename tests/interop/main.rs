@@ -4,6 +4,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod aof;
 mod differential;
 mod doubles;
 mod grammar;

@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod aof;
 mod command;
 mod config;
 mod launch;

@@ -1,6 +1,7 @@
 //! What both test tiers share: servers, a client, and the transcript player.
 #![allow(dead_code, reason = "each tier uses a part of it")]
 
+pub mod aof;
 pub mod client;
 pub mod dataset;
 pub mod reply;

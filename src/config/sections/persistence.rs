@@ -55,6 +55,8 @@ section! {
     "aof-timestamp-enabled" => aof_timestamp_enabled: bool = "no", YesNo;
     /// Sync a rewrite to disk bit by bit while it is written.
     "aof-rewrite-incremental-fsync" => aof_rewrite_incremental_fsync: bool = "yes", YesNo;
+    /// Keep the files that a rewrite replaces.
+    "aof-disable-auto-gc" => aof_disable_auto_gc: bool = "no", YesNo, hidden();
 }
 
 choice!(Fsync { EverySecond = "everysec", Always = "always", No = "no" });

@@ -2,6 +2,7 @@
 
 mod about;
 mod acl;
+mod aof;
 mod client;
 mod command;
 mod config;
@@ -30,6 +31,7 @@ pub fn all() -> impl Iterator<Item = &'static Command> {
         command::COMMANDS,
         config::COMMANDS,
         acl::COMMANDS,
+        aof::COMMANDS,
         client::COMMANDS,
         connection::COMMANDS,
         debug::COMMANDS,

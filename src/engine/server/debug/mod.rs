@@ -29,12 +29,14 @@ type Subcommand =
 
 #[rustfmt::skip]
 const SUBCOMMANDS: &[Subcommand] = &[
+    ("AOF-FLUSH-SLEEP", "<microseconds>", "Sleeps before each write to the AOF.", super::aof::debug_flush_sleep),
     ("CONFIG-REWRITE-FORCE-ALL", "", "Like CONFIG REWRITE, but writes the defaults too.", |call, _| call.engine.rewrite_config(true).and_then(|()| call.ok())),
     ("DICT-RESIZING", "<0|1>", "Puts off the resizing of tables, or allows it.", dict_resizing),
     ("DIGEST", "", "Returns a fingerprint of all data.", digest::of_everything),
     ("DIGEST-VALUE", "<key> ...", "Returns a fingerprint of each value.", digest::of_values),
     ("ERROR", "<text>", "Replies with this error.", |_, mut args| Err(CommandError::line(&[args.bytes()?]))),
     ("HELP", "", "Lists the subcommands.", help),
+    ("LOADAOF", "", "Replaces the data with what the AOF holds.", super::aof::debug_load),
     ("LOG", "<text>", "Writes to the log.", log),
     ("OBJECT", "<key>", "Describes how a value is stored.", object),
     ("PANIC", "", "Crashes the server, with a bug report.", |_, _| panic!("DEBUG PANIC was called")),

@@ -30,7 +30,10 @@ const SECTIONS: &[Section] = &[
     ("Server", Shown::ByDefault, sections::server),
     ("Clients", Shown::ByDefault, sections::clients),
     ("Memory", Shown::ByDefault, sections::memory),
-    ("Persistence", Shown::ByDefault, persistence::section),
+    ("Persistence", Shown::ByDefault, |engine, report| {
+        persistence::section(engine, report);
+        super::aof::info(engine, report);
+    }),
     ("Stats", Shown::ByDefault, sections::stats),
     ("Replication", Shown::ByDefault, sections::replication),
     ("CPU", Shown::ByDefault, sections::cpu),
