@@ -10,7 +10,7 @@ mod source;
 pub mod syntax;
 
 pub use directive::Directive;
-pub use file::{Loader, OwnedLines, rewrite};
+pub use file::{Loader, OwnedLines, decode, rewrite};
 pub use source::{Line, Place, Source};
 
 macro_rules! config {

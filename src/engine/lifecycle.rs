@@ -19,6 +19,7 @@ impl Engine {
     /// Does what must happen before the first command; the listeners are open by now.
     pub fn start(&mut self, host: &mut dyn Host) -> Result<(), String> {
         process::prepare_signals();
+        self.set_up_access()?;
         info!("Server initialized");
         match self.load_at_start(host) {
             Err(_) if self.is_stopping() => Ok(()),

@@ -27,6 +27,7 @@ mod server;
 mod snapshot;
 mod stats;
 mod table;
+mod users;
 
 use rand::SeedableRng;
 

@@ -52,7 +52,7 @@ impl Engine {
 
     /// The lines that subsystems write for themselves. Other such lines stay as they are.
     fn owned_config_lines(&self) -> Vec<OwnedLines> {
-        vec![]
+        vec![self.user_lines()]
     }
 
     /// Zeroes the counters behind INFO.

@@ -51,6 +51,8 @@ struct Named {
     /// In lower case.
     name: Box<[u8]>,
     id: CommandId,
+    /// The command has been renamed, and only a file or a master may still call it this.
+    is_retired: bool,
 }
 
 const INDEX_SIZE: usize = 2048;
@@ -82,8 +84,32 @@ impl Table {
         };
         let position = self.probe(parent, name.as_bytes());
         assert!(self.index[position].is_none(), "{} is declared twice", spec.name);
-        self.index[position] = Some(Named { parent, name: name.as_bytes().into(), id });
+        self.index[position] =
+            Some(Named { parent, name: name.as_bytes().into(), id, is_retired: false });
         self.rows.push(Row { spec, handler, parent });
+    }
+
+    /// Gives a command another name; an empty one takes it away from clients.
+    pub fn rename(&mut self, old: &[u8], new: &[u8]) -> Result<(), &'static str> {
+        let id = self.find(None, old).ok_or("No such command in rename-command")?;
+        if self.find(None, new).is_some() {
+            return Err("Target command name already exists");
+        }
+        if self.index.iter().flatten().count() > INDEX_SIZE / 2 {
+            return Err("too many commands are renamed");
+        }
+        let position = self.probe(None, old);
+        self.index[position].iter_mut().for_each(|named| named.is_retired = true);
+        if !new.is_empty() {
+            let position = self.probe(None, new);
+            self.index[position] = Some(Named {
+                parent: None,
+                name: new.to_ascii_lowercase().into(),
+                id,
+                is_retired: false,
+            });
+        }
+        Ok(())
     }
 
     /// The position of a name in the index, or the vacant one where it would go.
@@ -109,7 +135,10 @@ impl Table {
 
     #[inline]
     pub fn find(&self, parent: Option<CommandId>, name: &[u8]) -> Option<CommandId> {
-        self.index[self.probe(parent, name)].as_ref().map(|named| named.id)
+        self.index[self.probe(parent, name)]
+            .as_ref()
+            .filter(|named| !named.is_retired)
+            .map(|named| named.id)
     }
 
     /// The command with a name such as `get` or `config|set`.
@@ -121,7 +150,18 @@ impl Table {
     /// The command or subcommand that `words` ask for.
     #[inline]
     pub fn resolve(&self, words: Words<'_>) -> Option<CommandId> {
-        let id = self.find(None, words.get(0)?)?;
+        self.descend(self.find(None, words.get(0)?)?, words)
+    }
+
+    /// Like [`Self::resolve`], for the AOF and a master, which may use the name that a renamed
+    /// command had.
+    #[inline]
+    pub fn resolve_replayed(&self, words: Words<'_>) -> Option<CommandId> {
+        self.descend(self.index[self.probe(None, words.get(0)?)].as_ref()?.id, words)
+    }
+
+    #[inline]
+    fn descend(&self, id: CommandId, words: Words<'_>) -> Option<CommandId> {
         if self[id].spec.is(Flags::CONTAINER) && words.len() > 1 {
             self.find(Some(id), &words[1])
         } else {

@@ -11,4 +11,5 @@ mod grammar;
 mod peers;
 mod rdb;
 mod tables;
+mod tools;
 mod transcripts;

@@ -8,5 +8,6 @@ mod rewrite;
 #[cfg(test)]
 mod tests;
 
+pub use self::encoding::decode;
 pub use loader::Loader;
 pub use rewrite::{OwnedLines, rewrite};

@@ -207,7 +207,7 @@ impl Engine {
     ) -> Result<(), String> {
         let command = self
             .table
-            .resolve(words)
+            .resolve_replayed(words)
             .ok_or_else(|| format!("Unknown command '{}'", quoted(&words[0])))?;
         let spec = self.table[command].spec;
         if !spec.accepts(words.len()) {

@@ -31,6 +31,10 @@ pub const COMMANDS: &[Command] = &[
     server(spec("acl|genpass", -2).doc("6.0.0", "[bits:int]", "Makes a random password."), genpass),
     server(spec("acl|log", -2).admin().doc("6.0.0", "[count:int|RESET]", "Returns or forgets the recent denials."), log),
     server(spec("acl|dryrun", -4).admin().doc("7.0.0", "username command [arg ...]", "Tells whether a user may run a command."), dryrun),
+    server(spec("acl|load", 2).admin().doc("6.0.0", "", "Replaces the users with those in the ACL file."),
+        |call, _| with_file(call, Engine::load_acl_file)),
+    server(spec("acl|save", 2).admin().tips(ON_ALL_NODES).doc("6.0.0", "", "Writes the users to the ACL file."),
+        |call, _| with_file(call, Engine::save_acl_file)),
 ];
 
 fn setuser(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
@@ -183,4 +187,16 @@ fn dryrun(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
         Err(denial) => call.out().bulk(explain(name, spec.name.as_bytes(), denial, words)),
     }
     Ok(Flow::Done)
+}
+
+fn with_file(call: &mut Call<'_>, action: fn(&mut Engine) -> Result<(), String>) -> Outcome {
+    if call.engine.config.security.aclfile.is_empty() {
+        return Err(CommandError::Plain(
+            "This Redis instance is not configured to use an ACL file. You may want to specify users via the ACL SETUSER \
+             command and then issue a CONFIG REWRITE (assuming you have a Redis configuration file set) in order to store \
+             users in the Redis configuration.",
+        ));
+    }
+    action(call.engine).map_err(CommandError::other)?;
+    call.ok()
 }

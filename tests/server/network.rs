@@ -1,0 +1,166 @@
+//! Sockets, pipelines, and clients that misbehave.
+
+use std::io::{BufReader, Write};
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+
+use crate::support::client::{Client, encode, request};
+use crate::support::reply::Reply;
+use crate::support::server::{Port, Server};
+use crate::support::wait_until;
+
+fn used_memory(client: &mut Client) -> usize {
+    client.info("used_memory").parse().unwrap()
+}
+
+#[test]
+fn serves_a_unix_socket_and_removes_it() {
+    let mut server = Server::start("--unixsocket larder.sock");
+    let mut socket = BufReader::new(UnixStream::connect(server.path("larder.sock")).unwrap());
+    socket.get_mut().write_all(b"ECHO 'in line'\r\nSHUTDOWN\r\n").unwrap();
+    assert_eq!(Reply::read(&mut socket).unwrap(), r#""in line""#);
+    assert!(server.wait_for_exit().success());
+    assert!(!server.path("larder.sock").exists());
+}
+
+#[test]
+fn moves_to_another_port_or_stays() {
+    let (server, other, port) = (Server::start(""), Server::start(""), Port::claim());
+    let mut client = server.client();
+    assert!(client.call(&format!("CONFIG SET port {}", other.port())).is_error());
+    assert_eq!(server.client().call("PING"), "+PONG");
+    client.run(&format!("CONFIG SET port {}", port.number));
+    assert_eq!(Client::connect(("127.0.0.1", port.number)).unwrap().call("PING"), "+PONG");
+}
+
+#[test]
+fn a_request_may_arrive_a_byte_at_a_time() {
+    let server = Server::start("");
+    let (mut slow, mut other) = (server.client(), server.client());
+    for byte in request("SET key value") {
+        assert_eq!(other.call("EXISTS key"), ":0");
+        slow.send_raw(&[byte]);
+    }
+    assert_eq!(slow.read(), "+OK");
+}
+
+#[test]
+fn a_long_pipeline_is_answered_in_order_even_after_the_client_stops_sending() {
+    let server = Server::start("");
+    let mut client = server.client();
+    let value = vec![b'v'; 3 << 20];
+    client.call_words(&[&b"SET"[..], b"large", &value]);
+    client.send_raw(&[request("GET large").repeat(5), request("INCR n").repeat(30_000)].concat());
+    client.stream.get_ref().shutdown(Shutdown::Write).unwrap();
+    (0..5).for_each(|_| assert!(client.read().bytes() == value));
+    (1..=30_000).for_each(|count| assert_eq!(client.read().int(), count));
+    assert!(client.is_closed());
+}
+
+#[test]
+fn bad_protocol_closes_only_its_own_connection() {
+    let server = Server::start("");
+    let (mut bad, mut good) = (server.client(), server.client());
+    bad.send_raw(b"PING\r\n*1\r\n:1\r\nPING\r\n");
+    assert_eq!(bad.read(), "+PONG");
+    assert_eq!(bad.read(), "-ERR Protocol error: expected '$', got ':'");
+    assert!(bad.is_closed());
+    assert_eq!(good.call("PING"), "+PONG");
+}
+
+#[test]
+fn an_announced_length_costs_no_memory() {
+    let server = Server::start("");
+    let (mut boaster, mut admin) = (server.client(), server.client());
+    let before = used_memory(&mut admin);
+    boaster.send_raw(b"*2000000000\r\n$500000000\r\nabc");
+    wait_until("the bytes have arrived", || admin.run("CLIENT LIST").text().contains("qbuf=28 "));
+    assert!(used_memory(&mut admin) < before + (1 << 20));
+}
+
+#[test]
+fn replies_before_a_blocking_command_leave_at_once_and_later_requests_wait() {
+    let server = Server::start("");
+    let (mut waiter, mut other) = (server.client(), server.client());
+    waiter.send_raw(&["PING", "BLPOP l 0", "LLEN l"].map(request).concat());
+    assert_eq!(waiter.read(), "+PONG");
+    other.run("RPUSH l a b");
+    assert_eq!([waiter.read(), waiter.read()], [r#"["l" "a"]"#, ":1"]);
+}
+
+#[test]
+fn a_waiter_that_leaves_takes_nothing() {
+    let server = Server::start("");
+    let (mut waiter, mut other) = (server.client(), server.client());
+    waiter.send("BLPOP l 0");
+    other.wait_for_info("blocked_clients", "1");
+    drop(waiter);
+    assert_eq!(other.pipeline(["RPUSH l a", "LLEN l"])[1], ":1");
+}
+
+#[test]
+fn one_message_to_many_subscribers_is_held_once() {
+    let server = Server::start("");
+    let mut subscribers: Vec<_> = (0..50).map(|_| server.client()).collect();
+    subscribers.iter_mut().for_each(|subscriber| drop(subscriber.run("SUBSCRIBE news")));
+    let mut publisher = server.client();
+    let (before, message) = (used_memory(&mut publisher), vec![b'm'; 16 << 20]);
+    assert_eq!(publisher.call_words(&[&b"PUBLISH"[..], b"news", &message]), ":50");
+    assert!(used_memory(&mut publisher) < before + 3 * message.len());
+    assert!(subscribers[49].read().items()[2].bytes() == message);
+}
+
+#[test]
+fn a_client_that_never_reads_is_closed_at_its_limit() {
+    let server = Server::start("--client-output-buffer-limit normal 8mb 0 0");
+    let (mut deaf, mut admin) = (server.client(), server.client());
+    admin.run("SETRANGE large 1000000 x");
+    deaf.send_raw(&request("GET large").repeat(100));
+    admin.wait_for_info("client_output_buffer_limit_disconnections", "1");
+    admin.wait_for_info("connected_clients", "1");
+}
+
+#[test]
+fn input_and_transactions_are_held_to_the_query_buffer_limit() {
+    let server = Server::start("--client-query-buffer-limit 1mb");
+    let mut admin = server.client();
+    let queued = encode(&[&b"SET"[..], b"k", &[b'v'; 100_000]]).repeat(20);
+    for input in
+        [encode(&[&b"ECHO"[..], &vec![b'v'; 2 << 20]]), [request("MULTI"), queued].concat()]
+    {
+        let mut greedy = server.client();
+        // The server may close the connection before all of it is written.
+        let _ = greedy.stream.get_mut().write_all(&input);
+        admin.wait_for_info("client_query_buffer_limit_disconnections", "1");
+        admin.run("CONFIG RESETSTAT");
+    }
+}
+
+#[test]
+fn clients_beyond_the_limit_are_told_so() {
+    let server = Server::start("");
+    let mut admin = server.client();
+    admin.run("CONFIG SET maxclients 1");
+    assert_eq!(server.client().read(), "-ERR max number of clients reached");
+}
+
+#[test]
+fn idle_clients_are_closed_but_not_waiters() {
+    let server = Server::start("--timeout 1");
+    let mut waiter = server.client();
+    waiter.send("BLPOP l 0");
+    assert!(server.client().is_closed());
+    server.client().run("RPUSH l a");
+    assert_eq!(waiter.read(), r#"["l" "a"]"#);
+}
+
+#[test]
+fn due_keys_leave_without_being_touched() {
+    let server = Server::start("");
+    let mut client = server.client();
+    client.pipeline(
+        (0..5000).map(|n| format!("SET k{n} v PX {}", if n % 5 == 0 { 20 } else { 9_000_000 })),
+    );
+    wait_until("the due keys are gone", || client.run("DBSIZE") == ":4000");
+    assert_eq!(client.info("expired_keys"), "1000");
+}
