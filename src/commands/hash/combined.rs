@@ -1,7 +1,7 @@
 //! Reading or storing fields and changing their lifetime, in one command.
 
 use super::arguments::{self, BAD_COUNT};
-use super::expire::retime;
+use super::expire::{prepare_for_deadlines, retime};
 use super::read::write_value;
 use super::{HDEL, HEXPIRE, HSET, propagate_deadline, propagate_removal, spec};
 use crate::commands::deadline::Unit;
@@ -36,7 +36,11 @@ fn hgetex(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         None => Ttl::Keep,
     };
     let deadline = if let Ttl::At(deadline) = ttl { Some(deadline) } else { None };
-    retime(cx, key, arguments::names(args, BAD_COUNT)?, deadline, |out, field| {
+    let names = arguments::names(args, BAD_COUNT)?;
+    if ttl != Ttl::Keep {
+        prepare_for_deadlines(&mut cx.keys, key)?;
+    }
+    retime(cx, key, names, deadline, |out, field| {
         write_value(out, field);
         field.is_some_and(|field| match ttl {
             Ttl::At(_) => true,
@@ -155,6 +159,10 @@ impl<'a> Store<'a> {
                 Ttl::Keep => hash.get(name).and_then(|field| field.deadline),
                 Ttl::At(deadline) => Some(deadline),
             };
+            if matches!(self.ttl, Ttl::At(_)) && hash.listpack().is_some() {
+                // As in Redis, the field moves ahead of its equals even if its deadline stays.
+                hash.remove(name);
+            }
             hash.insert(name, value, deadline, limits);
         }
     }

@@ -4,6 +4,7 @@ use super::arguments::{self, BAD_COUNT};
 use super::{HDEL, HEXPIRE, HPERSIST, propagate_deadline, propagate_removal, spec};
 use crate::commands::deadline::{Condition, Unit};
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::keyspace::Keys;
 use crate::resp::{Reply, Words};
 use crate::spec::{Access, Args, CommandError, Keyword, Spec};
 use crate::sys::clock::Millis;
@@ -64,6 +65,7 @@ fn hexpire(cx: &mut Ctx<'_>, mut args: Args<'_>, unit: Unit) -> Outcome {
         args,
         CommandError::Plain("Parameter `numFields` should be greater than 0"),
     )?;
+    prepare_for_deadlines(&mut cx.keys, key)?;
     let accepted = if cx.keys.has_passed(deadline) { DELETED } else { CHANGED };
     retime(cx, key, names, Some(deadline), |out, field| {
         let allowed = field.map(|field| condition.allows(field.deadline, deadline));
@@ -82,6 +84,13 @@ fn hpersist(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     })
 }
 
+/// Switches a hash's encoding as Redis does, whether or not any field then gets a deadline.
+pub fn prepare_for_deadlines(keys: &mut Keys<'_>, key: &[u8]) -> Result<(), CommandError> {
+    let mut keys = keys.reborrow().touching(false);
+    keys.write::<Hash>(key)?.get_mut().into_iter().for_each(Hash::prepare_for_deadlines);
+    Ok(())
+}
+
 /// Gives fields a deadline or none; one that has passed deletes them. For each name, `decide`
 /// replies and tells whether to change the field.
 pub fn retime(
@@ -94,9 +103,6 @@ pub fn retime(
     let has_passed = deadline.is_some_and(|deadline| cx.keys.has_passed(deadline));
     let (mut slot, mut changed) = (cx.keys.write_hash(key, names.iter())?, Vec::new());
     cx.out.array(names.len());
-    if deadline.is_some() && slot.exists() {
-        slot.edit(Hash::prepare_for_deadlines);
-    }
     for name in names.iter() {
         if decide(&mut cx.out, slot.get().and_then(|hash| hash.get(name))) {
             changed.push(name);
