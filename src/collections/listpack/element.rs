@@ -77,14 +77,24 @@ impl<'a> Encoded<'a> {
 
     #[inline]
     pub fn len(&self) -> usize {
-        with_trailer(self.head_len + self.string.len())
+        self.len_in::<true>()
+    }
+
+    #[inline]
+    pub fn len_in<const TRAILED: bool>(&self) -> usize {
+        whole_size::<TRAILED>(self.head_len + self.string.len())
     }
 
     /// Writes the element at the start of `out` and returns what is left of it.
     #[inline]
     pub fn write<'o>(&self, out: &'o mut [u8]) -> &'o mut [u8] {
+        self.write_in::<true>(out)
+    }
+
+    #[inline]
+    pub fn write_in<'o, const TRAILED: bool>(&self, out: &'o mut [u8]) -> &'o mut [u8] {
         let size = self.head_len + self.string.len();
-        let (out, rest) = out.split_at_mut(with_trailer(size));
+        let (out, rest) = out.split_at_mut(whole_size::<TRAILED>(size));
         match self.head_len {
             1 => out[0] = self.head[0],
             len => out[..len].copy_from_slice(&self.head[..len]),
@@ -93,7 +103,9 @@ impl<'a> Encoded<'a> {
         for (group, byte) in out[size..].iter_mut().rev().enumerate() {
             *byte = (size >> (7 * group)) as u8 | 0x80;
         }
-        out[size] &= 0x7F;
+        if TRAILED {
+            out[size] &= 0x7F;
+        }
         rest
     }
 }
@@ -110,24 +122,34 @@ fn with_trailer(size: usize) -> usize {
     }
 }
 
+#[inline(always)]
+fn whole_size<const TRAILED: bool>(size: usize) -> usize {
+    if TRAILED { with_trailer(size) } else { size }
+}
+
 /// The element at the start of `bytes` and its whole size; nothing if it is cut short.
 #[inline(always)]
 pub fn decode(bytes: &[u8]) -> Option<(Element<'_>, usize)> {
+    decode_in::<true>(bytes)
+}
+
+#[inline(always)]
+pub fn decode_in<const TRAILED: bool>(bytes: &[u8]) -> Option<(Element<'_>, usize)> {
     match *bytes.first()? {
-        first @ 0..0x80 => Some((Element::Int(first.into()), 2)),
+        first @ 0..0x80 => Some((Element::Int(first.into()), 1 + usize::from(TRAILED))),
         first @ 0x80..0xC0 => {
             let len = usize::from(first & 0x3F);
-            Some((Element::Bytes(bytes.get(1..1 + len)?), len + 2))
+            Some((Element::Bytes(bytes.get(1..1 + len)?), 1 + len + usize::from(TRAILED)))
         }
-        _ => decode_wide(bytes),
+        _ => decode_wide::<TRAILED>(bytes),
     }
 }
 
-fn decode_wide(bytes: &[u8]) -> Option<(Element<'_>, usize)> {
+fn decode_wide<const TRAILED: bool>(bytes: &[u8]) -> Option<(Element<'_>, usize)> {
     let string = |head: usize, len: usize| {
-        Some((Element::Bytes(bytes.get(head..)?.get(..len)?), with_trailer(head + len)))
+        Some((Element::Bytes(bytes.get(head..)?.get(..len)?), whole_size::<TRAILED>(head + len)))
     };
-    let int = |number: i64, size: usize| Some((Element::Int(number), size + 1));
+    let int = |number: i64, size: usize| Some((Element::Int(number), size + usize::from(TRAILED)));
     match *bytes {
         [high @ 0xC0..=0xDF, low, ..] => int((i16::from_be_bytes([high, low]) << 3 >> 3).into(), 2),
         [high @ 0xE0..=0xEF, low, ..] => string(2, u16::from_be_bytes([high & 0x0F, low]).into()),

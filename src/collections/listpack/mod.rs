@@ -31,9 +31,15 @@ pub struct Position(usize);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[repr(transparent)]
-pub struct Listpack(Box<[u8]>);
+pub struct Pack<const TRAILED: bool>(Box<[u8]>);
 
-impl Default for Listpack {
+pub type Listpack = Pack<true>;
+
+/// A listpack whose elements do not end with their size. It is a byte per element smaller, is
+/// walked only forwards, and must be converted to a [`Listpack`] to leave the process.
+pub type ForwardPack = Pack<false>;
+
+impl<const TRAILED: bool> Default for Pack<TRAILED> {
     fn default() -> Self {
         Self(Box::new([HEADER as u8 + 1, 0, 0, 0, 0, 0, END]))
     }
@@ -64,6 +70,23 @@ impl Listpack {
         }
     }
 
+    /// The position `count` elements before `position`, or the start.
+    pub fn retreat(&self, position: Position, count: usize) -> Position {
+        let mut iter = self.range(self.start()..position);
+        iter.by_ref().rev().take(count).for_each(drop);
+        iter.back_position()
+    }
+
+    /// The position of element `index`, walking from the nearer end; past the last, the end.
+    pub fn seek(&self, index: usize) -> Position {
+        match self.len().saturating_sub(index) {
+            behind if behind < index => self.retreat(self.end(), behind),
+            _ => self.advance(self.start(), index),
+        }
+    }
+}
+
+impl<const TRAILED: bool> Pack<TRAILED> {
     #[inline]
     pub fn as_bytes(&self) -> &[u8] {
         &self.0
@@ -104,12 +127,12 @@ impl Listpack {
     }
 
     #[inline]
-    pub fn iter(&self) -> Iter<'_> {
+    pub fn iter(&self) -> Iter<'_, TRAILED> {
         self.range(self.start()..self.end())
     }
 
     #[inline]
-    pub fn range(&self, range: Range<Position>) -> Iter<'_> {
+    pub fn range(&self, range: Range<Position>) -> Iter<'_, TRAILED> {
         Iter { rest: &self.0[range.start.0..range.end.0], front: range.start.0 }
     }
 
@@ -125,21 +148,6 @@ impl Listpack {
         let mut iter = self.range(position..self.end());
         iter.pass(count);
         iter.position()
-    }
-
-    /// The position `count` elements before `position`, or the start.
-    pub fn retreat(&self, position: Position, count: usize) -> Position {
-        let mut iter = self.range(self.start()..position);
-        iter.by_ref().rev().take(count).for_each(drop);
-        iter.back_position()
-    }
-
-    /// The position of element `index`, walking from the nearer end; past the last, the end.
-    pub fn seek(&self, index: usize) -> Position {
-        match self.len().saturating_sub(index) {
-            behind if behind < index => self.retreat(self.end(), behind),
-            _ => self.advance(self.start(), index),
-        }
     }
 
     /// Looks for `wanted` among the first elements of records that are `stride` elements long.
@@ -192,11 +200,23 @@ impl Listpack {
         let mut old = self.range(position..self.end());
         let len = self.len() - old.pass(count) + N;
         let (end, encoded) = (old.position(), elements.map(Encoded::new));
-        let mut gap = self.resize_gap(position.0..end.0, encoded.iter().map(Encoded::len).sum());
+        let mut gap = self
+            .resize_gap(position.0..end.0, encoded.iter().map(Encoded::len_in::<TRAILED>).sum());
         for element in &encoded {
-            gap = element.write(gap);
+            gap = element.write_in::<TRAILED>(gap);
         }
         self.write_header(len);
+    }
+
+    /// The same elements in the other form, in one allocation of the exact size.
+    pub fn converted<const OTHER: bool>(&self) -> Pack<OTHER> {
+        let elements = || self.iter().map(Encoded::new);
+        let (mut other, size) =
+            (Pack::default(), elements().map(|next| next.len_in::<OTHER>()).sum());
+        elements()
+            .fold(other.resize_gap(HEADER..HEADER, size), |gap, next| next.write_in::<OTHER>(gap));
+        other.write_header(self.len());
+        other
     }
 
     /// Moves the elements from `position` on into a listpack of their own.
@@ -238,15 +258,15 @@ impl Listpack {
     }
 }
 
-impl<'a, E: Into<Element<'a>>> Extend<E> for Listpack {
+impl<'a, E: Into<Element<'a>>, const TRAILED: bool> Extend<E> for Pack<TRAILED> {
     fn extend<I: IntoIterator<Item = E>>(&mut self, elements: I) {
         let mut count = self.len();
         let mut bytes = mem::take(&mut self.0).into_vec();
         bytes.pop();
         for element in elements {
             let (start, encoded) = (bytes.len(), Encoded::new(element.into()));
-            bytes.resize(start + encoded.len(), 0);
-            encoded.write(&mut bytes[start..]);
+            bytes.resize(start + encoded.len_in::<TRAILED>(), 0);
+            encoded.write_in::<TRAILED>(&mut bytes[start..]);
             count += 1;
         }
         bytes.push(END);
@@ -255,7 +275,7 @@ impl<'a, E: Into<Element<'a>>> Extend<E> for Listpack {
     }
 }
 
-impl<'a, E: Into<Element<'a>>> FromIterator<E> for Listpack {
+impl<'a, E: Into<Element<'a>>, const TRAILED: bool> FromIterator<E> for Pack<TRAILED> {
     fn from_iter<I: IntoIterator<Item = E>>(elements: I) -> Self {
         let mut listpack = Self::default();
         listpack.extend(elements);
@@ -264,12 +284,12 @@ impl<'a, E: Into<Element<'a>>> FromIterator<E> for Listpack {
 }
 
 #[derive(Clone, Default)]
-pub struct Iter<'a> {
+pub struct Iter<'a, const TRAILED: bool = true> {
     rest: &'a [u8],
     front: usize,
 }
 
-impl Iter<'_> {
+impl<const TRAILED: bool> Iter<'_, TRAILED> {
     /// The position of the element that `next` returns.
     #[inline]
     pub fn position(&self) -> Position {
@@ -289,12 +309,12 @@ impl Iter<'_> {
     }
 }
 
-impl<'a> Iterator for Iter<'a> {
+impl<'a, const TRAILED: bool> Iterator for Iter<'a, TRAILED> {
     type Item = Element<'a>;
 
     #[inline(always)]
     fn next(&mut self) -> Option<Element<'a>> {
-        let (element, size) = element::decode(self.rest)?;
+        let (element, size) = element::decode_in::<TRAILED>(self.rest)?;
         (self.rest, self.front) = (&self.rest[size..], self.front + size);
         Some(element)
     }

@@ -159,7 +159,7 @@ impl<'a> Store<'a> {
                 Ttl::Keep => hash.get(name).and_then(|field| field.deadline),
                 Ttl::At(deadline) => Some(deadline),
             };
-            if matches!(self.ttl, Ttl::At(_)) && hash.listpack().is_some() {
+            if matches!(self.ttl, Ttl::At(_)) && hash.is_packed() {
                 // As in Redis, the field moves ahead of its equals even if its deadline stays.
                 hash.remove(name);
             }

@@ -14,7 +14,7 @@ pub use self::packed::Layout;
 use self::table::Table;
 use super::{Depth, Stored};
 use crate::collections::deadlines::NEVER;
-use crate::collections::listpack::{Element, Listpack, SAFE_SIZE};
+use crate::collections::listpack::{Element, ForwardPack, Listpack, SAFE_SIZE};
 use crate::collections::{Corrupt, Rng};
 use crate::config::sections::encoding::Encoding;
 use crate::resp::Argv;
@@ -23,6 +23,9 @@ use crate::sys::{cpu, heap};
 
 /// The latest deadline that Redis accepts for a field, in the year 4199.
 pub const LAST_DEADLINE: Millis = (1 << 46) - 1;
+
+/// Trailers at most double a pack, so this much still makes a listpack of a safe size.
+const MAX_PACKED_BYTES: usize = SAFE_SIZE / 2;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Field<'a> {
@@ -44,14 +47,14 @@ pub struct Hash(Form);
 
 #[derive(Clone)]
 enum Form {
-    Pairs(Listpack),
+    Pairs(ForwardPack),
     /// Two words leave room for only one more variant.
     Boxed(Box<Boxed>),
 }
 
 #[derive(Clone)]
 enum Boxed {
-    Triples(Listpack),
+    Triples(ForwardPack),
     Table(Table),
 }
 
@@ -63,7 +66,7 @@ enum Storage<L, T> {
 
 impl Default for Hash {
     fn default() -> Self {
-        Self(Form::Pairs(Listpack::default()))
+        Self(Form::Pairs(ForwardPack::default()))
     }
 }
 
@@ -81,7 +84,7 @@ impl Hash {
         layout: Layout,
         limits: &Encoding,
     ) -> Result<Self, Corrupt> {
-        let listpack = layout.checked(listpack)?;
+        let listpack = layout.checked(listpack.converted())?;
         let mut names = HashSet::with_capacity(layout.len(&listpack));
         if !layout.iter(&listpack).all(|field| names.insert(packed::identity(field.name))) {
             return Err(Corrupt("hash with a duplicate field"));
@@ -95,9 +98,14 @@ impl Hash {
         Ok(hash)
     }
 
-    pub fn listpack(&self) -> Option<(&Listpack, Layout)> {
+    pub fn is_packed(&self) -> bool {
+        matches!(self.storage(), Storage::Packed(..))
+    }
+
+    /// A small hash as Redis saves it.
+    pub fn listpack(&self) -> Option<(Listpack, Layout)> {
         match self.storage() {
-            Storage::Packed(listpack, layout) => Some((listpack, layout)),
+            Storage::Packed(listpack, layout) => Some((listpack.converted(), layout)),
             Storage::Table(_) => None,
         }
     }
@@ -161,7 +169,7 @@ impl Hash {
     ) -> bool {
         if let Storage::Packed(listpack, _) = self.storage()
             && (name.len().max(value.len()) > limits.hash_max_listpack_value
-                || listpack.as_bytes().len() + name.len() + value.len() > SAFE_SIZE)
+                || listpack.as_bytes().len() + name.len() + value.len() > MAX_PACKED_BYTES)
         {
             self.become_table(0);
         }
@@ -244,7 +252,7 @@ impl Hash {
     }
 
     #[inline(always)]
-    fn storage(&self) -> Storage<&Listpack, &Table> {
+    fn storage(&self) -> Storage<&ForwardPack, &Table> {
         match &self.0 {
             Form::Pairs(listpack) => Storage::Packed(listpack, Layout::Pairs),
             Form::Boxed(boxed) => match &**boxed {
@@ -255,7 +263,7 @@ impl Hash {
     }
 
     #[inline(always)]
-    fn storage_mut(&mut self) -> Storage<&mut Listpack, &mut Table> {
+    fn storage_mut(&mut self) -> Storage<&mut ForwardPack, &mut Table> {
         match &mut self.0 {
             Form::Pairs(listpack) => Storage::Packed(listpack, Layout::Pairs),
             Form::Boxed(boxed) => match &mut **boxed {
@@ -284,7 +292,7 @@ impl Stored for Hash {
     }
 
     fn allocations(&self) -> usize {
-        self.listpack().map_or_else(|| self.len(), |_| 1)
+        if self.is_packed() { 1 } else { self.len() }
     }
 
     fn footprint(&self, samples: usize) -> usize {

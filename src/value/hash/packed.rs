@@ -1,10 +1,12 @@
-//! The fields of a small hash in a listpack, laid out as Redis saves them.
+//! The fields of a small hash in a listpack, in the order in which Redis saves them.
+//!
+//! Nothing walks them backwards, so they are held without trailers: two bytes less for each field.
 
 use rand::Rng as _;
 
 use super::{Field, LAST_DEADLINE};
 use crate::collections::deadlines::NEVER;
-use crate::collections::listpack::{Element, Iter, Listpack, Position};
+use crate::collections::listpack::{Element, ForwardPack, Iter, Position};
 use crate::collections::{Corrupt, Rng};
 use crate::resp::Argv;
 use crate::sys::clock::Millis;
@@ -24,7 +26,7 @@ pub enum Layout {
 
 impl Layout {
     #[inline]
-    pub(super) fn len(self, listpack: &Listpack) -> usize {
+    pub(super) fn len(self, listpack: &ForwardPack) -> usize {
         match self {
             Self::Pairs => listpack.len() / 2,
             Self::Triples => listpack.len() / 3,
@@ -32,30 +34,30 @@ impl Layout {
     }
 
     #[inline]
-    pub(super) fn iter(self, listpack: &Listpack) -> Fields<'_> {
+    pub(super) fn iter(self, listpack: &ForwardPack) -> Fields<'_> {
         self.iter_from(listpack, listpack.start())
     }
 
     #[inline]
-    fn iter_from(self, listpack: &Listpack, position: Position) -> Fields<'_> {
+    fn iter_from(self, listpack: &ForwardPack, position: Position) -> Fields<'_> {
         Fields { elements: listpack.range(position..listpack.end()), layout: self }
     }
 
     #[inline]
-    pub(super) fn get<'a>(self, listpack: &'a Listpack, name: &[u8]) -> Option<Field<'a>> {
+    pub(super) fn get<'a>(self, listpack: &'a ForwardPack, name: &[u8]) -> Option<Field<'a>> {
         self.iter_from(listpack, listpack.find(name, self as usize)?).next()
     }
 
-    pub(super) fn random<'a>(self, listpack: &'a Listpack, rng: &mut Rng) -> Option<Field<'a>> {
+    pub(super) fn random<'a>(self, listpack: &'a ForwardPack, rng: &mut Rng) -> Option<Field<'a>> {
         let index = rng.random_range(0..self.len(listpack).max(1));
-        self.iter_from(listpack, listpack.seek(index * self as usize)).next()
+        self.iter_from(listpack, listpack.advance(listpack.start(), index * self as usize)).next()
     }
 
     /// Tells whether the field is new. Only triples can take a deadline.
     #[inline]
     pub(super) fn insert(
         self,
-        listpack: &mut Listpack,
+        listpack: &mut ForwardPack,
         name: &[u8],
         value: &[u8],
         deadline: Option<Millis>,
@@ -81,14 +83,14 @@ impl Layout {
         found.is_none()
     }
 
-    pub(super) fn remove(self, listpack: &mut Listpack, name: &[u8]) -> bool {
+    pub(super) fn remove(self, listpack: &mut ForwardPack, name: &[u8]) -> bool {
         let found = listpack.find(name, self as usize);
         found.inspect(|&position| listpack.remove(position, self as usize)).is_some()
     }
 
     /// The listpack, if it is made of whole fields whose deadlines are in range. Deadlines that
     /// are out of order are put in order.
-    pub(super) fn checked(self, listpack: Listpack) -> Result<Listpack, Corrupt> {
+    pub(super) fn checked(self, listpack: ForwardPack) -> Result<ForwardPack, Corrupt> {
         if !listpack.len().is_multiple_of(self as usize) {
             return Err(Corrupt("hash listpack that ends within a field"));
         }
@@ -109,7 +111,7 @@ impl Layout {
 }
 
 pub(super) struct Fields<'a> {
-    elements: Iter<'a>,
+    elements: Iter<'a, false>,
     layout: Layout,
 }
 
@@ -135,15 +137,15 @@ pub(super) fn identity(name: Element<'_>) -> (Option<i64>, &[u8]) {
     }
 }
 
-pub(super) fn triples_of(pairs: &Listpack) -> Listpack {
+pub(super) fn triples_of(pairs: &ForwardPack) -> ForwardPack {
     Layout::Pairs.iter(pairs).flat_map(triple).collect()
 }
 
-pub(super) fn next_due(triples: &Listpack) -> Millis {
+pub(super) fn next_due(triples: &ForwardPack) -> Millis {
     Layout::Triples.iter(triples).next().as_ref().map_or(NEVER, due)
 }
 
-pub(super) fn set_deadline(triples: &mut Listpack, name: &[u8], deadline: Option<Millis>) {
+pub(super) fn set_deadline(triples: &mut ForwardPack, name: &[u8], deadline: Option<Millis>) {
     let Some(position) = triples.find(name, 3) else { return };
     let Some(field) = Layout::Triples.iter_from(triples, position).next() else { return };
     let value = field.value.text().to_vec();
@@ -151,17 +153,17 @@ pub(super) fn set_deadline(triples: &mut Listpack, name: &[u8], deadline: Option
     insert_in_order(triples, name, &value, deadline);
 }
 
-pub(super) fn remove_some_due(triples: &mut Listpack, horizon: Millis, removed: &mut Argv) {
+pub(super) fn remove_some_due(triples: &mut ForwardPack, horizon: Millis, removed: &mut Argv) {
     let due = Layout::Triples.iter(triples).take_while(|field| !field.outlives(horizon));
     let count = due.take(EXPIRY_STEP).inspect(|field| removed.push(&field.name.text())).count();
     triples.remove(triples.start(), count * 3);
 }
 
 /// A field goes before those with the same deadline, as in Redis, whose order clients can see.
-fn insert_in_order(triples: &mut Listpack, name: &[u8], value: &[u8], deadline: Option<Millis>) {
+fn insert_in_order(triples: &mut ForwardPack, name: &[u8], value: &[u8], deadline: Option<Millis>) {
     let position = deadline.map_or(triples.end(), |deadline| {
         let earlier = Layout::Triples.iter(triples).take_while(|field| due(field) < deadline);
-        triples.seek(earlier.count() * 3)
+        triples.advance(triples.start(), earlier.count() * 3)
     });
     triples.insert(position, triple(Field { name: name.into(), value: value.into(), deadline }));
 }

@@ -100,3 +100,13 @@ fn a_listpack_from_outside_is_checked() {
     let large = loaded(&["a", "1", "b", "2", "c", "3"], Layout::Pairs).unwrap();
     assert_eq!((large.encoding(), large.len()), ("hashtable", 3));
 }
+
+#[test]
+fn a_small_hash_saves_as_the_listpack_that_it_came_from() {
+    let long = "x".repeat(5000);
+    let texts = ["a", "7", "-300", "5000000000", &long[..64], &long, "", &long[..127]];
+    let listpack: Listpack = texts.iter().map(|text| text.as_bytes()).collect();
+    let hash = Hash::from_listpack(listpack.clone(), Layout::Pairs, &limits(4)).unwrap();
+    assert!(hash.footprint(0) <= listpack.footprint());
+    assert_eq!(hash.listpack(), Some((listpack, Layout::Pairs)));
+}
