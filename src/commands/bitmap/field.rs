@@ -85,8 +85,19 @@ impl Field {
         if self.is_signed { (top >> spare) as i64 } else { (top as u128 >> spare) as i64 }
     }
 
+    fn max(self) -> i128 {
+        (1 << (self.width - usize::from(self.is_signed))) - 1
+    }
+
+    /// What SET takes `value` for. Redis reads any negative value for an unsigned field as huge,
+    /// and one near the lowest `i64` for a narrower signed field too. Replicas must agree.
+    fn operand(self, value: i64) -> i128 {
+        let is_far_below = self.width < 64 && self.max() - i128::from(value) > i64::MAX.into();
+        if is_far_below || !self.is_signed { (value as u64).into() } else { value.into() }
+    }
+
     fn fit(self, number: i128, overflow: Overflow) -> Option<i64> {
-        let max = (1 << (self.width - usize::from(self.is_signed))) - 1;
+        let max = self.max();
         let nearest = number.clamp(if self.is_signed { -max - 1 } else { 0 }, max);
         match overflow {
             Overflow::Wrap => Some(self.wrap(number)),
@@ -158,9 +169,7 @@ fn bitfield(cx: &mut Ctx<'_>, mut args: Args<'_>, may_write: bool) -> Outcome {
         let old = field.get(string);
         let new = match action {
             Action::Get => None,
-            // As in Redis, an unsigned field takes a negative value for a huge one.
-            Action::Set(value, rule) if !field.is_signed => field.fit((value as u64).into(), rule),
-            Action::Set(value, rule) => field.fit(value.into(), rule),
+            Action::Set(value, rule) => field.fit(field.operand(value), rule),
             Action::Add(step, rule) => field.fit(i128::from(old) + i128::from(step), rule),
         };
         if let Some(new) = new {
