@@ -7,6 +7,7 @@ mod support;
 mod aof;
 mod differential;
 mod doubles;
+mod effects;
 mod grammar;
 mod peers;
 mod rdb;
