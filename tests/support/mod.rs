@@ -4,6 +4,7 @@
 pub mod aof;
 pub mod client;
 pub mod dataset;
+pub mod faults;
 pub mod reply;
 pub mod server;
 pub mod transcript;

@@ -2,31 +2,16 @@
 #![cfg(all(target_os = "linux", target_env = "gnu"))]
 
 use std::fs;
-use std::path::PathBuf;
-use std::process::{self, Command};
-use std::sync::LazyLock;
 
 use super::{assert_mentions, encode, read};
 use crate::support::aof::{ON, folder, increment, manifest, names, rewrite, wait_for_rewrite};
 use crate::support::client::Client;
-use crate::support::server::{LARDER, Server};
-
-static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
-    let library = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join("broken_system.so");
-    let built = library.with_extension(process::id().to_string());
-    let source = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/server/aof/broken_system.c");
-    let status =
-        Command::new("cc").args(["-shared", "-fPIC", source, "-ldl", "-o"]).arg(&built).status();
-    assert!(status.expect("a C compiler").success());
-    fs::rename(built, &library).unwrap();
-    library
-});
+use crate::support::faults;
+use crate::support::server::Server;
 
 /// A server with `a` at 1, whose system calls can be made to fail.
 fn start(flags: &str) -> (Server, Client) {
-    let mut server = Server::new("env", flags);
-    server.arguments.splice(..0, [format!("LD_PRELOAD={}", LIBRARY.display()), LARDER.into()]);
-    server.restart();
+    let server = faults::start(flags);
     let mut client = server.client();
     client.run("INCR a");
     (server, client)
@@ -58,14 +43,14 @@ fn assert_restarts_with(server: &mut Server, count: i64) {
 #[test]
 fn a_full_disk_loses_and_tears_nothing() {
     let (mut server, mut client) = start(ON);
-    cause(&server, "no-space");
+    cause(&server, "full-disk");
     assert_eq!(client.call("INCR a").int(), 2);
     assert_refuses_writes(&mut client, "No space left on device");
     assert_eq!(client.info("aof_buffer_length"), "21");
     assert_mentions(&client.call("BGREWRITEAOF").to_string(), &["No space left on device"]);
     assert!(client.call("SHUTDOWN").is_error());
 
-    repair(&server, "no-space");
+    repair(&server, "full-disk");
     client.wait_for_info("aof_last_write_status", "ok");
     client.run("INCR a");
     assert_eq!(read(increment(&server)), encode(&["SELECT 0", "INCR a", "INCR a", "INCR a"]));
@@ -75,10 +60,10 @@ fn a_full_disk_loses_and_tears_nothing() {
 #[test]
 fn a_short_write_that_cannot_be_undone_is_completed() {
     let (mut server, mut client) = start(ON);
-    ["no-truncate", "no-space"].iter().for_each(|fault| cause(&server, fault));
+    ["bad-truncate", "full-disk"].iter().for_each(|fault| cause(&server, fault));
     client.run("INCR a");
     assert_refuses_writes(&mut client, "No space left on device");
-    repair(&server, "no-space");
+    repair(&server, "full-disk");
     client.wait_for_info("aof_last_write_status", "ok");
     assert_eq!(read(increment(&server)), encode(&["SELECT 0", "INCR a", "INCR a"]));
     assert_restarts_with(&mut server, 2);
@@ -87,7 +72,7 @@ fn a_short_write_that_cannot_be_undone_is_completed() {
 #[test]
 fn under_always_a_write_that_is_not_on_disk_is_never_acknowledged() {
     for (fault, reason) in
-        [("no-space", "No space left on device"), ("no-sync", "Input/output error")]
+        [("full-disk", "No space left on device"), ("bad-sync", "Input/output error")]
     {
         let (server, mut client) = start(&format!("{ON} --appendfsync always"));
         let mut bystander = server.client();
@@ -101,12 +86,12 @@ fn under_always_a_write_that_is_not_on_disk_is_never_acknowledged() {
 #[test]
 fn only_a_rewrite_makes_up_for_a_failed_sync() {
     let (mut server, mut client) = start(ON);
-    cause(&server, "no-sync");
+    cause(&server, "bad-sync");
     client.run("INCR a");
     assert_refuses_writes(&mut client, "Input/output error");
     client.wait_for_info("aof_rewrites_consecutive_failures", "3");
 
-    repair(&server, "no-sync");
+    repair(&server, "bad-sync");
     assert_refuses_writes(&mut client, "Input/output error");
     rewrite(&mut client);
     client.run("INCR a");
@@ -115,9 +100,10 @@ fn only_a_rewrite_makes_up_for_a_failed_sync() {
 
 #[test]
 fn a_rewrite_that_cannot_start_says_why_and_logging_goes_on() {
-    for (fault, reason) in
-        [("no-fork", "fork: Cannot allocate memory"), ("no-create", ".incr.aof: Permission denied")]
-    {
+    for (fault, reason) in [
+        ("no-memory", "fork: Cannot allocate memory"),
+        ("read-only", ".incr.aof: Permission denied"),
+    ] {
         let (mut server, mut client) = start(ON);
         cause(&server, fault);
         assert_mentions(&client.call("BGREWRITEAOF").to_string(), &["-ERR", reason]);
@@ -132,7 +118,7 @@ fn a_rewrite_that_cannot_start_says_why_and_logging_goes_on() {
 #[test]
 fn switching_on_is_refused_if_the_rewrite_cannot_start() {
     for (fault, reason) in
-        [("no-fork", "Cannot allocate memory"), ("no-create", "Permission denied")]
+        [("no-memory", "Cannot allocate memory"), ("read-only", "Permission denied")]
     {
         let (server, mut client) = start("");
         cause(&server, fault);
@@ -148,9 +134,9 @@ fn switching_on_is_refused_if_the_rewrite_cannot_start() {
 #[test]
 fn a_child_that_cannot_write_leaves_the_old_files() {
     for (fault, reason) in [
-        ("no-space", "No space left"),
-        ("no-sync", "Input/output error"),
-        ("no-create", "Permission denied"),
+        ("full-disk", "No space left"),
+        ("bad-sync", "Input/output error"),
+        ("read-only", "Permission denied"),
     ] {
         // With the AOF off the parent writes nothing, so the fault reaches the child alone.
         let (server, mut client) = start(ON);
@@ -169,4 +155,16 @@ fn a_child_that_cannot_write_leaves_the_old_files() {
         assert_mentions(&client.info("aof_last_bgrewrite_error"), &["appendonlydir/temp-", reason]);
         assert_eq!(state(), before);
     }
+}
+
+#[test]
+fn a_manifest_whose_folder_cannot_be_synced_keeps_its_files() {
+    let (mut server, mut client) = start(ON);
+    cause(&server, "bad-folder-sync");
+    assert_mentions(&client.call("BGREWRITEAOF").to_string(), &["-ERR", "Input/output error"]);
+    client.run("INCR a");
+    repair(&server, "bad-folder-sync");
+    assert_restarts_with(&mut server, 2);
+    server.client().run("INCR a");
+    assert_restarts_with(&mut server, 3);
 }

@@ -1,24 +1,12 @@
 //! A save that fails leaves the old snapshot whole, and says why in its error and in INFO.
 
-use std::process::Command;
-
 use super::*;
-use crate::support::server::LARDER;
+use crate::support::faults;
 use crate::support::wait_until;
 
 /// A server with one save point and a snapshot, whose system calls can be made to fail.
 fn fallible() -> (Server, Client, Vec<u8>) {
-    let mut server =
-        Server::new("env", &format!("{QUICK} --save 1000 1 --enable-protected-configs yes"));
-    let (source, library) = (
-        concat!(env!("CARGO_MANIFEST_DIR"), "/tests/server/rdb/faults.c"),
-        server.path("faults.so"),
-    );
-    let compiled =
-        Command::new("cc").args(["-shared", "-fPIC", source, "-ldl", "-o"]).arg(&library).status();
-    assert!(compiled.expect("a C compiler").success());
-    server.arguments.splice(..0, [format!("LD_PRELOAD={}", library.display()), LARDER.into()]);
-    server.restart();
+    let server = faults::start(&format!("{QUICK} --save 1000 1 --enable-protected-configs yes"));
     let mut client = server.client();
     client.pipeline(["SET k old", "SAVE", "SET k new"]);
     let old = snapshot(&server);
