@@ -48,6 +48,11 @@ impl<'a> Cut<'a> {
         Self { score: Some(score), member: Some(member), after: false }
     }
 
+    #[inline]
+    fn after(score: f64, member: &'a [u8]) -> Self {
+        Self { after: true, ..Self::before(score, member) }
+    }
+
     /// Whether the cut lies behind an entry. It asks for the member only if the score ties.
     #[inline(always)]
     pub fn follows<M: AsRef<[u8]>>(&self, score: f64, member: impl FnOnce() -> M) -> bool {
@@ -138,8 +143,8 @@ impl<M: Keyed> Skiplist<M> {
     /// The number of entries before `cut`.
     #[inline]
     pub fn rank(&self, cut: Cut<'_>) -> usize {
-        let (path, offset) = self.search(cut);
-        path.ranks[0] + offset
+        let path = self.search(cut);
+        path.ranks[0] + self.offset(&path, cut)
     }
 
     /// The entries at those of `ranks` that exist.
@@ -149,8 +154,44 @@ impl<M: Keyed> Skiplist<M> {
 
     /// Adds an entry that the list does not hold.
     pub fn insert(&mut self, entry: Entry<M>) {
-        let (path, offset) = self.search(Cut::before(entry.score, entry.member.key()));
-        self.add_to_spans(&path, 1);
+        self.insert_at(&self.search(Cut::before(entry.score, entry.member.key())), entry);
+    }
+
+    pub fn remove(&mut self, score: f64, member: &[u8]) -> Option<Entry<M>> {
+        self.remove_at(&self.search(Cut::after(score, member)), score, member)
+    }
+
+    /// Adds `entry`, which the list does not hold, and removes the one of `score` and `member`.
+    /// Both searches come first, so that the waits for their blocks overlap.
+    pub fn replace(&mut self, score: f64, member: &[u8], entry: Entry<M>) -> Option<Entry<M>> {
+        let to = self.search(Cut::before(entry.score, entry.member.key()));
+        let mut from = self.search(Cut::after(score, member));
+        if self.block(to.links[0]).len() == BLOCK {
+            self.insert_at(&to, entry);
+            return self.remove(score, member);
+        }
+        self.insert_at(&to, entry);
+        from.ranks.iter_mut().for_each(|rank| *rank += usize::from(*rank > to.ranks[0]));
+        self.remove_at(&from, score, member)
+    }
+
+    /// Removes the entries at those of `ranks` that exist, and hands each to `removed`.
+    pub fn remove_range(&mut self, ranks: Range<usize>, mut removed: impl FnMut(Entry<M>)) {
+        let mut left = ranks.end.min(self.len).saturating_sub(ranks.start);
+        while left > 0 {
+            let path = self.path_to(ranks.start);
+            let (offset, block) = (ranks.start - path.ranks[0], self.block_mut(&path));
+            let gap = offset..block.len().min(offset + left);
+            block[gap.clone()].iter().for_each(|entry| entry.member.prefetch());
+            block.drain(gap.clone()).for_each(&mut removed);
+            left -= gap.len();
+            self.settle(&path, gap);
+        }
+    }
+
+    fn insert_at(&mut self, path: &Path, entry: Entry<M>) {
+        let offset = self.offset(path, Cut::before(entry.score, entry.member.key()));
+        self.add_to_spans(path, 1);
         let Link { node, next, .. } = self.links[path.links[0] as usize];
         let block = &mut self.nodes[node as usize].block;
         if block.len() < BLOCK {
@@ -171,32 +212,18 @@ impl<M: Keyed> Skiplist<M> {
         }
         trim(block);
         let start = path.ranks[0] + block.len();
-        self.link_after(&path, start, tail);
+        self.link_after(path, start, tail);
     }
 
-    pub fn remove(&mut self, score: f64, member: &[u8]) -> Option<Entry<M>> {
-        let (path, end) = self.search(Cut { after: true, ..Cut::before(score, member) });
-        let (offset, block) = (end.checked_sub(1)?, self.block_mut(&path));
+    fn remove_at(&mut self, path: &Path, score: f64, member: &[u8]) -> Option<Entry<M>> {
+        let offset = self.offset(path, Cut::after(score, member)).checked_sub(1)?;
+        let block = self.block_mut(path);
         if block[offset].score != score || block[offset].member.key() != member {
             return None;
         }
         let entry = block.remove(offset);
-        self.settle(&path, offset..end);
+        self.settle(path, offset..offset + 1);
         Some(entry)
-    }
-
-    /// Removes the entries at those of `ranks` that exist, and hands each to `removed`.
-    pub fn remove_range(&mut self, ranks: Range<usize>, mut removed: impl FnMut(Entry<M>)) {
-        let mut left = ranks.end.min(self.len).saturating_sub(ranks.start);
-        while left > 0 {
-            let path = self.path_to(ranks.start);
-            let (offset, block) = (ranks.start - path.ranks[0], self.block_mut(&path));
-            let gap = offset..block.len().min(offset + left);
-            block[gap.clone()].iter().for_each(|entry| entry.member.prefetch());
-            block.drain(gap.clone()).for_each(&mut removed);
-            left -= gap.len();
-            self.settle(&path, gap);
-        }
     }
 
     /// The path to the last node that `enters` accepts, given the link to it and its first rank.
@@ -222,16 +249,23 @@ impl<M: Keyed> Skiplist<M> {
         self.descend(|_, start| start <= rank)
     }
 
-    /// The path to the node of the last entry before `cut`, and the cut's offset in its block.
+    /// The path to the node of the last entry before `cut`. Its block starts loading.
     #[inline(always)]
-    fn search(&self, cut: Cut<'_>) -> (Path, usize) {
+    fn search(&self, cut: Cut<'_>) -> Path {
         let path = self
             .descend(|link, _| cut.follows(link.score, || self.block(link.next)[0].member.key()));
         let block = self.block(path.links[0]);
         // One wait for all of the block is shorter than one for each step of the search.
         let per_line = (cpu::CACHE_LINE / size_of::<Entry<M>>()).max(1);
         block.iter().step_by(per_line).for_each(|entry| cpu::prefetch(entry));
-        (path, block.partition_point(|entry| cut.follows(entry.score, || entry.member.key())))
+        path
+    }
+
+    /// The number of entries before `cut` in the path's block.
+    #[inline(always)]
+    fn offset(&self, path: &Path, cut: Cut<'_>) -> usize {
+        self.block(path.links[0])
+            .partition_point(|entry| cut.follows(entry.score, || entry.member.key()))
     }
 
     /// The block of the node that `link` belongs to.

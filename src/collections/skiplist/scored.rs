@@ -117,14 +117,19 @@ impl ScoredSet {
         let place = match held {
             None => self.dict.insert_new(hash, Member::new(name, score)),
             Some((_, old)) if old == score => return,
-            Some((place, old)) => {
-                self.list.remove(old, name).expect("the list holds every member");
+            Some((place, _)) => {
                 self.dict.at_mut(place).0[..SCORE].copy_from_slice(&score.to_ne_bytes());
                 place
             }
         };
-        // SAFETY: the dict holds the member, and keeps it unchanged while the list has the alias.
-        self.list.insert(unsafe { self.dict.at(place).alias() });
+        // SAFETY: the dict keeps the member for as long as the list has the alias.
+        let entry = unsafe { self.dict.at(place).alias() };
+        match held {
+            None => self.list.insert(entry),
+            Some((_, old)) => {
+                _ = self.list.replace(old, name, entry).expect("the list holds every member")
+            }
+        }
     }
 
     pub fn remove(&mut self, name: &[u8]) -> bool {

@@ -1,10 +1,13 @@
 use std::collections::{BTreeSet, HashMap};
 
-use proptest::prelude::*;
+use proptest::prelude::{
+    Just, ProptestConfig, Strategy, prop, prop_assert, prop_assert_eq, prop_oneof, proptest,
+};
+use rand::{Rng as _, SeedableRng};
 
 use super::*;
-use crate::collections::Corrupt;
 use crate::collections::thin::ThinBytes;
+use crate::collections::{Corrupt, Rng};
 
 /// Checks every link against the blocks it passes over.
 fn check_links(list: &Skiplist<ThinBytes>) {
@@ -129,6 +132,26 @@ proptest! {
             prop_assert!(set.range(0..usize::MAX).map(|(member, score)| plain(score, member)).eq(ordered));
         }
     }
+}
+
+#[test]
+fn moving_entries_keeps_every_link_true() {
+    let mut scores: Vec<u16> = (0..1000).collect();
+    let mut list = Skiplist::from_sorted(scores.iter().map(|&name| entry(name, name)));
+    let mut rng = Rng::seed_from_u64(1);
+    for round in 0..20_000 {
+        // The scores drift, which empties nodes at one end and splits them at the other.
+        let (name, score) = (rng.random_range(0..1000u16), round / 8 + rng.random_range(0..300));
+        let old = mem::replace(&mut scores[usize::from(name)], score);
+        if old != score {
+            assert!(list.replace(old.into(), &name.to_be_bytes(), entry(score, name)).is_some());
+        }
+        if round % 50 == 0 {
+            check_links(&list);
+        }
+    }
+    let expected: BTreeSet<_> = scores.into_iter().zip(0..).collect();
+    assert!(list.range(0..1000).map(|entry| plain(entry.score, &entry.member)).eq(expected));
 }
 
 #[test]
