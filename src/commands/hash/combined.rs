@@ -86,11 +86,10 @@ fn hsetex(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
     if !allowed {
         return Ok(Flow::Done);
     }
-    slot.edit(|hash| store.apply(hash, &cx.config.encoding));
+    slot.edit(|hash| store.apply(hash, has_passed, &cx.config.encoding));
     let count = store.names().len();
     if has_passed {
-        let removed: Vec<_> =
-            slot.edit(|hash| store.names().filter(|name| hash.remove(name)).collect());
+        let removed: Vec<_> = store.names().collect();
         slot.count_expired_fields(removed.len());
         propagate_removal(&mut slot, store.key, &removed);
         slot.notify(HSET);
@@ -151,7 +150,7 @@ impl<'a> Store<'a> {
                 .is_none_or(|wanted| self.names().all(|name| exists(name) == wanted))
     }
 
-    fn apply(&self, hash: &mut Hash, limits: &Encoding) {
+    fn apply(&self, hash: &mut Hash, has_passed: bool, limits: &Encoding) {
         hash.prepare_for(self.names().len(), limits);
         for (name, value) in self.pairs.pairs() {
             let deadline = match self.ttl {
@@ -164,6 +163,9 @@ impl<'a> Store<'a> {
                 hash.remove(name);
             }
             hash.insert(name, value, deadline, limits);
+            if has_passed {
+                hash.remove(name);
+            }
         }
     }
 
