@@ -8,6 +8,7 @@ mod aof;
 mod differential;
 mod doubles;
 mod effects;
+mod field_effects;
 mod grammar;
 mod peers;
 mod rdb;
