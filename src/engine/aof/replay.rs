@@ -80,7 +80,10 @@ impl Engine {
         }
         self.cancel_rewrite();
         let folder = self.open_aof()?;
-        self.load_aof(host, &folder, |engine| engine.flush(None, false))?;
+        self.load_aof(host, &folder, |engine| {
+            engine.flush(None, false);
+            engine.scripts.libraries.clear();
+        })?;
         self.persistence.snapshots.forget_changes(self.keyspace.effects.dirty);
         if self.aof.mode() == Mode::On {
             self.aof.log.sync_here();

@@ -157,3 +157,18 @@ fn files_whose_manifest_is_lost_are_not_overwritten() {
     server.restart();
     assert_eq!(server.client().call("GET a").int(), 1);
 }
+
+#[test]
+fn scripts_that_older_servers_logged_are_run() {
+    let script = r#"EVAL "return redis.call('incr', KEYS[1])" 1 a"#;
+    let server =
+        server_with("", &[&encode(&["SELECT 2", script, "MULTI", script, "EXEC"])]).started();
+    assert_eq!(server.client().pipeline(["SELECT 2", "GET a"])[1].int(), 2);
+}
+
+#[test]
+fn commands_load_under_their_old_and_new_names() {
+    let bytes = encode(&["INCR a", "BUMP a"]);
+    let server = server_with("--rename-command incr bump", &[&bytes]).started();
+    assert_eq!(server.client().call("BUMP a").int(), 3);
+}

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use super::{encode, read};
+use super::{assert_mentions, encode, read};
 use crate::support::aof::{ON, folder, increment, manifest, names, rewrite, wait_for_rewrite};
 use crate::support::server::Server;
 use crate::support::wait_until;
@@ -90,8 +90,7 @@ fn shutting_down_waits_for_the_first_rewrite() {
     let server = Server::start("--rdb-key-save-delay 60000000");
     let mut client = server.client();
     client.pipeline(["SET a 1", "CONFIG SET appendonly yes"]);
-    assert!(client.call("SHUTDOWN").is_error());
-    assert!(server.log().contains("Writing initial AOF, can't exit."));
+    assert_mentions(&client.call("SHUTDOWN").to_string(), &["-ERR", "Writing initial AOF"]);
     client.run("CONFIG SET appendonly no");
     assert_eq!(names(&server), [""; 0]);
 }

@@ -22,9 +22,12 @@ const COMMON: &str = include_str!("../../differential/common.txt");
 const ROUNDS: u64 = 4;
 const COMMANDS_PER_ROUND: usize = 400;
 
+/// Marks the time and count of a pending entry's deliveries.
+const DELIVERY: &str = "delivered";
+
 /// The digest, and what it leaves out: exact deadlines, and the state of streams and their groups.
 fn state(client: &mut Client) -> Vec<String> {
-    let mut state = vec![client.run("DEBUG DIGEST").to_string()];
+    let mut state = vec![client.run("FUNCTION LIST WITHCODE").to_string()];
     for key in client.run("KEYS *").sorted(1).items().iter().map(Reply::bytes) {
         state.push(format!("{} {}", key.escape_ascii(), client.call_words(&[b"PEXPIRETIME", key])));
         match client.call_words(&[b"TYPE", key]).bytes() {
@@ -47,6 +50,7 @@ fn state(client: &mut Client) -> Vec<String> {
             _ => {}
         }
     }
+    state.push(client.run("DEBUG DIGEST").to_string());
     state
 }
 
@@ -55,11 +59,14 @@ fn describe(reply: &Reply, state: &mut Vec<String>) {
     let Reply::List(_, items) = reply else { return state.push(reply.to_string()) };
     let mut items = items.iter();
     while let Some(item) = items.next() {
-        if ["radix-tree", "seen-time", "active-time"]
-            .iter()
-            .any(|name| item.to_string()[1..].starts_with(name))
-        {
+        let is = |name: &str| item.to_string()[1..].starts_with(name);
+        if is("radix-tree") || is("seen-time") || is("active-time") {
             items.next();
+        } else if is("pending") {
+            for pending in items.next().unwrap().items() {
+                let (owner, delivery) = pending.items().split_at(pending.items().len() - 2);
+                state.extend([format!("{owner:?}"), format!("{DELIVERY} {delivery:?}")]);
+            }
         } else {
             describe(item, state);
         }
@@ -67,18 +74,25 @@ fn describe(reply: &Reply, state: &mut Vec<String>) {
 }
 
 #[track_caller]
-fn assert_reloads(client: &mut Client, what: &str) {
-    let before = state(client);
+fn assert_reloads(client: &mut Client, what: &str, is_rewritten: bool) {
+    // As in Redis, a consumer that reads its own history is not logged, so only a base has the
+    // time and count of those deliveries.
+    let is_kept = |line: &String| is_rewritten || !line.starts_with(DELIVERY);
+    let before: Vec<_> = state(client).into_iter().filter(is_kept).collect();
     client.run("DEBUG LOADAOF");
-    assert_eq!(state(client), before, "{what}");
+    let after: Vec<_> = state(client).into_iter().filter(is_kept).collect();
+    let same = before.iter().zip(&after).take_while(|(before, after)| before == after).count();
+    let near =
+        |state: &[String]| state[same.saturating_sub(8)..state.len().min(same + 4)].join(" ");
+    assert!(before == after, "{what}:\nbefore {}\nafter  {}", near(&before), near(&after));
 }
 
 fn assert_every_form_reloads(client: &mut Client, what: &str) {
-    assert_reloads(client, &format!("the log of {what}"));
+    assert_reloads(client, &format!("the log of {what}"), false);
     for preamble in ["no", "yes"] {
         client.run(&format!("CONFIG SET aof-use-rdb-preamble {preamble}"));
         rewrite(client);
-        assert_reloads(client, &format!("the base of {what}, preamble {preamble}"));
+        assert_reloads(client, &format!("the base of {what}, preamble {preamble}"), true);
     }
 }
 
@@ -109,7 +123,7 @@ fn random_commands_of_every_family_survive() {
                     Server::start(&format!("{ON} --propagation-error-behavior panic {flags}"));
                 let (mut client, what) = (server.client(), path.display());
                 for seed in first..first + ROUNDS {
-                    assert_reloads(&mut client, &format!("{what} before seed {seed}"));
+                    assert_reloads(&mut client, &format!("{what} before seed {seed}"), false);
                     play(&grammar, seed, server.client());
                 }
                 assert_every_form_reloads(&mut client, &what.to_string());
@@ -146,6 +160,8 @@ fn large_values_and_the_corners_of_streams_survive() {
         "XGROUP CREATE drained readers 0",
         "XREADGROUP GROUP readers one STREAMS drained >",
         "XTRIM drained MAXLEN 0",
+        r##"FUNCTION LOAD "#!lua name=own\nredis.register_function('pop', function(keys) return redis.call('spop', keys[1]) end)""##,
+        "FCALL pop 1 set",
     ] {
         client.run(command);
     }
