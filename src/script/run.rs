@@ -26,8 +26,8 @@ pub struct State {
     pub words: Argv,
     pub buffer: Vec<u8>,
     pub steps: usize,
-    /// Bytes in use after the latest full collection that Rust code asked for.
-    pub live: usize,
+    /// Bytes in use after the latest full collection between runs.
+    pub settled: usize,
     pub random: Random,
     pub run: Run,
 }
@@ -40,6 +40,8 @@ pub struct Run {
     /// The generator after `math.randomseed`.
     pub seeded: Option<Random>,
     pub has_tuned_collector: bool,
+    /// Bytes in use after the hook's latest collection.
+    pub live: usize,
     /// Once this is set, no error can be caught.
     pub stop: Option<Stop>,
     /// The source and line of an error that nothing caught.
@@ -65,18 +67,15 @@ impl Lua<'_> {
             Some(Stop(reason)) => Err(to_lua::raise(self, reason)),
         }
     }
-
-    fn collect_and_note(&mut self) {
-        self.collect();
-        self.context().1.live = self.memory().0;
-    }
 }
 
 /// The count hook. Lua does not collect when an allocation fails, so this does before one would.
 pub fn on_count(lua: &mut Lua<'_>) -> Returned {
-    let ((used, limit), live) = (lua.memory(), lua.context().1.live);
+    let ((used, limit), state) = (lua.memory(), lua.context().1);
+    let live = state.run.live.max(state.settled);
     if used > limit / 2 && used > live + limit.saturating_sub(live) / 2 {
-        lua.collect_and_note();
+        lua.collect();
+        lua.context().1.run.live = lua.memory().0;
     }
     lua.check_in().map(|()| 0)
 }
@@ -265,11 +264,11 @@ fn describe(lua: &mut Lua<'_>, raise: &Raise) -> (Vec<u8>, bool) {
 #[inline]
 fn tidy(lua: &mut Lua<'_>) {
     let ((used, limit), state) = (lua.memory(), lua.context().1);
-    let (run, live) = (std::mem::take(&mut state.run), state.live);
+    let (run, settled) = (std::mem::take(&mut state.run), state.settled);
     if run.has_tuned_collector {
         lua.pace_collector(COLLECTOR_PAUSE);
     }
-    if used > 2 * live + GARBAGE_SLACK.min(limit / 4) {
+    if used > settled + (settled + GARBAGE_SLACK).min(limit.saturating_sub(settled) / 4) {
         lua.truncate(lua.arguments());
         for name in [Slot::Keys, Slot::Argv] {
             let pushed = lua.push_copy(name as usize).and_then(|_| lua.push_nil());
@@ -277,6 +276,7 @@ fn tidy(lua: &mut Lua<'_>) {
                 .and_then(|_| lua.set(Slot::Globals as usize))
                 .expect("the stack is nearly empty");
         }
-        lua.collect_and_note();
+        lua.collect();
+        lua.context().1.settled = lua.memory().0;
     }
 }

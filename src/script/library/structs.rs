@@ -26,13 +26,15 @@ struct Format<'a> {
     rest: &'a [u8],
     is_big_endian: bool,
     alignment: usize,
+    /// Letters and digits that mean nothing are skipped, as Redis does for `size`.
+    is_lenient: bool,
 }
 
 impl<'a> Format<'a> {
     fn new(lua: &mut Lua<'a>) -> Result<Self, Raise> {
         let rest = until_nul(lua.require_text(1)?);
         lua.spend(rest.len())?;
-        Ok(Self { rest, is_big_endian: cfg!(target_endian = "big"), alignment: 1 })
+        Ok(Self { rest, is_big_endian: cfg!(target_endian = "big"), alignment: 1, is_lenient: false })
     }
 
     /// The next field and its size.
@@ -69,6 +71,7 @@ impl<'a> Format<'a> {
     fn control(&mut self, letter: u8) -> Result<(), Raise> {
         match letter {
             b' ' => {}
+            _ if self.is_lenient && letter.is_ascii_alphanumeric() => {}
             b'<' | b'>' => self.is_big_endian = letter == b'>',
             b'!' => self.alignment = self.count(8)?,
             _ => {
@@ -183,8 +186,10 @@ fn unpack(lua: &mut Lua<'_>) -> Returned {
         let bytes = data.get(offset..).and_then(|rest| rest.get(..size));
         bytes.ok_or_else(|| Raise::argument(2, "data string too short"))
     };
-    while let Some((field, mut size)) = format.next()? {
+    if !format.rest.is_empty() {
         take(offset, 0)?;
+    }
+    while let Some((field, mut size)) = format.next()? {
         offset = format.aligned(offset, field, size);
         let bytes = take(offset, size)?;
         if !lua.make_room(2) {
@@ -222,7 +227,7 @@ fn pop_size(lua: &mut Lua<'_>) -> Result<usize, Raise> {
 }
 
 fn size(lua: &mut Lua<'_>) -> Returned {
-    let (mut format, mut total) = (Format::new(lua)?, 0);
+    let (mut format, mut total) = (Format { is_lenient: true, ..Format::new(lua)? }, 0);
     while let Some((field, size)) = format.next()? {
         total = match (field, size) {
             (Field::Terminated, _) => {
