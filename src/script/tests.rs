@@ -41,7 +41,9 @@ fn run_within(memory_limit: usize, source: &str, arguments: &[&[u8]]) -> String 
     let program = CACHE.with_borrow_mut(|cache| cache.load(source.as_bytes(), usize::MAX)).unwrap();
     let (arguments, mut host): (Argv, _) = (arguments.iter().collect(), Echo::default());
     let (keys, arguments) = (Words::default(), arguments.words());
-    program.run(&mut host, Invocation { keys, arguments, protocol: Protocol::Resp2, memory_limit }).unwrap();
+    program
+        .run(&mut host, Invocation { keys, arguments, protocol: Protocol::Resp2, memory_limit })
+        .unwrap();
     String::from_utf8_lossy(&host.0).into()
 }
 
@@ -68,8 +70,9 @@ fn holds(condition: &str, arguments: &[&[u8]]) -> Result<(), TestCaseError> {
 /// A Lua expression whose value both JSON and MessagePack can hold exactly.
 fn expression() -> impl Strategy<Value = String> {
     let string = || {
-        prop::collection::vec(any::<u8>(), 0..40)
-            .prop_map(|bytes| format!("'{}'", bytes.iter().map(|byte| format!("\\{byte:03}")).collect::<String>()))
+        prop::collection::vec(any::<u8>(), 0..40).prop_map(|bytes| {
+            format!("'{}'", bytes.iter().map(|byte| format!("\\{byte:03}")).collect::<String>())
+        })
     };
     let leaf = prop_oneof![
         any::<bool>().prop_map(|value| value.to_string()),
@@ -178,7 +181,8 @@ fn memory_may_run_out_at_any_point() {
         return #items";
     assert_eq!(run(source, &[]), ":30\r\n");
     let start = CACHE.with_borrow(Cache::heap) / 8;
-    let replies: Vec<_> = (0..1500).map(|step| run_within(start + step * 151, source, &[])).collect();
+    let replies: Vec<_> =
+        (0..1500).map(|step| run_within(start + step * 151, source, &[])).collect();
     assert!(replies.iter().all(|reply| reply == ":30\r\n" || reply.contains("not enough memory")));
     assert!(replies[0].starts_with("-ERR not enough memory") && replies[1499] == ":30\r\n");
 }
@@ -194,7 +198,8 @@ fn garbage_does_not_count_against_the_limit() {
 
 #[test]
 fn the_least_recently_used_script_is_evicted_unless_it_is_pinned() {
-    let (mut cache, source) = (Cache::default(), |number: usize| format!("return {number}").into_bytes());
+    let (mut cache, source) =
+        (Cache::default(), |number: usize| format!("return {number}").into_bytes());
     for number in 0..503 {
         cache.load(&source(number), usize::MAX).unwrap();
         if number == 400 {

@@ -11,5 +11,6 @@ mod layout;
 mod network;
 mod rdb;
 mod reference;
+mod scripting;
 mod security;
 mod transcripts;

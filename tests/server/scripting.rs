@@ -90,7 +90,10 @@ fn a_script_that_has_written_ends_only_with_the_server_and_leaves_nothing() {
     assert!(server.wait_for_exit().success());
     assert!(caller.is_closed());
     server.restart();
-    assert_eq!(server.client().call("KEYS *").items().iter().map(Reply::text).collect::<Vec<_>>(), ["before"]);
+    assert_eq!(
+        server.client().call("KEYS *").items().iter().map(Reply::text).collect::<Vec<_>>(),
+        ["before"]
+    );
 }
 
 #[test]
@@ -132,7 +135,10 @@ fn deep_nesting_is_an_error() {
     for (source, phrase) in [
         ("local t = {} t[1] = t t[2] = t return t", "reached lua stack limit"),
         ("local t = {} t.map = {[t] = t} return t", "reached lua stack limit"),
-        ("local t = {} t.a = t cjson.encode_max_depth(1e9) return cjson.encode(t)", "excessive nesting"),
+        (
+            "local t = {} t.a = t cjson.encode_max_depth(1e9) return cjson.encode(t)",
+            "excessive nesting",
+        ),
         ("cjson.decode_max_depth(1e9) return cjson.decode(('['):rep(1e6))", "too many nested"),
         ("return cmsgpack.unpack(('\\145'):rep(1e6))", "stack overflow"),
         ("return ('a'):rep(3e5):find(('a?'):rep(3e5))", "pattern too complex"),
@@ -176,7 +182,8 @@ fn a_script_changes_nothing_that_another_sees() {
     let drawn = eval(&mut client, "math.randomseed(1) math.random() return math.random(1e9)");
     eval(&mut client, "math.randomseed(1) math.random()");
     assert_ne!(eval(&mut client, "return math.random(1e9)"), drawn);
-    for name in "io debug package require dofile loadfile print getfenv setfenv newproxy".split(' ') {
+    for name in "io debug package require dofile loadfile print getfenv setfenv newproxy".split(' ')
+    {
         assert_error(&eval(&mut client, &format!("return {name}")), "nonexistent global");
     }
 }
@@ -187,7 +194,12 @@ fn info_counts_scripts_and_functions() {
     let mut client = server.client();
     client.pipeline((0..510).map(|number| format!("EVAL 'return {number}' 0")));
     load(&mut client, &library("one", "f", ""));
-    let fields = ["number_of_cached_scripts", "evicted_scripts", "number_of_libraries", "number_of_functions"];
+    let fields = [
+        "number_of_cached_scripts",
+        "evicted_scripts",
+        "number_of_libraries",
+        "number_of_functions",
+    ];
     assert_eq!(fields.map(|field| client.info(field)), ["500", "10", "1", "1"]);
     client.pipeline(["SCRIPT FLUSH", "FUNCTION FLUSH", "CONFIG RESETSTAT"]);
     assert_eq!(fields.map(|field| client.info(field)), ["0"; 4]);
@@ -200,9 +212,15 @@ fn a_restore_happens_whole_or_not_at_all() {
     load(&mut client, &library("a", "f", "return 1"));
     load(&mut client, &library("b", "g", "return 2"));
     let payload = client.call("FUNCTION DUMP");
-    let restore = |client: &mut Client, policy: &[u8]| client.call_words(&[b"FUNCTION", &b"RESTORE"[..], payload.bytes(), policy]);
+    let restore = |client: &mut Client, policy: &[u8]| {
+        client.call_words(&[b"FUNCTION", &b"RESTORE"[..], payload.bytes(), policy])
+    };
     let results = |client: &mut Client| {
-        ["f", "g", "h"].map(|name| Some(client.call(&format!("FCALL {name} 0"))).filter(|reply| !reply.is_error()).map(|reply| reply.int()))
+        ["f", "g", "h"].map(|name| {
+            Some(client.call(&format!("FCALL {name} 0")))
+                .filter(|reply| !reply.is_error())
+                .map(|reply| reply.int())
+        })
     };
     client.run("FUNCTION FLUSH");
     load(&mut client, &library("c", "g", "return 3"));

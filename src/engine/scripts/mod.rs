@@ -36,6 +36,8 @@ struct Run {
     program: Rc<Program>,
     caller: ClientId,
     started: Tick,
+    /// The same moment by the wall clock, once the script has asked for it.
+    time: Option<Duration>,
     is_read_only: bool,
     has_written: bool,
     is_killed: bool,
@@ -105,6 +107,14 @@ impl Engine {
             _ => None,
         };
         declared.map_or(spec.flags, |flags| flags.applied_to(spec.flags))
+    }
+
+    /// The time since the epoch at which the running script started, which is all that it sees.
+    pub(super) fn script_time(&mut self) -> Option<Duration> {
+        let run = self.scripts.run.as_mut()?;
+        let elapsed =
+            Duration::from_nanos(self.stopwatch.nanos_between(run.started, self.stopwatch.tick()));
+        Some(*run.time.get_or_insert_with(|| clock::since_epoch().saturating_sub(elapsed)))
     }
 
     /// Whether the client repeats what has happened elsewhere, so that no write may be refused.

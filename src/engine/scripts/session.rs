@@ -52,6 +52,7 @@ impl Call<'_> {
             program: Rc::clone(&program),
             caller: self.id,
             started,
+            time: None,
             is_read_only: is_read_only
                 || program.flags.is_some_and(|flags| flags.contains(script::Flags::NO_WRITES)),
             has_written: false,

@@ -1,7 +1,5 @@
 //! The server's clock and its signature.
 
-use std::time::SystemTime;
-
 use rand::Rng as _;
 
 use crate::commands::{Flow, Outcome};
@@ -9,6 +7,7 @@ use crate::engine::REDIS_VERSION;
 use crate::engine::call::Call;
 use crate::engine::table::{Command, server};
 use crate::spec::{Args, Group, Spec};
+use crate::sys::clock;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -19,7 +18,7 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn time(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let now = call.engine.script_time().unwrap_or_else(clock::since_epoch);
     call.out().bulks([now.as_secs().to_string(), now.subsec_micros().to_string()]);
     Ok(Flow::Done)
 }

@@ -34,7 +34,12 @@ impl<'a> Format<'a> {
     fn new(lua: &mut Lua<'a>) -> Result<Self, Raise> {
         let rest = until_nul(lua.require_text(1)?);
         lua.spend(rest.len())?;
-        Ok(Self { rest, is_big_endian: cfg!(target_endian = "big"), alignment: 1, is_lenient: false })
+        Ok(Self {
+            rest,
+            is_big_endian: cfg!(target_endian = "big"),
+            alignment: 1,
+            is_lenient: false,
+        })
     }
 
     /// The next field and its size.
