@@ -9,6 +9,7 @@ mod config;
 mod launch;
 mod layout;
 mod network;
+mod propagation;
 mod rdb;
 mod reference;
 mod scripting;
