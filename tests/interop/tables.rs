@@ -12,9 +12,9 @@ const NOT_BUILT_YET: &[&str] = &[
     // Replication.
     "failover", "psync", "replconf", "replicaof", "role", "slaveof", "sync", "wait", "waitaof",
     // Cluster.
-    "asking", "cluster", "migrate", "readonly", "readwrite", "restore-asking",
-    // Memory, and the ACL file.
-    "memory", "acl|load", "acl|save",
+    "asking", "cluster", "readonly", "readwrite",
+    // Memory.
+    "memory",
 ];
 
 /// Commands of Redis 8 that are outside the surface of 7.4: vector sets and slot statistics.
