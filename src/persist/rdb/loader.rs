@@ -5,7 +5,7 @@ use std::mem;
 
 use super::decode::{Approximations, Context, Decoder};
 use super::error::{Fault, LoadError, Result};
-use super::format::{Version, module_name, opcode};
+use super::format::{Version, layout, module_name, opcode};
 use super::source::Source;
 use crate::config::Config;
 use crate::keyspace::{History, IMPORT_BATCH, Keyspace};
@@ -163,7 +163,14 @@ impl<'a> Loader<'a> {
     fn read_key(&mut self, layout: u8, now: Millis, config: &Config) -> Result<()> {
         let (deadline, history) = (self.deadline.take(), mem::take(&mut self.history));
         self.key.clear();
-        self.key.extend_from_slice(self.source.string()?);
+        match self.source.string() {
+            Ok(key) => self.key.extend_from_slice(key),
+            // It may be an unknown opcode, which no key follows.
+            Err(_) if layout > layout::TEMPLATE_STRINGS_REFERENCE => {
+                return Err(Fault::UnknownType(layout).into());
+            }
+            Err(fault) => return Err(fault),
+        }
         self.is_in_value = true;
         let mut decoder = Decoder {
             source: &mut self.source,

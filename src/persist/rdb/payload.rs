@@ -30,6 +30,13 @@ pub fn dump(entry: &Entry, config: &Config) -> Result<Vec<u8>, Unwritable> {
     written.map(|()| payload)
 }
 
+/// The bytes that the value alone takes in a snapshot.
+pub fn serialized_len(entry: &Entry, config: &Config) -> Result<usize, Unwritable> {
+    /// The layout, the version and the checksum.
+    const FRAME: usize = 1 + 2 + 8;
+    dump(entry, config).map(|payload| payload.len() - FRAME)
+}
+
 pub fn restore(
     payload: &[u8],
     key: &[u8],

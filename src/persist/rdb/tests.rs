@@ -221,6 +221,7 @@ fn what_cannot_be_loaded_is_named() {
         (9, &[Byte(opcode::MODULE_AUX), Number(REJSON)], ["ReJSON-RL", "module"]),
         (14, &[Byte(layout::ARRAY), Text("a")], ["an array", "key 'a'"]),
         (12, &[Byte(77), Text("a\n")], ["unknown RDB type 77", "key 'a\\n'"]),
+        (12, &[Byte(107), Number(5000)], ["unknown RDB type 107", "offset"]),
         (80, &[Byte(layout::HASH_TTL), Text("h")], ["unknown RDB type 24", "key 'h'"]),
         (11, &[Byte(opcode::SELECT_DB), Number(16)], ["database 16", "`databases`"]),
         (11, &[key, key].concat(), ["twice", "key 'k'"]),
@@ -257,6 +258,17 @@ fn keys_that_are_left_out_are_counted() {
     assert_eq!((loaded.keys, loaded.expired, loaded.empty), (1, 1, 1));
     assert_eq!(space.databases()[0].get(b"k").unwrap().deadline(), Some(2_000_000));
     assert_eq!(space.next_expiry(), 2_000_001);
+}
+
+#[test]
+fn a_stream_that_was_miscounted_gets_its_true_length() {
+    let mut parts = stream(layout::STREAM_1);
+    parts[5] = Number(3);
+    let (space, loaded) = load(&mut &file(9, &parts)[..]).unwrap();
+    let View::Stream(stream) = space.databases()[0].get(b"k").unwrap().view() else {
+        panic!("not a stream")
+    };
+    assert_eq!((stream.len(), stream.entries_added(), loaded.warnings().count()), (1, 3, 1));
 }
 
 #[test]

@@ -94,7 +94,7 @@ impl Node {
     }
 
     #[inline]
-    pub(super) fn live(&self) -> usize {
+    pub fn live(&self) -> usize {
         self.live as usize
     }
 

@@ -61,6 +61,13 @@ fn no_cut_or_altered_payload_does_harm() {
 }
 
 #[test]
+fn debug_object_gives_the_length_in_a_snapshot() {
+    let server = Server::start("");
+    let reply = server.client().pipeline(["SET k hello", "DEBUG OBJECT k"]).remove(1);
+    assert_has(reply, &[" serializedlength:6 "]);
+}
+
+#[test]
 fn libraries_are_refused_as_a_value() {
     let server = Server::start("");
     let mut client = server.client();

@@ -14,6 +14,7 @@ use crate::config::syntax;
 use crate::engine::call::Call;
 use crate::engine::table::{Command, server};
 use crate::keyspace::{Event, Ttl, usage};
+use crate::persist::rdb::payload;
 use crate::spec::{Args, CommandError, Flags, Group, Spec};
 use crate::sys::resources;
 
@@ -79,11 +80,14 @@ fn log(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn object(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
-    let keys = call.keys();
-    let entry = keys.db().get(args.bytes()?).ok_or(CommandError::NoSuchKey)?;
-    let (used, idle) = (entry.usage(), usage::idle_seconds(entry.usage(), keys.now()));
+    let db = call.client().db;
+    let (keyspace, config) = (&call.engine.keyspace, &call.engine.config);
+    let entry = keyspace.databases()[db].get(args.bytes()?).ok_or(CommandError::NoSuchKey)?;
+    let (used, idle) = (entry.usage(), usage::idle_seconds(entry.usage(), keyspace.now));
+    let len = payload::serialized_len(entry, config)
+        .map_err(|error| CommandError::other(error.to_string()))?;
     let text = format!(
-        "Value at:{:p} refcount:1 encoding:{} lru:{used} lru_seconds_idle:{idle}",
+        "Value at:{:p} refcount:1 encoding:{} serializedlength:{len} lru:{used} lru_seconds_idle:{idle}",
         entry.key().as_ptr(),
         entry.encoding()
     );

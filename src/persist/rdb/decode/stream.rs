@@ -12,8 +12,12 @@ impl Decoder<'_, '_> {
     pub(super) fn stream(&mut self, layout: u8) -> Result<Stream> {
         let (source, approximations) = (&mut *self.source, &mut self.context.approximations);
         let nodes = counted(source, node)?;
-        let (len, last_id) = (source.number()?, id(source)?);
-        let mut history = History { last_id, max_deleted_id: Id::MIN, entries_added: len };
+        let (stated_len, last_id) = (source.number()?, id(source)?);
+        // Early releases miscounted when they trimmed, and later ones carry the count along.
+        let len: u64 = nodes.iter().map(|node| node.live() as u64).sum();
+        approximations.recounted_streams += u64::from(len != stated_len);
+        let mut history =
+            History { last_id, max_deleted_id: Id::MIN, entries_added: len.max(stated_len) };
         if layout >= layout::STREAM_2 {
             let _first_id = id(source)?;
             (history.max_deleted_id, history.entries_added) = (id(source)?, source.number()?);

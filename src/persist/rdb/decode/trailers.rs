@@ -48,7 +48,7 @@ fn element_size(bytes: &[u8]) -> Option<usize> {
         [..0x80, ..] => 1,
         [first @ 0x80..0xC0, ..] => 1 + usize::from(first & 0x3F),
         [0xC0..0xE0, ..] => 2,
-        [high @ 0xE0..0xF0, low, ..] => 2 + usize::from(u16::from_be_bytes([high & 0x0F, low])),
+        [high @ 0xE0..=0xEF, low, ..] => 2 + usize::from(u16::from_be_bytes([high & 0x0F, low])),
         [0xF0, a, b, c, d, ..] => (u32::from_le_bytes([a, b, c, d]) as usize).checked_add(5)?,
         [width @ 0xF1..=0xF3, ..] => usize::from(width - 0xF1) + 3,
         [0xF4, ..] => 9,
