@@ -138,12 +138,8 @@ impl SortedSet {
         }
     }
 
-    /// Adds a member or changes its score, which must not be NaN.
-    pub fn insert(&mut self, member: &[u8], score: f64, limits: &Encoding) {
-        self.update(member, limits, |_| Some(score));
-    }
-
     /// Shows `decide` the member's score, and gives it the score that comes back, if any.
+    /// That must not be NaN.
     #[inline]
     pub fn update(
         &mut self,

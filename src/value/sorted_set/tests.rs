@@ -17,7 +17,7 @@ fn listed(set: &SortedSet) -> Vec<(Vec<u8>, f64)> {
 fn a_listpack_has_the_layout_of_redis() {
     let mut set = SortedSet::default();
     for (member, score) in [("b", 1.5), ("7", f64::INFINITY), ("a", 1.5), ("z", -0.0)] {
-        set.insert(member.as_bytes(), score, &limits(4));
+        set.update(member.as_bytes(), &limits(4), |_| Some(score));
     }
     assert_eq!(set.as_listpack(), Some(&listpack("z 0 a 1.5 b 1.5 7 inf")));
 }
