@@ -7,18 +7,28 @@ use super::ClientId;
 
 type Name = Rc<[u8]>;
 
+/// About what one interest costs in the tables, apart from its name.
+const INTEREST_OVERHEAD: usize = 64;
+
+/// One client's names, each with its ticket.
+#[derive(Default)]
+struct Held {
+    names: HashMap<Name, u64>,
+    footprint: usize,
+}
+
 /// A many-to-many relation that lists a name's clients in the order they came.
 #[derive(Default)]
 pub struct Interests {
     by_name: HashMap<Name, BTreeMap<u64, ClientId>>,
-    by_client: HashMap<ClientId, HashMap<Name, u64>>,
+    by_client: HashMap<ClientId, Held>,
     last_ticket: u64,
 }
 
 impl Interests {
     /// Tells whether the interest is new.
     pub fn add(&mut self, client: ClientId, name: &[u8]) -> bool {
-        let names = self.by_client.entry(client).or_default();
+        let Held { names, footprint } = self.by_client.entry(client).or_default();
         if names.contains_key(name) {
             return false;
         }
@@ -27,14 +37,15 @@ impl Interests {
             .get_key_value(name)
             .map_or_else(|| name.into(), |(known, _)| Rc::clone(known));
         self.last_ticket += 1;
+        *footprint += name.len() + INTEREST_OVERHEAD;
         names.insert(Rc::clone(&name), self.last_ticket);
         self.by_name.entry(name).or_default().insert(self.last_ticket, client);
         true
     }
 
     pub fn remove(&mut self, client: ClientId, name: &[u8]) {
-        let Some(names) = self.by_client.get_mut(&client) else { return };
-        let ticket = names.remove(name);
+        let Some(Held { names, footprint }) = self.by_client.get_mut(&client) else { return };
+        let ticket = names.remove(name).inspect(|_| *footprint -= name.len() + INTEREST_OVERHEAD);
         if names.is_empty() {
             self.by_client.remove(&client);
         }
@@ -61,13 +72,19 @@ impl Interests {
 
     /// A client's names, oldest first.
     pub fn names_of(&self, client: ClientId) -> Vec<Name> {
-        let mut names: Vec<_> = self.by_client.get(&client).into_iter().flatten().collect();
+        let mut names: Vec<_> =
+            self.by_client.get(&client).into_iter().flat_map(|held| &held.names).collect();
         names.sort_unstable_by_key(|(_, ticket)| **ticket);
         names.into_iter().map(|(name, _)| Rc::clone(name)).collect()
     }
 
     pub fn count_of(&self, client: ClientId) -> usize {
-        self.by_client.get(&client).map_or(0, HashMap::len)
+        self.by_client.get(&client).map_or(0, |held| held.names.len())
+    }
+
+    /// Heap bytes held for a client, counting shared names in full.
+    pub fn footprint_of(&self, client: ClientId) -> usize {
+        self.by_client.get(&client).map_or(0, |held| held.footprint)
     }
 
     pub fn clients(&self, name: &[u8]) -> impl Iterator<Item = ClientId> + use<'_> {
@@ -115,6 +132,10 @@ impl KeyInterests {
 
     pub fn count_of(&self, client: ClientId) -> usize {
         self.0.values().map(|interests| interests.count_of(client)).sum()
+    }
+
+    pub fn footprint_of(&self, client: ClientId) -> usize {
+        self.0.values().map(|interests| interests.footprint_of(client)).sum()
     }
 
     /// The number of distinct keys.

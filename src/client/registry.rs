@@ -123,6 +123,11 @@ impl Clients {
         enqueue(&mut self.to_run, &mut self.slots[id], id, State::RUN_QUEUED);
     }
 
+    /// The clients that have run or been sent something this turn; some may have left.
+    pub fn queued_to_flush(&self) -> impl Iterator<Item = ClientId> {
+        self.to_flush.iter().copied()
+    }
+
     pub fn waiting_to_flush(&self) -> usize {
         self.to_flush.len()
     }

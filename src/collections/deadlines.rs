@@ -4,6 +4,9 @@
 //! the earliest. Setting a deadline only ever lowers a bound, so it may be too early; whoever
 //! visits the group then sets the true one.
 
+use rand::seq::IteratorRandom;
+
+use super::Rng;
 use crate::sys::clock::Millis;
 
 /// The bound of a group without deadlines.
@@ -58,6 +61,17 @@ impl Deadlines {
         self.levels.iter().rev().try_fold(0, |parent, level| {
             let first = parent * FAN_OUT;
             Some(first + level[first..].iter().position(|&bound| bound == earliest)?)
+        })
+    }
+
+    /// Some group whose bound is not [`NEVER`].
+    pub fn random_group(&self, rng: &mut Rng) -> Option<usize> {
+        self.levels.first()?;
+        self.levels.iter().rev().try_fold(0, |parent, level| {
+            (parent * FAN_OUT..level.len())
+                .take(FAN_OUT)
+                .filter(|&child| level[child] != NEVER)
+                .choose(rng)
         })
     }
 

@@ -3,6 +3,7 @@
 use std::io;
 
 use super::Engine;
+use super::memory::Duty;
 use crate::collections::dict;
 use crate::keyspace::Db;
 use crate::persist::child::{Child, Inheritance, Purpose, Report, Reporter};
@@ -20,7 +21,10 @@ impl Engine {
             return Err(io::Error::other("another child process is active"));
         }
         let keys = self.keyspace.databases().iter().map(Db::len).sum();
-        let child = Child::start(purpose, inheritance, keys, |reporter| work(self, reporter))?;
+        let child = Child::start(purpose, inheritance, keys, |reporter| {
+            let _ = self.take_oom_score(Duty::Child);
+            work(self, reporter)
+        })?;
         let (pid, children) = (child.pid(), &mut self.persistence.children);
         children.forks += 1;
         children.last_pause = child.started.elapsed();

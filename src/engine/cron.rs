@@ -36,7 +36,9 @@ impl Engine {
 
     /// How long the reactor may sleep.
     pub fn idle_time(&self) -> Duration {
-        if self.clients.waiting_to_run() + self.clients.waiting_to_flush() + self.dials.len() > 0 {
+        if self.clients.waiting_to_run() + self.clients.waiting_to_flush() + self.dials.len() > 0
+            || self.memory.is_evicting()
+        {
             return Duration::ZERO;
         }
         let Timers { next_cron, next_upkeep, .. } = self.timers;
@@ -52,6 +54,7 @@ impl Engine {
         if self.running.depth == 0 && !self.is_loading() {
             self.run_due_jobs(host);
         }
+        self.limit_client_memory();
         self.flush_aof();
     }
 
@@ -76,6 +79,9 @@ impl Engine {
         if now >= self.next_expiry() {
             self.expire_keys();
         }
+        if self.memory.is_evicting() {
+            self.make_room();
+        }
         if now >= self.timers.next_cron {
             self.timers.next_cron = now + 1000 / Millis::from(self.hz());
             if !self.timers.cron_paused {
@@ -84,7 +90,7 @@ impl Engine {
         }
         if now >= self.timers.next_upkeep {
             self.timers.next_upkeep =
-                if self.upkeep() { now + SLICE_GAP } else { self.timers.next_cron };
+                self.upkeep().map_or(self.timers.next_cron, |rest| now + rest);
         }
         self.serve_waiters(host);
         if self.tracking.is_active() {
@@ -97,17 +103,18 @@ impl Engine {
         self.stopwatch.calibrate();
         self.stats.sample(clock::now(), heap::used());
         self.tend_clients();
+        self.tend_heap();
         self.tend_child();
         self.tend_aof();
         self.tend_snapshots();
         self.persistence.links.close_idle();
     }
 
-    /// One slice of resizing tables and returning memory. Tells whether there is more to do.
-    fn upkeep(&mut self) -> bool {
+    /// One slice of resizing tables and returning memory. With more to do, tells how long to rest.
+    fn upkeep(&mut self) -> Option<Millis> {
         let is_tidying = self.config.memory.activerehashing
             && self.for_at_most(TIDY_SLICE, |engine| engine.keyspace.tidy());
-        is_tidying || heap::trim(TRIM_SLICE)
+        (is_tidying || heap::trim(TRIM_SLICE)).then_some(SLICE_GAP).or_else(|| self.compact())
     }
 
     fn next_expiry(&self) -> Millis {

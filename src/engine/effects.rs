@@ -43,7 +43,9 @@ impl Engine {
                 self.break_watches(change.db, key);
                 self.invalidate(
                     key,
-                    self.running.client.filter(|_| change.event.class != Notify::EXPIRED),
+                    self.running.client.filter(|_| {
+                        !change.event.class.intersects(Notify::EXPIRED | Notify::EVICTED)
+                    }),
                 );
             }
             if change.event.class != Notify::MISS {

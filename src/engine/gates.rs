@@ -40,6 +40,7 @@ impl Engine {
         self.check_transaction(id, spec)?;
         self.check_permissions(id, command, words, Context::TopLevel)?;
         let flags = self.effective_flags(id, spec, words);
+        self.check_memory(id, spec, flags)?;
         self.check_disk(spec, flags)?;
         self.check_subscribed(id, spec)?;
         self.check_loading(id, spec)?;

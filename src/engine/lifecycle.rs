@@ -20,6 +20,7 @@ impl Engine {
     pub fn start(&mut self, host: &mut dyn Host) -> Result<(), String> {
         process::prepare_signals();
         self.set_up_access()?;
+        self.configure_memory()?;
         info!("Server initialized");
         match self.load_at_start(host) {
             Err(_) if self.is_stopping() => Ok(()),

@@ -18,6 +18,7 @@ mod invalidation;
 mod lifecycle;
 mod links;
 mod loading;
+mod memory;
 mod observers;
 mod pause;
 mod pipeline;
@@ -35,6 +36,7 @@ use self::cron::Timers;
 pub use self::environment::{configure_log, enter_directory, make_room_for_clients};
 use self::lifecycle::Lifecycle;
 pub use self::links::Target;
+use self::memory::Memory;
 use self::pause::Pauses;
 use self::scripts::Scripts;
 use self::stats::Stats;
@@ -100,6 +102,7 @@ pub struct Engine {
     tracking: Tracking,
     acl: Acl,
     pauses: Pauses,
+    memory: Memory,
     monitors: Vec<ClientId>,
     slow_log: SlowLog,
     stalls: Stalls,
@@ -145,6 +148,7 @@ impl Engine {
             pubsub: PubSub::default(),
             tracking: Tracking::default(),
             acl: Acl::new(Catalog { commands, all_channels: false }),
+            memory: Memory::default(),
             pauses: Pauses::default(),
             monitors: Vec::new(),
             slow_log: SlowLog::default(),

@@ -26,6 +26,7 @@ impl Engine {
     fn apply_config(&mut self, host: &mut dyn Host, old: &Config) -> Result<(), String> {
         environment::apply(old, &mut self.config)?;
         host.reconfigure(old, &self.config)?;
+        self.configure_memory()?;
         self.reconfigure_aof(old)?;
         if old.security.requirepass != self.config.security.requirepass {
             self.apply_requirepass();

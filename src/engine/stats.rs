@@ -37,6 +37,7 @@ pub struct Stats {
     pub output_limit_disconnections: u64,
     /// Failed logins, and denied commands, keys and channels.
     pub denials: [u64; 4],
+    pub evicted_clients: u64,
     pub reads: u64,
     pub writes: u64,
     pub bytes_in: u64,

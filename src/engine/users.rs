@@ -43,6 +43,7 @@ impl Engine {
         let text = config::decode(bytes).map_err(|cause| format!("{path}: {cause}"))?;
         let (mut users, mut faults) = (Users::new(), String::new());
         for (line, number) in text.split(|&byte| byte == b'\n').zip(1..) {
+            let line = line.strip_prefix("\u{feff}".as_bytes()).unwrap_or(line);
             let outcome = match &config::syntax::words(line)[..] {
                 [] | [[b'#', ..], ..] => Ok(()),
                 [keyword, words @ ..] if keyword.eq_ignore_ascii_case(b"user") => {

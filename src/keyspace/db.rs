@@ -29,6 +29,8 @@ pub struct Db {
     /// Shards that may have tidying to do, from `tidy_cursor` on.
     untidy: usize,
     tidy_cursor: usize,
+    /// The scan cursor from which eviction takes its next sample.
+    pub(super) sweep: u64,
 }
 
 impl Db {
@@ -45,6 +47,7 @@ impl Db {
             volatile_hashes: 0,
             untidy: 0,
             tidy_cursor: 0,
+            sweep: 0,
         }
     }
 

@@ -20,6 +20,7 @@ impl Event {
     pub const EXPIRED: Self = Self { class: Notify::EXPIRED, name: "expired" };
     /// A change that watchers and caches see, but no subscriber.
     pub const UNANNOUNCED: Self = Self { class: Notify::empty(), name: "" };
+    pub const EVICTED: Self = Self { class: Notify::EVICTED, name: "evicted" };
     pub(super) const NEW: Self = Self { class: Notify::NEW, name: "new" };
     pub(super) const MISS: Self = Self { class: Notify::MISS, name: "keymiss" };
 

@@ -3,8 +3,10 @@
 //! A command gets [`Keys`]. Reading expires a due key first and counts the hit; writing goes
 //! through a [`Slot`], whose commit records the change in [`Effects`] for the engine to deliver.
 
+mod compaction;
 mod db;
 mod effects;
+mod eviction;
 mod expiry;
 mod fields;
 mod import;
@@ -18,6 +20,7 @@ pub mod usage;
 
 use rand::SeedableRng;
 
+pub use self::compaction::Compaction;
 pub use self::db::Db;
 pub use self::effects::{Change, Changes, Effects, Event, Journal, Targets};
 pub use self::expiry::ExpiryMode;
@@ -37,6 +40,8 @@ pub struct Stats {
     pub hits: u64,
     pub misses: u64,
     pub expired_keys: u64,
+    pub evicted_keys: u64,
+    pub compacted_keys: u64,
     pub expired_fields: u64,
 }
 
@@ -52,6 +57,7 @@ pub struct Keyspace {
     pub effects: Effects,
     pub stats: Stats,
     pub reaper: Reaper,
+    pool: eviction::Pool,
     rng: Rng,
 }
 
@@ -70,6 +76,7 @@ impl Keyspace {
             effects: Effects::default(),
             stats: Stats::default(),
             reaper: Reaper::default(),
+            pool: eviction::Pool::default(),
             rng: Rng::from_os_rng(),
         }
     }

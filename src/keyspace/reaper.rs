@@ -26,11 +26,14 @@ pub struct Reaper {
     counts: Arc<Counts>,
 }
 
+pub fn is_worth_sending(entry: &Entry) -> bool {
+    entry.value().is_some_and(|value| value.stored().allocations() > WORTH_SENDING)
+}
+
 impl Reaper {
     #[inline]
     pub fn dispose(&mut self, entry: Entry, lazily: bool) {
-        if lazily && entry.value().is_some_and(|value| value.stored().allocations() > WORTH_SENDING)
-        {
+        if lazily && is_worth_sending(&entry) {
             self.send(entry, 1);
         }
     }

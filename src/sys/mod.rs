@@ -6,6 +6,7 @@ pub mod background;
 pub mod clock;
 pub mod cpu;
 pub mod heap;
+pub mod limits;
 pub mod log;
 pub mod process;
 pub mod resources;

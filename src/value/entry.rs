@@ -305,6 +305,11 @@ impl Entry {
         self.take_into(Some(key), self.deadline())
     }
 
+    /// Reallocates the entry itself, but nothing that its value holds.
+    pub fn move_to_fresh_memory(&mut self) {
+        *self = self.take_into(None, self.deadline());
+    }
+
     /// A deep copy under `key`.
     pub fn copied(&self, key: &[u8]) -> Self {
         self.sibling(key, self.deadline(), self.value().cloned())

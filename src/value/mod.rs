@@ -34,6 +34,12 @@ pub trait Stored {
     /// Heap bytes held, estimated from up to `samples` elements.
     fn footprint(&self, samples: usize) -> usize;
 
+    /// Moves the part of a large value at `cursor` to fresh memory, and returns the next cursor.
+    /// A pass starts and ends at 0.
+    fn rewrite_some(&mut self, _cursor: u64) -> u64 {
+        0
+    }
+
     /// No part of the value expires before this.
     fn next_due(&self) -> Millis {
         NEVER
@@ -113,6 +119,13 @@ macro_rules! values {
 
             #[inline]
             pub fn stored(&self) -> &dyn Stored {
+                match self {
+                    Self::String(string) => string,
+                    $(Self::$type(value) => value,)*
+                }
+            }
+
+            pub fn stored_mut(&mut self) -> &mut dyn Stored {
                 match self {
                     Self::String(string) => string,
                     $(Self::$type(value) => value,)*

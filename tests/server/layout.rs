@@ -37,7 +37,8 @@ const UNSAFE: &[&str] = &[
     "collections/thin.rs",
     "collections/skiplist/",
     "value/entry.rs",
-    "script/vm/",
+    "script/lua.rs",
+    "collections/compact.rs",
 ];
 
 const MAX_LINES: usize = 700;

@@ -8,6 +8,7 @@ mod command;
 mod config;
 mod launch;
 mod layout;
+mod memory;
 mod network;
 mod propagation;
 mod rdb;

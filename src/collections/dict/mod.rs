@@ -34,12 +34,20 @@ const STEP: usize = 4;
 
 thread_local! {
     static RESIZING_HELD: Cell<bool> = const { Cell::new(false) };
+    static ROOM_TO_GROW: Cell<usize> = const { Cell::new(usize::MAX) };
 }
 
 /// Puts off resizes on this thread unless a table is far off its size. While a forked child runs,
 /// a resize would make the kernel copy the whole table.
 pub fn hold_resizing(held: bool) {
     RESIZING_HELD.set(held);
+}
+
+/// Puts off, in the same way, any growth that would allocate more than `bytes`.
+#[inline]
+pub fn limit_growth(bytes: usize) {
+    const NEGLIGIBLE: usize = 16 << 10;
+    ROOM_TO_GROW.set(bytes.max(NEGLIGIBLE));
 }
 
 /// An item of a [`Dict`]: one word that leads to its key.
@@ -343,7 +351,8 @@ impl<T: Keyed> Dict<T> {
     fn resize_if_due(&mut self) {
         let tolerance = if RESIZING_HELD.get() { HELD_TOLERANCE } else { 1 };
         let capacity = self.buckets() * SLOTS;
-        let buckets = if self.len >= capacity * tolerance {
+        let has_room = 2 * size_of_val(&*self.table.buckets) <= ROOM_TO_GROW.get();
+        let buckets = if self.len >= capacity * if has_room { tolerance } else { HELD_TOLERANCE } {
             buckets_for(self.len + 1)
         } else if self.buckets() > 1 && self.len * SPARSE * tolerance < capacity {
             buckets_for(self.len * 2).max(self.buckets() / SPARSE)
@@ -396,6 +405,16 @@ fn same_bytes(a: &[u8], b: &[u8]) -> bool {
             17..=32 => same_ends::<16>(a, b),
             _ => a == b,
         }
+}
+
+impl<T: Keyed + Clone> Dict<T> {
+    /// Replaces the items at a [`Self::scan`] cursor with copies, and returns the next cursor.
+    pub fn rewrite_some(&mut self, cursor: u64) -> u64 {
+        let mut copies = Vec::new();
+        let next = self.scan(cursor, |item| copies.push(item.clone()));
+        copies.into_iter().for_each(|copy| drop(self.insert(copy)));
+        next
+    }
 }
 
 impl<T: Keyed + Clone> Clone for Dict<T> {

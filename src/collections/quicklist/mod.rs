@@ -34,6 +34,13 @@ impl Quicklist {
         Self { nodes: VecDeque::new(), len: 0, limits }
     }
 
+    /// Moves node `index` to fresh memory, and returns the next index; past the end, 0.
+    pub fn rewrite_node(&mut self, index: u64) -> u64 {
+        let Some(node) = self.nodes.get_mut(index as usize) else { return 0 };
+        *node = node.clone();
+        index + 1
+    }
+
     #[inline]
     pub fn len(&self) -> usize {
         self.len

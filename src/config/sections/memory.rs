@@ -2,7 +2,7 @@
 
 use crate::config::directive::section;
 use crate::config::syntax::{
-    INT_MAX, Int, LONG_MAX, OneOf, Size, Syntax, Text, YesNo, choice, parse_size,
+    INT_MAX, Int, LONG_MAX, OneOf, Size, Syntax, YesNo, choice, parse_size, words,
 };
 use crate::text::number;
 
@@ -56,7 +56,7 @@ section! {
     /// Tell the kernel which of the server's processes to kill first when memory runs out.
     "oom-score-adj" => oom_score_adj: OomScore = "no", OneOf;
     /// Those scores for a master, a replica and a child.
-    "oom-score-adj-values" => oom_score_adj_values: Vec<String> = "0 200 800", Text, words();
+    "oom-score-adj-values" => oom_score_adj_values: [i32; 3] = "0 200 800", OomScores, words();
     /// Turn transparent huge pages off.
     "disable-thp" => disable_thp: bool = "yes", YesNo, fixed(), inert("huge pages are used only on kernels where a fork stays cheap");
     /// Let jemalloc purge in the background.
@@ -70,6 +70,14 @@ choice!(Policy {
 });
 
 impl Policy {
+    /// Whether it evicts only keys with a deadline.
+    pub fn is_volatile(self) -> bool {
+        matches!(
+            self,
+            Self::VolatileLru | Self::VolatileLfu | Self::VolatileRandom | Self::VolatileTtl
+        )
+    }
+
     #[inline]
     pub fn is_lru(self) -> bool {
         matches!(self, Self::VolatileLru | Self::AllKeysLru)
@@ -113,5 +121,26 @@ impl Syntax<Amount> for SizeOrPercent {
             Amount::Bytes(bytes) => bytes.to_string().into(),
             Amount::Percent(percent) => format!("{percent}%").into(),
         }
+    }
+}
+
+struct OomScores;
+
+impl Syntax<[i32; 3]> for OomScores {
+    fn set(&self, value: &mut [i32; 3], text: &[u8]) -> Result<(), String> {
+        let score = |word| {
+            number::parse_int(word)
+                .filter(|score| score.unsigned_abs() <= 2000)
+                .map(|score| score as i32)
+        };
+        let scores: Option<Vec<_>> = words(text).into_iter().map(score).collect();
+        let scores = scores
+            .ok_or("Invalid oom-score-adj-values, elements must be between -2000 and 2000.")?;
+        *value = scores.try_into().map_err(|_| "wrong number of arguments")?;
+        Ok(())
+    }
+
+    fn show(&self, value: &[i32; 3]) -> Vec<u8> {
+        value.map(|score| score.to_string()).join(" ").into()
     }
 }

@@ -62,6 +62,13 @@ impl Engine {
         )?;
         if spec.is(Flags::WRITE) && !has_written {
             self.admit_first_write(caller)?;
+            // A script that declares its flags was judged by them at the gate.
+            if spec.is(Flags::DENYOOM)
+                && self.current_run().program.flags.is_none()
+                && !self.is_obeyed(caller)
+            {
+                self.check_not_exhausted()?;
+            }
         }
         self.current_run().has_written |= spec.is(Flags::WRITE);
         Ok(command)

@@ -118,7 +118,7 @@ impl Engine {
     }
 
     /// Whether the client repeats what has happened elsewhere, so that no write may be refused.
-    fn is_obeyed(&self, id: ClientId) -> bool {
+    pub(super) fn is_obeyed(&self, id: ClientId) -> bool {
         self.clients[id].role != Role::Normal
     }
 

@@ -13,6 +13,7 @@ mod function;
 mod help;
 mod info;
 mod latency;
+mod memory;
 mod migrate;
 mod module;
 mod object;
@@ -37,6 +38,7 @@ pub fn all() -> impl Iterator<Item = &'static Command> {
         debug::COMMANDS,
         info::COMMANDS,
         latency::COMMANDS,
+        memory::COMMANDS,
         database::COMMANDS,
         migrate::COMMANDS,
         module::COMMANDS,

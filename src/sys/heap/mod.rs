@@ -53,6 +53,44 @@ pub fn trim(limit: usize) -> bool {
     slabs::owned().is_some_and(|slabs| slabs.trim(limit))
 }
 
+#[derive(Clone, Copy, Debug)]
+pub struct Usage {
+    pub used: usize,
+    /// The part of `used` that is in larger blocks, or belongs to other threads.
+    pub outside_slabs: usize,
+    /// Free bytes in pages that are partly used.
+    pub wasted: usize,
+    /// Bytes of empty pages that the system has not got back.
+    pub idle: usize,
+}
+
+pub fn usage() -> Usage {
+    let (wasted, idle) = slabs::owned().map_or((0, 0), slabs::Slabs::spare);
+    Usage { used: used(), outside_slabs: OUTSIDE_SLABS.load(Relaxed), wasted, idle }
+}
+
+/// Stops allocating from partly used pages, so that they empty as their blocks are copied away.
+pub fn drain_sparse_pages() {
+    slabs::owned().inspect(|slabs| slabs.drain_sparse_pages());
+}
+
+pub fn stop_draining() {
+    slabs::owned().inspect(|slabs| slabs.stop_draining());
+}
+
+pub fn is_draining(address: *const u8) -> bool {
+    slabs::owned().is_some_and(|slabs| slabs.is_draining(address))
+}
+
+/// Has the C library return its free memory to the system, where it can.
+pub fn purge_outside_slabs() {
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    // SAFETY: it takes the library's own locks, and touches only free memory.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
 struct Heap;
 
 fn is_mapped(layout: Layout) -> bool {

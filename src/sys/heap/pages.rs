@@ -33,6 +33,7 @@ pub struct Pages {
     lowest_free: Cell<usize>,
     /// Free pages that still hold memory.
     idle: Cell<usize>,
+    taken: Cell<usize>,
 }
 
 /// A table that is never freed, and costs memory only where it is touched.
@@ -50,12 +51,22 @@ impl Pages {
         // SAFETY: a zeroed `Chunk` is valid.
         let chunks = unsafe { zeroed_table(bytes / HUGE_PAGE) }?;
         let base = mapping::reserve(chunks.len() * HUGE_PAGE);
-        let [committed, lowest_free, idle] = [const { Cell::new(0) }; 3];
-        (!base.is_null()).then_some(Self { base, chunks, committed, lowest_free, idle })
+        let [committed, lowest_free, idle, taken] = [const { Cell::new(0) }; 4];
+        (!base.is_null()).then_some(Self { base, chunks, committed, lowest_free, idle, taken })
     }
 
     pub fn capacity(&self) -> usize {
         self.chunks.len() * PAGES_PER_CHUNK
+    }
+
+    /// No page from this one on has been handed out.
+    pub fn ever_taken(&self) -> usize {
+        self.committed.get() * PAGES_PER_CHUNK
+    }
+
+    /// The pages that are handed out, and the free ones that still hold memory.
+    pub fn counts(&self) -> (usize, usize) {
+        (self.taken.get(), self.idle.get())
     }
 
     #[inline]
@@ -83,6 +94,7 @@ impl Pages {
         if chunk.free.get() == 0 {
             self.set_holes(index, false);
         }
+        self.taken.update(|taken| taken + 1);
         Some(index * PAGES_PER_CHUNK + page)
     }
 
@@ -95,6 +107,7 @@ impl Pages {
         chunk.free.update(|free| free | bit);
         chunk.resident.update(|resident| resident | bit);
         self.idle.update(|idle| idle + 1);
+        self.taken.update(|taken| taken - 1);
         self.lowest_free.update(|lowest| lowest.min(index));
     }
 

@@ -82,6 +82,8 @@ struct Header {
     previous: Cell<u32>,
     next: Cell<u32>,
     class: Cell<u8>,
+    /// The page has room, but is kept out of its ring until it is empty.
+    is_draining: Cell<bool>,
     size: Cell<u16>,
     capacity: Cell<u16>,
     used: Cell<u16>,
@@ -135,6 +137,49 @@ impl Slabs {
             self.collect_remote();
         }
         self.used.get()
+    }
+
+    /// Free bytes: in pages that are in use, and in empty pages that are resident.
+    pub fn spare(&self) -> (usize, usize) {
+        let current = self
+            .current
+            .iter()
+            .map(Cell::get)
+            .filter(|&page| page != NONE)
+            .map(|page| self.header(page));
+        let untouched: usize = current
+            .map(|header| {
+                usize::from(header.capacity.get() - header.cut.get())
+                    * usize::from(header.size.get())
+            })
+            .sum();
+        let (taken, idle) = self.pages.counts();
+        ((taken * PAGE).saturating_sub(self.used() + untouched), idle * PAGE)
+    }
+
+    pub fn drain_sparse_pages(&self) {
+        for (header, page) in self.headers[..self.pages.ever_taken()].iter().zip(0..) {
+            let is_current = self.current[usize::from(header.class.get())].get() == page;
+            let is_sparse =
+                (1..header.capacity.get() - header.capacity.get() / 8).contains(&header.used.get());
+            if is_sparse && !is_current && !header.is_draining.replace(true) {
+                self.unlink(page);
+            }
+        }
+    }
+
+    pub fn stop_draining(&self) {
+        for (header, page) in self.headers[..self.pages.ever_taken()].iter().zip(0..) {
+            if header.is_draining.take() {
+                self.link(page);
+            }
+        }
+    }
+
+    pub fn is_draining(&self, address: *const u8) -> bool {
+        self.headers
+            .get(self.pages.locate(address).0)
+            .is_some_and(|header| header.is_draining.get())
     }
 
     pub fn trim(&self, limit: usize) -> bool {
@@ -223,8 +268,10 @@ impl Slabs {
         header.used.update(|used| used - freed.count);
         self.used.update(|used| used - usize::from(freed.count) * usize::from(header.size.get()));
         // A class keeps its last page, so that one block coming and going stays cheap.
-        if header.used.get() == 0 && header.next.get() != page {
-            self.unlink(page);
+        if header.used.get() == 0 && (header.is_draining.get() || header.next.get() != page) {
+            if !header.is_draining.take() {
+                self.unlink(page);
+            }
             // SAFETY: no block of the page is in use, and no ring leads to it.
             unsafe { self.pages.give_back(page as usize) };
         }
@@ -318,6 +365,7 @@ mod tests {
                 }
                 if pick % 100 == 0 {
                     slabs.trim(usize::MAX);
+                    if action < 4 { slabs.drain_sparse_pages() } else { slabs.stop_draining() }
                 }
             }
             live.into_iter().for_each(|block| free(block, true));

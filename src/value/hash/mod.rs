@@ -275,6 +275,11 @@ impl Hash {
 }
 
 impl Stored for Hash {
+    fn rewrite_some(&mut self, cursor: u64) -> u64 {
+        let Form::Boxed(boxed) = &mut self.0 else { return 0 };
+        if let Boxed::Table(table) = &mut **boxed { table.rewrite_some(cursor) } else { 0 }
+    }
+
     fn encoding(&self) -> &'static str {
         match self.storage() {
             Storage::Packed(_, Layout::Pairs) => "listpack",

@@ -52,6 +52,10 @@ impl Table {
         self.records.get(name).map(Record::field)
     }
 
+    pub fn rewrite_some(&mut self, cursor: u64) -> u64 {
+        self.records.rewrite_some(cursor)
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = Field<'_>> {
         self.records.iter().map(Record::field)
     }

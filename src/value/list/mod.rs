@@ -233,6 +233,10 @@ fn pop_packed(listpack: &mut Listpack, end: End, count: usize, visit: impl FnMut
 }
 
 impl Stored for List {
+    fn rewrite_some(&mut self, cursor: u64) -> u64 {
+        if let Self::Quick(quicklist) = self { quicklist.rewrite_node(cursor) } else { 0 }
+    }
+
     fn encoding(&self) -> &'static str {
         match self {
             Self::Packed(_) => "listpack",

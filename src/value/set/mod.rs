@@ -254,6 +254,10 @@ impl Set {
 }
 
 impl Stored for Set {
+    fn rewrite_some(&mut self, cursor: u64) -> u64 {
+        if let Members::Table(table) = &mut self.0 { table.rewrite_some(cursor) } else { 0 }
+    }
+
     fn encoding(&self) -> &'static str {
         match self.layout() {
             Layout::Ints(_) => "intset",

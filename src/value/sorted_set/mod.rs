@@ -202,6 +202,17 @@ impl SortedSet {
 }
 
 impl Stored for SortedSet {
+    fn rewrite_some(&mut self, cursor: u64) -> u64 {
+        let found = self
+            .range(self.len().min(cursor as usize)..self.len())
+            .next()
+            .map(|(member, score)| (member.to_vec(), score));
+        let (Form::Large(large), Some((member, score))) = (&mut self.0, found) else { return 0 };
+        large.remove(&member);
+        large.update(&member, |_| Some(score));
+        cursor + 1
+    }
+
     fn encoding(&self) -> &'static str {
         match self.0 {
             Form::Packed(_) => "listpack",

@@ -37,6 +37,13 @@ pub(super) struct Log {
 }
 
 impl Log {
+    /// Moves node `index` to fresh memory, and returns the next index; past the end, 0.
+    pub fn rewrite_node(&mut self, index: u64) -> u64 {
+        let Some(node) = self.nodes.get_mut(index as usize) else { return 0 };
+        *node = node.clone();
+        index + 1
+    }
+
     pub fn from_nodes(mut nodes: Vec<Node>) -> Result<Self, Corrupt> {
         nodes.retain(|node| node.live() > 0);
         let overlap = |pair: &[Node]| {

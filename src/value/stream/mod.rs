@@ -210,6 +210,10 @@ impl DerefMut for Stream {
 }
 
 impl Stored for Stream {
+    fn rewrite_some(&mut self, cursor: u64) -> u64 {
+        self.0.0.log.rewrite_node(cursor)
+    }
+
     fn encoding(&self) -> &'static str {
         "stream"
     }

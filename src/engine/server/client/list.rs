@@ -65,7 +65,7 @@ impl Engine {
             ("obl", &client.output.tail_len()),
             ("oll", &(client.output.slices().count() - 1)),
             ("omem", &client.output.len()),
-            ("tot-mem", &client.footprint()),
+            ("tot-mem", &self.client_memory(id)),
             ("events", &if client.output.is_empty() { "r" } else { "rw" }),
             ("cmd", &client.last_command.map_or("NULL", |command| self.table[command].spec.name)),
             ("user", &String::from_utf8_lossy(self.acl.user_of(id).unwrap_or(b"(superuser)"))),

@@ -29,7 +29,7 @@ type Section = (&'static str, Shown, fn(&Engine, &mut Report));
 const SECTIONS: &[Section] = &[
     ("Server", Shown::ByDefault, sections::server),
     ("Clients", Shown::ByDefault, sections::clients),
-    ("Memory", Shown::ByDefault, sections::memory),
+    ("Memory", Shown::ByDefault, Engine::report_memory),
     ("Persistence", Shown::ByDefault, |engine, report| {
         persistence::section(engine, report);
         super::aof::info(engine, report);

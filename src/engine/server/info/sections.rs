@@ -8,7 +8,7 @@ use crate::engine::stats::CommandStats;
 use crate::engine::{Engine, REDIS_VERSION};
 use crate::keyspace::usage;
 use crate::pubsub::Topic;
-use crate::sys::{clock, heap, resources};
+use crate::sys::{clock, resources};
 
 pub fn server(engine: &Engine, report: &mut Report) {
     let uptime = engine.stopwatch.uptime().as_secs();
@@ -66,20 +66,6 @@ pub fn clients(engine: &Engine, report: &mut Report) {
     report.field("total_blocking_keys_on_nokey", engine.blocking.keys_awaited_for_any_change());
 }
 
-pub fn memory(engine: &Engine, report: &mut Report) {
-    let (used, resident) = (heap::used(), resources::resident_memory());
-    report.bytes("used_memory", used);
-    report.bytes("used_memory_rss", resident);
-    report.bytes("used_memory_peak", engine.stats.peak_memory.max(used));
-    report.bytes("total_system_memory", resources::physical_memory());
-    engine.scripts.report_memory(report);
-    report.field("maxmemory_policy", engine.config.memory.maxmemory_policy.name());
-    report.field("mem_fragmentation_ratio", format_args!("{:.2}", resident as f64 / used as f64));
-    report.field("mem_allocator", "larder");
-    report.field("lazyfree_pending_objects", engine.keyspace.reaper.pending());
-    report.field("lazyfreed_objects", engine.keyspace.reaper.freed());
-}
-
 pub fn stats(engine: &Engine, report: &mut Report) {
     let (stats, keys) = (&engine.stats, &engine.keyspace.stats);
     let [calls, bytes_in, bytes_out] = stats.rates();
@@ -94,6 +80,9 @@ pub fn stats(engine: &Engine, report: &mut Report) {
     report.field("expired_subkeys", keys.expired_fields);
     report.field("expired_keys", keys.expired_keys);
     report.field("evicted_scripts", engine.scripts.cache.evicted);
+    report.field("evicted_keys", keys.evicted_keys);
+    report.field("evicted_clients", stats.evicted_clients);
+    report.field("active_defrag_key_hits", keys.compacted_keys);
     report.field("keyspace_hits", keys.hits);
     report.field("keyspace_misses", keys.misses);
     report.field("pubsub_channels", engine.pubsub.of(Topic::Channel).names().len());

@@ -1,0 +1,94 @@
+//! Gives memory back: `activedefrag`, and the C library's free lists.
+
+use std::time::Duration;
+
+use crate::engine::Engine;
+use crate::keyspace::Compaction;
+use crate::sys::clock::Millis;
+use crate::sys::heap::{self, Usage};
+
+const SLICE: Duration = Duration::from_micros(500);
+
+/// Freed bytes of middle-sized blocks that make it worth asking the C library to return them.
+const WORTH_PURGING: usize = 16 << 20;
+
+#[derive(Default)]
+pub struct Compactor {
+    /// The pass under way, and the percentage of the processor that it may take.
+    pass: Option<(Compaction, u32)>,
+    /// The bytes that were still wasted after the last pass, which another would not win back.
+    stubborn_waste: usize,
+    outside_peak: usize,
+}
+
+impl Compactor {
+    pub(super) fn effort(&self) -> u32 {
+        self.pass.as_ref().map_or(0, |(_, effort)| *effort)
+    }
+}
+
+/// Has the reaper's thread purge, by being dropped there.
+struct Purge;
+
+impl Drop for Purge {
+    fn drop(&mut self) {
+        heap::purge_outside_slabs();
+    }
+}
+
+impl Engine {
+    /// Decides whether memory is worth winning back.
+    pub(in crate::engine) fn tend_heap(&mut self) {
+        let (usage, compactor) = (heap::usage(), &mut self.memory.compactor);
+        compactor.outside_peak = compactor.outside_peak.max(usage.outside_slabs);
+        if compactor.outside_peak > WORTH_PURGING + 2 * usage.outside_slabs {
+            compactor.outside_peak = 0;
+            self.keyspace.reaper.send(Purge, 0);
+        }
+        compactor.stubborn_waste = compactor.stubborn_waste.min(usage.wasted);
+        if !self.config.memory.activedefrag {
+            self.end_compaction();
+        } else if self.memory.compactor.pass.is_none()
+            && let Some(effort) = self.compaction_effort(usage)
+        {
+            heap::drain_sparse_pages();
+            self.memory.compactor.pass = Some((Compaction::default(), effort));
+        }
+    }
+
+    /// Grows from the least effort at the lower threshold to the most at the upper one.
+    fn compaction_effort(&self, Usage { used, wasted, .. }: Usage) -> Option<u32> {
+        let (config, stubborn) = (&self.config.memory, self.memory.compactor.stubborn_waste);
+        let excess = ((wasted * 100 / used.max(1)).min(1000) as u32)
+            .checked_sub(config.defrag_threshold_lower)?;
+        let span =
+            config.defrag_threshold_upper.saturating_sub(config.defrag_threshold_lower).max(1);
+        let extra = config.defrag_cycle_max.saturating_sub(config.defrag_cycle_min)
+            * excess.min(span)
+            / span;
+        (wasted >= config.defrag_ignore_bytes && wasted > stubborn + stubborn / 4)
+            .then_some(config.defrag_cycle_min + extra)
+    }
+
+    /// Does one slice of a pass, and tells how long to rest before the next. It waits for a forked
+    /// child to end, since moving data would unshare all of it.
+    pub(in crate::engine) fn compact(&mut self) -> Option<Millis> {
+        let (mut pass, effort) =
+            self.memory.compactor.pass.take_if(|_| !self.keyspace.usage_frozen)?;
+        let large = self.config.memory.defrag_max_scan_fields;
+        let goes_on =
+            self.for_at_most(SLICE, |engine| engine.keyspace.compact_some(&mut pass, large));
+        self.memory.compactor.pass = Some((pass, effort));
+        if !goes_on {
+            self.end_compaction();
+        }
+        Some((SLICE * (100 - effort) / effort).as_millis() as Millis)
+    }
+
+    fn end_compaction(&mut self) {
+        if self.memory.compactor.pass.take().is_some() {
+            heap::stop_draining();
+            self.memory.compactor.stubborn_waste = heap::usage().wasted;
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! Keeps the server within `maxmemory` and `maxmemory-clients`, and its heap compact.
+
+mod clients;
+mod compaction;
+mod report;
+
+use std::time::{Duration, Instant};
+
+use self::clients::ClientMemory;
+use self::compaction::Compactor;
+use super::Engine;
+use crate::client::ClientId;
+use crate::collections::dict;
+use crate::config::sections::memory::{Amount, OomScore};
+use crate::spec::{CommandError, Flags, Spec};
+use crate::sys::{heap, limits};
+
+/// Keys evicted between two looks at the clock.
+const EVICTIONS_PER_STEP: usize = 16;
+
+#[derive(Default)]
+pub struct Memory {
+    /// `maxmemory` in bytes; 0 is no limit.
+    limit: usize,
+    /// The limit was exceeded, with nothing left to evict, when the latest request began.
+    is_exhausted: bool,
+    /// Eviction ran out of time, and goes on at the end of the turn.
+    is_evicting: bool,
+    /// About how many evicted bytes the reaper has yet to free.
+    being_freed: usize,
+    /// Bytes in use before any data was loaded.
+    at_start: usize,
+    /// The OOM score that the process came with, once it has been changed.
+    inherited_oom_score: Option<i32>,
+    clients: ClientMemory,
+    compactor: Compactor,
+}
+
+impl Memory {
+    pub fn is_evicting(&self) -> bool {
+        self.is_evicting
+    }
+}
+
+/// What the process does, as an index into `oom-score-adj-values`.
+#[derive(Clone, Copy)]
+pub enum Duty {
+    Master,
+    Replica,
+    Child,
+}
+
+impl Amount {
+    fn of(self, whole: impl FnOnce() -> usize) -> usize {
+        match self {
+            Self::Unlimited => 0,
+            Self::Bytes(bytes) => bytes as usize,
+            Self::Percent(percent) => whole() / 100 * usize::from(percent),
+        }
+    }
+}
+
+fn out_of_memory() -> CommandError {
+    CommandError::coded("OOM", "command not allowed when used memory > 'maxmemory'.")
+}
+
+impl Engine {
+    /// Takes in the memory directives: at start-up, and after any change to the configuration.
+    pub(super) fn configure_memory(&mut self) -> Result<(), String> {
+        let Self { memory, config, .. } = self;
+        if memory.at_start == 0 {
+            memory.at_start = heap::used();
+        }
+        memory.limit = config.memory.maxmemory.of(limits::available_memory);
+        memory.clients.set_limit(config.memory.maxmemory_clients.of(|| memory.limit));
+        (memory.is_exhausted, memory.is_evicting) = (false, memory.limit > 0);
+        dict::limit_growth(usize::MAX);
+        self.adjust_oom_score()
+    }
+
+    /// Tells the kernel how readily to kill the server. A change of role calls this too.
+    pub(super) fn adjust_oom_score(&mut self) -> Result<(), String> {
+        let failed = |error| format!("Failed to set current oom_score_adj: {error}");
+        if self.config.memory.oom_score_adj == OomScore::No {
+            return self
+                .memory
+                .inherited_oom_score
+                .take()
+                .map_or(Ok(()), limits::set_oom_score)
+                .map_err(failed);
+        }
+        if self.memory.inherited_oom_score.is_none() {
+            self.memory.inherited_oom_score = Some(limits::oom_score().map_err(failed)?);
+        }
+        let duty =
+            if self.config.replication.replicaof.is_some() { Duty::Replica } else { Duty::Master };
+        self.take_oom_score(duty).map_err(failed)
+    }
+
+    pub(super) fn take_oom_score(&self, duty: Duty) -> std::io::Result<()> {
+        let Some(inherited) = self.memory.inherited_oom_score else { return Ok(()) };
+        let base =
+            if self.config.memory.oom_score_adj == OomScore::Absolute { 0 } else { inherited };
+        limits::set_oom_score(base + self.config.memory.oom_score_adj_values[duty as usize])
+    }
+
+    /// The gate: makes room, and refuses what would need more if there is none.
+    #[inline]
+    pub(super) fn check_memory(
+        &mut self,
+        id: ClientId,
+        spec: &Spec,
+        flags: Flags,
+    ) -> Result<(), CommandError> {
+        if self.memory.limit == 0 {
+            return Ok(());
+        }
+        self.make_room();
+        // Whatever a transaction queues takes memory too.
+        let is_queued = self.clients[id].transaction.is_some() && !spec.is(Flags::UNQUEUED);
+        if self.memory.is_exhausted
+            && (flags.contains(Flags::DENYOOM) || is_queued)
+            && !self.is_obeyed(id)
+        {
+            return Err(out_of_memory());
+        }
+        Ok(())
+    }
+
+    /// For a script's commands, which are judged by the state in which it began.
+    pub(super) fn check_not_exhausted(&self) -> Result<(), CommandError> {
+        if self.memory.is_exhausted { Err(out_of_memory()) } else { Ok(()) }
+    }
+
+    /// Bytes that do not count against the limit. Evicting adds to these buffers, so counting them
+    /// could make eviction feed itself.
+    fn uncounted_memory(&self) -> usize {
+        self.aof.log.buffered()
+    }
+
+    fn counted_memory(&mut self) -> usize {
+        if self.memory.being_freed > 0 && self.keyspace.reaper.pending() == 0 {
+            self.memory.being_freed = 0;
+        }
+        heap::used().saturating_sub(self.uncounted_memory() + self.memory.being_freed)
+    }
+
+    /// Evicts until the server is within its limit, or its slice of time is up.
+    pub(super) fn make_room(&mut self) {
+        if self.running.depth > 0 || self.is_loading() {
+            return;
+        }
+        let is_left_to_master =
+            self.config.replication.replicaof.is_some() && self.config.replication.ignore_maxmemory;
+        let room = if is_left_to_master {
+            Some(usize::MAX)
+        } else {
+            self.memory.limit.checked_sub(self.counted_memory())
+        };
+        // A table that doubled now would push out as many keys as it takes bytes.
+        dict::limit_growth(room.unwrap_or(0));
+        (self.memory.is_exhausted, self.memory.is_evicting) = (false, false);
+        if room.is_none() {
+            self.evict();
+        }
+    }
+
+    #[cold]
+    fn evict(&mut self) {
+        if self.pauses.is_active() {
+            self.memory.is_exhausted = true;
+            return;
+        }
+        let slice = match self.config.memory.maxmemory_eviction_tenacity {
+            tenacity @ ..=10 => Duration::from_micros(50) * tenacity,
+            tenacity @ ..100 => {
+                Duration::from_micros(500).mul_f64(1.15f64.powi(tenacity as i32 - 10))
+            }
+            _ => Duration::MAX,
+        };
+        let started = Instant::now();
+        self.memory.is_evicting = self
+            .for_at_most(slice, |engine| (0..EVICTIONS_PER_STEP).all(|_| engine.evict_if_over()));
+        self.note_latency("eviction-cycle", started.elapsed());
+        self.deliver_changes();
+        self.deliver_journal(false);
+        self.running.lap = self.stopwatch.tick();
+    }
+
+    fn evict_if_over(&mut self) -> bool {
+        if self.counted_memory() <= self.memory.limit {
+            return false;
+        }
+        let deferred = self.keyspace.evict(&self.config);
+        self.memory.being_freed += deferred.unwrap_or(0);
+        self.memory.is_exhausted = deferred.is_none();
+        deferred.is_some()
+    }
+}

@@ -1,0 +1,72 @@
+//! MEMORY.
+
+use super::help::help;
+use crate::commands::{Flow, Outcome};
+use crate::engine::call::Call;
+use crate::engine::table::{Command, container, server};
+use crate::resp::Reply;
+use crate::spec::{Access, Args, CommandError, Group, Spec};
+use crate::sys::heap::{self, Usage};
+
+/// A key's share of its table, on average.
+const TABLE_SHARE: usize = 13;
+
+const fn spec(name: &'static str) -> Spec {
+    Spec::new(Group::Server, name, 2)
+        .tips("nondeterministic_output request_policy:all_shards response_policy:special")
+}
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    container(Spec::new(Group::Server, "memory", -2).doc("4.0.0", "", "Inspects the use of memory.")),
+    help(Group::Server, "memory|help", "4.0.0"),
+    server(Spec::new(Group::Server, "memory|usage", -3).read().key(2, Access::RO)
+        .doc("4.0.0", "key [SAMPLES count:int]", "Estimates the bytes of a key from so many elements, or from all for 0."), usage),
+    server(spec("memory|stats").doc("4.0.0", "", "Breaks the memory down by purpose."), stats),
+    server(spec("memory|doctor").doc("4.0.0", "", "Looks for signs of wasted memory."), doctor),
+    server(spec("memory|malloc-stats").doc("4.0.0", "", "Describes the heap."), malloc_stats),
+    server(spec("memory|purge").tips("request_policy:all_shards response_policy:all_succeeded")
+        .doc("4.0.0", "", "Returns free memory to the system now."), purge),
+];
+
+fn usage(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let (key, mut samples) = (args.bytes()?, 5);
+    while args.accept("SAMPLES") {
+        samples = usize::try_from(args.int()?).map_err(|_| CommandError::Syntax)?;
+    }
+    args.finish()?;
+    let samples = if samples == 0 { usize::MAX } else { samples };
+    match call.keys().peek_entry(key).map(|entry| entry.footprint(samples)) {
+        Some(bytes) => call.out().count(bytes + TABLE_SHARE),
+        None => call.out().null(),
+    }
+    Ok(Flow::Done)
+}
+
+fn stats(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    let (protocol, mut reply) = (call.client().protocol, Vec::new());
+    call.engine.write_memory_stats(&mut Reply::new(&mut reply, protocol));
+    call.out().raw(&reply);
+    Ok(Flow::Done)
+}
+
+fn doctor(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    let text = call.engine.diagnose_memory();
+    call.out().verbatim(b"txt", text);
+    Ok(Flow::Done)
+}
+
+fn malloc_stats(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    let Usage { used, outside_slabs, wasted, idle } = heap::usage();
+    let text = format!(
+        "in use: {used}\nof that, outside the slabs: {outside_slabs}\nfree in used pages: {wasted}\nin empty pages: {idle}\n"
+    );
+    call.out().verbatim(b"txt", text);
+    Ok(Flow::Done)
+}
+
+fn purge(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    heap::trim(usize::MAX);
+    heap::purge_outside_slabs();
+    call.ok()
+}

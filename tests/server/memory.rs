@@ -1,0 +1,139 @@
+//! The memory limits, and memory going back to the system.
+
+use crate::support::client::{Client, encode};
+use crate::support::server::Server;
+use crate::support::wait_until;
+
+const OOM: &str = "-OOM command not allowed when used memory > 'maxmemory'.";
+
+fn number(client: &mut Client, field: &str) -> usize {
+    client.info(field).parse().unwrap()
+}
+
+/// Allows `room` bytes more than are in use, and returns the limit.
+fn limit_to(client: &mut Client, room: usize) -> usize {
+    let limit = number(client, "used_memory") + room;
+    client.run(&format!("CONFIG SET maxmemory {limit}"));
+    limit
+}
+
+#[test]
+fn without_eviction_writes_are_refused_and_nothing_is_lost() {
+    let server = Server::start("");
+    let mut client = server.client();
+    client.run("MSET a 1 b 2");
+    client.run("CONFIG SET maxmemory 1");
+    assert_eq!(client.call("SET c 3"), OOM);
+    assert_eq!(client.pipeline(["MULTI", "GET a", "DISCARD"])[1], OOM);
+    assert!(client.call(r#"EVAL "return redis.call('set','c',3)" 0"#).to_string().starts_with(OOM));
+    assert_eq!(
+        client.call("EVAL \"#!lua flags=allow-oom\\nreturn redis.call('incr','b')\" 0"),
+        ":3"
+    );
+    assert_eq!(client.pipeline(["GET a", "DEL a", "DBSIZE"]), [r#""1""#, ":1", ":1"]);
+}
+
+#[test]
+fn eviction_keeps_to_the_limit_and_tells_everybody() {
+    let mut server = Server::start(
+        "--maxmemory-policy allkeys-lru --notify-keyspace-events Ee --appendonly yes --appendfsync no",
+    );
+    let (mut client, mut subscriber) = (server.client(), server.client());
+    subscriber.run("SUBSCRIBE __keyevent@0__:evicted");
+    let limit = limit_to(&mut client, 1 << 20);
+    for round in 0..40 {
+        let replies = client.pipeline((0..100).map(|n| format!("SETRANGE k{round}:{n} 1000 x")));
+        assert!(replies.iter().all(|reply| *reply == ":1001"));
+    }
+    assert!(subscriber.read().items()[2].text().starts_with('k'));
+    client.run("CONFIG SET maxmemory 0");
+    let keys = client.run("DBSIZE").int();
+    assert!(
+        (300..1100).contains(&keys) && number(&mut client, "used_memory") < limit + (400 << 10),
+        "{keys} keys"
+    );
+    assert_eq!(keys + number(&mut client, "evicted_keys") as i64, 4000);
+    server.restart();
+    assert_eq!(server.client().run("DBSIZE").int(), keys);
+}
+
+#[test]
+fn a_table_that_is_due_to_double_evicts_no_more_than_the_write_needs() {
+    let server = Server::start("--maxmemory-policy allkeys-lru");
+    let mut client = server.client();
+    // Seven keys to a bucket is where a table doubles; this one would take a megabyte.
+    client.run(&format!("DEBUG POPULATE {}", 7 * 8192));
+    limit_to(&mut client, 300 << 10);
+    client.pipeline((0..500).map(|n| format!("SET new{n} v")));
+    assert_eq!(client.info("evicted_keys"), "0");
+}
+
+#[test]
+fn a_percentage_is_of_the_memory_available() {
+    let server = Server::start("--maxmemory 50%");
+    let mut client = server.client();
+    let (limit, machine) =
+        (number(&mut client, "maxmemory"), number(&mut client, "total_system_memory"));
+    assert!(0 < limit && limit <= machine / 2);
+}
+
+#[test]
+fn the_largest_client_is_closed_first() {
+    let server = Server::start("--maxmemory-clients 1mb");
+    let (mut small, mut large, mut exempt) = (server.client(), server.client(), server.client());
+    exempt.run("CLIENT NO-EVICT on");
+    for (client, size) in [(&mut small, 100_000), (&mut exempt, 2_000_000), (&mut large, 1_200_000)]
+    {
+        client.send_raw(&encode(&[b"WATCH".to_vec(), vec![b'k'; size]]));
+    }
+    server.client().wait_for_info("evicted_clients", "1");
+    assert_eq!(
+        [small.read(), small.call("PING"), exempt.read(), exempt.call("PING")],
+        ["+OK", "+PONG", "+OK", "+PONG"]
+    );
+}
+
+#[test]
+fn compaction_wins_back_sparse_pages_and_changes_no_data() {
+    let server = Server::start("--active-defrag-ignore-bytes 1mb --active-defrag-cycle-min 75");
+    let mut client = server.client();
+    let script = "local pad = string.rep('x', 300) \
+        for n = 1, 12000 do \
+          redis.call('set', 'k' .. n, pad) redis.call('sadd', 's', pad .. n) \
+          redis.call('hset', 'h', n, pad .. pad) redis.call('zadd', 'z', n, n .. pad .. pad) \
+        end \
+        for n = 1, 12000 do if n % 10 > 0 then \
+          redis.call('del', 'k' .. n) redis.call('srem', 's', pad .. n) \
+          redis.call('hdel', 'h', n) redis.call('zrem', 'z', n .. pad .. pad) \
+        end end";
+    client.call_words(&["EVAL", script, "0"]);
+    let (digest, wasted) =
+        (client.run("DEBUG DIGEST"), number(&mut client, "allocator_frag_bytes"));
+    let resident = number(&mut client, "used_memory_rss");
+    assert!(wasted > 18 << 20, "{wasted}");
+    client.run("CONFIG SET activedefrag yes");
+    wait_until("the waste is gone", || number(&mut client, "allocator_frag_bytes") < wasted / 4);
+    wait_until("the system has it back", || {
+        number(&mut client, "used_memory_rss") < resident - wasted / 2
+    });
+    assert_eq!(client.run("DEBUG DIGEST"), digest);
+}
+
+#[test]
+fn used_memory_follows_the_data() {
+    let server = Server::start("");
+    let mut client = server.client();
+    let empty = number(&mut client, "used_memory");
+    client.run("DEBUG POPULATE 50000 key 200");
+    let (grown, each) = (
+        number(&mut client, "used_memory") - empty,
+        client.run("MEMORY USAGE key:10000").int() as usize,
+    );
+    assert!(grown.abs_diff(50_000 * each) < grown / 10, "{grown} bytes, {each} a key");
+    assert_eq!(client.run("MEMORY STATS").field("keys.count").unwrap().int(), 50_000);
+    let resident = number(&mut client, "used_memory_rss");
+    client.run("FLUSHALL ASYNC");
+    wait_until("the system has it back", || {
+        number(&mut client, "used_memory_rss") < resident - grown / 2
+    });
+}
