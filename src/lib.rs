@@ -25,6 +25,7 @@ mod commands;
 mod keyspace;
 mod latency;
 mod launch;
+mod metrics;
 mod net;
 mod persist;
 mod pubsub;

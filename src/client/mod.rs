@@ -85,6 +85,8 @@ pub enum Owner {
     Replication,
     Cluster,
     Sentinel,
+    /// A scraper or a probe, which speaks HTTP.
+    Metrics,
 }
 
 /// The two ends of a connection.

@@ -19,7 +19,7 @@ impl Engine {
     /// Takes on a new connection. One that is not welcome is told why, and then closed.
     pub fn connect(&mut self, role: Role, endpoints: Endpoints, descriptor: i32) -> ClientId {
         if role != Role::Normal {
-            let id = self.clients.add(role, Endpoints::None, descriptor, self.keyspace.now);
+            let id = self.clients.add(role, Endpoints::None, descriptor, crate::sys::clock::now());
             self.link_opened(id, endpoints, descriptor);
             return id;
         }

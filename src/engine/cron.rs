@@ -103,6 +103,7 @@ impl Engine {
         self.stopwatch.calibrate();
         self.stats.sample(clock::now(), heap::used());
         self.tend_clients();
+        self.tend_probes();
         self.tend_heap();
         self.tend_child();
         self.tend_aof();

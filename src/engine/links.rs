@@ -42,6 +42,7 @@ impl Engine {
         (client.profile.endpoints, client.profile.descriptor) = (endpoints, descriptor);
         if let Role::Link(owner) = client.role {
             match owner {
+                Owner::Metrics => self.probe_opened(id),
                 Owner::Replication | Owner::Cluster | Owner::Sentinel => {}
             }
         }
@@ -58,6 +59,7 @@ impl Engine {
         self.clients[id].state |= State::RUNNING;
         self.refresh_clock();
         let consumed = match owner {
+            Owner::Metrics => self.probe_input(id, input),
             Owner::Replication | Owner::Cluster | Owner::Sentinel => input.len(),
         };
         self.clients[id].state -= State::RUNNING;
@@ -66,8 +68,9 @@ impl Engine {
     }
 
     /// The link still exists during this call; `profile.failure` has the cause, if there was one.
-    pub(super) fn link_closed(&mut self, _id: ClientId, owner: Owner) {
+    pub(super) fn link_closed(&mut self, id: ClientId, owner: Owner) {
         match owner {
+            Owner::Metrics => self.probe_closed(id),
             Owner::Replication | Owner::Cluster | Owner::Sentinel => {}
         }
     }

@@ -22,6 +22,7 @@ mod memory;
 mod observers;
 mod pause;
 mod pipeline;
+mod probes;
 mod reconfigure;
 mod scripts;
 mod server;
@@ -38,6 +39,7 @@ use self::lifecycle::Lifecycle;
 pub use self::links::Target;
 use self::memory::Memory;
 use self::pause::Pauses;
+use self::probes::Probes;
 use self::scripts::Scripts;
 use self::stats::Stats;
 use self::table::Table;
@@ -106,6 +108,7 @@ pub struct Engine {
     monitors: Vec<ClientId>,
     slow_log: SlowLog,
     stalls: Stalls,
+    probes: Probes,
     persistence: Persistence,
     aof: Aof,
     scripts: Scripts,
@@ -152,6 +155,7 @@ impl Engine {
             pauses: Pauses::default(),
             monitors: Vec::new(),
             slow_log: SlowLog::default(),
+            probes: Probes::default(),
             stalls: Stalls::default(),
             run_id: random::hex(40),
             lifecycle: Lifecycle::default(),

@@ -33,6 +33,11 @@ fn services(config: &Config) -> Result<Vec<Service>, String> {
     let mut services = vec![
         Service { port: config.network.port, role: Role::Normal, is_tls: false },
         Service { port: config.tls.port, role: Role::Normal, is_tls: true },
+        Service {
+            port: config.monitoring.metrics_port,
+            role: Role::Link(Owner::Metrics),
+            is_tls: false,
+        },
     ];
     if config.cluster.enabled {
         let too_high = "The port is too high for cluster mode, whose bus uses the port 10000 above it. Set cluster-port.";

@@ -10,6 +10,7 @@ mod doubles;
 mod effects;
 mod field_effects;
 mod grammar;
+mod monitoring;
 mod peers;
 mod rdb;
 mod tables;

@@ -9,6 +9,7 @@ mod config;
 mod launch;
 mod layout;
 mod memory;
+mod metrics;
 mod network;
 mod propagation;
 mod rdb;

@@ -5,6 +5,7 @@ pub mod aof;
 pub mod client;
 pub mod dataset;
 pub mod faults;
+pub mod http;
 pub mod reply;
 pub mod server;
 pub mod transcript;

@@ -7,6 +7,8 @@ use crate::text::number;
 section! {
     monitoring: Monitoring;
 
+    /// Port for Prometheus metrics and health probes over HTTP, on the bind addresses; 0 is off.
+    "metrics-port" => metrics_port: u16 = "0", Int(0, 65535);
     /// Microseconds from which a command enters the slow log; -1 turns it off.
     "slowlog-log-slower-than" => slowlog_log_slower_than: i64 = "10000", Int(-1, LONG_MAX);
     /// Entries kept in the slow log.

@@ -1,0 +1,116 @@
+//! Turns the text of INFO into Prometheus's text format.
+
+use std::collections::BTreeMap;
+
+use super::names::{KEPT, LABELLED, OF_REPLICA, RENAMED};
+
+/// Each metric's lines, from its header on.
+#[derive(Default)]
+struct Families(BTreeMap<&'static str, String>);
+
+impl Families {
+    fn add(&mut self, name: &'static str, source: &str, labels: &[(&str, &str)], value: f64) {
+        let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+        let text = self.0.entry(name).or_insert_with(|| {
+            format!("# HELP redis_{name} From {source}.\n# TYPE redis_{name} {kind}\n")
+        });
+        let escape =
+            |text: &str| text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
+        let labels: Vec<_> =
+            labels.iter().map(|(label, text)| format!("{label}=\"{}\"", escape(text))).collect();
+        let labels =
+            if labels.is_empty() { String::new() } else { format!("{{{}}}", labels.join(",")) };
+        *text += &format!("redis_{name}{labels} {value}\n");
+    }
+}
+
+fn number(text: &str) -> Option<f64> {
+    match text {
+        "ok" | "up" => Some(1.0),
+        "err" | "down" => Some(0.0),
+        _ => text.parse().ok(),
+    }
+}
+
+/// The value of `name` in `a=1,b=2`.
+fn part<'a>(parts: &'a str, name: &str) -> Option<&'a str> {
+    parts.split(',').find_map(|part| part.strip_prefix(name)?.strip_prefix('='))
+}
+
+pub fn render(info: &str, slow_log_len: usize) -> String {
+    let fields: BTreeMap<_, _> = info.lines().filter_map(|line| line.split_once(':')).collect();
+    let text = |name: &str| fields.get(name).copied().unwrap_or_default();
+    let mut families = Families::default();
+    families.add("up", "the server itself", &[], 1.0);
+    families.add("slowlog_length", "SLOWLOG LEN", &[], slow_log_len as f64);
+    let identity = [
+        "role",
+        "redis_version",
+        "redis_mode",
+        "os",
+        "maxmemory_policy",
+        "tcp_port",
+        "run_id",
+        "process_id",
+    ];
+    families.add("instance_info", "INFO", &identity.map(|name| (name, text(name))), 1.0);
+    if let Some(micros) = number(text("latest_fork_usec")) {
+        families.add("latest_fork_seconds", "latest_fork_usec", &[], micros / 1e6);
+    }
+
+    let master = ["master_host", "master_port"].map(|name| (name, text(name)));
+    let unlabelled = KEPT
+        .iter()
+        .map(|&name| (name, name))
+        .chain(RENAMED.iter().copied())
+        .map(|names| (names, &[][..]));
+    for ((field, name), labels) in
+        unlabelled.chain(OF_REPLICA.iter().map(|&names| (names, &master[..])))
+    {
+        number(text(field)).into_iter().for_each(|value| families.add(name, field, labels, value));
+    }
+    for (field, parts) in &fields {
+        for &(prefix, label, source, name, divisor) in LABELLED {
+            if let (Some(subject), Some(value)) =
+                (field.strip_prefix(prefix), part(parts, source).and_then(number))
+            {
+                families.add(name, source, &[(label, subject)], value / divisor);
+            }
+        }
+        if field.starts_with("slave")
+            && let [Some(ip), Some(port), Some(state)] =
+                ["ip", "port", "state"].map(|name| part(parts, name))
+        {
+            let labels = [("slave_ip", ip), ("slave_port", port), ("slave_state", state)];
+            for (source, name) in
+                [("offset", "connected_slave_offset_bytes"), ("lag", "connected_slave_lag_seconds")]
+            {
+                part(parts, source)
+                    .and_then(number)
+                    .into_iter()
+                    .for_each(|value| families.add(name, source, &labels, value));
+            }
+        }
+    }
+    families.0.into_values().collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fields_become_metrics_and_labels_stay_text() {
+        let info = "master_host:a\"b\r\nmaster_link_status:up\r\ncmdstat_get:calls=2,usec=1500000\r\n\
+                    db3:keys=7,expires=1\r\nslave0:ip=::1,port=1,state=online,offset=9,lag=0\r\n";
+        let metrics = render(info, 0);
+        for line in [
+            r#"redis_master_link_up{master_host="a\"b",master_port=""} 1"#,
+            r#"redis_commands_duration_seconds_total{cmd="get"} 1.5"#,
+            r#"redis_db_keys{db="db3"} 7"#,
+            r#"redis_connected_slave_offset_bytes{slave_ip="::1",slave_port="1",slave_state="online"} 9"#,
+        ] {
+            assert!(metrics.lines().any(|found| found == line), "{line} is not in {metrics}");
+        }
+    }
+}
