@@ -11,6 +11,7 @@ mod effects;
 mod field_effects;
 mod grammar;
 mod monitoring;
+mod network;
 mod peers;
 mod rdb;
 mod tables;

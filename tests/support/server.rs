@@ -44,6 +44,9 @@ impl Port {
 pub struct Server {
     pub binary: PathBuf,
     pub arguments: Vec<String>,
+    pub host: String,
+    /// A command that runs the binary in its own place, such as `nsenter`.
+    pub launcher: Vec<String>,
     port: Port,
     folder: TempDir,
     process: Option<Child>,
@@ -69,6 +72,8 @@ impl Server {
         Self {
             binary: binary.into(),
             arguments,
+            host: "127.0.0.1".into(),
+            launcher: Vec::new(),
             port,
             folder: TempDir::new().expect("a folder"),
             process: None,
@@ -98,8 +103,9 @@ impl Server {
         self.kill();
         let log =
             File::options().create(true).append(true).open(self.path("output.log")).expect("a log");
-        let mut command = Command::new(&self.binary);
-        command.args(&self.arguments).current_dir(self.folder()).stdin(Stdio::null());
+        let mut words = self.launcher.iter().map(Path::new).chain([&*self.binary]);
+        let mut command = Command::new(words.next().expect("a program"));
+        command.args(words).args(&self.arguments).current_dir(self.folder()).stdin(Stdio::null());
         command.stdout(log.try_clone().expect("a log")).stderr(log);
         self.process = Some(command.spawn().expect("the server starts"));
     }
@@ -136,8 +142,8 @@ impl Server {
         self.port.number
     }
 
-    pub fn address(&self) -> (&'static str, u16) {
-        ("127.0.0.1", self.port())
+    pub fn address(&self) -> (&str, u16) {
+        (&self.host, self.port())
     }
 
     #[track_caller]
