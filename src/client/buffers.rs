@@ -38,6 +38,10 @@ impl Input {
         if self.consumed > self.pending().len() {
             self.bytes.drain(..mem::take(&mut self.consumed));
         }
+        if bytes.len() > self.capacity() - self.bytes.len() {
+            // Gentler than doubling, since the room counts against `maxmemory-clients`.
+            self.bytes.reserve_exact(bytes.len().max(self.bytes.len() / 8));
+        }
         self.bytes.extend_from_slice(bytes);
     }
 

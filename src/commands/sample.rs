@@ -106,9 +106,7 @@ impl Sample {
         out.array(if self.with_values && !is_nested { count * 2 } else { count });
         for item in items.take(count) {
             if count > limit / SMALLEST_ITEM || out.written_since(start) > limit {
-                return Err(CommandError::Plain(
-                    "count is too large: the reply would exceed proto-max-bulk-len",
-                ));
+                return Err(CommandError::ReplyTooLarge);
             }
             if is_nested {
                 out.array(2);

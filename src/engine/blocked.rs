@@ -61,7 +61,7 @@ impl Engine {
         match self.blocking.get(id) {
             Some(Waiter { cause: Cause::Condition, .. }) => self.retry(host, id, false),
             Some(&Waiter { command, .. }) => {
-                self.stats.record_call(command, 0, true);
+                self.stats.record_call(command, 0);
                 self.answer(id, |engine| engine.clients[id].reply().null_array());
             }
             None => {}
@@ -72,7 +72,7 @@ impl Engine {
     /// Ends a wait with an error.
     pub(super) fn interrupt(&mut self, id: ClientId, error: &CommandError) {
         if let Some(waiter) = self.unblock(id) {
-            self.stats.record_call(waiter.command, 0, true);
+            self.stats.record_call(waiter.command, 0);
             self.stats.command(waiter.command).failed += 1;
             self.answer(id, |engine| engine.reply_error(id, "", error));
         }

@@ -99,6 +99,9 @@ impl Engine {
                 );
                 self.clients[id].reply().null_array();
             }
+            Err(CommandError::ReplyTooLarge) if self.output_limit(id).hard > 0 => {
+                self.close_for_output(id)
+            }
             Err(error) => {
                 self.clients[id].reply().rewind(start);
                 self.stats.command(command).failed += 1;
@@ -110,8 +113,8 @@ impl Engine {
         self.running.depth -= 1;
         self.running.lap = self.stopwatch.tick();
         let nanos = self.stopwatch.nanos_between(started, self.running.lap);
-        self.stats.record_call(command, nanos, waiting.is_none());
         if waiting.is_none() {
+            self.stats.record_call(command, nanos);
             self.observe(id, command, words, nanos);
         }
         if self.running.depth == 0 {

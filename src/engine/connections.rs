@@ -5,6 +5,7 @@ use tracing::{debug, warn};
 use super::Engine;
 use crate::acl::{DEFAULT_USER, User};
 use crate::client::{ClientId, Endpoints, Role, State};
+use crate::config::sections::network::OutputLimit;
 use crate::resp::Protocol;
 
 const PROTECTED_MODE: &str = "-DENIED Larder is running in protected mode: the default user has no password, so only \
@@ -83,16 +84,20 @@ impl Engine {
     }
 
     #[inline]
+    pub(super) fn output_limit(&self, id: ClientId) -> OutputLimit {
+        self.clients[id].output_limit(&self.config.network.client_output_buffer_limit)
+    }
+
+    #[inline]
     pub(super) fn enforce_output_limit(&mut self, id: ClientId) {
-        let client = &mut self.clients[id];
-        let limit = client.output_limit(&self.config.network.client_output_buffer_limit);
+        let (limit, client) = (self.output_limit(id), &mut self.clients[id]);
         if limit.hard | limit.soft != 0 && client.output.exceeds(limit, self.keyspace.now) {
             self.close_for_output(id);
         }
     }
 
     #[cold]
-    fn close_for_output(&mut self, id: ClientId) {
+    pub(super) fn close_for_output(&mut self, id: ClientId) {
         if !self.clients[id].is(State::CLOSING) {
             warn!(
                 "Client {} scheduled to be closed ASAP for overcoming of output buffer limits.",
@@ -122,7 +127,7 @@ impl Engine {
             debug!("Closing idle client");
             return self.clients.close(id);
         }
-        if idle > IDLE_BUFFERS {
+        if idle > IDLE_BUFFERS && !self.timers.trimming_paused {
             client.input.shrink();
             client.output.shrink();
         }

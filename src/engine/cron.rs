@@ -27,6 +27,8 @@ pub struct Timers {
     pub next_client: u64,
     pub expiry_paused: bool,
     pub cron_paused: bool,
+    /// Idle clients keep their buffers.
+    pub trimming_paused: bool,
 }
 
 impl Engine {
@@ -55,7 +57,9 @@ impl Engine {
             self.run_due_jobs(host);
         }
         self.limit_client_memory();
+        let started = self.stopwatch.tick();
         self.flush_aof();
+        self.stats.turns.aof_nanos += self.stopwatch.nanos_since(started);
     }
 
     fn run_due_jobs(&mut self, host: &mut dyn Host) {
@@ -85,7 +89,9 @@ impl Engine {
         if now >= self.timers.next_cron {
             self.timers.next_cron = now + 1000 / Millis::from(self.hz());
             if !self.timers.cron_paused {
+                let started = self.stopwatch.tick();
                 self.cron();
+                self.stats.turns.cron_nanos += self.stopwatch.nanos_since(started);
             }
         }
         if now >= self.timers.next_upkeep {
@@ -146,9 +152,7 @@ impl Engine {
     ) -> bool {
         let started = self.stopwatch.tick();
         while step(self) {
-            if u128::from(self.stopwatch.nanos_between(started, self.stopwatch.tick()))
-                > slice.as_nanos()
-            {
+            if u128::from(self.stopwatch.nanos_since(started)) > slice.as_nanos() {
                 return true;
             }
         }

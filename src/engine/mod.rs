@@ -29,6 +29,7 @@ mod server;
 mod snapshot;
 mod stats;
 mod table;
+mod turns;
 mod users;
 
 use rand::SeedableRng;

@@ -153,8 +153,10 @@ impl Engine {
     ) {
         let client = &mut self.clients[id];
         client.last_command = command;
-        let (start, one_shot) = (client.reply().mark(), client.state & State::ONE_SHOT);
-        match self.admit(id, command, words) {
+        let one_shot = client.state & State::ONE_SHOT;
+        let verdict = self.admit(id, command, words);
+        let start = self.clients[id].reply().mark();
+        match verdict {
             Ok(command)
                 if self.clients[id].transaction.is_some()
                     && !self.table[command].spec.is(Flags::UNQUEUED) =>

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use hdrhistogram::Histogram;
 
+use super::turns::Turns;
 use crate::spec::CommandId;
 use crate::sys::clock::Millis;
 
@@ -42,9 +43,10 @@ pub struct Stats {
     pub writes: u64,
     pub bytes_in: u64,
     pub bytes_out: u64,
+    pub turns: Turns,
     pub peak_memory: usize,
-    /// The time, and `calls`, `bytes_in` and `bytes_out` then.
-    samples: VecDeque<(Millis, [u64; 3])>,
+    /// The time, and the counters of `rates` then.
+    samples: VecDeque<(Millis, [u64; 5])>,
 }
 
 impl Stats {
@@ -57,12 +59,12 @@ impl Stats {
         &mut self.commands[usize::from(command.0)]
     }
 
-    /// A command that blocks counts as one call, when it has `ended`.
+    /// A command that blocks counts once, when it ends.
     #[inline]
-    pub fn record_call(&mut self, command: CommandId, nanos: u64, ended: bool) {
-        self.calls += u64::from(ended);
+    pub fn record_call(&mut self, command: CommandId, nanos: u64) {
+        self.calls += 1;
         let stats = self.command(command);
-        stats.calls += u64::from(ended);
+        stats.calls += 1;
         stats.nanos += nanos;
     }
 
@@ -92,17 +94,20 @@ impl Stats {
 
     pub fn sample(&mut self, now: Millis, memory: usize) {
         self.peak_memory = self.peak_memory.max(memory);
-        self.samples.push_front((now, [self.calls, self.bytes_in, self.bytes_out]));
+        self.samples.push_front((
+            now,
+            [self.calls, self.bytes_in, self.bytes_out, self.turns.count, self.turns.nanos],
+        ));
         self.samples.truncate(RATE_SAMPLES);
     }
 
-    /// Calls, bytes in and bytes out per second, lately.
-    pub fn rates(&self) -> [f64; 3] {
+    /// Calls, bytes in, bytes out, turns and their nanoseconds per second, lately.
+    pub fn rates(&self) -> [f64; 5] {
         let (Some((end, last)), Some((start, first))) = (self.samples.front(), self.samples.back())
         else {
-            return [0.0; 3];
+            return [0.0; 5];
         };
-        [0, 1, 2]
+        [0, 1, 2, 3, 4]
             .map(|index| (last[index] - first[index]) as f64 * 1000.0 / (end - start).max(1) as f64)
     }
 }

@@ -82,6 +82,7 @@ impl Reactor {
 
     fn turn(&mut self, engine: &mut Engine, timeout: Duration) {
         self.collect_events(engine, timeout);
+        let start = engine.start_turn();
         self.accept(engine);
         self.dial(engine);
         for _ in 0..self.readable.len() {
@@ -97,6 +98,7 @@ impl Reactor {
                 self.flush(engine, id);
             }
         }
+        engine.record_turn(start);
     }
 
     fn collect_events(&mut self, engine: &mut Engine, timeout: Duration) {

@@ -17,6 +17,8 @@ pub enum CommandError {
     IndexOutOfRange,
     DatabaseOutOfRange,
     StringTooLong,
+    /// A client with a limit on its output is closed instead of being told.
+    ReplyTooLarge,
     /// The engine words these two, which name the command.
     Arity,
     InvalidExpireTime,
@@ -64,6 +66,7 @@ impl CommandError {
             Self::IndexOutOfRange => "index out of range",
             Self::DatabaseOutOfRange => "DB index is out of range",
             Self::StringTooLong => "string exceeds maximum allowed size (proto-max-bulk-len)",
+            Self::ReplyTooLarge => "count is too large: the reply would exceed proto-max-bulk-len",
             Self::Arity => &format!("wrong number of arguments for '{name}' command"),
             Self::InvalidExpireTime => &format!("invalid expire time in '{name}' command"),
             Self::Plain(text) => text,

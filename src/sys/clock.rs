@@ -59,6 +59,11 @@ impl Stopwatch {
     }
 
     #[inline]
+    pub fn nanos_since(&self, start: Tick) -> u64 {
+        self.nanos_between(start, self.tick())
+    }
+
+    #[inline]
     pub fn nanos_between(&self, start: Tick, end: Tick) -> u64 {
         ((u128::from(end.0.saturating_sub(start.0)) * u128::from(self.scale)) >> 32) as u64
     }

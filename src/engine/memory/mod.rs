@@ -116,6 +116,8 @@ impl Engine {
             return Ok(());
         }
         self.make_room();
+        // A client hears of its evicted keys before the reply that may depend on that.
+        self.clients[id].output.release_deferred();
         // Whatever a transaction queues takes memory too.
         let is_queued = self.clients[id].transaction.is_some() && !spec.is(Flags::UNQUEUED);
         if self.memory.is_exhausted

@@ -47,6 +47,7 @@ const SUBCOMMANDS: &[Subcommand] = &[
     ("QUICKLIST-PACKED-THRESHOLD", "<size>", "Keeps list elements of this size outside listpacks; 0 restores the default.", packed_threshold),
     ("RELOAD", "[MERGE] [NOFLUSH] [NOSAVE]", "Saves a snapshot, empties the databases and loads it again.", reload::reload),
     ("REPLICATE", "<word> ...", "Sends words to the AOF and the replicas as a command.", replicate),
+    ("REPLYBUFFER", "RESIZING <0|1>", "Lets idle clients keep their buffers, or not.", reply_buffer),
     ("SET-ACTIVE-EXPIRE", "<0|1>", "Stops expiry in the background, or lets it go on.", set_active_expire),
     ("SET-DISABLE-DENY-SCRIPTS", "<0|1>", "Lets scripts call every command, or only the usual ones.", allow_in_scripts),
     ("SLEEP", "<seconds>", "Stalls the server.", sleep),
@@ -138,6 +139,14 @@ fn populate(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 fn replicate(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     args.peek().ok_or(CommandError::Syntax)?;
     call.keys().propagate(args.rest().iter());
+    call.ok()
+}
+
+fn reply_buffer(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    if !args.accept("RESIZING") {
+        return Err(CommandError::Syntax);
+    }
+    call.engine.timers.trimming_paused = args.int()? == 0;
     call.ok()
 }
 

@@ -21,7 +21,8 @@ pub const COMMANDS: &[Command] = &[
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Shown {
     ByDefault,
-    OnRequest,
+    WithAll,
+    ByName,
 }
 
 type Section = (&'static str, Shown, fn(&Engine, &mut Report));
@@ -38,11 +39,12 @@ const SECTIONS: &[Section] = &[
     ("Replication", Shown::ByDefault, sections::replication),
     ("CPU", Shown::ByDefault, sections::cpu),
     ("Modules", Shown::ByDefault, |_, _| {}),
-    ("Commandstats", Shown::OnRequest, sections::commands),
+    ("Commandstats", Shown::WithAll, sections::commands),
     ("Errorstats", Shown::ByDefault, sections::errors),
-    ("Latencystats", Shown::OnRequest, sections::latencies),
+    ("Latencystats", Shown::WithAll, sections::latencies),
     ("Cluster", Shown::ByDefault, sections::cluster),
     ("Keyspace", Shown::ByDefault, sections::keyspace),
+    ("Debug", Shown::ByName, Engine::report_turn_extremes),
 ];
 
 #[derive(Default)]
@@ -84,7 +86,9 @@ impl Engine {
         let (all, default) =
             (asks("all") || asks("everything"), wanted.is_empty() || asks("default"));
         let chosen = SECTIONS.iter().filter(|(title, shown, _)| {
-            all || (default && *shown == Shown::ByDefault) || asks(title)
+            (all && *shown != Shown::ByName)
+                || (default && *shown == Shown::ByDefault)
+                || asks(title)
         });
         let texts = chosen.map(|(title, _, fill)| {
             let mut report = Report(format!("# {title}\r\n"));

@@ -68,7 +68,7 @@ pub fn clients(engine: &Engine, report: &mut Report) {
 
 pub fn stats(engine: &Engine, report: &mut Report) {
     let (stats, keys) = (&engine.stats, &engine.keyspace.stats);
-    let [calls, bytes_in, bytes_out] = stats.rates();
+    let [calls, bytes_in, bytes_out, ..] = stats.rates();
     report.field("total_connections_received", stats.connections);
     report.field("total_commands_processed", stats.calls);
     report.field("instantaneous_ops_per_sec", calls as u64);
@@ -99,6 +99,7 @@ pub fn stats(engine: &Engine, report: &mut Report) {
     report.field("total_writes_processed", stats.writes);
     report.field("client_query_buffer_limit_disconnections", stats.input_limit_disconnections);
     report.field("client_output_buffer_limit_disconnections", stats.output_limit_disconnections);
+    engine.report_turns(report);
     for (reason, count) in ["auth", "cmd", "key", "channel"].into_iter().zip(stats.denials) {
         report.field(format_args!("acl_access_denied_{reason}"), count);
     }
