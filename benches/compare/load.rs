@@ -1,0 +1,141 @@
+//! Sends commands made from a template, in which each `#` becomes a number of twelve digits.
+
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::time::{Duration, Instant};
+
+use larder::collections::Rng;
+use rand::{Rng as _, SeedableRng};
+
+use crate::support::client::encode;
+use crate::support::server::Server;
+
+const HOLE: &str = "############";
+
+/// A pipeline of one command, to be sent again and again with other numbers.
+struct Pipeline {
+    bytes: Vec<u8>,
+    holes: Vec<usize>,
+    holes_per_command: usize,
+    depth: usize,
+}
+
+impl Pipeline {
+    fn new(template: &str, depth: usize) -> Self {
+        let bytes =
+            encode(&template.replace('#', HOLE).split(' ').collect::<Vec<_>>()).repeat(depth);
+        let holes: Vec<_> = memchr::memmem::find_iter(&bytes, HOLE).collect();
+        Self { holes_per_command: holes.len() / depth, bytes, holes, depth }
+    }
+
+    /// `number` is told which command of the pipeline it is for.
+    fn fill(&mut self, mut number: impl FnMut(usize) -> u64) -> &[u8] {
+        for (index, &hole) in self.holes.iter().enumerate() {
+            let mut number = number(index / self.holes_per_command);
+            for digit in self.bytes[hole..hole + HOLE.len()].iter_mut().rev() {
+                (*digit, number) = (b'0' + (number % 10) as u8, number / 10);
+            }
+        }
+        &self.bytes
+    }
+}
+
+/// Counts RESP2 replies without keeping them. It polls, so the server never pays for waking it.
+struct Connection {
+    stream: TcpStream,
+    inbox: Vec<u8>,
+    /// Values yet to arrive, with the items of the arrays begun.
+    owed: i64,
+}
+
+impl Connection {
+    fn new(server: &Server) -> Self {
+        let stream = TcpStream::connect(server.address()).expect("the server accepts");
+        stream
+            .set_nodelay(true)
+            .and_then(|()| stream.set_nonblocking(true))
+            .expect("a sound socket");
+        Self { stream, inbox: Vec::new(), owed: 0 }
+    }
+
+    fn send(&mut self, mut bytes: &[u8], commands: usize) {
+        self.owed += commands as i64;
+        while !bytes.is_empty() {
+            bytes = &bytes[unless_waiting(self.stream.write(bytes)).unwrap_or(0)..];
+        }
+    }
+
+    /// Takes in what has arrived, and tells whether that was all.
+    fn receive(&mut self, buffer: &mut [u8]) -> bool {
+        if let Some(len) = unless_waiting(self.stream.read(buffer)) {
+            assert!(len > 0, "the server closed the connection");
+            self.inbox.extend_from_slice(&buffer[..len]);
+        }
+        let mut rest = &self.inbox[..];
+        while let Some(end) = rest.iter().position(|&byte| byte == b'\n') {
+            let count =
+                || larder::text::number::parse_int(&rest[1..end - 1]).filter(|&count| count >= 0);
+            let (bytes, items) = match rest[0] {
+                b'$' => (count().map_or(0, |len| len as usize + 2), 0),
+                b'*' => (0, count().unwrap_or(0)),
+                b'-' => panic!("the server replied {}", rest[..end].escape_ascii()),
+                _ => (0, 0),
+            };
+            let Some(after) = rest.get(end + 1 + bytes..) else { break };
+            (rest, self.owed) = (after, self.owed + items - 1);
+        }
+        self.inbox.drain(..self.inbox.len() - rest.len());
+        self.owed == 0
+    }
+}
+
+fn unless_waiting(result: std::io::Result<usize>) -> Option<usize> {
+    match result {
+        Err(error) if error.kind() == std::io::ErrorKind::WouldBlock => None,
+        result => Some(result.expect("a sound connection")),
+    }
+}
+
+/// Sends the command once for each number below `count`, rounded up to whole pipelines.
+pub fn fill(server: &Server, template: &str, count: u64) {
+    let (mut pipeline, mut connection) = (Pipeline::new(template, 250), Connection::new(server));
+    let (depth, mut buffer) = (pipeline.depth, vec![0; 1 << 16]);
+    for first in (0..count).step_by(depth) {
+        connection.send(pipeline.fill(|command| first + command as u64), depth);
+        while !connection.receive(&mut buffer) {}
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Load<'a> {
+    pub template: &'a str,
+    pub keys: u64,
+    pub connections: usize,
+    pub depth: usize,
+}
+
+impl Load<'_> {
+    /// Keeps one pipeline of random numbers in flight on each connection, and returns how many
+    /// commands were answered. `started` is called once the connections are open.
+    pub fn apply(self, server: &Server, duration: Duration, started: impl FnOnce()) -> u64 {
+        let (mut pipeline, mut rng) =
+            (Pipeline::new(self.template, self.depth), Rng::from_os_rng());
+        let mut connections: Vec<_> =
+            (0..self.connections).map(|_| Connection::new(server)).collect();
+        server.client().run("PING");
+        started();
+        let (start, mut buffer, mut sent) = (Instant::now(), vec![0; 1 << 16], 0);
+        while !connections.is_empty() {
+            let is_over = start.elapsed() > duration;
+            connections.retain_mut(|connection| {
+                let is_idle = connection.receive(&mut buffer);
+                if is_idle && !is_over {
+                    connection.send(pipeline.fill(|_| rng.random_range(0..self.keys)), self.depth);
+                    sent += self.depth as u64;
+                }
+                !(is_idle && is_over)
+            });
+        }
+        sent
+    }
+}

@@ -1,0 +1,100 @@
+//! Measures Larder beside any other servers that start like `redis-server`, on loopback.
+//!
+//!     cargo bench --bench compare -- [--only PREFIX] [--scale FACTOR] [BINARY...]
+//!
+//! It prints a Markdown table with a column for each server, Larder's first. It reads the servers'
+//! processor time and memory from `/proc`, so it needs Linux, and two idle cores.
+
+#[path = "../../tests/support/mod.rs"]
+mod support;
+
+mod load;
+mod memory;
+mod speed;
+mod stalls;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use support::server::{LARDER, Server};
+
+pub struct Run {
+    pub binaries: Vec<PathBuf>,
+    only: Vec<String>,
+    scale: f64,
+}
+
+impl Run {
+    pub fn scaled(&self, count: u64) -> u64 {
+        (count as f64 * self.scale) as u64
+    }
+
+    /// Prints a row with one figure for each server, if the row is wanted.
+    pub fn row(&self, name: &str, unit: &str, measure: impl FnOnce() -> Vec<f64>) {
+        if self.only.is_empty() || self.only.iter().any(|prefix| name.starts_with(prefix)) {
+            let figures: Vec<_> = measure().iter().map(|figure| format!("{figure:.1}")).collect();
+            println!("| {name} | {unit} | {} |", figures.join(" | "));
+        }
+    }
+
+    /// A row in which each server is started with `flags` and measured by itself.
+    pub fn each(&self, name: &str, unit: &str, flags: &str, measure: impl Fn(&Server) -> f64) {
+        self.row(name, unit, || {
+            self.binaries.iter().map(|binary| measure(&start(binary, flags))).collect()
+        });
+    }
+}
+
+pub fn start(binary: &Path, flags: &str) -> Server {
+    Server::new(binary, flags).started()
+}
+
+/// Processor time of all the server's threads, in and outside the kernel.
+pub fn cpu_nanos(server: &Server) -> f64 {
+    let threads = fs::read_dir(format!("/proc/{}/task", server.pid())).expect("Linux").flatten();
+    let time = |thread: fs::DirEntry| {
+        fs::read_to_string(thread.path().join("schedstat"))
+            .ok()?
+            .split(' ')
+            .next()?
+            .parse::<f64>()
+            .ok()
+    };
+    threads.filter_map(time).sum()
+}
+
+pub fn resident_bytes(server: &Server) -> f64 {
+    let status = fs::read_to_string(format!("/proc/{}/status", server.pid())).expect("Linux");
+    let kibibytes = status.lines().find_map(|line| {
+        line.strip_prefix("VmRSS:")?.trim().strip_suffix(" kB")?.parse::<f64>().ok()
+    });
+    kibibytes.expect("a resident size") * 1024.0
+}
+
+fn main() {
+    let (mut run, mut arguments) = (
+        Run { binaries: vec![LARDER.into()], only: Vec::new(), scale: 1.0 },
+        std::env::args().skip(1),
+    );
+    while let Some(argument) = arguments.next() {
+        match argument.as_str() {
+            "--bench" => {}
+            "--only" => {
+                run.only.push(arguments.next().expect("--only takes the start of a row's name"))
+            }
+            "--scale" => {
+                run.scale = arguments
+                    .next()
+                    .and_then(|factor| factor.parse().ok())
+                    .expect("--scale takes a number")
+            }
+            _ => run.binaries.push(argument.into()),
+        }
+    }
+    let names: Vec<_> =
+        run.binaries.iter().filter_map(|binary| binary.file_name()?.to_str()).collect();
+    println!("| Row | Unit | {} |\n|---|---|{}", names.join(" | "), "---:|".repeat(names.len()));
+    speed::measure(&run);
+    memory::measure(&run);
+    stalls::measure(&run);
+}
