@@ -157,7 +157,7 @@ impl Engine {
 
     /// Readies the AOF for the end of the process, or says what exiting now would lose.
     pub(super) fn prepare_aof_to_exit(&mut self, is_forced: bool) -> Result<(), &'static str> {
-        if self.aof.mode() == Mode::Starting && self.is_rewriting() && !is_forced {
+        if self.aof.mode() == Mode::Starting && !is_forced {
             return Err("Writing initial AOF, can't exit.");
         }
         if self.aof.mode() == Mode::On {

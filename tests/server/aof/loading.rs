@@ -3,7 +3,7 @@
 use std::fs;
 
 use super::{assert_mentions, encode, read, server_with};
-use crate::support::aof::{ON, folder, manifest, manifest_path, names};
+use crate::support::aof::{ON, folder, increment, manifest, manifest_path, names, rewrite};
 use crate::support::server::{LARDER, Server};
 
 /// The last line of the log of a server that must not start.
@@ -171,4 +171,21 @@ fn commands_load_under_their_old_and_new_names() {
     let bytes = encode(&["INCR a", "BUMP a"]);
     let server = server_with("--rename-command incr bump", &[&bytes]).started();
     assert_eq!(server.client().call("BUMP a").int(), 3);
+}
+
+#[test]
+fn what_was_due_when_the_base_was_made_may_be_kept_by_a_later_command() {
+    let due = encode(&["SET a 1 PXAT 1", "HSET h f 1 g 1", "HPEXPIREAT h 1 FIELDS 2 f g"]);
+    for preamble in ["yes", "no"] {
+        let mut server = Server::start(&format!("{ON} --aof-use-rdb-preamble {preamble}"));
+        let mut client = server.client();
+        fs::write(increment(&server), &due).unwrap();
+        client.pipeline(["DEBUG SET-ACTIVE-EXPIRE 0", "DEBUG LOADAOF"]);
+        rewrite(&mut client);
+        server.kill();
+        fs::write(increment(&server), encode(&["PERSIST a", "HPERSIST h FIELDS 1 f"])).unwrap();
+        server.restart();
+        let replies = server.client().pipeline(["GET a", "HMGET h f g"]);
+        assert_eq!(replies, [r#""1""#, r#"["1" $-1]"#], "preamble {preamble}");
+    }
 }
