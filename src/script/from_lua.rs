@@ -1,9 +1,9 @@
 //! Writes the value that a script returns as RESP. It runs on the main stack, and runs no Lua.
 
-use super::lua::Lua;
 use super::native::{Kind, MAX_DEPTH, Raise, truncate, until_nul};
 use super::sandbox::Slot;
 use super::to_lua::COUNTED;
+use super::vm::Lua;
 use crate::resp::{Mark, Protocol, Reply};
 
 const TOO_DEEP: Raise = Raise::Bare("reached lua stack limit");

@@ -1,14 +1,13 @@
 //! Lua scripts and functions. This module knows nothing of the engine but the [`Host`] trait.
 //!
 //! The [`Cache`] of scripts and the [`Libraries`] of functions each have an interpreter, and hand
-//! out a [`Program`] to run. `lua` is the fence around the C API, `sandbox` and `library` make
+//! out a [`Program`] to run. `vm` is the fence around the C API, `sandbox` and `library` make
 //! what scripts see, and `to_lua` and `from_lua` convert replies.
 
 mod cache;
 mod from_lua;
 mod functions;
 mod library;
-mod lua;
 mod native;
 mod register;
 mod run;
@@ -17,6 +16,7 @@ mod shebang;
 #[cfg(test)]
 mod tests;
 mod to_lua;
+mod vm;
 
 use std::time::{Duration, Instant};
 

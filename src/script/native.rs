@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::lua::Lua;
+use super::vm::Lua;
 
 /// The deepest nesting that any Rust code here follows, which bounds its use of the stack.
 pub const MAX_DEPTH: usize = 2000;

@@ -1,7 +1,7 @@
 //! `redis.register_function`, through which the body of a library declares its functions.
 
-use super::lua::{Lua, Reference};
 use super::native::{Kind, Raise, Returned};
+use super::vm::{Lua, Reference};
 use super::{Flags, shebang, to_lua};
 
 pub struct Registration {

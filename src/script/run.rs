@@ -5,10 +5,10 @@ use std::rc::Rc;
 
 use super::library::json::Settings;
 use super::library::random::Random;
-use super::lua::{Lua, Reference, Vm};
 use super::native::{Kind, Raise, Returned, until_nul};
 use super::register::Registration;
 use super::sandbox::{self, Slot};
+use super::vm::{Lua, Reference, Vm};
 use super::{Absent, Dialect, Flags, Host, Stop, from_lua, to_lua};
 use crate::resp::{Argv, Protocol, Reply, Words};
 use crate::spec::CommandError;

@@ -4,9 +4,9 @@
 //! the real one and refuses writes. The base functions that bypass metatables know about proxies.
 
 use super::library::{self, base, redis};
-use super::lua::Lua;
 use super::native::{Kind, Raise, Returned, until_nul};
 use super::run::locate_error;
+use super::vm::Lua;
 use super::{Dialect, register};
 
 /// The key under which the metatable of a proxy is marked as one.

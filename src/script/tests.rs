@@ -76,8 +76,8 @@ fn expression() -> impl Strategy<Value = String> {
     };
     let leaf = prop_oneof![
         any::<bool>().prop_map(|value| value.to_string()),
-        (any::<i64>(), 20..64).prop_map(|(bits, shift)| (bits >> shift).to_string()),
-        (any::<i32>(), -40..40).prop_map(|(digits, exponent)| format!("{digits}e{exponent}")),
+        (any::<i64>(), 20..64u32).prop_map(|(bits, shift)| (bits >> shift).to_string()),
+        (any::<i32>(), -40..40i32).prop_map(|(digits, exponent)| format!("{digits}e{exponent}")),
         string(),
     ];
     leaf.prop_recursive(5, 60, 20, move |inner| {
@@ -160,7 +160,7 @@ proptest! {
 
     #[test]
     fn numbers_are_written_as_c_writes_them(
-        number in prop_oneof![prop::num::f64::NORMAL, -1e15..1e15, (-999..999).prop_map(|n| f64::from(n) / 8.0)],
+        number in prop_oneof![prop::num::f64::NORMAL, -1e15..1e15f64, (-999..999i32).prop_map(|n| f64::from(n) / 8.0)],
         precision in 1..=14usize,
     ) {
         let mut written = Vec::new();

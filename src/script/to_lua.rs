@@ -1,7 +1,7 @@
 //! Turns the RESP bytes of a command's reply into Lua values.
 
-use super::lua::Lua;
 use super::native::{Raise, until_nul};
+use super::vm::Lua;
 use crate::resp::Words;
 use crate::text::number;
 

@@ -3,9 +3,9 @@
 use std::ffi::CString;
 
 use super::Functions;
-use crate::script::lua::Lua;
 use crate::script::native::{Kind, Raise, Returned, until_nul};
 use crate::script::sandbox::{READ_ONLY, push_unsealed};
+use crate::script::vm::Lua;
 
 const REPLACED: Functions = &[
     ("getmetatable", get_metatable),
@@ -146,7 +146,11 @@ fn settle(lua: &mut Lua<'_>, flag: usize, result: Result<(), Raise>, unwraps: bo
 
 /// As in Redis, an error table is caught as the text in it.
 fn protected_call(lua: &mut Lua<'_>) -> Returned {
-    lua.require_any(1)?;
+    if lua.arguments() == 0 {
+        // Redis ends up calling its own flag.
+        lua.push_bool(true)?;
+        lua.pin();
+    }
     lua.push_bool(true)?;
     let result = lua.call_arguments();
     settle(lua, 1, result, true)

@@ -1,8 +1,8 @@
 //! The `bit` library: operations on 32-bit integers, with signed results.
 
 use super::Functions;
-use crate::script::lua::Lua;
 use crate::script::native::{Raise, Returned};
+use crate::script::vm::Lua;
 
 pub const FUNCTIONS: Functions = &[
     ("tobit", |lua| unary(lua, |bits| bits)),

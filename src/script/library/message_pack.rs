@@ -1,8 +1,8 @@
 //! The `cmsgpack` library: the part of MessagePack that Redis knows, without `bin` and `ext`.
 
 use super::{Functions, push_library};
-use crate::script::lua::Lua;
 use crate::script::native::{Kind, MAX_DEPTH, Raise, Returned, truncate};
+use crate::script::vm::Lua;
 
 const FUNCTIONS: Functions = &[
     ("pack", pack),

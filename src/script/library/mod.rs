@@ -10,8 +10,8 @@ pub mod redis;
 mod string;
 mod structs;
 
-use super::lua::Lua;
 use super::native::{Native, Raise};
+use super::vm::Lua;
 
 /// Pushes a library's table, given the slot of the stock globals.
 type Open = fn(&mut Lua<'_>, usize) -> Result<usize, Raise>;

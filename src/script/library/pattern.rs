@@ -1,8 +1,8 @@
 //! Lua's patterns. The stock matcher can overflow the C stack, and cannot be stopped however long
 //! it backtracks; this one is bounded in depth and accounts for its steps.
 
-use crate::script::lua::Lua;
 use crate::script::native::{MAX_DEPTH, Raise, until_nul};
+use crate::script::vm::Lua;
 
 const MAX_CAPTURES: usize = 32;
 

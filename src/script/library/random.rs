@@ -1,8 +1,8 @@
 //! `math.random` on POSIX's `lrand48`, so that a seed gives the numbers that it gives in Redis.
 
 use super::Functions;
-use crate::script::lua::Lua;
 use crate::script::native::{Raise, Returned};
+use crate::script::vm::Lua;
 
 pub const FUNCTIONS: Functions = &[("random", random), ("randomseed", seed)];
 

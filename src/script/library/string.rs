@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use super::Functions;
 use super::pattern::{Capture, Matcher};
-use crate::script::lua::Lua;
 use crate::script::native::{Kind, Raise, Returned, until_nul};
+use crate::script::vm::Lua;
 use crate::text::number::Text;
 
 pub const FUNCTIONS: Functions = &[

@@ -1,8 +1,8 @@
 //! The `struct` library: numbers and strings to and from C's layouts.
 
 use super::Functions;
-use crate::script::lua::Lua;
 use crate::script::native::{Raise, Returned, truncate, until_nul};
+use crate::script::vm::Lua;
 
 pub const FUNCTIONS: Functions = &[("pack", pack), ("unpack", unpack), ("size", size)];
 
@@ -191,10 +191,8 @@ fn unpack(lua: &mut Lua<'_>) -> Returned {
         let bytes = data.get(offset..).and_then(|rest| rest.get(..size));
         bytes.ok_or_else(|| Raise::argument(2, "data string too short"))
     };
-    if !format.rest.is_empty() {
-        take(offset, 0)?;
-    }
     while let Some((field, mut size)) = format.next()? {
+        take(offset, 0)?;
         offset = format.aligned(offset, field, size);
         let bytes = take(offset, size)?;
         if !lua.make_room(2) {

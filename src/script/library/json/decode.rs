@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 
 use super::{NULL, Setting, Settings};
-use crate::script::lua::Lua;
 use crate::script::native::{MAX_DEPTH, Raise, Returned, until_nul};
+use crate::script::vm::Lua;
 use crate::text::number;
 
 pub fn decode(lua: &mut Lua<'_>, settings: Settings) -> Returned {

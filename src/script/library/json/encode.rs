@@ -1,8 +1,8 @@
 //! Lua values to JSON.
 
 use super::{Setting, Settings};
-use crate::script::lua::Lua;
 use crate::script::native::{Kind, MAX_DEPTH, Raise, Returned, write_number};
+use crate::script::vm::Lua;
 
 pub fn encode(lua: &mut Lua<'_>, settings: Settings) -> Returned {
     lua.return_built(|lua, out| Encoder { out, settings }.value(lua, 1, 0))

@@ -6,8 +6,8 @@ mod encode;
 use std::ops::{Index, RangeInclusive};
 
 use super::Functions;
-use crate::script::lua::Lua;
 use crate::script::native::{Kind, Raise, Returned, until_nul};
+use crate::script::vm::Lua;
 
 /// The token that stands for JSON's `null`.
 const NULL: usize = 0;
