@@ -76,7 +76,7 @@ impl Set {
 
     pub fn from_listpack(listpack: Listpack, encoding: &Encoding) -> Result<Self, Corrupt> {
         let mut members: Vec<Text<'_>> = listpack.iter().map(Element::text).collect();
-        members.sort_unstable_by(|a, b| a.cmp(b));
+        members.sort_unstable_by(|a, b| <[u8]>::cmp(a, b));
         if members.windows(2).any(|pair| *pair[0] == *pair[1]) {
             return Err(Corrupt("set with a repeated member"));
         }
