@@ -76,7 +76,10 @@ fn restore(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let mut entry = payload::restore(payload, key, deadline, cx.config).map_err(refusal)?;
     cx.out.ok();
     if deadline.is_some_and(|deadline| cx.keys.has_passed(deadline)) {
-        cx.keys.slot(key).delete_as_expired();
+        let lazily = cx.config.memory.lazy_server_del;
+        if cx.keys.slot(key).delete(lazily) {
+            cx.keys.propagate([if lazily { &b"UNLINK"[..] } else { b"DEL" }, key]);
+        }
         return Ok(Flow::Done);
     }
     entry.set_usage(options.history.usage(now, &cx.config.memory));
