@@ -97,9 +97,11 @@ impl Link {
             .ok()
             .and_then(|port| port.parse().ok())
             .ok_or_else(invalid)?;
-        let stream = (host, port).to_socket_addrs()?.fold(Err(invalid()), |stream, address| {
-            stream.or_else(|_| TcpStream::connect_timeout(&address, target.timeout))
-        })?;
+        let mut stream = Err(invalid());
+        for address in (host, port).to_socket_addrs()? {
+            stream = stream.or_else(|_| TcpStream::connect_timeout(&address, target.timeout));
+        }
+        let stream = stream?;
         stream.set_nodelay(true)?;
         Ok(Self {
             stream: BufReader::new(stream),

@@ -1,8 +1,8 @@
 use crc_fast::CrcAlgorithm::Crc64Redis;
 
 use super::*;
-use crate::support::{aof, dataset};
 use crate::support::reply::Reply;
+use crate::support::{aof, dataset};
 
 fn restore(client: &mut Client, payload: &[u8]) -> Reply {
     client.call_words(&[b"RESTORE", &b"copy"[..], b"0", payload, b"REPLACE"])
@@ -69,7 +69,8 @@ fn debug_object_gives_the_length_in_a_snapshot() {
 
 #[test]
 fn restore_and_migrate_are_logged_by_their_effect() {
-    let (mut server, target) = (Server::start(&format!("{} --lazyfree-lazy-server-del yes", aof::ON)), Server::start(""));
+    let (mut server, target) =
+        (Server::start(&format!("{} --lazyfree-lazy-server-del yes", aof::ON)), Server::start(""));
     let mut client = server.client();
     let payload = client.pipeline(["MSET gone v moved v", "DUMP gone"]).remove(1);
     client.run(&format!("RESTORE gone 1 {payload} REPLACE ABSTTL"));
@@ -77,7 +78,10 @@ fn restore_and_migrate_are_logged_by_their_effect() {
     client.run(&format!("MIGRATE 127.0.0.1 {} moved 0 60000", target.port()));
     let deadline = client.call("PEXPIRETIME kept").text();
     let log = fs::read(aof::increment(&server)).unwrap();
-    assert_has(String::from_utf8_lossy(&log), &["UNLINK\r\n$4\r\ngone", &deadline, "ABSTTL", "DEL\r\n$5\r\nmoved"]);
+    assert_has(
+        String::from_utf8_lossy(&log),
+        &["UNLINK\r\n$4\r\ngone", &deadline, "ABSTTL", "DEL\r\n$5\r\nmoved"],
+    );
     server.restart();
     assert_eq!(server.client().call("KEYS *"), r#"["kept"]"#);
 }

@@ -38,7 +38,10 @@ impl Decoder<'_, '_> {
 
     pub(super) fn hash_with_ttls(&mut self, layout: u8) -> Result<Hash> {
         // The release candidates of Redis 7.4 wrote no earliest deadline.
-        let earliest = if layout >= layout::HASH_TTL { self.source.millis()? } else { 1 };
+        let earliest = match layout {
+            layout::HASH_TTL_PRERELEASE | layout::HASH_LISTPACK_TTL_PRERELEASE => 1,
+            _ => self.source.millis()?,
+        };
         match layout {
             layout::HASH_TTL | layout::HASH_TTL_PRERELEASE => {
                 self.fields(Deadlines::After(earliest.saturating_sub(1)))
