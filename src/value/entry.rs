@@ -65,11 +65,11 @@ impl Header {
         self.deadline_offset() + usize::from(self.has(HAS_DEADLINE)) * size_of::<Millis>()
     }
 
-    /// Rounded up, so that a string can change its length a little without moving.
     #[inline]
     fn layout(self, key_len: usize) -> Layout {
         let size = self.key_offset() + key_len + usize::from(self.short_len);
-        let layout = Layout::from_size_align(size, align_of::<Value>());
+        let align = if self.has(HAS_VALUE) { align_of::<Value>() } else { 1 };
+        let layout = Layout::from_size_align(size, align);
         layout.expect("the key is in memory already").pad_to_align()
     }
 }
@@ -106,7 +106,7 @@ impl Entry {
             usage: [0; 3],
         };
         let layout = header.layout(key.len());
-        // SAFETY: the layout is not empty, is aligned for a `Value`, and has room for each part
+        // SAFETY: the layout is not empty, is aligned for any `Value`, and has room for each part
         // that the header announces, at the offset that the header gives.
         unsafe {
             let start = NonNull::new(alloc::alloc(layout))
@@ -276,18 +276,11 @@ impl Entry {
             return false;
         }
         let done = match u8::try_from(bytes.len()) {
-            Ok(short_len) if !old.has(HAS_VALUE) => {
-                let new = Header { parts: old.parts & !IS_TEXT, short_len, ..old };
-                let fits = short_len == old.short_len
-                    || new.layout(self.key_len()) == old.layout(self.key_len());
-                if fits {
-                    // SAFETY: the layout is the same, so it has room for the new string.
-                    unsafe {
-                        self.short_start().copy_from_nonoverlapping(bytes.as_ptr(), bytes.len())
-                    };
-                    *self.header_mut() = new;
-                }
-                fits
+            Ok(len) if len == old.short_len && !old.has(HAS_VALUE) => {
+                // SAFETY: the string that is there has the same length.
+                unsafe { self.short_start().copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) };
+                self.header_mut().parts &= !IS_TEXT;
+                true
             }
             Err(_) if old.has(HAS_VALUE) => {
                 Str::of(self.value_mut()).is_some_and(|string| string.overwrite(bytes))
@@ -402,8 +395,8 @@ mod tests {
     }
 
     #[test]
-    fn a_small_key_and_string_fit_in_forty_bytes() {
-        assert_eq!(Entry::string(&[0; 16], &[0; 16], None).footprint(0), 40);
-        assert_eq!(Entry::string(&[0; 16], &[0; 16], Some(1)).footprint(0), 48);
+    fn a_small_key_and_string_take_six_bytes_more() {
+        assert_eq!(Entry::string(&[0; 16], &[0; 16], None).footprint(0), 38);
+        assert_eq!(Entry::string(&[0; 16], &[0; 16], Some(1)).footprint(0), 46);
     }
 }

@@ -1,9 +1,12 @@
-//! Size classes: steps of 8 bytes up to 256, then eight steps to each doubling.
+//! Size classes: every size up to 64 bytes, steps of 8 up to 256, then eight steps to each doubling.
 
 use std::alloc::Layout;
 
+/// A free block must hold a link.
+const SMALLEST: usize = size_of::<u16>();
+const EXACT_LIMIT: usize = 64;
 const FINE_LIMIT: usize = 256;
-const FINE_CLASSES: usize = FINE_LIMIT / 8;
+const FINE_CLASSES: usize = EXACT_LIMIT + (FINE_LIMIT - EXACT_LIMIT) / 8;
 const LARGEST: usize = 8192;
 
 /// Every multiple of this alignment falls in a class that is a multiple of it too.
@@ -18,12 +21,13 @@ impl Class {
     /// The smallest class that fits `layout`, if any does.
     #[inline]
     pub fn of(layout: Layout) -> Option<Self> {
-        let last = layout.pad_to_align().size().saturating_sub(1);
+        let last = layout.pad_to_align().size().max(SMALLEST) - 1;
         if last >= LARGEST || layout.align() > MAX_ALIGN {
             return None;
         }
         if last < FINE_LIMIT {
-            return Some(Self((last / 8) as u8));
+            let index = if last < EXACT_LIMIT { last } else { EXACT_LIMIT + (last - EXACT_LIMIT) / 8 };
+ return Some(Self(index as u8));
         }
         let doublings = (last / FINE_LIMIT).ilog2() as usize;
         let step = (last >> (last.ilog2() - 3)) - 8;
@@ -37,7 +41,8 @@ impl Class {
 
     pub fn size(self) -> usize {
         match self.index().checked_sub(FINE_CLASSES) {
-            None => (self.index() + 1) * 8,
+            None if self.index() < EXACT_LIMIT => self.index() + 1,
+            None => EXACT_LIMIT + (self.index() + 1 - EXACT_LIMIT) * 8,
             Some(coarse) => (9 + coarse % 8) * ((FINE_LIMIT / 8) << (coarse / 8)),
         }
     }
@@ -49,7 +54,7 @@ mod tests {
 
     #[test]
     fn every_layout_gets_a_close_and_aligned_class() {
-        for align in [1, 8, 16, 32, 64] {
+        for align in [1, 2, 8, 16, 32, 64] {
             for size in 1..=LARGEST {
                 let layout = Layout::from_size_align(size, align).unwrap().pad_to_align();
                 let class = Class::of(layout).unwrap();

@@ -2,11 +2,11 @@
 //!
 //! | Size | Comes from |
 //! |---|---|
-//! | up to 8 KiB, on the thread that called [`claim`] | [`slabs`], in steps of 8 bytes |
+//! | up to 8 KiB, on the thread that called [`claim`] | [`slabs`], in close size classes |
 //! | 2 MiB and more | a mapping of its own, in huge pages |
 //! | the rest | the C library |
 //!
-//! General allocators round a 38-byte key to 48 bytes; the slabs give it 40. They take no lock,
+//! General allocators round a 38-byte key to 48 bytes; the slabs give it 38. They take no lock,
 //! so a forked child may allocate freely.
 #![allow(unsafe_code)]
 

@@ -197,7 +197,7 @@ impl Slabs {
         let block = if header.used.get() < header.cut.get() {
             let block = self.block(page, header.first_free.get());
             // SAFETY: the free list is not empty, so its head is a free block with a link.
-            header.first_free.set(unsafe { block.read() });
+            header.first_free.set(unsafe { block.read_unaligned() });
             block
         } else {
             self.block(page, header.cut.replace(header.cut.get() + 1) * header.size.get())
@@ -229,7 +229,7 @@ impl Slabs {
         let before = header.remote.update(AcqRel, Relaxed, |word| {
             let Freed { first, last, count } = Freed::unpack(word);
             // SAFETY: the block is ours until the exchange publishes it.
-            unsafe { block.cast::<u16>().write(first) };
+            unsafe { block.cast::<u16>().write_unaligned(first) };
             Freed { first: offset, last: if count == 0 { offset } else { last }, count: count + 1 }
                 .pack()
         });
@@ -261,7 +261,7 @@ impl Slabs {
         let header = self.header(page);
         debug_assert!((1..=header.used.get()).contains(&freed.count));
         // SAFETY: by the caller's contract.
-        unsafe { self.block(page, freed.last).write(header.first_free.replace(freed.first)) };
+        unsafe { self.block(page, freed.last).write_unaligned(header.first_free.replace(freed.first)) };
         if header.used == header.capacity {
             self.link(page);
         }
