@@ -26,8 +26,9 @@ impl Class {
             return None;
         }
         if last < FINE_LIMIT {
-            let index = if last < EXACT_LIMIT { last } else { EXACT_LIMIT + (last - EXACT_LIMIT) / 8 };
- return Some(Self(index as u8));
+            let index =
+                if last < EXACT_LIMIT { last } else { EXACT_LIMIT + (last - EXACT_LIMIT) / 8 };
+            return Some(Self(index as u8));
         }
         let doublings = (last / FINE_LIMIT).ilog2() as usize;
         let step = (last >> (last.ilog2() - 3)) - 8;

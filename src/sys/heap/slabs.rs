@@ -261,7 +261,9 @@ impl Slabs {
         let header = self.header(page);
         debug_assert!((1..=header.used.get()).contains(&freed.count));
         // SAFETY: by the caller's contract.
-        unsafe { self.block(page, freed.last).write_unaligned(header.first_free.replace(freed.first)) };
+        unsafe {
+            self.block(page, freed.last).write_unaligned(header.first_free.replace(freed.first))
+        };
         if header.used == header.capacity {
             self.link(page);
         }
