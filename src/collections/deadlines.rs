@@ -17,7 +17,7 @@ const FAN_OUT: usize = 16;
 #[derive(Clone, Default)]
 pub struct Deadlines {
     /// The groups' bounds, then ever shorter levels of minimums, down to a single one.
-    levels: Vec<Box<[Millis]>>,
+    levels: Box<[Box<[Millis]>]>,
 }
 
 impl Deadlines {
@@ -38,12 +38,13 @@ impl Deadlines {
         for (group, &bound) in old.iter().enumerate().skip(groups) {
             level[group & (groups - 1)] = level[group & (groups - 1)].min(bound);
         }
-        self.levels.clear();
+        let mut levels = Vec::new();
         while level.len() > 1 {
             let above = level.chunks(FAN_OUT).map(minimum).collect();
-            self.levels.push(std::mem::replace(&mut level, above).into());
+            levels.push(std::mem::replace(&mut level, above).into());
         }
-        self.levels.push(level.into());
+        levels.push(level.into());
+        self.levels = levels.into();
     }
 
     #[inline]

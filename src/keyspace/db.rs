@@ -1,11 +1,15 @@
 //! One database: its entries, as stored. Nothing here looks at the clock or records a change.
 
+use std::cell::Cell;
+
 use rand::Rng as _;
 
-use super::shard::{Shard, hash_slot};
+use super::SlotHint;
+use super::shard::Shard;
 use crate::collections::Rng;
 use crate::collections::deadlines::Deadlines;
 use crate::collections::dict::{Dict, KeyHash, Place};
+use crate::resp::Words;
 use crate::sys::clock::Millis;
 use crate::value::{Entry, Hash, Typed};
 
@@ -16,9 +20,24 @@ pub(super) struct Home {
     pub hash: KeyHash,
 }
 
+/// The number of shards in a [`Block`].
+const BLOCK: usize = u64::BITS as usize;
+
+/// Sums up a run of shards, so that a walk over a cluster's need not visit each.
+#[derive(Clone, Default)]
+struct Block {
+    len: usize,
+    /// A bit for each shard that may have tidying to do. Only their tables change size.
+    untidy: u64,
+    /// What [`Db::overhead`] last found, if no shard has been untidy since.
+    overhead: Cell<Option<(usize, usize)>>,
+}
+
 pub struct Db {
     /// A power of two of them.
     pub(super) shards: Box<[Shard]>,
+    blocks: Box<[Block]>,
+    pub(super) hint: SlotHint,
     /// The earliest bound of each shard.
     pub(super) due: Deadlines,
     len: usize,
@@ -26,8 +45,7 @@ pub struct Db {
     volatile: usize,
     deadline_sum: i128,
     volatile_hashes: usize,
-    /// Shards that may have tidying to do, from `tidy_cursor` on.
-    untidy: usize,
+    /// The block that is tidied next.
     tidy_cursor: usize,
     /// The scan cursor from which eviction takes its next sample.
     pub(super) sweep: u64,
@@ -37,15 +55,17 @@ impl Db {
     pub(super) fn new(shards: usize) -> Self {
         let mut due = Deadlines::default();
         due.resize(shards);
+        let blocks = vec![Block::default(); shards.div_ceil(BLOCK)].into();
         let shards = (0..shards).map(|_| Shard::default()).collect();
         Self {
             shards,
+            blocks,
+            hint: SlotHint::default(),
             due,
             len: 0,
             volatile: 0,
             deadline_sum: 0,
             volatile_hashes: 0,
-            untidy: 0,
             tidy_cursor: 0,
             sweep: 0,
         }
@@ -81,8 +101,43 @@ impl Db {
 
     /// Heap bytes of the tables, and of the index of deadlines.
     pub fn overhead(&self) -> (usize, usize) {
-        let sum = |of: fn(&Shard) -> usize| self.shards.iter().map(of).sum();
-        (sum(|shard| shard.dict.footprint()), sum(|shard| shard.deadlines.footprint()))
+        let add = |sum: (usize, usize), more: (usize, usize)| (sum.0 + more.0, sum.1 + more.1);
+        let of_block = |(block, shards): (&Block, &[Shard])| {
+            let each =
+                shards.iter().map(|shard| (shard.dict.footprint(), shard.deadlines.footprint()));
+            let known = block.overhead.get().filter(|_| block.untidy == 0);
+            let overhead = known.unwrap_or_else(|| each.fold((0, 0), add));
+            block.overhead.set(Some(overhead));
+            overhead
+        };
+        self.blocks.iter().zip(self.shards.chunks(BLOCK)).map(of_block).fold((0, 0), add)
+    }
+
+    /// In a cluster: the slot of all keys of this request, if [`Keyspace::hint_slot`] has said.
+    ///
+    /// [`Keyspace::hint_slot`]: super::Keyspace::hint_slot
+    #[inline]
+    pub fn hinted_slot(&self, words: Words<'_>) -> Option<usize> {
+        self.hint.slot_of_request(words)
+    }
+
+    /// In a cluster: the number of keys in a slot.
+    pub fn slot_len(&self, slot: usize) -> usize {
+        self.dict(slot).len()
+    }
+
+    /// In a cluster: the entries of a slot, even those that are due.
+    pub fn slot_entries(&self, slot: usize) -> impl Iterator<Item = &Entry> {
+        self.dict(slot).iter()
+    }
+
+    /// The shards that have keys, from `first` on. In a cluster they are the slots.
+    pub fn occupied(&self, first: usize) -> impl Iterator<Item = usize> {
+        let blocks = (first / BLOCK..self.blocks.len()).filter(|&block| self.blocks[block].len > 0);
+        let shards = move |block: usize| {
+            (block * BLOCK).max(first)..((block + 1) * BLOCK).min(self.shards.len())
+        };
+        blocks.flat_map(shards).filter(|&shard| !self.dict(shard).is_empty())
     }
 
     /// The entry of a key, even if it is due.
@@ -93,7 +148,7 @@ impl Db {
 
     /// Every entry, even those that are due.
     pub fn iter(&self) -> impl Iterator<Item = &Entry> {
-        self.shards.iter().flat_map(|shard| shard.dict.iter())
+        self.occupied(0).flat_map(|shard| self.dict(shard).iter())
     }
 
     /// Like [`Dict::scan`]. The low bits of the cursor say which shard it is in.
@@ -101,9 +156,7 @@ impl Db {
         let bits = self.shards.len().ilog2();
         let shard = cursor as usize % self.shards.len();
         match self.shards[shard].dict.scan(cursor >> bits, visit) {
-            0 => (shard + 1..self.shards.len())
-                .find(|&next| !self.dict(next).is_empty())
-                .unwrap_or(0) as u64,
+            0 => self.occupied(shard + 1).next().unwrap_or(0) as u64,
             inner => inner << bits | shard as u64,
         }
     }
@@ -111,21 +164,34 @@ impl Db {
     /// Any entry, each as likely as the others.
     pub fn random(&self, rng: &mut Rng) -> Option<&Entry> {
         let mut pick = rng.random_range(0..self.len.max(1));
-        for Shard { dict, .. } in &self.shards {
-            match pick.checked_sub(dict.len()) {
-                Some(rest) => pick = rest,
-                None => return dict.random(rng),
-            }
-        }
-        None
+        let mut holds_pick = |len| pick.checked_sub(len).map(|rest| pick = rest).is_none();
+        let block = self.blocks.iter().position(|block| holds_pick(block.len))?;
+        self.shards[block * BLOCK..]
+            .iter()
+            .find(|shard| holds_pick(shard.dict.len()))?
+            .dict
+            .random(rng)
+    }
+
+    #[inline]
+    pub(super) fn is_sharded(&self) -> bool {
+        self.shards.len() > 1
     }
 
     #[inline]
     pub(super) fn home(&self, key: &[u8]) -> Home {
         Home {
-            shard: if self.shards.len() == 1 { 0 } else { hash_slot(key) },
+            shard: if self.is_sharded() { self.hint.slot_of(key) } else { 0 },
             hash: KeyHash::of(key),
         }
+    }
+
+    /// Notes that a shard's tables may have changed size, and returns the count of its block.
+    #[inline]
+    pub(super) fn disturb(&mut self, shard: usize) -> &mut usize {
+        let block = &mut self.blocks[shard / BLOCK];
+        block.untidy |= 1 << (shard % BLOCK);
+        &mut block.len
     }
 
     #[inline]
@@ -154,7 +220,8 @@ impl Db {
     pub(super) fn insert_new(&mut self, home: Home, entry: Entry) -> Place {
         self.recount(None, entry.deadline());
         self.recount_hashes(false, has_field_deadlines(&entry));
-        (self.len, self.untidy) = (self.len + 1, self.shards.len());
+        self.len += 1;
+        *self.disturb(home.shard) += 1;
         self.shards[home.shard].dict.insert_new(home.hash, entry)
     }
 
@@ -162,7 +229,8 @@ impl Db {
         let entry = self.shards[home.shard].dict.remove_at(place);
         self.recount(entry.deadline(), None);
         self.recount_hashes(has_field_deadlines(&entry), false);
-        (self.len, self.untidy) = (self.len - 1, self.shards.len());
+        self.len -= 1;
+        *self.disturb(home.shard) -= 1;
         entry
     }
 
@@ -183,16 +251,22 @@ impl Db {
     #[inline]
     pub(super) fn schedule(&mut self, home: Home, due: Millis) {
         self.shards[home.shard].schedule(home.hash, due);
+        self.disturb(home.shard);
         self.due.lower(home.shard, due);
     }
 
     pub(super) fn tidy(&mut self) -> bool {
-        while self.untidy > 0 {
-            if self.shards[self.tidy_cursor].tidy() {
-                return true;
+        for _ in 0..self.blocks.len() {
+            let block = &mut self.blocks[self.tidy_cursor];
+            while block.untidy != 0 {
+                block.overhead.set(None);
+                let index = block.untidy.trailing_zeros() as usize;
+                if self.shards[self.tidy_cursor * BLOCK + index].tidy() {
+                    return true;
+                }
+                block.untidy &= !(1 << index);
             }
-            self.tidy_cursor = (self.tidy_cursor + 1) % self.shards.len();
-            self.untidy -= 1;
+            self.tidy_cursor = (self.tidy_cursor + 1) % self.blocks.len();
         }
         false
     }
@@ -201,4 +275,48 @@ impl Db {
 #[inline]
 pub(super) fn has_field_deadlines(entry: &Entry) -> bool {
     Hash::view(entry).is_some_and(Hash::has_deadlines)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use rand::SeedableRng;
+
+    use crate::config::Config;
+    use crate::keyspace::{Keyspace, Ttl, hash_slot};
+
+    #[test]
+    fn walks_agree_on_the_keys_of_a_cluster() {
+        let mut config = Config::default();
+        config.cluster.enabled = true;
+        let mut space = Keyspace::new(&config, 0);
+        let kept: BTreeSet<_> = (0..50).map(|number| format!("key{number}").into_bytes()).collect();
+        let tagged = (0..500).map(|number| format!("{{tag}}{number}").into_bytes());
+        for key in tagged.chain(kept.iter().cloned()) {
+            space.keys(0, &config).slot(&key).put_string(b"v", Ttl::At(1000));
+        }
+        while space.tidy() {}
+        let (slot, before) = (hash_slot(b"tag"), space.databases()[0].overhead());
+        assert_eq!(space.databases()[0].slot_len(slot), 500);
+        let mut cursor = 0;
+        while {
+            cursor = space.drop_some_of_slot(slot, cursor, &config);
+            cursor != 0
+        } {}
+        while space.tidy() {}
+
+        let db = &space.databases()[0];
+        assert!(db.overhead().0 < before.0 && db.overhead().1 < before.1);
+        assert_eq!(db.iter().map(|entry| entry.key().to_vec()).collect::<BTreeSet<_>>(), kept);
+        let mut scanned = BTreeSet::new();
+        while {
+            cursor = db.scan(cursor, |entry| _ = scanned.insert(entry.key().to_vec()));
+            cursor != 0
+        } {}
+        assert_eq!(scanned, kept);
+        let mut rng = super::Rng::seed_from_u64(1);
+        let drawn = (0..2000).map(|_| db.random(&mut rng).unwrap().key().to_vec());
+        assert_eq!(drawn.collect::<BTreeSet<_>>(), kept);
+    }
 }

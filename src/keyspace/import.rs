@@ -42,6 +42,7 @@ impl Keyspace {
         };
         let Some(shard) = shard.filter(|shard| shard.dict.is_empty()) else { return false };
         shard.dict = Dict::with_capacity(keys);
+        self.databases[db].disturb(slot.unwrap_or(0));
         true
     }
 

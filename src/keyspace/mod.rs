@@ -9,6 +9,7 @@ mod effects;
 mod eviction;
 mod expiry;
 mod fields;
+mod hash_slot;
 mod import;
 mod keys;
 mod prefetch;
@@ -24,15 +25,16 @@ pub use self::compaction::Compaction;
 pub use self::db::Db;
 pub use self::effects::{Change, Changes, Effects, Event, Journal, Targets};
 pub use self::expiry::ExpiryMode;
+pub use self::hash_slot::{HASH_SLOTS, SlotHint, hash_slot};
 pub use self::import::{History, IMPORT_BATCH};
 pub use self::keys::Keys;
 pub use self::prefetch::Prefetcher;
 pub use self::reaper::Reaper;
-pub use self::shard::{HASH_SLOTS, hash_slot};
 pub use self::slot::{Slot, Ttl};
 use crate::collections::Rng;
 use crate::collections::deadlines::NEVER;
 use crate::config::Config;
+use crate::resp::Argv;
 use crate::sys::clock::Millis;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -100,6 +102,31 @@ impl Keyspace {
             self.reaper.send(old, len);
         }
         len
+    }
+
+    /// In a cluster, spares the lookups of one request the work of finding their slot. Pass the
+    /// default before the request's bytes go.
+    #[inline]
+    pub fn hint_slot(&mut self, hint: SlotHint) {
+        self.databases[0].hint = hint;
+    }
+
+    /// Deletes a few keys of a cluster's slot, without a notification. The cursor is a scan's.
+    pub fn drop_some_of_slot(&mut self, slot: usize, cursor: u64, config: &Config) -> u64 {
+        let (mut keys, lazily) = (Argv::default(), config.memory.lazy_server_del);
+        let next = self.databases[0].dict(slot).scan(cursor, |entry| keys.push(entry.key()));
+        for key in keys.words().iter() {
+            let home = self.databases[0].home(key);
+            let Some((place, _)) = self.databases[0].find(home, key) else { continue };
+            let entry = self.databases[0].remove_at(home, place);
+            self.effects.dirty += 1;
+            self.effects
+                .changes
+                .record(key, Change { db: 0, event: Event::UNANNOUNCED, modifies: true });
+            self.record_removal(0, key, lazily);
+            self.reaper.dispose(entry, lazily);
+        }
+        next
     }
 
     pub fn swap(&mut self, first: usize, second: usize) {

@@ -3,9 +3,8 @@
 use crate::collections::deadlines::{Deadlines, NEVER};
 use crate::collections::dict::{Dict, KeyHash};
 use crate::sys::clock::Millis;
+use crate::sys::cpu::CACHE_LINE;
 use crate::value::Entry;
-
-pub const HASH_SLOTS: usize = 16_384;
 
 /// Buckets that share one bound: about twenty keys, which costs a third of a byte each.
 const BUCKETS_PER_GROUP: usize = 4;
@@ -13,17 +12,9 @@ const BUCKETS_PER_GROUP: usize = 4;
 /// Buckets or groups that one step of tidying visits.
 const TIDY_STEP: usize = 64;
 
-/// The cluster's slot for a key: of the part between the first braces, if that is not empty.
-#[inline]
-pub fn hash_slot(key: &[u8]) -> usize {
-    let tag = memchr::memchr(b'{', key).and_then(|open| {
-        let inside = &key[open + 1..];
-        memchr::memchr(b'}', inside).filter(|&len| len > 0).map(|len| &inside[..len])
-    });
-    usize::from(crc16::State::<crc16::XMODEM>::calculate(tag.unwrap_or(key))) % HASH_SLOTS
-}
-
+/// One cache line, so that reaching a slot's table costs one load.
 #[derive(Default)]
+#[repr(align(64))]
 pub struct Shard {
     pub dict: Dict<Entry>,
     pub deadlines: Deadlines,
@@ -31,6 +22,8 @@ pub struct Shard {
     /// one early key would make all of them due at once.
     inherited: usize,
 }
+
+const _: () = assert!(size_of::<Shard>() == CACHE_LINE);
 
 impl Shard {
     #[inline]
@@ -73,17 +66,5 @@ impl Shard {
             }
         }
         !groups.is_empty()
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn slots_follow_hash_tags() {
-        assert_eq!(hash_slot(b"123456789"), 0x31C3);
-        assert_eq!(hash_slot(b"a{123456789}{b}"), 0x31C3);
-        assert_ne!(hash_slot(b"{}{123456789}"), 0x31C3);
     }
 }

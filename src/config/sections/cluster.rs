@@ -1,7 +1,58 @@
 //! Cluster mode.
 
 use crate::config::directive::section;
-use crate::config::syntax::{INT_MAX, Int, LONG_MAX, OneOf, Size, Text, YesNo, choice};
+use crate::config::syntax::{
+    Checked, INT_MAX, Int, LONG_MAX, OneOf, Size, Syntax, Text, YesNo, choice,
+};
+
+/// The most bytes in a host name or a node's name for people.
+pub const MAX_NAME: usize = 255;
+
+/// Whether a character can be part of an address in `nodes.conf`.
+pub fn is_plain_character(letter: char) -> bool {
+    !letter.is_control()
+        && !letter.is_whitespace()
+        && !matches!(letter, ',' | '=' | '"' | '\'' | '\\')
+}
+
+/// The same for a node's name for people, where Redis reads fewer.
+pub fn is_label_character(letter: char) -> bool {
+    is_plain_character(letter) && !"!#$%&()*+:;<>?@[]^{|}~".contains(letter)
+}
+
+fn is_made_of(text: &[u8], limit: usize, is_allowed: fn(char) -> bool) -> bool {
+    text.len() <= limit && String::from_utf8_lossy(text).chars().all(is_allowed)
+}
+
+const ADDRESS: Checked = Checked(
+    |text| is_made_of(text, 45, is_plain_character),
+    "The address must have at most 45 characters, and no space, comma, quote or equals sign",
+);
+
+const LABEL: Checked = Checked(
+    |text| is_made_of(text, MAX_NAME, is_label_character),
+    "Announced human node name contained invalid character",
+);
+
+struct Hostname;
+
+impl Syntax<String> for Hostname {
+    fn set(&self, value: &mut String, text: &[u8]) -> Result<(), String> {
+        if text.len() > MAX_NAME {
+            return Err("Hostnames must be less than 256 characters".into());
+        }
+        if !text.iter().all(|byte| byte.is_ascii_alphanumeric() || b"-.".contains(byte)) {
+            return Err(
+                "Hostnames may only contain alphanumeric characters, hyphens or dots".into()
+            );
+        }
+        Text.set(value, text)
+    }
+
+    fn show(&self, value: &String) -> Vec<u8> {
+        Text.show(value)
+    }
+}
 
 section! {
     cluster: Cluster;
@@ -31,7 +82,7 @@ section! {
     /// Unsent bytes at which a bus link is dropped; 0 is no limit.
     "cluster-link-sendbuf-limit" => link_sendbuf_limit: usize = "0", Size(0, u64::MAX as i128);
     /// Address to tell other nodes and clients.
-    "cluster-announce-ip" => announce_ip: String = "", Text;
+    "cluster-announce-ip" => announce_ip: String = "", ADDRESS;
     /// Client port to tell them.
     "cluster-announce-port" => announce_port: u16 = "0", Int(0, 65535);
     /// TLS port to tell them.
@@ -39,9 +90,9 @@ section! {
     /// Bus port to tell them.
     "cluster-announce-bus-port" => announce_bus_port: u16 = "0", Int(0, 65535);
     /// Host name to tell them.
-    "cluster-announce-hostname" => announce_hostname: String = "", Text;
+    "cluster-announce-hostname" => announce_hostname: String = "", Hostname;
     /// Name for this node in other nodes' logs.
-    "cluster-announce-human-nodename" => announce_human_nodename: String = "", Text;
+    "cluster-announce-human-nodename" => announce_human_nodename: String = "", LABEL;
     /// How redirections name a node.
     "cluster-preferred-endpoint-type" => preferred_endpoint_type: Endpoint = "ip", OneOf;
 }
