@@ -29,6 +29,7 @@ mod metrics;
 mod net;
 mod persist;
 mod pubsub;
+mod replication;
 mod script;
 mod spec;
 mod tracking;

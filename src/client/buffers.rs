@@ -160,12 +160,7 @@ impl Output {
     /// Whether it has reached the hard limit, or has been at the soft one for too long.
     #[inline]
     pub fn exceeds(&mut self, limit: OutputLimit, now: Millis) -> bool {
-        let reaches = |limit: usize| limit > 0 && self.len() >= limit;
-        let (hard, soft) = (reaches(limit.hard), reaches(limit.soft));
-        self.over_soft_limit_since = soft.then(|| self.over_soft_limit_since.unwrap_or(now));
-        hard || self
-            .over_soft_limit_since
-            .is_some_and(|since| (now - since) / 1000 > limit.soft_seconds)
+        limit.is_exceeded_by(self.len(), &mut self.over_soft_limit_since, now)
     }
 
     fn seal(&mut self) {

@@ -74,6 +74,10 @@ bitflags::bitflags! {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
     Normal,
+    /// This server's master, whose commands are obeyed and not answered.
+    Master,
+    /// It gets the replication stream, and sends nothing but reports.
+    Replica,
     /// No connection: it runs commands for a script, or for a file that is loading.
     Internal,
     /// It leads to another server, and its bytes are a subsystem's own protocol.
@@ -138,6 +142,13 @@ pub struct Transaction {
     pub failed: bool,
 }
 
+/// How far the replication stream and the AOF had got after a client's last write.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Written {
+    pub offset: i64,
+    pub aof: u64,
+}
+
 pub struct Client {
     pub state: State,
     pub role: Role,
@@ -145,6 +156,7 @@ pub struct Client {
     pub db: usize,
     pub last_active: Millis,
     pub last_command: Option<CommandId>,
+    pub written: Written,
     pub input: Input,
     pub output: Output,
     pub transaction: Option<Box<Transaction>>,
@@ -177,7 +189,8 @@ impl Client {
         match self.role {
             Role::Normal if self.is(State::SUBSCRIBED) => limits.pubsub,
             Role::Normal => limits.normal,
-            Role::Internal | Role::Link(_) => OutputLimit::default(),
+            // What waits for a replica is in the backlog, and is limited there.
+            Role::Master | Role::Replica | Role::Internal | Role::Link(_) => OutputLimit::default(),
         }
     }
 }

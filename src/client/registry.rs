@@ -5,7 +5,7 @@ use std::ops::{Index, IndexMut, RangeBounds};
 
 use slotmap::SlotMap;
 
-use super::{Client, ClientId, Endpoints, Input, Output, Profile, Role, State};
+use super::{Client, ClientId, Endpoints, Input, Output, Profile, Role, State, Written};
 use crate::resp::Protocol;
 use crate::sys::clock::Millis;
 
@@ -48,6 +48,7 @@ impl Clients {
             db: 0,
             last_active: now,
             last_command: None,
+            written: Written::default(),
             input: Input::default(),
             output: Output::default(),
             transaction: None,

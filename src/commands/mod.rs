@@ -19,7 +19,7 @@ mod sort;
 mod sorted_set;
 mod stream;
 mod string;
-mod timeout;
+pub mod timeout;
 
 pub use self::timeout::{deadline_in_millis, deadline_in_seconds};
 use crate::blocking::Wait;
@@ -38,6 +38,15 @@ pub struct Ctx<'a> {
     pub may_block: bool,
     /// Whether the user may read keys that the command does not name.
     pub may_read_any_key: bool,
+}
+
+impl Ctx<'_> {
+    /// How far an offset may reach into a string. A master or an AOF may go as far as Redis's
+    /// default, whatever the limit here is.
+    fn longest_string(&self) -> usize {
+        let floor = if self.keys.is_replaying() { 512 << 20 } else { 0 };
+        self.config.network.proto_max_bulk_len.max(floor)
+    }
 }
 
 pub enum Flow {

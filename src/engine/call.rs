@@ -3,7 +3,7 @@
 use super::table::Handler;
 use super::{Engine, Host};
 use crate::blocking::{Cause, Wait};
-use crate::client::{Client, ClientId, State};
+use crate::client::{Client, ClientId, Role, State};
 use crate::commands::{Ctx, Flow, Outcome};
 use crate::keyspace::{Keys, Targets};
 use crate::resp::{Reply, Words};
@@ -119,7 +119,10 @@ impl Engine {
         }
         if self.running.depth == 0 {
             self.running.client = None;
-            self.deliver_journal(true);
+            if !self.keyspace.effects.journal.is_empty() {
+                self.deliver_journal(true);
+                self.note_written(id);
+            }
             if nanos > CLOCK_DRIFT_NANOS {
                 self.refresh_clock();
             }
@@ -168,6 +171,9 @@ impl Engine {
     pub(super) fn reply_error(&mut self, id: ClientId, name: &str, error: &CommandError) {
         let text = error.text(name);
         self.stats.record_error(&text);
+        if self.clients[id].role == Role::Master {
+            self.master_command_failed(name, &text);
+        }
         self.clients[id].reply().error(text);
     }
 }

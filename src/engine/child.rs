@@ -56,9 +56,13 @@ impl Engine {
 
     fn child_ended(&mut self, report: Report) {
         match report.purpose {
-            Purpose::Snapshot => self.background_save_ended(report),
+            Purpose::Snapshot => {
+                self.save_for_replicas_ended(&report.ending);
+                self.background_save_ended(report);
+            }
             Purpose::AofRewrite => self.rewrite_ended(report),
-            Purpose::Replication => {}
+            Purpose::Replication => self.pipe_to_replicas_ended(report),
+            Purpose::Rescue => self.rescue_ended(report),
         }
     }
 

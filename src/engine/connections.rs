@@ -59,8 +59,9 @@ impl Engine {
     /// Forgets a client whose connection has ended.
     pub fn disconnect(&mut self, id: ClientId) {
         debug_assert!(!self.clients[id].is(State::RUNNING));
-        if let Role::Link(owner) = self.clients[id].role {
-            self.link_closed(id, owner);
+        match self.clients[id].role {
+            Role::Link(owner) => self.link_closed(id, owner),
+            _ => self.replication_peer_left(id),
         }
         self.unblock(id);
         self.reset(id);

@@ -49,6 +49,7 @@ impl Engine {
             .min(self.next_expiry())
             .min(self.blocking.next_deadline().min(self.pauses.next_deadline()).saturating_add(1));
         Duration::from_millis((next - self.keyspace.now).clamp(0, 1000) as u64)
+            .min(self.replication_patience())
     }
 
     /// Does what is due. The reactor calls it once a turn, before replies leave.
@@ -60,6 +61,7 @@ impl Engine {
         let started = self.stopwatch.tick();
         self.flush_aof();
         self.stats.turns.aof_nanos += self.stopwatch.nanos_since(started);
+        self.flush_replication(host);
     }
 
     fn run_due_jobs(&mut self, host: &mut dyn Host) {
@@ -98,6 +100,7 @@ impl Engine {
             self.timers.next_upkeep =
                 self.upkeep().map_or(self.timers.next_cron, |rest| now + rest);
         }
+        self.advance_replication(host);
         self.serve_waiters(host);
         if self.tracking.is_active() {
             self.finish_invalidations();
@@ -112,6 +115,7 @@ impl Engine {
         self.tend_probes();
         self.tend_heap();
         self.tend_child();
+        self.tend_replication();
         self.tend_aof();
         self.tend_snapshots();
         self.persistence.links.close_idle();

@@ -17,14 +17,17 @@ impl Engine {
         let notify = self.config.monitoring.notify_keyspace_events;
         let is_notifying =
             notify.intersects(Notify::KEYSPACE | Notify::KEYEVENT) && !self.pubsub.is_empty();
+        let is_writable_replica = self.is_writable_replica();
         let effects = &mut self.keyspace.effects;
         effects.changes.enabled = is_notifying
+            || is_writable_replica
             || self.tracking.is_active()
             || !self.watches.is_empty()
             || !self.blocking.keys().is_empty();
         effects.journal.targets = Targets::empty();
         effects.journal.targets.set(Targets::AOF, self.aof.log.is_open());
-        if self.is_loading() {
+        effects.journal.targets.set(Targets::REPLICAS, self.replication.is_producing());
+        if self.is_replacing_data() {
             self.keyspace.effects.journal.targets = Targets::empty();
         }
     }
@@ -41,6 +44,9 @@ impl Engine {
         for (key, change) in changes.iter() {
             if change.modifies {
                 self.break_watches(change.db, key);
+                if self.is_writable_replica() {
+                    self.note_local_change(key, change);
+                }
                 self.invalidate(
                     key,
                     self.running.client.filter(|_| {
@@ -91,6 +97,9 @@ impl Engine {
     fn feed(&mut self, db: Option<usize>, targets: Targets, command: &[u8]) {
         if targets.contains(Targets::AOF) {
             self.feed_aof(db, command);
+        }
+        if targets.contains(Targets::REPLICAS) && self.replication.is_producing() {
+            self.replication.history.produce(db, command);
         }
     }
 

@@ -35,6 +35,7 @@ impl Engine {
         if !spec.accepts(words.len()) {
             return Err(CommandError::Arity.into());
         }
+        self.check_not_replica(id, spec)?;
         self.check_protected(id, spec)?;
         self.check_authenticated(id, spec)?;
         self.check_transaction(id, spec)?;
@@ -42,7 +43,9 @@ impl Engine {
         let flags = self.effective_flags(id, spec, words);
         self.check_memory(id, spec, flags)?;
         self.check_disk(spec, flags)?;
+        self.check_writable(flags)?;
         self.check_subscribed(id, spec)?;
+        self.check_fresh(id, spec, flags)?;
         self.check_loading(id, spec)?;
         self.check_busy(spec, words)?;
         self.check_paused(id, flags)?;
@@ -57,7 +60,12 @@ impl Engine {
         words: Words<'_>,
     ) -> Result<(), CommandError> {
         let context = if self.running.depth > 0 { Context::Transaction } else { Context::TopLevel };
-        self.check_permissions(id, command, words, context)
+        self.check_permissions(id, command, words, context)?;
+        match context {
+            Context::TopLevel => self.check_writable(self.table[command].spec.flags),
+            // EXEC has passed for all of its commands, and must not stop half way.
+            _ => Ok(()),
+        }
     }
 
     #[cold]

@@ -2,8 +2,12 @@
 
 use tracing::{info, warn};
 
+use super::pause::{Paused, Reason};
 use super::{Engine, Host};
+use crate::collections::deadlines::NEVER;
 use crate::config::sections::general::ShutdownOptions;
+use crate::spec::CommandError;
+use crate::sys::clock::Millis;
 use crate::sys::process::{self, Interruption};
 
 #[derive(Default)]
@@ -11,8 +15,14 @@ pub struct Lifecycle {
     is_stopping: bool,
     /// A signal has asked for this shutdown, which waits until no command is half done.
     requested: Option<ShutdownOptions>,
+    /// This shutdown waits, until then at most, for replicas to catch up.
+    waiting: Option<(ShutdownOptions, Millis)>,
     /// While that shutdown is saving, a SIGINT ends the save.
     interruption: Option<Interruption>,
+}
+
+pub fn shutdown_error(cause: &str) -> CommandError {
+    CommandError::other(format!("Errors trying to SHUTDOWN. Check logs. Cause: {cause}"))
 }
 
 impl Engine {
@@ -22,6 +32,7 @@ impl Engine {
         self.set_up_access()?;
         self.configure_memory()?;
         info!("Server initialized");
+        self.take_configured_role();
         match self.load_at_start(host) {
             Err(_) if self.is_stopping() => Ok(()),
             loaded => loaded,
@@ -32,7 +43,7 @@ impl Engine {
         if self.config.persistence.appendonly {
             return self.start_from_aof(host);
         }
-        self.load_snapshot(host).map(drop)
+        self.start_from_snapshot(host)
     }
 
     /// Whether the reactor should send what it can and exit.
@@ -47,7 +58,8 @@ impl Engine {
             libc::SIGINT => ("SIGINT", general.shutdown_on_sigint),
             _ => ("SIGTERM", general.shutdown_on_sigterm),
         };
-        let insists = signal == libc::SIGINT && self.lifecycle.requested.is_some();
+        let insists = signal == libc::SIGINT
+            && (self.lifecycle.requested.is_some() || self.is_awaiting_replicas());
         if insists {
             warn!("You insist... exiting now.");
             options = ShutdownOptions { save: Some(false), now: true, force: true };
@@ -63,9 +75,13 @@ impl Engine {
         }
     }
 
-    /// Carries out the shutdown that a signal has asked for, if any.
+    /// Carries out the shutdown that a signal has asked for, or that need wait no longer.
     pub(super) fn tend_shutdown(&mut self) {
-        let Some(options) = self.lifecycle.requested.take() else { return };
+        let has_waited =
+            |&(_, until): &(_, Millis)| until <= self.keyspace.now || self.are_replicas_in_sync();
+        let waited = self.lifecycle.waiting.filter(has_waited);
+        let waited = waited.map(|(options, _)| ShutdownOptions { now: true, ..options });
+        let Some(options) = self.lifecycle.requested.take().or(waited) else { return };
         self.lifecycle.interruption = Interruption::watch().ok();
         if let Err(cause) = self.shut_down(options) {
             warn!("Errors trying to shut down the server: {cause}");
@@ -81,18 +97,67 @@ impl Engine {
 
     /// Calls off a shutdown that is waiting, and tells whether there was one.
     pub(super) fn abort_shutdown(&mut self) -> bool {
-        self.lifecycle.requested.take().inspect(|_| info!("Shutdown manually aborted.")).is_some()
+        let was_pending = self.lifecycle.requested.take().is_some() || self.is_awaiting_replicas();
+        if was_pending {
+            info!("Shutdown manually aborted.");
+            self.stop_awaiting_replicas("it was aborted");
+        }
+        was_pending
     }
 
-    /// Stops the server, unless that would lose data that was to be kept.
+    pub(super) fn is_awaiting_replicas(&self) -> bool {
+        self.lifecycle.waiting.is_some()
+    }
+
+    /// How much longer a shutdown may wait for replicas, if one does.
+    pub(super) fn time_until_shutdown(&self) -> Option<Millis> {
+        self.lifecycle.waiting.map(|(_, until)| (until - self.keyspace.now).max(0))
+    }
+
+    fn await_replicas(&mut self, options: ShutdownOptions) {
+        let timeout = Millis::from(self.config.general.shutdown_timeout) * 1000;
+        let until = self.keyspace.now + self.time_until_shutdown().unwrap_or(timeout);
+        if self.lifecycle.waiting.replace((options, until)).is_none() {
+            info!("Waiting for replicas before shutting down.");
+            if !self.pauses.is_active() {
+                self.replication.ask_for_reports();
+            }
+            self.pause(Reason::Shutdown, Paused::Writes, NEVER);
+        }
+    }
+
+    /// Goes on serving, and tells the clients that wait in SHUTDOWN why.
+    fn stop_awaiting_replicas(&mut self, cause: &str) {
+        self.lifecycle.waiting = None;
+        self.resume(Reason::Shutdown);
+        let waiting =
+            self.blocking.iter().filter(|(_, it)| self.table[it.command].spec.name == "shutdown");
+        for id in waiting.map(|(id, _)| id).collect::<Vec<_>>() {
+            self.interrupt(id, &shutdown_error(cause));
+        }
+    }
+
+    /// Stops the server, unless that would lose data that was to be kept. While replicas lag, it
+    /// only begins to wait for them.
     pub(super) fn shut_down(&mut self, mut options: ShutdownOptions) -> Result<(), String> {
-        warn!("User requested shutdown...");
+        if !self.is_awaiting_replicas() {
+            warn!("User requested shutdown...");
+        }
         if self.is_loading() {
             // Part of the data must not replace all of it.
             options.save = Some(false);
         }
-        // Unless `options.now`, this is the point at which to wait for replicas that lag.
-        self.prepare_to_exit(options)?;
+        let may_wait = !options.now
+            && self.config.general.shutdown_timeout > 0
+            && !self.is_loading()
+            && self.running.depth <= 1;
+        if may_wait && !self.are_replicas_in_sync() {
+            self.await_replicas(options);
+            return Ok(());
+        }
+        self.log_replicas_at_exit();
+        self.prepare_to_exit(options).inspect_err(|cause| self.stop_awaiting_replicas(cause))?;
+        self.discard_incoming_snapshot();
         self.lifecycle.is_stopping = true;
         Ok(())
     }

@@ -43,7 +43,8 @@ impl Engine {
         if let Role::Link(owner) = client.role {
             match owner {
                 Owner::Metrics => self.probe_opened(id),
-                Owner::Replication | Owner::Cluster | Owner::Sentinel => {}
+                Owner::Replication => self.replication.connected(id),
+                Owner::Cluster | Owner::Sentinel => {}
             }
         }
     }
@@ -60,7 +61,8 @@ impl Engine {
         self.refresh_clock();
         let consumed = match owner {
             Owner::Metrics => self.probe_input(id, input),
-            Owner::Replication | Owner::Cluster | Owner::Sentinel => input.len(),
+            Owner::Replication => self.master_link_input(id, input),
+            Owner::Cluster | Owner::Sentinel => input.len(),
         };
         self.clients[id].state -= State::RUNNING;
         self.clients.queue_flush(id);
@@ -71,7 +73,8 @@ impl Engine {
     pub(super) fn link_closed(&mut self, id: ClientId, owner: Owner) {
         match owner {
             Owner::Metrics => self.probe_closed(id),
-            Owner::Replication | Owner::Cluster | Owner::Sentinel => {}
+            Owner::Replication => self.replication_peer_left(id),
+            Owner::Cluster | Owner::Sentinel => {}
         }
     }
 }

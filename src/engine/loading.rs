@@ -18,7 +18,7 @@ use crate::script::Policy;
 use crate::spec::{CommandError, Flags, Spec};
 use crate::text::number;
 
-const READ_SIZE: usize = 128 << 10;
+pub const READ_SIZE: usize = 128 << 10;
 
 #[cold]
 pub fn refusal() -> CommandError {
@@ -29,6 +29,12 @@ impl Engine {
     #[inline]
     pub fn is_loading(&self) -> bool {
         self.persistence.loads.current.is_some()
+    }
+
+    /// Whether the load is into the data that clients see, rather than beside it.
+    #[inline]
+    pub(super) fn is_replacing_data(&self) -> bool {
+        self.is_loading() && !self.is_loading_aside()
     }
 
     #[inline]
@@ -44,10 +50,12 @@ impl Engine {
     fn needs_data(&self, id: ClientId, spec: &Spec) -> bool {
         let transaction = self.clients[id].transaction.iter().filter(|_| spec.name == "exec");
         let queued = transaction.flat_map(|transaction| &transaction.queued);
-        queued
-            .map(|&(command, _)| self.table[command].spec)
-            .chain([spec])
-            .any(|spec| !spec.is(Flags::LOADING))
+        queued.map(|&(command, _)| self.table[command].spec).chain([spec]).any(|spec| {
+            match self.is_loading_aside() {
+                true => spec.is(Flags::NO_ASYNC_LOADING),
+                false => !spec.is(Flags::LOADING),
+            }
+        })
     }
 
     /// Runs `load` in the loading state. What it changes does not count towards a save point.
@@ -186,9 +194,13 @@ impl Engine {
                 }
             };
         let mut input = BufReader::with_capacity(READ_SIZE, file);
+        // A due key goes when the master says so, and the replicas must be told.
+        let keep_expired =
+            options.keep_expired || self.is_replica() || self.replication.is_producing();
+        let options = LoadOptions { size: Some(size), keep_expired, ..options };
         let loaded = self.while_loading(size, |engine| {
             prepare(engine);
-            engine.load_rdb(host, &mut input, LoadOptions { size: Some(size), ..options }, None)
+            engine.load_rdb(host, &mut input, options, None)
         });
         loaded.map(Some).map_err(|error| {
             let path = std::path::absolute(&name).unwrap_or_else(|_| name.into());
@@ -197,7 +209,7 @@ impl Engine {
     }
 }
 
-fn log_summary(loaded: &Loaded) {
+pub fn log_summary(loaded: &Loaded) {
     loaded.warnings().for_each(|warning| warn!("{warning}"));
     if !loaded.is_verified {
         info!("The RDB's checksum is absent or turned off: no check performed.");

@@ -24,6 +24,7 @@ mod pause;
 mod pipeline;
 mod probes;
 mod reconfigure;
+mod replication;
 mod scripts;
 mod server;
 mod snapshot;
@@ -31,6 +32,10 @@ mod stats;
 mod table;
 mod turns;
 mod users;
+
+use std::io;
+use std::os::fd::RawFd;
+use std::time::Duration;
 
 use rand::SeedableRng;
 
@@ -41,6 +46,7 @@ pub use self::links::Target;
 use self::memory::Memory;
 use self::pause::Pauses;
 use self::probes::Probes;
+use self::replication::Syncs;
 use self::scripts::Scripts;
 use self::stats::Stats;
 use self::table::Table;
@@ -54,6 +60,7 @@ use crate::latency::{SlowLog, Stalls};
 use crate::persist::Persistence;
 use crate::persist::aof::Aof;
 use crate::pubsub::PubSub;
+use crate::replication::Replication;
 use crate::resp::Batch;
 pub use crate::spec::REDIS_VERSION;
 use crate::sys::clock::{self, Stopwatch, Tick};
@@ -65,6 +72,16 @@ pub trait Host {
     /// Runs one turn of the reactor without waiting, from inside a long task. The gates decide
     /// what other clients may do meanwhile.
     fn serve_others(&mut self, engine: &mut Engine);
+
+    /// Like [`Self::serve_others`], but first waits up to `timeout` for something to happen.
+    fn wait_for_others(&mut self, engine: &mut Engine, _timeout: Duration) {
+        self.serve_others(engine);
+    }
+
+    /// Brings about a turn whenever new input arrives on a descriptor, until that is closed.
+    fn wake_on_input(&mut self, _descriptor: RawFd) -> io::Result<()> {
+        Ok(())
+    }
 
     /// Makes the listeners follow a changed configuration, or leaves them as they were.
     fn reconfigure(&mut self, old: &Config, new: &Config) -> Result<(), String>;
@@ -112,6 +129,8 @@ pub struct Engine {
     probes: Probes,
     persistence: Persistence,
     aof: Aof,
+    replication: Replication,
+    syncs: Syncs,
     scripts: Scripts,
 
     /// Tells this run of the server from any other.
@@ -161,6 +180,8 @@ impl Engine {
             run_id: random::hex(40),
             lifecycle: Lifecycle::default(),
             aof: Aof::default(),
+            replication: Replication::new(Rng::from_os_rng(), clock::now()),
+            syncs: Syncs::default(),
             persistence: Persistence::new(clock::now()),
             config,
         };

@@ -68,9 +68,9 @@ impl Engine {
 
     /// Decides what becomes of due keys. Whatever that depends on calls this when it changes.
     pub(super) fn refresh_expiry_mode(&mut self) {
-        self.keyspace.expiry = if self.is_loading() {
+        self.keyspace.expiry = if self.is_replacing_data() {
             ExpiryMode::Ignore
-        } else if self.pauses.is_active() {
+        } else if self.pauses.is_active() || self.is_replica() {
             ExpiryMode::Hide
         } else {
             ExpiryMode::Delete
@@ -82,7 +82,7 @@ impl Engine {
     pub(super) fn check_paused(&self, id: ClientId, flags: Flags) -> Result<(), Refusal> {
         match self.pauses.in_force {
             None => Ok(()),
-            Some(_) if self.clients[id].role != Role::Normal => Ok(()),
+            Some(_) if !matches!(self.clients[id].role, Role::Normal | Role::Master) => Ok(()),
             Some(Paused::Writes) if !flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) => {
                 Ok(())
             }

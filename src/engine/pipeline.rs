@@ -66,6 +66,7 @@ impl Engine {
         if let Role::Link(owner) = self.clients[id].role {
             return self.link_input(host, id, owner, input);
         }
+        let is_master = self.clients[id].role == Role::Master;
         let mut batch = mem::take(&mut self.batch);
         self.refresh_clock();
         let (started, mut consumed) = (self.running.lap, 0);
@@ -77,11 +78,19 @@ impl Engine {
                 break;
             }
             let limits = Limits {
-                max_bulk_len: self.config.network.proto_max_bulk_len,
+                max_bulk_len: if is_master {
+                    isize::MAX as usize
+                } else {
+                    self.config.network.proto_max_bulk_len
+                },
                 authenticated: !self.must_log_in(id),
             };
             match batch.parse(&input[consumed..], limits, &mut progress) {
                 Ok(()) if batch.is_empty() => break,
+                Ok(()) if is_master => {
+                    consumed += self.apply_batch(host, id, &batch, &input[consumed..])
+                }
+                Err(error) if is_master => self.master_broke_protocol(error),
                 Ok(()) => consumed += self.run_batch(host, id, &batch, &input[consumed..]),
                 Err(error) => self.refuse_protocol(id, error),
             }
@@ -120,7 +129,7 @@ impl Engine {
     }
 
     /// Finds each request's command, and starts loading the keys that they name.
-    fn look_ahead(
+    pub(super) fn look_ahead(
         &mut self,
         id: ClientId,
         batch: &Batch,
@@ -217,7 +226,8 @@ impl Engine {
             true => UNAUTHENTICATED_INPUT,
             false => self.config.network.client_query_buffer_limit,
         };
-        if client.input.pending().len() + queued > limit {
+        let held = client.input.pending().len() + queued;
+        if held > limit && !self.may_exceed_input_limit(id, held) {
             warn!("Closing client that reached max query buffer length: {}", self.describe(id));
             self.stats.input_limit_disconnections += 1;
             self.clients.close(id);

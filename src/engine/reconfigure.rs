@@ -61,6 +61,7 @@ impl Engine {
         self.stats = Stats::new(self.table.len());
         self.keyspace.stats = Default::default();
         self.aof.reset_stats();
+        self.replication.stats = Default::default();
         self.persistence.reset_stats();
         self.scripts.cache.evicted = 0;
         self.keyspace.reaper.reset_stats();

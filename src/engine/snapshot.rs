@@ -56,7 +56,7 @@ impl Engine {
         let settings = &self.config.persistence;
         let mut file =
             TempFile::create(temp_name(process::id()), settings.rdb_save_incremental_fsync)?;
-        self.write_rdb(&mut file, &[("aof-base", "0")], progress)?;
+        self.write_positioned_rdb(&mut file, progress)?;
         Ok(file.commit(&settings.dbfilename)?)
     }
 
@@ -95,7 +95,7 @@ impl Engine {
     }
 
     pub(super) fn is_saving(&self) -> bool {
-        self.child_purpose() == Some(Purpose::Snapshot)
+        matches!(self.child_purpose(), Some(Purpose::Snapshot | Purpose::Replication))
     }
 
     pub(super) fn cancel_background_save(&mut self) {

@@ -95,8 +95,7 @@ impl Keyspace {
 
     /// Empties a database and tells how many keys it had.
     pub fn clear(&mut self, db: usize, lazily: bool) -> usize {
-        let empty = self.databases[db].empty_twin();
-        let old = std::mem::replace(&mut self.databases[db], empty);
+        let old = self.take(db);
         let len = old.len();
         if lazily && len > 0 {
             self.reaper.send(old, len);
@@ -127,6 +126,17 @@ impl Keyspace {
             self.reaper.dispose(entry, lazily);
         }
         next
+    }
+
+    /// Leaves a database empty, and returns what it held.
+    pub fn take(&mut self, db: usize) -> Db {
+        let empty = self.databases[db].empty_twin();
+        std::mem::replace(&mut self.databases[db], empty)
+    }
+
+    /// Takes over the databases of `other`, in place of its own.
+    pub fn adopt(&mut self, other: Self) {
+        (self.databases, self.next_due) = (other.databases, other.next_due);
     }
 
     pub fn swap(&mut self, first: usize, second: usize) {

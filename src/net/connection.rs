@@ -9,7 +9,7 @@ use mio::net::{TcpStream, UnixStream};
 use socket2::{SockRef, TcpKeepalive};
 
 use super::tls::Session;
-use crate::client::{Endpoints, Output};
+use crate::client::{Endpoints, Output, Role};
 use crate::config::sections::network::Network;
 
 /// After this many bytes to one client, the others get a turn.
@@ -127,8 +127,10 @@ impl Connection {
         }
     }
 
-    pub fn write(&mut self, output: &mut Output) -> io::Result<Sent> {
-        match self.write_share(output) {
+    pub fn write(&mut self, output: &mut Output, role: Role) -> io::Result<Sent> {
+        // A replica must keep up with the writes of all other clients together.
+        let share = if role == Role::Replica { 64 * WRITE_SHARE } else { WRITE_SHARE };
+        match self.write_share(output, share) {
             Err(error) if error.kind() == ErrorKind::Interrupted => Ok(Sent::Share),
             Err(error) if error.kind() == ErrorKind::WouldBlock => {
                 self.is_congested = true;
@@ -138,10 +140,10 @@ impl Connection {
         }
     }
 
-    fn write_share(&mut self, output: &mut Output) -> io::Result<Sent> {
+    fn write_share(&mut self, output: &mut Output, share: usize) -> io::Result<Sent> {
         let mut written = 0;
         while !output.is_empty() {
-            if written >= WRITE_SHARE {
+            if written >= share {
                 return Ok(Sent::Share);
             }
             let len = match output.slices().next() {

@@ -13,8 +13,10 @@ mod tls;
 use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
 use std::mem;
+use std::os::fd::RawFd;
 use std::time::Duration;
 
+use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 use slotmap::{Key, KeyData, SecondaryMap};
 use tracing::{debug, info, warn};
@@ -227,7 +229,7 @@ impl Reactor {
         let Some(connection) = self.connections.get_mut(id) else { return };
         let waiting = client.output.len();
         if (waiting > 0 || connection.has_unsent()) && !connection.is_congested {
-            let sent = connection.write(&mut client.output);
+            let sent = connection.write(&mut client.output, client.role);
             engine.stats.writes += 1;
             engine.stats.bytes_out += (waiting - client.output.len()) as u64;
             match sent {
@@ -258,6 +260,17 @@ impl Reactor {
 impl Host for Reactor {
     fn serve_others(&mut self, engine: &mut Engine) {
         self.turn(engine, Duration::ZERO);
+    }
+
+    fn wait_for_others(&mut self, engine: &mut Engine, timeout: Duration) {
+        let queued = self.readable.len()
+            + engine.clients.waiting_to_run()
+            + engine.clients.waiting_to_flush();
+        self.turn(engine, if queued > 0 { Duration::ZERO } else { timeout });
+    }
+
+    fn wake_on_input(&mut self, descriptor: RawFd) -> io::Result<()> {
+        self.poll.registry().register(&mut SourceFd(&descriptor), WAKER, Interest::READABLE)
     }
 
     fn reconfigure(&mut self, old: &Config, new: &Config) -> Result<(), String> {

@@ -26,6 +26,8 @@ pub enum Purpose {
     Snapshot,
     AofRewrite,
     Replication,
+    /// Puts a replica's data aside before a full sync.
+    Rescue,
 }
 
 /// What a child takes along, and what it may leave behind.

@@ -17,14 +17,10 @@ const fn spec(name: &'static str, arity: i32) -> Spec {
 
 const SETBIT: Event = Event::string("setbit");
 
-/// A master or an AOF may reach this far whatever the limit here is: Redis's default.
-const REPLAYED_LEN: usize = 512 << 20;
-
 /// The bit that `word` names in steps of `unit`; it lies within the longest string allowed.
 fn offset(cx: &Ctx<'_>, word: &[u8], unit: usize) -> Result<usize, CommandError> {
-    let floor = if cx.keys.is_replaying() { REPLAYED_LEN } else { 0 };
     number::parse_int(word)
         .and_then(|steps| usize::try_from(steps.checked_mul(unit as i64)?).ok())
-        .filter(|bit| bit / 8 < cx.config.network.proto_max_bulk_len.max(floor))
+        .filter(|bit| bit / 8 < cx.longest_string())
         .ok_or(CommandError::Plain("bit offset is not an integer or out of range"))
 }

@@ -1,7 +1,6 @@
 //! Parts of strings.
 
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
-use crate::config::Config;
 use crate::keyspace::{Event, Ttl};
 use crate::spec::{Access, Args, CommandError, Group, Spec};
 use crate::value::Str;
@@ -43,12 +42,13 @@ fn setrange(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let (key, offset, bytes) = (args.bytes()?, args.int()?, args.bytes()?);
     let offset =
         usize::try_from(offset).map_err(|_| CommandError::Plain("offset is out of range"))?;
+    let longest = cx.longest_string();
     let mut slot = cx.keys.write::<Str>(key)?;
     if bytes.is_empty() {
         cx.out.count(slot.get().map_or(0, <[u8]>::len));
         return Ok(Flow::Done);
     }
-    check_length(offset + bytes.len(), cx.config)?;
+    check_length(offset + bytes.len(), longest)?;
     let string = slot.or_create();
     string.write_at(offset, bytes);
     cx.out.count(string.len());
@@ -58,9 +58,11 @@ fn setrange(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 
 fn append(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let (key, bytes) = (args.bytes()?, args.bytes()?);
+    // Unlike an offset, appended bytes have really been sent.
+    let longest = if cx.keys.is_replaying() { usize::MAX } else { cx.longest_string() };
     let mut slot = cx.keys.write::<Str>(key)?;
     let len = slot.get().map_or(0, <[u8]>::len) + bytes.len();
-    check_length(len, cx.config)?;
+    check_length(len, longest)?;
     match slot.get_mut() {
         Some(string) => string.append(bytes),
         None => slot.put_string(bytes, Ttl::Clear),
@@ -70,6 +72,6 @@ fn append(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     Ok(Flow::Done)
 }
 
-fn check_length(len: usize, config: &Config) -> Result<(), CommandError> {
-    if len <= config.network.proto_max_bulk_len { Ok(()) } else { Err(CommandError::StringTooLong) }
+fn check_length(len: usize, longest: usize) -> Result<(), CommandError> {
+    if len <= longest { Ok(()) } else { Err(CommandError::StringTooLong) }
 }

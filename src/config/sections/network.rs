@@ -83,6 +83,17 @@ pub struct OutputLimit {
     pub soft_seconds: i64,
 }
 
+impl OutputLimit {
+    /// Whether `len` bytes reach the hard limit, or the soft one for too long. `since` keeps the
+    /// time, in milliseconds, from which they have reached the soft one.
+    #[inline]
+    pub fn is_exceeded_by(self, len: usize, since: &mut Option<i64>, now: i64) -> bool {
+        let reaches = |limit: usize| limit > 0 && len >= limit;
+        *since = reaches(self.soft).then(|| since.unwrap_or(now));
+        reaches(self.hard) || since.is_some_and(|since| (now - since) / 1000 > self.soft_seconds)
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct OutputLimits {
     pub normal: OutputLimit,

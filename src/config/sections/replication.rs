@@ -32,6 +32,8 @@ section! {
     "replica-ignore-disk-write-errors" => ignore_disk_write_errors: bool = "no", YesNo;
     /// Free the old data on another thread after a full sync.
     "replica-lazy-flush" => lazy_flush: bool = "no", YesNo, alias("slave-lazy-flush");
+    /// What a replica does with its data when its master seems to have lost its own.
+    "replica-empty-master" => empty_master: EmptyMaster = "rescue", OneOf;
     /// What to do when a command from the master or the AOF fails.
     "propagation-error-behavior" => propagation_error_behavior: OnError = "ignore", OneOf;
     /// Send a full sync straight to the replicas, without a file.
@@ -59,6 +61,8 @@ section! {
 }
 
 choice!(OnError { Ignore = "ignore", Panic = "panic", PanicOnReplicas = "panic-on-replicas" });
+
+choice!(EmptyMaster { Rescue = "rescue", Refuse = "refuse", Accept = "accept" });
 
 choice!(DisklessLoad { Disabled = "disabled", OnEmptyDb = "on-empty-db", SwapDb = "swapdb" });
 

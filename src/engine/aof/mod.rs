@@ -8,6 +8,7 @@ use std::time::Instant;
 
 use tracing::{info, warn};
 
+pub(super) use self::replay::changes_data;
 use super::Engine;
 use crate::client::{Role, State};
 use crate::config::Config;

@@ -298,7 +298,7 @@ impl Engine {
 
 /// A file may change data, also by the scripts that Redis logged before 7.0. It may not
 /// reconfigure or stop the server, nor reach other servers.
-fn changes_data(spec: &Spec) -> bool {
+pub fn changes_data(spec: &Spec) -> bool {
     (spec.is(Flags::WRITE | Flags::MAY_REPLICATE) && spec.name != "migrate")
         || matches!(spec.name, "select" | "script|load" | "script|flush")
         || (spec.group == Group::Scripting && spec.is(Flags::WRAPPER))

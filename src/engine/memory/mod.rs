@@ -137,7 +137,7 @@ impl Engine {
     /// Bytes that do not count against the limit. Evicting adds to these buffers, so counting them
     /// could make eviction feed itself.
     fn uncounted_memory(&self) -> usize {
-        self.aof.log.buffered()
+        self.aof.log.buffered() + self.stream_memory().1
     }
 
     fn counted_memory(&mut self) -> usize {

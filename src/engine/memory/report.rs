@@ -56,8 +56,8 @@ impl Engine {
             peak: self.stats.peak_memory.max(heap.used),
             resident: resources::resident_memory(),
             at_start: self.memory.at_start,
-            backlog: 0,
-            replicas: 0,
+            backlog: self.stream_memory().0,
+            replicas: self.stream_memory().1,
             clients: normal.map(|(id, _)| self.client_memory(id)).sum(),
             aof: self.aof.log.buffered(),
             tables: databases

@@ -24,6 +24,7 @@ impl Engine {
         is_read_only: bool,
     ) -> Result<(), CommandError> {
         refuse_if(self.scripts.run.is_some(), "Scripts cannot be run from a script")?;
+        self.check_script_role(caller, program.flags)?;
         let Some(flags) = program.flags else { return Ok(()) };
         let is_misplaced = flags.contains(script::Flags::NO_CLUSTER) && self.config.cluster.enabled;
         refuse_if(is_misplaced, "Can not run script on cluster, 'no-cluster' flag is set.")?;
@@ -54,6 +55,7 @@ impl Engine {
         )?;
         let is_denied = spec.is(Flags::NOSCRIPT) && !self.scripts.allows_any_command;
         refuse_if(is_denied, "This Redis command is not allowed from script")?;
+        self.check_fresh_in_script(caller, spec)?;
         self.check_permissions(caller, command, words, Context::Script)?;
         let may_write = spec.is(Flags::WRITE | Flags::MAY_REPLICATE);
         refuse_if(
@@ -81,6 +83,6 @@ impl Engine {
             return Ok(());
         }
         self.disk_error().map_or(Ok(()), Err)?;
-        Ok(())
+        self.check_writable(Flags::WRITE)
     }
 }

@@ -119,7 +119,7 @@ impl Engine {
 
     /// Whether the client repeats what has happened elsewhere, so that no write may be refused.
     pub(super) fn is_obeyed(&self, id: ClientId) -> bool {
-        self.clients[id].role != Role::Normal
+        matches!(self.clients[id].role, Role::Master | Role::Internal)
     }
 
     pub(super) fn kill_script(&mut self, dialect: Dialect) -> Result<(), CommandError> {

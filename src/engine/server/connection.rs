@@ -124,6 +124,7 @@ fn hello(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn describe_server(call: &mut Call<'_>) {
+    let role = if call.engine.is_replica() { "replica" } else { "master" };
     let (mode, client) = (call.engine.mode(), call.client());
     let (protocol, number) = (client.protocol, client.profile.number);
     let mut out = client.reply();
@@ -133,7 +134,7 @@ fn describe_server(call: &mut Call<'_>) {
     out.field("proto").int(protocol as i64);
     out.field("id").count(number as usize);
     out.field("mode").bulk(mode);
-    out.field("role").bulk("master");
+    out.field("role").bulk(role);
     out.field("modules").array(0);
 }
 

@@ -49,11 +49,11 @@ fn flush(call: &mut Call<'_>, mut args: Args<'_>, only: Option<usize>) -> Outcom
         args.accept("ASYNC") || (!args.accept("SYNC") && call.engine.config.memory.lazy_user_flush);
     args.finish()?;
     call.engine.flush(only, lazily);
+    // Even if nothing was deleted here, a writable replica may have keys of its own.
+    call.keys().propagate(args.command().iter());
     if only.is_none() {
         call.engine.save_after_flush();
     }
-    // Even if nothing was deleted here, a writable replica may have keys of its own.
-    call.keys().propagate(args.command().iter());
     call.ok()
 }
 

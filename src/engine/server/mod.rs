@@ -18,6 +18,7 @@ mod migrate;
 mod module;
 mod object;
 mod pubsub;
+mod replication;
 mod script;
 mod snapshot;
 mod stream;
@@ -45,6 +46,7 @@ pub fn all() -> impl Iterator<Item = &'static Command> {
         object::COMMANDS,
         pubsub::COMMANDS,
         function::COMMANDS,
+        replication::COMMANDS,
         script::COMMANDS,
         snapshot::COMMANDS,
         stream::COMMANDS,

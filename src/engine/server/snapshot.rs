@@ -1,8 +1,11 @@
 //! Saving, and stopping the server.
 
+use crate::blocking::{Cause, Wait};
+use crate::collections::deadlines::NEVER;
 use crate::commands::{Flow, Outcome};
 use crate::config::sections::general::ShutdownOptions;
 use crate::engine::call::Call;
+use crate::engine::lifecycle::shutdown_error;
 use crate::engine::table::{Command, server};
 use crate::spec::{Args, Categories, CommandError, Flags, Group, Spec};
 
@@ -76,9 +79,15 @@ fn shutdown(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
         true if options != ShutdownOptions::default() => Err(CommandError::Syntax),
         true if call.engine.abort_shutdown() => call.ok(),
         true => Err(CommandError::Plain("No shutdown in progress.")),
-        // The connection closing is the reply.
-        false => call.engine.shut_down(options).map(|()| Flow::Done).map_err(|cause| {
-            CommandError::other(format!("Errors trying to SHUTDOWN. Check logs. Cause: {cause}"))
-        }),
+        // CLIENT UNBLOCK frees the client, and leaves the shutdown to go on.
+        false if !call.may_block => {
+            Err(CommandError::Plain("The server is waiting for replicas to shut down"))
+        }
+        false => {
+            call.engine.shut_down(options).map_err(|cause| shutdown_error(&cause))?;
+            // The connection closing is the reply.
+            let wait = Wait { deadline: NEVER, cause: Cause::Condition, retry: None };
+            Ok(if call.engine.is_stopping() { Flow::Done } else { Flow::Block(wait.into()) })
+        }
     }
 }

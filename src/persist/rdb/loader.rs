@@ -46,6 +46,8 @@ pub struct Loaded {
     /// Keys left out because they were past their deadline, or had no elements.
     pub expired: u64,
     pub empty: u64,
+    /// The highest index of a database that it names.
+    pub last_database: u64,
     pub aux_fields: Vec<(Vec<u8>, Vec<u8>)>,
     pub libraries: Vec<Vec<u8>>,
     /// Whether it had a checksum, and that was compared.
@@ -205,6 +207,7 @@ impl<'a> Loader<'a> {
             }
             opcode::SELECT_DB => {
                 let db = source.number()?;
+                self.loaded.last_database = self.loaded.last_database.max(db);
                 self.select(db, space)?;
             }
             opcode::RESIZE_DB => self.reserve(None, space)?,

@@ -1,6 +1,6 @@
 //! Describing connections, and choosing some to close.
 
-use crate::client::{Client, ClientId, Endpoints, State};
+use crate::client::{Client, ClientId, Endpoints, Role, State};
 use crate::commands::{Flow, Outcome};
 use crate::engine::Engine;
 use crate::engine::call::Call;
@@ -19,7 +19,12 @@ enum Class {
 
 impl Class {
     fn of(client: &Client) -> Self {
-        if client.is(State::SUBSCRIBED) { Self::PubSub } else { Self::Normal }
+        match client.role {
+            Role::Master => Self::Master,
+            Role::Replica => Self::Replica,
+            _ if client.is(State::SUBSCRIBED) => Self::PubSub,
+            _ => Self::Normal,
+        }
     }
 
     fn named(name: &[u8]) -> Result<Self, CommandError> {
@@ -39,6 +44,8 @@ impl Engine {
         let (client, now) = (&self.clients[id], self.keyspace.now);
         let (profile, transaction) = (&client.profile, client.transaction.as_deref());
         let ((address, local), pending) = (profile.endpoints.names(), client.input.pending().len());
+        let replica = self.replication.replicas.get(id);
+        let behind = replica.map_or(0, |replica| replica.bytes_behind(self.replication_offset()));
         let subscriptions = |topic| self.pubsub.of(topic).count_of(id);
         let fields: [(&str, &dyn std::fmt::Display); _] = [
             ("id", &profile.number),
@@ -64,7 +71,7 @@ impl Engine {
             ("rbp", &client.output.tail_len()),
             ("obl", &client.output.tail_len()),
             ("oll", &(client.output.slices().count() - 1)),
-            ("omem", &client.output.len()),
+            ("omem", &client.output.len().max(behind)),
             ("tot-mem", &self.client_memory(id)),
             ("events", &if client.output.is_empty() { "r" } else { "rw" }),
             ("cmd", &client.last_command.map_or("NULL", |command| self.table[command].spec.name)),

@@ -31,6 +31,7 @@ type Subcommand =
 #[rustfmt::skip]
 const SUBCOMMANDS: &[Subcommand] = &[
     ("AOF-FLUSH-SLEEP", "<microseconds>", "Sleeps before each write to the AOF.", super::aof::debug_flush_sleep),
+    ("CHANGE-REPL-ID", "", "Takes a new replication ID, so that no replica can resume.", super::replication::debug_change_id),
     ("CONFIG-REWRITE-FORCE-ALL", "", "Like CONFIG REWRITE, but writes the defaults too.", |call, _| call.engine.rewrite_config(true).and_then(|()| call.ok())),
     ("DICT-RESIZING", "<0|1>", "Puts off the resizing of tables, or allows it.", dict_resizing),
     ("DIGEST", "", "Returns a fingerprint of all data.", digest::of_everything),

@@ -36,7 +36,7 @@ const SECTIONS: &[Section] = &[
         super::aof::info(engine, report);
     }),
     ("Stats", Shown::ByDefault, sections::stats),
-    ("Replication", Shown::ByDefault, sections::replication),
+    ("Replication", Shown::ByDefault, Engine::report_replication),
     ("CPU", Shown::ByDefault, sections::cpu),
     ("Modules", Shown::ByDefault, |_, _| {}),
     ("Commandstats", Shown::WithAll, sections::commands),

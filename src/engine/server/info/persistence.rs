@@ -7,8 +7,8 @@ use crate::engine::Engine;
 use crate::persist::child::Progress;
 
 pub fn section(engine: &Engine, report: &mut Report) {
-    report.flag("loading", engine.is_loading());
-    report.flag("async_loading", false);
+    report.flag("loading", engine.is_replacing_data());
+    report.flag("async_loading", engine.is_loading_aside());
     child(engine, report);
     snapshots(engine, report);
     loading(engine, report);

@@ -37,13 +37,17 @@ pub fn server(engine: &Engine, report: &mut Report) {
     report.field("lru_clock", usage::used_at(engine.keyspace.now));
     report.field("executable", std::env::current_exe().unwrap_or_default().display());
     report.field("io_threads_active", 0);
+    if let Some(millis) = engine.time_until_shutdown() {
+        report.field("shutdown_in_milliseconds", millis);
+    }
 }
 
 pub fn clients(engine: &Engine, report: &mut Report) {
     let all = || engine.clients.iter().map(|(_, client)| client);
     let count = |state| all().filter(|client| client.is(state)).count();
     let watchers = engine.clients.iter().filter(|&(id, _)| engine.watches.count_of(id) > 0);
-    report.field("connected_clients", engine.clients.connected());
+    report
+        .field("connected_clients", engine.clients.connected() - engine.replication.replicas.len());
     report.field("maxclients", engine.config.network.maxclients);
     report.field(
         "client_recent_max_input_buffer",
@@ -77,6 +81,7 @@ pub fn stats(engine: &Engine, report: &mut Report) {
     report.field("instantaneous_input_kbps", format_args!("{:.2}", bytes_in / 1024.0));
     report.field("instantaneous_output_kbps", format_args!("{:.2}", bytes_out / 1024.0));
     report.field("rejected_connections", stats.rejected_connections);
+    engine.report_replication_stats(report);
     report.field("expired_subkeys", keys.expired_fields);
     report.field("expired_keys", keys.expired_keys);
     report.field("evicted_scripts", engine.scripts.cache.evicted);
@@ -98,16 +103,12 @@ pub fn stats(engine: &Engine, report: &mut Report) {
     report.field("total_reads_processed", stats.reads);
     report.field("total_writes_processed", stats.writes);
     report.field("client_query_buffer_limit_disconnections", stats.input_limit_disconnections);
-    report.field("client_output_buffer_limit_disconnections", stats.output_limit_disconnections);
+    let overflows = stats.output_limit_disconnections + engine.replication.stats.overflows;
+    report.field("client_output_buffer_limit_disconnections", overflows);
     engine.report_turns(report);
     for (reason, count) in ["auth", "cmd", "key", "channel"].into_iter().zip(stats.denials) {
         report.field(format_args!("acl_access_denied_{reason}"), count);
     }
-}
-
-pub fn replication(_: &Engine, report: &mut Report) {
-    report.field("role", "master");
-    report.field("connected_slaves", 0);
 }
 
 pub fn cpu(_: &Engine, report: &mut Report) {

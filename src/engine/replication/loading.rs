@@ -1,0 +1,229 @@
+//! Replaces a replica's data with its master's snapshot, once that is known to be sound.
+//!
+//! From the link, a snapshot is loaded beside the data and then swapped in. From a file, it is read
+//! twice: once to check it, and once, after the data has been dropped, to load it.
+
+use std::cell::RefCell;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader};
+use std::path::Path;
+
+use tracing::{info, warn};
+
+use super::receiving::{Incoming, Lent, LinkReader};
+use super::restart::stream_database;
+use crate::client::ClientId;
+use crate::engine::loading::{READ_SIZE, log_summary};
+use crate::engine::{Engine, Host};
+use crate::keyspace::Keyspace;
+use crate::persist::durable::{FileError, TempFile};
+use crate::persist::rdb::{Fault, LoadError, LoadOptions, Loaded, Loader};
+use crate::replication::{LocalDeadlines, Offer, Position, Retry};
+use crate::script::Policy;
+
+/// The master says when a key is gone.
+const OPTIONS: LoadOptions =
+    LoadOptions { size: None, keep_expired: true, replace_duplicates: false };
+
+impl Engine {
+    /// Whether a snapshot is being read while the present data is still served.
+    #[inline]
+    pub(in crate::engine) fn is_loading_aside(&self) -> bool {
+        self.syncs.is_loading_aside
+    }
+
+    /// Runs `read` in the loading state; if it does so `aside`, the data is served meanwhile.
+    pub(super) fn while_reading<T>(
+        &mut self,
+        size: Option<u64>,
+        aside: bool,
+        read: impl FnOnce(&mut Self) -> T,
+    ) -> T {
+        self.syncs.is_loading_aside = aside;
+        let result = self.while_loading(size.unwrap_or(0), read);
+        self.syncs.is_loading_aside = false;
+        self.refresh_clock();
+        result
+    }
+
+    pub(super) fn load_if_ready(&mut self, host: &mut dyn Host) {
+        self.syncs.incoming.take_if(|incoming| !self.replication.is_link(incoming.link));
+        let Some(Incoming { link, offer, file, .. }) =
+            self.syncs.incoming.take_if(|it| it.is_ready)
+        else {
+            return;
+        };
+        // A child that saves the old data would only keep its memory, and then overwrite the new.
+        self.cancel_background_save();
+        let rescued = if offer.needs_rescue { self.rescue(host) } else { Ok(()) };
+        let loaded = rescued.map_err(|cause| (cause, Retry::Later)).and_then(|()| {
+            match file {
+                Some((file, path)) => self.load_from_file(host, file, &path),
+                None => self.load_from_link(host, link, offer),
+            }
+            .map_err(explain)
+        });
+        match loaded {
+            Ok(db) => {
+                info!("MASTER <-> REPLICA sync: Finished with success");
+                let position = Position { db, ..offer.position };
+                self.replication.snapshot_loaded(link, position, self.keyspace.now);
+                (0..self.keyspace.databases().len())
+                    .for_each(|db| self.database_replaced(db, None));
+            }
+            Err((cause, retry)) if self.replication.is_link(link) => {
+                self.replication.give_up(&cause, retry, self.keyspace.now)
+            }
+            Err((cause, _)) => warn!("{cause}"),
+        }
+        self.act();
+        if !self.is_stopping() {
+            self.suspend_aof(false);
+        }
+    }
+
+    /// Returns the database that the stream has selected.
+    fn load_from_link(
+        &mut self,
+        host: &mut dyn Host,
+        link: ClientId,
+        offer: Offer,
+    ) -> Result<usize, LoadError> {
+        info!("MASTER <-> REPLICA sync: Loading DB in memory");
+        // An earlier state of the same history is worth serving; another history is not.
+        let aside = offer.position.id == self.replication.history.id();
+        let mut fresh = Keyspace::new(&self.config, self.keyspace.now);
+        let loaded = self.while_reading(offer.size, aside, |engine| {
+            let lent = RefCell::new((engine, &mut *host as &mut dyn Host));
+            let mut input = LinkReader::new(&lent, link);
+            let loaded = read_aside(&lent, &mut input, None, Some(&mut fresh))?;
+            // What is left to read is the mark at its end.
+            io::copy(&mut input, &mut io::sink())
+                .map_err(|error| LoadError::new(Fault::Io(error), loaded.bytes))?;
+            Ok(loaded)
+        });
+        let accepted = loaded.and_then(|loaded| Ok((self.accept_libraries(&loaded)?, loaded)));
+        let (db, loaded) = match accepted {
+            Ok(accepted) => accepted,
+            Err(error) => {
+                (0..fresh.databases().len())
+                    .for_each(|db| self.keyspace.reaper.send(fresh.take(db), 0));
+                return Err(error);
+            }
+        };
+        info!("MASTER <-> REPLICA sync: Swapping active DB with loaded DB");
+        self.drop_data();
+        self.keyspace.adopt(fresh);
+        // No file holds this data yet.
+        self.keyspace.effects.dirty += loaded.keys + 1;
+        let loads = &mut self.persistence.loads;
+        (loads.keys_loaded, loads.keys_expired) = (loaded.keys, 0);
+        log_summary(&loaded);
+        Ok(db)
+    }
+
+    /// Returns the database that the stream has selected.
+    fn load_from_file(
+        &mut self,
+        host: &mut dyn Host,
+        file: TempFile,
+        path: &Path,
+    ) -> Result<usize, LoadError> {
+        let open = || {
+            let opened = File::open(path).and_then(|file| Ok((file.metadata()?.len(), file)));
+            let failed =
+                |error| LoadError::new(Fault::Io(FileError::of("open", path)(error).into()), 0);
+            opened
+                .map(|(size, file)| (Some(size), BufReader::with_capacity(READ_SIZE, file)))
+                .map_err(failed)
+        };
+        if self.holds_data() {
+            info!("MASTER <-> REPLICA sync: Checking the snapshot");
+            let (size, mut input) = open()?;
+            let checked = self.while_reading(size, true, |engine| {
+                read_aside(&RefCell::new((engine, &mut *host)), &mut input, size, None)
+            })?;
+            self.accept_libraries(&checked)?;
+        }
+        let (size, mut input) = open()?;
+        let db = self.while_reading(size, false, |engine| {
+            info!("MASTER <-> REPLICA sync: Flushing old data");
+            engine.drop_data();
+            engine.scripts.libraries.clear();
+            info!("MASTER <-> REPLICA sync: Loading DB in memory");
+            let loaded = engine.load_rdb(host, &mut input, LoadOptions { size, ..OPTIONS }, None);
+            loaded.and_then(|loaded| engine.selected_database(&loaded)).inspect_err(|_| {
+                engine.flush(None, true);
+                engine.scripts.libraries.clear();
+            })
+        })?;
+        if !self.deletes_sync_files()
+            && let Err(error) = file.commit(&self.config.persistence.dbfilename)
+        {
+            warn!("The master's snapshot is loaded, but not kept on disk: {error}");
+            self.keyspace.effects.dirty += 1;
+        }
+        Ok(db)
+    }
+
+    /// The last step that can fail: takes the snapshot's functions, or keeps the present ones.
+    fn accept_libraries(&mut self, loaded: &Loaded) -> Result<usize, LoadError> {
+        let db = self.selected_database(loaded)?;
+        self.restore_libraries(&loaded.libraries, Policy::Flush)
+            .map_err(|cause| LoadError::new(Fault::Library(cause), loaded.bytes))?;
+        Ok(db)
+    }
+
+    fn selected_database(&self, loaded: &Loaded) -> Result<usize, LoadError> {
+        match (stream_database(loaded).unwrap_or(0), self.keyspace.databases().len()) {
+            (db, count) if db < count => Ok(db),
+            (db, count) => Err(LoadError::new(Fault::Database(db as u64, count), loaded.bytes)),
+        }
+    }
+
+    fn drop_data(&mut self) {
+        self.replication.abandon_history();
+        self.act();
+        self.suspend_aof(true);
+        self.syncs.local_deadlines = LocalDeadlines::default();
+        self.flush(None, self.config.replication.lazy_flush);
+    }
+}
+
+/// Reads a snapshot without touching the data: `into` another keyspace, or only to check it.
+fn read_aside(
+    lent: &Lent<'_>,
+    input: &mut dyn BufRead,
+    size: Option<u64>,
+    mut into: Option<&mut Keyspace>,
+) -> Result<Loaded, LoadError> {
+    let config = lent.borrow().0.config.clone();
+    let mut loader = Loader::new(input, LoadOptions { size, ..OPTIONS })?;
+    let (mut reported, mut goes_on) = (0, true);
+    while goes_on {
+        goes_on = loader.step(into.as_deref_mut(), &config)?;
+        let ((engine, host), bytes) = (&mut *lent.borrow_mut(), loader.loaded().bytes);
+        if into.is_some() {
+            engine.delay_loading();
+        }
+        engine
+            .loading_progress(*host, bytes - reported)
+            .map_err(|stop| LoadError::new(stop, bytes))?;
+        reported = bytes;
+    }
+    let (loaded, count) = (loader.finish(), lent.borrow().0.keyspace.databases().len());
+    match loaded.last_database {
+        db if db < count as u64 => Ok(loaded),
+        db => Err(LoadError::new(Fault::Database(db, count), loaded.bytes)),
+    }
+}
+
+fn explain(error: LoadError) -> (String, Retry) {
+    let retry = if matches!(*error.fault, Fault::Io(_)) { Retry::Soon } else { Retry::Later };
+    (
+        format!(
+            "Failed trying to load the MASTER synchronization DB. Internal error in RDB reading: {error}"
+        ),
+        retry,
+    )
+}

@@ -1,0 +1,264 @@
+//! Drives replication: carries out the state machine's actions, and gives it the time and the data.
+
+mod applying;
+mod gates;
+mod loading;
+mod receiving;
+mod report;
+mod rescue;
+mod restart;
+mod sending;
+mod waiting;
+
+use std::mem;
+use std::time::Duration;
+
+use tracing::warn;
+
+use self::receiving::Incoming;
+use self::sending::Outgoing;
+use self::waiting::Waiters;
+use super::pause::Reason;
+use super::{Engine, Host, Target};
+use crate::client::{ClientId, Owner, Role, State};
+use crate::keyspace::Change;
+use crate::replication::{Action, LinkStatus, LocalDeadlines, Moment, Position};
+use crate::spec::CommandError;
+use crate::sys::clock::Millis;
+use crate::sys::log;
+
+/// The longest that a round of expiry on a writable replica takes.
+const EXPIRY_SLICE: Duration = Duration::from_millis(5);
+
+/// What replication needs beside its state machine: files, pipes and waiting clients.
+#[derive(Default)]
+pub struct Syncs {
+    incoming: Option<Incoming>,
+    outgoing: Outgoing,
+    waiters: Waiters,
+    local_deadlines: LocalDeadlines,
+    /// The master's commands wait for a script or a load to end.
+    is_master_held: bool,
+    /// Why the master's next command cannot be applied.
+    obstacle: Option<String>,
+    /// A snapshot is being read on the side, while the present data is served.
+    is_loading_aside: bool,
+    /// The last failure of a master's command, and when one was last logged.
+    last_failure: Option<(String, Millis)>,
+    /// Where the data stood when it was last rescued.
+    rescued: Option<(Option<Position>, u64)>,
+    rescue_failure: Option<String>,
+}
+
+/// The time and the configuration, borrowed apart from the engine's other fields.
+macro_rules! moment {
+    ($engine:expr) => {
+        $crate::replication::Moment { now: $engine.keyspace.now, config: &$engine.config }
+    };
+}
+use moment;
+
+impl Engine {
+    #[inline]
+    pub(super) fn is_replica(&self) -> bool {
+        self.replication.follower().is_some()
+    }
+
+    /// The bytes of the stream that a master has produced, or a replica has applied.
+    pub(super) fn replication_offset(&self) -> i64 {
+        self.replication.history.offset()
+    }
+
+    /// Nothing on a master.
+    pub(super) fn master_link(&self) -> Option<LinkStatus<'_>> {
+        self.replication.follower().map(|follower| follower.status())
+    }
+
+    /// Becomes a replica of this master, whatever it holds. Tells whether that changes anything.
+    pub(super) fn follow(&mut self, host: &str, port: u16) -> bool {
+        // A transaction's writes so far are still this server's own.
+        self.deliver_journal(true);
+        let has_changed = self.replication.follow(host, port, true, self.keyspace.now);
+        self.act();
+        self.tend_link();
+        has_changed
+    }
+
+    /// Tells whether it was a replica.
+    pub(super) fn become_master(&mut self) -> bool {
+        let has_changed = self.replication.promote(self.keyspace.now);
+        self.act();
+        has_changed
+    }
+
+    /// Carries out what the state machine has asked for.
+    #[inline]
+    pub(super) fn act(&mut self) {
+        while let Some(action) = self.replication.next_action() {
+            self.carry_out(action);
+        }
+    }
+
+    fn carry_out(&mut self, action: Action) {
+        match action {
+            Action::Dial { host, port } => {
+                let target = Target { host, port, tls: self.config.tls.replication };
+                let link = self.dial(Owner::Replication, target);
+                self.replication.dialled(link);
+            }
+            Action::Send(id, bytes) => self.send(id, &bytes),
+            Action::Close(id) if self.clients.get(id).is_some() => self.clients.close(id),
+            Action::Receive(link, offer) => self.begin_receiving(link, offer),
+            Action::Apply(link) if self.clients.get(link).is_some() => {
+                self.clients.set_role(link, Role::Master);
+                self.clients[link].db = self.replication.history.position().map_or(0, |it| it.db);
+                self.clients.queue_run(link);
+            }
+            Action::Close(_) | Action::Apply(_) => {}
+            Action::RoleChanged => self.take_role(),
+            Action::ResumeWrites => self.resume(Reason::Failover),
+        }
+    }
+
+    /// Brings everything that depends on the role in line with it.
+    fn take_role(&mut self) {
+        let master = self.master_link().map(|link| (link.host.to_owned(), link.port));
+        self.config.replication.replicaof = master;
+        log::set_role(if self.is_replica() { b'S' } else { b'M' });
+        if let Err(cause) = self.adjust_oom_score() {
+            warn!("{cause}");
+        }
+        self.refresh_expiry_mode();
+        self.refresh_consumers();
+        if !self.is_replica() {
+            return self.syncs.local_deadlines = LocalDeadlines::default();
+        }
+        let error = CommandError::coded(
+            "UNBLOCKED",
+            "force unblock from blocking operation, instance state changed (master -> replica?)",
+        );
+        for id in self.blocking.iter().map(|(id, _)| id).collect::<Vec<_>>() {
+            self.interrupt(id, &error);
+            self.clients[id].state |= State::CLOSE_AFTER_REPLY;
+        }
+    }
+
+    /// Dials the master if that is due, and no load is under way.
+    fn tend_link(&mut self) {
+        if !self.is_loading() {
+            self.replication.tend_link(moment!(self));
+            self.act();
+        }
+    }
+
+    /// The connection of a master or a replica has ended, or of a client that meant to be one.
+    pub(super) fn replication_peer_left(&mut self, id: ClientId) {
+        let failure = self.clients[id].profile.failure.as_ref().map(ToString::to_string);
+        self.replication.closed(id, failure, self.keyspace.now);
+        if self.clients[id].role != Role::Normal {
+            self.act();
+            self.tend_link();
+        }
+    }
+
+    /// The jobs that run `hz` times a second.
+    pub(super) fn tend_replication(&mut self) {
+        let mut peers = self.replication.replicas.select(|_| true);
+        peers.extend(self.replication.follower().and_then(|follower| follower.link));
+        for id in peers {
+            self.replication.heard(id, self.clients[id].last_active);
+        }
+        // A replica that is about to take over must be able to catch up.
+        let holds_still =
+            self.pauses.is_active() && (self.config.cluster.enabled || self.is_awaiting_replicas());
+        self.replication.tick(moment!(self), holds_still);
+        self.act();
+        self.refresh_consumers();
+        self.expire_local_keys();
+    }
+
+    /// What may fork, load or run commands, and so needs a turn in which nothing is half done.
+    pub(super) fn advance_replication(&mut self, host: &mut dyn Host) {
+        if mem::take(&mut self.syncs.is_master_held) {
+            self.release_held();
+        }
+        if self.syncs.incoming.is_some() {
+            self.load_if_ready(host);
+        }
+        if self.replication.failover().is_some() {
+            self.replication.tend_failover(self.keyspace.now);
+            self.act();
+            self.tend_link();
+        }
+        self.tend_snapshot_for_replicas(host);
+    }
+
+    /// Ends every turn, once the AOF has been written: answers waiters, and fills the links.
+    pub(super) fn flush_replication(&mut self, host: &mut dyn Host) {
+        self.tend_waiters(host);
+        if self.is_replica() {
+            if self.is_loading() {
+                self.refresh_clock();
+                self.replication.keep_alive(moment!(self));
+            }
+            self.replication.report(self.aof.log.appended(), self.aof.durable_position());
+        }
+        self.act();
+        if self.replication.history.is_recording() {
+            self.send_snapshots();
+            let moment = Moment { now: self.keyspace.now, config: &self.config };
+            self.replication.hand_out(&mut self.clients, moment);
+            self.act();
+        }
+    }
+
+    /// How soon replication needs another turn, if no event will bring one about.
+    pub(super) fn replication_patience(&self) -> Duration {
+        if self.replication.replicas.is_empty() {
+            Duration::MAX
+        } else if self.replication.has_more_to_hand_out(&self.clients) {
+            Duration::ZERO
+        } else {
+            self.snapshot_patience()
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_writable_replica(&self) -> bool {
+        self.is_replica() && !self.config.replication.read_only
+    }
+
+    /// Keeps track of the deadlines that clients set on a writable replica.
+    pub(super) fn note_local_change(&mut self, key: &[u8], Change { db, .. }: Change) {
+        let is_local = self.running.client.is_some_and(|id| !self.is_obeyed(id));
+        let entry = is_local.then(|| self.keyspace.databases()[db].get(key)).flatten();
+        self.syncs.local_deadlines.set(db, key, entry.and_then(|entry| entry.deadline()));
+    }
+
+    fn expire_local_keys(&mut self) {
+        if self.timers.expiry_paused || self.pauses.is_active() {
+            return;
+        }
+        self.for_at_most(EXPIRY_SLICE, |engine| {
+            let due = engine.syncs.local_deadlines.pop_due(engine.keyspace.now);
+            // Opening a key for writing removes it if it is due.
+            due.map(|(db, key)| {
+                engine.keyspace.keys(db, &engine.config).touching(false).slot(&key).exists()
+            })
+            .is_some()
+        });
+        self.deliver_changes();
+        self.deliver_journal(false);
+    }
+
+    fn holds_data(&self) -> bool {
+        self.keyspace.databases().iter().any(|db| !db.is_empty())
+            || self.scripts.libraries.sources().next().is_some()
+    }
+
+    /// Whether `rdb-del-sync-files` applies: nothing else of the data is meant to be on disk.
+    fn deletes_sync_files(&self) -> bool {
+        let settings = &self.config.persistence;
+        settings.rdb_del_sync_files && settings.save.is_empty() && !settings.appendonly
+    }
+}

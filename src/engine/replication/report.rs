@@ -1,0 +1,105 @@
+//! Replication's part of INFO.
+
+use crate::engine::Engine;
+use crate::engine::server::Report;
+use crate::replication::{Failover, Follower};
+
+impl Engine {
+    pub(in crate::engine) fn report_replication(&self, report: &mut Report) {
+        let (replication, now) = (&self.replication, self.keyspace.now);
+        report.field("role", if self.is_replica() { "slave" } else { "master" });
+        replication.follower().into_iter().for_each(|follower| self.report_link(follower, report));
+        report.field("connected_slaves", replication.replicas.len());
+        if let Some(good) = self.good_replicas() {
+            report.field("min_slaves_good_slaves", good);
+        }
+        for (index, (_, replica)) in replication.replicas.iter().enumerate() {
+            let (ip, port, state) = (&replica.ip, replica.port, replica.state());
+            let (offset, lag) = (replica.acked, replica.lag(now));
+            report.field(
+                format_args!("slave{index}"),
+                format_args!("ip={ip},port={port},state={state},offset={offset},lag={lag}"),
+            );
+        }
+        let failover = match replication.failover() {
+            None => "no-failover",
+            Some(Failover::Waiting(_)) => "waiting-for-sync",
+            Some(Failover::HandingOver) => "failover-in-progress",
+        };
+        let (history, backlog) = (&replication.history, replication.history.backlog());
+        report.field("master_failover_state", failover);
+        report.field("master_replid", history.id());
+        report.field("master_replid2", history.previous().0);
+        report.field("master_repl_offset", history.offset());
+        report.field("second_repl_offset", history.previous().1);
+        report.flag("repl_backlog_active", history.is_recording());
+        report.field("repl_backlog_size", self.config.replication.backlog_size);
+        report.field(
+            "repl_backlog_first_byte_offset",
+            if history.is_recording() { backlog.start() + 1 } else { 0 },
+        );
+        report.field("repl_backlog_histlen", backlog.len());
+    }
+
+    fn report_link(&self, follower: &Follower, report: &mut Report) {
+        let (status, settings) = (follower.status(), &self.config.replication);
+        let seconds_since = |time: i64| (self.keyspace.now - time).max(0) / 1000;
+        let link = follower.link.and_then(|link| self.clients.get(link));
+        let unapplied = link
+            .filter(|_| status.is_up)
+            .map_or(0, |link| link.input.pending().len() + follower.unfinished_len());
+        report.field("master_host", status.host);
+        report.field("master_port", status.port);
+        report.field("master_link_status", if status.is_up { "up" } else { "down" });
+        let silence = seconds_since(link.map_or(status.last_heard, |link| link.last_active));
+        report.field("master_last_io_seconds_ago", if status.is_up { silence } else { -1 });
+        report.flag("master_sync_in_progress", follower.is_syncing());
+        report.field("slave_read_repl_offset", self.replication_offset() + unapplied as i64);
+        report.field("slave_repl_offset", self.replication_offset());
+        if follower.is_syncing() {
+            let (total, read) = (follower.snapshot_size.unwrap_or(0), follower.snapshot_received);
+            let percent = if total == 0 { 0.0 } else { read as f64 * 100.0 / total as f64 };
+            report.field("master_sync_total_bytes", total);
+            report.field("master_sync_read_bytes", read);
+            report.field("master_sync_left_bytes", total.saturating_sub(read));
+            report.field("master_sync_perc", format_args!("{percent:.2}"));
+            report.field("master_sync_last_io_seconds_ago", silence);
+        }
+        if !status.is_up {
+            report.field(
+                "master_link_down_since_seconds",
+                status.down_since.map_or(-1, seconds_since),
+            );
+            report.flag("master_sync_refused", follower.is_refusing());
+        }
+        if let Some(problem) = &follower.problem {
+            report.field("master_link_last_error", problem);
+        }
+        if let Some((failure, _)) = &self.syncs.last_failure {
+            report.field("master_last_failed_command", failure);
+        }
+        report.field("slave_priority", settings.priority);
+        report.flag("slave_read_only", settings.read_only);
+        report.flag("replica_announced", settings.announced);
+    }
+
+    /// Its counters in the section on statistics.
+    pub(in crate::engine) fn report_replication_stats(&self, report: &mut Report) {
+        let stats = &self.replication.stats;
+        report.field("total_net_repl_input_bytes", stats.bytes_in);
+        report.field("total_net_repl_output_bytes", stats.bytes_out);
+        report.field("sync_full", stats.full_syncs);
+        report.field("sync_partial_ok", stats.partial_syncs);
+        report.field("sync_partial_err", stats.refused_partial_syncs);
+        report.field("slave_expires_tracked_keys", self.syncs.local_deadlines.len());
+        report.field("unexpected_error_replies", stats.failed_commands);
+    }
+
+    /// Heap bytes of the stream: those within the backlog's size, and those kept only for replicas
+    /// that lag.
+    pub(in crate::engine) fn stream_memory(&self) -> (usize, usize) {
+        let held = self.replication.history.backlog().footprint();
+        let backlog = held.min(self.config.replication.backlog_size);
+        (backlog, held - backlog)
+    }
+}

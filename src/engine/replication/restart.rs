@@ -1,0 +1,83 @@
+//! Carries the position in the history across a restart, in the snapshot's aux fields.
+
+use std::fs::File;
+use std::io::{self, BufReader, Write};
+use std::mem;
+
+use tracing::info;
+
+use crate::engine::{Engine, Host};
+use crate::persist::rdb::{LoadOptions, Loaded, Loader};
+use crate::replication::Position;
+use crate::text::number;
+
+pub fn stream_database(loaded: &Loaded) -> Option<usize> {
+    number::parse_int(loaded.aux("repl-stream-db")?)?.try_into().ok()
+}
+
+impl Engine {
+    /// Writes the data as a snapshot that says where in the history it stands, if it stands at a
+    /// point of it: in the middle of a write it does not.
+    pub(in crate::engine) fn write_positioned_rdb(
+        &self,
+        stream: &mut dyn Write,
+        progress: &mut dyn FnMut(usize),
+    ) -> io::Result<()> {
+        let is_writing = !self.keyspace.effects.journal.is_empty()
+            || self.running.client.is_some_and(|id| self.is_obeyed(id));
+        let position = self.replication.history.position().filter(|_| !is_writing);
+        let values =
+            position.map(|it| [it.db.to_string(), it.id.to_string(), it.offset.to_string()]);
+        let names = ["repl-stream-db", "repl-id", "repl-offset"];
+        let fields = names.into_iter().zip(values.iter().flatten().map(String::as_str));
+        self.write_rdb(stream, &fields.chain([("aof-base", "0")]).collect::<Vec<_>>(), progress)
+    }
+
+    /// Takes the role that the configuration gives. The master is dialled once the data is loaded.
+    pub(in crate::engine) fn take_configured_role(&mut self) {
+        if let Some((host, port)) = &self.config.replication.replicaof {
+            self.replication.follow(host, *port, false, self.keyspace.now);
+            self.act();
+        }
+    }
+
+    /// Loads the snapshot at start-up, and goes on in the history from where that was saved.
+    pub(in crate::engine) fn start_from_snapshot(
+        &mut self,
+        host: &mut dyn Host,
+    ) -> Result<(), String> {
+        let Some(position) = self.saved_position() else {
+            return self.load_snapshot(host).map(drop);
+        };
+        self.replication.history.restart_at(position);
+        self.load_snapshot(host)?;
+        info!(
+            "The snapshot stands at offset {} of the replication ID {}",
+            position.offset, position.id
+        );
+        if !self.is_replica() {
+            // Replicas may have had writes that the snapshot has not.
+            self.replication.history.branch();
+            // The replicas still hold the keys that became due meanwhile, and must be told.
+            while self.keyspace.expire_some(&self.config) {
+                self.deliver_journal(false);
+            }
+            self.deliver_journal(false);
+            let (loads, expired) =
+                (&mut self.persistence.loads, mem::take(&mut self.keyspace.stats).expired_keys);
+            (loads.keys_loaded, loads.keys_expired) =
+                (loads.keys_loaded.saturating_sub(expired), expired);
+        }
+        Ok(())
+    }
+
+    /// Reads the head of the snapshot. Whatever is wrong with the file, the load will say.
+    fn saved_position(&self) -> Option<Position> {
+        let mut input = BufReader::new(File::open(&self.config.persistence.dbfilename).ok()?);
+        let mut loader = Loader::new(&mut input, LoadOptions::default()).ok()?;
+        loader.step(None, &self.config).ok()?;
+        let head = loader.loaded();
+        let db = stream_database(head).filter(|&db| db < self.keyspace.databases().len())?;
+        Some(Position { db, ..Position::parse(head.aux("repl-id")?, head.aux("repl-offset")?)? })
+    }
+}

@@ -1,0 +1,103 @@
+//! Those who wait for replicas or for the disk: WAIT, WAITAOF, and a shutdown.
+
+use std::collections::BTreeSet;
+use std::mem;
+
+use tracing::{info, warn};
+
+use crate::blocking::{Cause, Wait};
+use crate::client::{ClientId, Written};
+use crate::commands::Flow;
+use crate::engine::{Engine, Host};
+use crate::sys::clock::Millis;
+
+#[derive(Default)]
+pub struct Waiters {
+    /// Some may have stopped waiting since.
+    clients: BTreeSet<ClientId>,
+    /// A client has begun to wait, so the replicas are to be asked how far they are.
+    wants_reports: bool,
+    has_new_reports: bool,
+    /// The AOF's durable position and `appendonly`, when the clients last had a turn.
+    disk: (Option<u64>, bool),
+}
+
+impl Engine {
+    /// Notes how far the stream and the AOF must have got to hold all of a client's writes.
+    #[inline]
+    pub(in crate::engine) fn note_written(&mut self, id: ClientId) {
+        self.clients[id].written =
+            Written { offset: self.replication_offset(), aof: self.aof.log.appended() };
+    }
+
+    /// Makes a client's command run again whenever a replica reports or the AOF is synced.
+    pub(in crate::engine) fn await_reports(
+        &mut self,
+        id: ClientId,
+        deadline: Millis,
+        asks_replicas: bool,
+    ) -> Flow {
+        let waiters = &mut self.syncs.waiters;
+        waiters.clients.insert(id);
+        waiters.wants_reports |= asks_replicas && self.blocking.get(id).is_none();
+        Flow::Block(Box::new(Wait { deadline, cause: Cause::Condition, retry: None }))
+    }
+
+    pub(in crate::engine) fn take_report(
+        &mut self,
+        id: ClientId,
+        offset: i64,
+        fsynced: Option<i64>,
+    ) {
+        self.replication.acknowledge(id, offset, fsynced, self.keyspace.now);
+        self.syncs.waiters.has_new_reports = true;
+    }
+
+    #[inline]
+    pub(super) fn tend_waiters(&mut self, host: &mut dyn Host) {
+        if !self.syncs.waiters.clients.is_empty() && self.running.depth == 0 && !self.is_loading() {
+            self.retry_waiters(host);
+        }
+    }
+
+    fn retry_waiters(&mut self, host: &mut dyn Host) {
+        let waiters = &mut self.syncs.waiters;
+        // A pause promises that the offset stands still.
+        if !self.pauses.is_active() && mem::take(&mut waiters.wants_reports) {
+            self.replication.ask_for_reports();
+        }
+        let disk = (self.aof.durable_position(), self.config.persistence.appendonly);
+        let has_news = mem::take(&mut waiters.has_new_reports)
+            | (mem::replace(&mut waiters.disk, disk) != disk);
+        let is_waiting = |id| {
+            self.blocking.get(id).is_some_and(|waiter| {
+                matches!(self.table[waiter.command].spec.name, "wait" | "waitaof")
+            })
+        };
+        waiters.clients.retain(|&id| is_waiting(id));
+        if has_news {
+            mem::take(&mut waiters.clients).into_iter().for_each(|id| self.retry(host, id, true));
+        }
+    }
+
+    pub(in crate::engine) fn are_replicas_in_sync(&self) -> bool {
+        let offset = self.replication_offset();
+        self.replication.replicas.iter().all(|(_, replica)| replica.is_in_sync(offset))
+    }
+
+    /// Says which replicas a shutdown leaves behind.
+    pub(in crate::engine) fn log_replicas_at_exit(&self) {
+        let (offset, replicas) = (self.replication_offset(), &self.replication.replicas);
+        for (_, replica) in replicas.iter().filter(|(_, replica)| !replica.is_in_sync(offset)) {
+            let (acked, lag, state) =
+                (replica.acked, replica.lag(self.keyspace.now), replica.state());
+            warn!(
+                "Lagging replica {replica} reported offset {acked} of {offset}, lag={lag}, state={state}."
+            );
+        }
+        if !replicas.is_empty() {
+            let in_sync = replicas.count(|replica| replica.is_in_sync(offset));
+            info!("{in_sync} of {} replicas are in sync when shutting down.", replicas.len());
+        }
+    }
+}

@@ -1,0 +1,342 @@
+//! Choosing a master, being one, and waiting for replicas.
+
+use tracing::{info, warn};
+
+use crate::client::{Endpoints, Role, State};
+use crate::collections::deadlines::NEVER;
+use crate::commands::timeout::deadline_in_millis;
+use crate::commands::{Flow, Outcome};
+use crate::engine::call::Call;
+use crate::engine::pause::{Paused, Reason};
+use crate::engine::table::{Command, server};
+use crate::replication::{Introduction, Plan};
+use crate::spec::{Args, Categories, CommandError, Flags, Group, Spec};
+use crate::text::{number, random, words};
+
+const fn spec(name: &'static str, arity: i32) -> Spec {
+    Spec::new(Group::Server, name, arity).admin().no_script()
+}
+
+const fn waiting(name: &'static str, arity: i32) -> Spec {
+    Spec::new(Group::Generic, name, arity)
+        .apart_from_group()
+        .blocking()
+        .category(Categories::CONNECTION)
+        .tips("request_policy:all_shards response_policy:agg_min")
+}
+
+const CHOOSING: &[Flags] = &[Flags::STALE, Flags::NO_ASYNC_LOADING];
+const SYNCING: &[Flags] = &[Flags::NO_ASYNC_LOADING, Flags::NO_MULTI];
+
+/// No name in the DNS is longer.
+const LONGEST_HOST: usize = 255;
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    server(spec("replicaof", 3).flags(CHOOSING)
+        .doc("5.0.0", "<host port:int|NO ONE>", "Follows a master, or stops following one."), replicaof),
+    server(spec("slaveof", 3).flags(CHOOSING)
+        .doc("1.0.0", "<host port:int|NO ONE>", "The older name of REPLICAOF."), replicaof),
+    server(spec("sync", 1).flags(SYNCING)
+        .doc("1.0.0", "", "Asks for a snapshot, and every write after it."), |call, _| synchronize(call, None)),
+    server(spec("psync", -3).flags(SYNCING)
+        .doc("2.8.0", "replicationid offset:int", "Asks for the writes from an offset on, or else as SYNC does."), psync),
+    server(spec("replconf", -1).anytime().flags(&[Flags::ALLOW_BUSY])
+        .doc("3.0.0", "", "Carries a replica's settings and reports to its master."), replconf),
+    server(Spec::new(Group::Server, "role", 1).no_script().anytime().fast().category(Categories::ADMIN.union(Categories::DANGEROUS))
+        .doc("2.8.12", "", "Tells whether this is a master or a replica, and how far it is."), role),
+    server(spec("failover", -1).flags(&[Flags::STALE])
+        .doc("6.2.0", "[TO host port:int [FORCE]] [ABORT] [TIMEOUT milliseconds:int]", "Changes places with a replica, without losing a write."), failover),
+    server(waiting("wait", 3)
+        .doc("3.0.0", "numreplicas:int timeout:int", "Waits until replicas have this connection's writes."), wait),
+    server(waiting("waitaof", 4)
+        .doc("7.2.0", "numlocal:int numreplicas:int timeout:int", "Waits until this connection's writes are in AOFs on disk."), waitaof),
+];
+
+/// A name that stays one value in INFO and in a rewritten configuration.
+fn host_name(word: &[u8]) -> Option<String> {
+    let is_plain = |byte: &u8| byte.is_ascii_graphic() && !b",=\"'".contains(byte);
+    ((1..=LONGEST_HOST).contains(&word.len()) && word.iter().all(is_plain))
+        .then(|| String::from_utf8_lossy(word).into())
+}
+
+fn replicaof(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    if call.engine.config.cluster.enabled {
+        return Err(CommandError::Plain("REPLICAOF not allowed in cluster mode."));
+    }
+    if call.engine.replication.failover().is_some() {
+        return Err(CommandError::Plain("REPLICAOF not allowed while failing over."));
+    }
+    let (host, port) = (args.bytes()?, args.bytes()?);
+    if host.eq_ignore_ascii_case(b"no") && port.eq_ignore_ascii_case(b"one") {
+        if call.engine.become_master() {
+            info!("MASTER MODE enabled (user request from '{}')", call.engine.describe(call.id));
+        }
+        return call.ok();
+    }
+    let port = number::parse_int(port).and_then(|port| u16::try_from(port).ok());
+    let port = port.ok_or(CommandError::Plain("Invalid master port"))?;
+    let host = host_name(host).ok_or(CommandError::Plain("Invalid master host"))?;
+    if !call.engine.follow(&host, port) {
+        call.out().status("OK Already connected to specified master");
+        return Ok(Flow::Done);
+    }
+    info!(
+        "REPLICAOF {host}:{port} enabled (user request from '{}')",
+        call.engine.describe(call.id)
+    );
+    call.ok()
+}
+
+fn peer_address(call: &mut Call<'_>) -> String {
+    match &call.client().profile.endpoints {
+        Endpoints::Tcp { peer, .. } => peer.ip().to_canonical().to_string(),
+        _ => "?".into(),
+    }
+}
+
+fn psync(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let name = args.bytes()?;
+    let next = args.int().inspect_err(|_| {
+        warn!("Replica {} asks for synchronization but with a wrong offset", peer_address(call));
+    })?;
+    if args.accept("FAILOVER") && call.client().role == Role::Normal {
+        if !call.engine.is_replica() {
+            return Err(CommandError::Plain("PSYNC FAILOVER can't be sent to a master."));
+        }
+        if !call.engine.replication.history.id().matches(name) {
+            return Err(CommandError::Plain("PSYNC FAILOVER replid must match my replid."));
+        }
+        if call.engine.config.cluster.enabled {
+            return Err(CommandError::Plain("FAILOVER not allowed in cluster mode."));
+        }
+        call.engine.become_master();
+        info!("MASTER MODE enabled (failover request from '{}')", call.engine.describe(call.id));
+    }
+    synchronize(call, Some((name, next)))
+}
+
+/// Makes the client a replica. Its answer comes at the end of the turn, as the start of its stream.
+fn synchronize(call: &mut Call<'_>, wants: Option<(&[u8], i64)>) -> Outcome {
+    if call.client().role != Role::Normal || call.client().is(State::MONITOR) {
+        return Ok(Flow::Done);
+    }
+    if call.engine.replication.failover().is_some() {
+        return Err(CommandError::coded("NOMASTERLINK", "Can't SYNC while failing over"));
+    }
+    if call.engine.master_link().is_some_and(|link| !link.is_up) {
+        return Err(CommandError::coded(
+            "NOMASTERLINK",
+            "Can't SYNC while not connected with my master",
+        ));
+    }
+    if !call.client().output.is_empty() {
+        return Err(CommandError::Plain("SYNC and PSYNC are invalid with pending output"));
+    }
+    if let Some(Introduction { only_functions: Some(with_functions), reads_marks, .. }) =
+        call.engine.replication.introductions.get(&call.id).cloned()
+    {
+        return match reads_marks {
+            true => send_without_keys(call, with_functions, wants.is_some()),
+            false => Err(CommandError::Plain("Filtered replica requires EOF capability")),
+        };
+    }
+    let (peer, Call { engine, host, id, .. }) = (peer_address(call), call);
+    // Messages and invalidations would end up in the middle of its stream.
+    engine.pubsub.remove_client(*id);
+    engine.stop_tracking(*id);
+    engine.clients.set_role(*id, Role::Replica);
+    engine.clients[*id].state |= State::MUTED;
+    host.set_delay(*id, engine.config.replication.disable_tcp_nodelay);
+    engine.replication.admit(*id, peer, wants, engine.keyspace.now);
+    engine.refresh_consumers();
+    Ok(Flow::Done)
+}
+
+fn send_without_keys(call: &mut Call<'_>, with_functions: bool, is_psync: bool) -> Outcome {
+    let snapshot = call.engine.keyless_snapshot(with_functions);
+    let (snapshot, mark) =
+        (snapshot.map_err(|error| CommandError::other(error.to_string()))?, random::hex(40));
+    if is_psync {
+        // It stands for no point of this server's history.
+        call.out().status(format!("FULLRESYNC {} 0", random::hex(40)));
+    }
+    call.out().raw(&[b"$EOF:", mark.as_bytes(), b"\r\n", &snapshot, mark.as_bytes()].concat());
+    call.client().state |= State::CLOSE_AFTER_REPLY;
+    Ok(Flow::Done)
+}
+
+fn replconf(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    if !args.len().is_multiple_of(2) {
+        return Err(CommandError::Syntax);
+    }
+    while !args.is_empty() {
+        if args.accept("ACK") {
+            let offset = args.int();
+            let fsynced = args.accept("FACK").then(|| args.int().ok()).flatten();
+            offset.into_iter().for_each(|offset| call.engine.take_report(call.id, offset, fsynced));
+            return Ok(Flow::Done);
+        }
+        if args.accept("GETACK") {
+            call.engine.replication.request_report();
+            return Ok(Flow::Done);
+        }
+        introduce(call.engine.replication.introductions.entry(call.id).or_default(), &mut args)?;
+    }
+    call.ok()
+}
+
+/// Takes in one option of REPLCONF.
+fn introduce(introduction: &mut Introduction, args: &mut Args<'_>) -> Result<(), CommandError> {
+    let name = args.peek().unwrap_or_default();
+    match args.keyword().as_deref().unwrap_or_default() {
+        b"LISTENING-PORT" => introduction.port = args.int()?.try_into().unwrap_or(0),
+        b"IP-ADDRESS" => {
+            let address = args.bytes()?;
+            let fault = match address.len() {
+                ..=LONGEST_HOST => "is not a host name".into(),
+                len => format!("is too long: {len} bytes"),
+            };
+            let error = CommandError::other(format!(
+                "REPLCONF ip-address provided by replica instance {fault}"
+            ));
+            introduction.address = Some(host_name(address).ok_or(error)?);
+        }
+        b"CAPA" if args.accept("EOF") => introduction.reads_marks = true,
+        b"CAPA" if args.accept("PSYNC2") => introduction.follows_renames = true,
+        b"CAPA" | b"VERSION" => drop(args.bytes()?),
+        b"RDB-ONLY" => introduction.is_backup = args.int_in(0..=1)? == 1,
+        b"RDB-FILTER-ONLY" => {
+            let filters = words::split(args.bytes()?)
+                .map_err(|_| CommandError::Plain("Missing rdb-filter-only values"))?;
+            if let Some(other) =
+                filters.iter().find(|filter| !filter.eq_ignore_ascii_case(b"functions"))
+            {
+                return Err(CommandError::quoting(
+                    "Unsupported rdb-filter-only option: ",
+                    other,
+                    "",
+                ));
+            }
+            introduction.only_functions = Some(!filters.is_empty());
+        }
+        _ => return Err(CommandError::quoting("Unrecognized REPLCONF option: ", name, "")),
+    }
+    Ok(())
+}
+
+fn role(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    let (replication, mut out) = (&call.engine.replication, call.engine.clients[call.id].reply());
+    let offset = replication.history.offset();
+    if let Some(follower) = replication.follower() {
+        out.array(5);
+        out.bulk("slave");
+        out.bulk(&follower.host);
+        out.int(follower.port.into());
+        out.bulk(follower.state());
+        out.int(if follower.is_up() { offset } else { -1 });
+    } else {
+        out.array(3);
+        out.bulk("master");
+        out.int(offset);
+        out.array(replication.replicas.count(|replica| replica.is_online()));
+        for (_, replica) in replication.replicas.iter().filter(|(_, replica)| replica.is_online()) {
+            out.bulks([replica.ip.clone(), replica.port.to_string(), replica.acked.to_string()]);
+        }
+    }
+    Ok(Flow::Done)
+}
+
+fn failover(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let (engine, mut plan) = (&mut *call.engine, Plan::default());
+    let now = engine.keyspace.now;
+    if engine.config.cluster.enabled {
+        return Err(CommandError::Plain("FAILOVER not allowed in cluster mode."));
+    }
+    if args.len() == 1 && args.accept("ABORT") {
+        engine.replication.failover().ok_or(CommandError::Plain("No failover in progress."))?;
+        engine.replication.abort_failover("Failover manually aborted", now);
+        engine.act();
+        return call.ok();
+    }
+    while let Some(word) = args.keyword() {
+        match &*word {
+            b"TIMEOUT" if plan.deadline.is_none() => match args.int()? {
+                timeout @ 1.. => plan.deadline = Some(now.saturating_add(timeout)),
+                _ => return Err(CommandError::Plain("FAILOVER timeout must be greater than 0")),
+            },
+            b"TO" if plan.target.is_none() => {
+                let host = String::from_utf8_lossy(args.bytes()?).into();
+                plan.target = Some((host, args.int()?.try_into().unwrap_or(0)));
+            }
+            b"FORCE" if !plan.is_forced => plan.is_forced = true,
+            _ => return Err(CommandError::Syntax),
+        }
+    }
+    engine.replication.start_failover(plan).map_err(CommandError::Plain)?;
+    engine.pause(Reason::Failover, Paused::Writes, NEVER);
+    call.ok()
+}
+
+/// The offset that holds all of the client's writes.
+fn written_offset(call: &mut Call<'_>) -> i64 {
+    // A full sync may have set the offset back since the client wrote.
+    let offset = call.engine.replication_offset().min(call.client().written.offset);
+    call.client().written.offset = offset;
+    offset
+}
+
+fn wait(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    if call.engine.is_replica() {
+        return Err(CommandError::Plain(
+            "WAIT cannot be used with replica instances. Please also note that since Redis 4.0 if a replica is \
+             configured to be writable (which is not the default) writes to replicas are just local and are not \
+             propagated.",
+        ));
+    }
+    let (wanted, deadline) =
+        (args.int()?, deadline_in_millis(args.bytes()?, call.engine.keyspace.now)?);
+    let offset = written_offset(call);
+    let count = call.engine.replication.replicas.count(|replica| replica.has_applied(offset));
+    if call.may_block && (count as i64) < wanted {
+        return Ok(call.engine.await_reports(call.id, deadline, true));
+    }
+    call.out().count(count);
+    Ok(Flow::Done)
+}
+
+fn waitaof(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let (wants_local, wanted) =
+        (args.int_in(0..=1)? == 1, args.at_least(0, CommandError::NotPositive)?);
+    let deadline = deadline_in_millis(args.bytes()?, call.engine.keyspace.now)?;
+    if call.engine.is_replica() {
+        return Err(CommandError::Plain(
+            "WAITAOF cannot be used with replica instances. Please also note that writes to replicas are just \
+             local and are not propagated.",
+        ));
+    }
+    if wants_local && !call.engine.config.persistence.appendonly {
+        return Err(CommandError::Plain(
+            "WAITAOF cannot be used when numlocal is set but appendonly is disabled.",
+        ));
+    }
+    let (offset, position) = (written_offset(call), call.client().written.aof);
+    let is_local = call.engine.aof.durable_position() >= Some(position);
+    let count = call.engine.replication.replicas.count(|replica| replica.has_fsynced(offset));
+    if call.may_block && (count < wanted || (wants_local && !is_local)) {
+        return Ok(call.engine.await_reports(call.id, deadline, count < wanted));
+    }
+    let mut out = call.out();
+    out.array(2);
+    out.flag(is_local);
+    out.count(count);
+    Ok(Flow::Done)
+}
+
+/// DEBUG CHANGE-REPL-ID.
+pub fn debug_change_id(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
+    args.finish()?;
+    info!("Changing replication IDs after receiving DEBUG change-repl-id");
+    call.engine.replication.history.rename();
+    call.ok()
+}

@@ -1,0 +1,233 @@
+//! What a replica and its master say before the stream: PING, AUTH, REPLCONF, PSYNC.
+
+use std::collections::VecDeque;
+
+use tracing::info;
+
+use super::follower::Stage;
+use super::framing::Framing;
+use super::history::HistoryId;
+use super::{Action, Moment, Offer, Position, Replication, Retry, request};
+use crate::client::ClientId;
+use crate::config::sections::replication::EmptyMaster;
+
+const LONGEST_LINE: usize = 64 << 10;
+
+/// Bytes of the master's reply that a message quotes.
+const QUOTED: usize = 300;
+
+/// Valkey sends field TTLs only to a replica that claims a version which can read them.
+const VALKEY_VERSION: &str = "9.0.0";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Question {
+    Ping,
+    Auth,
+    /// A master that does not know the option can still be followed.
+    Option,
+    Psync,
+}
+
+fn quoted(line: &[u8]) -> String {
+    String::from_utf8_lossy(&line[..line.len().min(QUOTED)]).into()
+}
+
+impl Replication {
+    /// The link has connected.
+    pub fn connected(&mut self, link: ClientId) {
+        if self.is_link(link) {
+            info!("MASTER <-> REPLICA sync started");
+            self.ask(link, Question::Ping, ["PING"]);
+        }
+    }
+
+    /// Takes the master's answers from the start of `input`, and tells how many bytes they were.
+    pub fn negotiate(
+        &mut self,
+        link: ClientId,
+        input: &[u8],
+        holds_data: bool,
+        moment: Moment<'_>,
+    ) -> usize {
+        let mut consumed = 0;
+        while self.is_link(link)
+            && matches!(self.stage(), Some(Stage::Asking(_) | Stage::Promised(_)))
+        {
+            let rest = &input[consumed..];
+            let outcome = match memchr::memchr(b'\n', rest) {
+                Some(end) => {
+                    consumed += end + 1;
+                    self.take_line(link, rest[..end].trim_ascii_end(), holds_data, moment)
+                }
+                None if rest.len() > LONGEST_LINE => Err("The master's reply is too long".into()),
+                None => break,
+            };
+            if let Err(cause) = outcome {
+                self.give_up(&cause, Retry::Soon, moment.now);
+            }
+        }
+        self.stats.bytes_in += consumed as u64;
+        consumed
+    }
+
+    fn stage(&mut self) -> Option<&mut Stage> {
+        self.follower.as_mut().map(|follower| &mut follower.stage)
+    }
+
+    fn ask(
+        &mut self,
+        link: ClientId,
+        question: Question,
+        words: impl IntoIterator<Item: AsRef<[u8]>>,
+    ) {
+        match self.stage() {
+            Some(Stage::Asking(questions)) => questions.push_back(question),
+            Some(stage) => *stage = Stage::Asking(VecDeque::from([question])),
+            None => {}
+        }
+        self.send(link, request(words));
+    }
+
+    fn take_line(
+        &mut self,
+        link: ClientId,
+        line: &[u8],
+        holds_data: bool,
+        moment: Moment<'_>,
+    ) -> Result<(), String> {
+        let (question, was_last) = match self.stage() {
+            // An empty line only says that the master lives.
+            _ if line.is_empty() => return Ok(()),
+            Some(Stage::Asking(questions)) => (questions.pop_front(), questions.is_empty()),
+            Some(&mut Stage::Promised(offer)) => return self.begin_snapshot(link, offer, line),
+            _ => return Ok(()),
+        };
+        let wants_login = line.starts_with(b"-NOAUTH") || line.starts_with(b"-NOPERM");
+        match question {
+            Some(Question::Ping) if line.starts_with(b"+") || wants_login => {
+                self.introduce(link, moment)
+            }
+            Some(Question::Ping) => {
+                Err(format!("Error reply to PING from master: '{}'", quoted(line)))?
+            }
+            Some(Question::Auth) if line.starts_with(b"-") => {
+                Err(format!("Unable to AUTH to MASTER: {}", quoted(line)))?
+            }
+            Some(Question::Psync) => self.take_verdict(link, line, holds_data, moment)?,
+            _ if was_last => self.ask_to_sync(link),
+            _ => {}
+        }
+        Ok(())
+    }
+
+    fn introduce(&mut self, link: ClientId, Moment { config, .. }: Moment<'_>) {
+        let settings = &config.replication;
+        if !settings.masterauth.is_empty() {
+            let words = [b"AUTH", &settings.masteruser[..], &settings.masterauth];
+            self.ask(link, Question::Auth, words.into_iter().filter(|word| !word.is_empty()));
+        }
+        let tls_port = if config.tls.replication { config.tls.port } else { 0 };
+        let port = [settings.announce_port, tls_port].into_iter().find(|&port| port != 0);
+        let port = port.unwrap_or(config.network.port).to_string();
+        self.ask(link, Question::Option, ["REPLCONF", "listening-port", &port]);
+        if !settings.announce_ip.is_empty() {
+            self.ask(link, Question::Option, ["REPLCONF", "ip-address", &settings.announce_ip]);
+        }
+        self.ask(link, Question::Option, ["REPLCONF", "capa", "eof", "capa", "psync2"]);
+        self.ask(link, Question::Option, ["REPLCONF", "version", VALKEY_VERSION]);
+    }
+
+    fn ask_to_sync(&mut self, link: ClientId) {
+        let needs_snapshot = self.follower.as_ref().is_some_and(|follower| follower.needs_snapshot);
+        let (id, next) = match self.history.position().filter(|_| !needs_snapshot) {
+            Some(Position { id, offset, .. }) => {
+                info!("Trying a partial resynchronization (request {id}:{}).", offset + 1);
+                (id.to_string(), (offset + 1).to_string())
+            }
+            None => {
+                info!("Partial resynchronization not possible (no cached master)");
+                ("?".into(), "-1".into())
+            }
+        };
+        let failover = self.is_handing_over().then_some("FAILOVER");
+        self.ask(link, Question::Psync, ["PSYNC", &id, &next].into_iter().chain(failover));
+    }
+
+    /// Acts on the answer to PSYNC.
+    fn take_verdict(
+        &mut self,
+        link: ClientId,
+        line: &[u8],
+        holds_data: bool,
+        moment: Moment<'_>,
+    ) -> Result<(), String> {
+        let unexpected = || format!("Unexpected reply to PSYNC from master: {}", quoted(line));
+        match line.split(|&byte| byte == b' ').take(4).collect::<Vec<_>>()[..] {
+            [b"+FULLRESYNC", id, offset] => {
+                let position = Position::parse(id, offset).ok_or_else(unexpected)?;
+                info!("Full resync from master: {}:{}", position.id, position.offset);
+                self.weigh(position, holds_data, moment);
+            }
+            [b"+CONTINUE", ref name @ ..] if self.history.is_recording() => {
+                let name = name.first().map(|name| HistoryId::parse(name).ok_or_else(unexpected));
+                info!("Successful partial resynchronization with master.");
+                if let Some(id) = name.transpose()?.filter(|&id| id != self.history.id()) {
+                    info!("Master replication ID changed to {id}");
+                    self.history.continue_as(id);
+                    self.dismiss_all();
+                }
+                info!("MASTER <-> REPLICA sync: Master accepted a Partial Resynchronization.");
+                self.start_streaming(link, moment.now);
+            }
+            _ if self.is_handing_over() => {
+                let cause = format!("Failover target rejected psync request: {}", quoted(line));
+                self.abort_failover(&cause, moment.now);
+            }
+            [b"-NOMASTERLINK" | b"-LOADING", ..] => Err(format!(
+                "Master is currently unable to PSYNC but should be in the future: {}",
+                quoted(line)
+            ))?,
+            _ => Err(unexpected())?,
+        }
+        self.end_failover();
+        Ok(())
+    }
+
+    /// Decides whether to take a snapshot in place of the data. A master that has lost its own
+    /// shows by another name for its history, and an offset that has started again.
+    fn weigh(&mut self, position: Position, holds_data: bool, moment: Moment<'_>) {
+        let Some(follower) = &mut self.follower else { return };
+        let (own_id, own_offset) = (self.history.id(), self.history.offset());
+        let is_younger = position.offset < own_offset || position.offset == 0;
+        let is_suspect = holds_data && !follower.is_chosen && position.id != own_id && is_younger;
+        let policy = moment.config.replication.empty_master;
+        let needs_rescue = is_suspect && policy == EmptyMaster::Rescue;
+        follower.stage = Stage::Promised(Offer { position, size: None, needs_rescue });
+        (follower.snapshot_size, follower.snapshot_received) = (None, 0);
+        if is_suspect && policy == EmptyMaster::Refuse {
+            let cause = format!(
+                "Keeping this replica's data, as replica-empty-master is 'refuse': the master offers the \
+                 unrelated history {} at offset {}, in place of {own_id} at {own_offset}. Send REPLICAOF {} {} \
+                 to take the master's data, or REPLICAOF NO ONE to promote this replica",
+                position.id, position.offset, follower.host, follower.port
+            );
+            self.give_up(&cause, Retry::Soon, moment.now);
+            self.stage().into_iter().for_each(|stage| *stage = Stage::Refusing);
+        }
+    }
+
+    fn begin_snapshot(&mut self, link: ClientId, offer: Offer, line: &[u8]) -> Result<(), String> {
+        let framing = Framing::parse(line).ok_or_else(|| match line {
+            [b'-', error @ ..] => {
+                format!("MASTER aborted replication with an error: {}", quoted(error))
+            }
+            _ => format!("Bad protocol from MASTER: '{}' does not start a snapshot", quoted(line)),
+        })?;
+        let size = framing.bytes_left();
+        if let Some(follower) = &mut self.follower {
+            (follower.stage, follower.snapshot_size) = (Stage::Receiving(framing), size);
+        }
+        self.actions.push_back(Action::Receive(link, Offer { size, ..offer }));
+        Ok(())
+    }
+}
