@@ -56,8 +56,11 @@ impl Engine {
 
     /// Why clients should be sent elsewhere for now.
     fn unreadiness(&self) -> Option<&'static str> {
-        let causes =
-            [(self.is_loading(), "loading"), (self.running.depth > 0, "busy with a script")];
+        let causes = [
+            (self.is_loading(), "loading"),
+            (self.running.depth > 0, "busy with a script"),
+            (self.master_link().is_some_and(|link| !link.is_up), "no link to the master"),
+        ];
         causes.into_iter().find_map(|(applies, cause)| applies.then_some(cause))
     }
 }
