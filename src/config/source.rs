@@ -9,6 +9,8 @@ pub struct Source {
     pub file: Option<PathBuf>,
     /// The working directory at start-up, where relative paths begin.
     pub(super) directory: PathBuf,
+    /// The lines that were read before the file, which `CONFIG REWRITE` expects at the next start.
+    pub(super) defaults: Vec<u8>,
     /// The `user`, `rename-command` and `sentinel` lines, in order.
     pub(super) kept: Vec<Line>,
 }

@@ -26,11 +26,12 @@ pub fn take_role(program: &Path, arguments: &mut Vec<OsString>) -> &'static str 
     role.unwrap_or(if is_sentinel { "sentinel" } else { "server" })
 }
 
-/// Reads the file, then standard input, then the flags.
+/// Reads the environment's defaults, then the file, then standard input, then the flags.
 pub fn load(arguments: Vec<OsString>) -> Result<Loader, String> {
     let directory =
         env::current_dir().map_err(|error| format!("Can't find the working directory: {error}"))?;
     let mut loader = Loader::new(&directory);
+    loader.set_defaults(&env::var_os(Loader::DEFAULTS_VARIABLE).unwrap_or_default().into_vec())?;
     let mut arguments: Vec<_> = arguments.into_iter().map(OsStringExt::into_vec).collect();
     if arguments.first().is_some_and(|first| !first.starts_with(b"-")) {
         let file = PathBuf::from(OsString::from_vec(arguments.remove(0)));

@@ -11,7 +11,8 @@ const USAGE: &str = "larder [redis.conf] [--directive value ...] [-]
 const ABOUT: &str = "A Redis-compatible in-memory server.
 
 Settings come from the file, then from standard input if - is given, then from the flags.
-Every line of a file can be a flag: larder redis.conf --port 7777 --save 60 1000";
+Every line of a file can be a flag: larder redis.conf --port 7777 --save 60 1000
+Lines in the environment variable LARDER_DEFAULTS replace the built-in defaults.";
 
 /// Scripts look for `v=`, and expect a version of Redis there.
 pub fn version() -> String {

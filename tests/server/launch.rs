@@ -45,6 +45,42 @@ fn flags_override_standard_input_which_overrides_the_file() {
 }
 
 #[test]
+fn the_environment_sets_defaults_that_the_file_overrides() {
+    let mut server = Server::new(LARDER, "");
+    let defaults = "LARDER_DEFAULTS=protected-mode no\nhz 11\ntimeout 100\nsave 500 5";
+    server.launcher = vec!["env".into(), defaults.into()];
+    server.arguments.retain(|argument| !["--save", ""].contains(&argument.as_str()));
+    server.arguments.insert(0, "my.conf".into());
+    fs::write(server.path("my.conf"), "timeout 200\nsave 900 9").unwrap();
+    server.restart();
+    let get = |server: &Server, name: &str| {
+        server.client().call(&format!("CONFIG GET {name}")).items()[1].text()
+    };
+    let values = ["protected-mode", "hz", "timeout", "save"].map(|name| get(&server, name));
+    assert_eq!(values, ["no", "11", "200", "900 9"]);
+
+    // The built-in default now differs from the one in force, so it needs a line.
+    server.client().run("CONFIG SET protected-mode yes");
+    server.client().run("CONFIG REWRITE");
+    assert!(!read(&server, "my.conf").contains("hz"));
+    server.restart();
+    assert_eq!(get(&server, "protected-mode"), "yes");
+}
+
+#[test]
+fn a_mistake_in_the_defaults_names_the_variable() {
+    for (text, message) in [
+        ("hz 11\nhz fast", "LARDER_DEFAULTS, line 2"),
+        ("user app on", "LARDER_DEFAULTS, line 1: 'user': this cannot be a default"),
+    ] {
+        let mut command = Command::new(LARDER);
+        let output = command.args(["--port", "0"]).env("LARDER_DEFAULTS", text).output().unwrap();
+        assert_eq!(output.status.code(), Some(1));
+        assert!(String::from_utf8_lossy(&output.stderr).contains(message), "{output:?}");
+    }
+}
+
+#[test]
 fn the_sample_file_starts_a_server() {
     let mut server = Server::new(LARDER, "");
     server.arguments.insert(0, concat!(env!("CARGO_MANIFEST_DIR"), "/redis.conf").into());

@@ -34,6 +34,9 @@ pub struct Loader {
 }
 
 impl Loader {
+    /// The environment variable that holds the lines for `set_defaults`.
+    pub const DEFAULTS_VARIABLE: &str = "LARDER_DEFAULTS";
+
     /// Relative paths start at `directory` until a `dir` line moves them.
     pub fn new(directory: &Path) -> Self {
         let mut config = Config::default();
@@ -46,6 +49,19 @@ impl Loader {
             reading: Vec::new(),
             bytes_left: MAX_BYTES,
         }
+    }
+
+    /// Applies lines that stand in for the built-in defaults. It must come before any other line.
+    pub fn set_defaults(&mut self, text: &[u8]) -> Result<(), String> {
+        self.parse(Self::DEFAULTS_VARIABLE, text)?;
+        // These add up, so no later line could override them.
+        if let Some(line) = self.config.source.kept.first() {
+            return Err(line.error("this cannot be a default; put it in the file or in a flag"));
+        }
+        // The next `save` line replaces these, as it would the built-in ones.
+        self.last_lines.retain(|(name, _)| *name != "save");
+        self.config.source.defaults = text.into();
+        Ok(())
     }
 
     /// The message for a directive whose value turns out to be unusable.

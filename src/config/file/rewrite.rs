@@ -80,6 +80,7 @@ impl Draft<'_> {
     /// The directives that loading this draft would get wrong.
     fn stale(&self) -> Result<Vec<&'static Directive>, String> {
         let mut loader = Loader::new(&self.config.source.directory);
+        loader.set_defaults(&self.config.source.defaults)?;
         loader.parse(&self.path.to_string_lossy(), &self.text(b"\n"))?;
         let differs = |directive: &&Directive| {
             (directive.get)(&loader.config) != (directive.get)(self.config)
