@@ -1,88 +1,104 @@
-//! Loads the memory of many keys at once, ahead of the commands that will look them up.
+//! Loads the memory of many keys ahead of the commands that will look them up.
 //!
 //! A lookup is a chain of cache misses: bucket, entry, value, element. Taking one step of every
-//! key's chain before the next step of any lets the misses overlap.
+//! key's chain before the next step of any lets the misses overlap. A string's chain ends at its
+//! entry, so that step is left to a [`Trail`], and overlaps with running the commands before it.
 
 use super::db::{Db, Home};
-use super::{SlotHint, hash_slot};
-use crate::collections::dict::KeyHash;
-use crate::resp::Words;
-use crate::sys::cpu;
-use crate::value::{Depth, Entry};
+use crate::value::{Depth, Entry, EntryAddress};
 
 /// More keys than this would push the first ones out of the cache again.
 const CAPACITY: usize = 192;
 
+/// How many entries are under way ahead of the running command: about what a core can wait for.
+const LEAD: usize = 6;
+
+/// What a command will read, beyond its key's entry.
+#[derive(Clone, Copy)]
+pub enum Reach<'a> {
+    Entry,
+    /// The value, and perhaps one element of it.
+    Value(Option<&'a [u8]>),
+}
+
+struct Lookup<'a> {
+    home: Home,
+    reach: Reach<'a>,
+    entry: Option<&'a Entry>,
+}
+
 pub struct Prefetcher<'a> {
     db: &'a Db,
     lookups: Vec<Lookup<'a>>,
-    /// In a cluster: about the keys added since [`Self::end_request`].
-    hint: Option<SlotHint>,
-}
-
-#[derive(Clone, Copy)]
-struct Lookup<'a> {
-    home: Home,
-    element: Option<&'a [u8]>,
-    entry: Option<&'a Entry>,
 }
 
 impl<'a> Prefetcher<'a> {
     #[inline]
     pub fn new(db: &'a Db) -> Self {
-        Self { db, lookups: Vec::with_capacity(CAPACITY), hint: None }
+        Self { db, lookups: Vec::with_capacity(CAPACITY) }
     }
 
-    /// Notes that `key` will be looked up, and `element` inside its value.
-    #[inline]
-    pub fn add(&mut self, key: &[u8], element: Option<&'a [u8]>) {
-        if self.db.is_sharded() {
-            self.add_in_slot(key, element);
-        } else if self.lookups.len() < CAPACITY {
+    #[inline(always)]
+    pub fn add(&mut self, key: &[u8], reach: Reach<'a>) {
+        if self.lookups.len() < CAPACITY {
             let home = self.db.home(key);
             self.db.dict(home.shard).prefetch_bucket(home.hash);
-            self.lookups.push(Lookup { home, element, entry: None });
+            self.lookups.push(Lookup { home, reach, entry: None });
         }
     }
 
-    /// In a cluster the chain starts a step earlier, at the slot's shard.
+    /// Takes the steps that cannot wait. The trail is to be followed over so many `commands`.
     #[inline]
-    fn add_in_slot(&mut self, key: &[u8], element: Option<&'a [u8]>) {
-        let shard = hash_slot(key);
-        let hint = SlotHint::new(key, shard);
-        self.hint = Some(self.hint.map_or(hint, |earlier| earlier.and(hint)));
-        if self.lookups.len() < CAPACITY {
-            cpu::prefetch(&self.db.shards[shard]);
-            let home = Home { shard, hash: KeyHash::of(key) };
-            self.lookups.push(Lookup { home, element, entry: None });
+    pub fn run(mut self, commands: usize) -> Trail {
+        let mut addresses = Vec::with_capacity(CAPACITY);
+        if self.lookups.len() > 1 {
+            self.find_entries(&mut addresses);
+            self.load_values();
         }
+        let mut trail = Trail { step: addresses.len().div_ceil(commands), addresses: addresses.into_iter() };
+        trail.load(LEAD);
+        trail
     }
 
-    /// In a cluster: what the keys added since the last call, all those of `words`, have in common.
-    #[inline]
-    pub fn end_request(&mut self, words: Words<'_>) -> SlotHint {
-        self.hint.take().unwrap_or_default().for_request(words)
+    /// Leaves only the lookups that go on to a value.
+    fn find_entries(&mut self, addresses: &mut Vec<EntryAddress>) {
+        self.lookups.retain_mut(|Lookup { home, reach, entry }| {
+            let (dict, mut found) = (self.db.dict(home.shard), None);
+            dict.candidates(home.hash, |candidate| match reach {
+                Reach::Entry => addresses.push(candidate.address()),
+                Reach::Value(_) => found.insert(candidate).address().prefetch(),
+            });
+            *entry = found;
+            found.is_some()
+        });
     }
 
-    pub fn run(mut self) {
-        if self.db.is_sharded() {
-            for Lookup { home, .. } in &self.lookups {
-                self.db.dict(home.shard).prefetch_bucket(home.hash);
+    fn load_values(&self) {
+        for depth in [Depth::Near, Depth::Far] {
+            for lookup in &self.lookups {
+                if let (Reach::Value(element), Some(value)) = (lookup.reach, lookup.entry.and_then(Entry::value)) {
+                    value.stored().prefetch(element, depth);
+                }
             }
         }
-        for Lookup { home, entry, .. } in &mut self.lookups {
-            *entry = self.db.dict(home.shard).prefetch_item(home.hash);
-        }
-        for Lookup { home, entry, .. } in
-            self.lookups.iter_mut().filter(|lookup| lookup.entry.is_none())
-        {
-            *entry = self.db.dict(home.shard).prefetch_overflow_item(home.hash);
-        }
-        for depth in [Depth::Near, Depth::Far] {
-            self.lookups.retain(|lookup| {
-                let value = lookup.entry.and_then(Entry::value);
-                value.inspect(|value| value.stored().prefetch(lookup.element, depth)).is_some()
-            });
-        }
+    }
+}
+
+/// Where entries were when the batch was looked over. One that has moved since just misses.
+pub struct Trail {
+    addresses: std::vec::IntoIter<EntryAddress>,
+    step: usize,
+}
+
+impl Trail {
+    /// Called before each command.
+    #[inline(always)]
+    pub fn advance(&mut self) {
+        self.load(self.step);
+    }
+
+    #[inline(always)]
+    fn load(&mut self, count: usize) {
+        self.addresses.by_ref().take(count).for_each(EntryAddress::prefetch);
     }
 }
