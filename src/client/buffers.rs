@@ -117,8 +117,13 @@ impl Output {
     #[inline]
     pub fn release_deferred(&mut self) {
         if !self.deferred.is_empty() {
-            self.tail.append(&mut mem::take(&mut self.deferred));
+            self.append_deferred();
         }
+    }
+
+    #[cold]
+    fn append_deferred(&mut self) {
+        self.tail.append(&mut mem::take(&mut self.deferred));
     }
 
     /// The waiting bytes, in order.

@@ -39,6 +39,7 @@ impl Engine {
         }
     }
 
+    #[inline(never)]
     fn deliver_each_change(&mut self) {
         let mut changes = mem::take(&mut self.keyspace.effects.changes);
         for (key, change) in changes.iter() {
@@ -73,6 +74,7 @@ impl Engine {
         }
     }
 
+    #[inline(never)]
     fn deliver_each_record(&mut self, atomic: bool) {
         // These are the writes of a script that a shutdown has cut short.
         if self.is_stopping() {

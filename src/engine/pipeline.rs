@@ -7,9 +7,9 @@ use tracing::{debug, warn};
 use super::gates::Refusal;
 use super::{Engine, Host};
 use crate::client::{ClientId, Role, State};
-use crate::keyspace::Prefetcher;
+use crate::keyspace::{Prefetcher, Reach, Trail};
 use crate::resp::{Batch, Limits, Progress, ProtocolError, Words};
-use crate::spec::{CommandError, CommandId, Flags};
+use crate::spec::{CommandError, CommandId, Flags, Group};
 
 /// After this many nanoseconds of one client's commands, the others get a turn.
 const TURN_NANOS: u64 = 2_000_000;
@@ -111,9 +111,10 @@ impl Engine {
         batch: &Batch,
         input: &[u8],
     ) -> usize {
-        let commands = self.look_ahead(id, batch, input);
+        let (commands, mut trail) = self.look_ahead(id, batch, input);
         let mut consumed = 0;
         for ((words, end), command) in batch.iter(input).zip(commands) {
+            trail.advance();
             if !words.is_empty() {
                 self.run_request(host, id, command, words);
             }
@@ -134,21 +135,31 @@ impl Engine {
         id: ClientId,
         batch: &Batch,
         input: &[u8],
-    ) -> [Option<CommandId>; Batch::CAPACITY] {
+    ) -> ([Option<CommandId>; Batch::CAPACITY], Trail) {
         let mut commands = [None; Batch::CAPACITY];
         let mut prefetcher = Prefetcher::new(&self.keyspace.databases()[self.clients[id].db]);
         for ((words, _), command) in batch.iter(input).zip(&mut commands) {
             *command = self.table.resolve(words);
             if let Some(spec) = command.map(|command| self.table[command].spec) {
-                let element = spec.element_index(words.len()).and_then(|index| words.get(index));
-                spec.find_keys(words, |index, _| {
-                    prefetcher.add(words.get(index).unwrap_or_default(), element)
-                });
+                let reach = match spec.group {
+                    Group::String => Reach::Entry,
+                    _ => Reach::Value(
+                        spec.element_index(words.len()).and_then(|index| words.get(index)),
+                    ),
+                };
+                match spec.sole_key() {
+                    Some(index) => prefetcher.add(words.get(index).unwrap_or_default(), reach),
+                    None => {
+                        _ = spec.find_keys(words, |index, _| {
+                            prefetcher.add(words.get(index).unwrap_or_default(), reach)
+                        })
+                    }
+                }
             }
         }
-        prefetcher.run();
+        let trail = prefetcher.run(batch.len());
         self.running.lap = self.stopwatch.tick();
-        commands
+        (commands, trail)
     }
 
     /// Takes one request through the gates, to its handler or its transaction.

@@ -2,9 +2,8 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use hdrhistogram::Histogram;
-
 use super::turns::Turns;
+use crate::latency::Histogram;
 use crate::spec::CommandId;
 use crate::sys::clock::Millis;
 
@@ -22,8 +21,8 @@ pub struct CommandStats {
     pub rejected: u64,
     /// Refused by the handler.
     pub failed: u64,
-    /// Of nanoseconds, up to a second; made when the command first runs.
-    pub histogram: Option<Box<Histogram<u64>>>,
+    /// Made when the command first runs.
+    pub histogram: Option<Histogram>,
 }
 
 #[derive(Default)]
@@ -70,10 +69,7 @@ impl Stats {
 
     #[inline]
     pub fn record_duration(&mut self, command: CommandId, nanos: u64) {
-        let new = || {
-            Histogram::new_with_bounds(1, 1_000_000_000, 2).expect("these bounds are valid").into()
-        };
-        self.command(command).histogram.get_or_insert_with(new).saturating_record(nanos);
+        self.command(command).histogram.get_or_insert_default().record(nanos);
     }
 
     pub fn record_error(&mut self, line: &[u8]) {

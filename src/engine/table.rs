@@ -50,6 +50,7 @@ struct Named {
     parent: Option<CommandId>,
     /// In lower case.
     name: Box<[u8]>,
+    signature: u64,
     id: CommandId,
     /// The command has been renamed, and only a file or a master may still call it this.
     is_retired: bool,
@@ -57,8 +58,21 @@ struct Named {
 
 const INDEX_SIZE: usize = 2048;
 
-/// No name is longer, so a huge first word costs nothing to look up.
-const MAX_NAME: usize = 256;
+/// Eight bytes of a name, in lower case. Among names of one length up to eight, it is unique.
+#[inline(always)]
+fn signature(name: &[u8]) -> u64 {
+    const ONES: u64 = u64::from_ne_bytes([1; 8]);
+    let half = |bytes: &[u8; 4]| u64::from(u32::from_le_bytes(*bytes));
+    let bytes = match (name.first_chunk(), name.last_chunk(), name) {
+        (Some(first), Some(last), _) => half(first) | half(last) << 32,
+        (.., [first, .., last]) => half(&[*first, name[1], *last, 0]),
+        _ => name.first().map_or(0, |&only| only.into()),
+    };
+    let low = bytes & (ONES * 0x7F);
+    let is_upper =
+        (low + ONES * u64::from(0x80 - b'A')) & !(low + ONES * u64::from(0x7F - b'Z')) & !bytes;
+    bytes | (is_upper & (ONES * 0x80)) >> 2
+}
 
 impl Table {
     pub fn new() -> Self {
@@ -84,8 +98,13 @@ impl Table {
         };
         let position = self.probe(parent, name.as_bytes());
         assert!(self.index[position].is_none(), "{} is declared twice", spec.name);
-        self.index[position] =
-            Some(Named { parent, name: name.as_bytes().into(), id, is_retired: false });
+        self.index[position] = Some(Named {
+            parent,
+            name: name.as_bytes().into(),
+            signature: signature(name.as_bytes()),
+            id,
+            is_retired: false,
+        });
         self.rows.push(Row { spec, handler, parent });
     }
 
@@ -105,6 +124,7 @@ impl Table {
             self.index[position] = Some(Named {
                 parent: None,
                 name: new.to_ascii_lowercase().into(),
+                signature: signature(new),
                 id,
                 is_retired: false,
             });
@@ -113,19 +133,15 @@ impl Table {
     }
 
     /// The position of a name in the index, or the vacant one where it would go.
-    #[inline]
+    #[inline(always)]
     fn probe(&self, parent: Option<CommandId>, name: &[u8]) -> usize {
-        let seed = parent.map_or(0, |parent| usize::from(parent.0));
-        let hash = name
-            .iter()
-            .take(MAX_NAME)
-            .fold(seed, |hash, byte| hash.wrapping_mul(31).wrapping_add(usize::from(byte | 0x20)));
-        let mut position = hash % INDEX_SIZE;
+        let (signature, seed) = (signature(name), parent.map_or(0, |parent| u64::from(parent.0)));
+        let mut position =
+            ((signature ^ seed).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 32) as usize % INDEX_SIZE;
         while let Some(named) = &self.index[position] {
-            let same_name = || {
-                named.name.iter().zip(name).all(|(known, byte)| *known == byte.to_ascii_lowercase())
-            };
-            if named.parent == parent && named.name.len() == name.len() && same_name() {
+            if (named.signature, named.parent, named.name.len()) == (signature, parent, name.len())
+                && (name.len() <= 8 || named.name.eq_ignore_ascii_case(name))
+            {
                 break;
             }
             position = (position + 1) % INDEX_SIZE;
@@ -160,7 +176,7 @@ impl Table {
         self.descend(self.index[self.probe(None, words.get(0)?)].as_ref()?.id, words)
     }
 
-    #[inline]
+    #[inline(always)]
     fn descend(&self, id: CommandId, words: Words<'_>) -> Option<CommandId> {
         if self[id].spec.is(Flags::CONTAINER) && words.len() > 1 {
             self.find(Some(id), &words[1])
@@ -220,5 +236,26 @@ impl Index<CommandId> for Table {
     #[inline]
     fn index(&self, id: CommandId) -> &Row {
         &self.rows[usize::from(id.0)]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_matches_in_any_case_and_with_no_other_byte() {
+        let table = Table::new();
+        for (id, row) in table.children(None) {
+            let name = row.spec.name.as_bytes();
+            assert_eq!(table.find(None, &name.to_ascii_uppercase()), Some(id));
+            for (index, flip) in
+                (0..name.len()).flat_map(|index| [0x01, 0x20, 0x80].map(|flip| (index, flip)))
+            {
+                let mut other = name.to_vec();
+                other[index] ^= flip;
+                assert_eq!(table.find(None, &other) == Some(id), other.eq_ignore_ascii_case(name));
+            }
+        }
     }
 }

@@ -165,7 +165,11 @@ impl<'a> Keys<'a> {
         let Keyspace { databases, now, rng, .. } = self.space;
         let entry = databases[self.db].at_mut(home, place);
         if self.touching {
-            entry.set_usage(usage::touched(entry.usage(), *now, &self.config.memory, rng));
+            let usage = usage::touched(entry.usage(), *now, &self.config.memory, rng);
+            // A cache line that stays clean need not be written back.
+            if usage != entry.usage() {
+                entry.set_usage(usage);
+            }
         }
         entry
     }

@@ -5,6 +5,10 @@
 //! entry, so that step is left to a [`Trail`], and overlaps with running the commands before it.
 
 use super::db::{Db, Home};
+use super::{SlotHint, hash_slot};
+use crate::collections::dict::KeyHash;
+use crate::resp::Words;
+use crate::sys::cpu;
 use crate::value::{Depth, Entry, EntryAddress};
 
 /// More keys than this would push the first ones out of the cache again.
@@ -30,32 +34,60 @@ struct Lookup<'a> {
 pub struct Prefetcher<'a> {
     db: &'a Db,
     lookups: Vec<Lookup<'a>>,
+    /// In a cluster: about the keys added since [`Self::end_request`].
+    hint: Option<SlotHint>,
 }
 
 impl<'a> Prefetcher<'a> {
     #[inline]
     pub fn new(db: &'a Db) -> Self {
-        Self { db, lookups: Vec::with_capacity(CAPACITY) }
+        Self { db, lookups: Vec::with_capacity(CAPACITY), hint: None }
     }
 
     #[inline(always)]
     pub fn add(&mut self, key: &[u8], reach: Reach<'a>) {
-        if self.lookups.len() < CAPACITY {
+        if self.db.is_sharded() {
+            self.add_in_slot(key, reach);
+        } else if self.lookups.len() < CAPACITY {
             let home = self.db.home(key);
             self.db.dict(home.shard).prefetch_bucket(home.hash);
             self.lookups.push(Lookup { home, reach, entry: None });
         }
     }
 
+    /// In a cluster the chain starts a step earlier, at the slot's shard.
+    fn add_in_slot(&mut self, key: &[u8], reach: Reach<'a>) {
+        let shard = hash_slot(key);
+        let hint = SlotHint::new(key, shard);
+        self.hint = Some(self.hint.map_or(hint, |earlier| earlier.and(hint)));
+        if self.lookups.len() < CAPACITY {
+            cpu::prefetch(&self.db.shards[shard]);
+            let home = Home { shard, hash: KeyHash::of(key) };
+            self.lookups.push(Lookup { home, reach, entry: None });
+        }
+    }
+
+    /// In a cluster: what the keys added since the last call, all those of `words`, have in common.
+    #[inline]
+    pub fn end_request(&mut self, words: Words<'_>) -> SlotHint {
+        self.hint.take().unwrap_or_default().for_request(words)
+    }
+
     /// Takes the steps that cannot wait. The trail is to be followed over so many `commands`.
     #[inline]
     pub fn run(mut self, commands: usize) -> Trail {
         let mut addresses = Vec::with_capacity(CAPACITY);
+        if self.db.is_sharded() {
+            self.lookups.iter().for_each(|Lookup { home, .. }| {
+                self.db.dict(home.shard).prefetch_bucket(home.hash)
+            });
+        }
         if self.lookups.len() > 1 {
             self.find_entries(&mut addresses);
             self.load_values();
         }
-        let mut trail = Trail { step: addresses.len().div_ceil(commands), addresses: addresses.into_iter() };
+        let mut trail =
+            Trail { step: addresses.len().div_ceil(commands), addresses: addresses.into_iter() };
         trail.load(LEAD);
         trail
     }
@@ -76,7 +108,9 @@ impl<'a> Prefetcher<'a> {
     fn load_values(&self) {
         for depth in [Depth::Near, Depth::Far] {
             for lookup in &self.lookups {
-                if let (Reach::Value(element), Some(value)) = (lookup.reach, lookup.entry.and_then(Entry::value)) {
+                if let (Reach::Value(element), Some(value)) =
+                    (lookup.reach, lookup.entry.and_then(Entry::value))
+                {
                     value.stored().prefetch(element, depth);
                 }
             }

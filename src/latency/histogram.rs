@@ -43,7 +43,8 @@ impl Histogram {
 
     /// The nanoseconds that this percentage of the durations did not exceed.
     pub fn percentile(&self, percentage: f64) -> u64 {
-        let mut left = ((self.count_below(u64::MAX) as f64 * percentage / 100.0).round() as u64).max(1);
+        let mut left =
+            ((self.count_below(u64::MAX) as f64 * percentage / 100.0).round() as u64).max(1);
         let reaches = |&count: &u64| {
             left = left.saturating_sub(count);
             left == 0

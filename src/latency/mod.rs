@@ -1,7 +1,10 @@
 //! Records of slowness: the slow log of commands, and the history of stalls by kind.
 
+mod histogram;
+
 use std::collections::{BTreeMap, VecDeque};
 
+pub use self::histogram::Histogram;
 use crate::resp::{Argv, Words};
 
 const MAX_WORDS: usize = 32;

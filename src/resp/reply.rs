@@ -71,13 +71,17 @@ impl<'a> Reply<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn bulk(&mut self, bytes: impl AsRef<[u8]>) {
-        let bytes = bytes.as_ref();
-        if bytes.len() < 100 {
-            self.short_bulk(bytes);
-        } else {
-            self.long_bulk(bytes);
+        self.bulk_bytes(bytes.as_ref());
+    }
+
+    fn bulk_bytes(&mut self, bytes: &[u8]) {
+        match bytes.len() {
+            4..8 => self.short_bulk::<4>(bytes),
+            8..=16 => self.short_bulk::<8>(bytes),
+            17..=32 => self.short_bulk::<16>(bytes),
+            _ => self.any_bulk(bytes),
         }
     }
 
@@ -208,16 +212,30 @@ impl<'a> Reply<'a> {
         self.raw(b"\r\n");
     }
 
+    /// For `N` to `2 * N` bytes. Copies of a fixed size need no call, and room is made only once.
     #[inline(always)]
-    fn short_bulk(&mut self, bytes: &[u8]) {
+    fn short_bulk<const N: usize>(&mut self, bytes: &[u8]) {
+        const ROOM: usize = 40;
+        let (start, len) = (self.buffer.len(), bytes.len());
+        self.raw(&[b'\n'; ROOM]);
+        let room = &mut self.buffer[start..][..ROOM];
+        let (head, head_len) = match len as u8 {
+            len @ ..10 => ([b'$', b'0' + len, b'\r', b'\n'], 4),
+            len => ([b'$', b'0' + len / 10, b'0' + len % 10, b'\r'], 5),
+        };
+        room[..4].copy_from_slice(&head);
+        room[head_len..][..N].copy_from_slice(&bytes[..N]);
+        room[head_len + len - N..][..N].copy_from_slice(&bytes[len - N..]);
+        room[head_len + len] = b'\r';
+        self.buffer.truncate(start + head_len + len + 2);
+    }
+
+    #[inline(never)]
+    fn any_bulk(&mut self, bytes: &[u8]) {
+        self.buffer.reserve(bytes.len() + 32);
         self.header(b'$', bytes.len());
         self.raw(bytes);
         self.raw(b"\r\n");
-    }
-
-    fn long_bulk(&mut self, bytes: &[u8]) {
-        self.buffer.reserve(bytes.len() + 32);
-        self.short_bulk(bytes);
     }
 }
 
@@ -235,6 +253,16 @@ mod tests {
         out.error("ERR two\r\nlines");
         out.int(-120);
         String::from_utf8(buffer).unwrap().replace("\r\n", "|")
+    }
+
+    #[test]
+    fn writes_bulk_strings_of_every_length() {
+        for len in 0..120 {
+            let (text, mut buffer): (String, _) =
+                (('!'..='~').cycle().take(len).collect(), b"+".to_vec());
+            Reply::new(&mut buffer, Protocol::Resp2).bulk(&text);
+            assert_eq!(buffer, format!("+${len}\r\n{text}\r\n").as_bytes());
+        }
     }
 
     #[test]

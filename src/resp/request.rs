@@ -114,6 +114,11 @@ impl Batch {
     }
 
     #[inline]
+    pub fn len(&self) -> usize {
+        self.requests.len()
+    }
+
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.requests.is_empty()
     }

@@ -218,6 +218,17 @@ impl Spec {
         })
     }
 
+    /// The index of the key of a command that always has exactly one, there.
+    #[inline]
+    pub fn sole_key(&self) -> Option<usize> {
+        match self.key_specs() {
+            [KeySpec { start: Start::Index(index), range: Range::Until { last: 0, .. }, .. }] => {
+                Some(*index)
+            }
+            _ => None,
+        }
+    }
+
     /// The index of the word that [`Self::element`] names.
     #[inline]
     pub fn element_index(&self, words: usize) -> Option<usize> {

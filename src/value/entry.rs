@@ -215,6 +215,11 @@ impl Entry {
         self.value().map_or_else(|| View::String(self.short()), Value::view)
     }
 
+    #[inline(always)]
+    pub fn address(&self) -> EntryAddress {
+        EntryAddress(self.part(0))
+    }
+
     pub fn kind(&self) -> Kind {
         self.view().kind()
     }
@@ -345,11 +350,22 @@ impl Keyed for Entry {
         self.key()
     }
 
-    /// A small entry often straddles two cache lines.
     #[inline(always)]
     fn prefetch(&self) {
-        cpu::prefetch(self.part::<u8>(0));
-        cpu::prefetch(self.part::<u8>(47));
+        self.address().prefetch();
+    }
+}
+
+/// Where an entry is, or was. It is only ever prefetched.
+#[derive(Clone, Copy)]
+pub struct EntryAddress(*const u8);
+
+impl EntryAddress {
+    /// A small entry often straddles two cache lines.
+    #[inline(always)]
+    pub fn prefetch(self) {
+        cpu::prefetch(self.0);
+        cpu::prefetch(self.0.wrapping_add(45));
     }
 }
 

@@ -9,7 +9,7 @@ pub mod sorted_set;
 pub mod stream;
 pub mod string;
 
-pub use entry::Entry;
+pub use entry::{Entry, EntryAddress};
 pub use hash::Hash;
 pub use list::List;
 pub use set::Set;

@@ -83,10 +83,10 @@ impl<T> Bucket<T> {
         })
     }
 
-    /// The first item of this one bucket that seems to carry `tag`.
+    /// The items of this one bucket that seem to carry `tag`.
     #[inline]
-    pub fn candidate(&self, tag: u8) -> Option<&T> {
-        self.items().get(self.matches(tag).next()?)
+    pub fn candidates(&self, tag: u8) -> impl Iterator<Item = &T> {
+        self.matches(tag).map(|slot| &self.items()[slot])
     }
 
     /// The first item of the chain with `tag` that satisfies `is_wanted`, and its number.

@@ -202,7 +202,7 @@ impl<T: Keyed> Dict<T> {
         Some(self.remove_at(place))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, hash: KeyHash, key: &[u8]) -> Option<(Place, &T)> {
         let (index, item) =
             self.home(hash)?.find(hash.tag(), |item| same_bytes(item.key(), key))?;
@@ -257,24 +257,20 @@ impl<T: Keyed> Dict<T> {
         }
     }
 
-    /// Starts loading the item that the key most likely has, and returns it. If the bucket has
-    /// none but overflows, starts loading the overflow instead.
-    #[inline]
-    pub fn prefetch_item(&self, hash: KeyHash) -> Option<&T> {
-        let home = self.home(hash)?;
-        let item = home.candidate(hash.tag());
-        match (item, home.next()) {
-            (Some(item), _) => item.prefetch(),
-            (None, Some(next)) => next.prefetch(),
-            (None, None) => {}
+    /// Visits the items that may have the key, going by their tags, without touching them.
+    #[inline(always)]
+    pub fn candidates<'a>(&'a self, hash: KeyHash, mut visit: impl FnMut(&'a T)) {
+        let mut next = self.home(hash);
+        while let Some(bucket) = next {
+            let found = bucket.candidates(hash.tag()).map(&mut visit).count();
+            next = bucket.next().filter(|_| found == 0);
         }
-        item
     }
 
-    /// The step after a [`Self::prefetch_item`] that found nothing: looks in the overflow.
+    /// Starts loading the item of a key.
     #[inline]
-    pub fn prefetch_overflow_item(&self, hash: KeyHash) -> Option<&T> {
-        self.home(hash)?.next()?.candidate(hash.tag()).inspect(|item| item.prefetch())
+    pub fn prefetch_item(&self, hash: KeyHash) {
+        self.candidates(hash, T::prefetch);
     }
 
     /// Every item, in no particular order. It prefetches ahead of itself.

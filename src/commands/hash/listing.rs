@@ -49,7 +49,11 @@ fn list<const NAMES: bool, const VALUES: bool>(cx: &mut Ctx<'_>, mut args: Args<
     } else {
         out.array(count)
     }
-    live.into_iter().flat_map(Live::items).for_each(|field| {
+    let Some(Live { hash, .. }) = live else { return Ok(Flow::Done) };
+    hash.for_each(|field| {
+        if !field.outlives(horizon) {
+            return;
+        }
         if NAMES {
             write_element(out, field.name);
         }

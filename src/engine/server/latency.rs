@@ -1,13 +1,12 @@
 //! MONITOR, SLOWLOG and LATENCY.
 
-use hdrhistogram::Histogram;
-
 use super::help::help;
 use crate::client::State;
 use crate::commands::{Flow, Outcome};
 use crate::engine::Engine;
 use crate::engine::call::Call;
 use crate::engine::table::{Command, container, server};
+use crate::latency::Histogram;
 use crate::resp::Reply;
 use crate::spec::{Args, CommandError, Group, Spec};
 use crate::text::number;
@@ -172,7 +171,7 @@ fn histogram(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
         let is_wanted = args.is_empty()
             || named.contains(&id)
             || row.parent.is_some_and(|parent| named.contains(&parent));
-        Some((row.spec.name, stats.histogram.as_deref().filter(|_| is_wanted)?))
+        Some((row.spec.name, stats.histogram.as_ref().filter(|_| is_wanted)?))
     });
     let (chosen, mut out) = (chosen.collect::<Vec<_>>(), clients[call.id].reply());
     out.map(chosen.len());
@@ -181,14 +180,13 @@ fn histogram(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
 }
 
 /// Cumulative counts at bounds that double from a microsecond; a bound that adds none is left out.
-fn write_histogram(out: &mut Reply<'_>, histogram: &Histogram<u64>) {
-    let mut buckets: Vec<_> = (10..40)
-        .map(|power| ((1 << power) / 1000, histogram.count_between(0, 1 << power)))
-        .collect();
+fn write_histogram(out: &mut Reply<'_>, histogram: &Histogram) {
+    let mut buckets: Vec<_> =
+        (10..40).map(|power| ((1 << power) / 1000, histogram.count_below(1 << power))).collect();
     buckets.dedup_by_key(|(_, count)| *count);
     buckets.retain(|&(_, count)| count > 0);
     out.map(2);
-    out.field("calls").count(histogram.len() as usize);
+    out.field("calls").count(histogram.count_below(u64::MAX) as usize);
     out.field("histogram_usec").map(buckets.len());
     for (micros, count) in buckets {
         out.int(micros);

@@ -132,6 +132,19 @@ impl Hash {
     }
 
     #[inline]
+    /// Like [`Self::iter`], in a tighter loop.
+    #[inline(always)]
+    pub fn for_each(&self, mut visit: impl FnMut(Field<'_>)) {
+        match self.storage() {
+            Storage::Packed(listpack, layout) => {
+                for field in layout.iter(listpack) {
+                    visit(field);
+                }
+            }
+            Storage::Table(table) => table.iter().for_each(visit),
+        }
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = Field<'_>> {
         let (packed, table) = match self.storage() {
             Storage::Packed(listpack, layout) => (Some(layout.iter(listpack)), None),

@@ -149,10 +149,7 @@ pub fn latencies(engine: &Engine, report: &mut Report) {
             stats.histogram.as_ref().filter(|_| engine.config.monitoring.latency_tracking)
         {
             let show = |&percentile: &f64| {
-                format!(
-                    "p{percentile}={:.3}",
-                    histogram.value_at_percentile(percentile) as f64 / 1000.0
-                )
+                format!("p{percentile}={:.3}", histogram.percentile(percentile) as f64 / 1000.0)
             };
             let values: Vec<_> = percentiles.iter().map(show).collect();
             report.field(
