@@ -17,6 +17,8 @@ pub mod text;
 #[doc(hidden)]
 pub mod client;
 #[doc(hidden)]
+pub mod cluster;
+#[doc(hidden)]
 pub mod engine;
 
 mod acl;

@@ -1,0 +1,225 @@
+//! Links, and the way of a packet in and out.
+//!
+//! Each pair of nodes has two links. A node sends on the one that it opened, and only answers on
+//! the other.
+
+use bytes::Bytes;
+use slotmap::SlotMap;
+
+use super::packet::{Body, Header, Malformed, Packet, Signals, kind};
+use super::{Action, Cluster, Flags, Node, NodeId};
+use crate::sys::clock::Millis;
+
+/// The least time that a link of an unknown node may stay silent.
+const STRANGER_PATIENCE: Millis = 10_000;
+
+slotmap::new_key_type! {
+    pub struct LinkId;
+}
+
+pub struct Link {
+    /// For an inbound link, unknown until a member speaks on it.
+    pub node: Option<NodeId>,
+    pub is_inbound: bool,
+    pub created: Millis,
+    /// Empty on an outbound link.
+    pub(super) peer_ip: String,
+    pub(super) local_ip: String,
+    heard_at: Millis,
+}
+
+#[derive(Default)]
+pub struct Bus {
+    pub links: SlotMap<LinkId, Link>,
+    pub sent: [u64; kind::NAMES.len()],
+    pub received: [u64; kind::NAMES.len()],
+    /// Packets of this type are ignored, for tests of fault handling.
+    dropped_kind: Option<u16>,
+}
+
+impl Cluster {
+    pub fn links(&self) -> impl Iterator<Item = (LinkId, &Link)> {
+        self.bus.links.iter()
+    }
+
+    /// The packets sent and received, by type.
+    pub fn traffic(&self) -> [&[u64]; 2] {
+        [&self.bus.sent, &self.bus.received]
+    }
+
+    pub fn reset_traffic(&mut self) {
+        (self.bus.sent, self.bus.received) = Default::default();
+    }
+
+    pub fn drop_packets(&mut self, kind: Option<u16>) {
+        self.bus.dropped_kind = kind;
+    }
+
+    pub fn link_accepted(&mut self, peer_ip: String, local_ip: String) -> LinkId {
+        let (created, heard_at) = (self.now(), self.now());
+        let link = Link { node: None, is_inbound: true, created, peer_ip, local_ip, heard_at };
+        self.bus.links.insert(link)
+    }
+
+    pub(super) fn dial(&mut self, id: NodeId) {
+        let (now, node) = (self.now(), &mut self.view[id]);
+        let link = self.bus.links.insert(Link {
+            node: Some(id),
+            is_inbound: false,
+            created: now,
+            peer_ip: String::new(),
+            local_ip: String::new(),
+            heard_at: now,
+        });
+        node.contact.outbound = Some(link);
+        // A node that cannot be connected to is as silent as one that ignores a ping.
+        node.contact.pinged_at.get_or_insert(now);
+        let (host, port) = (node.address.ip.clone(), node.address.bus_port);
+        self.actions.push(Action::Dial { link, host, port });
+    }
+
+    pub fn link_connected(&mut self, link: LinkId) {
+        let Some(id) = self.bus.links.get(link).and_then(|link| link.node) else { return };
+        self.view[id].contact.is_connected = true;
+        let greeting = if self.view[id].is(Flags::MEET) { kind::MEET } else { kind::PING };
+        self.send_heartbeat(link, greeting);
+    }
+
+    pub fn link_closed(&mut self, link: LinkId) {
+        let Some(Link { node: Some(id), is_inbound, .. }) = self.bus.links.remove(link) else {
+            return;
+        };
+        let contact = &mut self.view[id].contact;
+        if is_inbound {
+            contact.inbound = None;
+        } else {
+            (contact.outbound, contact.is_connected) = (None, false);
+        }
+    }
+
+    pub fn close(&mut self, link: impl Into<Option<LinkId>>) {
+        if let Some(link) = link.into() {
+            self.link_closed(link);
+            self.actions.push(Action::Close(link));
+        }
+    }
+
+    pub(super) fn close_strangers(&mut self) {
+        let limit = self.now() - STRANGER_PATIENCE.max(2 * self.settings.timeout);
+        let silent = self.links().filter(|(_, link)| link.node.is_none() && link.heard_at < limit);
+        let silent: Vec<_> = silent.map(|(link, _)| link).collect();
+        silent.into_iter().for_each(|link| self.close(link));
+    }
+
+    /// Takes in one whole packet. A malformed one changes nothing.
+    pub fn receive(&mut self, link: LinkId, frame: &[u8]) -> Result<(), Malformed> {
+        let Packet { header, body } = Packet::decode(frame, self.settings.is_bus_tls)?;
+        count(&mut self.bus.received, &body, 1);
+        if !self.bus.links.contains_key(link) || self.bus.dropped_kind == Some(body.kind()) {
+            return Ok(());
+        }
+        let sender = self.identify(link, &header);
+        if let Some(sender) = sender {
+            self.note_header(sender, &header);
+        }
+        match (body, sender) {
+            (Body::Heartbeat { kind, gossip, extensions }, _) => {
+                if let Some(sender) = self.receive_heartbeat(link, kind, sender, &header) {
+                    self.hear_gossip(sender, gossip);
+                    self.hear_extensions(sender, &header, extensions);
+                }
+            }
+            (_, None) | (Body::Other(_), _) => {}
+            (Body::Fail(name), Some(sender)) => self.hear_failure(sender, name),
+            (Body::Publish { is_sharded, channel, message }, _) => {
+                let (channel, message) = (channel.to_vec(), message.to_vec());
+                self.actions.push(Action::Deliver { is_sharded, channel, message });
+            }
+            (Body::VoteRequest, Some(sender)) => self.consider_vote(sender, &header),
+            (Body::Vote, Some(sender)) => self.count_vote(sender, header.current_epoch),
+            (Body::Update { owner, config_epoch, slots }, _) => {
+                self.hear_update(owner, config_epoch, &slots);
+            }
+            (Body::PauseRequest, Some(sender)) => self.start_yielding(sender),
+        }
+        Ok(())
+    }
+
+    /// The other member that sent a packet, if any did. An inbound link becomes that member's.
+    fn identify(&mut self, link: LinkId, header: &Header) -> Option<NodeId> {
+        self.bus.links[link].heard_at = self.now();
+        let sender = self.view.member(header.sender).filter(|&id| id != self.view.me)?;
+        if self.bus.links[link].node.is_none() {
+            self.close(self.view[sender].contact.inbound);
+            self.view[sender].contact.inbound = Some(link);
+            self.bus.links[link].node = Some(sender);
+        }
+        Some(sender)
+    }
+
+    pub(super) fn note_header(&mut self, sender: NodeId, header: &Header) {
+        let (now, node) = (self.now(), &mut self.view[sender]);
+        (node.contact.heard_at, node.offset) = (now, header.offset);
+        node.contact.takes_extensions = header.signals.contains(Signals::EXTENSIONS);
+        self.view.raise_epoch(header.current_epoch);
+        if header.signals.contains(Signals::PAUSED) {
+            self.hear_final_offset(sender, header.offset);
+        }
+    }
+
+    /// Passes a client's message on: to every node, or to those of our shard.
+    pub fn publish(&mut self, is_sharded: bool, channel: &[u8], message: &[u8]) {
+        let shard = self.view.myself().shard;
+        let links = self.outbound_links(|node| !is_sharded || node.shard == shard);
+        self.send(&links, Body::Publish { is_sharded, channel, message });
+    }
+
+    /// Our links to the members that `is_wanted` picks.
+    pub(super) fn outbound_links(&self, is_wanted: impl Fn(&Node) -> bool) -> Vec<LinkId> {
+        let nodes = self.view.nodes().map(|(_, node)| node);
+        let wanted = nodes.filter(|node| !node.is(Flags::HANDSHAKE) && is_wanted(node));
+        wanted.filter_map(|node| node.contact.outbound).collect()
+    }
+
+    pub(super) fn broadcast(&mut self, body: Body<'_>) {
+        self.send(&self.outbound_links(|_| true), body);
+    }
+
+    /// Sends nothing if there is no link; what matters is repeated.
+    pub(super) fn send_to(&mut self, id: NodeId, body: Body<'_>) {
+        let link = self.view[id].contact.outbound;
+        self.send(link.as_slice(), body);
+    }
+
+    pub(super) fn send(&mut self, links: &[LinkId], body: Body<'_>) {
+        if links.is_empty() {
+            return;
+        }
+        count(&mut self.bus.sent, &body, links.len());
+        let packet = Packet { header: self.header(), body };
+        let bytes = Bytes::from(packet.encode(self.settings.is_bus_tls));
+        self.actions.extend(links.iter().map(|&link| Action::Send(link, bytes.clone())));
+    }
+
+    fn header(&self) -> Header {
+        let (myself, leader) = (self.view.myself(), self.view.leader_of(self.view.me));
+        Header {
+            sender: myself.name,
+            master: myself.master.map(|_| leader.name),
+            address: self.settings.address.clone(),
+            flags: myself.flags,
+            signals: Signals::EXTENSIONS | self.handover_signals(),
+            is_down: !self.is_up(),
+            current_epoch: self.view.current_epoch,
+            config_epoch: leader.config_epoch,
+            offset: self.situation.offset,
+            slots: leader.slots.clone(),
+        }
+    }
+}
+
+fn count(by_kind: &mut [u64], body: &Body<'_>, packets: usize) {
+    if let Some(count) = by_kind.get_mut(usize::from(body.kind())) {
+        *count += packets as u64;
+    }
+}

@@ -1,0 +1,168 @@
+//! A replica's bid to replace its master, and the masters' votes.
+//!
+//! A master votes once per epoch and a winner needs most masters, so no epoch has two winners.
+
+use rand::Rng as _;
+use tracing::{info, warn};
+
+use super::packet::{Body, Header, Signals};
+use super::{Cluster, Flags, NodeId};
+use crate::sys::clock::Millis;
+
+/// Lets the news of a failure reach the voters; a random part of it again avoids a split vote.
+const DELAY: Millis = 500;
+
+/// The head start of a replica over each that has less data.
+const DELAY_PER_RANK: Millis = 1000;
+
+const MIN_DURATION: Millis = 2000;
+
+/// A replica that is too stale to stand says so once in this many ticks.
+const TICKS_PER_COMPLAINT: u64 = 100;
+
+pub struct Election {
+    starts_at: Millis,
+    /// The number of siblings that have more data.
+    rank: usize,
+    /// Chosen when the votes are asked for.
+    epoch: Option<u64>,
+    voters: Vec<NodeId>,
+}
+
+impl Cluster {
+    fn election_duration(&self) -> Millis {
+        (2 * self.settings.timeout).max(MIN_DURATION)
+    }
+
+    /// The master that we should try to replace.
+    fn master_to_replace(&self) -> Option<NodeId> {
+        let master =
+            self.view.myself().master.filter(|&master| self.view[master].slot_count > 0)?;
+        let is_needed =
+            self.view[master].is(Flags::FAILED) && !self.settings.directives.replica_no_failover;
+        (self.is_ready_to_take_over() || (is_needed && self.is_fresh())).then_some(master)
+    }
+
+    fn is_fresh(&self) -> bool {
+        let silence = self.situation.master_heard_at.map(|heard_at| self.now() - heard_at);
+        let is_fresh = self
+            .settings
+            .longest_silence
+            .is_none_or(|longest| silence.is_some_and(|silence| silence <= longest));
+        if !is_fresh && self.ticks.is_multiple_of(TICKS_PER_COMPLAINT) {
+            warn!(
+                "Currently unable to failover: this replica has been without its master for longer \
+                 than cluster-replica-validity-factor allows."
+            );
+        }
+        is_fresh
+    }
+
+    pub(super) fn tend_election(&mut self) {
+        let Some(master) = self.master_to_replace() else { return };
+        let (now, retry_time) = (self.now(), 2 * self.election_duration());
+        let siblings = self.view.replicas_of(master).map(|(_, node)| node);
+        let rank = siblings
+            .filter(|node| !node.is(Flags::MYSELF | Flags::NO_FAILOVER))
+            .filter(|node| node.offset > self.situation.offset)
+            .count();
+        if self.election.as_ref().is_none_or(|election| now - election.starts_at > retry_time) {
+            self.schedule_election(master, rank);
+        }
+        let is_manual = self.is_ready_to_take_over();
+        let Some(election) = self.election.as_mut().filter(|election| election.epoch.is_none())
+        else {
+            return;
+        };
+        if rank > election.rank && !is_manual {
+            election.starts_at += (rank - election.rank) as Millis * DELAY_PER_RANK;
+            election.rank = rank;
+        }
+        if now >= election.starts_at {
+            let epoch = self.view.next_epoch();
+            (election.epoch, election.starts_at) = (Some(epoch), now);
+            info!("Starting a failover election for epoch {epoch}.");
+            self.broadcast(Body::VoteRequest);
+        }
+    }
+
+    fn schedule_election(&mut self, master: NodeId, rank: usize) {
+        let delay = match self.is_ready_to_take_over() {
+            true => 0,
+            false => DELAY + self.rng.random_range(0..DELAY) + rank as Millis * DELAY_PER_RANK,
+        };
+        let offset = self.situation.offset;
+        info!(
+            "Start of election delayed for {delay} milliseconds (rank #{rank}, offset {offset})."
+        );
+        let starts_at = self.now() + delay;
+        self.election = Some(Election { starts_at, rank, epoch: None, voters: Vec::new() });
+        // The siblings rank themselves by our offset.
+        self.announce(|node| node.master == Some(master));
+    }
+
+    pub(super) fn count_vote(&mut self, voter: NodeId, epoch: u64) {
+        let Some(master) = self.master_to_replace() else { return };
+        let earliest = self.now() - self.election_duration();
+        let Some(election) = &mut self.election else { return };
+        if election.epoch != Some(epoch)
+            || election.starts_at < earliest
+            || !self.view[voter].is_voter()
+            || election.voters.contains(&voter)
+        {
+            return;
+        }
+        election.voters.push(voter);
+        if election.voters.len() >= self.view.majority() {
+            info!("Failover election won: I'm the new master, with configEpoch {epoch}.");
+            self.view.set_config_epoch(self.view.me, epoch);
+            self.replace(master);
+        }
+    }
+
+    /// Takes our master's slots, and tells everyone.
+    pub(super) fn replace(&mut self, master: NodeId) {
+        let me = self.view.me;
+        self.view.make_master(me);
+        self.view[master].slots.clone().iter().for_each(|slot| self.view.assign(slot, Some(me)));
+        self.election = None;
+        self.end_handover();
+        self.announce(|_| true);
+    }
+
+    pub(super) fn consider_vote(&mut self, candidate: NodeId, request: &Header) {
+        if !self.view.myself().is_voter() {
+            return;
+        }
+        match self.check_candidate(candidate, request) {
+            Ok(master) => {
+                let epoch = self.view.current_epoch;
+                self.view.last_vote_epoch = epoch;
+                self.view.edit(master).voted_at = Some(self.situation.now);
+                info!("Failover auth granted to {} for epoch {epoch}", self.view[candidate]);
+                self.send_to(candidate, Body::Vote);
+            }
+            Err(cause) => warn!("Failover auth denied to {}: {cause}", self.view[candidate]),
+        }
+    }
+
+    /// The master that a candidate may replace, or why it may not.
+    fn check_candidate(&self, candidate: NodeId, request: &Header) -> Result<NodeId, &'static str> {
+        let master = self.view[candidate].master.ok_or("it is not known as a replica")?;
+        let is_forced = request.signals.contains(Signals::FORCED);
+        let is_recent = |voted_at: Millis| self.now() - voted_at < 2 * self.settings.timeout;
+        if request.current_epoch < self.view.current_epoch {
+            Err("its epoch has passed")
+        } else if self.view.last_vote_epoch >= request.current_epoch {
+            Err("already voted in this epoch")
+        } else if !is_forced && !self.view[master].is(Flags::FAILED) {
+            Err("its master is up")
+        } else if !is_forced && self.view[master].voted_at.is_some_and(is_recent) {
+            Err("voted for a replica of its master a moment ago")
+        } else if self.rival(request).is_some() {
+            Err("some of the slots that it asks for have a newer owner")
+        } else {
+            Ok(master)
+        }
+    }
+}

@@ -1,0 +1,238 @@
+//! One node of a Redis Cluster, as a state machine without I/O.
+//!
+//! The driver reports the [`Situation`], then feeds in packets, ticks and operators' orders. After
+//! each, it calls [`Cluster::settle`] and carries out the [`Action`]s. One rule makes elections
+//! safe across restarts: after an [`Action::Save`], nothing may leave until the file is on disk.
+
+mod bus;
+mod election;
+mod failure;
+pub mod file;
+mod handover;
+mod health;
+mod heartbeat;
+mod membership;
+mod name;
+mod node;
+mod orders;
+mod orphans;
+mod ownership;
+pub mod packet;
+mod route;
+mod settings;
+#[cfg(test)]
+mod simulation;
+mod slots;
+mod view;
+
+use std::collections::BTreeMap;
+use std::mem;
+
+use bytes::Bytes;
+use tracing::info;
+
+use self::bus::Bus;
+pub use self::bus::{Link, LinkId};
+use self::election::Election;
+use self::handover::Handover;
+pub use self::handover::Urgency;
+use self::health::Health;
+pub use self::name::Name;
+pub use self::node::{Address, Flags, Node, NodeId};
+pub use self::orders::SlotOrder;
+pub use self::route::{Detour, Presence, Request};
+pub use self::settings::Settings;
+pub use self::slots::Slots;
+pub use self::view::View;
+use crate::collections::Rng;
+use crate::sys::clock::Millis;
+
+/// The time between calls of [`Cluster::tick`].
+pub const TICK: Millis = 100;
+
+/// What the protocol needs to know about the rest of the server.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Situation {
+    pub now: Millis,
+    /// Bytes of the replication stream produced, or applied.
+    pub offset: i64,
+    /// On a replica: the stream from its master is flowing.
+    pub is_synced: bool,
+    /// On a replica: when it last heard from its master, if it ever had that master's data.
+    pub master_heard_at: Option<Millis>,
+    /// A script is under way, and may yet add to the stream.
+    pub is_busy: bool,
+}
+
+#[derive(Debug)]
+pub enum Action {
+    /// Open a link, and report [`Cluster::link_connected`] or [`Cluster::link_closed`]. Bytes may
+    /// be sent on it meanwhile.
+    Dial {
+        link: LinkId,
+        host: String,
+        port: u16,
+    },
+    Send(LinkId, Bytes),
+    Close(LinkId),
+    /// Hand a message from another node to this one's subscribers.
+    Deliver {
+        is_sharded: bool,
+        channel: Vec<u8>,
+        message: Vec<u8>,
+    },
+    PauseWrites {
+        until: Millis,
+    },
+    ResumeWrites,
+    /// Write [`file::contents`] to disk.
+    Save,
+    /// [`Cluster::route`] may give other answers than before.
+    Reroute,
+    Data(DataAction),
+}
+
+/// What must wait while a script runs or data loads.
+#[derive(Debug)]
+pub enum DataAction {
+    Follow {
+        host: String,
+        port: u16,
+    },
+    /// Stop following.
+    Lead,
+    /// These slots have a new owner, so our keys in them are stale.
+    DropKeys(Slots),
+    DropAllKeys,
+}
+
+pub struct Cluster {
+    view: View,
+    settings: Settings,
+    situation: Situation,
+    bus: Bus,
+    health: Health,
+    election: Option<Election>,
+    handover: Option<Handover>,
+    /// Nodes that gossip may not add again, and until when.
+    forgotten: BTreeMap<Name, Millis>,
+    /// The address in the latest [`DataAction::Follow`], while it holds.
+    upstream: Option<(String, u16)>,
+    ticks: u64,
+    rng: Rng,
+    actions: Vec<Action>,
+}
+
+impl Cluster {
+    /// Resumes from the contents of `nodes.conf`; if there are none, starts as a lone master.
+    pub fn new(saved: &str, settings: Settings, now: Millis, mut rng: Rng) -> Result<Self, String> {
+        let view = if saved.trim().is_empty() {
+            let flags = Flags::MYSELF | Flags::MASTER;
+            let myself = Node::new(Name::random(&mut rng), flags, Address::default(), now);
+            info!("No cluster configuration found, I'm {}", myself.name);
+            View::new(Node { shard: Name::random(&mut rng), ..myself })
+        } else {
+            let view = file::parse(saved, settings.is_bus_tls, now)?;
+            info!("Node configuration loaded, I'm {}", view.myself().name);
+            view
+        };
+        let mut cluster = Self {
+            view,
+            settings: settings.clone(),
+            situation: Situation { now, ..Situation::default() },
+            bus: Bus::default(),
+            health: Health::new(now),
+            election: None,
+            handover: None,
+            forgotten: BTreeMap::new(),
+            upstream: None,
+            ticks: 0,
+            rng,
+            actions: Vec::new(),
+        };
+        cluster.configure(settings);
+        Ok(cluster)
+    }
+
+    pub fn view(&self) -> &View {
+        &self.view
+    }
+
+    pub fn observe(&mut self, situation: Situation) {
+        self.situation = situation;
+    }
+
+    pub fn configure(&mut self, settings: Settings) {
+        let old = mem::replace(&mut self.settings, settings);
+        let Settings { address, directives, .. } = &self.settings;
+        let me = self.view.me;
+        let myself = &mut self.view[me];
+        let describe = |node: &Node| {
+            (node.address.clone(), node.hostname.clone(), node.label.clone(), node.flags)
+        };
+        let before = describe(myself);
+        // An IP that was learnt from peers stays until one is announced.
+        let keeps_ip = address.ip.is_empty() && old.address.ip.is_empty();
+        let ip = if keeps_ip { &myself.address.ip } else { &address.ip }.clone();
+        myself.address = Address { ip, ..*address };
+        myself.hostname.clone_from(&directives.announce_hostname);
+        myself.label.clone_from(&directives.announce_human_nodename);
+        myself.flags.set(Flags::NO_FAILOVER, directives.replica_no_failover);
+        let is_changed = describe(myself) != before;
+        self.view.is_changed |= is_changed;
+        self.review_health();
+    }
+
+    /// Does what time brings about.
+    pub fn tick(&mut self) {
+        self.ticks += 1;
+        let now = self.now();
+        self.forgotten.retain(|_, until| *until >= now);
+        self.tend_peers();
+        self.tend_handover();
+        self.tend_election();
+        if self.ticks.is_multiple_of(10) {
+            self.ping_someone();
+            self.close_strangers();
+            self.adopt_orphan();
+        }
+        self.review_health();
+    }
+
+    /// Whether progress in replication should be reported at once, rather than at the next tick.
+    #[inline]
+    pub fn is_catching_up(&self) -> bool {
+        matches!(self.handover, Some(Handover::Taking { is_ready: false, .. }))
+    }
+
+    /// Draws the conclusions from the inputs so far, and returns what is to be done, in order.
+    pub fn settle(&mut self) -> Vec<Action> {
+        self.check_caught_up();
+        if mem::take(&mut self.view.is_changed) {
+            self.review_health();
+            self.review_upstream();
+            self.actions.extend([Action::Save, Action::Reroute]);
+        }
+        mem::take(&mut self.actions)
+    }
+
+    /// Makes replication follow the view.
+    fn review_upstream(&mut self) {
+        let wanted = match self.view.myself().master.map(|master| &self.view[master]) {
+            Some(master) if master.is(Flags::NO_ADDRESS) => return,
+            Some(Node { address, .. }) => {
+                Some((address.ip.clone(), address.port(self.settings.is_replication_tls)))
+            }
+            None => None,
+        };
+        if wanted != self.upstream {
+            self.upstream.clone_from(&wanted);
+            let action = wanted.map(|(host, port)| DataAction::Follow { host, port });
+            self.actions.push(Action::Data(action.unwrap_or(DataAction::Lead)));
+        }
+    }
+
+    fn now(&self) -> Millis {
+        self.situation.now
+    }
+}

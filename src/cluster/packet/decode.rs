@@ -1,0 +1,196 @@
+//! From a peer's bytes to a packet. What comes out is safe to store: names are well-formed, and
+//! text holds nothing that would break a line of `nodes.conf`.
+
+use super::{
+    Body, Extension, HEADER_LEN, Header, IP_LEN, Packet, RESERVED_LEN, Rumor, SIGNATURE, Signals,
+    VERSION, extension, kind,
+};
+use crate::cluster::{Address, Flags, Name, Slots};
+use crate::config::sections::cluster::{MAX_NAME, is_label_character, is_plain_character};
+
+/// No packet but a publication comes near this.
+const MAX_CONTROL_LEN: usize = 8 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Malformed {
+    #[error("bad signature")]
+    Signature,
+    #[error("unknown protocol version {0}")]
+    Version(u16),
+    #[error("impossible length {0}")]
+    Length(usize),
+    #[error("it ends before its contents do")]
+    Truncated,
+    #[error("bytes follow its contents")]
+    Trailing,
+    #[error("invalid node or shard name")]
+    Name,
+    #[error("an extension has the impossible length {0}")]
+    Extension(usize),
+}
+
+type Result<T> = std::result::Result<T, Malformed>;
+
+/// The length of the packet that `input` starts with, once all of it is there. A bad start is
+/// refused at once, so nothing is buffered for it.
+pub fn frame_len(input: &[u8]) -> Result<Option<usize>> {
+    match Reader(input).preamble() {
+        Err(Malformed::Truncated) => Ok(None),
+        preamble => preamble.map(|(len, ..)| Some(len).filter(|&len| len <= input.len())),
+    }
+}
+
+impl<'a> Packet<'a> {
+    /// `frame` is one whole packet.
+    pub fn decode(frame: &'a [u8], is_tls: bool) -> Result<Self> {
+        let mut reader = Reader(frame);
+        let (_, port, kind) = reader.preamble()?;
+        let rumors = reader.u16()?;
+        let (current_epoch, config_epoch, offset) = (reader.u64()?, reader.u64()?, reader.u64()?);
+        let (sender, slots) = (reader.name()?, Slots::from_bytes(reader.array()?));
+        let master = Some(reader.array()?).filter(|name| **name != [0; Name::LEN]);
+        let master = master.map(|name| Name::parse(name).ok_or(Malformed::Name)).transpose()?;
+        let (ip, extensions) = (reader.ip()?, reader.u16()?);
+        reader.bytes(RESERVED_LEN)?;
+        let address = Address::new(ip, [port, reader.u16()?, reader.u16()?], is_tls);
+        let flags = Flags::from_bits_truncate(reader.u16()?);
+        let &[state, signals, _, _] = reader.array()?;
+        let header = Header {
+            sender,
+            master,
+            address,
+            flags,
+            signals: Signals::from_bits_truncate(signals),
+            is_down: state != 0,
+            current_epoch,
+            config_epoch,
+            offset: offset as i64,
+            slots,
+        };
+        let body = match kind {
+            kind::PING | kind::PONG | kind::MEET => {
+                let gossip = (0..rumors).map(|_| reader.rumor(is_tls)).collect::<Result<_>>()?;
+                let count =
+                    if header.signals.contains(Signals::EXTENSIONS) { extensions } else { 0 };
+                let extensions = (0..count).filter_map(|_| reader.extension().transpose());
+                Body::Heartbeat { kind, gossip, extensions: extensions.collect::<Result<_>>()? }
+            }
+            _ => reader.body(kind)?,
+        };
+        if reader.0.is_empty() { Ok(Self { header, body }) } else { Err(Malformed::Trailing) }
+    }
+}
+
+struct Reader<'a>(&'a [u8]);
+
+impl<'a> Reader<'a> {
+    fn bytes(&mut self, len: usize) -> Result<&'a [u8]> {
+        self.0.split_off(..len).ok_or(Malformed::Truncated)
+    }
+
+    fn array<const N: usize>(&mut self) -> Result<&'a [u8; N]> {
+        let Some((array, rest)) = self.0.split_first_chunk() else {
+            return Err(Malformed::Truncated);
+        };
+        self.0 = rest;
+        Ok(array)
+    }
+
+    fn u16(&mut self) -> Result<u16> {
+        Ok(u16::from_be_bytes(*self.array()?))
+    }
+
+    fn u32(&mut self) -> Result<u32> {
+        Ok(u32::from_be_bytes(*self.array()?))
+    }
+
+    fn u64(&mut self) -> Result<u64> {
+        Ok(u64::from_be_bytes(*self.array()?))
+    }
+
+    fn name(&mut self) -> Result<Name> {
+        Name::parse(self.array::<{ Name::LEN }>()?).ok_or(Malformed::Name)
+    }
+
+    fn ip(&mut self) -> Result<String> {
+        Ok(text(self.array::<IP_LEN>()?, IP_LEN - 1, is_plain_character))
+    }
+
+    /// The packet's length, the sender's first port, and the packet's type.
+    fn preamble(&mut self) -> Result<(usize, u16, u16)> {
+        if self.array()? != SIGNATURE {
+            return Err(Malformed::Signature);
+        }
+        let len = self.u32()? as usize;
+        if len < HEADER_LEN {
+            return Err(Malformed::Length(len));
+        }
+        let (version, port, kind) = (self.u16()?, self.u16()?, self.u16()?);
+        if version != VERSION {
+            return Err(Malformed::Version(version));
+        }
+        if len > MAX_CONTROL_LEN && kind != kind::PUBLISH && kind != kind::PUBLISH_SHARD {
+            return Err(Malformed::Length(len));
+        }
+        Ok((len, port, kind))
+    }
+
+    /// The body of any packet but a heartbeat.
+    fn body(&mut self, kind: u16) -> Result<Body<'a>> {
+        Ok(match kind {
+            kind::FAIL => Body::Fail(self.name()?),
+            kind::PUBLISH | kind::PUBLISH_SHARD => {
+                let (channel, message) = (self.u32()? as usize, self.u32()? as usize);
+                let (channel, message) = (self.bytes(channel)?, self.bytes(message)?);
+                Body::Publish { is_sharded: kind == kind::PUBLISH_SHARD, channel, message }
+            }
+            kind::VOTE_REQUEST => Body::VoteRequest,
+            kind::VOTE => Body::Vote,
+            kind::UPDATE => Body::Update {
+                config_epoch: self.u64()?,
+                owner: self.name()?,
+                slots: Slots::from_bytes(self.array()?),
+            },
+            kind::PAUSE_REQUEST => Body::PauseRequest,
+            _ => {
+                self.0 = &[];
+                Body::Other(kind)
+            }
+        })
+    }
+
+    fn rumor(&mut self, is_tls: bool) -> Result<Rumor> {
+        let (name, pinged_at, answered_at, ip) =
+            (self.name()?, self.u32()?, self.u32()?, self.ip()?);
+        let (port, bus_port, flags, other_port) =
+            (self.u16()?, self.u16()?, self.u16()?, self.u16()?);
+        self.u16()?;
+        let address = Address::new(ip, [port, other_port, bus_port], is_tls);
+        Ok(Rumor { name, address, flags: Flags::from_bits_truncate(flags), pinged_at, answered_at })
+    }
+
+    /// `None` for a type that we have no use for.
+    fn extension(&mut self) -> Result<Option<Extension>> {
+        let (len, kind, _) = (self.u32()? as usize, self.u16()?, self.u16()?);
+        if len < 8 || !len.is_multiple_of(8) {
+            return Err(Malformed::Extension(len));
+        }
+        let mut data = Reader(self.bytes(len - 8)?);
+        Ok(Some(match kind {
+            extension::HOSTNAME => Extension::Hostname(text(data.0, MAX_NAME, is_plain_character)),
+            extension::LABEL => Extension::Label(text(data.0, MAX_NAME, is_label_character)),
+            extension::FORGOTTEN => {
+                Extension::Forgotten { name: data.name()?, seconds: data.u64()? }
+            }
+            extension::SHARD => Extension::Shard(data.name()?),
+            _ => return Ok(None),
+        }))
+    }
+}
+
+/// At most `limit` bytes of the text before the first zero, with `_` for what is not allowed.
+fn text(field: &[u8], limit: usize, is_allowed: fn(char) -> bool) -> String {
+    let len = memchr::memchr(0, field).unwrap_or(field.len()).min(limit);
+    let text = String::from_utf8_lossy(&field[..len]);
+    text.replace(|letter| letter == char::REPLACEMENT_CHARACTER || !is_allowed(letter), "_")
+}
