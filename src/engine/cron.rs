@@ -57,6 +57,7 @@ impl Engine {
         if self.running.depth == 0 && !self.is_loading() {
             self.run_due_jobs(host);
         }
+        self.flush_cluster();
         self.limit_client_memory();
         let started = self.stopwatch.tick();
         self.flush_aof();
@@ -116,6 +117,7 @@ impl Engine {
         self.tend_heap();
         self.tend_child();
         self.tend_replication();
+        self.tend_cluster();
         self.tend_aof();
         self.tend_snapshots();
         self.persistence.links.close_idle();

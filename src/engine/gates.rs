@@ -10,6 +10,8 @@ use crate::spec::{CommandError, CommandId, Flags, Spec};
 
 pub enum Refusal {
     Error(CommandError),
+    /// Another node of the cluster must serve it, or none can.
+    Redirect(CommandError),
     /// Not now: the request stays in the client's input until it is released.
     Hold,
     /// The client is closed without a reply.
@@ -41,6 +43,7 @@ impl Engine {
         self.check_transaction(id, spec)?;
         self.check_permissions(id, command, words, Context::TopLevel)?;
         let flags = self.effective_flags(id, spec, words);
+        self.check_slot(id, spec, flags, words)?;
         self.check_memory(id, spec, flags)?;
         self.check_disk(spec, flags)?;
         self.check_writable(flags)?;
@@ -62,7 +65,10 @@ impl Engine {
         let context = if self.running.depth > 0 { Context::Transaction } else { Context::TopLevel };
         self.check_permissions(id, command, words, context)?;
         match context {
-            Context::TopLevel => self.check_writable(self.table[command].spec.flags),
+            Context::TopLevel => {
+                self.check_waiter_slot(id, command, words)?;
+                self.check_writable(self.table[command].spec.flags)
+            }
             // EXEC has passed for all of its commands, and must not stop half way.
             _ => Ok(()),
         }

@@ -31,11 +31,12 @@ impl Engine {
         process::prepare_signals();
         self.set_up_access()?;
         self.configure_memory()?;
+        self.open_cluster()?;
         info!("Server initialized");
         self.take_configured_role();
         match self.load_at_start(host) {
             Err(_) if self.is_stopping() => Ok(()),
-            loaded => loaded,
+            loaded => loaded.map(|()| self.reconcile_cluster()),
         }
     }
 

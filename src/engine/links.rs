@@ -44,7 +44,8 @@ impl Engine {
             match owner {
                 Owner::Metrics => self.probe_opened(id),
                 Owner::Replication => self.replication.connected(id),
-                Owner::Cluster | Owner::Sentinel => {}
+                Owner::Cluster => self.bus_opened(id),
+                Owner::Sentinel => {}
             }
         }
     }
@@ -62,7 +63,8 @@ impl Engine {
         let consumed = match owner {
             Owner::Metrics => self.probe_input(id, input),
             Owner::Replication => self.master_link_input(id, input),
-            Owner::Cluster | Owner::Sentinel => input.len(),
+            Owner::Cluster => self.bus_input(id, input),
+            Owner::Sentinel => input.len(),
         };
         self.clients[id].state -= State::RUNNING;
         self.clients.queue_flush(id);
@@ -74,7 +76,8 @@ impl Engine {
         match owner {
             Owner::Metrics => self.probe_closed(id),
             Owner::Replication => self.replication_peer_left(id),
-            Owner::Cluster | Owner::Sentinel => {}
+            Owner::Cluster => self.bus_closed(id),
+            Owner::Sentinel => {}
         }
     }
 }

@@ -9,6 +9,7 @@ mod aof;
 mod blocked;
 mod call;
 mod child;
+mod cluster;
 mod connections;
 mod cron;
 mod effects;
@@ -37,8 +38,11 @@ use std::io;
 use std::os::fd::RawFd;
 use std::time::Duration;
 
+use std::sync::Arc;
+
 use rand::SeedableRng;
 
+use self::cluster::Member;
 use self::cron::Timers;
 pub use self::environment::{configure_log, enter_directory, make_room_for_clients};
 use self::lifecycle::Lifecycle;
@@ -88,6 +92,11 @@ pub trait Host {
 
     /// Lets the kernel merge a connection's small packets, or not.
     fn set_delay(&mut self, _id: ClientId, _delay: bool) {}
+
+    /// How to open a TLS connection to another server, if TLS is configured.
+    fn tls_client(&self) -> Option<Arc<rustls::ClientConfig>> {
+        None
+    }
 }
 
 /// The host of an engine that has no network.
@@ -132,6 +141,8 @@ pub struct Engine {
     replication: Replication,
     syncs: Syncs,
     scripts: Scripts,
+    /// Only in cluster mode, from start-up on.
+    cluster: Option<Box<Member>>,
 
     /// Tells this run of the server from any other.
     run_id: String,
@@ -180,6 +191,7 @@ impl Engine {
             run_id: random::hex(40),
             lifecycle: Lifecycle::default(),
             aof: Aof::default(),
+            cluster: None,
             replication: Replication::new(Rng::from_os_rng(), clock::now()),
             syncs: Syncs::default(),
             persistence: Persistence::new(clock::now()),

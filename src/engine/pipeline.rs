@@ -112,9 +112,12 @@ impl Engine {
         input: &[u8],
     ) -> usize {
         let (commands, mut trail) = self.look_ahead(id, batch, input);
-        let mut consumed = 0;
-        for ((words, end), command) in batch.iter(input).zip(commands) {
+        let (hints, mut consumed) = (self.take_hints(), 0);
+        for (index, ((words, end), command)) in batch.iter(input).zip(commands).enumerate() {
             trail.advance();
+            if let Some(&hint) = hints.get(index) {
+                self.keyspace.hint_slot(hint);
+            }
             if !words.is_empty() {
                 self.run_request(host, id, command, words);
             }
@@ -126,6 +129,7 @@ impl Engine {
                 break;
             }
         }
+        self.return_hints(hints);
         consumed
     }
 
@@ -138,6 +142,7 @@ impl Engine {
     ) -> ([Option<CommandId>; Batch::CAPACITY], Trail) {
         let mut commands = [None; Batch::CAPACITY];
         let mut prefetcher = Prefetcher::new(&self.keyspace.databases()[self.clients[id].db]);
+        let mut hints = self.cluster.as_mut().map(|member| member.fresh_hints());
         for ((words, _), command) in batch.iter(input).zip(&mut commands) {
             *command = self.table.resolve(words);
             if let Some(spec) = command.map(|command| self.table[command].spec) {
@@ -155,6 +160,9 @@ impl Engine {
                         })
                     }
                 }
+            }
+            if let Some(hints) = &mut hints {
+                hints.push(prefetcher.end_request(words));
             }
         }
         let trail = prefetcher.run(batch.len());
@@ -185,6 +193,7 @@ impl Engine {
             }
             Ok(command) => self.execute(host, id, command, words),
             Err(Refusal::Error(error)) => self.refuse(id, command, &error),
+            Err(Refusal::Redirect(error)) => self.redirect(id, command, &error),
             Err(Refusal::Hold) => return self.clients[id].state |= State::HELD,
             Err(Refusal::Close) => self.clients.close(id),
         }

@@ -32,6 +32,7 @@ impl Engine {
             self.apply_requirepass();
         }
         self.apply_channel_default();
+        self.reconfigure_cluster();
         self.refresh_consumers();
         Ok(())
     }
@@ -41,7 +42,10 @@ impl Engine {
         let file = self.config.source.file.as_ref();
         let file =
             file.ok_or(CommandError::Plain("The server is running without a config file"))?;
-        config::rewrite(file, &self.config, &self.owned_config_lines(), everything).map_err(
+        let mut config = self.config.clone();
+        // In a cluster, the master is in nodes.conf.
+        config.replication.replicaof.take_if(|_| config.cluster.enabled);
+        config::rewrite(file, &config, &self.owned_config_lines(), everything).map_err(
             |cause| {
                 warn!("CONFIG REWRITE failed: {cause}");
                 CommandError::other(format!("Rewriting config file: {cause}"))
@@ -60,6 +64,7 @@ impl Engine {
     pub(super) fn reset_stats(&mut self) {
         self.stats = Stats::new(self.table.len());
         self.keyspace.stats = Default::default();
+        self.reset_cluster_stats();
         self.aof.reset_stats();
         self.replication.stats = Default::default();
         self.persistence.reset_stats();

@@ -14,6 +14,7 @@ use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
 use std::mem;
 use std::os::fd::RawFd;
+use std::sync::Arc;
 use std::time::Duration;
 
 use mio::unix::SourceFd;
@@ -280,6 +281,10 @@ impl Host for Reactor {
             context.refresh(&new.tls);
         }
         self.listeners.reopen(old, new, self.poll.registry())
+    }
+
+    fn tls_client(&self) -> Option<Arc<rustls::ClientConfig>> {
+        self.tls.as_ref().map(tls::Context::for_dialling)
     }
 
     fn set_delay(&mut self, id: ClientId, delay: bool) {

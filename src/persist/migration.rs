@@ -2,9 +2,12 @@
 //! other for everyone who asks, and they are kept for a while for the next MIGRATE.
 
 use std::collections::HashMap;
-use std::io::{self, BufRead, BufReader, ErrorKind, Write};
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
+
+use rustls::{ClientConfig, ClientConnection};
 
 use crate::resp::Argv;
 use crate::text::number::Text;
@@ -22,6 +25,7 @@ pub struct Target<'a> {
     pub credentials: Vec<&'a [u8]>,
     /// The longest that any one step may take.
     pub timeout: Duration,
+    pub tls: Option<Arc<ClientConfig>>,
 }
 
 #[derive(Debug)]
@@ -81,8 +85,42 @@ impl Links {
     }
 }
 
+/// A blocking connection, encrypted or not.
+struct Stream {
+    socket: TcpStream,
+    tls: Option<ClientConnection>,
+}
+
+impl Stream {
+    fn new(socket: TcpStream, host: &str, tls: Option<Arc<ClientConfig>>) -> io::Result<Self> {
+        let connect = |config| {
+            let name = host.to_owned().try_into().map_err(io::Error::other)?;
+            ClientConnection::new(config, name).map_err(io::Error::other)
+        };
+        Ok(Self { socket, tls: tls.map(connect).transpose()? })
+    }
+
+    fn send(&mut self, bytes: &[u8], timeout: Duration) -> io::Result<()> {
+        self.socket.set_write_timeout(Some(timeout))?;
+        let Some(tls) = &mut self.tls else { return self.socket.write_all(bytes) };
+        // The first write waits for the handshake.
+        self.socket.set_read_timeout(Some(timeout))?;
+        let mut stream = rustls::Stream::new(tls, &mut self.socket);
+        stream.write_all(bytes).and_then(|()| stream.flush())
+    }
+}
+
+impl Read for Stream {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match &mut self.tls {
+            Some(tls) => rustls::Stream::new(tls, &mut self.socket).read(buffer),
+            None => self.socket.read(buffer),
+        }
+    }
+}
+
 struct Link {
-    stream: BufReader<TcpStream>,
+    stream: BufReader<Stream>,
     db: Option<i64>,
     last_use: Instant,
     /// A reply has failed to come, so the next would be taken for the wrong command.
@@ -104,7 +142,7 @@ impl Link {
         let stream = stream?;
         stream.set_nodelay(true)?;
         Ok(Self {
-            stream: BufReader::new(stream),
+            stream: BufReader::new(Stream::new(stream, host, target.tls.clone())?),
             db: None,
             last_use: Instant::now(),
             is_broken: false,
@@ -150,11 +188,7 @@ impl Link {
     }
 
     fn write(&mut self, bytes: &[u8], timeout: Duration) -> Result<(), Failure> {
-        let stream = self.stream.get_mut();
-        stream
-            .set_write_timeout(Some(timeout))
-            .and_then(|()| stream.write_all(bytes))
-            .map_err(Failure::Writing)
+        self.stream.get_mut().send(bytes, timeout).map_err(Failure::Writing)
     }
 
     /// Only a status counts as success: a key is deleted on the strength of it.
@@ -177,7 +211,10 @@ impl Link {
         while !line.ends_with(b"\n") {
             if self.stream.buffer().is_empty() {
                 let left = timeout.checked_sub(started.elapsed()).filter(|left| !left.is_zero());
-                self.stream.get_ref().set_read_timeout(Some(left.ok_or(ErrorKind::TimedOut)?))?;
+                self.stream
+                    .get_ref()
+                    .socket
+                    .set_read_timeout(Some(left.ok_or(ErrorKind::TimedOut)?))?;
             }
             let bytes = match self.stream.fill_buf() {
                 Err(error) if error.kind() == ErrorKind::Interrupted => continue,

@@ -9,8 +9,6 @@ use crate::support::server::Server;
 /// Commands of features that are yet to be built. A container stands for its subcommands.
 #[rustfmt::skip]
 const NOT_BUILT_YET: &[&str] = &[
-    // Cluster.
-    "asking", "cluster", "readonly", "readwrite",
     // Memory.
     "memory",
 ];

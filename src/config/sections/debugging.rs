@@ -17,7 +17,7 @@ section! {
     /// File that records every request and reply.
     "req-res-logfile" => req_res_logfile: String = "", Text, hidden(), fixed(), inert("requests are not recorded");
     /// Milliseconds between pings on the cluster bus; 0 means half the node timeout.
-    "cluster-ping-interval" => cluster_ping_interval: i64 = "0", Int(0, LONG_MAX), hidden(), inert("pings follow the node timeout");
+    "cluster-ping-interval" => cluster_ping_interval: i64 = "0", Int(0, LONG_MAX), hidden();
     /// Send a full sync over a connection of its own.
     "repl-rdb-channel" => repl_rdb_channel: bool = "yes", YesNo, hidden(), inert(LATER);
     /// Writes that a replica buffers during such a sync.

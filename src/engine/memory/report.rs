@@ -20,6 +20,7 @@ struct Breakdown {
     backlog: usize,
     replicas: usize,
     clients: usize,
+    links: usize,
     aof: usize,
     tables: usize,
     keys: usize,
@@ -27,7 +28,13 @@ struct Breakdown {
 
 impl Breakdown {
     fn overhead(&self) -> usize {
-        self.at_start + self.backlog + self.replicas + self.clients + self.aof + self.tables
+        self.at_start
+            + self.backlog
+            + self.replicas
+            + self.clients
+            + self.links
+            + self.aof
+            + self.tables
     }
 
     fn data(&self) -> usize {
@@ -59,6 +66,7 @@ impl Engine {
             backlog: self.stream_memory().0,
             replicas: self.stream_memory().1,
             clients: normal.map(|(id, _)| self.client_memory(id)).sum(),
+            links: self.cluster_links_memory(),
             aof: self.aof.log.buffered(),
             tables: databases
                 .iter()
@@ -102,6 +110,7 @@ impl Engine {
         report.field("mem_total_replication_buffers", parts.backlog + parts.replicas);
         report.field("mem_clients_slaves", parts.replicas);
         report.field("mem_clients_normal", parts.clients);
+        report.field("mem_cluster_links", parts.links);
         report.field("mem_aof_buffer", parts.aof);
         report.field("mem_allocator", "larder");
         report.field("active_defrag_running", self.memory.compactor.effort());
@@ -119,6 +128,7 @@ impl Engine {
             ("replication.backlog", parts.backlog),
             ("clients.slaves", parts.replicas),
             ("clients.normal", parts.clients),
+            ("cluster.links", parts.links),
             ("aof.buffer", parts.aof),
             ("overhead.total", parts.overhead()),
             ("keys.count", parts.keys),

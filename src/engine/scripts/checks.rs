@@ -3,6 +3,7 @@
 //! The gates have already seen the flags that a script declares (`declared_flags`). A script that
 //! declares none is checked only here, command by command.
 
+use super::Run;
 use crate::acl::Context;
 use crate::client::ClientId;
 use crate::engine::Engine;
@@ -12,6 +13,20 @@ use crate::spec::{CommandError, CommandId, Flags};
 
 fn refuse_if(is_refused: bool, text: &'static str) -> Result<(), CommandError> {
     if is_refused { Err(CommandError::Plain(text)) } else { Ok(()) }
+}
+
+impl Run {
+    /// A script that declares its flags keeps to one slot of a cluster, unless they allow more.
+    fn stay_in(&mut self, slot: usize) -> Result<(), CommandError> {
+        let may_roam = self
+            .program
+            .flags
+            .is_none_or(|flags| flags.contains(script::Flags::ALLOW_CROSS_SLOT_KEYS));
+        refuse_if(
+            !may_roam && *self.slot.get_or_insert(slot) != slot,
+            "Script attempted to access keys that do not hash to the same slot",
+        )
+    }
 }
 
 impl Engine {
@@ -71,6 +86,9 @@ impl Engine {
             {
                 self.check_not_exhausted()?;
             }
+        }
+        if let Some(slot) = self.check_script_slot(caller, spec, words)? {
+            self.current_run().stay_in(slot)?;
         }
         self.current_run().has_written |= spec.is(Flags::WRITE);
         Ok(command)

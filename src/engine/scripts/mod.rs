@@ -42,6 +42,8 @@ struct Run {
     has_written: bool,
     is_killed: bool,
     targets: Targets,
+    /// In a cluster, the slot of the first key that it has declared or used.
+    slot: Option<usize>,
     /// The caller's command, once the script has passed `busy-reply-threshold`.
     busy_with: Option<Argv>,
 }

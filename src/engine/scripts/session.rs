@@ -9,7 +9,7 @@ use crate::client::State;
 use crate::commands::{Flow, Outcome};
 use crate::engine::Engine;
 use crate::engine::call::Call;
-use crate::keyspace::Targets;
+use crate::keyspace::{Targets, hash_slot};
 use crate::resp::{Protocol, Words};
 use crate::script::{self, Invocation, Program, Stop};
 use crate::spec::CommandId;
@@ -58,6 +58,7 @@ impl Call<'_> {
             has_written: false,
             is_killed: false,
             targets: Targets::all(),
+            slot: invocation.keys.get(0).filter(|_| self.engine.cluster.is_some()).map(hash_slot),
             busy_with: None,
         });
         let mut session = Session { call: self, command, served: started, has_failed: false };

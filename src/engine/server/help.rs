@@ -14,7 +14,7 @@ pub const fn help(group: Group, name: &'static str, since: &'static str) -> Comm
     )
 }
 
-fn list_subcommands(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
+pub fn list_subcommands(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     let table = &call.engine.table;
     let container = table.find(None, &args.command()[0]);
     let title = container.map_or("", |id| table[id].spec.name).to_uppercase();

@@ -84,7 +84,8 @@ fn migrate(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
         millis => Duration::from_millis(millis as u64),
     };
     let (db, credentials) = (spec::int(&words[4])?, options.credentials.clone());
-    let target = Target { host: &words[1], port: &words[2], db, credentials, timeout };
+    let tls = call.host.tls_client().filter(|_| call.engine.config.tls.cluster);
+    let target = Target { host: &words[1], port: &words[2], db, credentials, timeout, tls };
     let mut keys: Vec<_> =
         options.key_indexes(words).filter_map(|index| words.get(index)).collect();
     keys.retain(|key| call.keys().entry(key).is_some());

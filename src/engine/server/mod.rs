@@ -24,6 +24,7 @@ mod snapshot;
 mod stream;
 mod transaction;
 
+pub(super) use self::help::list_subcommands;
 pub(super) use self::info::Report;
 use super::table::Command;
 
@@ -35,6 +36,7 @@ pub fn all() -> impl Iterator<Item = &'static Command> {
         acl::COMMANDS,
         aof::COMMANDS,
         client::COMMANDS,
+        super::cluster::COMMANDS,
         connection::COMMANDS,
         debug::COMMANDS,
         info::COMMANDS,

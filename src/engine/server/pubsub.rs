@@ -97,9 +97,11 @@ fn unsubscribe(call: &mut Call<'_>, args: Args<'_>, topic: Topic) -> Outcome {
 }
 
 fn publish(call: &mut Call<'_>, mut args: Args<'_>, topic: Topic) -> Outcome {
-    let receivers = call.engine.publish(topic, args.bytes()?, args.bytes()?);
-    let db = call.client().db;
-    call.engine.keyspace.effects.journal.record(db, Targets::REPLICAS, args.command().iter());
+    let (channel, message, db) = (args.bytes()?, args.bytes()?, call.client().db);
+    let receivers = call.engine.publish(topic, channel, message);
+    if !call.engine.publish_to_cluster(topic, channel, message) {
+        call.engine.keyspace.effects.journal.record(db, Targets::REPLICAS, args.command().iter());
+    }
     call.out().count(receivers);
     Ok(Flow::Done)
 }

@@ -119,6 +119,10 @@ impl Context {
         ServerConnection::new(Arc::clone(config)).map(Session::new).map_err(io::Error::other)
     }
 
+    pub fn for_dialling(&self) -> Arc<ClientConfig> {
+        Arc::clone(&self.for_dialling)
+    }
+
     pub fn dial(&self, host: &str) -> io::Result<Session> {
         let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
         ClientConnection::new(Arc::clone(&self.for_dialling), name)

@@ -12,6 +12,7 @@ use crate::collections::{dict, quicklist};
 use crate::commands::{Flow, Outcome};
 use crate::config::syntax;
 use crate::engine::call::Call;
+use crate::engine::cluster;
 use crate::engine::table::{Command, server};
 use crate::keyspace::{Event, Ttl, usage};
 use crate::persist::rdb::payload;
@@ -32,10 +33,12 @@ type Subcommand =
 const SUBCOMMANDS: &[Subcommand] = &[
     ("AOF-FLUSH-SLEEP", "<microseconds>", "Sleeps before each write to the AOF.", super::aof::debug_flush_sleep),
     ("CHANGE-REPL-ID", "", "Takes a new replication ID, so that no replica can resume.", super::replication::debug_change_id),
+    ("CLUSTERLINK", "KILL <TO|FROM|ALL> <node-id>", "Closes bus links with a node of the cluster.", cluster::debug_kill_link),
     ("CONFIG-REWRITE-FORCE-ALL", "", "Like CONFIG REWRITE, but writes the defaults too.", |call, _| call.engine.rewrite_config(true).and_then(|()| call.ok())),
     ("DICT-RESIZING", "<0|1>", "Puts off the resizing of tables, or allows it.", dict_resizing),
     ("DIGEST", "", "Returns a fingerprint of all data.", digest::of_everything),
     ("DIGEST-VALUE", "<key> ...", "Returns a fingerprint of each value.", digest::of_values),
+    ("DROP-CLUSTER-PACKET-FILTER", "<type>", "Ignores bus packets of this type; -1 ignores none.", cluster::debug_drop_packets),
     ("ERROR", "<text>", "Replies with this error.", |_, mut args| Err(CommandError::line(&[args.bytes()?]))),
     ("HELP", "", "Lists the subcommands.", help),
     ("LOADAOF", "", "Replaces the data with what the AOF holds.", super::aof::debug_load),

@@ -51,6 +51,10 @@ const SECTIONS: &[Section] = &[
 pub struct Report(String);
 
 impl Report {
+    pub fn text(&self) -> &str {
+        &self.0
+    }
+
     /// Adds a line. A line break in the value becomes a space.
     pub fn field(&mut self, name: impl Display, value: impl Display) {
         let line = format!("{name}:{value}").replace(['\r', '\n'], " ");

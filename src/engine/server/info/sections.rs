@@ -48,6 +48,7 @@ pub fn clients(engine: &Engine, report: &mut Report) {
     let watchers = engine.clients.iter().filter(|&(id, _)| engine.watches.count_of(id) > 0);
     report
         .field("connected_clients", engine.clients.connected() - engine.replication.replicas.len());
+    report.field("cluster_connections", engine.cluster_connections());
     report.field("maxclients", engine.config.network.maxclients);
     report.field(
         "client_recent_max_input_buffer",

@@ -1,0 +1,375 @@
+//! CLUSTER, ASKING, READONLY and READWRITE, and the cluster's part of DEBUG.
+
+use std::net::IpAddr;
+
+use super::report::{self, Survey};
+use crate::client::State;
+use crate::cluster::{self, Cluster, SlotOrder, Slots, Urgency, file};
+use crate::commands::{Flow, Outcome};
+use crate::engine::call::Call;
+use crate::engine::server::list_subcommands;
+use crate::engine::table::{Command, container, server};
+use crate::keyspace::{HASH_SLOTS, hash_slot};
+use crate::resp::Reply;
+use crate::spec::{self, Args, Categories, CommandError, Flags, Group, Spec};
+
+const fn query(name: &'static str, arity: i32) -> Spec {
+    Spec::new(Group::Cluster, name, arity).flags(&[Flags::STALE])
+}
+
+const fn survey(name: &'static str, arity: i32) -> Spec {
+    query(name, arity).tips("nondeterministic_output")
+}
+
+const fn order(name: &'static str, arity: i32) -> Spec {
+    query(name, arity).admin().flags(&[Flags::NO_ASYNC_LOADING])
+}
+
+const fn mode(name: &'static str) -> Spec {
+    Spec::new(Group::Cluster, name, 1).fast().category(Categories::CONNECTION)
+}
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    server(mode("asking").doc("3.0.0", "", "Lets the next command use a slot that is being imported."),
+        |call, _| set_mode(call, State::ASKING, true)),
+    server(mode("readonly").anytime().doc("3.0.0", "", "Lets this connection read from a replica."),
+        |call, _| set_mode(call, State::READONLY, true)),
+    server(mode("readwrite").anytime().doc("3.0.0", "", "Has a replica redirect this connection's reads again."),
+        |call, _| set_mode(call, State::READONLY, false)),
+    container(Spec::new(Group::Cluster, "cluster", -2).doc("3.0.0", "", "Inspects and manages a cluster.")),
+    server(query("cluster|help", 2).anytime().doc("5.0.0", "", "Lists the subcommands."), help),
+
+    server(survey("cluster|info", 2).doc("3.0.0", "", "Sums up the state of the cluster."),
+        |call, _| describe(call, |survey, out| survey.info(out))),
+    server(survey("cluster|nodes", 2).doc("3.0.0", "", "Lists the nodes, a line each."),
+        |call, _| describe(call, |survey, out| survey.nodes(out))),
+    server(survey("cluster|slots", 2).anytime().doc("3.0.0", "", "Lists the ranges of slots, each with its master and replicas."),
+        |call, _| describe(call, |survey, out| survey.slots(out))),
+    server(survey("cluster|shards", 2).anytime().doc("7.0.0", "", "Lists the shards, each with its slots and nodes."),
+        |call, _| describe(call, |survey, out| survey.shards(out))),
+    server(query("cluster|myid", 2).doc("3.0.0", "", "Returns this node's ID."),
+        |call, _| describe(call, |survey, out| out.bulk(survey.member.machine.view().myself().name))),
+    server(survey("cluster|myshardid", 2).doc("7.2.0", "", "Returns the ID of this node's shard."),
+        |call, _| describe(call, |survey, out| out.bulk(survey.member.machine.view().myself().shard))),
+    server(survey("cluster|links", 2).doc("7.0.0", "", "Lists the connections of the cluster bus."), links),
+    server(survey("cluster|replicas", 3).admin().doc("5.0.0", "node-id", "Lists a master's replicas."), replicas),
+    server(survey("cluster|slaves", 3).admin().doc("3.0.0", "node-id", "The older name of CLUSTER REPLICAS."), replicas),
+    server(survey("cluster|count-failure-reports", 3).admin()
+        .doc("3.0.0", "node-id", "Counts the masters that cannot reach a node."), count_failure_reports),
+
+    server(query("cluster|keyslot", 3).doc("3.0.0", "name", "Returns the slot of a key."), keyslot),
+    server(query("cluster|countkeysinslot", 3).doc("3.0.0", "slot:int", "Counts this node's keys in a slot."), count_keys),
+    server(survey("cluster|getkeysinslot", 4).doc("3.0.0", "slot:int count:int", "Lists some of this node's keys in a slot."), list_keys),
+
+    server(order("cluster|meet", -4).doc("3.0.0", "ip port:int [cluster-bus-port:int]", "Joins another node to this one's cluster."), meet),
+    server(order("cluster|forget", 3).doc("3.0.0", "node-id", "Removes a node from the cluster."), forget),
+    server(order("cluster|replicate", 3).doc("3.0.0", "node-id", "Makes this node a replica of a master."), replicate),
+    server(order("cluster|failover", -2).doc("3.0.0", "[FORCE|TAKEOVER]", "Makes this replica the master of its shard."), failover),
+    server(query("cluster|reset", -2).admin().no_script()
+        .doc("3.0.0", "[HARD|SOFT]", "Leaves the cluster; HARD also takes a new ID."), reset),
+    server(order("cluster|addslots", -3).doc("3.0.0", "slot:int ...", "Takes slots that have no owner."),
+        |call, args| add_slots(call, args, 1)),
+    server(order("cluster|addslotsrange", -4).doc("7.0.0", "<start-slot:int end-slot:int> ...", "Takes ranges of slots that have no owner."),
+        |call, args| add_slots(call, args, 2)),
+    server(order("cluster|delslots", -3).doc("3.0.0", "slot:int ...", "Makes this node forget who owns slots."),
+        |call, args| delete_slots(call, args, 1)),
+    server(order("cluster|delslotsrange", -4).doc("7.0.0", "<start-slot:int end-slot:int> ...", "Makes this node forget who owns ranges of slots."),
+        |call, args| delete_slots(call, args, 2)),
+    server(order("cluster|flushslots", 2).doc("3.0.0", "", "Gives up all slots of an empty node."), flush_slots),
+    server(order("cluster|setslot", -4).doc("3.0.0", "slot:int <IMPORTING node-id|MIGRATING node-id|NODE node-id|STABLE>",
+        "Starts, ends or calls off the move of a slot."), set_slot),
+    server(order("cluster|bumpepoch", 2).tips("nondeterministic_output")
+        .doc("3.0.0", "", "Takes a new config epoch, unless this node's is the greatest."), bump_epoch),
+    server(order("cluster|set-config-epoch", 3).doc("3.0.0", "config-epoch:int", "Gives a new node its first config epoch."), set_config_epoch),
+    server(order("cluster|saveconfig", 2).doc("3.0.0", "", "Writes the cluster config file."), save_config),
+];
+
+const DISABLED: CommandError = CommandError::Plain("This instance has cluster support disabled");
+
+impl Call<'_> {
+    fn machine(&self) -> Result<&Cluster, CommandError> {
+        self.engine.cluster.as_ref().map(|member| &member.machine).ok_or(DISABLED)
+    }
+
+    fn has_keys(&self) -> bool {
+        !self.engine.keyspace.databases()[0].is_empty()
+    }
+
+    /// Gives the state machine an order, and replies. Inside a transaction or a script, the role
+    /// and the data follow once that has ended.
+    fn order(&mut self, order: impl FnOnce(&mut Cluster) -> Result<(), String>) -> Outcome {
+        self.engine.drive_cluster(order).ok_or(DISABLED)?.map_err(CommandError::other)?;
+        if self.engine.running.depth == 1 {
+            self.keys().propagate_nothing();
+            self.engine.catch_up_with_cluster();
+        }
+        self.ok()
+    }
+}
+
+fn set_mode(call: &mut Call<'_>, mode: State, is_on: bool) -> Outcome {
+    call.machine()?;
+    call.client().state.set(mode, is_on);
+    call.ok()
+}
+
+fn help(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
+    call.machine()?;
+    list_subcommands(call, args)
+}
+
+fn describe(call: &mut Call<'_>, write: impl FnOnce(&Survey<'_>, &mut Reply<'_>)) -> Outcome {
+    let engine = &mut *call.engine;
+    let (is_tls, offset) = (engine.prefers_tls(call.id), engine.situation().offset);
+    let member = engine.cluster.as_ref().ok_or(DISABLED)?;
+    let survey = Survey { member, config: &engine.config, is_tls, offset };
+    write(&survey, &mut engine.clients[call.id].reply());
+    Ok(Flow::Done)
+}
+
+fn links(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    report::links(call.engine.cluster.as_ref().ok_or(DISABLED)?, &mut call.engine.clients, call.id);
+    Ok(Flow::Done)
+}
+
+fn replicas(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let (machine, is_tls) = (call.machine()?, call.engine.prefers_tls(call.id));
+    let (master, view) =
+        (machine.named(args.bytes()?).map_err(CommandError::other)?, machine.view());
+    if view[master].is(cluster::Flags::REPLICA) {
+        return Err(CommandError::Plain("The specified node is not a master"));
+    }
+    let lines: Vec<_> =
+        view.replicas_of(master).map(|(id, _)| file::describe(view, id, is_tls)).collect();
+    call.out().bulks(lines);
+    Ok(Flow::Done)
+}
+
+fn count_failure_reports(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let machine = call.machine()?;
+    let reports =
+        machine.reporters(machine.named(args.bytes()?).map_err(CommandError::other)?).count();
+    call.out().count(reports);
+    Ok(Flow::Done)
+}
+
+fn keyslot(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    call.machine()?;
+    call.out().count(hash_slot(args.bytes()?));
+    Ok(Flow::Done)
+}
+
+fn as_slot(number: i64) -> Option<usize> {
+    usize::try_from(number).ok().filter(|&slot| slot < HASH_SLOTS)
+}
+
+fn slot(word: &[u8]) -> Result<usize, CommandError> {
+    spec::int(word)
+        .ok()
+        .and_then(as_slot)
+        .ok_or(CommandError::Plain("Invalid or out of range slot"))
+}
+
+fn count_keys(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    call.machine()?;
+    let slot = as_slot(args.int()?).ok_or(CommandError::Plain("Invalid slot"))?;
+    let count = call.engine.keyspace.databases()[0].slot_len(slot);
+    call.out().count(count);
+    Ok(Flow::Done)
+}
+
+fn list_keys(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    call.machine()?;
+    let wanted = as_slot(args.int()?).zip(usize::try_from(args.int()?).ok());
+    let (slot, count) = wanted.ok_or(CommandError::Plain("Invalid slot or number of keys"))?;
+    let (db, mut out) =
+        (&call.engine.keyspace.databases()[0], call.engine.clients[call.id].reply());
+    out.array(count.min(db.slot_len(slot)));
+    db.slot_entries(slot).take(count).for_each(|entry| out.bulk(entry.key()));
+    Ok(Flow::Done)
+}
+
+/// Refuses more than `most` arguments, in cluster mode; and any, outside it.
+fn allow_arguments(call: &Call<'_>, args: Args<'_>, most: usize) -> Result<(), CommandError> {
+    call.machine()?;
+    if args.len() > most { Err(args.subcommand_error()) } else { Ok(()) }
+}
+
+fn meet(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    allow_arguments(call, args, 3)?;
+    let (ip, port_word) = (args.bytes()?, args.bytes()?);
+    let number =
+        |word, complaint| spec::int(word).map_err(|_| CommandError::quoting(complaint, word, ""));
+    let port = number(port_word, "Invalid base port specified: ")?;
+    let bus_port = match args.optional() {
+        Some(word) => number(word, "Invalid bus port specified: ")?,
+        None => port.saturating_add(10_000),
+    };
+    let valid = |port| u16::try_from(port).ok().filter(|&port| port > 0);
+    match (String::from_utf8_lossy(ip).parse::<IpAddr>(), valid(port), valid(bus_port)) {
+        (Ok(ip), Some(port), Some(bus_port)) => {
+            call.order(|machine| machine.meet(ip, port, bus_port))
+        }
+        _ => {
+            Err(CommandError::line(&[b"ERR Invalid node address specified: ", ip, b":", port_word]))
+        }
+    }
+}
+
+fn forget(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let name = args.bytes()?;
+    call.order(|machine| machine.forget(name))
+}
+
+fn replicate(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let (name, has_keys) = (args.bytes()?, call.has_keys());
+    call.order(|machine| machine.replicate(name, has_keys))
+}
+
+fn failover(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    allow_arguments(call, args, 1)?;
+    let urgency = match args.keyword().as_deref() {
+        None => Urgency::Orderly,
+        Some(b"FORCE") => Urgency::Force,
+        Some(b"TAKEOVER") => Urgency::Takeover,
+        Some(_) => return Err(CommandError::Syntax),
+    };
+    call.order(|machine| machine.fail_over(urgency))
+}
+
+fn reset(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    allow_arguments(call, args, 1)?;
+    let (is_hard, has_keys) = (!args.accept("SOFT") && args.accept("HARD"), call.has_keys());
+    args.finish()?;
+    call.order(|machine| machine.reset(is_hard, has_keys))
+}
+
+/// Slots given singly, or as ranges if `width` is 2. Each must have an owner, or none may.
+fn listed_slots(
+    machine: &Cluster,
+    args: Args<'_>,
+    width: usize,
+    must_have_owner: bool,
+) -> Result<Slots, CommandError> {
+    let words: Vec<_> = args.rest().iter().collect();
+    if !words.len().is_multiple_of(width) {
+        return Err(CommandError::Arity);
+    }
+    if width == 1 {
+        words.iter().try_for_each(|word| slot(word).map(drop))?;
+    }
+    let mut slots = Slots::default();
+    for range in words.chunks(width) {
+        let (first, last) = (slot(range[0])?, slot(range[width - 1])?);
+        if first > last {
+            return Err(CommandError::other(format!(
+                "start slot number {first} is greater than end slot number {last}"
+            )));
+        }
+        for slot in first..=last {
+            let fault = match machine.view().owner(slot) {
+                None if must_have_owner => "is already unassigned",
+                Some(_) if !must_have_owner => "is already busy",
+                _ if !slots.insert(slot) => "specified multiple times",
+                _ => continue,
+            };
+            return Err(CommandError::other(format!("Slot {slot} {fault}")));
+        }
+    }
+    Ok(slots)
+}
+
+fn add_slots(call: &mut Call<'_>, args: Args<'_>, width: usize) -> Outcome {
+    let slots = listed_slots(call.machine()?, args, width, false)?;
+    call.order(|machine| machine.add_slots(&slots))
+}
+
+fn delete_slots(call: &mut Call<'_>, args: Args<'_>, width: usize) -> Outcome {
+    let slots = listed_slots(call.machine()?, args, width, true)?;
+    release(call, &slots)
+}
+
+fn flush_slots(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    let slots = call.machine()?.view().myself().slots.clone();
+    if call.has_keys() {
+        return Err(CommandError::Plain("DB must be empty to perform CLUSTER FLUSHSLOTS."));
+    }
+    release(call, &slots)
+}
+
+fn release(call: &mut Call<'_>, slots: &Slots) -> Outcome {
+    call.order(|machine| {
+        machine.delete_slots(slots);
+        Ok(())
+    })
+}
+
+fn set_slot(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    if call.machine()?.view().myself().is(cluster::Flags::REPLICA) {
+        return Err(CommandError::Plain("Please use SETSLOT only with masters."));
+    }
+    let slot = slot(args.bytes()?)?;
+    let order = match (args.keyword().as_deref(), args.optional(), args.is_empty()) {
+        (Some(b"MIGRATING"), Some(name), true) => SlotOrder::Migrating(name),
+        (Some(b"IMPORTING"), Some(name), true) => SlotOrder::Importing(name),
+        (Some(b"NODE"), Some(name), true) => SlotOrder::Node(name),
+        (Some(b"STABLE"), None, _) => SlotOrder::Stable,
+        _ => {
+            return Err(CommandError::Plain(
+                "Invalid CLUSTER SETSLOT action or number of arguments. Try CLUSTER HELP",
+            ));
+        }
+    };
+    let has_keys = call.engine.keyspace.databases()[0].slot_len(slot) > 0;
+    call.order(|machine| machine.set_slot(slot, order, has_keys))
+}
+
+fn bump_epoch(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    let is_bumped = call.engine.drive_cluster(Cluster::bump_epoch).ok_or(DISABLED)?;
+    let epoch = call.machine()?.view().myself().config_epoch;
+    call.out().status(format!("{} {epoch}", if is_bumped { "BUMPED" } else { "STILL" }));
+    Ok(Flow::Done)
+}
+
+fn set_config_epoch(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    call.machine()?;
+    let epoch = args.int()?;
+    let epoch = u64::try_from(epoch)
+        .map_err(|_| CommandError::other(format!("Invalid config epoch specified: {epoch}")))?;
+    call.order(|machine| machine.set_config_epoch(epoch))
+}
+
+fn save_config(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    let saved = call.engine.cluster.as_mut().ok_or(DISABLED)?.save(call.engine.keyspace.now);
+    saved.map_err(|cause| {
+        CommandError::other(format!("error saving the cluster node config: {cause}"))
+    })?;
+    call.ok()
+}
+
+pub fn debug_drop_packets(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let kind = u16::try_from(args.int()?).ok();
+    args.finish()?;
+    call.engine.drive_cluster(|machine| machine.drop_packets(kind));
+    call.ok()
+}
+
+pub fn debug_kill_link(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    if !args.accept("KILL") || args.len() != 2 {
+        return Err(CommandError::Syntax);
+    }
+    let machine = call.machine().map_err(|_| {
+        CommandError::Plain("Debug option only available for cluster mode enabled setup!")
+    })?;
+    let (direction, name) = (spec::Keyword::new(args.bytes()?), args.bytes()?);
+    let contact = &machine.view()[machine.named(name).map_err(CommandError::other)?].contact;
+    let links = match &*direction {
+        b"TO" => [contact.outbound, None],
+        b"FROM" => [contact.inbound, None],
+        b"ALL" => [contact.outbound, contact.inbound],
+        _ => return Err(CommandError::quoting("Unknown direction ", direction.raw, "")),
+    };
+    call.engine.drive_cluster(|machine| links.into_iter().for_each(|link| machine.close(link)));
+    call.ok()
+}

@@ -1,0 +1,251 @@
+//! Drives the cluster's state machine: gives it links, the time and the state of replication, and
+//! carries out its actions.
+
+mod commands;
+mod gate;
+mod links;
+mod nodes_file;
+mod report;
+mod slots;
+
+use std::collections::VecDeque;
+use std::mem;
+
+use rand::SeedableRng;
+use slotmap::SecondaryMap;
+use tracing::{info, warn};
+
+pub use self::commands::{COMMANDS, debug_drop_packets, debug_kill_link};
+use self::nodes_file::NodesFile;
+use super::Engine;
+use super::pause::{Paused, Reason};
+use crate::client::ClientId;
+use crate::cluster::{Action, Cluster, DataAction, LinkId, Settings, Situation, Slots, TICK, file};
+use crate::collections::Rng;
+use crate::keyspace::SlotHint;
+use crate::pubsub::Topic;
+use crate::sys::clock::Millis;
+
+const SAVE_RETRY: Millis = 1000;
+
+pub struct Member {
+    machine: Cluster,
+    file: NodesFile,
+    /// The file lags behind the view, and is to be written at this time.
+    save_at: Option<Millis>,
+    has_save_failed: bool,
+    clients: SecondaryMap<LinkId, ClientId>,
+    links: SecondaryMap<ClientId, LinkId>,
+    /// The slots whose requests pass the gate without a closer look.
+    settled: Slots,
+    /// The slots of our shard, when shard subscribers were last checked against them.
+    shard_slots: Slots,
+    /// One for each request of the batch that is about to run.
+    hints: Vec<SlotHint>,
+    /// What had to wait for a script or a load to end.
+    deferred: VecDeque<DataAction>,
+    has_rerouted: bool,
+    ticked_at: Millis,
+    overflowed_links: u64,
+}
+
+impl Engine {
+    /// In cluster mode, resumes this node's place in the cluster, and so decides the role in
+    /// which the data is loaded.
+    pub(super) fn open_cluster(&mut self) -> Result<(), String> {
+        if !self.config.cluster.enabled {
+            return Ok(());
+        }
+        self.config.general.databases = 1;
+        let (mut file, saved) = NodesFile::open(&self.config.cluster.config_file)?;
+        let (settings, now) = (Settings::new(&self.config), self.keyspace.now);
+        let mut machine =
+            Cluster::new(&saved, settings, now, Rng::from_os_rng()).map_err(|cause| {
+                format!("Corrupted cluster config file {}: {cause}", file.path().display())
+            })?;
+        file.replace(&file::contents(machine.view())).map_err(|error| error.to_string())?;
+        for action in machine.settle() {
+            if let Action::Data(DataAction::Follow { host, port }) = action {
+                self.config.replication.replicaof = Some((host, port));
+            }
+        }
+        self.cluster = Some(Box::new(Member {
+            machine,
+            file,
+            save_at: None,
+            has_save_failed: false,
+            clients: SecondaryMap::new(),
+            links: SecondaryMap::new(),
+            settled: Slots::default(),
+            shard_slots: Slots::default(),
+            hints: Vec::new(),
+            deferred: VecDeque::new(),
+            has_rerouted: true,
+            ticked_at: 0,
+            overflowed_links: 0,
+        }));
+        Ok(())
+    }
+
+    /// Squares the keys that have been loaded with the slots that this node owns.
+    pub(super) fn reconcile_cluster(&mut self) {
+        if self.cluster.is_some() {
+            let occupied = self.keyspace.databases()[0].occupied(0).collect();
+            self.drive_cluster(|machine| machine.reconcile(&occupied));
+        }
+    }
+
+    pub(super) fn reconfigure_cluster(&mut self) {
+        if self.cluster.is_some() {
+            let settings = Settings::new(&self.config);
+            self.drive_cluster(|machine| machine.configure(settings));
+        }
+    }
+
+    pub(super) fn tend_cluster(&mut self) {
+        let now = self.keyspace.now;
+        if let Some(member) = &mut self.cluster
+            && now.abs_diff(member.ticked_at) >= TICK.unsigned_abs()
+        {
+            member.ticked_at = now;
+            self.close_overflowing_links();
+            self.drive_cluster(Cluster::tick);
+        }
+    }
+
+    /// Ends every turn, before anything is sent.
+    #[inline]
+    pub(super) fn flush_cluster(&mut self) {
+        if let Some(member) = &self.cluster
+            && (member.save_at.is_some()
+                || member.has_rerouted
+                || !member.deferred.is_empty()
+                || member.machine.is_catching_up())
+        {
+            self.drive_cluster(|_| ());
+            self.save_cluster_if_due();
+        }
+    }
+
+    pub(super) fn is_cluster_down(&self) -> bool {
+        self.cluster.as_ref().is_some_and(|member| !member.machine.is_up())
+    }
+
+    /// Passes a client's message on to the other nodes. Tells whether this is a cluster.
+    pub(super) fn publish_to_cluster(
+        &mut self,
+        topic: Topic,
+        channel: &[u8],
+        message: &[u8],
+    ) -> bool {
+        self.drive_cluster(|machine| machine.publish(topic == Topic::Shard, channel, message))
+            .is_some()
+    }
+
+    /// Gives the state machine one input, and acts on it. Outside cluster mode it does nothing.
+    fn drive_cluster<T>(&mut self, input: impl FnOnce(&mut Cluster) -> T) -> Option<T> {
+        self.cluster.as_ref()?;
+        let situation = self.situation();
+        let machine = &mut self.member().machine;
+        machine.observe(situation);
+        let result = input(machine);
+        machine.settle().into_iter().for_each(|action| self.carry_out_for_cluster(action));
+        if self.running.depth == 0 {
+            self.catch_up_with_cluster();
+        }
+        Some(result)
+    }
+
+    fn member(&mut self) -> &mut Member {
+        self.cluster.as_mut().expect("only cluster mode gets here")
+    }
+
+    fn situation(&self) -> Situation {
+        let link = self.master_link();
+        let master_heard_at =
+            link.and_then(|link| if link.is_up { Some(link.last_heard) } else { link.down_since });
+        // Until a replica has its master's data, its offset is in some other stream.
+        let has_data = link.is_none() || master_heard_at.is_some();
+        Situation {
+            now: self.keyspace.now,
+            offset: if has_data { self.replication_offset() } else { 0 },
+            is_synced: link.is_some_and(|link| link.is_up),
+            master_heard_at,
+            is_busy: self.running.depth > 0,
+        }
+    }
+
+    fn carry_out_for_cluster(&mut self, action: Action) {
+        match action {
+            Action::Dial { link, host, port } => self.dial_node(link, host, port),
+            Action::Send(link, bytes) => self.send_to_node(link, &bytes),
+            Action::Close(link) => self.close_node_link(link),
+            Action::Deliver { is_sharded, channel, message } => {
+                let topic = if is_sharded { Topic::Shard } else { Topic::Channel };
+                self.publish(topic, &channel, &message);
+            }
+            Action::PauseWrites { until } => self.pause(Reason::Failover, Paused::Writes, until),
+            Action::ResumeWrites => self.resume(Reason::Failover),
+            Action::Save => _ = self.member().save_at.get_or_insert(Millis::MIN),
+            Action::Reroute => {
+                let member = self.member();
+                (member.settled, member.has_rerouted) = (member.machine.settled_slots(), true);
+            }
+            Action::Data(action) => self.member().deferred.push_back(action),
+        }
+    }
+
+    /// Makes the data, the role and the waiting clients follow the view. No command that reads or
+    /// writes keys may be half done.
+    fn catch_up_with_cluster(&mut self) {
+        if self.is_loading() {
+            return;
+        }
+        while let Some(action) = self.member().deferred.pop_front() {
+            match action {
+                DataAction::Follow { host, port } => _ = self.follow(&host, port),
+                DataAction::Lead => _ = self.become_master(),
+                DataAction::DropKeys(slots) => self.drop_slots(&slots),
+                DataAction::DropAllKeys => self.drop_all_slots(),
+            }
+        }
+        if mem::take(&mut self.member().has_rerouted) {
+            self.redirect_waiters();
+            self.dismiss_shard_subscribers();
+        }
+    }
+
+    fn save_cluster_if_due(&mut self) {
+        let now = self.keyspace.now;
+        let member = self.member();
+        if member.save_at.is_some_and(|at| at <= now || at > now + SAVE_RETRY) {
+            let _ = member.save(now);
+        }
+        // A vote or an epoch that a restart would forget must not be heard by anyone.
+        if member.save_at.is_some() {
+            self.close_node_links();
+        }
+    }
+}
+
+impl Member {
+    /// Where looking ahead puts the hints for a new batch.
+    #[inline]
+    pub(super) fn fresh_hints(&mut self) -> &mut Vec<SlotHint> {
+        self.hints.clear();
+        &mut self.hints
+    }
+
+    fn save(&mut self, now: Millis) -> Result<(), String> {
+        let outcome = self.file.replace(&file::contents(self.machine.view()));
+        match (&outcome, mem::replace(&mut self.has_save_failed, outcome.is_err())) {
+            (Err(cause), false) => {
+                warn!("This node is off the cluster bus until its config file is saved: {cause}");
+            }
+            (Ok(()), true) => info!("The cluster config file is saved again."),
+            _ => {}
+        }
+        self.save_at = outcome.is_err().then_some(now + SAVE_RETRY);
+        outcome.map_err(|error| error.to_string())
+    }
+}

@@ -1,0 +1,206 @@
+//! The replies that describe the cluster.
+
+use std::collections::BTreeMap;
+
+use slotmap::SecondaryMap;
+
+use super::Member;
+use crate::client::{ClientId, Clients, Endpoints};
+use crate::cluster::packet::kind;
+use crate::cluster::{Flags, Link, Node, View, file};
+use crate::config::Config;
+use crate::config::sections::cluster::Endpoint;
+use crate::engine::Engine;
+use crate::engine::server::Report;
+use crate::resp::Reply;
+
+/// How clients are told to reach a node; `None` means at the address that they are using.
+pub fn endpoint<'a>(node: &'a Node, config: &Config) -> Option<&'a str> {
+    match config.cluster.preferred_endpoint_type {
+        Endpoint::Ip => Some(&node.address.ip),
+        Endpoint::Hostname if node.hostname.is_empty() => Some("?"),
+        Endpoint::Hostname => Some(&node.hostname),
+        Endpoint::Unknown => None,
+    }
+}
+
+impl Engine {
+    /// Whether a client should be given nodes' TLS ports.
+    pub(super) fn prefers_tls(&self, id: ClientId) -> bool {
+        match self.clients[id].profile.endpoints {
+            Endpoints::Tcp { is_tls, .. } => is_tls,
+            Endpoints::Unix { .. } => false,
+            Endpoints::None => self.config.tls.cluster,
+        }
+    }
+
+    pub(in crate::engine) fn cluster_connections(&self) -> usize {
+        self.cluster.as_ref().map_or(0, |member| member.clients.len())
+    }
+
+    /// Heap bytes of the bus's links, counting a packet for several of them in full.
+    pub(in crate::engine) fn cluster_links_memory(&self) -> usize {
+        let ids = self.cluster.iter().flat_map(|member| member.clients.values());
+        ids.map(|&id| self.clients[id].input.capacity() + self.clients[id].output.len()).sum()
+    }
+
+    pub(in crate::engine) fn reset_cluster_stats(&mut self) {
+        if let Some(member) = &mut self.cluster {
+            member.machine.reset_traffic();
+            member.overflowed_links = 0;
+        }
+    }
+}
+
+/// Everything that a description draws on.
+pub struct Survey<'a> {
+    pub member: &'a Member,
+    pub config: &'a Config,
+    pub is_tls: bool,
+    /// This node's place in the replication stream.
+    pub offset: i64,
+}
+
+impl Survey<'_> {
+    fn view(&self) -> &View {
+        self.member.machine.view()
+    }
+
+    fn offset_of(&self, node: &Node) -> i64 {
+        if node.is(Flags::MYSELF) { self.offset } else { node.offset }
+    }
+
+    pub fn info(&self, out: &mut Reply<'_>) {
+        let (view, mut report) = (self.view(), Report::default());
+        let slots = |is_counted: fn(&Node) -> bool| -> usize {
+            view.nodes().filter(|(_, node)| is_counted(node)).map(|(_, node)| node.slot_count).sum()
+        };
+        report.field("cluster_state", if self.member.machine.is_up() { "ok" } else { "fail" });
+        report.field("cluster_slots_assigned", slots(|_| true));
+        report.field("cluster_slots_ok", slots(|node| !node.is(Flags::UNREACHABLE)));
+        report.field("cluster_slots_pfail", slots(|node| node.is(Flags::SUSPECTED)));
+        report.field("cluster_slots_fail", slots(|node| node.is(Flags::FAILED)));
+        report.field("cluster_known_nodes", view.nodes().len());
+        report.field("cluster_size", view.voters().count());
+        report.field("cluster_current_epoch", view.current_epoch);
+        report.field("cluster_my_epoch", view.leader_of(view.me).config_epoch);
+        for (way, counts) in ["sent", "received"].iter().zip(self.member.machine.traffic()) {
+            for (name, count) in kind::NAMES.iter().zip(counts).filter(|(_, count)| **count > 0) {
+                report.field(format_args!("cluster_stats_messages_{name}_{way}"), count);
+            }
+            report.field(format_args!("cluster_stats_messages_{way}"), counts.iter().sum::<u64>());
+        }
+        report.field("total_cluster_links_buffer_limit_exceeded", self.member.overflowed_links);
+        out.verbatim(b"txt", report.text());
+    }
+
+    pub fn nodes(&self, out: &mut Reply<'_>) {
+        let lines =
+            self.view().nodes().map(|(id, _)| file::describe(self.view(), id, self.is_tls) + "\n");
+        out.verbatim(b"txt", lines.collect::<String>());
+    }
+
+    pub fn slots(&self, out: &mut Reply<'_>) {
+        let (view, mut ranges) = (self.view(), Vec::new());
+        let mut servers = SecondaryMap::<_, Vec<&Node>>::new();
+        for (id, node) in view.nodes().filter(|(_, node)| node.slot_count > 0) {
+            ranges.extend(node.slots.ranges().map(|range| (range.into_inner(), id)));
+            servers.insert(id, vec![node]);
+        }
+        for (_, node) in view.nodes() {
+            if let Some(servers) = node.master.and_then(|master| servers.get_mut(master))
+                && !node.is(Flags::FAILED)
+                && self.offset_of(node) != 0
+            {
+                servers.push(node);
+            }
+        }
+        ranges.sort_unstable();
+        out.array(ranges.len());
+        for ((first, last), owner) in ranges {
+            out.array(2 + servers[owner].len());
+            out.count(first);
+            out.count(last);
+            servers[owner].iter().for_each(|node| self.server(node, out));
+        }
+    }
+
+    /// A node in CLUSTER SLOTS. The map has its addresses other than the preferred one.
+    fn server(&self, node: &Node, out: &mut Reply<'_>) {
+        let preferred = self.config.cluster.preferred_endpoint_type;
+        out.array(4);
+        out.bulk_or_null(endpoint(node, self.config));
+        out.int(node.address.port(self.is_tls).into());
+        out.bulk(node.name);
+        let has_hostname = preferred != Endpoint::Hostname && !node.hostname.is_empty();
+        out.map(usize::from(preferred != Endpoint::Ip) + usize::from(has_hostname));
+        if preferred != Endpoint::Ip {
+            out.field("ip").bulk(&node.address.ip);
+        }
+        if has_hostname {
+            out.field("hostname").bulk(&node.hostname);
+        }
+    }
+
+    pub fn shards(&self, out: &mut Reply<'_>) {
+        let mut shards = BTreeMap::<_, Vec<&Node>>::new();
+        for (_, node) in self.view().nodes().filter(|(_, node)| !node.is(Flags::HANDSHAKE)) {
+            shards.entry(node.shard).or_default().push(node);
+        }
+        out.array(shards.len());
+        for nodes in shards.values_mut() {
+            nodes.sort_by_key(|node| !node.is_voter());
+            let ranges: Vec<_> = nodes.iter().flat_map(|node| node.slots.ranges()).collect();
+            out.map(2);
+            out.field("slots").array(2 * ranges.len());
+            for range in ranges {
+                out.count(*range.start());
+                out.count(*range.end());
+            }
+            out.field("nodes").array(nodes.len());
+            nodes.iter().for_each(|node| self.shard_member(node, out));
+        }
+    }
+
+    fn shard_member(&self, node: &Node, out: &mut Reply<'_>) {
+        let ports = [("port", node.address.tcp_port), ("tls-port", node.address.tls_port)];
+        let ports = ports.iter().filter(|(_, port)| *port != 0);
+        out.map(6 + ports.clone().count() + usize::from(!node.hostname.is_empty()));
+        out.field("id").bulk(node.name);
+        ports.for_each(|&(name, port)| out.field(name).int(port.into()));
+        out.field("ip").bulk(&node.address.ip);
+        out.field("endpoint").bulk(endpoint(node, self.config).unwrap_or_default());
+        if !node.hostname.is_empty() {
+            out.field("hostname").bulk(&node.hostname);
+        }
+        let (is_replica, offset) = (node.is(Flags::REPLICA), self.offset_of(node));
+        out.field("role").bulk(if is_replica { "replica" } else { "master" });
+        out.field("replication-offset").int(offset);
+        out.field("health").bulk(match node.is(Flags::FAILED) {
+            true => "fail",
+            false if is_replica && offset == 0 => "loading",
+            false => "online",
+        });
+    }
+}
+
+/// The reply to CLUSTER LINKS, for the client `caller`.
+pub fn links(member: &Member, clients: &mut Clients, caller: ClientId) {
+    let describe = |(id, link): (_, &Link)| {
+        let output = &clients[*member.clients.get(id)?].output;
+        let name = member.machine.view()[link.node?].name;
+        Some((link.is_inbound, name, link.created, output.footprint(), output.len()))
+    };
+    let links: Vec<_> = member.machine.links().filter_map(describe).collect();
+    let mut out = clients[caller].reply();
+    out.array(links.len());
+    for (is_inbound, name, created, allocated, unsent) in links {
+        out.map(6);
+        out.field("direction").bulk(if is_inbound { "from" } else { "to" });
+        out.field("node").bulk(name);
+        out.field("create-time").int(created);
+        out.field("events").bulk(if unsent == 0 { "r" } else { "rw" });
+        out.field("send-buffer-allocated").count(allocated);
+        out.field("send-buffer-used").count(unsent);
+    }
+}
