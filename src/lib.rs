@@ -33,6 +33,7 @@ mod persist;
 mod pubsub;
 mod replication;
 mod script;
+mod sentinel;
 mod spec;
 mod tracking;
 mod value;

@@ -7,6 +7,8 @@ use std::path::PathBuf;
 pub struct Source {
     /// The absolute path of the file named on the command line.
     pub file: Option<PathBuf>,
+    /// It is read for a Sentinel, not for a server.
+    pub is_sentinel: bool,
     /// The working directory at start-up, where relative paths begin.
     pub(super) directory: PathBuf,
     /// The lines that were read before the file, which `CONFIG REWRITE` expects at the next start.

@@ -33,7 +33,7 @@ pub struct Timers {
 
 impl Engine {
     pub(super) fn hz(&self) -> u32 {
-        self.config.general.hz.clamp(1, 500)
+        self.config.general.hz.clamp(if self.is_sentinel() { 10 } else { 1 }, 500)
     }
 
     /// How long the reactor may sleep.
@@ -102,6 +102,9 @@ impl Engine {
                 self.upkeep().map_or(self.timers.next_cron, |rest| now + rest);
         }
         self.advance_replication(host);
+        if self.is_sentinel() {
+            self.tend_sentinel(host);
+        }
         self.serve_waiters(host);
         if self.tracking.is_active() {
             self.finish_invalidations();

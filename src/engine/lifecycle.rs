@@ -33,6 +33,9 @@ impl Engine {
         self.configure_memory()?;
         self.open_cluster()?;
         info!("Server initialized");
+        if self.is_sentinel() {
+            return self.start_sentinel();
+        }
         self.take_configured_role();
         match self.load_at_start(host) {
             Err(_) if self.is_stopping() => Ok(()),
@@ -144,8 +147,8 @@ impl Engine {
         if !self.is_awaiting_replicas() {
             warn!("User requested shutdown...");
         }
-        if self.is_loading() {
-            // Part of the data must not replace all of it.
+        if self.is_loading() || self.is_sentinel() {
+            // Part of the data, or none, must not replace all of it.
             options.save = Some(false);
         }
         let may_wait = !options.now

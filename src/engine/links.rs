@@ -45,7 +45,7 @@ impl Engine {
                 Owner::Metrics => self.probe_opened(id),
                 Owner::Replication => self.replication.connected(id),
                 Owner::Cluster => self.bus_opened(id),
-                Owner::Sentinel => {}
+                Owner::Sentinel => self.sentinel_link_opened(id),
             }
         }
     }
@@ -64,7 +64,7 @@ impl Engine {
             Owner::Metrics => self.probe_input(id, input),
             Owner::Replication => self.master_link_input(id, input),
             Owner::Cluster => self.bus_input(id, input),
-            Owner::Sentinel => input.len(),
+            Owner::Sentinel => self.sentinel_link_input(id, input),
         };
         self.clients[id].state -= State::RUNNING;
         self.clients.queue_flush(id);
@@ -77,7 +77,7 @@ impl Engine {
             Owner::Metrics => self.probe_closed(id),
             Owner::Replication => self.replication_peer_left(id),
             Owner::Cluster => self.bus_closed(id),
-            Owner::Sentinel => {}
+            Owner::Sentinel => self.sentinel_link_closed(id),
         }
     }
 }

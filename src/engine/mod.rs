@@ -27,6 +27,7 @@ mod probes;
 mod reconfigure;
 mod replication;
 mod scripts;
+mod sentinel;
 mod server;
 mod snapshot;
 mod stats;
@@ -52,6 +53,7 @@ use self::pause::Pauses;
 use self::probes::Probes;
 use self::replication::Syncs;
 use self::scripts::Scripts;
+use self::sentinel::Station;
 use self::stats::Stats;
 use self::table::Table;
 use crate::acl::{Acl, Catalog};
@@ -141,6 +143,7 @@ pub struct Engine {
     replication: Replication,
     syncs: Syncs,
     scripts: Scripts,
+    sentinel: Station,
     /// Only in cluster mode, from start-up on.
     cluster: Option<Box<Member>>,
 
@@ -162,7 +165,7 @@ struct Running {
 
 impl Engine {
     pub fn new(config: Config) -> Self {
-        let table = Table::new();
+        let table = if config.source.is_sentinel { Table::for_sentinel() } else { Table::new() };
         let commands = table.iter().map(|(_, row)| row.spec).collect();
         let mut clients = Clients::default();
         let mut engine = Self {
@@ -191,6 +194,7 @@ impl Engine {
             run_id: random::hex(40),
             lifecycle: Lifecycle::default(),
             aof: Aof::default(),
+            sentinel: Station::default(),
             cluster: None,
             replication: Replication::new(Rng::from_os_rng(), clock::now()),
             syncs: Syncs::default(),
@@ -205,7 +209,13 @@ impl Engine {
 
     /// The kind of server, as HELLO and INFO name it.
     fn mode(&self) -> &'static str {
-        if self.config.cluster.enabled { "cluster" } else { "standalone" }
+        if self.is_sentinel() {
+            "sentinel"
+        } else if self.config.cluster.enabled {
+            "cluster"
+        } else {
+            "standalone"
+        }
     }
 
     /// Reads the clocks. The time that commands see stands still while one is running.

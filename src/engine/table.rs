@@ -3,7 +3,7 @@
 use std::ops::Index;
 
 use super::call::Call;
-use super::server;
+use super::{sentinel, server};
 use crate::commands::{self, DataHandler, Outcome};
 use crate::resp::Words;
 use crate::spec::{Args, CommandError, CommandId, Flags, Spec};
@@ -20,6 +20,16 @@ pub enum Handler {
 pub struct Command {
     spec: Spec,
     handler: ServerHandler,
+}
+
+impl Command {
+    pub fn name(&self) -> &'static str {
+        self.spec.name
+    }
+
+    fn row(&'static self) -> (&'static Spec, Handler) {
+        (&self.spec, Handler::Server(self.handler))
+    }
 }
 
 pub const fn server(spec: Spec, handler: ServerHandler) -> Command {
@@ -77,8 +87,14 @@ fn signature(name: &[u8]) -> u64 {
 impl Table {
     pub fn new() -> Self {
         let data = commands::all().map(|command| (&command.spec, Handler::Data(command.handler)));
-        let server = server::all().map(|command| (&command.spec, Handler::Server(command.handler)));
-        let mut all: Vec<_> = data.chain(server).collect();
+        Self::of(data.chain(server::all().map(Command::row)).collect())
+    }
+
+    pub fn for_sentinel() -> Self {
+        Self::of(sentinel::commands().map(Command::row).collect())
+    }
+
+    fn of(mut all: Vec<(&'static Spec, Handler)>) -> Self {
         // A container sorts before its subcommands.
         all.sort_by_key(|(spec, _)| spec.name);
         let mut table = Self { rows: Vec::new(), index: vec![None; INDEX_SIZE] };

@@ -11,6 +11,8 @@ use crate::text::words;
 /// The tools that the binary can be besides a server.
 const ROLES: [&str; 3] = ["check-rdb", "check-aof", "sentinel"];
 
+const SENTINEL_PORT: u16 = 26379;
+
 /// The role that the program's name, its first argument or `--sentinel` asks for, else `server`.
 /// A first argument that names the role is removed.
 pub fn take_role(program: &Path, arguments: &mut Vec<OsString>) -> &'static str {
@@ -27,10 +29,15 @@ pub fn take_role(program: &Path, arguments: &mut Vec<OsString>) -> &'static str 
 }
 
 /// Reads the environment's defaults, then the file, then standard input, then the flags.
-pub fn load(arguments: Vec<OsString>) -> Result<Loader, String> {
+pub fn load(arguments: Vec<OsString>, is_sentinel: bool) -> Result<Loader, String> {
     let directory =
         env::current_dir().map_err(|error| format!("Can't find the working directory: {error}"))?;
     let mut loader = Loader::new(&directory);
+    if is_sentinel {
+        let config = &mut loader.config;
+        config.source.is_sentinel = true;
+        (config.network.port, config.security.protected_mode) = (SENTINEL_PORT, false);
+    }
     loader.set_defaults(&env::var_os(Loader::DEFAULTS_VARIABLE).unwrap_or_default().into_vec())?;
     let mut arguments: Vec<_> = arguments.into_iter().map(OsStringExt::into_vec).collect();
     if arguments.first().is_some_and(|first| !first.starts_with(b"-")) {

@@ -26,9 +26,9 @@ pub fn run() -> ExitCode {
     let role = arguments::take_role(program.as_ref(), &mut arguments);
     let outcome = match (role, arguments.first().and_then(|first| first.to_str())) {
         (_, Some("-v" | "--version")) => print(&usage::version()),
-        ("server", Some("-h" | "--help")) => print(&usage::help()),
+        ("server" | "sentinel", Some("-h" | "--help")) => print(&usage::help()),
         ("check-aof", _) => check_aof::run(&arguments),
-        ("server", _) => server(arguments),
+        ("server" | "sentinel", _) => server(arguments, role == "sentinel"),
         ("check-rdb", _) => check_rdb::run(&arguments),
         _ => Err(format!("Larder cannot run as {role}")),
     };
@@ -43,8 +43,11 @@ fn print(text: &str) -> Result<ExitCode, String> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn server(arguments: Vec<OsString>) -> Result<ExitCode, String> {
-    let mut loader = arguments::load(arguments)?;
+fn server(arguments: Vec<OsString>, is_sentinel: bool) -> Result<ExitCode, String> {
+    if is_sentinel {
+        log::set_role(b'X');
+    }
+    let mut loader = arguments::load(arguments, is_sentinel)?;
     reconcile(&mut loader)?;
     let (process, config) = Process::set_up(loader)?;
     let outcome = serve(&process, config);
@@ -64,7 +67,16 @@ fn server(arguments: Vec<OsString>) -> Result<ExitCode, String> {
 
 /// Checks the directives that depend on each other.
 fn reconcile(loader: &mut Loader) -> Result<(), String> {
-    if let Some(line) = loader.config.source.lines("sentinel").next() {
+    if loader.config.source.is_sentinel {
+        let config = &loader.config;
+        let roles = [
+            ("cluster-enabled", config.cluster.enabled),
+            ("replicaof", config.replication.replicaof.is_some()),
+        ];
+        if let Some((name, _)) = roles.iter().find(|(_, is_set)| *is_set) {
+            return Err(loader.blame(name, "not allowed in sentinel mode"));
+        }
+    } else if let Some(line) = loader.config.source.lines("sentinel").next() {
         return Err(line.error("sentinel directive while not in sentinel mode"));
     }
     if loader.config.cluster.enabled && loader.config.replication.replicaof.is_some() {

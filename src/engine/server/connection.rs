@@ -124,17 +124,20 @@ fn hello(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn describe_server(call: &mut Call<'_>) {
+    let has_role = !call.engine.is_sentinel();
     let role = if call.engine.is_replica() { "replica" } else { "master" };
     let (mode, client) = (call.engine.mode(), call.client());
     let (protocol, number) = (client.protocol, client.profile.number);
     let mut out = client.reply();
-    out.map(7);
+    out.map(6 + usize::from(has_role));
     out.field("server").bulk("redis");
     out.field("version").bulk(REDIS_VERSION);
     out.field("proto").int(protocol as i64);
     out.field("id").count(number as usize);
     out.field("mode").bulk(mode);
-    out.field("role").bulk(role);
+    if has_role {
+        out.field("role").bulk(role);
+    }
     out.field("modules").array(0);
 }
 

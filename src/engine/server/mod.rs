@@ -24,8 +24,9 @@ mod snapshot;
 mod stream;
 mod transaction;
 
+pub(super) use self::help::help;
 pub(super) use self::help::list_subcommands;
-pub(super) use self::info::Report;
+pub(super) use self::info::{INFO, Report};
 use super::table::Command;
 
 pub fn all() -> impl Iterator<Item = &'static Command> {

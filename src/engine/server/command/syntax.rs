@@ -164,8 +164,8 @@ mod tests {
 
     #[test]
     fn every_command_is_documented() {
-        let table = Table::new();
-        let specs = table.iter().map(|(_, row)| row.spec);
+        let tables = [Table::new(), Table::for_sentinel()];
+        let specs = tables.iter().flat_map(Table::iter).map(|(_, row)| row.spec);
         let faulty = specs.filter(|spec| {
             parse(spec.syntax).is_none() || spec.summary.is_empty() || spec.since.is_empty()
         });

@@ -12,11 +12,14 @@ use crate::engine::table::{Command, server};
 use crate::spec::{Args, Categories, Group, Spec};
 
 #[rustfmt::skip]
-pub const COMMANDS: &[Command] = &[
-    server(Spec::new(Group::Server, "info", -1).anytime().category(Categories::DANGEROUS)
-        .tips("nondeterministic_output request_policy:all_shards response_policy:special")
-        .doc("1.0.0", "[section ...]", "Reports the server's state and counters."), info),
-];
+pub const INFO: Spec = Spec::new(Group::Server, "info", -1).anytime().category(Categories::DANGEROUS)
+    .tips("nondeterministic_output request_policy:all_shards response_policy:special")
+    .doc("1.0.0", "[section ...]", "Reports the server's state and counters.");
+
+pub const COMMANDS: &[Command] = &[server(INFO, info)];
+
+/// All that a Sentinel shows.
+const SENTINEL_SECTIONS: [&str; 5] = ["Server", "Clients", "Stats", "CPU", "Sentinel"];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Shown {
@@ -44,6 +47,7 @@ const SECTIONS: &[Section] = &[
     ("Latencystats", Shown::WithAll, sections::latencies),
     ("Cluster", Shown::ByDefault, sections::cluster),
     ("Keyspace", Shown::ByDefault, sections::keyspace),
+    ("Sentinel", Shown::ByDefault, Engine::report_sentinel),
     ("Debug", Shown::ByName, Engine::report_turn_extremes),
 ];
 
@@ -89,7 +93,11 @@ impl Engine {
             |name: &str| wanted.iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
         let (all, default) =
             (asks("all") || asks("everything"), wanted.is_empty() || asks("default"));
-        let chosen = SECTIONS.iter().filter(|(title, shown, _)| {
+        let exists = |(title, ..): &&Section| match self.is_sentinel() {
+            true => SENTINEL_SECTIONS.contains(title),
+            false => *title != "Sentinel",
+        };
+        let chosen = SECTIONS.iter().filter(exists).filter(|(title, shown, _)| {
             (all && *shown != Shown::ByName)
                 || (default && *shown == Shown::ByDefault)
                 || asks(title)

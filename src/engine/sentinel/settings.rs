@@ -1,0 +1,74 @@
+//! `SENTINEL CONFIG`: the Sentinel's own settings, and the log level.
+
+use crate::commands::{Flow, Outcome};
+use crate::config::sections::general::LogLevel;
+use crate::config::syntax::Named;
+use crate::engine::call::Call;
+use crate::engine::{Engine, configure_log};
+use crate::spec::{Args, CommandError};
+use crate::text::glob;
+
+const USAGE: CommandError = CommandError::Plain(
+    "Only SENTINEL CONFIG GET <param> [<param> <param> ...] / SET <param> <value> [<param> <value> ...] are supported.",
+);
+
+pub fn config(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    match args.keyword().as_deref() {
+        Some(b"GET") => get(call, args),
+        Some(b"SET") if args.len() >= 2 => {
+            super::commands::change(call, |engine| set(engine, args))
+        }
+        _ => Err(USAGE),
+    }
+}
+
+fn pairs(engine: &Engine) -> Vec<(&'static str, Vec<u8>)> {
+    let level = ("loglevel", engine.config.general.loglevel.name().into());
+    engine.sentinel.logic.settings().pairs().into_iter().chain([level]).collect()
+}
+
+fn get(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
+    let (mut left, mut found) = (pairs(call.engine), Vec::new());
+    for pattern in args.rest().iter() {
+        found.extend(
+            left.extract_if(.., |(name, _)| glob::matches_ignoring_case(pattern, name.as_bytes())),
+        );
+    }
+    let mut out = call.out();
+    out.map(found.len());
+    found.iter().for_each(|(name, value)| out.field(name).bulk(value));
+    Ok(Flow::Done)
+}
+
+/// Sets all, or none.
+fn set(engine: &mut Engine, mut args: Args<'_>) -> Result<(), CommandError> {
+    let (known, mut seen) = (pairs(engine), Vec::new());
+    let mut settings = engine.sentinel.logic.settings().clone();
+    let mut level = engine.config.general.loglevel;
+    while let Some(option) = args.optional() {
+        let name = option.to_ascii_lowercase();
+        let refused = |before| CommandError::quoting(before, option, "' to SENTINEL CONFIG SET");
+        if !known.iter().any(|(known, _)| known.as_bytes() == name) {
+            return Err(refused("Invalid argument '"));
+        } else if seen.contains(&name) {
+            return Err(refused("Duplicate argument '"));
+        }
+        let missing = || CommandError::quoting("Missing argument '", option, "' value");
+        let value = args.optional().ok_or_else(missing)?;
+        let accepted = match &name[..] {
+            b"loglevel" => (LogLevel::NAMES.iter())
+                .find(|(known, _)| known.as_bytes().eq_ignore_ascii_case(value))
+                .map(|(_, named)| level = *named),
+            _ => settings.set(&name, value),
+        };
+        accepted.ok_or_else(|| {
+            let middle = b"' to SENTINEL CONFIG SET '";
+            CommandError::line(&[b"ERR Invalid value '", value, middle, option, b"'"])
+        })?;
+        seen.push(name);
+    }
+    engine.sentinel.logic.set_settings(settings);
+    engine.config.general.loglevel = level;
+    configure_log(&engine.config);
+    Ok(())
+}

@@ -1,0 +1,304 @@
+//! A failover, from the election to the switch: choose a replica, promote it, and tell the others.
+
+use std::cmp::Reverse;
+
+use tracing::info;
+
+use super::Epoch;
+use super::address::Address;
+use super::context::{Action, Context, Level};
+use super::election::{Peer, RETRY_SPREAD, Tally};
+use super::group::{Group, Member, Server};
+use super::report::Role;
+use crate::sys::clock::Millis;
+
+#[derive(Clone, Copy)]
+pub struct Failover {
+    epoch: Epoch,
+    /// `SENTINEL FAILOVER` asked for it, so it needs no votes.
+    pub is_forced: bool,
+    pub stage: Stage,
+    started_at: Millis,
+    stage_since: Millis,
+}
+
+/// The index is that of the chosen replica.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    Electing,
+    Choosing,
+    Ordering(usize),
+    Confirming(usize),
+    Redirecting(usize),
+}
+
+/// How far a replica is in following the promoted one.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Progress {
+    Untold,
+    Told(Millis),
+    Syncing,
+    Done,
+}
+
+impl Stage {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Electing => "wait_start",
+            Self::Choosing => "select_slave",
+            Self::Ordering(_) => "send_slaveof_noone",
+            Self::Confirming(_) => "wait_promotion",
+            Self::Redirecting(_) => "reconf_slaves",
+        }
+    }
+
+    pub fn chosen(self) -> Option<usize> {
+        match self {
+            Self::Electing | Self::Choosing => None,
+            Self::Ordering(index) | Self::Confirming(index) | Self::Redirecting(index) => {
+                Some(index)
+            }
+        }
+    }
+}
+
+impl Group {
+    pub fn stage(&self) -> Option<Stage> {
+        self.failover.map(|failover| failover.stage)
+    }
+
+    /// The replica that has become the master, until the failover ends.
+    pub fn promoted(&self) -> Option<usize> {
+        if let Some(Stage::Redirecting(index)) = self.stage() { Some(index) } else { None }
+    }
+
+    /// The epoch in which this Sentinel wants votes. A leader keeps asking, which holds off the
+    /// peers that it has not reached yet.
+    pub fn candidacy(&self) -> Option<Epoch> {
+        self.failover.filter(|_| self.promoted().is_none()).map(|failover| failover.epoch)
+    }
+
+    pub fn start_failover(&mut self, cx: &mut Context, is_forced: bool) {
+        let (epoch, now) = (cx.epoch.saturating_add(1), cx.now);
+        let stage = Stage::Electing;
+        self.failover =
+            Some(Failover { epoch, is_forced, stage, started_at: now, stage_since: now });
+        self.raise_epoch(cx, epoch);
+        self.tell(cx, Level::Warning, "+try-failover", Member::Master);
+        self.request_vote(cx, &cx.identity.id.clone(), epoch);
+        self.peers.iter_mut().for_each(Peer::ask_again);
+        self.poll_peers(cx);
+        self.replicas.iter_mut().for_each(|replica| replica.ask_for_info(cx, &self.options));
+    }
+
+    /// Takes every step that needs no waiting.
+    pub fn advance_failover(&mut self, cx: &mut Context) {
+        let is_due = self.agreed_down_since.is_some() && cx.now >= self.next_election;
+        if is_due && self.failover.is_none() && cx.epoch < Epoch::MAX {
+            self.start_failover(cx, false);
+        }
+        while let Some(failover) = self.failover {
+            let is_late = cx.age(failover.stage_since) > self.options.failover_timeout;
+            match failover.stage {
+                // A later candidate may be choosing another replica.
+                Stage::Electing | Stage::Choosing | Stage::Ordering(_)
+                    if self.vote.epoch > failover.epoch && !failover.is_forced =>
+                {
+                    self.abort(cx, "-failover-abort-not-elected");
+                }
+                Stage::Electing => self.await_votes(cx, failover),
+                Stage::Choosing => self.choose(cx, failover),
+                Stage::Ordering(_) | Stage::Confirming(_) if is_late => {
+                    self.abort(cx, "-failover-abort-slave-timeout");
+                }
+                Stage::Ordering(index) => self.order_promotion(cx, index),
+                Stage::Confirming(index) => self.confirm_promotion(cx, failover, index),
+                Stage::Redirecting(index) => self.redirect_others(cx, index, is_late),
+            }
+            if self.stage() == Some(failover.stage) {
+                break;
+            }
+        }
+    }
+
+    fn enter(&mut self, cx: &Context, stage: Stage) {
+        self.failover = self.failover.map(|old| Failover { stage, stage_since: cx.now, ..old });
+    }
+
+    fn abort(&mut self, cx: &mut Context, kind: &'static str) {
+        self.failover = None;
+        self.tell(cx, Level::Warning, kind, Member::Master);
+    }
+
+    fn await_votes(&mut self, cx: &mut Context, failover: Failover) {
+        let timeout = cx.timing.election_timeout.min(self.options.failover_timeout);
+        match if failover.is_forced { Tally::Won } else { self.tally(cx, failover.epoch) } {
+            Tally::Won => {
+                self.tell(cx, Level::Warning, "+elected-leader", Member::Master);
+                cx.actions.extend(cx.crashes.after_election.then_some(Action::Crash));
+                self.enter(cx, Stage::Choosing);
+                self.tell(cx, Level::Warning, "+failover-state-select-slave", Member::Master);
+            }
+            // Nobody is failing over, so there is nobody to wait for.
+            Tally::Split => {
+                self.next_election = cx.after(RETRY_SPREAD, RETRY_SPREAD);
+                self.abort(cx, "-failover-abort-not-elected");
+            }
+            Tally::Open if cx.age(failover.started_at) > timeout => {
+                self.abort(cx, "-failover-abort-not-elected");
+            }
+            Tally::Open => {}
+        }
+    }
+
+    /// Waits a moment for the replicas' final offsets, so that the least is lost.
+    fn choose(&mut self, cx: &mut Context, failover: Failover) {
+        let is_awaited = |replica: &Server| {
+            replica.node.can_be_asked()
+                && !replica.node.is_down()
+                && replica.informed_at < Some(failover.started_at)
+        };
+        let patience = cx.timing.ping_period.min(self.options.down_after);
+        if cx.age(failover.started_at) < patience && self.replicas.iter().any(is_awaited) {
+            return;
+        }
+        let Some(index) = self.best_replica(cx) else {
+            return self.abort(cx, "-failover-abort-no-good-slave");
+        };
+        self.enter(cx, Stage::Ordering(index));
+        self.tell(cx, Level::Warning, "+selected-slave", Member::Replica(index));
+        self.tell(cx, Level::Notice, "+failover-state-send-slaveof-noone", Member::Replica(index));
+    }
+
+    /// The fit replica with the lowest priority, then the most data, then the lowest run id.
+    pub fn best_replica(&self, cx: &Context) -> Option<usize> {
+        let fit = self.replicas.iter().enumerate().filter(|(_, replica)| self.is_fit(cx, replica));
+        fit.min_by_key(|(_, Server { report, .. })| {
+            (report.priority, Reverse(report.offset), &report.run_id)
+        })
+        .map(|(index, _)| index)
+    }
+
+    fn is_fit(&self, cx: &Context, replica: &Server) -> bool {
+        let (master, node) = (&self.master, &replica.node);
+        let recently = cx.timing.ping_period.saturating_mul(5);
+        let info_lifetime = match master.node.is_down() {
+            true => recently.max(2000),
+            false => cx.timing.info_period.saturating_mul(3),
+        };
+        let demoted_at = (master.report.role == Role::Replica).then_some(master.role_since);
+        let outage = [master.node.down_since, demoted_at].into_iter().flatten().min();
+        let lag = self.options.down_after.saturating_mul(10);
+        let has_the_data = match self.is_refused {
+            // The others have copied the empty master.
+            true => self.is_refused_by(cx, replica),
+            false => {
+                replica.report.unlinked_for <= lag.saturating_add(outage.map_or(0, |at| cx.age(at)))
+            }
+        };
+        has_the_data
+            && replica.report.priority != 0
+            && node.can_be_asked()
+            && !node.is_down()
+            && node.silence(cx) <= recently
+            && cx.age(replica.informed_at) <= info_lifetime
+            && !replica.is_alias_of(cx, master)
+    }
+
+    fn order_promotion(&mut self, cx: &mut Context, index: usize) {
+        if self.replicas[index].redirect(cx, &self.options, None) {
+            self.replicas[index].informed_at = None;
+            self.enter(cx, Stage::Confirming(index));
+            self.tell(cx, Level::Notice, "+failover-state-wait-promotion", Member::Replica(index));
+        }
+    }
+
+    fn confirm_promotion(&mut self, cx: &mut Context, failover: Failover, index: usize) {
+        let replica = &mut self.replicas[index];
+        if replica.informed_at.is_none() {
+            return;
+        } else if replica.report.role != Role::Master {
+            // The order may have been lost with its link.
+            let is_leader = self.vote.epoch == failover.epoch;
+            if is_leader && cx.age(replica.steady_since) > cx.timing.ping_period {
+                replica.redirect(cx, &self.options, None);
+            }
+            return;
+        }
+        let (old, new) = (self.master.node.address.clone(), replica.node.address.clone());
+        (self.config_epoch, cx.is_unsaved) = (failover.epoch, true);
+        self.enter(cx, Stage::Redirecting(index));
+        self.tell(cx, Level::Warning, "+promoted-slave", Member::Replica(index));
+        cx.actions.extend(cx.crashes.after_promotion.then_some(Action::Crash));
+        self.tell(cx, Level::Warning, "+failover-state-reconf-slaves", Member::Master);
+        self.reconfigure_clients(cx, "leader", &old, &new);
+        self.members().for_each(|member| self.greet(cx, member));
+        // Whatever an old master that still runs accepts from now on is lost.
+        if self.master.node.silence(cx) < cx.timing.ping_period.min(self.options.down_after)
+            && self.master.redirect(cx, &self.options, Some(&new))
+        {
+            info!("Telling the old master {old} to follow {new}");
+        }
+    }
+
+    pub fn reconfigure_clients(&self, cx: &mut Context, role: &str, from: &Address, to: &Address) {
+        let addresses = format!("{} {}", cx.spaced(from), cx.spaced(to));
+        let mut args = vec![&self.name[..], role.as_bytes(), b"start"];
+        args.extend(addresses.split(' ').map(str::as_bytes));
+        cx.schedule(&self.options.reconfig_script, &args);
+    }
+
+    /// Has `parallel-syncs` replicas at a time follow the promoted one; when late, all the rest.
+    fn redirect_others(&mut self, cx: &mut Context, promoted: usize, is_late: bool) {
+        let master = self.replicas[promoted].node.address.clone();
+        let others: Vec<_> = (0..self.replicas.len())
+            .filter(|&index| !self.replicas[index].is_alias_of(cx, &self.replicas[promoted]))
+            .collect();
+        others.iter().for_each(|&index| self.track_progress(cx, index, &master));
+        let count = |group: &Self, wanted: fn(Progress) -> bool| {
+            let replicas = others.iter().map(|&index| &group.replicas[index]);
+            replicas.filter(|replica| !replica.node.is_down() && wanted(replica.progress)).count()
+        };
+        if is_late {
+            self.tell(cx, Level::Warning, "+failover-end-for-timeout", Member::Master);
+        }
+        for &index in &others {
+            let busy = count(self, |step| matches!(step, Progress::Told(_) | Progress::Syncing));
+            let replica = &mut self.replicas[index];
+            if replica.progress == Progress::Untold
+                && (is_late || (busy as i64) < self.options.parallel_syncs)
+                && !replica.node.is_down()
+                && replica.redirect(cx, &self.options, Some(&master))
+            {
+                replica.progress = Progress::Told(cx.now);
+                let kind = if is_late { "+slave-reconf-sent-be" } else { "+slave-reconf-sent" };
+                self.tell(cx, Level::Notice, kind, Member::Replica(index));
+            }
+        }
+        // If the new master has failed as well, only ending this failover lets the next begin.
+        let has_failed = self.replicas[promoted].node.is_down();
+        if is_late || has_failed || count(self, |step| step != Progress::Done) == 0 {
+            self.tell(cx, Level::Warning, "+failover-end", Member::Master);
+            self.switch_master(cx, &self.master.node.address.clone(), master);
+        }
+    }
+
+    fn track_progress(&mut self, cx: &mut Context, index: usize, master: &Address) {
+        loop {
+            let replica = &mut self.replicas[index];
+            let follows = replica.follows(cx, master);
+            let (progress, kind) = match replica.progress {
+                Progress::Told(_) if follows => (Progress::Syncing, "+slave-reconf-inprog"),
+                Progress::Told(at) if cx.age(at) > cx.timing.reconfiguration_timeout => {
+                    (Progress::Done, "-slave-reconf-sent-timeout")
+                }
+                Progress::Syncing if replica.report.is_linked => {
+                    (Progress::Done, "+slave-reconf-done")
+                }
+                _ => return,
+            };
+            replica.progress = progress;
+            self.tell(cx, Level::Notice, kind, Member::Replica(index));
+        }
+    }
+}

@@ -1,0 +1,206 @@
+//! The `sentinel` lines of the config file, in the form that Redis reads and writes.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+
+use super::address::{Address, Host, parse};
+use super::group::Group;
+use super::options::{Fault, Options};
+use super::settings::{Settings, Timing, yes_or_no};
+use super::{Epoch, ScriptCheck, Sentinel};
+use crate::config::{Line, Place};
+
+const UNKNOWN: &str =
+    "Unrecognized sentinel configuration statement, or wrong number of arguments.";
+
+type Words = Vec<Vec<u8>>;
+
+fn epoch(word: &[u8]) -> Result<Epoch, &'static str> {
+    parse(word).filter(|&epoch| epoch >= 0).ok_or("An epoch must be a whole number.")
+}
+
+fn file_of(line: &Line) -> Option<&str> {
+    if let Place::File(name, _) = &line.place { Some(name) } else { None }
+}
+
+impl Sentinel {
+    /// Reads the lines in any order. Those of its own file, which the state is saved to,
+    /// override those of included files and flags, which saving cannot update.
+    pub fn load<'a>(
+        &mut self,
+        lines: impl Iterator<Item = &'a Line>,
+        is_own_file: impl Fn(&str) -> bool,
+        can_run: ScriptCheck,
+    ) -> Result<(), String> {
+        let is_monitor = |line: &Line| line.args[0].eq_ignore_ascii_case(b"monitor");
+        let mut lines: Vec<_> = lines.filter(|line| !line.args.is_empty()).collect();
+        lines.sort_by_cached_key(|line| {
+            (line.args.len() > 2, !is_monitor(line), file_of(line).is_some_and(&is_own_file))
+        });
+        let mut monitored_in = BTreeMap::new();
+        for line in lines {
+            let args: Vec<_> = line.args[1..].iter().map(Vec::as_slice).collect();
+            let outcome = match (&line.args[0].to_ascii_lowercase()[..], &args[..]) {
+                (b"monitor", &[name, host, port, quorum]) => {
+                    match monitored_in.insert(name, file_of(line)) == Some(file_of(line)) {
+                        true => Err("Duplicate master name.".into()),
+                        false => self.load_monitor(name, host, port, quorum),
+                    }
+                }
+                (keyword, [value]) => self.load_setting(keyword, value),
+                (keyword, [name, values @ ..]) if keyword != b"monitor" => {
+                    self.load_detail(keyword, name, values, can_run)
+                }
+                _ => Err(UNKNOWN.into()),
+            };
+            outcome.map_err(|cause| line.error(cause))?;
+        }
+        self.groups.values().for_each(|group| group.tell_monitored(&mut self.cx));
+        self.cx.is_unsaved = true;
+        Ok(())
+    }
+
+    fn load_setting(&mut self, keyword: &[u8], value: &[u8]) -> Result<(), String> {
+        let cx = &mut self.cx;
+        let invalid = || format!("Invalid value for {}.", keyword.escape_ascii());
+        match keyword {
+            b"myid" if value.len() == 40 => cx.identity.id = value.into(),
+            b"myid" => return Err("Malformed Sentinel id in myid option.".into()),
+            b"current-epoch" => cx.epoch = cx.epoch.max(epoch(value)?),
+            b"deny-scripts-reconfig" => {
+                cx.settings.scripts_may_change = !yes_or_no(value).ok_or_else(invalid)?;
+            }
+            _ if cx.settings.pairs().iter().any(|(name, _)| name.as_bytes() == keyword) => {
+                cx.settings.set(keyword, value).ok_or_else(invalid)?;
+            }
+            _ => return Err(UNKNOWN.into()),
+        }
+        Ok(())
+    }
+
+    fn load_address(&self, host: &[u8], port: &[u8]) -> Result<Address, &'static str> {
+        let host = Host::parse(host).ok_or("Invalid IP address or hostname.")?;
+        if !self.cx.accepts(&host) {
+            return Err("Can't resolve instance hostname: add 'sentinel resolve-hostnames yes'.");
+        }
+        Ok(Address { host, port: parse(port).ok_or("Invalid port number.")? })
+    }
+
+    fn load_monitor(
+        &mut self,
+        name: &[u8],
+        host: &[u8],
+        port: &[u8],
+        quorum: &[u8],
+    ) -> Result<(), String> {
+        let quorum = parse(quorum).filter(|&quorum| quorum > 0);
+        let options = Options::new(quorum.ok_or("Quorum must be 1 or greater.")?, &self.cx.timing);
+        let (name, address) = (Bytes::copy_from_slice(name), self.load_address(host, port)?);
+        self.groups.insert(name.clone(), Group::new(name, address, options, self.cx.now));
+        Ok(())
+    }
+
+    fn load_detail(
+        &mut self,
+        keyword: &[u8],
+        name: &[u8],
+        values: &[&[u8]],
+        can_run: ScriptCheck,
+    ) -> Result<(), String> {
+        let address = match values {
+            [host, port, ..] => self.load_address(host, port),
+            _ => Err(UNKNOWN),
+        };
+        let group = self.groups.get_mut(name).ok_or("No such master with specified name.")?;
+        match (keyword, values) {
+            (b"config-epoch", [value]) => group.config_epoch = epoch(value)?,
+            (b"leader-epoch", [value]) => group.vote.epoch = epoch(value)?,
+            (b"known-replica" | b"known-slave", [_, _]) => {
+                _ = group.add_replica(&self.cx, address?)
+            }
+            (b"known-sentinel", [_, _, id]) => _ = group.add_peer(&self.cx, id, address?),
+            // Old releases of Redis wrote no id. The peer's next hello adds it.
+            (b"known-sentinel", [_, _]) => {}
+            // Only the file may say so. All the replicas are then told when the failover times out.
+            (b"parallel-syncs", [b"0"]) => group.options.parallel_syncs = 0,
+            _ => match group.options.set(keyword, values, can_run) {
+                Ok(taken) if taken == values.len() => {}
+                Ok(_) | Err(Fault::Unknown) => return Err(UNKNOWN.into()),
+                Err(Fault::Invalid(_, expected)) => {
+                    return Err(format!("{} takes {expected}.", keyword.escape_ascii()));
+                }
+                Err(Fault::Script(cause)) => return Err(cause.into()),
+            },
+        }
+        self.cx.epoch = self.cx.epoch.max(group.config_epoch).max(group.vote.epoch);
+        Ok(())
+    }
+
+    /// The whole state, as the arguments of `sentinel` lines.
+    pub fn lines(&self) -> Vec<Words> {
+        let mut writer = Writer { sentinel: self, lines: Vec::new(), has_names: false };
+        self.groups.values().for_each(|group| writer.group(group));
+        let Writer { mut lines, has_names, .. } = writer;
+        let mut settings = self.cx.settings.clone();
+        // A name that never resolved has no IP to stand for it, and must still load.
+        settings.resolve_hostnames |= has_names;
+        let mut pairs = changed(settings.pairs(), Settings::default().pairs());
+        pairs.extend(settings.scripts_may_change.then(|| ("deny-scripts-reconfig", "no".into())));
+        pairs.push(("myid", self.cx.identity.id.clone()));
+        pairs.push(("current-epoch", self.cx.epoch.to_string().into()));
+        lines.extend(pairs.into_iter().map(|(name, value)| vec![name.into(), value]));
+        lines
+    }
+}
+
+type Pair = (&'static str, Vec<u8>);
+
+fn changed<const N: usize>(pairs: [Pair; N], defaults: [Pair; N]) -> Vec<Pair> {
+    pairs.into_iter().filter(|pair| !defaults.contains(pair)).collect()
+}
+
+struct Writer<'a> {
+    sentinel: &'a Sentinel,
+    lines: Vec<Words>,
+    has_names: bool,
+}
+
+impl Writer<'_> {
+    fn group(&mut self, group: &Group) {
+        let (options, master) = (&group.options, group.address());
+        let mut lines =
+            vec![("monitor", self.address(master, [options.quorum.to_string().into()]))];
+        let mut pairs = changed(options.pairs(), Options::new(1, &Timing::default()).pairs());
+        pairs.push(("config-epoch", group.config_epoch.to_string().into()));
+        pairs.push(("leader-epoch", group.vote.epoch.to_string().into()));
+        lines.extend(pairs.into_iter().map(|(name, value)| (name, vec![value])));
+        for (usual, new) in &options.renamed {
+            lines.push(("rename-command", vec![usual.clone(), new.clone()]));
+        }
+        // Redis refuses a file that has one replica twice, which a name and its IP would be.
+        let mut written = vec![master];
+        for server in group.replicas.iter().chain([&group.master]) {
+            let address = &server.node.address;
+            if !written.iter().any(|known| self.sentinel.cx.names.same(known, address)) {
+                written.push(address);
+                lines.push(("known-replica", self.address(address, [])));
+            }
+        }
+        for peer in &group.peers {
+            lines.push(("known-sentinel", self.address(&peer.node.address, [peer.id.clone()])));
+        }
+        self.lines.extend(lines.into_iter().map(|(keyword, values)| {
+            [keyword.into(), group.name.to_vec()].into_iter().chain(values).collect()
+        }));
+    }
+
+    /// The host, the port and `rest`. A name is kept for as long as names are resolved.
+    fn address<const N: usize>(&mut self, address: &Address, rest: [Vec<u8>; N]) -> Words {
+        let cx = &self.sentinel.cx;
+        let ip = cx.names.ip(&address.host).filter(|_| !cx.settings.resolve_hostnames);
+        let host = ip.map_or(address.host.clone(), Host::Ip);
+        self.has_names |= matches!(host, Host::Name(_));
+        [host.to_string().into(), address.port.to_string().into()].into_iter().chain(rest).collect()
+    }
+}

@@ -1,0 +1,141 @@
+//! Sentinel: watches masters and their replicas, and agrees with its peers on failing over.
+//!
+//! It does no I/O. Replies, answers to lookups and the time go in; [`Action`]s come out. The time
+//! is monotonic, from any origin. The driver must write [`Sentinel::lines`] to disk whenever
+//! [`Sentinel::take_unsaved`] says so, before any action or reply leaves: that is what limits a
+//! Sentinel to one vote in an epoch, across restarts.
+
+mod address;
+mod context;
+mod describe;
+mod election;
+mod failover;
+mod file;
+mod group;
+mod health;
+mod hello;
+mod node;
+mod options;
+mod repair;
+mod report;
+mod requests;
+mod scripts;
+mod settings;
+#[cfg(test)]
+mod simulation;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::mem;
+use std::net::IpAddr;
+
+use bytes::Bytes;
+
+use self::context::Context;
+pub use self::context::{Action, Identity, Level, LinkId};
+use self::group::Group;
+pub use self::hello::CHANNEL as HELLO_CHANNEL;
+use self::hello::Hello;
+pub use self::requests::Admission;
+pub use self::scripts::{Exit, JobId};
+use crate::collections::Rng;
+use crate::resp::{Answer, BadAnswer};
+use crate::sys::clock::Millis;
+
+/// Numbers the elections. The configuration with the highest one wins.
+type Epoch = i64;
+
+/// Tells whether the file at a path can be run.
+pub type ScriptCheck = fn(&[u8]) -> bool;
+
+pub struct Sentinel {
+    cx: Context,
+    groups: BTreeMap<Bytes, Group>,
+    /// Hellos with a host name that is still being looked up.
+    parked: VecDeque<Hello>,
+}
+
+impl Sentinel {
+    pub fn new(identity: Identity, rng: Rng, now: Millis) -> Self {
+        let cx = Context::new(identity, rng, now);
+        Self { cx, groups: BTreeMap::new(), parked: VecDeque::new() }
+    }
+
+    pub fn id(&self) -> &[u8] {
+        &self.cx.identity.id
+    }
+
+    pub fn take_actions(&mut self) -> Vec<Action> {
+        mem::take(&mut self.cx.actions)
+    }
+
+    /// Whether the state has changed since this was last asked.
+    pub fn take_unsaved(&mut self) -> bool {
+        mem::take(&mut self.cx.is_unsaved)
+    }
+
+    /// Call it before every input. A gap means that this process stood still, so what it knows is
+    /// stale and the silence of others proves nothing: it only watches for a while, in TILT.
+    pub fn set_time(&mut self, now: Millis) {
+        let cx = &mut self.cx;
+        if now - mem::replace(&mut cx.now, now) > cx.timing.tilt_trigger {
+            (cx.tilt_since, cx.tilts) = (Some(now), cx.tilts + 1);
+            cx.publish(Level::Warning, "+tilt", "#tilt mode entered".into());
+        }
+    }
+
+    /// Does what is due. It needs about ten calls a second.
+    pub fn tick(&mut self) {
+        let cx = &mut self.cx;
+        if cx.tilt_since.take_if(|since| cx.now - *since >= cx.timing.tilt_period).is_some() {
+            cx.publish(Level::Warning, "-tilt", "#tilt mode exited".into());
+        }
+        for group in self.groups.values_mut() {
+            group.probe(cx);
+            group.decide(cx);
+        }
+        cx.names.forget_unused(cx.now);
+        cx.tend_scripts();
+    }
+
+    /// A link has connected, from the address `local`.
+    pub fn link_opened(&mut self, link: &LinkId, local: IpAddr) {
+        if let Some(group) = self.groups.get_mut(&link.group) {
+            group.link_opened(&mut self.cx, link, local);
+        }
+    }
+
+    pub fn link_closed(&mut self, link: &LinkId, cause: &str) {
+        if let Some(group) = self.groups.get_mut(&link.group) {
+            group.link_closed(&mut self.cx, link, cause);
+        }
+    }
+
+    /// Takes the whole replies that `input` starts with, and tells their length.
+    pub fn link_input(&mut self, link: &LinkId, input: &[u8]) -> Result<usize, BadAnswer> {
+        let mut consumed = 0;
+        while let Some((answer, len)) = Answer::parse(&input[consumed..])? {
+            consumed += len;
+            let group = self.groups.get_mut(&link.group);
+            if let Some(hello) = group.and_then(|group| group.receive(&mut self.cx, link, answer)) {
+                self.hear(hello);
+            }
+        }
+        Ok(consumed)
+    }
+
+    /// The answer to an [`Action::Resolve`]; empty if the lookup failed.
+    pub fn resolved(&mut self, name: &str, ips: Vec<IpAddr>) {
+        if self.cx.names.learn(name, ips) {
+            self.groups.values_mut().for_each(|group| group.discover_replicas(&mut self.cx));
+            mem::take(&mut self.parked).into_iter().for_each(|hello| self.consider(hello));
+        }
+    }
+
+    pub fn script_started(&mut self, job: JobId, pid: u32) {
+        self.cx.script_started(job, pid);
+    }
+
+    pub fn script_ended(&mut self, job: JobId, exit: Exit) {
+        self.cx.script_ended(job, exit);
+    }
+}

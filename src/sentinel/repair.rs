@@ -1,0 +1,49 @@
+//! Outside a failover, brings back in line a replica that is a master or follows another one.
+
+use super::context::{Context, Level};
+use super::group::{Group, Member, Server};
+use super::report::Role;
+
+impl Server {
+    /// Whether the two are one server, perhaps known under two addresses.
+    pub fn is_alias_of(&self, cx: &Context, other: &Self) -> bool {
+        cx.names.same(&self.node.address, &other.node.address)
+            || (!self.report.run_id.is_empty() && self.report.run_id == other.report.run_id)
+    }
+}
+
+impl Group {
+    /// Acts on a replica's fresh INFO. It may be this Sentinel that is behind, so the replica must
+    /// have stayed so for long enough that a newer configuration would have been heard of.
+    pub fn repair(&mut self, cx: &mut Context, index: usize) {
+        let (replica, master) = (&self.replicas[index], self.master.node.address.clone());
+        let is_comparable = replica.report.master.as_ref().is_none_or(|named| {
+            !cx.accepts(&named.host) || (cx.settle(&named.host) && cx.settle(&master.host))
+        });
+        let (wait, kind) = match replica.report.role {
+            Role::Master => (cx.timing.publish_period.saturating_mul(4), "+convert-to-slave"),
+            // The leader of a failover may be telling the replicas a few at a time.
+            Role::Replica if is_comparable && !replica.follows(cx, &master) => {
+                (self.options.failover_timeout, "+fix-slave-config")
+            }
+            Role::Replica => return,
+        };
+        if cx.age(replica.steady_since) > wait
+            && !replica.node.is_down()
+            && !replica.is_alias_of(cx, &self.master)
+            && self.is_sure_of_master(cx)
+            && self.replicas[index].redirect(cx, &self.options, Some(&master))
+        {
+            self.tell(cx, Level::Notice, kind, Member::Replica(index));
+        }
+    }
+
+    fn is_sure_of_master(&self, cx: &Context) -> bool {
+        let master = &self.master;
+        cx.tilt_since.is_none()
+            && self.failover.is_none()
+            && master.report.role == Role::Master
+            && !master.node.is_down()
+            && cx.age(master.informed_at) < cx.timing.info_period.saturating_mul(2)
+    }
+}

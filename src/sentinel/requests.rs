@@ -1,0 +1,221 @@
+//! What clients and peers may ask a Sentinel to change.
+
+use bytes::Bytes;
+use tracing::{info, warn};
+
+use super::address::{Address, Host};
+use super::context::{Context, Crashes, Level};
+use super::group::{Group, Member};
+use super::options::{Fault, Options};
+use super::settings::Settings;
+use super::{ScriptCheck, Sentinel};
+use crate::resp::Reply;
+use crate::spec::{Args, CommandError};
+use crate::sys::clock::Millis;
+use crate::text::{glob, number};
+
+const NO_SUCH_MASTER: CommandError = CommandError::Plain("No such master with that name");
+
+const SCRIPTS_DENIED: CommandError = CommandError::Plain(
+    "Reconfiguration of scripts path is denied for security reasons. Check the \
+     deny-scripts-reconfig configuration directive in your Sentinel configuration",
+);
+
+pub enum Admission {
+    Monitored,
+    /// The host's name is being looked up: ask again when a lookup ends.
+    Resolving,
+}
+
+/// An error such as "Invalid argument 'x' for SENTINEL SET 'quorum'".
+fn invalid_argument(value: &[u8], subcommand: &str, option: &[u8]) -> CommandError {
+    let middle = format!("' for SENTINEL {subcommand} '");
+    CommandError::line(&[b"ERR Invalid argument '", value, middle.as_bytes(), option, b"'"])
+}
+
+fn unknown_option(subcommand: &str, option: &[u8]) -> CommandError {
+    let before = format!("Unknown option or number of arguments for SENTINEL {subcommand} '");
+    CommandError::quoting(&before, option, "'")
+}
+
+impl Group {
+    pub fn tell_monitored(&self, cx: &mut Context) {
+        let detail = format!("quorum {}", self.options.quorum);
+        self.tell_more(cx, Level::Warning, "+monitor", Member::Master, detail);
+    }
+}
+
+impl Sentinel {
+    pub(super) fn group(&self, name: &[u8]) -> Result<&Group, CommandError> {
+        self.groups.get(name).ok_or(NO_SUCH_MASTER)
+    }
+
+    /// Takes `name host port quorum`.
+    pub fn monitor(&mut self, args: Args<'_>, is_retry: bool) -> Result<Admission, CommandError> {
+        let (words, cx) = (args.rest(), &mut self.cx);
+        let quorum = number::parse_int(&words[3]).ok_or(CommandError::Plain("Invalid quorum"))?;
+        let port = number::parse_int(&words[2]).ok_or(CommandError::Plain("Invalid port"))?;
+        if quorum <= 0 {
+            return Err(CommandError::Plain("Quorum must be 1 or greater."));
+        }
+        let unusable = CommandError::Plain("Invalid IP address or hostname specified");
+        let host =
+            Host::parse(&words[1]).filter(|host| cx.accepts(host)).ok_or(unusable.clone())?;
+        // A waiting client asks often, and must not turn a slow failure into another lookup.
+        let max_age = if is_retry { Millis::MAX } else { 0 };
+        if cx.resolve(&host, max_age).is_none() {
+            let is_waiting = cx.names.is_pending(&host);
+            return if is_waiting { Ok(Admission::Resolving) } else { Err(unusable) };
+        }
+        let port = port.try_into().map_err(|_| CommandError::Plain("Invalid port number."))?;
+        let name = Bytes::copy_from_slice(&words[0]);
+        if self.groups.contains_key(&name) {
+            return Err(CommandError::Plain("Duplicate master name."));
+        }
+        let options = Options::new(quorum, &cx.timing);
+        let group = Group::new(name.clone(), Address { host, port }, options, cx.now);
+        group.tell_monitored(cx);
+        self.groups.insert(name, group);
+        Ok(Admission::Monitored)
+    }
+
+    pub fn remove(&mut self, name: &[u8]) -> Result<(), CommandError> {
+        let mut group = self.groups.remove(name).ok_or(NO_SUCH_MASTER)?;
+        group.tell(&mut self.cx, Level::Warning, "-monitor", Member::Master);
+        group.hang_up(&mut self.cx, |_| true);
+        Ok(())
+    }
+
+    /// Resets the masters whose names match, and counts them.
+    pub fn reset(&mut self, pattern: &[u8]) -> usize {
+        let matching = self.groups.values_mut().filter(|group| glob::matches(pattern, &group.name));
+        matching.map(|group| group.reset(&mut self.cx)).count()
+    }
+
+    pub fn force_failover(&mut self, name: &[u8]) -> Result<(), CommandError> {
+        let group = self.groups.get_mut(name).ok_or(NO_SUCH_MASTER)?;
+        if group.failover.is_some() {
+            return Err(CommandError::coded("INPROG", "Failover already in progress"));
+        }
+        if group.best_replica(&self.cx).is_none() {
+            return Err(CommandError::coded("NOGOODSLAVE", "No suitable replica to promote"));
+        }
+        info!("Executing user requested FAILOVER of '{}'", String::from_utf8_lossy(name));
+        group.start_failover(&mut self.cx, true);
+        Ok(())
+    }
+
+    /// Answers a peer's `host port epoch candidate`. A candidate other than `*` asks for the vote.
+    pub fn give_opinion(
+        &mut self,
+        mut args: Args<'_>,
+        out: &mut Reply<'_>,
+    ) -> Result<(), CommandError> {
+        let (host, port, epoch, candidate) =
+            (args.bytes()?, args.int()?, args.int()?, args.bytes()?);
+        let cx = &mut self.cx;
+        let address = Host::parse(host).zip(port.try_into().ok());
+        let group = address.map(|(host, port)| Address { host, port }).and_then(|address| {
+            if cx.accepts(&address.host) {
+                cx.settle(&address.host);
+            }
+            self.groups
+                .values_mut()
+                .find(|group| cx.names.same(&group.master.node.address, &address))
+        });
+        out.array(3);
+        out.flag(
+            cx.tilt_since.is_none() && group.as_ref().is_some_and(|it| it.master.node.is_down()),
+        );
+        let vote = group.filter(|_| candidate != b"*").map_or_else(Default::default, |group| {
+            group.request_vote(cx, candidate, epoch);
+            group.vote.clone()
+        });
+        out.bulk(vote.leader.as_deref().unwrap_or(b"*"));
+        out.int(vote.epoch);
+        Ok(())
+    }
+
+    /// Takes `name option value ...`. As in Redis, the options before a wrong one stay set.
+    pub fn set_options(
+        &mut self,
+        mut args: Args<'_>,
+        can_run: ScriptCheck,
+    ) -> Result<(), CommandError> {
+        let cx = &mut self.cx;
+        let group = self.groups.get_mut(args.bytes()?).ok_or(NO_SUCH_MASTER)?;
+        while let Some(option) = args.optional() {
+            let name = option.to_ascii_lowercase();
+            let values: Vec<_> = args.rest().iter().take(2).collect();
+            let is_script = matches!(&name[..], b"notification-script" | b"client-reconfig-script");
+            if is_script && !values.is_empty() && !cx.settings.scripts_may_change {
+                return Err(SCRIPTS_DENIED);
+            }
+            let taken =
+                group.options.set(&name, &values, can_run).map_err(|fault| match fault {
+                    Fault::Unknown => unknown_option("SET", option),
+                    Fault::Invalid(value, _) => invalid_argument(value, "SET", option),
+                    Fault::Script(cause) => CommandError::Plain(cause),
+                })?;
+            args.take(taken)?;
+            if name.starts_with(b"auth-") {
+                group.hang_up(cx, |member| !matches!(member, Member::Peer(_)));
+            }
+            let shown = if name == b"auth-pass" { &[&b"******"[..]] } else { &values[..taken] };
+            let detail = [&[option], shown].concat().join(&b' ');
+            group.tell_more(cx, Level::Warning, "+set", Member::Master, detail);
+            cx.is_unsaved = true;
+        }
+        Ok(())
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.cx.settings
+    }
+
+    pub fn set_settings(&mut self, new: Settings) {
+        let old = std::mem::replace(&mut self.cx.settings, new);
+        if (&old.user, &old.password) != (&self.cx.settings.user, &self.cx.settings.password) {
+            for group in self.groups.values_mut() {
+                group.hang_up(&mut self.cx, |member| matches!(member, Member::Peer(_)));
+            }
+        }
+    }
+
+    /// Takes `period milliseconds ...`.
+    pub fn set_timing(&mut self, mut args: Args<'_>) -> Result<(), CommandError> {
+        while let Some(option) = args.optional() {
+            let mut periods = self.cx.timing.periods().into_iter();
+            let known = periods.find(|(name, _)| name.as_bytes().eq_ignore_ascii_case(option));
+            let ((_, period), value) =
+                known.zip(args.optional()).ok_or_else(|| unknown_option("DEBUG", option))?;
+            let millis = number::parse_int(value).filter(|&millis| millis > 0);
+            *period = millis.ok_or_else(|| invalid_argument(value, "DEBUG", option))?;
+        }
+        Ok(())
+    }
+
+    pub fn plan_crashes(
+        &mut self,
+        mut args: Args<'_>,
+        out: &mut Reply<'_>,
+    ) -> Result<(), CommandError> {
+        let crashes = &mut self.cx.crashes;
+        *crashes = Crashes::default();
+        while let Some(keyword) = args.keyword() {
+            let (flag, when) = match &*keyword {
+                b"CRASH-AFTER-ELECTION" => (&mut crashes.after_election, "it is elected leader"),
+                b"CRASH-AFTER-PROMOTION" => (&mut crashes.after_promotion, "it promotes a replica"),
+                b"HELP" => {
+                    out.bulks(["crash-after-election", "crash-after-promotion"]);
+                    return Ok(());
+                }
+                _ => return Err(CommandError::Plain("Unknown failure simulation specified")),
+            };
+            *flag = true;
+            warn!("Failure simulation: this Sentinel will crash when {when}");
+        }
+        out.ok();
+        Ok(())
+    }
+}
