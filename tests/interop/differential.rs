@@ -11,7 +11,7 @@ use larder::collections::Rng;
 use larder::text::words::quote;
 use rand::SeedableRng;
 
-use crate::grammar::{Drawn, Grammar};
+use crate::support::grammar::{Drawn, Grammar};
 use crate::peers::peer;
 use crate::support::client::{Client, encode, request};
 use crate::support::reply::Reply;

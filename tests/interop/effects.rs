@@ -6,7 +6,7 @@ use std::fs;
 use larder::collections::Rng;
 use rand::SeedableRng;
 
-use crate::grammar::{Drawn, Grammar};
+use crate::support::grammar::{Drawn, Grammar};
 use crate::peers::peer;
 use crate::support::client::{Client, encode};
 use crate::support::reply::Reply;

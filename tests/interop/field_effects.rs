@@ -5,7 +5,7 @@ use std::fs;
 use larder::collections::Rng;
 use rand::SeedableRng;
 
-use crate::grammar::Grammar;
+use crate::support::grammar::Grammar;
 use crate::peers::peer;
 use crate::support::client::Client;
 use crate::support::reply::Reply;

@@ -14,6 +14,7 @@ mod network;
 mod propagation;
 mod rdb;
 mod reference;
+mod replication;
 mod scripting;
 mod security;
 mod transcripts;

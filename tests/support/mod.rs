@@ -6,6 +6,8 @@ pub mod client;
 pub mod dataset;
 pub mod faults;
 pub mod http;
+pub mod grammar;
+pub mod replication;
 pub mod reply;
 pub mod server;
 pub mod transcript;

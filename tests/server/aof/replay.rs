@@ -1,15 +1,11 @@
 //! Whatever commands do must come back from the log, and from both kinds of base.
 
-#[path = "../../interop/grammar.rs"]
-#[allow(dead_code, reason = "the second tier uses the rest")]
-mod grammar;
-
 use std::fs;
 
 use larder::collections::Rng;
 use rand::SeedableRng;
 
-use self::grammar::Grammar;
+use crate::support::grammar::Grammar;
 use crate::support::aof::{ON, rewrite};
 use crate::support::client::{Client, encode, request};
 use crate::support::reply::Reply;

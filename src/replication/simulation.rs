@@ -1,1 +1,0 @@
-//! Servers on a simulated network.

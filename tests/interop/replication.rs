@@ -1,0 +1,223 @@
+//! Larder as the master and as the replica of real servers.
+
+use std::fs;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+
+use crate::peers::peer;
+use crate::support::dataset::{add_field_ttls, contents, fill, value};
+use crate::support::replication::{Load, PROMPT, catch_up, follow, point_at, syncs};
+use crate::support::server::{LARDER, Port, Server};
+use crate::support::wait_until;
+use crate::tools::{make_certificates, quietly};
+
+/// What Redis 8.2 added, and the others cannot apply.
+const REDIS_8: &str = "XDELEX XACKDEL KEEPREF DELREF ACKED DIFF DIFF1 ANDOR ONE";
+const FIELD_TTLS: &str = "HEXPIRE HPEXPIRE HEXPIREAT HPEXPIREAT HPERSIST HGETEX HSETEX";
+
+struct Peer {
+    name: &'static str,
+    format: &'static str,
+    /// Words of commands whose effects it has no way to repeat.
+    lacks: &'static [&'static str],
+}
+
+const REDIS_7: Peer = Peer { name: "redis-7.0", format: "redis-7.0", lacks: &[REDIS_8, FIELD_TTLS] };
+const REDIS: Peer = Peer { name: "redis-8.2", format: "redis-7.4", lacks: &[] };
+const VALKEY: Peer = Peer { name: "valkey-9.1", format: "valkey-9", lacks: &[REDIS_8] };
+
+impl Peer {
+    fn start(&self, flags: &str) -> Server {
+        Server::new(peer(self.name), &format!("{PROMPT} {flags}")).started()
+    }
+
+    /// A Larder whose snapshots this peer can read.
+    fn larder(&self, flags: &str) -> Server {
+        Server::start(&format!("{PROMPT} --rdb-format {} {flags}", self.format))
+    }
+
+    fn fill(&self, server: &Server) {
+        fill(&mut server.client(), 200);
+        if !self.lacks.contains(&FIELD_TTLS) {
+            add_field_ttls(&mut server.client());
+        }
+    }
+}
+
+/// The functions and every database that a load writes to.
+fn everything(server: &Server) -> Vec<String> {
+    let mut client = server.client();
+    let mut lines = contents(&mut client);
+    for db in [1, 2, 4, 5, 6, 7] {
+        client.run(&format!("SELECT {db}"));
+        for key in client.run("KEYS *").sorted(1).items() {
+            let deadline = client.run(&format!("PEXPIRETIME {key}"));
+            lines.push(format!("{db} {key} {deadline} {}", value(&mut client, key)));
+        }
+    }
+    lines
+}
+
+/// Runs a load on the first of a chain, cuts its links now and then, and compares all.
+#[track_caller]
+fn exercise(chain: &[&Server], load: &mut Load) {
+    for round in 0..60 {
+        load.run(chain[0], 100);
+        if round % 20 == 10 {
+            chain.windows(2).for_each(|pair| catch_up(pair[1], pair[0]));
+            chain.iter().for_each(|server| drop(server.client().run("CLIENT KILL TYPE replica")));
+        }
+    }
+    // The load's short deadlines pass, and reading makes the master delete what is due.
+    chain[0].client().run("DEBUG SLEEP 0.03");
+    let expected = everything(chain[0]);
+    for replica in &chain[1..] {
+        catch_up(replica, chain[0]);
+        let actual = everything(replica);
+        let difference = expected.iter().zip(&actual).find(|(expected, actual)| expected != actual);
+        assert_eq!((difference, actual.len()), (None, expected.len()));
+        assert_eq!(replica.client().info("unexpected_error_replies"), "0");
+    }
+}
+
+#[test]
+fn each_peer_leads_and_follows_by_disk_and_without() {
+    const MODES: [&str; 2] =
+        ["--repl-diskless-sync no", "--repl-diskless-sync yes --repl-diskless-load swapdb"];
+    for (seed, (peer, mode)) in (0..).zip([REDIS_7, REDIS, VALKEY].iter().flat_map(|it| MODES.map(|mode| (it, mode)))) {
+        for larder_leads in [false, true] {
+            let (larder, other) = (peer.larder(mode), peer.start(mode));
+            let (master, replica) = if larder_leads { (&larder, &other) } else { (&other, &larder) };
+            let mut load = Load::new(seed).without(if larder_leads { peer.lacks } else { &[] });
+            peer.fill(master);
+            (0..20).for_each(|_| load.run(master, 100));
+            follow(replica, master);
+            assert_eq!(master.client().pipeline(["SET k v", "WAIT 1 0"])[1].int(), 1);
+            exercise(&[master, replica], &mut load);
+            assert_eq!(syncs(master), [1, 3], "{} {mode}", peer.name);
+        }
+    }
+}
+
+#[test]
+fn larder_joins_redis_and_valkey_in_a_chain_either_way() {
+    for (seed, (first, last)) in (0..).zip([(REDIS, VALKEY), (VALKEY, REDIS)]) {
+        let (top, middle, bottom) = (first.start(""), last.larder(""), last.start(""));
+        first.fill(&top);
+        follow(&middle, &top);
+        follow(&bottom, &middle);
+        assert_eq!(contents(&mut bottom.client()), contents(&mut top.client()));
+        exercise(&[&top, &middle, &bottom], &mut Load::new(seed).without(last.lacks));
+        assert_eq!([syncs(&top)[0], syncs(&middle)[0]], [1, 1]);
+    }
+}
+
+#[test]
+fn waitaof_works_across_kinds() {
+    let flags = "--appendonly yes";
+    for peer in [REDIS, VALKEY] {
+        let (larder, other) = (peer.larder(flags), peer.start(flags));
+        for (master, replica) in [(&larder, &other), (&other, &larder)] {
+            master.client().run("REPLICAOF NO ONE");
+            follow(replica, master);
+            let replies = master.client().pipeline(["INCR n", "WAITAOF 1 1 0"]);
+            assert_eq!(replies[1].items().iter().map(|count| count.int()).collect::<Vec<_>>(), [1, 1]);
+        }
+    }
+}
+
+#[test]
+fn a_chain_runs_over_tls_with_passwords() {
+    let folder = tempfile::tempdir().unwrap();
+    make_certificates(folder.path(), &["node"]);
+    let (files, ports) = (folder.path().display(), [(); 4].map(|()| Port::claim()));
+    let flags = |index: usize| {
+        format!(
+            "--tls-port {} --tls-replication yes --tls-cert-file {files}/node.crt --tls-key-file {files}/node.key \
+             --tls-ca-cert-file {files}/ca.crt --user copier on >word +psync +replconf +ping --masteruser copier \
+             --masterauth word --repl-diskless-load swapdb",
+            ports[index].number
+        )
+    };
+    let chain = [REDIS.larder(&flags(0)), REDIS.larder(&flags(1)), REDIS.start(&flags(2)), REDIS.larder(&flags(3))];
+    REDIS.fill(&chain[0]);
+    chain[0].client().pipeline(["CONFIG SET rdbcompression no", "SETRANGE wide 5000000 x"]);
+    for index in 1..chain.len() {
+        point_at(&chain[index], ports[index - 1].number);
+        catch_up(&chain[index], &chain[0]);
+    }
+    assert!(chain[2].client().info("slave0").contains(&format!("port={}", ports[3].number)));
+    exercise(&chain.each_ref(), &mut Load::new(0));
+}
+
+#[test]
+fn redis_cli_takes_backups() {
+    for diskless in ["yes", "no"] {
+        let server = REDIS.larder(&format!("--repl-diskless-sync {diskless}"));
+        REDIS.fill(&server);
+        let all = contents(&mut server.client());
+        for (option, expected) in [("--rdb", &all[..]), ("--functions-rdb", &all[..1])] {
+            let copy = Server::new(peer(REDIS.name), "");
+            quietly(copy.folder(), &format!("redis-cli -p {} {option} dump.rdb 2>cli.log", server.port()));
+            assert_eq!(contents(&mut copy.started().client()), expected);
+        }
+        server.client().wait_for_info("connected_slaves", "0");
+    }
+}
+
+/// The shell blocks under a heading of the guide.
+fn steps(heading: &str) -> String {
+    let guide = fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs/migrating.md")).unwrap();
+    let section = guide.split("\n## ").find(|section| section.lines().next() == Some(heading)).unwrap();
+    section.split("```").filter_map(|block| block.strip_prefix("sh\n")).collect()
+}
+
+/// Follows a section of the guide while a client counts on whichever server takes writes.
+fn migrate(heading: &str, format: &str, old: &Server, new: &Server) {
+    let script = format!(
+        "set -e; OLD_HOST=127.0.0.1 OLD_PORT={} NEW_HOST=127.0.0.1 NEW_PORT={} FORMAT={format}\n{}{}",
+        old.port(),
+        new.port(),
+        steps("Before you start"),
+        steps(heading)
+    );
+    let (from, to) = if heading == "In" { (old, new) } else { (new, old) };
+    let is_done = AtomicBool::new(false);
+    let count = || {
+        let (mut client, mut last) = (from.client(), from.client().run("INCR count").int());
+        while !is_done.load(Ordering::Relaxed) {
+            match client.call("INCR count") {
+                reply if reply.to_string().starts_with("-READONLY") => client = to.client(),
+                reply => assert_eq!(reply.int(), std::mem::replace(&mut last, reply.int()) + 1),
+            }
+        }
+        last
+    };
+    let (last, output) = thread::scope(|scope| {
+        let counter = scope.spawn(count);
+        let output = crate::tools::shell(old.folder(), &script);
+        is_done.store(true, Ordering::Relaxed);
+        (counter.join().unwrap(), output)
+    });
+    assert!(output.status.success(), "{output:?}");
+    assert_eq!(to.client().run("INCR count").int(), last + 1);
+    catch_up(from, to);
+    assert_eq!(contents(&mut from.client()), contents(&mut to.client()));
+}
+
+#[test]
+fn the_migration_guide_leads_in_and_out() {
+    for peer in [REDIS_7, REDIS, VALKEY] {
+        let (old, new, sibling) = (peer.start(""), Server::new(LARDER, PROMPT).started(), peer.start(""));
+        peer.fill(&old);
+        follow(&sibling, &old);
+        migrate("In", peer.format, &old, &new);
+        follow(&sibling, &new);
+        wait_until("both resumed", || syncs(&new) == [0, 2]);
+        migrate("Out", peer.format, &old, &new);
+        assert_eq!(syncs(&old)[0], 2, "the way back needed no snapshot");
+        new.client().pipeline(["REPLICAOF NO ONE", "CONFIG SET rdb-format auto"]);
+        migrate("Out", peer.format, &peer.start(""), &new);
+    }
+}
