@@ -11,9 +11,9 @@ use larder::collections::Rng;
 use larder::text::words::quote;
 use rand::SeedableRng;
 
-use crate::support::grammar::{Drawn, Grammar};
 use crate::peers::peer;
 use crate::support::client::{Client, encode, request};
+use crate::support::grammar::{Drawn, Grammar};
 use crate::support::reply::Reply;
 use crate::support::server::Server;
 use crate::support::transcript::{files, setting};

@@ -6,9 +6,9 @@ use std::fs;
 use larder::collections::Rng;
 use rand::SeedableRng;
 
-use crate::support::grammar::{Drawn, Grammar};
 use crate::peers::peer;
 use crate::support::client::{Client, encode};
+use crate::support::grammar::{Drawn, Grammar};
 use crate::support::reply::Reply;
 use crate::support::server::Server;
 

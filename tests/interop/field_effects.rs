@@ -5,9 +5,9 @@ use std::fs;
 use larder::collections::Rng;
 use rand::SeedableRng;
 
-use crate::support::grammar::Grammar;
 use crate::peers::peer;
 use crate::support::client::Client;
+use crate::support::grammar::Grammar;
 use crate::support::reply::Reply;
 use crate::support::server::{LARDER, Server};
 

@@ -23,7 +23,8 @@ struct Peer {
     lacks: &'static [&'static str],
 }
 
-const REDIS_7: Peer = Peer { name: "redis-7.0", format: "redis-7.0", lacks: &[REDIS_8, FIELD_TTLS] };
+const REDIS_7: Peer =
+    Peer { name: "redis-7.0", format: "redis-7.0", lacks: &[REDIS_8, FIELD_TTLS] };
 const REDIS: Peer = Peer { name: "redis-8.2", format: "redis-7.4", lacks: &[] };
 const VALKEY: Peer = Peer { name: "valkey-9.1", format: "valkey-9", lacks: &[REDIS_8] };
 
@@ -85,10 +86,13 @@ fn exercise(chain: &[&Server], load: &mut Load) {
 fn each_peer_leads_and_follows_by_disk_and_without() {
     const MODES: [&str; 2] =
         ["--repl-diskless-sync no", "--repl-diskless-sync yes --repl-diskless-load swapdb"];
-    for (seed, (peer, mode)) in (0..).zip([REDIS_7, REDIS, VALKEY].iter().flat_map(|it| MODES.map(|mode| (it, mode)))) {
+    for (seed, (peer, mode)) in
+        (0..).zip([REDIS_7, REDIS, VALKEY].iter().flat_map(|it| MODES.map(|mode| (it, mode))))
+    {
         for larder_leads in [false, true] {
             let (larder, other) = (peer.larder(mode), peer.start(mode));
-            let (master, replica) = if larder_leads { (&larder, &other) } else { (&other, &larder) };
+            let (master, replica) =
+                if larder_leads { (&larder, &other) } else { (&other, &larder) };
             let mut load = Load::new(seed).without(if larder_leads { peer.lacks } else { &[] });
             peer.fill(master);
             (0..20).for_each(|_| load.run(master, 100));
@@ -122,7 +126,10 @@ fn waitaof_works_across_kinds() {
             master.client().run("REPLICAOF NO ONE");
             follow(replica, master);
             let replies = master.client().pipeline(["INCR n", "WAITAOF 1 1 0"]);
-            assert_eq!(replies[1].items().iter().map(|count| count.int()).collect::<Vec<_>>(), [1, 1]);
+            assert_eq!(
+                replies[1].items().iter().map(|count| count.int()).collect::<Vec<_>>(),
+                [1, 1]
+            );
         }
     }
 }
@@ -140,7 +147,12 @@ fn a_chain_runs_over_tls_with_passwords() {
             ports[index].number
         )
     };
-    let chain = [REDIS.larder(&flags(0)), REDIS.larder(&flags(1)), REDIS.start(&flags(2)), REDIS.larder(&flags(3))];
+    let chain = [
+        REDIS.larder(&flags(0)),
+        REDIS.larder(&flags(1)),
+        REDIS.start(&flags(2)),
+        REDIS.larder(&flags(3)),
+    ];
     REDIS.fill(&chain[0]);
     chain[0].client().pipeline(["CONFIG SET rdbcompression no", "SETRANGE wide 5000000 x"]);
     for index in 1..chain.len() {
@@ -159,7 +171,10 @@ fn redis_cli_takes_backups() {
         let all = contents(&mut server.client());
         for (option, expected) in [("--rdb", &all[..]), ("--functions-rdb", &all[..1])] {
             let copy = Server::new(peer(REDIS.name), "");
-            quietly(copy.folder(), &format!("redis-cli -p {} {option} dump.rdb 2>cli.log", server.port()));
+            quietly(
+                copy.folder(),
+                &format!("redis-cli -p {} {option} dump.rdb 2>cli.log", server.port()),
+            );
             assert_eq!(contents(&mut copy.started().client()), expected);
         }
         server.client().wait_for_info("connected_slaves", "0");
@@ -168,8 +183,10 @@ fn redis_cli_takes_backups() {
 
 /// The shell blocks under a heading of the guide.
 fn steps(heading: &str) -> String {
-    let guide = fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs/migrating.md")).unwrap();
-    let section = guide.split("\n## ").find(|section| section.lines().next() == Some(heading)).unwrap();
+    let guide = fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs/migrating.md"))
+        .unwrap();
+    let section =
+        guide.split("\n## ").find(|section| section.lines().next() == Some(heading)).unwrap();
     section.split("```").filter_map(|block| block.strip_prefix("sh\n")).collect()
 }
 
@@ -209,7 +226,8 @@ fn migrate(heading: &str, format: &str, old: &Server, new: &Server) {
 #[test]
 fn the_migration_guide_leads_in_and_out() {
     for peer in [REDIS_7, REDIS, VALKEY] {
-        let (old, new, sibling) = (peer.start(""), Server::new(LARDER, PROMPT).started(), peer.start(""));
+        let (old, new, sibling) =
+            (peer.start(""), Server::new(LARDER, PROMPT).started(), peer.start(""));
         peer.fill(&old);
         follow(&sibling, &old);
         migrate("In", peer.format, &old, &new);

@@ -29,10 +29,12 @@ pub fn follow(replica: &Server, master: &Server) {
 /// Waits until the replica is where the master is.
 #[track_caller]
 pub fn catch_up(replica: &Server, master: &Server) {
-    let position = |client: &mut Client| ["master_replid", "master_repl_offset"].map(|name| client.info(name));
+    let position =
+        |client: &mut Client| ["master_replid", "master_repl_offset"].map(|name| client.info(name));
     let (mut replica, mut master) = (replica.client(), master.client());
     wait_until("the replica has caught up", || {
-        position(&mut master) == position(&mut replica) && replica.info("master_link_status") == "up"
+        position(&mut master) == position(&mut replica)
+            && replica.info("master_link_status") == "up"
     });
 }
 
@@ -44,7 +46,8 @@ pub fn digest(server: &Server) -> String {
 /// The full and the partial syncs that a server has served.
 #[track_caller]
 pub fn syncs(server: &Server) -> [u32; 2] {
-    ["sync_full", "sync_partial_ok"].map(|name| server.client().info(name).parse().expect("a count"))
+    ["sync_full", "sync_partial_ok"]
+        .map(|name| server.client().info(name).parse().expect("a count"))
 }
 
 /// Commands of every type from the differential grammars, and deadlines that pass meanwhile.
@@ -66,8 +69,10 @@ EVAL \"redis.call('incr', 'calls') return redis.call('spop', KEYS[1])\" 1 <key>
 SELECT ( 0 | 1 | 2 )
 SWAPDB 1 2";
         let common = include_str!("../differential/common.txt");
-        let texts = files("differential").into_iter().map(|path| fs::read_to_string(path).expect("UTF-8"));
-        let grammars = texts.chain([SOON.into()]).map(|text| Grammar::parse(&format!("{common}\n{text}")));
+        let texts =
+            files("differential").into_iter().map(|path| fs::read_to_string(path).expect("UTF-8"));
+        let grammars =
+            texts.chain([SOON.into()]).map(|text| Grammar::parse(&format!("{common}\n{text}")));
         Self { grammars: grammars.collect(), avoided: Vec::new(), rng: Rng::seed_from_u64(seed) }
     }
 
@@ -82,10 +87,14 @@ SWAPDB 1 2";
         let mut requests = vec![request(&format!("SELECT {}", self.rng.random_range(0..8)))];
         for _ in 0..count {
             let command = grammar.draw(&mut self.rng);
-            let has = |avoided: &&str| command.words.iter().any(|word| word.eq_ignore_ascii_case(avoided.as_bytes()));
+            let has = |avoided: &&str| {
+                command.words.iter().any(|word| word.eq_ignore_ascii_case(avoided.as_bytes()))
+            };
             match command.is("atomic:") {
                 _ if self.avoided.iter().any(has) => {}
-                true => requests.extend([request("MULTI"), encode(&command.words), request("EXEC")]),
+                true => {
+                    requests.extend([request("MULTI"), encode(&command.words), request("EXEC")])
+                }
                 false => requests.push(encode(&command.words)),
             }
         }

@@ -48,16 +48,25 @@ impl World {
         let mut new_node = |index: usize| {
             let mut config = Config::default();
             config.network.port = FIRST_PORT + index as u16;
-            config.network.client_output_buffer_limit.replica.hard = rng.random_range(100_000..400_000);
+            config.network.client_output_buffer_limit.replica.hard =
+                rng.random_range(100_000..400_000);
             let settings = &mut config.replication;
-            (settings.diskless_sync, settings.diskless_sync_delay) = (rng.random(), rng.random_range(0..2));
+            (settings.diskless_sync, settings.diskless_sync_delay) =
+                (rng.random(), rng.random_range(0..2));
             (settings.backlog_size, settings.backlog_ttl) = (rng.random_range(1..100_000), 2);
             (settings.timeout, settings.ping_replica_period) = (3, 1);
             Node::new(config, &mut rng, 0)
         };
         let nodes = (0..NODES).map(&mut new_node).collect();
-        let mut world =
-            Self { seed, rng, now: 0, nodes, wires: Vec::new(), disks: Default::default(), seen: HashMap::new() };
+        let mut world = Self {
+            seed,
+            rng,
+            now: 0,
+            nodes,
+            wires: Vec::new(),
+            disks: Default::default(),
+            seen: HashMap::new(),
+        };
         world.arrange();
         world
     }
@@ -90,7 +99,9 @@ impl World {
             Some(master) => drop(node.machine.follow(&master.host, master.port, false, self.now)),
             None => node.machine.history.branch(),
         }
-        while let Some(wire) = self.wires.iter().position(|wire| wire.ends.iter().any(|end| end.0 == index)) {
+        while let Some(wire) =
+            self.wires.iter().position(|wire| wire.ends.iter().any(|end| end.0 == index))
+        {
             self.cut(wire);
         }
         self.nodes[index] = node;
@@ -134,7 +145,11 @@ impl World {
             node.turn(self.now, &mut self.rng);
             if let Some(Position { id, offset, .. }) = node.machine.history.position() {
                 let first = self.seen.entry((id, offset)).or_insert(node.data);
-                assert_eq!(*first, node.data, "seed {}: other data at the same position", self.seed);
+                assert_eq!(
+                    *first, node.data,
+                    "seed {}: other data at the same position",
+                    self.seed
+                );
             }
             for (id, port) in std::mem::take(&mut node.dials) {
                 let target = usize::from(port - FIRST_PORT);
@@ -166,10 +181,17 @@ impl World {
         }
     }
 
-    fn check_acknowledgement(&self, (replica, link): (usize, ClientId), (master, id): (usize, ClientId)) {
+    fn check_acknowledgement(
+        &self,
+        (replica, link): (usize, ClientId),
+        (master, id): (usize, ClientId),
+    ) {
         let (replica, master) = (&self.nodes[replica].machine, &self.nodes[master].machine);
-        if let Some(known) = master.replicas.get(id).filter(|it| it.has_applied(0) && replica.is_link(link)) {
-            let is_true = replica.history.id() == master.history.id() && known.acked <= replica.history.offset();
+        if let Some(known) =
+            master.replicas.get(id).filter(|it| it.has_applied(0) && replica.is_link(link))
+        {
+            let is_true = replica.history.id() == master.history.id()
+                && known.acked <= replica.history.offset();
             assert!(is_true, "seed {}: an acknowledgement is false", self.seed);
         }
     }
@@ -187,8 +209,14 @@ impl World {
             node.machine.follower().is_none_or(|link| link.is_up())
                 && node.machine.history.position() == world.nodes[0].machine.history.position()
         };
-        self.run_until("all agree", false, |world| world.nodes.iter().all(|node| is_settled(world, node)));
-        assert!(self.nodes.iter().all(|node| node.data == self.nodes[0].data), "seed {}", self.seed);
+        self.run_until("all agree", false, |world| {
+            world.nodes.iter().all(|node| is_settled(world, node))
+        });
+        assert!(
+            self.nodes.iter().all(|node| node.data == self.nodes[0].data),
+            "seed {}",
+            self.seed
+        );
     }
 
     /// A world in which all agree on some data.
@@ -233,7 +261,10 @@ fn cut_links_clean_restarts_and_a_promotion_need_no_snapshot() {
     for seed in seeds() {
         let mut world = World::settled(seed);
         let index = world.rng.random_range(..NODES);
-        world.restart(index, (world.nodes[index].machine.history.position(), world.nodes[index].data));
+        world.restart(
+            index,
+            (world.nodes[index].machine.history.position(), world.nodes[index].data),
+        );
         world.nodes.iter_mut().for_each(|node| node.machine.stats = Stats::default());
         world.nodes.iter_mut().for_each(|node| node.config.replication.backlog_size = 1 << 20);
         world.nodes.iter_mut().for_each(|node| node.config.replication.backlog_ttl = 0);
@@ -269,11 +300,17 @@ fn a_failover_under_load_loses_no_write() {
 fn refusing_replicas_outlive_an_emptied_master() {
     for seed in seeds() {
         let mut world = World::settled(seed);
-        world.nodes.iter_mut().for_each(|node| node.config.replication.empty_master = EmptyMaster::Refuse);
+        world
+            .nodes
+            .iter_mut()
+            .for_each(|node| node.config.replication.empty_master = EmptyMaster::Refuse);
         let data = world.nodes[0].data;
         world.restart(0, Default::default());
         (0..200).for_each(|_| world.step(false));
         assert!(world.nodes[1..].iter().all(|node| node.data == data), "seed {seed}");
-        assert!(world.nodes[1].machine.follower().is_some_and(|link| link.is_refusing()), "seed {seed}");
+        assert!(
+            world.nodes[1].machine.follower().is_some_and(|link| link.is_refusing()),
+            "seed {seed}"
+        );
     }
 }

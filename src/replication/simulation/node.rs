@@ -145,7 +145,9 @@ impl Node {
                     self.dials.push((id, port));
                 }
                 Action::Send(id, bytes) => self.send(id, &bytes),
-                Action::Close(id) => self.ends.get_mut(&id).into_iter().for_each(|end| end.is_closed = true),
+                Action::Close(id) => {
+                    self.ends.get_mut(&id).into_iter().for_each(|end| end.is_closed = true)
+                }
                 Action::Receive(id, offer) => self.end(id).snapshot = Some((offer, Vec::new())),
                 Action::Apply(id) => {
                     let db = self.machine.history.position().expect("a history").db;
@@ -170,7 +172,8 @@ impl Node {
             let (offer, bytes) = self.end(id).snapshot.as_mut().expect("an announcement");
             bytes.extend(piece.bytes);
             if piece.is_last {
-                let [first, second, db] = [0, 8, 16].map(|at| u64::from_le_bytes(bytes[at..at + 8].try_into().unwrap()));
+                let [first, second, db] =
+                    [0, 8, 16].map(|at| u64::from_le_bytes(bytes[at..at + 8].try_into().unwrap()));
                 let position = Position { db: db as usize, ..offer.position };
                 self.machine.abandon_history();
                 self.data = [first, second];
@@ -180,7 +183,9 @@ impl Node {
             input.drain(..piece.consumed);
         }
         if self.end(id).is_stream {
-            take_requests(&mut input).into_iter().for_each(|(words, bytes)| self.apply(id, words, &bytes));
+            take_requests(&mut input)
+                .into_iter()
+                .for_each(|(words, bytes)| self.apply(id, words, &bytes));
         }
         self.end(id).input = input;
     }
@@ -230,9 +235,13 @@ impl Node {
     }
 
     fn psync(&mut self, id: ClientId, words: Words<'_>, next: i64, now: Millis) {
-        if words.len() > 3 && !(self.machine.history.id().matches(&words[1]) && self.machine.promote(now)) {
+        if words.len() > 3
+            && !(self.machine.history.id().matches(&words[1]) && self.machine.promote(now))
+        {
             self.send(id, b"-ERR not a replica of yours\r\n");
-        } else if self.machine.failover().is_some() || self.machine.follower().is_some_and(|it| !it.is_up()) {
+        } else if self.machine.failover().is_some()
+            || self.machine.follower().is_some_and(|it| !it.is_up())
+        {
             self.send(id, b"-NOMASTERLINK not now\r\n");
         } else {
             self.machine.admit(id, "host".into(), Some((&words[1], next)), now);

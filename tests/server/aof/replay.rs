@@ -5,9 +5,9 @@ use std::fs;
 use larder::collections::Rng;
 use rand::SeedableRng;
 
-use crate::support::grammar::Grammar;
 use crate::support::aof::{ON, rewrite};
 use crate::support::client::{Client, encode, request};
+use crate::support::grammar::Grammar;
 use crate::support::reply::Reply;
 use crate::support::server::Server;
 use crate::support::transcript::{files, setting};

@@ -49,7 +49,8 @@ fn disturb(servers: &mut [Server; 3], load: &mut Load, seed: u64) {
     // A replica that is loading refuses some of these, which is a fault like any other.
     match load.rng.random_range(0..8) {
         0..=2 => {
-            let cut = ["CLIENT KILL TYPE replica", "CLIENT KILL TYPE master", "BGSAVE"].choose(&mut load.rng);
+            let cut = ["CLIENT KILL TYPE replica", "CLIENT KILL TYPE master", "BGSAVE"]
+                .choose(&mut load.rng);
             victim.client().call(cut.unwrap());
         }
         3 => victim.restart(),
@@ -72,7 +73,8 @@ fn disturb(servers: &mut [Server; 3], load: &mut Load, seed: u64) {
 #[test]
 fn all_servers_end_with_the_same_data() {
     for seed in 0..std::env::var("SEEDS").map_or(2, |count| count.parse().unwrap()) {
-        let (mut load, mut servers) = (Load::new(seed), FLAGS.map(|flags| Server::start(&format!("{PROMPT} {flags}"))));
+        let (mut load, mut servers) =
+            (Load::new(seed), FLAGS.map(|flags| Server::start(&format!("{PROMPT} {flags}"))));
         arrange(&mut servers, seed % 2 == 0);
         for _ in 0..20 {
             (0..3).for_each(|_| load.run(&servers[0], 80));

@@ -44,7 +44,9 @@ fn data_that_cannot_be_rescued_is_not_given_up() {
     fs::write(replica.path("no-memory"), "").unwrap();
     lose_data(&mut master, &replica, "SET k 1");
     let mut client = replica.client();
-    wait_until("INFO names the cause", || client.info("master_link_last_error").contains("could not be saved"));
+    wait_until("INFO names the cause", || {
+        client.info("master_link_last_error").contains("could not be saved")
+    });
     assert_eq!(client.run("DBSIZE").int(), 1);
     fs::remove_file(replica.path("no-memory")).unwrap();
     catch_up(&replica, &master);

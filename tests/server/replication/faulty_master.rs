@@ -36,7 +36,9 @@ impl Master {
         let mut link = Client { stream: BufReader::new(stream) };
         loop {
             match link.read().items() {
-                [name, id, offset] if name.text() == "PSYNC" => return (link, format!("{} {}", id.text(), offset.text())),
+                [name, id, offset] if name.text() == "PSYNC" => {
+                    return (link, format!("{} {}", id.text(), offset.text()));
+                }
                 _ => link.send_raw(b"+OK\r\n"),
             }
         }
@@ -64,7 +66,9 @@ fn with_length(snapshot: &[u8]) -> Vec<u8> {
 #[track_caller]
 fn wait_for_error(replica: &Server, cause: &str) {
     let mut client = replica.client();
-    wait_until(&format!("INFO says {cause:?}"), || client.info("master_link_last_error").contains(cause));
+    wait_until(&format!("INFO says {cause:?}"), || {
+        client.info("master_link_last_error").contains(cause)
+    });
 }
 
 #[test]
@@ -79,7 +83,10 @@ fn a_short_or_unusable_snapshot_leaves_the_data_and_its_file() {
         (with_length(half), "Unexpected EOF"),
         (with_length(&flipped), "CRC"),
         (with_length(b"REDIS0099"), "version"),
-        (with_length(&snapshot(|client| drop(client.pipeline(["SELECT 17", "SET k v"])))), "`databases`"),
+        (
+            with_length(&snapshot(|client| drop(client.pipeline(["SELECT 17", "SET k v"])))),
+            "`databases`",
+        ),
         (b"-ERR no fork\r\n".to_vec(), "no fork"),
         (b"$-5\r\n".to_vec(), "Bad protocol"),
         (vec![b'$'; 70_000], "too long"),
@@ -87,7 +94,13 @@ fn a_short_or_unusable_snapshot_leaves_the_data_and_its_file() {
     for load in ["disabled", "swapdb"] {
         let replica = Server::start(&format!("--repl-diskless-load {load}"));
         replica.client().pipeline(["SET own 1", "SAVE"]);
-        let state = || (digest(&replica), ask(&replica, "FUNCTION LIST"), fs::read(replica.path("dump.rdb")).unwrap());
+        let state = || {
+            (
+                digest(&replica),
+                ask(&replica, "FUNCTION LIST"),
+                fs::read(replica.path("dump.rdb")).unwrap(),
+            )
+        };
         let before = state();
         for (bytes, cause) in &faults {
             let master = Master::of(&replica);
@@ -105,7 +118,8 @@ fn a_short_or_unusable_snapshot_leaves_the_data_and_its_file() {
 fn the_old_data_is_served_while_its_successor_is_loaded_beside_it() {
     let replica = Server::start("--repl-diskless-load swapdb");
     let master = Master::of(&replica);
-    let [old, new] = ["SET k old", "SET k new"].map(|line| with_length(&snapshot(|client| drop(client.run(line)))));
+    let [old, new] = ["SET k old", "SET k new"]
+        .map(|line| with_length(&snapshot(|client| drop(client.run(line)))));
     let (link, mut client) = (master.sync(&old), replica.client());
     client.wait_for_info("master_link_status", "up");
     drop(link);
@@ -121,7 +135,8 @@ fn streaming(flags: &str, stream: &[&str]) -> (Server, Master, Client) {
     let replica = Server::start(flags);
     let master = Master::of(&replica);
     let commands = stream.iter().flat_map(|line| request(line));
-    let link = master.sync(&with_length(&snapshot(|_| {})).into_iter().chain(commands).collect::<Vec<_>>());
+    let link = master
+        .sync(&with_length(&snapshot(|_| {})).into_iter().chain(commands).collect::<Vec<_>>());
     (replica, master, link)
 }
 
@@ -129,7 +144,9 @@ fn streaming(flags: &str, stream: &[&str]) -> (Server, Master, Client) {
 fn half_a_transaction_counts_for_nothing() {
     let (replica, master, link) = streaming("", &["INCR a", "MULTI", "INCR a"]);
     let offset = 100 + request("INCR a").len();
-    wait_until("MULTI has arrived", || ask(&replica, "CLIENT LIST TYPE master").contains("multi=1"));
+    wait_until("MULTI has arrived", || {
+        ask(&replica, "CLIENT LIST TYPE master").contains("multi=1")
+    });
     drop(link);
     assert_eq!(master.accept().1, format!("{ID} {}", offset + 1));
     assert_eq!(replica.client().run("GET a").text(), "1");
@@ -137,15 +154,20 @@ fn half_a_transaction_counts_for_nothing() {
 
 #[test]
 fn commands_that_fail_are_logged_and_counted() {
-    let stream = ["JSON.SET k . 1", "SET a x", "MULTI", "INCR a", "SET b 1", "EXEC", "SET a", "SHUTDOWN"];
+    let stream =
+        ["JSON.SET k . 1", "SET a x", "MULTI", "INCR a", "SET b 1", "EXEC", "SET a", "SHUTDOWN"];
     let (replica, _master, _link) = streaming("", &stream);
     let mut client = replica.client();
     client.wait_for_info("unexpected_error_replies", "4");
     assert_eq!(replica.log().matches("== CRITICAL ==").count(), 4);
-    assert!(replica.log().contains("JSON.SET") && client.info("master_last_failed_command").contains("shutdown"));
+    assert!(
+        replica.log().contains("JSON.SET")
+            && client.info("master_last_failed_command").contains("shutdown")
+    );
     assert_eq!(client.run("EXISTS a b").int(), 2);
 
-    let (mut replica, _master, _link) = streaming("--propagation-error-behavior panic-on-replicas", &stream);
+    let (mut replica, _master, _link) =
+        streaming("--propagation-error-behavior panic-on-replicas", &stream);
     assert_eq!(replica.wait_for_exit().code(), Some(1));
 }
 

@@ -42,7 +42,12 @@ fn demotion_frees_blocked_clients_and_spoils_queued_writes() {
     server.client().wait_for_info("blocked_clients", "1");
     point_at(&server, nowhere.number);
     assert!(blocked.read().to_string().starts_with("-UNBLOCKED") && blocked.is_closed());
-    assert!(queued.call("EXEC").to_string().starts_with("-EXECABORT Transaction discarded because of: READONLY"));
+    assert!(
+        queued
+            .call("EXEC")
+            .to_string()
+            .starts_with("-EXECABORT Transaction discarded because of: READONLY")
+    );
 }
 
 #[test]

@@ -11,7 +11,8 @@ use crate::support::wait_until;
 #[test]
 fn every_way_of_sending_works_with_every_way_of_loading() {
     for diskless in ["yes", "no"] {
-        let master = Server::start(&format!("{PROMPT} --repl-diskless-sync {diskless} --rdbcompression no"));
+        let master =
+            Server::start(&format!("{PROMPT} --repl-diskless-sync {diskless} --rdbcompression no"));
         let mut client = master.client();
         fill(&mut client, 300);
         add_field_ttls(&mut client);
@@ -102,7 +103,9 @@ fn a_replica_logs_in_and_announces_itself() {
     let flags = "--masteruser copier --masterauth wrong --replica-announce-ip cache.test --replica-announce-port 7";
     let replica = Server::start(&format!("{flags} --replicaof localhost {}", master.port()));
     let mut watcher = replica.client();
-    wait_until("INFO names the cause", || watcher.info("master_link_last_error").contains("WRONGPASS"));
+    wait_until("INFO names the cause", || {
+        watcher.info("master_link_last_error").contains("WRONGPASS")
+    });
     watcher.run("CONFIG SET masterauth word");
     watcher.wait_for_info("master_link_status", "up");
     assert!(client.info("slave0").starts_with("ip=cache.test,port=7,"));
@@ -111,7 +114,8 @@ fn a_replica_logs_in_and_announces_itself() {
 
 #[test]
 fn replicas_that_lag_share_one_buffer_up_to_their_limit() {
-    let master = Server::start("--repl-diskless-sync no --client-output-buffer-limit 'replica 0 0 0'");
+    let master =
+        Server::start("--repl-diskless-sync no --client-output-buffer-limit 'replica 0 0 0'");
     let (mut client, mut stalled) = (master.client(), [(); 3].map(|()| master.client()));
     stalled.iter_mut().for_each(|replica| replica.send("SYNC"));
     wait_until("all are online", || client.run("ROLE").items()[2].items().len() == 3);
@@ -136,8 +140,14 @@ fn sync_gives_a_snapshot_and_then_the_effects() {
     let mut snapshot = vec![0; line.trim()[1..].parse().unwrap()];
     reader.stream.read_exact(&mut snapshot).unwrap();
     assert!(snapshot.starts_with(b"REDIS"));
-    master.client().pipeline(["GET a", "SET a 1", "EVAL \"redis.call('incr','a') redis.call('publish','c','m')\" 0"]);
-    let stream = [(); 6].map(|()| reader.read().items().iter().map(|word| word.text()).collect::<Vec<_>>().join(" "));
+    master.client().pipeline([
+        "GET a",
+        "SET a 1",
+        "EVAL \"redis.call('incr','a') redis.call('publish','c','m')\" 0",
+    ]);
+    let stream = [(); 6].map(|()| {
+        reader.read().items().iter().map(|word| word.text()).collect::<Vec<_>>().join(" ")
+    });
     assert_eq!(stream, ["SELECT 0", "SET a 1", "MULTI", "incr a", "publish c m", "EXEC"]);
     reader.send("GET a");
     assert!(reader.is_closed());

@@ -21,7 +21,8 @@ fn wait_counts_the_replicas_that_have_this_clients_writes() {
 
 #[test]
 fn waitaof_counts_only_what_is_on_disk() {
-    let (master, replica) = pair("--appendonly yes --appendfsync no", "--appendonly yes --appendfsync no");
+    let (master, replica) =
+        pair("--appendonly yes --appendfsync no", "--appendonly yes --appendfsync no");
     replica.client().wait_for_info("aof_rewrite_in_progress", "0");
     let mut writer = master.client();
     let counts = |reply: crate::support::reply::Reply| [0, 1].map(|at| reply.items()[at].int());
