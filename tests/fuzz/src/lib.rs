@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 
-use larder::client::{ClientId, Endpoints};
+use larder::client::{ClientId, Endpoints, Role};
 use larder::config::{self, Config};
 use larder::engine::{Detached, Engine};
 use larder::resp::{Argv, Batch, Limits, Progress};
@@ -62,7 +62,7 @@ impl Server {
             (config::find(name.as_bytes()).unwrap().set)(&mut config, value.as_bytes()).unwrap();
         }
         let mut engine = Engine::new(config);
-        let client = engine.connect(Endpoints::None, -1);
+        let client = engine.connect(Role::Normal, Endpoints::None, -1);
         Self { engine, client }
     }
 
@@ -85,10 +85,17 @@ impl Server {
         self.call(&[b"DEBUG", b"DIGEST"]);
         // An array of strings has the form of a request.
         let (keys, mut batch) = (self.call(&[b"KEYS", b"*"]), Batch::default());
-        batch.parse(&keys, Limits { max_bulk_len: usize::MAX >> 1, ..LIMITS }, &mut Progress::default()).unwrap();
+        batch
+            .parse(
+                &keys,
+                Limits { max_bulk_len: usize::MAX >> 1, ..LIMITS },
+                &mut Progress::default(),
+            )
+            .unwrap();
         for key in batch.iter(&keys).flat_map(|(keys, _)| keys.iter()).take(KEYS_EXERCISED) {
             for line in EXERCISES {
-                let words = line.split(' ').map(|word| if word == "@" { key } else { word.as_bytes() });
+                let words =
+                    line.split(' ').map(|word| if word == "@" { key } else { word.as_bytes() });
                 self.call(&words.collect::<Vec<_>>());
             }
         }

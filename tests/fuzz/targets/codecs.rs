@@ -32,5 +32,7 @@ libfuzzer_sys::fuzz_target!(|input: &[u8]| {
         Some(end) => (&rest[..end], &rest[end + 1..]),
         None => (&b""[..], rest),
     };
-    Server::with(|server| assert_eq!(server.call(&[b"EVAL", script, b"0", format, data]), b":1\r\n"));
+    Server::with(|server| {
+        assert_eq!(server.call(&[b"EVAL", script, b"0", format, data]), b":1\r\n")
+    });
 });

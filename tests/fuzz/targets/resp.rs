@@ -22,6 +22,7 @@ fn requests(stream: &[u8], step: usize, limits: Limits) -> (Vec<Argv>, Option<Pr
 }
 
 libfuzzer_sys::fuzz_target!(|stream: &[u8]| {
-    let (step, limits) = (1 + stream.len() % 13, Limits { authenticated: stream.len() % 4 > 0, ..LIMITS });
+    let (step, limits) =
+        (1 + stream.len() % 13, Limits { authenticated: stream.len() % 4 > 0, ..LIMITS });
     assert_eq!(requests(stream, step, limits), requests(stream, usize::MAX, limits));
 });
