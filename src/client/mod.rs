@@ -62,6 +62,8 @@ bitflags::bitflags! {
         const CACHING = 1 << 19;
         /// Its user may not do everything.
         const RESTRICTED = 1 << 20;
+        /// It asked for the Lua debugger, so it does not expect a script to run to its end.
+        const WANTS_DEBUGGER = 1 << 21;
 
         /// What applies to one command, or to one transaction.
         const ONE_SHOT = Self::ASKING.bits() | Self::CACHING.bits();

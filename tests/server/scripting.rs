@@ -272,3 +272,18 @@ fn the_effects_of_a_script_are_logged_as_one_transaction() {
     let effects = words.join(" ").to_lowercase().replace("select 0 ", "");
     assert_eq!(effects, "multi set a 1 incr a exec");
 }
+
+#[test]
+fn a_script_that_was_meant_for_the_debugger_is_not_run() {
+    const NOTICE: &str = "+There is no Lua debugger. Scripts are not run until SCRIPT DEBUG NO.";
+    let server = Server::start("");
+    let (mut client, write) = (server.client(), "return redis.call('incr', 'runs')");
+    let digest = client.call_words(&["SCRIPT", "LOAD", write]).text();
+    for (mode, end, runs) in [("YES", "SCRIPT DEBUG NO", 1), ("SYNC", "RESET", 2)] {
+        assert_eq!(client.call(&format!("SCRIPT DEBUG {mode}")), NOTICE);
+        assert_eq!(eval(&mut client, write).items()[0], NOTICE);
+        assert_eq!(client.call(&format!("EVALSHA {digest} 0")).items()[0], NOTICE);
+        client.run(end);
+        assert_eq!(eval(&mut client, write).int(), runs);
+    }
+}

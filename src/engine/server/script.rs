@@ -1,6 +1,7 @@
 //! EVAL and SCRIPT.
 
 use super::help::help;
+use crate::client::State;
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
 use crate::engine::table::{Command, container, server};
@@ -9,6 +10,7 @@ use crate::spec::{Access, Args, CommandError, Flags, Group, Spec};
 
 pub const ON_EVERY_SHARD: &str = "request_policy:all_shards response_policy:all_succeeded";
 const ON_EVERY_NODE: &str = "request_policy:all_nodes response_policy:all_succeeded";
+const NO_DEBUGGER: &str = "There is no Lua debugger. Scripts are not run until SCRIPT DEBUG NO.";
 
 pub const fn spec(name: &'static str, arity: i32) -> Spec {
     Spec::new(Group::Scripting, name, arity).no_script()
@@ -51,7 +53,7 @@ pub const COMMANDS: &[Command] = &[
     container(Spec::new(Group::Scripting, "script", -2)
         .doc("2.6.0", "", "Manages cached and running scripts.")),
     server(spec("script|debug", 3)
-        .doc("3.2.0", "<YES|SYNC|NO>", "Accepts only NO: there is no Lua debugger."), debug),
+        .doc("3.2.0", "<YES|SYNC|NO>", "There is no Lua debugger: after YES or SYNC, EVAL runs nothing until NO."), debug),
     server(spec("script|exists", -3).tips("request_policy:all_shards response_policy:agg_logical_and")
         .doc("2.6.0", "sha1 ...", "Tells which of these scripts are cached."), exists),
     server(spec("script|flush", -2).tips(ON_EVERY_NODE)
@@ -79,6 +81,9 @@ pub fn is_flush_mode(mut args: Args<'_>) -> bool {
 }
 
 fn eval(call: &mut Call<'_>, mut args: Args<'_>, is_read_only: bool) -> Outcome {
+    if call.client().is(State::WANTS_DEBUGGER) {
+        return withhold(call);
+    }
     let (source, keys) = (args.bytes()?, key_count(args.int()?, args)?);
     let limit = call.engine.lua_memory_limit();
     let script = call.engine.scripts.cache.load(source, limit)?;
@@ -86,6 +91,9 @@ fn eval(call: &mut Call<'_>, mut args: Args<'_>, is_read_only: bool) -> Outcome 
 }
 
 fn eval_cached(call: &mut Call<'_>, mut args: Args<'_>, is_read_only: bool) -> Outcome {
+    if call.client().is(State::WANTS_DEBUGGER) {
+        return withhold(call);
+    }
     let unknown = || CommandError::coded("NOSCRIPT", "No matching script. Please use EVAL.");
     let digest = Some(args.bytes()?).filter(|digest| digest.len() == 40).ok_or_else(unknown)?;
     let keys = key_count(args.int()?, args)?;
@@ -94,11 +102,24 @@ fn eval_cached(call: &mut Call<'_>, mut args: Args<'_>, is_read_only: bool) -> O
 }
 
 fn debug(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
-    match args.keyword().as_deref() {
-        Some(b"NO") => call.ok(),
-        Some(b"YES" | b"SYNC") => Err(CommandError::Plain("This server has no Lua debugger")),
-        _ => Err(CommandError::Plain("Use SCRIPT DEBUG YES/SYNC/NO")),
-    }
+    let is_wanted = match args.keyword().as_deref() {
+        Some(b"NO") => false,
+        Some(b"YES" | b"SYNC") => true,
+        _ => return Err(CommandError::Plain("Use SCRIPT DEBUG YES/SYNC/NO")),
+    };
+    call.client().state.set(State::WANTS_DEBUGGER, is_wanted);
+    call.out().status(if is_wanted { NO_DEBUGGER } else { "OK" });
+    Ok(Flow::Done)
+}
+
+/// Answers in the debugger's form, lines of text. Refusing SCRIPT DEBUG would not be enough:
+/// `redis-cli --ldb` ignores that, and sends a script whose writes its user expects to be undone.
+#[cold]
+fn withhold(call: &mut Call<'_>) -> Outcome {
+    let mut out = call.out();
+    out.array(1);
+    out.status(NO_DEBUGGER);
+    Ok(Flow::Done)
 }
 
 fn exists(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
