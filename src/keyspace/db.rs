@@ -8,7 +8,7 @@ use super::SlotHint;
 use super::shard::Shard;
 use crate::collections::Rng;
 use crate::collections::deadlines::Deadlines;
-use crate::collections::dict::{Dict, KeyHash, Place};
+use crate::collections::dict::{Census, Dict, KeyHash, Place};
 use crate::resp::Words;
 use crate::sys::clock::Millis;
 use crate::value::{Entry, Hash, Typed};
@@ -97,6 +97,10 @@ impl Db {
     pub fn average_ttl(&self, now: Millis) -> Millis {
         let average = self.deadline_sum.checked_div(self.volatile as i128).unwrap_or(0);
         (average as Millis).saturating_sub(now).max(0)
+    }
+
+    pub fn census(&self) -> Census {
+        Census::of(self.shards.iter().map(|shard| &shard.dict))
     }
 
     /// Heap bytes of the tables, and of the index of deadlines.

@@ -89,6 +89,20 @@ impl<'a> Keys<'a> {
         expect::<T>(self.entry(key))
     }
 
+    /// Like [`Self::read`], for drawing random elements. That is slow in a sparse table, so it first
+    /// does a step of any resize that writes have left undone.
+    pub fn read_to_draw<T: Typed>(&mut self, key: &[u8]) -> Result<Option<&T::View>, CommandError> {
+        const BUCKETS: usize = 64;
+        let home = self.db().home(key);
+        if let Some((place, entry)) = self.db().find(home, key)
+            && entry.value().is_some()
+        {
+            let entry = self.space.databases[self.db].at_mut(home, place);
+            entry.value_mut().stored_mut().rehash(BUCKETS);
+        }
+        self.read::<T>(key)
+    }
+
     /// A live key's entry, with no side effect. To hold several at once, `read` each, then `peek`.
     pub fn peek_entry(&self, key: &[u8]) -> Option<&Entry> {
         self.db().get(key).filter(|entry| !self.is_expired(entry))

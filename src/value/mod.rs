@@ -18,6 +18,7 @@ pub use stream::Stream;
 pub use string::Str;
 
 use crate::collections::deadlines::NEVER;
+use crate::collections::dict::Census;
 use crate::sys::clock::Millis;
 
 /// What the keyspace needs to know about any value.
@@ -39,6 +40,14 @@ pub trait Stored {
     fn rewrite_some(&mut self, _cursor: u64) -> u64 {
         0
     }
+
+    /// How its hash table is filled, if it has one.
+    fn census(&self) -> Option<Census> {
+        None
+    }
+
+    /// Does [`Dict::rehash`](crate::collections::dict::Dict::rehash) on its table, if it has one.
+    fn rehash(&mut self, _buckets: usize) {}
 
     /// No part of the value expires before this.
     fn next_due(&self) -> Millis {

@@ -17,4 +17,5 @@ mod reference;
 mod replication;
 mod scripting;
 mod security;
+mod storage;
 mod transcripts;

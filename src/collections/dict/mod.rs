@@ -8,6 +8,7 @@
 //! between its calls, and may return some twice. [`Dict::random`] is exactly uniform.
 
 mod bucket;
+mod census;
 #[cfg(test)]
 mod tests;
 
@@ -21,6 +22,7 @@ use foldhash::quality::FoldHasher;
 use rand::Rng as _;
 
 use self::bucket::{Bucket, Buckets, SLOTS};
+pub use self::census::{Census, Chains};
 use super::Rng;
 
 /// How much fuller or sparser than usual a table may get while resizing is held.
@@ -237,6 +239,21 @@ impl<T: Keyed> Dict<T> {
         self.len -= 1;
         self.rehash(STEP);
         item
+    }
+
+    /// Removes several items and counts them. A shrink starts only after the last, so that it has
+    /// the right size and does not move items that are about to go.
+    pub fn remove_each<'k>(&mut self, keys: impl Iterator<Item = &'k [u8]>) -> usize {
+        let before = self.len;
+        for key in keys {
+            if let Some((Place { hash, index }, _)) = self.find(KeyHash::of(key), key) {
+                self.table_mut(hash).home_mut(hash).swap_remove(index);
+                self.len -= 1;
+                self.move_buckets(STEP);
+            }
+        }
+        self.rehash(0);
+        before - self.len
     }
 
     /// Starts a resize if one is due, and moves up to `buckets` buckets. Tells whether a resize

@@ -3,7 +3,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use proptest::prelude::*;
 use rand::SeedableRng;
 
-use super::{Dict, Rng, hold_resizing};
+use super::{Census, Dict, Rng, hold_resizing};
 use crate::collections::thin::ThinBytes;
 
 /// Keys of many lengths, to reach every branch of the comparison.
@@ -97,4 +97,15 @@ fn random_picks_are_even_in_the_middle_of_a_resize() {
     }
     assert_eq!(picks.len(), 116);
     assert!(picks.values().all(|count| (780..1220).contains(count)), "{picks:?}");
+}
+
+#[test]
+fn a_bulk_removal_starts_one_shrink_at_its_end() {
+    let mut dict = filled(800);
+    let keys: Vec<_> = (20..900).map(key).collect();
+    assert_eq!(dict.remove_each(keys.iter().map(Vec::as_slice)), 780);
+    let census = Census::of([&dict]);
+    assert_eq!(census.main.iter().map(|(length, count)| length * count).sum::<usize>(), 20);
+    assert_eq!(census.target, [(0, 16)].into());
+    assert!((0..20).all(|number| dict.get(&key(number)).is_some()));
 }

@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::ptr;
 
 use super::{Cut, Entry, Iter, Skiplist};
-use crate::collections::dict::{Dict, KeyHash, Keyed};
+use crate::collections::dict::{Census, Dict, KeyHash, Keyed};
 use crate::collections::thin::ThinBytes;
 use crate::collections::{Corrupt, Rng};
 
@@ -82,6 +82,14 @@ impl ScoredSet {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.dict.is_empty()
+    }
+
+    pub fn census(&self) -> Census {
+        Census::of([&self.dict])
+    }
+
+    pub fn rehash(&mut self, buckets: usize) {
+        self.dict.rehash(buckets);
     }
 
     /// Heap bytes held, estimated from up to `samples` members.

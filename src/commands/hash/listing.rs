@@ -90,7 +90,7 @@ fn hscan(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 fn hrandfield(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let (key, horizon) = (args.bytes()?, cx.keys.horizon());
     let sample = args.peek().map(|_| Sample::parse(args, Some("WITHVALUES"))).transpose()?;
-    if cx.keys.read::<Hash>(key)?.is_some_and(|hash| hash.next_due() < horizon) {
+    if cx.keys.read_to_draw::<Hash>(key)?.is_some_and(|hash| hash.next_due() < horizon) {
         while cx.keys.reclaim_some_fields(key) {}
     }
     let live = cx.keys.peek::<Hash>(key)?.map(|hash| Live { hash, horizon });

@@ -58,9 +58,7 @@ fn add(mut slot: Slot<'_, Set>, members: Words<'_>, encoding: &Encoding) -> usiz
 
 fn srem(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let mut slot = cx.keys.write::<Set>(args.bytes()?)?;
-    let removed = slot
-        .get_mut()
-        .map_or(0, |set| args.rest().iter().filter(|member| set.remove(member)).count());
+    let removed = slot.get_mut().map_or(0, |set| set.remove_each(args.rest().iter()));
     slot.commit_many(REMOVED, removed);
     cx.out.count(removed);
     Ok(Flow::Done)

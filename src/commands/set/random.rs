@@ -48,11 +48,12 @@ fn srandmember(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let key = args.bytes()?;
     match args.len() {
         0 => {
-            cx.out.bulk_or_null(cx.keys.read::<Set>(key)?.map(|set| set.pick(cx.rng).text()));
+            cx.out
+                .bulk_or_null(cx.keys.read_to_draw::<Set>(key)?.map(|set| set.pick(cx.rng).text()));
             Ok(Flow::Done)
         }
         1 => Sample::parse(args, None)?.reply(
-            cx.keys.read::<Set>(key)?,
+            cx.keys.read_to_draw::<Set>(key)?,
             &mut cx.out,
             cx.rng,
             cx.config,

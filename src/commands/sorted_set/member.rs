@@ -115,11 +115,11 @@ impl<'a> Population for &'a SortedSet {
 fn zrandmember(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let key = args.bytes()?;
     if args.is_empty() {
-        cx.out.bulk_or_null(cx.keys.read::<SortedSet>(key)?.map(|set| set.pick(cx.rng).0));
+        cx.out.bulk_or_null(cx.keys.read_to_draw::<SortedSet>(key)?.map(|set| set.pick(cx.rng).0));
         return Ok(Flow::Done);
     }
     let sample = Sample::parse(args, Some("WITHSCORES"))?;
-    sample.reply(cx.keys.read::<SortedSet>(key)?, &mut cx.out, cx.rng, cx.config)
+    sample.reply(cx.keys.read_to_draw::<SortedSet>(key)?, &mut cx.out, cx.rng, cx.config)
 }
 
 fn zscan(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {

@@ -14,6 +14,7 @@ pub use self::packed::Layout;
 use self::table::Table;
 use super::{Depth, Stored};
 use crate::collections::deadlines::NEVER;
+use crate::collections::dict::Census;
 use crate::collections::listpack::{Element, ForwardPack, Listpack, SAFE_SIZE};
 use crate::collections::{Corrupt, Rng};
 use crate::config::sections::encoding::Encoding;
@@ -131,7 +132,6 @@ impl Hash {
         }
     }
 
-    #[inline]
     /// Like [`Self::iter`], in a tighter loop.
     #[inline(always)]
     pub fn for_each(&self, mut visit: impl FnMut(Field<'_>)) {
@@ -288,6 +288,16 @@ impl Hash {
 }
 
 impl Stored for Hash {
+    fn census(&self) -> Option<Census> {
+        if let Storage::Table(table) = self.storage() { Some(table.census()) } else { None }
+    }
+
+    fn rehash(&mut self, buckets: usize) {
+        if let Storage::Table(table) = self.storage_mut() {
+            table.rehash(buckets);
+        }
+    }
+
     fn rewrite_some(&mut self, cursor: u64) -> u64 {
         let Form::Boxed(boxed) = &mut self.0 else { return 0 };
         if let Boxed::Table(table) = &mut **boxed { table.rewrite_some(cursor) } else { 0 }

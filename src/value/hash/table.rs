@@ -4,7 +4,7 @@ use super::Field;
 use super::record::Record;
 use crate::collections::Rng;
 use crate::collections::deadlines::{Deadlines, NEVER};
-use crate::collections::dict::{Dict, KeyHash, Keyed};
+use crate::collections::dict::{Census, Dict, KeyHash, Keyed};
 use crate::resp::Argv;
 use crate::sys::clock::Millis;
 
@@ -40,6 +40,14 @@ impl Index {
 impl Table {
     pub fn with_capacity(fields: usize) -> Self {
         Self { records: Dict::with_capacity(fields), index: None }
+    }
+
+    pub fn census(&self) -> Census {
+        Census::of([&self.records])
+    }
+
+    pub fn rehash(&mut self, buckets: usize) {
+        self.records.rehash(buckets);
     }
 
     #[inline]

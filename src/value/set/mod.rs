@@ -8,7 +8,7 @@ use rand::Rng as _;
 
 use super::{Depth, Stored};
 use crate::collections::compact::{Compact, Either};
-use crate::collections::dict::{Dict, KeyHash};
+use crate::collections::dict::{Census, Dict, KeyHash};
 use crate::collections::intset::{self, Intset};
 use crate::collections::listpack::{self, Element, Listpack};
 use crate::collections::thin::ThinBytes;
@@ -200,6 +200,14 @@ impl Set {
         }
     }
 
+    /// Counts the members that were there.
+    pub fn remove_each<'m>(&mut self, members: impl Iterator<Item = &'m [u8]>) -> usize {
+        match &mut self.0 {
+            Members::Table(table) => table.remove_each(members),
+            Members::Compact(_) => members.filter(|member| self.remove(member)).count(),
+        }
+    }
+
     fn compact(members: impl Into<Compact>) -> Self {
         Self(Members::Compact(members.into()))
     }
@@ -254,6 +262,16 @@ impl Set {
 }
 
 impl Stored for Set {
+    fn census(&self) -> Option<Census> {
+        if let Members::Table(table) = &self.0 { Some(Census::of([&**table])) } else { None }
+    }
+
+    fn rehash(&mut self, buckets: usize) {
+        if let Members::Table(table) = &mut self.0 {
+            table.rehash(buckets);
+        }
+    }
+
     fn rewrite_some(&mut self, cursor: u64) -> u64 {
         if let Members::Table(table) = &mut self.0 { table.rewrite_some(cursor) } else { 0 }
     }

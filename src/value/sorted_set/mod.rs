@@ -12,6 +12,7 @@ use rand::Rng as _;
 
 use self::packed::{Packed, Pairs};
 use super::{Depth, Stored};
+use crate::collections::dict::Census;
 use crate::collections::listpack::{Listpack, SAFE_SIZE};
 pub use crate::collections::skiplist::Cut;
 use crate::collections::skiplist::{Loader, Members, ScoredSet};
@@ -202,6 +203,16 @@ impl SortedSet {
 }
 
 impl Stored for SortedSet {
+    fn census(&self) -> Option<Census> {
+        if let Form::Large(large) = &self.0 { Some(large.census()) } else { None }
+    }
+
+    fn rehash(&mut self, buckets: usize) {
+        if let Form::Large(large) = &mut self.0 {
+            large.rehash(buckets);
+        }
+    }
+
     fn rewrite_some(&mut self, cursor: u64) -> u64 {
         let found = self
             .range(self.len().min(cursor as usize)..self.len())

@@ -3,19 +3,19 @@
 mod digest;
 mod protocol;
 mod reload;
+mod storage;
 
 use std::time::Duration;
 
 use tracing::warn;
 
 use crate::collections::{dict, quicklist};
-use crate::commands::{Flow, Outcome};
+use crate::commands::Outcome;
 use crate::config::syntax;
 use crate::engine::call::Call;
 use crate::engine::cluster;
 use crate::engine::table::{Command, server};
-use crate::keyspace::{Event, Ttl, usage};
-use crate::persist::rdb::payload;
+use crate::keyspace::{Event, Ttl};
 use crate::spec::{Args, CommandError, Flags, Group, Spec};
 use crate::sys::resources;
 
@@ -41,9 +41,11 @@ const SUBCOMMANDS: &[Subcommand] = &[
     ("DROP-CLUSTER-PACKET-FILTER", "<type>", "Ignores bus packets of this type; -1 ignores none.", cluster::debug_drop_packets),
     ("ERROR", "<text>", "Replies with this error.", |_, mut args| Err(CommandError::line(&[args.bytes()?]))),
     ("HELP", "", "Lists the subcommands.", help),
+    ("HTSTATS", "<db> [FULL]", "Describes a database's hash table.", storage::table_of_database),
+    ("HTSTATS-KEY", "<key> [FULL]", "Describes a value's hash table.", storage::table_of_key),
     ("LOADAOF", "", "Replaces the data with what the AOF holds.", super::aof::debug_load),
     ("LOG", "<text>", "Writes to the log.", log),
-    ("OBJECT", "<key>", "Describes how a value is stored.", object),
+    ("OBJECT", "<key>", "Describes how a value is stored.", storage::object),
     ("PANIC", "", "Crashes the server, with a bug report.", |_, _| panic!("DEBUG PANIC was called")),
     ("PAUSE-CRON", "<0|1>", "Stops the periodic jobs, or lets them go on.", pause_cron),
     ("POPULATE", "<count> [<prefix>] [<size>]", "Creates string keys.", populate),
@@ -82,22 +84,6 @@ fn dict_resizing(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 fn log(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     warn!("DEBUG LOG: {}", String::from_utf8_lossy(args.bytes()?));
     call.ok()
-}
-
-fn object(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
-    let db = call.client().db;
-    let (keyspace, config) = (&call.engine.keyspace, &call.engine.config);
-    let entry = keyspace.databases()[db].get(args.bytes()?).ok_or(CommandError::NoSuchKey)?;
-    let (used, idle) = (entry.usage(), usage::idle_seconds(entry.usage(), keyspace.now));
-    let len = payload::serialized_len(entry, config)
-        .map_err(|error| CommandError::other(error.to_string()))?;
-    let text = format!(
-        "Value at:{:p} refcount:1 encoding:{} serializedlength:{len} lru:{used} lru_seconds_idle:{idle}",
-        entry.key().as_ptr(),
-        entry.encoding()
-    );
-    call.out().status(text);
-    Ok(Flow::Done)
 }
 
 fn packed_threshold(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {

@@ -1,0 +1,51 @@
+//! What DEBUG shows of tables and nodes, and the resizing that it makes visible.
+
+use crate::support::client::Client;
+use crate::support::server::Server;
+
+const NOTHING_PACKED: &str = "--set-max-intset-entries 0 --set-max-listpack-entries 0 \
+     --hash-max-listpack-entries 0 --zset-max-listpack-entries 0";
+
+/// The figure after `label` for each table in a report.
+fn figures(report: &str, label: &str) -> Vec<usize> {
+    let found = report.lines().filter_map(|line| line.trim().strip_prefix(label));
+    found.map(|figure| figure.parse().unwrap()).collect()
+}
+
+fn table_sizes(client: &mut Client) -> Vec<usize> {
+    figures(&client.run("DEBUG HTSTATS-KEY k").text(), "table size: ")
+}
+
+#[test]
+fn the_figures_of_a_database_add_up() {
+    let server = Server::start("");
+    let mut client = server.client();
+    client.pipeline(["DEBUG POPULATE 100", "EXPIRE key:7 1000"]);
+    let report = client.run("DEBUG HTSTATS 0 full").text();
+    assert_eq!(figures(&report, "table size: "), [16]);
+    assert_eq!(figures(&report, "number of elements: "), [100]);
+    let in_chains = |length| {
+        let line = report.lines().find_map(|line| line.strip_prefix(&format!("   {length}: ")));
+        line.map_or(0, |line| length * line.split(' ').next().unwrap().parse::<usize>().unwrap())
+    };
+    let longest = figures(&report, "max chain length: ")[0];
+    assert_eq!((1..=longest).map(in_chains).sum::<usize>(), 100);
+    assert!(report.ends_with("No table: 1 keys carry their own deadline\n"), "{report}");
+}
+
+#[test]
+fn random_reads_finish_a_resize_that_writes_left_half_done() {
+    let server = Server::start(NOTHING_PACKED);
+    let mut client = server.client();
+    for (add, read) in
+        [("SADD k", "SRANDMEMBER k"), ("ZADD k 1", "ZRANDMEMBER k 2"), ("HSET k", "HRANDFIELD k")]
+    {
+        let value = if add == "HSET k" { "v" } else { "" };
+        // Sixteen buckets hold 112, and the last two insertions move half of them.
+        client.pipeline((0..115).map(|number| format!("{add} m{number} {value}")));
+        assert_eq!(table_sizes(&mut client), [16, 32], "{add}");
+        client.run(read);
+        assert_eq!(table_sizes(&mut client), [32], "{read}");
+        client.run("DEL k");
+    }
+}
