@@ -5,6 +5,7 @@
 mod support;
 
 mod aof;
+mod coverage;
 mod differential;
 mod doubles;
 mod effects;

@@ -1,4 +1,4 @@
-//! What list and set commands leave in the append-only file, and so send to replicas.
+//! What commands on lists, sets and sorted sets leave in the append-only file, and so send to replicas.
 
 use std::fs;
 
@@ -62,4 +62,27 @@ fn random_pops_are_logged_as_the_removal_of_what_they_took() {
         [&[one], &many[..1024], &many[1024..]].map(|taken| format!("SREM s {}", taken.join(" ")));
     assert_eq!(logged(&server)[1..], [&removals[..], &["DEL s".into()]].concat());
     assert_eq!(client.info("rdb_changes_since_last_save"), "3000");
+}
+
+#[test]
+fn blocking_sorted_set_pops_and_geoadd_come_back_from_the_log() {
+    let mut server = Server::start("--appendonly yes");
+    let (mut client, mut waiters) = (server.client(), [(); 3].map(|()| server.client()));
+    let pops = ["BZPOPMIN none z 0", "BZPOPMAX z 0", "BZMPOP 0 2 none z MIN COUNT 2"];
+    for (index, pop) in pops.into_iter().enumerate() {
+        waiters[index].send(pop);
+        client.wait_for_info("blocked_clients", &(index + 1).to_string());
+    }
+    client.run("ZADD z 1 a 2 b 3 c 4 d 5 e 6 f 7 g");
+    client.run("BZPOPMAX z 0");
+    assert_eq!(logged(&server)[1..], ["ZPOPMIN z", "ZPOPMAX z", "ZPOPMIN z 2", "ZPOPMAX z"]);
+    client.run("GEOADD places 13.361389 38.115556 palermo 15.087269 37.502669 catania");
+    client.run("GEOADD places XX CH 15 37 catania 2.35 48.85 paris");
+    let places = client.run("ZRANGE places 0 -1 WITHSCORES");
+    assert_eq!(places.items().len(), 4);
+
+    server.restart();
+    let mut client = server.client();
+    assert_eq!(client.run("ZRANGE z 0 -1"), r#"["d" "e"]"#);
+    assert_eq!(client.run("ZRANGE places 0 -1 WITHSCORES"), places);
 }
