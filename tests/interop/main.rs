@@ -5,6 +5,7 @@
 mod support;
 
 mod aof;
+mod cluster;
 mod coverage;
 mod differential;
 mod doubles;

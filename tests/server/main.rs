@@ -4,6 +4,7 @@
 mod support;
 
 mod aof;
+mod cluster;
 mod command;
 mod config;
 mod launch;

@@ -3,6 +3,7 @@
 
 pub mod aof;
 pub mod client;
+pub mod cluster;
 pub mod dataset;
 pub mod faults;
 pub mod grammar;

@@ -1,0 +1,113 @@
+//! Cluster mode between real processes. The simulator in `src/cluster` covers failures.
+
+use std::fs;
+
+use crate::support::client::Client;
+use crate::support::cluster::{self, FLAGS};
+use crate::support::server::{LARDER, Port, Server};
+use crate::support::{http, wait_until};
+
+#[test]
+fn requests_are_redirected_as_slots_move() {
+    cluster::play_redirections(&cluster::start(&[LARDER; 3], 2));
+}
+
+#[test]
+fn a_manual_failover_loses_no_write_and_outlasts_a_restart() {
+    let mut nodes = cluster::start(&[LARDER; 2], 1);
+    let mut writer = nodes[0].client();
+    let acknowledged = std::thread::scope(|scope| {
+        scope.spawn(|| cluster::fail_over(&nodes[1]));
+        let replies = std::iter::repeat_with(|| writer.try_call("INCR n").unwrap());
+        replies.take(1_000_000).take_while(|reply| !reply.is_error()).count()
+    });
+    assert!(writer.call("INCR n").to_string().starts_with("-MOVED"));
+    assert_eq!(nodes[1].client().call("INCRBY n 0").int(), acknowledged as i64);
+
+    let id = cluster::id(&nodes[0]);
+    fs::write(nodes[0].path("own.conf"), "").unwrap();
+    nodes[0].arguments.insert(0, "own.conf".into());
+    nodes[0].restart();
+    nodes[0].client().run("CONFIG REWRITE");
+    nodes[0].restart();
+    cluster::wait_for_agreement(&nodes);
+    assert_eq!((cluster::id(&nodes[0]), cluster::is_master(&nodes[0])), (id, false));
+    wait_until("it has the key", || nodes[0].client().call("DBSIZE") == ":1");
+}
+
+#[test]
+fn a_malformed_packet_closes_its_link_and_nothing_else() {
+    let node = Server::start(FLAGS);
+    let connect = || Client::connect(("127.0.0.1", node.port() + 10_000)).unwrap();
+    let packet = |len: u32, sender: u8| {
+        let mut packet = [&b"RCmb"[..], &len.to_be_bytes(), &[0, 1], &[0; 2246]].concat();
+        packet[40..80].fill(sender);
+        packet
+    };
+    let mut bystander = connect();
+    for bytes in [b"PING\r\n".to_vec(), packet(9, b'a'), packet(u32::MAX, b'a'), packet(2256, b'!')]
+    {
+        let mut link = connect();
+        link.send_raw(&bytes);
+        assert!(link.is_closed());
+    }
+    node.wait_for_log("malformed packet: invalid node or shard name");
+    bystander.send_raw(&packet(2256, b'a'));
+    assert!(!bystander.is_closed(), "a ping gets its pong");
+    assert_eq!(node.client().run("CLUSTER NODES").text().lines().count(), 1);
+}
+
+#[test]
+fn the_config_file_is_locked_and_never_overwritten_when_damaged() {
+    let mut first = Server::start(FLAGS);
+    first.client().run("CLUSTER ADDSLOTS 1");
+    let path = first.path("nodes.conf");
+    let mut second =
+        Server::new(LARDER, &format!("{FLAGS} --cluster-config-file {}", path.display()));
+    second.spawn();
+    assert!(!second.wait_for_exit().success());
+    second.wait_for_log("is already used by a different node");
+
+    first.kill();
+    let damaged = fs::read_to_string(&path).unwrap().replace("connected 1", "connected 99999");
+    fs::write(&path, &damaged).unwrap();
+    first.spawn();
+    assert!(!first.wait_for_exit().success());
+    first.wait_for_log("line 1: invalid slot \"99999\"");
+    assert_eq!(fs::read_to_string(&path).unwrap(), damaged);
+}
+
+#[test]
+fn a_node_that_cannot_save_its_view_stays_off_the_bus() {
+    let nodes = cluster::start(&[LARDER; 2], 2);
+    let obstacle = nodes[0].path("nodes.conf.tmp");
+    wait_until("no save is under way", || fs::create_dir(&obstacle).is_ok());
+    assert_eq!(nodes[0].client().call("CLUSTER BUMPEPOCH"), "+BUMPED 3");
+    nodes[0].wait_for_log("off the cluster bus");
+    let view = || nodes[1].client().run("CLUSTER NODES").text();
+    wait_until("its links are closed", || view().contains("disconnected"));
+    assert!(nodes[0].client().call("CLUSTER SAVECONFIG").is_error());
+    assert!(!view().contains(" 3 "), "an epoch that is not on disk has been announced");
+    fs::remove_dir(obstacle).unwrap();
+    wait_until("it is heard again", || view().contains(" 3 connected"));
+}
+
+#[test]
+fn keys_found_at_start_up_get_their_slots_accounted_for() {
+    let mut node = Server::start("");
+    node.client().pipeline(["SET {b} mine", "SET {a} theirs", "SAVE"]);
+    let (me, other, port) = ("a".repeat(40), "b".repeat(40), Port::claim());
+    let view = format!(
+        "{me} :0@0 myself,master - 0 0 1 connected\n\
+         {other} 127.0.0.1:{} master - 0 0 2 connected 15495\n",
+        port.number
+    );
+    fs::write(node.path("nodes.conf"), view).unwrap();
+    let metrics = port.number.to_string();
+    node.arguments
+        .extend(["--cluster-enabled", "yes", "--metrics-port", &metrics].map(String::from));
+    node.restart();
+    let view = node.client().run("CLUSTER NODES").text();
+    assert!(view.contains(&format!("connected 3300 [15495-<-{other}]\n")), "{view}");
+    assert!(http::fetch(port.number, "GET /readyz").ends_with("cluster down\n"));
+}
