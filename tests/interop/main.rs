@@ -5,6 +5,7 @@
 mod support;
 
 mod aof;
+mod applications;
 mod cluster;
 mod coverage;
 mod differential;
