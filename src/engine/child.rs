@@ -67,6 +67,9 @@ impl Engine {
     }
 
     fn set_child(&mut self, child: Option<Child>) -> Option<Child> {
+        if child.is_some() != self.child_purpose().is_some() {
+            self.share_heap(child.is_some());
+        }
         dict::hold_resizing(child.is_some());
         self.keyspace.usage_frozen = child.is_some();
         std::mem::replace(&mut self.persistence.children.current, child)

@@ -5,12 +5,21 @@ use std::time::Duration;
 use crate::engine::Engine;
 use crate::keyspace::Compaction;
 use crate::sys::clock::Millis;
-use crate::sys::heap::{self, Usage};
+use crate::sys::heap::{self, Rejoining, Usage};
 
 const SLICE: Duration = Duration::from_micros(500);
 
-/// Freed bytes of middle-sized blocks that make it worth asking the C library to return them.
+/// Freed bytes of middle-sized blocks that make it worth asking the C library to return them:
+/// while the heap is in flux, and once it has settled.
 const WORTH_PURGING: usize = 16 << 20;
+const WORTH_PURGING_SETTLED: usize = 512 << 10;
+
+/// The heap has settled when its size has stayed within so many bytes for so long.
+const SETTLED_BYTES: usize = 256 << 10;
+const SETTLED_AFTER: Millis = 1000;
+
+/// Empty pages that are returned in one go; more than that is left to the slices of cron.
+const MOST_SPARE: usize = 4 << 20;
 
 #[derive(Default)]
 pub struct Compactor {
@@ -19,6 +28,9 @@ pub struct Compactor {
     /// The bytes that were still wasted after the last pass, which another would not win back.
     stubborn_waste: usize,
     outside_peak: usize,
+    /// The heap's size when it last moved, and when that was, until it has settled.
+    last_move: (usize, Option<Millis>),
+    rejoining: Option<Rejoining>,
 }
 
 impl Compactor {
@@ -39,12 +51,9 @@ impl Drop for Purge {
 impl Engine {
     /// Decides whether memory is worth winning back.
     pub(in crate::engine) fn tend_heap(&mut self) {
-        let (usage, compactor) = (heap::usage(), &mut self.memory.compactor);
-        compactor.outside_peak = compactor.outside_peak.max(usage.outside_slabs);
-        if compactor.outside_peak > WORTH_PURGING + 2 * usage.outside_slabs {
-            compactor.outside_peak = 0;
-            self.keyspace.reaper.send(Purge, 0);
-        }
+        let usage = heap::usage();
+        self.return_spare_memory(usage);
+        let compactor = &mut self.memory.compactor;
         compactor.stubborn_waste = compactor.stubborn_waste.min(usage.wasted);
         if !self.config.memory.activedefrag {
             self.end_compaction();
@@ -54,6 +63,29 @@ impl Engine {
             heap::drain_sparse_pages();
             self.memory.compactor.pass = Some((Compaction::default(), effort));
         }
+    }
+
+    fn return_spare_memory(&mut self, Usage { used, outside_slabs, idle, .. }: Usage) {
+        let (Compactor { outside_peak, last_move, .. }, now) =
+            (&mut self.memory.compactor, self.keyspace.now);
+        if used.abs_diff(last_move.0) > SETTLED_BYTES || idle > MOST_SPARE {
+            *last_move = (used, Some(now));
+        }
+        let has_settled = last_move.1.take_if(|moved| now - *moved >= SETTLED_AFTER).is_some();
+        if has_settled {
+            heap::trim_all();
+        }
+        *outside_peak = outside_slabs.max(*outside_peak);
+        let worth = if has_settled { WORTH_PURGING_SETTLED } else { WORTH_PURGING + outside_slabs };
+        if *outside_peak - outside_slabs > worth {
+            *outside_peak = 0;
+            self.keyspace.reaper.send(Purge, 0);
+        }
+    }
+
+    /// Huge pages are joined again between children; doing it during one would copy shared memory.
+    pub(in crate::engine) fn share_heap(&mut self, is_shared: bool) {
+        self.memory.compactor.rejoining = (!is_shared).then(Rejoining::start);
     }
 
     /// Grows from the least effort at the lower threshold to the most at the upper one.

@@ -66,7 +66,7 @@ fn malloc_stats(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
 }
 
 fn purge(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    heap::trim(usize::MAX);
+    heap::trim_all();
     heap::purge_outside_slabs();
     call.ok()
 }

@@ -72,6 +72,18 @@ pub fn prefer_huge_pages(start: *mut u8, size: usize, huge: bool) {
     let _ = (start, size, huge);
 }
 
+/// Makes the memory at `address` one huge page again, where the kernel can: Linux 6.1.
+pub fn join_huge_page(address: usize) {
+    #[cfg(target_os = "linux")]
+    if USE_HUGE_PAGES.load(Relaxed) {
+        const MADV_COLLAPSE: libc::c_int = 25;
+        // SAFETY: this advice changes no contents, and fails on a bad range.
+        unsafe { libc::madvise(ptr::without_provenance_mut(address), HUGE_PAGE, MADV_COLLAPSE) };
+    }
+    #[cfg(not(target_os = "linux"))]
+    let _ = address;
+}
+
 /// # Safety
 /// The range must be one whole mapping that is no longer used.
 pub unsafe fn unmap(start: *mut u8, size: usize) {

@@ -16,8 +16,10 @@ mod pages;
 mod slabs;
 
 use std::alloc::{GlobalAlloc, Layout, System};
-use std::ptr;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+use std::{ptr, thread};
 
 use classes::Class;
 use mapping::HUGE_PAGE;
@@ -50,7 +52,44 @@ pub fn footprint(size: usize) -> usize {
 /// Takes back what other threads freed, and returns up to `limit` bytes of empty pages to the
 /// system. Tells whether more are left.
 pub fn trim(limit: usize) -> bool {
-    slabs::owned().is_some_and(|slabs| slabs.trim(limit))
+    slabs::owned().is_some_and(|slabs| slabs.trim(limit, pages::SPARE_PAGES))
+}
+
+/// Like [`trim`] without a limit, and keeps no page spare.
+pub fn trim_all() {
+    slabs::owned().inspect(|slabs| _ = slabs.trim(usize::MAX, 0));
+}
+
+/// Writes during a fork split the heap's huge pages, which would make the next fork as slow as
+/// without them. This joins them again, on a thread of its own, until it is dropped.
+pub struct Rejoining(Arc<AtomicBool>);
+
+impl Rejoining {
+    /// The loop waits while the page that it touches is copied, so most of the time none is.
+    const REST: Duration = Duration::from_millis(2);
+
+    pub fn start() -> Self {
+        let (chunks, stop) = (
+            slabs::owned().map(slabs::Slabs::huge_chunks).unwrap_or_default(),
+            Arc::<AtomicBool>::default(),
+        );
+        let handle = Self(Arc::clone(&stop));
+        if !chunks.is_empty() {
+            let _ = thread::Builder::new().name("huge-pages".into()).spawn(move || {
+                for chunk in chunks.into_iter().take_while(|_| !stop.load(Relaxed)) {
+                    mapping::join_huge_page(chunk);
+                    thread::sleep(Self::REST);
+                }
+            });
+        }
+        handle
+    }
+}
+
+impl Drop for Rejoining {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

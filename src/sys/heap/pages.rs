@@ -14,8 +14,8 @@ const _: () = assert!(PAGES_PER_CHUNK == u32::BITS as usize);
 /// The first chunks use small pages, which keeps an idle server small.
 const SMALL_CHUNKS: usize = 3;
 
-/// Empty pages that stay resident, for the next burst of allocations.
-const SPARE_PAGES: usize = 16;
+/// Empty pages that a busy heap keeps for the next burst: more than a new chunk brings.
+pub const SPARE_PAGES: usize = PAGES_PER_CHUNK * 3 / 2;
 
 /// One bit per page. All zeroes is a valid value.
 struct Chunk {
@@ -62,6 +62,15 @@ impl Pages {
     /// No page from this one on has been handed out.
     pub fn ever_taken(&self) -> usize {
         self.committed.get() * PAGES_PER_CHUNK
+    }
+
+    /// The address of each chunk that should be one huge page.
+    pub fn huge_chunks(&self) -> Vec<usize> {
+        let is_whole = |&index: &usize| self.chunks[index].free.get() == 0;
+        (SMALL_CHUNKS..self.committed.get())
+            .filter(is_whole)
+            .map(|index| self.start(index * PAGES_PER_CHUNK).addr())
+            .collect()
     }
 
     /// The pages that are handed out, and the free ones that still hold memory.
@@ -111,16 +120,17 @@ impl Pages {
         self.lowest_free.update(|lowest| lowest.min(index));
     }
 
-    /// Returns about `limit` bytes of idle pages to the system. Tells whether more are left.
-    pub fn trim(&self, limit: usize) -> bool {
-        let goal = self.idle.get().saturating_sub(limit / PAGE).max(SPARE_PAGES);
+    /// Returns about `limit` bytes of idle pages beyond `spare` to the system. Tells whether more
+    /// are left.
+    pub fn trim(&self, limit: usize, spare: usize) -> bool {
+        let goal = self.idle.get().saturating_sub(limit / PAGE).max(spare);
         for index in (self.lowest_free.get()..self.committed.get()).rev() {
             if self.idle.get() <= goal {
                 break;
             }
             self.discard_idle(index);
         }
-        self.idle.get() > SPARE_PAGES
+        self.idle.get() > spare
     }
 
     fn discard_idle(&self, index: usize) {
@@ -152,6 +162,11 @@ impl Pages {
         unsafe { mapping::commit(start, HUGE_PAGE) }.then_some(())?;
         mapping::prefer_huge_pages(start, HUGE_PAGE, index >= SMALL_CHUNKS);
         chunk.free.set(u32::MAX);
+        if index >= SMALL_CHUNKS {
+            // The first touch brings in the whole huge page.
+            chunk.resident.set(u32::MAX);
+            self.idle.update(|idle| idle + PAGES_PER_CHUNK);
+        }
         self.committed.set(index + 1);
         Some(index)
     }

@@ -182,9 +182,13 @@ impl Slabs {
             .is_some_and(|header| header.is_draining.get())
     }
 
-    pub fn trim(&self, limit: usize) -> bool {
+    pub fn huge_chunks(&self) -> Vec<usize> {
+        self.pages.huge_chunks()
+    }
+
+    pub fn trim(&self, limit: usize, spare: usize) -> bool {
         self.collect_remote();
-        self.pages.trim(limit)
+        self.pages.trim(limit, spare)
     }
 
     #[inline]
@@ -366,13 +370,13 @@ mod tests {
                     free(live.swap_remove(pick % live.len()), action > 5);
                 }
                 if pick % 100 == 0 {
-                    slabs.trim(usize::MAX);
+                    slabs.trim(usize::MAX, 0);
                     if action < 4 { slabs.drain_sparse_pages() } else { slabs.stop_draining() }
                 }
             }
             live.into_iter().for_each(|block| free(block, true));
             prop_assert_eq!(slabs.used(), 0);
-            prop_assert!(!slabs.trim(usize::MAX));
+            prop_assert!(!slabs.trim(usize::MAX, 0));
         }
     }
 }

@@ -145,6 +145,7 @@ impl Hash {
         }
     }
 
+    #[inline]
     pub fn iter(&self) -> impl Iterator<Item = Field<'_>> {
         let (packed, table) = match self.storage() {
             Storage::Packed(listpack, layout) => (Some(layout.iter(listpack)), None),
