@@ -8,6 +8,7 @@ use crate::spec::{CommandError, CommandId};
 
 impl Engine {
     pub(super) fn block(&mut self, id: ClientId, command: CommandId, words: Words<'_>, wait: Wait) {
+        self.show_to_monitors(id, self.table[command].spec, words);
         let Wait { deadline, cause, retry } = wait;
         let words = retry.unwrap_or_else(|| words.into());
         self.clients[id].state |= State::BLOCKED;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Engine;
-use crate::client::{ClientId, Endpoints};
+use crate::client::{ClientId, Endpoints, State};
 use crate::config;
 use crate::latency::SlowCommand;
 use crate::resp::{Argv, Words};
@@ -40,7 +40,16 @@ impl Engine {
         if self.tracking.is_active() {
             self.track_read(id, spec, words);
         }
-        if !self.monitors.is_empty() && !spec.is(Flags::ADMIN | Flags::SKIP_MONITOR) {
+        self.show_to_monitors(id, spec, words);
+    }
+
+    /// A command that waits is shown as it starts to, and not again when it ends.
+    #[inline]
+    pub(super) fn show_to_monitors(&mut self, id: ClientId, spec: &Spec, words: Words<'_>) {
+        if !self.monitors.is_empty()
+            && !spec.is(Flags::ADMIN | Flags::SKIP_MONITOR)
+            && !self.clients[id].is(State::BLOCKED)
+        {
             self.feed_monitors(id, spec, words);
         }
     }
