@@ -67,6 +67,8 @@ fn swapdb(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     let (first, second) = (index("invalid first DB index")?, index("invalid second DB index")?);
     let (first, second) = (call.keys().select(first)?.index(), call.keys().select(second)?.index());
     if first != second {
+        call.engine.expire_incoming(first, second);
+        call.engine.expire_incoming(second, first);
         call.engine.database_replaced(first, Some(second));
         call.engine.database_replaced(second, Some(first));
         call.engine.keyspace.swap(first, second);

@@ -87,6 +87,15 @@ impl Engine {
         self.keyspace.databases()[db].get(key).is_some_and(|entry| !self.keyspace.is_expired(entry))
     }
 
+    /// Before a swap, removes the due keys of `incoming` that are watched in `db`. To those watchers
+    /// they never exist, so their expiry must not break a watch later.
+    pub(super) fn expire_incoming(&mut self, db: usize, incoming: usize) {
+        for key in self.watches.get(db).into_iter().flat_map(|watches| watches.names()) {
+            self.keyspace.keys(incoming, &self.config).is_alive(key);
+        }
+        self.deliver_changes();
+    }
+
     /// Removes the watched keys that are due, which breaks the watches on them.
     fn expire_watched(&mut self, id: ClientId) {
         for (db, watches) in self.watches.iter() {
