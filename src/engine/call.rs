@@ -120,7 +120,7 @@ impl Engine {
         if self.running.depth == 0 {
             self.running.client = None;
             if !self.keyspace.effects.journal.is_empty() {
-                self.deliver_journal(true);
+                self.deliver_journal(!row.spec.walks_keys());
                 self.note_written(id);
             }
             if nanos > CLOCK_DRIFT_NANOS {

@@ -198,6 +198,12 @@ impl Spec {
         self.extra_categories | of_group | self.flags.categories()
     }
 
+    /// Whether it reads keys that it does not name, like SCAN. Those that it finds expired may be in
+    /// any slot, so their deletions must not be propagated as one transaction.
+    pub fn walks_keys(&self) -> bool {
+        self.is(Flags::READONLY) && self.key_spec_count == 0
+    }
+
     #[inline]
     pub fn key_specs(&self) -> &[KeySpec] {
         &self.key_specs[..self.key_spec_count]

@@ -1,4 +1,4 @@
-//! What commands on lists, sets and sorted sets leave in the append-only file, and so send to replicas.
+//! What commands leave in the append-only file, and so send to replicas.
 
 use std::fs;
 
@@ -85,4 +85,26 @@ fn blocking_sorted_set_pops_and_geoadd_come_back_from_the_log() {
     let mut client = server.client();
     assert_eq!(client.run("ZRANGE z 0 -1"), r#"["d" "e"]"#);
     assert_eq!(client.run("ZRANGE places 0 -1 WITHSCORES"), places);
+}
+
+#[test]
+fn set_is_logged_as_it_came_unless_its_deadline_needs_converting() {
+    let server = Server::start("--appendonly yes");
+    let sent = ["pxat 4000000000000 nx", "exat 4000000000", "pxat 4000000000000 get"];
+    server.client().pipeline(sent.map(|options| format!("SET k v {options}")));
+    let expected = ["pxat 4000000000000 nx", "PXAT 4000000000000", "PXAT 4000000000000"];
+    assert_eq!(logged(&server), expected.map(|options| format!("SET k v {options}")));
+}
+
+#[test]
+fn keys_that_a_walk_finds_expired_are_deleted_outside_a_transaction() {
+    let server = Server::start("--appendonly yes");
+    let mut client = server.client();
+    client.run("DEBUG SET-ACTIVE-EXPIRE 0");
+    for (read, is_wrapped) in [("SCAN 0", false), ("RANDOMKEY", false), ("MGET a b", true)] {
+        client.pipeline(["SET a v PX 1", "SET b v PX 1", "DEBUG SLEEP 0.005", read]);
+        assert_eq!(client.run("DBSIZE").int(), 0);
+        let log = fs::read_to_string(aof::increment(&server)).unwrap();
+        assert_eq!(log.contains("MULTI"), is_wrapped, "{read}");
+    }
 }

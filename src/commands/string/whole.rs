@@ -191,9 +191,10 @@ fn set(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         match ttl {
             Ttl::Clear if !is_plain => slot.propagate([b"SET", key, value]),
             Ttl::Keep if !is_plain => slot.propagate([b"SET", key, value, b"KEEPTTL"]),
-            _ => {}
+            Ttl::At(_) if is_plain && matches!(expiry, Expiry::In(Unit::UnixMillis, _)) => {}
+            _ => propagate_deadline(&mut slot, key, value, ttl),
         }
-        store(slot, key, value, ttl);
+        put(slot, value, ttl);
     }
     match (returns_old, allowed) {
         (true, _) => {}
@@ -206,11 +207,23 @@ fn set(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 /// Stores and commits. A deadline is propagated as an absolute time.
 #[inline]
 pub fn store(mut slot: Slot<'_>, key: &[u8], value: &[u8], ttl: Ttl) {
-    slot.put_string(value, ttl);
-    let Ttl::At(deadline) = ttl else { return slot.commit(SET) };
-    if slot.is_propagating() {
+    propagate_deadline(&mut slot, key, value, ttl);
+    put(slot, value, ttl);
+}
+
+#[inline]
+fn propagate_deadline(slot: &mut Slot<'_>, key: &[u8], value: &[u8], ttl: Ttl) {
+    if let Ttl::At(deadline) = ttl
+        && slot.is_propagating()
+    {
         slot.propagate([b"SET", key, value, b"PXAT", &Text::int(deadline)]);
     }
+}
+
+#[inline]
+fn put(mut slot: Slot<'_>, value: &[u8], ttl: Ttl) {
+    slot.put_string(value, ttl);
+    let Ttl::At(_) = ttl else { return slot.commit(SET) };
     slot.notify(SET);
     slot.commit(Event::EXPIRE);
 }

@@ -106,7 +106,7 @@ impl Engine {
             if self.may_fork_now() {
                 return self.rewrite_aof();
             }
-            info!("AOF was enabled. Its first rewrite was scheduled to start when possible.");
+            info!("AOF was enabled. An AOF background was scheduled to start when possible.");
         }
         Ok(())
     }

@@ -118,3 +118,12 @@ fn timestamps_come_and_go_with_their_directive() {
     client.run("INCR a");
     assert_eq!(read(increment(&server)), encode(&["SELECT 0", "INCR a"]));
 }
+
+#[test]
+fn switching_on_inside_a_transaction_schedules_the_rewrite() {
+    let server = Server::start("");
+    let mut client = server.client();
+    client.pipeline(["MULTI", "SET a 1", "CONFIG SET appendonly yes", "EXEC"]);
+    assert_mentions(&server.log(), &["AOF background was scheduled"]);
+    assert_eq!(wait_for_rewrite(&mut client), "ok");
+}
