@@ -160,7 +160,7 @@ impl Folder {
         let (mut manifest, temp) =
             (self.manifest.clone(), self.path.join(format!("temp-{}.manifest", self.stem)));
         change(&mut manifest);
-        let result = durable::replace(&temp, &self.manifest_path(), manifest.render().as_bytes());
+        let result = durable::replace(&temp, self.manifest_path(), manifest.render().as_bytes());
         // If only the folder's sync failed, the new manifest is in force and its files must stay.
         if result.is_ok()
             || read_manifest(&self.manifest_path()).is_ok_and(|found| found == manifest)

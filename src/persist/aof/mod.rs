@@ -194,7 +194,7 @@ impl Aof {
         }
         let result = moves
             .iter()
-            .try_for_each(|(temp, part)| durable::rename(temp, &folder.path_of(part)))
+            .try_for_each(|(temp, part)| durable::rename(temp, folder.path_of(part)))
             .and_then(|()| folder.change(|manifest| manifest.rebase(base, increment)));
         if let Err(error) = result {
             for (temp, part) in

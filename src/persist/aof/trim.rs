@@ -22,7 +22,7 @@ pub fn trim(path: &Path, offset: u64) -> Result<PathBuf, FileError> {
     }
     let mut file =
         File::options().read(true).write(true).open(path).map_err(FileError::of("open", path))?;
-    let mut copy = TempFile::create(&beside(".trimming".into()), true)?;
+    let mut copy = TempFile::create(beside(".trimming".into()), true)?;
     file.seek(SeekFrom::Start(offset))
         .and_then(|_| io::copy(&mut file, &mut copy))
         .map_err(FileError::of("copy the end of", path))?;
