@@ -72,10 +72,11 @@ impl Engine {
 
     /// Ends a wait with an error.
     pub(super) fn interrupt(&mut self, id: ClientId, error: &CommandError) {
-        if let Some(waiter) = self.unblock(id) {
-            self.stats.record_call(waiter.command, 0);
-            self.stats.command(waiter.command).failed += 1;
+        if let Some(&Waiter { command, .. }) = self.blocking.get(id) {
+            self.stats.record_call(command, 0);
+            self.stats.command(command).failed += 1;
             self.answer(id, |engine| engine.reply_error(id, "", error));
+            self.unblock(id);
         }
     }
 
@@ -87,7 +88,7 @@ impl Engine {
         let result = write(self);
         let client = &mut self.clients[id];
         client.state.set(State::RUNNING, was_running);
-        if client.is(State::MUTED) {
+        if client.is(State::MUTED | State::SKIP_REPLY) {
             client.reply().rewind(start);
         }
         self.finish_reply(id);
@@ -98,7 +99,7 @@ impl Engine {
     pub(super) fn unblock(&mut self, id: ClientId) -> Option<Waiter> {
         let waiter = self.blocking.remove(id)?;
         let client = &mut self.clients[id];
-        client.state -= State::BLOCKED;
+        client.state -= State::BLOCKED | State::SKIP_REPLY;
         client.last_active = self.keyspace.now;
         self.clients.queue_run(id);
         self.refresh_consumers();

@@ -209,12 +209,17 @@ impl Engine {
                 self.clients[id].reply().rewind(start);
             }
             let state = &mut self.clients[id].state;
-            state.set(State::SKIP_REPLY, state.contains(State::SKIP_NEXT_REPLY));
-            state.remove(State::SKIP_NEXT_REPLY);
+            // A command that waits has yet to give the reply that is to be skipped.
+            if !state.contains(State::BLOCKED) {
+                state.set(State::SKIP_REPLY, state.contains(State::SKIP_NEXT_REPLY));
+                state.remove(State::SKIP_NEXT_REPLY);
+            }
         }
         self.finish_reply(id);
         if self.blocking.has_ready() {
             self.serve_waiters(host);
+            // What the waiters did may have been announced to this client.
+            self.finish_reply(id);
         }
     }
 
