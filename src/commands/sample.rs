@@ -105,7 +105,7 @@ impl Sample {
         let (start, is_nested) = (out.mark(), self.with_values && out.is_resp3());
         out.array(if self.with_values && !is_nested { count * 2 } else { count });
         for item in items.take(count) {
-            if count > limit / SMALLEST_ITEM || out.written_since(start) > limit {
+            if count > limit / SMALLEST_ITEM || out.written_since(start) > limit || out.is_full() {
                 return Err(CommandError::ReplyTooLarge);
             }
             if is_nested {

@@ -27,7 +27,8 @@ impl Call<'_> {
     }
 
     pub fn out(&mut self) -> Reply<'_> {
-        self.client().reply()
+        let limit = self.engine.output_limit(self.id).hard;
+        self.client().reply().within(limit)
     }
 
     /// The client's selected database.
@@ -146,12 +147,14 @@ impl Engine {
         match row.handler {
             Handler::Data(handler) => {
                 let (client, config) = (&mut self.clients[id], &self.config);
+                // A short request can ask for a reply of any size.
+                let limit = client.output_limit(&config.network.client_output_buffer_limit).hard;
                 let keys =
                     self.keyspace.keys(client.db, config).touching(!client.is(State::NO_TOUCH));
                 handler(
                     &mut Ctx {
                         keys,
-                        out: client.reply(),
+                        out: client.reply().within(limit),
                         config,
                         rng: &mut self.rng,
                         may_block,

@@ -16,12 +16,27 @@ pub struct Mark(usize);
 pub struct Reply<'a> {
     buffer: &'a mut Vec<u8>,
     protocol: Protocol,
+    /// A buffer longer than this does not grow.
+    ceiling: usize,
 }
 
 impl<'a> Reply<'a> {
     #[inline]
     pub fn new(buffer: &'a mut Vec<u8>, protocol: Protocol) -> Self {
-        Self { buffer, protocol }
+        Self { buffer, protocol, ceiling: usize::MAX }
+    }
+
+    /// Lets writes be lost once the buffer holds `limit` bytes; 0 is no limit. A buffer that ends up
+    /// that long must not be sent.
+    #[inline]
+    pub fn within(self, limit: usize) -> Self {
+        Self { ceiling: limit.wrapping_sub(1), ..self }
+    }
+
+    /// Whether the limit of [`Self::within`] has been reached.
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.buffer.len() > self.ceiling
     }
 
     /// For the few replies whose shape, not just whose encoding, depends on the protocol.
@@ -158,7 +173,19 @@ impl<'a> Reply<'a> {
     /// Bytes that are RESP already.
     #[inline]
     pub fn raw(&mut self, bytes: &[u8]) {
-        self.buffer.extend_from_slice(bytes);
+        if bytes.len() <= self.buffer.capacity() - self.buffer.len() || self.grow(bytes.len()) {
+            self.buffer.extend_from_slice(bytes);
+        }
+    }
+
+    /// Makes room for `count` more bytes, unless the buffer is full.
+    #[inline(never)]
+    fn grow(&mut self, count: usize) -> bool {
+        let may_grow = !self.is_full();
+        if may_grow {
+            self.buffer.reserve(count);
+        }
+        may_grow
     }
 
     #[inline]
@@ -188,6 +215,9 @@ impl<'a> Reply<'a> {
     }
 
     fn line(&mut self, kind: u8, text: &[u8]) {
+        if self.is_full() {
+            return;
+        }
         self.buffer.push(kind);
         self.buffer.extend(
             text.iter().map(|&byte| if matches!(byte, b'\r' | b'\n') { b' ' } else { byte }),
@@ -207,7 +237,7 @@ impl<'a> Reply<'a> {
     }
 
     fn long_header(&mut self, kind: u8, number: impl itoa::Integer) {
-        self.buffer.push(kind);
+        self.raw(&[kind]);
         self.raw(itoa::Buffer::new().format(number).as_bytes());
         self.raw(b"\r\n");
     }
@@ -218,7 +248,7 @@ impl<'a> Reply<'a> {
         const ROOM: usize = 40;
         let (start, len) = (self.buffer.len(), bytes.len());
         self.raw(&[b'\n'; ROOM]);
-        let room = &mut self.buffer[start..][..ROOM];
+        let Some(room) = self.buffer[start..].get_mut(..ROOM) else { return };
         let (head, head_len) = match len as u8 {
             len @ ..10 => ([b'$', b'0' + len, b'\r', b'\n'], 4),
             len => ([b'$', b'0' + len / 10, b'0' + len % 10, b'\r'], 5),
@@ -232,6 +262,9 @@ impl<'a> Reply<'a> {
 
     #[inline(never)]
     fn any_bulk(&mut self, bytes: &[u8]) {
+        if self.is_full() {
+            return;
+        }
         self.buffer.reserve(bytes.len() + 32);
         self.header(b'$', bytes.len());
         self.raw(bytes);
@@ -269,5 +302,23 @@ mod tests {
     fn writes_both_protocols() {
         assert_eq!(written(Protocol::Resp2), "*4|$1|a|$3|1.5|$1|b|$-1|-ERR two  lines|:-120|");
         assert_eq!(written(Protocol::Resp3), "%2|$1|a|,1.5|$1|b|_|-ERR two  lines|:-120|");
+    }
+
+    #[test]
+    fn no_kind_of_write_grows_a_full_buffer() {
+        let writes: [fn(&mut Reply<'_>); 6] = [
+            |out| out.bulk("short"),
+            |out| out.bulk([0; 100]),
+            |out| out.int(-1000),
+            |out| out.status("text"),
+            |out| out.double(1.5),
+            |out| out.null(),
+        ];
+        for write in writes {
+            let mut buffer = Vec::new();
+            let mut out = Reply::new(&mut buffer, Protocol::Resp3).within(500);
+            (0..1000).for_each(|_| write(&mut out));
+            assert!(out.is_full() && buffer.capacity() < 1500);
+        }
     }
 }

@@ -121,6 +121,30 @@ fn a_client_that_never_reads_is_closed_at_its_limit() {
 }
 
 #[test]
+fn one_reply_stops_growing_at_the_limit_and_none_of_it_is_sent() {
+    let server = Server::start("--client-output-buffer-limit normal 1mb 0 0");
+    let mut admin = server.client();
+    admin.run("SETRANGE large 500000 x");
+    admin.pipeline((0..1000).map(|_| "XADD s * field 0123456789abcdef"));
+    let lift = "CONFIG SET client-output-buffer-limit 'normal 0 0 0'";
+    for requests in [
+        format!("MGET{}\r\n", " large".repeat(200)),
+        format!("XREAD STREAMS{}{}\r\n", " s".repeat(300), " 0".repeat(300)),
+        format!("MULTI\r\n{}INCR done\r\n{lift}\r\nEXEC\r\n", "GET large\r\n".repeat(200)),
+    ] {
+        let mut greedy = server.client();
+        greedy.send_raw(requests.as_bytes());
+        while !greedy.is_closed() {
+            assert!(matches!(&*greedy.read().text(), "OK" | "QUEUED"));
+        }
+        let log = server.log();
+        let held = log.rsplit("tot-mem=").next().unwrap().split(' ').next().unwrap();
+        assert!(held.parse::<usize>().unwrap() < 5 << 20, "{held} bytes for {}", &requests[..5]);
+    }
+    assert_eq!(admin.run("GET done"), r#""1""#);
+}
+
+#[test]
 fn input_and_transactions_are_held_to_the_query_buffer_limit() {
     let server = Server::start("--client-query-buffer-limit 1mb");
     let mut admin = server.client();
@@ -163,4 +187,21 @@ fn due_keys_leave_without_being_touched() {
     );
     wait_until("the due keys are gone", || client.run("DBSIZE") == ":4000");
     assert_eq!(client.info("expired_keys"), "1000");
+}
+
+#[test]
+fn a_random_field_is_never_due_and_costs_a_bounded_removal() {
+    let server = Server::start("");
+    let mut client = server.client();
+    client.run("DEBUG SET-ACTIVE-EXPIRE 0");
+    client.run("HSET h kept v");
+    let fields: String = (0..20_000).map(|n| format!(" f{n} v")).collect();
+    client.run(&format!("HSETEX h PX 1 FIELDS 20000{fields}"));
+    wait_until("the fields are due", || client.run("HKEYS h").items().len() == 1);
+    assert_eq!(client.run("HRANDFIELD h"), r#""kept""#);
+    assert_eq!(client.run("HRANDFIELD h 5 WITHVALUES"), r#"["kept" "v"]"#);
+    assert_eq!(client.run("HRANDFIELD h -2"), r#"["kept" "kept"]"#);
+    client.run("HDEL h kept");
+    assert_eq!(client.pipeline(["HRANDFIELD h", "HRANDFIELD h -2"]), ["$-1", "[]"]);
+    assert!((15_000..20_000).contains(&client.run("HLEN h").int()));
 }

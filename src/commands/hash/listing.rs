@@ -1,6 +1,6 @@
 //! Reading fields without knowing their names: all, a page, or a random few.
 
-use rand::seq::IteratorRandom;
+use rand::seq::{IndexedRandom, IteratorRandom};
 
 use super::spec;
 use crate::collections::Rng;
@@ -91,43 +91,81 @@ fn hrandfield(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let (key, horizon) = (args.bytes()?, cx.keys.horizon());
     let sample = args.peek().map(|_| Sample::parse(args, Some("WITHVALUES"))).transpose()?;
     if cx.keys.read_to_draw::<Hash>(key)?.is_some_and(|hash| hash.next_due() < horizon) {
-        while cx.keys.reclaim_some_fields(key) {}
+        cx.keys.reclaim_some_fields(key);
     }
     let live = cx.keys.peek::<Hash>(key)?.map(|hash| Live { hash, horizon });
-    let live = live.filter(|live| live.hash.next_due() >= horizon || live.items().next().is_some());
-    match sample {
-        Some(sample) => return sample.reply(live, &mut cx.out, cx.rng, cx.config),
-        None => cx.out.bulk_or_null(live.map(|live| live.pick(cx.rng).name.text())),
+    let Some(sample) = sample else {
+        cx.out.bulk_or_null(live.and_then(|live| live.pick(cx.rng)).map(|field| field.name.text()));
+        return Ok(Flow::Done);
+    };
+    match live.filter(|live| live.hash.next_due() < horizon) {
+        // One walk costs less than the many draws that would hit due fields.
+        Some(live) => {
+            let fields: Vec<_> = live.fields().collect();
+            let fields = Some(&fields[..]).filter(|fields| !fields.is_empty());
+            sample.reply(fields, &mut cx.out, cx.rng, cx.config)
+        }
+        None => sample.reply(live.map(|live| live.hash), &mut cx.out, cx.rng, cx.config),
     }
-    Ok(Flow::Done)
 }
 
-impl Live<'_> {
+impl<'a> Live<'a> {
     #[inline]
     fn count(self) -> usize {
-        if self.hash.next_due() < self.horizon { self.items().count() } else { self.hash.len() }
+        if self.hash.next_due() < self.horizon { self.fields().count() } else { self.hash.len() }
+    }
+
+    fn fields(self) -> impl Iterator<Item = Field<'a>> {
+        self.hash.iter().filter(move |field| field.outlives(self.horizon))
+    }
+
+    fn pick(self, rng: &mut Rng) -> Option<Field<'a>> {
+        /// Draws after which a walk is the surer way to a field that is not due.
+        const DRAWS: usize = 64;
+        let mut draws = (0..DRAWS).filter_map(|_| self.hash.random(rng));
+        draws.find(|field| field.outlives(self.horizon)).or_else(|| self.fields().choose(rng))
     }
 }
 
-/// Only a replica, or a server whose writes are paused, draws from a hash with due fields.
-impl<'a> Population for Live<'a> {
+/// A hash without due fields.
+impl<'a> Population for &'a Hash {
     type Item = Field<'a>;
 
     fn size(self) -> usize {
-        self.count()
+        self.len()
     }
 
     #[inline]
     fn items(self) -> impl Iterator<Item = Field<'a>> {
-        self.hash.iter().filter(move |field| field.outlives(self.horizon))
+        self.iter()
     }
 
     fn pick(self, rng: &mut Rng) -> Field<'a> {
-        /// Draws after which a walk is the surer way to a field that is not due.
-        const DRAWS: usize = 64;
-        let mut draws = (0..DRAWS).filter_map(|_| self.hash.random(rng));
-        let drawn = draws.find(|field| field.outlives(self.horizon));
-        drawn.or_else(|| self.items().choose(rng)).expect("a population is never empty")
+        self.random(rng).expect("a population is never empty")
+    }
+
+    fn name<'f>(field: &'f Field<'a>) -> Text<'f> {
+        field.name.text()
+    }
+
+    fn write_value(field: Field<'a>, out: &mut Reply<'_>) {
+        write_element(out, field.value);
+    }
+}
+
+impl<'a> Population for &[Field<'a>] {
+    type Item = Field<'a>;
+
+    fn size(self) -> usize {
+        self.len()
+    }
+
+    fn items(self) -> impl Iterator<Item = Field<'a>> {
+        self.iter().copied()
+    }
+
+    fn pick(self, rng: &mut Rng) -> Field<'a> {
+        *self.choose(rng).expect("a population is never empty")
     }
 
     fn name<'f>(field: &'f Field<'a>) -> Text<'f> {

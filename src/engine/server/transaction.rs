@@ -138,6 +138,8 @@ fn exec(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
             Ok(()) => drop(engine.call(*host, *id, *command, words.words(), false)),
             Err(error) => engine.refuse(*id, Some(*command), &error),
         }
+        // The next command may lift the limit at which this reply was cut.
+        engine.enforce_output_limit(*id);
     }
     Ok(Flow::Done)
 }
