@@ -7,6 +7,7 @@ mod aof;
 mod cluster;
 mod command;
 mod config;
+mod endurance;
 mod launch;
 mod layout;
 mod memory;
