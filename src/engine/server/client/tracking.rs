@@ -70,7 +70,7 @@ impl<'a> Options<'a> {
         match (self.broadcast, self.opt_in, self.opt_out, current) {
             (true, false, false, _) => Ok(Mode::Broadcast),
             (true, ..) => Err("OPTIN and OPTOUT are not compatible with BCAST"),
-            (_, true, true, _) => Err("You can't use both OPTIN and OPTOUT"),
+            (_, true, true, _) => Err("You can't specify both OPTIN mode and OPTOUT mode"),
             (_, true, _, Some(Mode::OptOut)) | (_, _, true, Some(Mode::OptIn)) => Err(
                 "You can't switch OPTIN/OPTOUT mode before disabling tracking for this client, and then re-enabling it with a different mode.",
             ),
