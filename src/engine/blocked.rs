@@ -5,6 +5,7 @@ use crate::blocking::{Cause, Wait, Waiter};
 use crate::client::{ClientId, State};
 use crate::resp::Words;
 use crate::spec::{CommandError, CommandId};
+use crate::value::Entry;
 
 impl Engine {
     pub(super) fn block(&mut self, id: ClientId, command: CommandId, words: Words<'_>, wait: Wait) {
@@ -27,7 +28,8 @@ impl Engine {
                 self.blocking.keys().get(db).and_then(|keys| keys.next_client(&key, last))
             {
                 last = ticket;
-                let held = self.keyspace.databases()[db].get(&key).map(|entry| entry.kind());
+                let held = self.keyspace.databases()[db].get(&key);
+                let held = held.filter(|entry| !self.keyspace.is_expired(entry)).map(Entry::kind);
                 if let Some(Waiter { cause: Cause::Keys { kind, .. }, .. }) = self.blocking.get(id)
                     && (kind.is_none() || *kind == held)
                 {

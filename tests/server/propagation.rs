@@ -108,3 +108,15 @@ fn keys_that_a_walk_finds_expired_are_deleted_outside_a_transaction() {
         assert_eq!(log.contains("MULTI"), is_wrapped, "{read}");
     }
 }
+
+#[test]
+fn a_key_that_is_due_wakes_no_waiter() {
+    let server = Server::start("--appendonly yes");
+    let (mut client, mut waiter) = (server.client(), server.client());
+    waiter.send("BLPOP k 0");
+    client.wait_for_info("blocked_clients", "1");
+    client.pipeline(["DEBUG SET-ACTIVE-EXPIRE 0", "SELECT 1", "MULTI", "RPUSH k a", "PEXPIRE k 1"]);
+    client.pipeline(["EXEC", "DEBUG SLEEP 0.005", "SWAPDB 0 1"]);
+    assert_eq!(client.info("blocked_clients"), "1");
+    assert_eq!(logged(&server).last().unwrap(), "SWAPDB 0 1");
+}
