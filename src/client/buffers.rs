@@ -39,10 +39,26 @@ impl Input {
             self.bytes.drain(..mem::take(&mut self.consumed));
         }
         if bytes.len() > self.capacity() - self.bytes.len() {
-            // Gentler than doubling, since the room counts against `maxmemory-clients`.
-            self.bytes.reserve_exact(bytes.len().max(self.bytes.len() / 8));
+            self.grow(bytes.len());
         }
         self.bytes.extend_from_slice(bytes);
+    }
+
+    /// Gentler than doubling, since the room counts against `maxmemory-clients`; and not past the
+    /// end of a word that makes up most of the input.
+    fn grow(&mut self, at_least: usize) {
+        let len = self.pending().len();
+        let word = self.progress.awaited_word(self.pending()).filter(|word| word.len() > len / 2);
+        let missing = word.map(|word| word.end.saturating_sub(len));
+        let useful = missing.filter(|&missing| missing >= at_least).unwrap_or(usize::MAX);
+        self.bytes.reserve_exact((self.bytes.len() / 8).clamp(at_least, useful));
+    }
+
+    /// Whether it ends inside a word of more than `len` bytes.
+    #[inline]
+    pub fn awaits_word_over(&self, len: usize) -> bool {
+        !self.pending().is_empty()
+            && self.progress.awaited_word(self.pending()).is_some_and(|word| word.len() > len)
     }
 
     pub fn consume(&mut self, count: usize) {

@@ -61,6 +61,18 @@ pub struct Effects {
     pub journal: Journal,
 }
 
+impl Effects {
+    /// Heap bytes held.
+    #[inline]
+    pub fn footprint(&self) -> usize {
+        let Self { changes, journal, .. } = self;
+        changes.keys.footprint()
+            + changes.list.capacity() * size_of::<Change>()
+            + journal.bytes.capacity()
+            + journal.records.capacity() * size_of::<Record>()
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Change {
     pub db: usize,

@@ -30,8 +30,11 @@ use crate::client::{ClientId, State};
 use crate::config::Config;
 use crate::engine::{Engine, Host};
 
-/// The most that is read from one client in one turn.
+/// The most that is read at once.
 const READ_SIZE: usize = 64 << 10;
+
+/// Reads in one turn while a longer word arrives, during which no command runs. Otherwise, one.
+const READS_OF_LONG_WORD: usize = 16;
 
 /// A client's token is its id, whose generation makes it at least 2^32. Smaller tokens are free.
 const SIGNALS: Token = Token(0);
@@ -181,21 +184,47 @@ impl Reactor {
     }
 
     fn read(&mut self, engine: &mut Engine, id: ClientId) {
-        let Some(connection) = self.connections.get_mut(id) else { return };
+        if !self.connections.contains_key(id) {
+            return;
+        }
         // A client gets no more input while it is behind with what it has.
         if engine.clients[id].is(State::RUNNING | State::RUN_QUEUED) {
             return self.readable.push_back(id);
         }
+        let mut has_more = false;
+        for _ in 0..READS_OF_LONG_WORD {
+            let outcome = self.read_once(engine, id);
+            has_more = outcome == Some(true);
+            let client = &engine.clients[id];
+            if outcome.is_none()
+                || !client.input.awaits_word_over(READ_SIZE)
+                || client.is(State::RUN_QUEUED | State::STOPPED)
+            {
+                break;
+            }
+            engine.limit_memory_of(id);
+            if engine.clients[id].is(State::CLOSING) {
+                return self.close(engine, id);
+            }
+        }
+        if has_more {
+            self.readable.push_back(id);
+        }
+    }
+
+    /// If any bytes came, tells whether the socket may have more.
+    #[inline]
+    fn read_once(&mut self, engine: &mut Engine, id: ClientId) -> Option<bool> {
+        let connection = self.connections.get_mut(id)?;
         // A nested turn finds the buffer taken, and makes its own.
         let mut buffer = mem::take(&mut self.buffer);
         if buffer.is_empty() {
             buffer = vec![0; READ_SIZE].into();
         }
         let received = connection.read(&mut buffer);
-        connection.is_queued = matches!(received, Received::Bytes { has_more: true, .. });
-        if connection.is_queued {
-            self.readable.push_back(id);
-        }
+        let outcome =
+            if let Received::Bytes { has_more, .. } = received { Some(has_more) } else { None };
+        connection.is_queued = outcome == Some(true);
         match received {
             Received::Bytes { len, .. } => {
                 engine.stats.reads += 1;
@@ -217,6 +246,7 @@ impl Reactor {
             }
         }
         self.buffer = buffer;
+        outcome
     }
 
     fn flush(&mut self, engine: &mut Engine, id: ClientId) {

@@ -42,7 +42,11 @@ impl Backlog {
 
     /// Heap bytes held.
     pub fn footprint(&self) -> usize {
-        self.full.len() * BLOCK + self.open.capacity()
+        /// What `Bytes` allocates to count the users of a block.
+        const COUNTER: usize = 3 * size_of::<usize>();
+        self.full.len() * (BLOCK + COUNTER)
+            + self.full.capacity() * size_of::<Bytes>()
+            + self.open.capacity()
     }
 
     #[inline]
@@ -82,6 +86,9 @@ impl Backlog {
         while self.len().saturating_sub(size) >= BLOCK && self.start + BLOCK as i64 <= needed {
             self.full.pop_front();
             self.start += BLOCK as i64;
+        }
+        if self.full.capacity() > 4 * self.full.len().max(16) {
+            self.full.shrink_to(2 * self.full.len());
         }
     }
 }

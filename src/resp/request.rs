@@ -176,6 +176,19 @@ impl Batch {
 }
 
 impl Progress {
+    /// Where the word that is arriving will lie, with its line end, if its length has come.
+    pub fn awaited_word(&self, input: &[u8]) -> Option<Range<usize>> {
+        input.get(self.offset).filter(|&&mark| self.words_left > 0 && mark == b'$')?;
+        let (len, start) =
+            read_number(input, self.offset + 1, ProtocolError::LengthTooLong).ok()?;
+        Some(start..usize::try_from(len?).ok()?.checked_add(start + 2)?)
+    }
+
+    /// The bytes of `input` that have been parsed.
+    pub fn parsed(&self, input: &[u8]) -> usize {
+        self.awaited_word(input).map_or(self.offset.min(input.len()), |word| word.start)
+    }
+
     #[inline(always)]
     fn read_words(
         &mut self,

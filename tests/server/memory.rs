@@ -137,3 +137,56 @@ fn used_memory_follows_the_data() {
         number(&mut client, "used_memory_rss") < resident - grown / 2
     });
 }
+
+#[test]
+fn clients_over_their_limit_are_evicted_before_any_key() {
+    let server = Server::start("--maxmemory-policy allkeys-lru --maxmemory-clients 1mb");
+    let (mut admin, mut hoarder) = (server.client(), server.client());
+    admin.run("SETRANGE large 400000 x");
+    limit_to(&mut admin, 3 << 20);
+    hoarder.send_raw(&encode(&["GET", "large"]).repeat(2000));
+    admin.wait_for_info("evicted_clients", "1");
+    assert_eq!(number(&mut admin, "evicted_keys"), 0);
+}
+
+#[test]
+fn the_record_of_evicted_keys_does_not_cause_more_evictions() {
+    let server = Server::start("--maxmemory-policy allkeys-lru --maxmemory-eviction-tenacity 100");
+    let (mut client, mut watcher) = (server.client(), server.client());
+    client.run(&format!("DEBUG POPULATE 1000 {}", "k".repeat(1000)));
+    watcher.run("WATCH other");
+    let limit = number(&mut client, "used_memory") - 100_000;
+    client.run(&format!("CONFIG SET maxmemory {limit}"));
+    assert!((1..400).contains(&number(&mut client, "evicted_keys")));
+}
+
+#[test]
+fn a_long_argument_gets_no_more_room_than_it_needs() {
+    let server = Server::start("");
+    let (mut sender, mut admin) = (server.client(), server.client());
+    let request = encode(&[b"ECHO".to_vec(), vec![b'x'; 3_000_000]]);
+    sender.send_raw(&request[..request.len() - 2]);
+    wait_until("all but the line end is counted", || {
+        admin.run("CLIENT LIST").text().contains(" qbuf=3000000 ")
+    });
+    let list = admin.run("CLIENT LIST").text();
+    let exact = |free| list.contains(&format!(" qbuf=3000000 qbuf-free={free} argv-mem=24 "));
+    assert!(exact(0) || exact(2), "{list}");
+}
+
+#[test]
+fn a_stalled_replica_costs_no_keys_and_no_memory_once_it_has_gone() {
+    let master = Server::start("--repl-backlog-size 20000 --maxmemory-policy allkeys-random");
+    let (mut client, mut replica) = (master.client(), master.client());
+    client.run("CONFIG SET repl-diskless-sync-delay 0 latency-tracking no slowlog-max-len 0");
+    let write = format!("SETRANGE k 0 {}", "x".repeat(10_000));
+    client.run(&write);
+    replica.send("SYNC");
+    wait_until("the replica is online", || client.info("slave0").contains("state=online"));
+    limit_to(&mut client, 100_000);
+    (0..6000).for_each(|_| drop(client.run(&write)));
+    assert!(number(&mut client, "mem_clients_slaves") > 10 << 20);
+    client.run("CLIENT KILL TYPE replica");
+    assert_eq!(number(&mut client, "mem_clients_slaves"), 0);
+    assert_eq!(number(&mut client, "evicted_keys"), 0);
+}

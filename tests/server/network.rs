@@ -74,7 +74,7 @@ fn an_announced_length_costs_no_memory() {
     let (mut boaster, mut admin) = (server.client(), server.client());
     let before = used_memory(&mut admin);
     boaster.send_raw(b"*2000000000\r\n$500000000\r\nabc");
-    wait_until("the bytes have arrived", || admin.run("CLIENT LIST").text().contains("qbuf=28 "));
+    wait_until("the bytes have arrived", || admin.run("CLIENT LIST").text().contains("qbuf=3 "));
     assert!(used_memory(&mut admin) < before + (1 << 20));
 }
 

@@ -19,6 +19,10 @@ pub struct ClientMemory {
     /// What each client used when it was last active, and the sum. Either may be too high.
     last_seen: SecondaryMap<ClientId, usize>,
     total: usize,
+    /// Whose command began last; its reply has yet to be counted.
+    latest: Option<ClientId>,
+    /// The clients that were evicted but still hold their memory, and how much.
+    evicted: Vec<(ClientId, usize)>,
 }
 
 impl ClientMemory {
@@ -26,7 +30,7 @@ impl ClientMemory {
         let limit = if limit == 0 { 0 } else { limit.max(LOWEST_LIMIT) };
         if limit != self.limit {
             // Nobody has been counted yet, so the next turn must count everybody.
-            *self = Self { limit, last_seen: SecondaryMap::new(), total: limit.saturating_add(1) };
+            *self = Self { limit, total: limit.saturating_add(1), ..Self::default() };
         }
     }
 }
@@ -56,12 +60,42 @@ impl Engine {
         if self.memory.clients.limit == 0 {
             return;
         }
-        let active: Vec<_> =
-            self.clients.queued_to_flush().filter(|&id| self.is_evictable(id)).collect();
-        for id in active {
-            let (used, tally) = (self.client_memory(id), &mut self.memory.clients);
-            tally.total =
-                (tally.total + used).saturating_sub(tally.last_seen.insert(id, used).unwrap_or(0));
+        self.memory.clients.evicted.retain(|&(id, _)| self.clients.get(id).is_some());
+        let active: Vec<_> = self.clients.queued_to_flush().collect();
+        self.recount(active);
+    }
+
+    /// Does the same for one client, whose memory may have grown a lot within this turn.
+    pub fn limit_memory_of(&mut self, id: ClientId) {
+        if self.memory.clients.limit > 0 {
+            self.recount([id]);
+        }
+    }
+
+    /// Counts the previous command's reply before `next` runs one, so that clients beyond their
+    /// limit are evicted before keys are.
+    #[inline]
+    pub(super) fn limit_clients_before(&mut self, next: ClientId) {
+        if self.memory.clients.limit > 0 && self.running.depth == 0 {
+            let previous = self.memory.clients.latest.replace(next);
+            self.recount(previous);
+        }
+    }
+
+    /// Bytes that the end of this turn will free.
+    #[inline]
+    pub(super) fn memory_of_evicted_clients(&self) -> usize {
+        let evicted = self.memory.clients.evicted.iter();
+        evicted.filter_map(|&(id, used)| self.clients.get(id).map(|_| used)).sum()
+    }
+
+    fn recount(&mut self, ids: impl IntoIterator<Item = ClientId>) {
+        for id in ids {
+            if self.is_evictable(id) {
+                let (used, tally) = (self.client_memory(id), &mut self.memory.clients);
+                let before = tally.last_seen.insert(id, used).unwrap_or(0);
+                tally.total = tally.total.saturating_add(used).saturating_sub(before);
+            }
         }
         if self.memory.clients.total > self.memory.clients.limit {
             self.evict_clients();
@@ -83,6 +117,7 @@ impl Engine {
             info!("Evicting client: {}", self.describe(id));
             self.memory.clients.total -= used;
             self.memory.clients.last_seen.remove(id);
+            self.memory.clients.evicted.push((id, used));
             self.stats.evicted_clients += 1;
             self.clients.close(id);
         }

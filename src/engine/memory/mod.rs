@@ -115,6 +115,7 @@ impl Engine {
         if self.memory.limit == 0 {
             return Ok(());
         }
+        self.limit_clients_before(id);
         self.make_room();
         // A client hears of its evicted keys before the reply that may depend on that.
         self.clients[id].output.release_deferred();
@@ -137,14 +138,15 @@ impl Engine {
     /// Bytes that do not count against the limit. Evicting adds to these buffers, so counting them
     /// could make eviction feed itself.
     fn uncounted_memory(&self) -> usize {
-        self.aof.log.buffered() + self.stream_memory().1
+        self.aof.log.buffered() + self.stream_excess() + self.keyspace.effects.footprint()
     }
 
     fn counted_memory(&mut self) -> usize {
         if self.memory.being_freed > 0 && self.keyspace.reaper.pending() == 0 {
             self.memory.being_freed = 0;
         }
-        heap::used().saturating_sub(self.uncounted_memory() + self.memory.being_freed)
+        let leaving = self.memory.being_freed + self.memory_of_evicted_clients();
+        heap::used().saturating_sub(self.uncounted_memory() + leaving)
     }
 
     /// Evicts until the server is within its limit, or its slice of time is up.

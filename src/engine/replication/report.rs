@@ -99,7 +99,14 @@ impl Engine {
     /// that lag.
     pub(in crate::engine) fn stream_memory(&self) -> (usize, usize) {
         let held = self.replication.history.backlog().footprint();
-        let backlog = held.min(self.config.replication.backlog_size);
-        (backlog, held - backlog)
+        let for_replicas =
+            if self.replication.replicas.is_empty() { 0 } else { self.stream_excess() };
+        (held - for_replicas, for_replicas)
+    }
+
+    /// Heap bytes of the stream beyond the backlog's size.
+    pub(in crate::engine) fn stream_excess(&self) -> usize {
+        let held = self.replication.history.backlog().footprint();
+        held.saturating_sub(self.config.replication.backlog_size)
     }
 }

@@ -44,6 +44,7 @@ impl Engine {
         let (client, now) = (&self.clients[id], self.keyspace.now);
         let (profile, transaction) = (&client.profile, client.transaction.as_deref());
         let ((address, local), pending) = (profile.endpoints.names(), client.input.pending().len());
+        let parsed = client.input.progress.parsed(client.input.pending());
         let replica = self.replication.replicas.get(id);
         let behind = replica.map_or(0, |replica| replica.bytes_behind(self.replication_offset()));
         let subscriptions = |topic| self.pubsub.of(topic).count_of(id);
@@ -62,10 +63,9 @@ impl Engine {
             ("ssub", &subscriptions(Topic::Shard)),
             ("multi", &transaction.map_or(-1, |transaction| transaction.queued.len() as i64)),
             ("watch", &self.watches.count_of(id)),
-            ("qbuf", &pending),
+            ("qbuf", &(pending - parsed)),
             ("qbuf-free", &(client.input.capacity() - pending)),
-            // Arguments are never copied out of the input.
-            ("argv-mem", &0),
+            ("argv-mem", &parsed),
             ("multi-mem", &transaction.map_or(0, |transaction| transaction.footprint)),
             ("rbs", &client.output.tail_capacity()),
             ("rbp", &client.output.tail_len()),
