@@ -55,6 +55,12 @@ fn score(entry: &Entry, now: Millis, config: &Memory) -> Option<u64> {
 }
 
 impl Keyspace {
+    /// Heap bytes that evicting itself takes: the candidates' names, and the records of what went.
+    #[inline]
+    pub fn eviction_footprint(&self) -> usize {
+        self.pool.0.iter().map(|held| held.key.len()).sum::<usize>() + self.effects.footprint()
+    }
+
     /// Evicts one key, if the policy allows any. Returns about how many of its bytes are left for
     /// the reaper to free.
     pub fn evict(&mut self, config: &Config) -> Option<usize> {

@@ -138,7 +138,7 @@ impl Engine {
     /// Bytes that do not count against the limit. Evicting adds to these buffers, so counting them
     /// could make eviction feed itself.
     fn uncounted_memory(&self) -> usize {
-        self.aof.log.buffered() + self.stream_excess() + self.keyspace.effects.footprint()
+        self.aof.log.buffered() + self.stream_excess() + self.keyspace.eviction_footprint()
     }
 
     fn counted_memory(&mut self) -> usize {
