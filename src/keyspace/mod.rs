@@ -23,7 +23,7 @@ use rand::SeedableRng;
 
 pub use self::compaction::Compaction;
 pub use self::db::Db;
-pub use self::effects::{Change, Changes, Effects, Event, Journal, Targets};
+pub use self::effects::{Change, Effects, Event, Targets};
 pub use self::expiry::ExpiryMode;
 pub use self::hash_slot::{HASH_SLOTS, SlotHint, hash_slot};
 pub use self::import::{History, IMPORT_BATCH};

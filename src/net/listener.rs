@@ -220,8 +220,9 @@ fn open_tcp(config: &Config, registry: &Registry) -> Result<Vec<Listener>, Strin
                     error.raw_os_error(),
                     Some(libc::EAFNOSUPPORT | libc::EPROTONOSUPPORT)
                 );
-                if !lacks_protocol && !(is_optional && error.kind() == ErrorKind::AddrNotAvailable)
-                {
+                let is_excused =
+                    lacks_protocol || (is_optional && error.kind() == ErrorKind::AddrNotAvailable);
+                if !is_excused {
                     return Err(format!(
                         "{message}. Failed listening on port {} (tcp), aborting.",
                         service.port

@@ -76,6 +76,7 @@ impl<'a> Encoded<'a> {
     }
 
     #[inline]
+    #[expect(clippy::len_without_is_empty, reason = "an encoded element is never empty")]
     pub fn len(&self) -> usize {
         self.len_in::<true>()
     }

@@ -170,7 +170,9 @@ fn apply<'a>(
         // No older command leaves gaps without also raising the highest deleted ID.
         let (len, acked) = (Text::int(len), left_gaps.then_some(&b"ACKED"[..]));
         let head = [name, key, b"MAXLEN", b"=", &len].into_iter().chain(acked);
-        slot.propagate(head.map(Text::Borrowed).chain(rest.map(|word| Text::Borrowed(word))));
+        #[expect(clippy::redundant_closure, reason = "the closure shortens the words' lifetime")]
+let rest = rest.map(|word| Text::Borrowed(word));
+slot.propagate(head.map(Text::Borrowed).chain(rest));
         acknowledged.propagate(slot, key);
     }
     removed

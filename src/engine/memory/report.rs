@@ -67,7 +67,7 @@ impl Engine {
             replicas: self.stream_memory().1,
             clients: normal.map(|(id, _)| self.client_memory(id)).sum(),
             links: self.cluster_links_memory(),
-            aof: self.aof.log.buffered(),
+            aof: self.aof.log.footprint(),
             tables: databases
                 .iter()
                 .map(Db::overhead)

@@ -64,14 +64,6 @@ impl LoadError {
     pub fn new(fault: impl Into<Fault>, offset: u64) -> Self {
         Self { fault: Box::new(fault.into()), offset, key: None }
     }
-
-    pub fn is_truncated(&self) -> bool {
-        matches!(*self.fault, Fault::Truncated)
-    }
-
-    pub fn is_interrupted(&self) -> bool {
-        matches!(*self.fault, Fault::Interrupted(_))
-    }
 }
 
 impl fmt::Display for LoadError {

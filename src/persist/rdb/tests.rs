@@ -173,7 +173,10 @@ fn every_layout_loads_and_survives_a_save() {
 fn every_cut_is_reported_as_one() {
     for (bytes, _) in samples() {
         for len in 0..bytes.len() {
-            assert!(check(&mut &bytes[..len]).unwrap_err().is_truncated());
+            assert!(matches!(
+                *check(&mut &bytes[..len]).unwrap_err().fault,
+                super::error::Fault::Truncated
+            ));
         }
     }
 }
