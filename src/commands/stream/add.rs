@@ -171,8 +171,8 @@ fn apply<'a>(
         let (len, acked) = (Text::int(len), left_gaps.then_some(&b"ACKED"[..]));
         let head = [name, key, b"MAXLEN", b"=", &len].into_iter().chain(acked);
         #[expect(clippy::redundant_closure, reason = "the closure shortens the words' lifetime")]
-let rest = rest.map(|word| Text::Borrowed(word));
-slot.propagate(head.map(Text::Borrowed).chain(rest));
+        let rest = rest.map(|word| Text::Borrowed(word));
+        slot.propagate(head.map(Text::Borrowed).chain(rest));
         acknowledged.propagate(slot, key);
     }
     removed
