@@ -48,7 +48,8 @@ services:
 
   # Joins the nodes the first time, and exits.
   create:
-    image: redis:7.4
+    image: larder
+    healthcheck: { disable: true }
     restart: on-failure:10
     depends_on: [node1, node2, node3, node4, node5, node6]
     networks: [cluster]

@@ -31,9 +31,9 @@ impl Cluster {
 
     fn hear_master(&mut self, sender: NodeId, header: &Header) {
         self.view.make_master(sender);
-        // The two links of a node may deliver its packets out of order.
+        // The two links of a node may deliver its packets out of order, and an old one gives up nothing.
         if header.config_epoch < self.view[sender].config_epoch {
-            return;
+            return self.weigh_claim(sender, header.config_epoch, &header.slots);
         }
         if header.config_epoch > self.view[sender].config_epoch {
             self.view.set_config_epoch(sender, header.config_epoch);
@@ -45,7 +45,7 @@ impl Cluster {
         if header.slots != self.view[sender].slots {
             let dropped = self.view[sender].slots.without(&header.slots);
             dropped.iter().for_each(|slot| _ = self.view.disowned.insert(slot));
-            self.weigh_claim(sender, &header.slots);
+            self.weigh_claim(sender, header.config_epoch, &header.slots);
         }
         self.break_tie(sender);
     }
@@ -64,7 +64,7 @@ impl Cluster {
                 passed_on.iter().for_each(|slot| _ = self.view.disowned.insert(slot));
                 self.promote(heir, header.config_epoch);
                 if self.view[heir].is(Flags::MASTER) {
-                    self.weigh_claim(heir, &passed_on);
+                    self.weigh_claim(heir, header.config_epoch, &passed_on);
                 }
             }
         }
@@ -86,13 +86,13 @@ impl Cluster {
             && owner != self.view.me
             && self.promote(owner, config_epoch)
         {
-            self.weigh_claim(owner, slots);
+            self.weigh_claim(owner, config_epoch, slots);
         }
     }
 
     /// Gives another master those of `slots` that nobody holds with as great an epoch.
-    fn weigh_claim(&mut self, claimant: NodeId, slots: &Slots) {
-        let (me, epoch) = (self.view.me, self.view[claimant].config_epoch);
+    fn weigh_claim(&mut self, claimant: NodeId, epoch: u64, slots: &Slots) {
+        let me = self.view.me;
         let leader = self.view.myself().master.unwrap_or(me);
         let mut lost = Slots::default();
         for slot in slots.without(&self.view[claimant].slots).iter() {

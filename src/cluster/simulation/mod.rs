@@ -160,11 +160,12 @@ fn a_replica_without_data_stands_only_when_forced() {
 }
 
 #[test]
-fn a_minority_stops_serving_and_elects_nobody() {
+fn a_minority_stops_serving_and_only_the_majority_elects() {
     let mut world = World::formed(6, 3, TIMEOUT, 0);
     world.partition(|host| [0, 4, 5].contains(&host));
     world.run_for(10 * TIMEOUT);
-    assert!(world.winners.is_empty() && !world.node(0).is_up());
+    assert!([0, 4, 5].iter().all(|&host| !world.node(host).is_up()));
+    assert_eq!(world.winners.values().collect::<Vec<_>>(), [&3]);
     recover(&mut world);
 }
 
