@@ -46,6 +46,8 @@ pub struct Member {
     deferred: VecDeque<DataAction>,
     has_rerouted: bool,
     ticked_at: Millis,
+    /// As of the latest situation. A link may be found broken long after its last byte.
+    master_heard_at: Option<Millis>,
     overflowed_links: u64,
 }
 
@@ -82,6 +84,7 @@ impl Engine {
             deferred: VecDeque::new(),
             has_rerouted: true,
             ticked_at: 0,
+            master_heard_at: None,
             overflowed_links: 0,
         }));
         Ok(())
@@ -146,6 +149,7 @@ impl Engine {
     fn drive_cluster<T>(&mut self, input: impl FnOnce(&mut Cluster) -> T) -> Option<T> {
         self.cluster.as_ref()?;
         let situation = self.situation();
+        self.member().master_heard_at = situation.master_heard_at;
         let machine = &mut self.member().machine;
         machine.observe(situation);
         let result = input(machine);
@@ -162,8 +166,11 @@ impl Engine {
 
     fn situation(&self) -> Situation {
         let link = self.master_link();
-        let master_heard_at =
-            link.and_then(|link| if link.is_up { Some(link.last_heard) } else { link.down_since });
+        let earlier = self.cluster.as_ref().and_then(|member| member.master_heard_at);
+        let master_heard_at = link.and_then(|link| match link.is_up {
+            true => Some(link.last_heard),
+            false => link.down_since.map(|since| earlier.unwrap_or(since)),
+        });
         // Until a replica has its master's data, its offset is in some other stream.
         let has_data = link.is_none() || master_heard_at.is_some();
         Situation {
