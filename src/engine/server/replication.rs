@@ -251,7 +251,9 @@ fn failover(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     let (engine, mut plan) = (&mut *call.engine, Plan::default());
     let now = engine.keyspace.now;
     if engine.config.cluster.enabled {
-        return Err(CommandError::Plain("FAILOVER not allowed in cluster mode."));
+        return Err(CommandError::Plain(
+            "FAILOVER not allowed in cluster mode. Use CLUSTER FAILOVER command instead.",
+        ));
     }
     if args.len() == 1 && args.accept("ABORT") {
         engine.replication.failover().ok_or(CommandError::Plain("No failover in progress."))?;
