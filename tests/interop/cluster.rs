@@ -109,8 +109,11 @@ fn redis_redirects_as_larder_does_alone_or_beside_it() {
 
 #[test]
 fn older_redis_and_valkey_share_a_cluster_with_larder() {
-    let nodes =
-        cluster::start(&[peer("redis-7.0"), peer("valkey-9.1"), LARDER.into(), LARDER.into()], 2);
+    // Redis 7.0 has no cluster-ping-interval.
+    let start = |binary| Server::new(binary, &FLAGS.replace("--cluster-ping-interval 100", ""));
+    let binaries = [peer("redis-7.0"), peer("valkey-9.1"), LARDER.into(), LARDER.into()];
+    let nodes = binaries.map(|binary| start(binary).started());
+    cluster::join(&nodes, 2);
     nodes[0].client().run("SET {b} from-redis");
     nodes[1].client().run("SET {a} from-valkey");
     nodes[2..].iter().for_each(fail_over);
@@ -220,7 +223,8 @@ fn a_redis_cluster_rolls_over_to_larder_under_load() {
     reshard(&nodes[2], &nodes[3], 50);
     wait_for_agreement(&nodes);
     promote(&nodes, 0);
-    for shard in 0..3 {
+    // Redis does not vote twice on one master within two node timeouts, so shard 0 comes last.
+    for shard in [1, 2, 0] {
         replace(&mut nodes, shard + 3, LARDER);
         promote(&nodes, shard + 3);
         replace(&mut nodes, shard, LARDER);
