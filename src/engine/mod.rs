@@ -92,6 +92,9 @@ pub trait Host {
     /// Makes the listeners follow a changed configuration, or leaves them as they were.
     fn reconfigure(&mut self, old: &Config, new: &Config) -> Result<(), String>;
 
+    /// Lets the peer of a connection that is to be closed know at once, not at the end of the turn.
+    fn cut(&mut self, _id: ClientId) {}
+
     /// Lets the kernel merge a connection's small packets, or not.
     fn set_delay(&mut self, _id: ClientId, _delay: bool) {}
 

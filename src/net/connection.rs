@@ -1,6 +1,7 @@
 //! One socket, and what is known about its readiness.
 
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::net::Shutdown;
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
@@ -96,6 +97,12 @@ impl Connection {
         match &self.stream {
             Stream::Tcp(stream) | Stream::Tls(stream, _) => stream.as_raw_fd(),
             Stream::Unix(stream) => stream.as_raw_fd(),
+        }
+    }
+
+    pub fn cut(&self) {
+        if let Stream::Tcp(stream) | Stream::Tls(stream, _) = &self.stream {
+            let _ = stream.shutdown(Shutdown::Both);
         }
     }
 

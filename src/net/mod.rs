@@ -317,6 +317,10 @@ impl Host for Reactor {
         self.tls.as_ref().map(tls::Context::for_dialling)
     }
 
+    fn cut(&mut self, id: ClientId) {
+        self.connections.get(id).inspect(|connection| connection.cut());
+    }
+
     fn set_delay(&mut self, id: ClientId, delay: bool) {
         self.connections.get(id).inspect(|connection| connection.set_delay(delay));
     }

@@ -6,8 +6,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
 use crate::peers::peer;
+use crate::support::client::Client;
 use crate::support::dataset::{add_field_ttls, contents, fill, value};
 use crate::support::replication::{Load, PROMPT, catch_up, follow, point_at, syncs};
+use crate::support::reply::Reply;
 use crate::support::server::{LARDER, Port, Server};
 use crate::support::wait_until;
 use crate::tools::{make_certificates, quietly};
@@ -49,15 +51,50 @@ impl Peer {
 /// The functions and every database that a load writes to.
 fn everything(server: &Server) -> Vec<String> {
     let mut client = server.client();
-    let mut lines = contents(&mut client);
-    for db in [1, 2, 4, 5, 6, 7] {
+    let mut lines = contents(&mut client)[..1].to_vec();
+    for db in 0..8 {
         client.run(&format!("SELECT {db}"));
         for key in client.run("KEYS *").sorted(1).items() {
             let deadline = client.run(&format!("PEXPIRETIME {key}"));
-            lines.push(format!("{db} {key} {deadline} {}", value(&mut client, key)));
+            lines.push(format!("{db} {key} {deadline} {}", portable_value(&mut client, key)));
         }
     }
     lines
+}
+
+fn portable_value(client: &mut Client, key: &Reply) -> String {
+    match &*client.run(&format!("TYPE {key}")).to_string() {
+        // Redis 7.0 prints scores with more digits.
+        "+zset" => {
+            let members = client.run(&format!("ZRANGE {key} 0 -1 WITHSCORES"));
+            let show = |pair: &[Reply]| {
+                format!("{} {} ", pair[0], pair[1].text().parse::<f64>().unwrap() + 0.0)
+            };
+            members.items().chunks(2).map(show).collect()
+        }
+        // The peers tell no replica of a consumer that came into being and got no entry.
+        "+stream" => {
+            let text = value(client, key);
+            let parts = text.split(r#""consumers", :"#);
+            parts.map(|part| part.trim_start_matches(char::is_numeric)).collect()
+        }
+        _ => value(client, key),
+    }
+}
+
+/// Waits out a load's short deadlines, until no hash is left that has lost all its fields.
+fn let_deadlines_pass(master: &Server) {
+    let mut client = master.client();
+    client.run("DEBUG SLEEP 0.03");
+    for db in 0..8 {
+        client.run(&format!("SELECT {db}"));
+        for key in client.run("KEYS *").items() {
+            wait_until("an emptied hash is gone", || {
+                client.run(&format!("TYPE {key}")).to_string() != "+hash"
+                    || !client.run(&format!("HGETALL {key}")).items().is_empty()
+            });
+        }
+    }
 }
 
 /// Runs a load on the first of a chain, cuts its links now and then, and compares all.
@@ -70,8 +107,7 @@ fn exercise(chain: &[&Server], load: &mut Load) {
             chain.iter().for_each(|server| drop(server.client().run("CLIENT KILL TYPE replica")));
         }
     }
-    // The load's short deadlines pass, and reading makes the master delete what is due.
-    chain[0].client().run("DEBUG SLEEP 0.03");
+    let_deadlines_pass(chain[0]);
     let expected = everything(chain[0]);
     for replica in &chain[1..] {
         catch_up(replica, chain[0]);
@@ -134,6 +170,7 @@ fn waitaof_works_across_kinds() {
     }
 }
 
+/// Of the peers, only Redis 7.0 is built with TLS.
 #[test]
 fn a_chain_runs_over_tls_with_passwords() {
     let folder = tempfile::tempdir().unwrap();
@@ -148,19 +185,19 @@ fn a_chain_runs_over_tls_with_passwords() {
         )
     };
     let chain = [
-        REDIS.larder(&flags(0)),
-        REDIS.larder(&flags(1)),
-        REDIS.start(&flags(2)),
-        REDIS.larder(&flags(3)),
+        REDIS_7.larder(&flags(0)),
+        REDIS_7.larder(&flags(1)),
+        REDIS_7.start(&flags(2)),
+        REDIS_7.larder(&flags(3)),
     ];
-    REDIS.fill(&chain[0]);
+    REDIS_7.fill(&chain[0]);
     chain[0].client().pipeline(["CONFIG SET rdbcompression no", "SETRANGE wide 5000000 x"]);
     for index in 1..chain.len() {
         point_at(&chain[index], ports[index - 1].number);
         catch_up(&chain[index], &chain[0]);
     }
     assert!(chain[2].client().info("slave0").contains(&format!("port={}", ports[3].number)));
-    exercise(&chain.each_ref(), &mut Load::new(0));
+    exercise(&chain.each_ref(), &mut Load::new(0).without(REDIS_7.lacks));
 }
 
 #[test]
@@ -201,8 +238,9 @@ fn migrate(heading: &str, format: &str, old: &Server, new: &Server) {
     );
     let (from, to) = if heading == "In" { (old, new) } else { (new, old) };
     let is_done = AtomicBool::new(false);
+    let first = from.client().run("INCR count").int();
     let count = || {
-        let (mut client, mut last) = (from.client(), from.client().run("INCR count").int());
+        let (mut client, mut last) = (from.client(), first);
         while !is_done.load(Ordering::Relaxed) {
             match client.call("INCR count") {
                 reply if reply.to_string().starts_with("-READONLY") => client = to.client(),

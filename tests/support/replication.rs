@@ -17,7 +17,8 @@ pub const PROMPT: &str = "--repl-diskless-sync-delay 0";
 
 #[track_caller]
 pub fn point_at(replica: &Server, port: u16) {
-    replica.client().run(&format!("REPLICAOF 127.0.0.1 {port}"));
+    let (mut client, line) = (replica.client(), format!("REPLICAOF 127.0.0.1 {port}"));
+    wait_until("the replica is not loading", || !client.call(&line).is_error());
 }
 
 #[track_caller]

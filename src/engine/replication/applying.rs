@@ -161,12 +161,8 @@ impl Engine {
         }
         self.syncs.last_failure = Some((failure, logged));
         let settings = &self.config.replication;
-        let is_fatal = match settings.propagation_error_behavior {
-            OnError::Ignore => false,
-            OnError::Panic => true,
-            OnError::PanicOnReplicas => settings.read_only,
-        };
-        if is_fatal {
+        // On a writable replica, a client's write may be to blame.
+        if settings.propagation_error_behavior != OnError::Ignore && settings.read_only {
             warn!("Exiting, as propagation-error-behavior asks.");
             self.flush_aof();
             self.kill_child();

@@ -80,9 +80,11 @@ impl Engine {
         }
     }
 
+    /// Whether no replica lacks any of the stream; of an empty one, none can.
     pub(in crate::engine) fn are_replicas_in_sync(&self) -> bool {
         let offset = self.replication_offset();
-        self.replication.replicas.iter().all(|(_, replica)| replica.is_in_sync(offset))
+        offset == 0
+            || self.replication.replicas.iter().all(|(_, replica)| replica.is_in_sync(offset))
     }
 
     /// Says which replicas a shutdown leaves behind.

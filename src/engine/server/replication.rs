@@ -10,6 +10,7 @@ use crate::engine::call::Call;
 use crate::engine::pause::{Paused, Reason};
 use crate::engine::table::{Command, server};
 use crate::replication::{Introduction, Plan};
+use crate::resp::Protocol;
 use crate::spec::{Args, Categories, CommandError, Flags, Group, Spec};
 use crate::text::{number, random, words};
 
@@ -146,7 +147,9 @@ fn synchronize(call: &mut Call<'_>, wants: Option<(&[u8], i64)>) -> Outcome {
     engine.pubsub.remove_client(*id);
     engine.stop_tracking(*id);
     engine.clients.set_role(*id, Role::Replica);
-    engine.clients[*id].state |= State::MUTED;
+    let client = &mut engine.clients[*id];
+    (client.state, client.protocol) =
+        ((client.state - State::SUBSCRIBED) | State::MUTED, Protocol::Resp2);
     host.set_delay(*id, engine.config.replication.disable_tcp_nodelay);
     engine.replication.admit(*id, peer, wants, engine.keyspace.now);
     engine.refresh_consumers();

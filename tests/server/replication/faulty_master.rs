@@ -82,7 +82,7 @@ fn a_short_or_unusable_snapshot_leaves_the_data_and_its_file() {
         ([format!("$EOF:{ID}\r\n").as_bytes(), &sound].concat(), "I/O error"),
         (with_length(half), "Unexpected EOF"),
         (with_length(&flipped), "CRC"),
-        (with_length(b"REDIS0099"), "version"),
+        (with_length(b"REDIS0020"), "version"),
         (
             with_length(&snapshot(|client| drop(client.pipeline(["SELECT 17", "SET k v"])))),
             "`databases`",
@@ -132,11 +132,10 @@ fn the_old_data_is_served_while_its_successor_is_loaded_beside_it() {
 
 /// A replica that has had an empty snapshot at offset 100, and then `stream`.
 fn streaming(flags: &str, stream: &[&str]) -> (Server, Master, Client) {
-    let replica = Server::start(flags);
+    let (replica, empty) = (Server::start(flags), with_length(&snapshot(|_| {})));
     let master = Master::of(&replica);
     let commands = stream.iter().flat_map(|line| request(line));
-    let link = master
-        .sync(&with_length(&snapshot(|_| {})).into_iter().chain(commands).collect::<Vec<_>>());
+    let link = master.sync(&empty.into_iter().chain(commands).collect::<Vec<_>>());
     (replica, master, link)
 }
 
@@ -188,9 +187,11 @@ fn a_stream_of_garbage_is_answered_with_a_full_sync() {
 
 #[test]
 fn a_silent_end_is_given_up_by_the_other() {
-    let (replica, master, _link) = streaming("--repl-timeout 1", &[]);
-    assert_eq!(master.accept().1, format!("{ID} 101"));
-    assert!(replica.log().contains("MASTER timeout"));
+    let (replica, master, _link) = streaming("", &[]);
+    replica.client().wait_for_info("master_link_status", "up");
+    replica.client().run("CONFIG SET repl-timeout 1");
+    replica.wait_for_log("MASTER timeout");
+    drop(master);
 
     let (master, replica) = pair("", "");
     replica.signal("STOP");

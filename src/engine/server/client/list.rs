@@ -227,7 +227,13 @@ pub fn kill(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
         Filter::parse(call, args)?
     };
     let victims = call.engine.select_clients(|id, client| filter.matches(call.engine, id, client));
-    victims.iter().for_each(|&id| call.engine.kill(id));
+    for &id in &victims {
+        call.engine.kill(id);
+        // The other server's timers start from the moment at which it loses the link.
+        if call.engine.clients[id].role != Role::Normal {
+            call.host.cut(id);
+        }
+    }
     match is_old_form {
         true if victims.is_empty() => return Err(CommandError::Plain("No such client")),
         true => call.out().ok(),
