@@ -138,7 +138,10 @@ impl Engine {
     /// Bytes that do not count against the limit. Evicting adds to these buffers, so counting them
     /// could make eviction feed itself.
     fn uncounted_memory(&self) -> usize {
-        self.aof.log.buffered() + self.stream_excess() + self.keyspace.eviction_footprint()
+        let replicas = self.replication.replicas.iter().filter_map(|(id, _)| self.clients.get(id));
+        // The rest of a replica's output is shared with the stream.
+        let copies: usize = replicas.map(|replica| replica.output.tail_capacity()).sum();
+        self.aof.log.buffered() + self.stream_excess() + copies + self.keyspace.eviction_footprint()
     }
 
     fn counted_memory(&mut self) -> usize {
