@@ -118,6 +118,10 @@ impl Engine {
         self.tend_clients();
         self.tend_probes();
         self.tend_heap();
+        // The rest is about data. A Sentinel has none, and must not write that over a server's.
+        if self.is_sentinel() {
+            return;
+        }
         self.tend_child();
         self.tend_replication();
         self.tend_cluster();

@@ -5,8 +5,9 @@ use std::collections::BTreeSet;
 use super::Sentinel;
 use super::context::Context;
 use super::failover::{Progress, Stage};
-use super::group::{Group, Member, Server};
+use super::group::{Group, Member};
 use super::node::Purpose;
+use super::server::Server;
 use crate::resp::{Reply, Words};
 use crate::spec::CommandError;
 

@@ -8,8 +8,9 @@ use super::Epoch;
 use super::address::Address;
 use super::context::{Action, Context, Level};
 use super::election::{Peer, RETRY_SPREAD, Tally};
-use super::group::{Group, Member, Server};
+use super::group::{Group, Member};
 use super::report::Role;
+use super::server::Server;
 use crate::sys::clock::Millis;
 
 #[derive(Clone, Copy)]

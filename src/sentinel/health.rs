@@ -3,9 +3,10 @@
 use tracing::warn;
 
 use super::context::{Context, Level};
-use super::group::{Group, Member, Server};
+use super::group::{Group, Member};
 use super::node::Question;
 use super::report::Role;
+use super::server::Server;
 use crate::resp::Answer;
 use crate::sys::clock::Millis;
 
@@ -87,7 +88,8 @@ impl Group {
         replica.report.is_refusing
             && replica.report.priority != 0
             && !replica.node.is_down()
-            && replica.follows(cx, &self.master.node.address)
+            && (replica.report.role == Role::Master
+                || replica.follows(cx, &self.master.node.address))
     }
 
     fn count_opinions(&mut self, cx: &mut Context) {

@@ -16,10 +16,12 @@ mod health;
 mod hello;
 mod node;
 mod options;
+mod probing;
 mod repair;
 mod report;
 mod requests;
 mod scripts;
+mod server;
 mod settings;
 #[cfg(test)]
 mod simulation;

@@ -197,7 +197,7 @@ impl Node {
         }
     }
 
-    fn close(&mut self, cx: &mut Context, purpose: Purpose) {
+    pub fn close(&mut self, cx: &mut Context, purpose: Purpose) {
         if let Some(link) = &self.slots[purpose as usize].link {
             cx.actions.push(Action::Close(link.id.clone()));
             self.closed(cx, purpose);

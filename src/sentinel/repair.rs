@@ -1,16 +1,8 @@
 //! Outside a failover, brings back in line a replica that is a master or follows another one.
 
 use super::context::{Context, Level};
-use super::group::{Group, Member, Server};
+use super::group::{Group, Member};
 use super::report::Role;
-
-impl Server {
-    /// Whether the two are one server, perhaps known under two addresses.
-    pub fn is_alias_of(&self, cx: &Context, other: &Self) -> bool {
-        cx.names.same(&self.node.address, &other.node.address)
-            || (!self.report.run_id.is_empty() && self.report.run_id == other.report.run_id)
-    }
-}
 
 impl Group {
     /// Acts on a replica's fresh INFO. It may be this Sentinel that is behind, so the replica must

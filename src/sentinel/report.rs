@@ -55,8 +55,8 @@ impl Report {
         }
     }
 
-    /// The report after `text`, if that names a role. A promoted replica keeps its last priority
-    /// and offset, by which it may be chosen again.
+    /// The report after `text`, if that names a role. A promoted replica keeps its last priority,
+    /// offset and refusal, by which it is chosen again if its leader does not finish.
     pub fn updated(&self, text: &[u8]) -> Option<Self> {
         let (priority, offset, is_announced) = (self.priority, self.offset, self.is_announced);
         let mut new = Self { priority, offset, is_announced, ..Self::new(self.role) };
@@ -86,6 +86,7 @@ impl Report {
                 _ => {}
             }
         }
+        new.is_refusing |= self.is_refusing && role? == Role::Master && new.run_id == self.run_id;
         Some(Self { role: role?, master: Address::parse(host, port), ..new })
     }
 }

@@ -17,6 +17,7 @@ mod network;
 mod peers;
 mod rdb;
 mod replication;
+mod sentinel;
 mod tables;
 mod tools;
 mod transcripts;

@@ -19,5 +19,6 @@ mod reference;
 mod replication;
 mod scripting;
 mod security;
+mod sentinel;
 mod storage;
 mod transcripts;

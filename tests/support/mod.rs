@@ -10,6 +10,7 @@ pub mod grammar;
 pub mod http;
 pub mod replication;
 pub mod reply;
+pub mod sentinel;
 pub mod server;
 pub mod transcript;
 

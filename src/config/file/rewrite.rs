@@ -3,6 +3,7 @@
 //! Each draft is loaded, includes and all, and only the directives that come out differently are
 //! written. So comments, units and the included files' contents stay where people put them.
 
+use std::collections::{BTreeSet, HashMap};
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
@@ -41,7 +42,10 @@ pub fn rewrite(
         Draft { path: &path, config, lines: encoding::lines(&old).map(Vec::from).collect() };
     draft.update(everything)?;
     for OwnedLines { name, lines } in owned {
-        draft.replace(name, lines.iter().map(|args| render(name, args)).collect());
+        match *name {
+            "sentinel" => draft.merge(name, lines),
+            _ => draft.replace(name, lines.iter().map(|args| render(name, args)).collect()),
+        }
     }
     let ending: &[u8] = if old.ends_with(b"\r\n") { b"\r\n" } else { b"\n" };
     replace_file(&path, &draft.text(ending)).map_err(|error| describe(&error))
@@ -96,12 +100,39 @@ impl Draft<'_> {
     fn replace(&mut self, name: &str, lines: Vec<Vec<u8>>) {
         let first = self.lines.iter().position(|line| sets(line, name));
         self.lines.retain(|line| !sets(line, name));
-        if first.is_none() && !lines.is_empty() && !self.lines.iter().any(|line| line == SIGNATURE)
-        {
+        match first {
+            Some(position) => drop(self.lines.splice(position..position, lines)),
+            None => self.append(lines),
+        }
+    }
+
+    /// Like [`Self::replace`], but each line takes the place of an old one on the same subject, and
+    /// so stays under its comment.
+    fn merge(&mut self, name: &str, lines: &[Vec<Vec<u8>>]) {
+        fn subject(args: &[Vec<u8>]) -> Vec<u8> {
+            args[..args.len().saturating_sub(1).min(2)].join(&b' ').to_ascii_lowercase()
+        }
+        let mut unplaced = HashMap::<_, Vec<_>>::new();
+        for (index, args) in lines.iter().enumerate().rev() {
+            unplaced.entry(subject(args)).or_default().push(index);
+        }
+        self.lines.retain_mut(|line| {
+            if !sets(line, name) {
+                return true;
+            }
+            let old = words::split(line).unwrap_or_default();
+            let index = unplaced.get_mut(&subject(&old[1..])).and_then(Vec::pop);
+            index.map(|index| *line = render(name, &lines[index])).is_some()
+        });
+        let rest: BTreeSet<_> = unplaced.into_values().flatten().collect();
+        self.append(rest.into_iter().map(|index| render(name, &lines[index])).collect());
+    }
+
+    fn append(&mut self, lines: Vec<Vec<u8>>) {
+        if !lines.is_empty() && !self.lines.iter().any(|line| line == SIGNATURE) {
             self.lines.push(SIGNATURE.into());
         }
-        let position = first.unwrap_or(self.lines.len());
-        self.lines.splice(position..position, lines);
+        self.lines.extend(lines);
     }
 
     fn text(&self, ending: &[u8]) -> Vec<u8> {

@@ -101,19 +101,22 @@ impl Engine {
         self.stopwatch.uptime().as_millis() as Millis
     }
 
-    /// Gives the Sentinel one input, and does what follows from it.
+    /// Gives the Sentinel one input. What follows from it is done at the end of the turn.
     fn with_sentinel<T>(&mut self, input: impl FnOnce(&mut Self) -> T) -> T {
         self.sentinel.logic.set_time(self.steady_time());
-        let result = input(self);
-        self.obey_sentinel();
-        result
+        input(self)
     }
 
+    /// Runs in every turn before its replies leave, so one save covers all of the turn's votes.
     pub(super) fn tend_sentinel(&mut self, host: &mut dyn Host) {
         let now = self.steady_time();
-        if now < self.sentinel.next_tick {
-            return;
+        if now >= self.sentinel.next_tick {
+            self.tick_sentinel(host, now);
         }
+        self.obey_sentinel();
+    }
+
+    fn tick_sentinel(&mut self, host: &mut dyn Host, now: Millis) {
         self.sentinel.next_tick = now + TICK_GAP;
         self.with_sentinel(|Self { sentinel, .. }| {
             for news in sentinel.errands.take_news() {
@@ -182,7 +185,7 @@ impl Engine {
     }
 
     fn obey_sentinel(&mut self) {
-        // First, and before the turn's replies leave: a vote must be on disk before it is told.
+        // First: a vote must be on disk before it is told.
         if self.sentinel.logic.take_unsaved() {
             self.save_sentinel();
         }

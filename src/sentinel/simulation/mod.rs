@@ -1,1 +1,242 @@
-//! A seeded simulation of a deployment.
+//! Real Sentinels over modelled servers and a modelled network, on virtual time. After every step:
+//! one vote per Sentinel and epoch, one leader per epoch, one master per epoch, no epoch going back.
+//!
+//! `SENTINEL_SEEDS=0..5000` runs more seeds than the default, and `SENTINEL_SEEDS=7..8` replays one.
+
+mod servers;
+mod wires;
+mod world;
+
+use rand::Rng as _;
+
+use self::world::{World, master_of};
+use super::failover::Progress;
+
+const QUICK: [&str; 2] = ["down-after-milliseconds main 2000", "failover-timeout main 8000"];
+
+/// Starts the Sentinels, and waits until each knows everybody.
+fn discover(mut world: World) -> World {
+    world.hosts().for_each(|host| world.start(host));
+    world.run_until("everybody is discovered", |world| {
+        world.groups().all(|group| {
+            1 + group.members().count() == world.hosts().len()
+                && group.replicas.iter().all(|replica| replica.report.is_linked)
+        })
+    });
+    world
+}
+
+/// Servers 0 to 3, and Sentinels 4 to 6.
+fn deployment() -> World {
+    discover(World::new(1, 4, 3, false, &QUICK))
+}
+
+#[track_caller]
+fn converge(world: &mut World) -> usize {
+    loop {
+        world.run_until("all agree on one master", |world| world.agreed_master().is_some());
+        let master = world.agreed_master();
+        world.run_for(3000);
+        assert!(world.now < 1_000_000, "the master keeps changing");
+        if let Some(master) = master.filter(|_| world.agreed_master() == master) {
+            return master;
+        }
+    }
+}
+
+fn strike(world: &mut World) {
+    let hosts = world.hosts();
+    let [one, other] = [(); 2].map(|()| world.rng.random_range(hosts.clone()));
+    let master = world.groups().next().map_or(0, master_of);
+    match world.rng.random_range(0..12) {
+        0 | 1 => world.kill(master),
+        2 => world.kill(one),
+        3 => {
+            world.kill(one);
+            world.start(one);
+        }
+        4 => hosts.for_each(|host| world.start(host)),
+        5 => {
+            let side: Vec<_> = hosts.filter(|_| world.rng.random_bool(0.4)).collect();
+            world.partition(&side);
+        }
+        6 => world.partition(&[master, one]),
+        7 => world.cut(one, other),
+        8 => world.cuts.clear(),
+        9 => world.frozen_until[one] = world.now + world.rng.random_range(0..4000),
+        10 => world.break_wires(|_, wire| wire.ends.contains(&one)),
+        _ => {
+            let (after_election, after_promotion) = world.rng.random();
+            let crashes = super::context::Crashes { after_election, after_promotion };
+            world.drive(one, |sentinel| sentinel.cx.crashes = crashes);
+        }
+    }
+}
+
+/// Runs on, and restarts at once some of the Sentinels that vote: only their files remember it.
+fn run_restarting_voters(world: &mut World, steps: usize) {
+    for _ in 0..steps {
+        let seen = world.history.events.len();
+        world.run_for(20);
+        let votes =
+            world.history.events[seen..].iter().filter(|event| event.2 == "+vote-for-leader");
+        for voter in votes.map(|event| event.1).collect::<Vec<_>>() {
+            if world.rng.random_bool(0.15) {
+                world.kill(voter);
+                world.start(voter);
+            }
+        }
+    }
+}
+
+/// Tells how many leaders were elected.
+fn weather_faults(seed: u64) -> usize {
+    let (servers, sentinels) = (2 + seed as usize % 3, [3, 3, 4, 5][seed as usize / 3 % 4]);
+    let mut world = discover(World::new(seed, servers, sentinels, seed.is_multiple_of(5), &QUICK));
+    world.loss = world.rng.random_range(0.0..0.1);
+    world.max_delay = [3, 40, 400][world.rng.random_range(0..3)];
+    (world.lookup_time, world.sync_time) = (1..3000, world.rng.random_range(0..2000));
+    for _ in 0..14 {
+        strike(&mut world);
+        let steps = world.rng.random_range(0..250);
+        run_restarting_voters(&mut world, steps);
+    }
+    (world.loss, world.max_delay, world.cuts) = (0.0, 10, Vec::new());
+    for host in world.hosts() {
+        world.start(host);
+        world.drive(host, |sentinel| sentinel.cx.crashes = Default::default());
+    }
+    let master = converge(&mut world);
+    // Whatever they have been through, they can still do their job.
+    world.run_until("TILT is over", |world| world.is_calm());
+    world.kill(master);
+    assert_ne!(converge(&mut world), master);
+    world.history.leaders.len()
+}
+
+#[test]
+fn any_faults_leave_one_leader_an_epoch_and_in_the_end_one_master() {
+    let seeds = std::env::var("SENTINEL_SEEDS").unwrap_or("0..20".into());
+    let (first, end) = seeds.split_once("..").expect("SENTINEL_SEEDS=first..end");
+    let seeds = first.parse().unwrap()..end.parse().unwrap();
+    let leaders: usize = seeds.clone().map(weather_faults).sum();
+    println!("seeds {seeds:?}: {leaders} leaders elected");
+}
+
+#[test]
+fn the_choice_goes_by_priority_and_then_by_data() {
+    let mut world = deployment();
+    world.servers[1].priority = 0;
+    world.cut(0, 2);
+    world.run_for(1000);
+    world.kill(0);
+    assert_eq!(converge(&mut world), 3);
+    (world.servers[1].priority, world.servers[2].priority) = (200, 10);
+    world.cut(3, 2);
+    world.run_for(1000);
+    world.kill(3);
+    assert_eq!(converge(&mut world), 2);
+}
+
+#[test]
+fn a_minority_never_fails_over_even_with_its_quorum() {
+    let mut world = discover(World::new(1, 2, 5, false, &QUICK));
+    world.partition(&[1, 2, 3]);
+    world.run_for(60_000);
+    assert!(world.count("+odown") == 2 && world.count("+try-failover") > 0);
+    assert_eq!(world.count("+elected-leader"), 0);
+}
+
+#[test]
+fn replicas_resync_one_at_a_time() {
+    let mut world = deployment();
+    world.sync_time = 2000;
+    world.kill(0);
+    world.run_until("the failover ends", |world| {
+        let replicas = world.groups().flat_map(|group| &group.replicas);
+        let busy =
+            replicas.filter(|it| matches!(it.progress, Progress::Told(_) | Progress::Syncing));
+        assert!(busy.count() <= 1);
+        world.count("+failover-end") == 1
+    });
+    assert_eq!(world.count("+slave-reconf-done"), 2);
+}
+
+#[test]
+fn sentinels_that_stood_still_only_watch_for_a_while() {
+    let mut world = deployment();
+    world.frozen_until[4..].fill(world.now + 5000);
+    world.kill(0);
+    world.run_for(30_000);
+    assert_eq!((world.count("+tilt"), world.count("+sdown")), (3, 0));
+    world.start(0);
+    assert_eq!((converge(&mut world), world.count("+try-failover")), (0, 0));
+    world.run_until("TILT is over", |world| world.count("-tilt") == 3);
+}
+
+#[test]
+fn a_split_vote_is_repeated_without_waiting_out_the_timeout() {
+    let mut world = discover(World::new(1, 2, 3, false, &QUICK[..1]));
+    world.kill(0);
+    for host in 2..5 {
+        world.drive(host, |it| {
+            it.groups.values_mut().for_each(|group| group.start_failover(&mut it.cx, false));
+        });
+    }
+    world.run_for(8000);
+    assert_eq!(world.count("-failover-abort-not-elected"), 3);
+    assert_eq!(world.agreed_master(), Some(1));
+}
+
+#[test]
+fn a_failover_needs_no_answer_from_dns() {
+    let mut world = discover(World::new(1, 3, 3, true, &QUICK));
+    world.lookup_time = 900_000..900_001;
+    world.run_for(70_000);
+    world.kill(0);
+    world.run_for(5000);
+    assert!(matches!(world.agreed_master(), Some(1 | 2)));
+}
+
+fn restart_master_empty(world: &mut World) {
+    world.kill(0);
+    (world.servers[0].has_data, world.servers[0].offset) = (false, 0);
+    world.start(0);
+}
+
+#[test]
+fn an_empty_master_gives_way_to_the_replica_that_kept_the_data() {
+    let mut world = deployment();
+    world.servers[1].priority = 1;
+    world.servers[3].refuses_empty = true;
+    restart_master_empty(&mut world);
+    assert_eq!(converge(&mut world), 3);
+    assert!(world.servers.iter().all(|server| server.has_data));
+}
+
+#[test]
+fn the_kept_data_outlasts_a_leader_that_dies_while_promoting() {
+    let mut world = deployment();
+    world.servers[3].refuses_empty = true;
+    restart_master_empty(&mut world);
+    while world.count("+failover-state-wait-promotion") == 0 {
+        assert!(world.now < 60_000);
+        world.run_for(1);
+    }
+    world.kill(*world.history.leaders.values().next().unwrap());
+    assert_eq!((converge(&mut world), world.count("+elected-leader")), (3, 2));
+    assert!(world.servers.iter().all(|server| server.has_data));
+}
+
+#[test]
+fn a_late_refusal_does_not_undo_what_the_master_has_taken_since() {
+    let mut world = deployment();
+    world.servers[3].refuses_empty = true;
+    world.partition(&[3]);
+    restart_master_empty(&mut world);
+    world.run_for(90_000);
+    world.cuts.clear();
+    world.run_for(30_000);
+    assert!(world.groups().all(|group| group.replicas.iter().any(|it| it.report.is_refusing)));
+    assert_eq!(world.count("+try-failover"), 0);
+}

@@ -1,0 +1,99 @@
+//! What is known about a master or a replica, and the orders that it can be given.
+
+use super::address::Address;
+use super::context::Context;
+use super::failover::Progress;
+use super::node::{Node, Question};
+use super::options::Options;
+use super::report::{Report, Role};
+use crate::sys::clock::Millis;
+
+pub struct Server {
+    pub node: Node,
+    pub report: Report,
+    /// The text of its last INFO.
+    pub info: Option<Vec<u8>>,
+    pub informed_at: Option<Millis>,
+    pub info_asked_at: Option<Millis>,
+    pub role_since: Millis,
+    /// Since when it has been up and has named the same master, or none.
+    pub steady_since: Millis,
+    /// Since when a restarted master has been loading.
+    pub rebooted_at: Option<Millis>,
+    pub is_script_killed: bool,
+    pub progress: Progress,
+}
+
+impl Server {
+    pub fn new(address: Address, role: Role, now: Millis) -> Self {
+        Self {
+            node: Node::new(address, false, now),
+            report: Report::new(role),
+            info: None,
+            informed_at: None,
+            info_asked_at: None,
+            role_since: now,
+            steady_since: now,
+            rebooted_at: None,
+            is_script_killed: false,
+            progress: Progress::Untold,
+        }
+    }
+
+    pub fn follows(&self, cx: &Context, master: &Address) -> bool {
+        self.report.master.as_ref().is_some_and(|named| cx.names.same(named, master))
+    }
+
+    /// Whether the two are one server, perhaps known under two addresses.
+    pub fn is_alias_of(&self, cx: &Context, other: &Self) -> bool {
+        cx.names.same(&self.node.address, &other.node.address)
+            || (!self.report.run_id.is_empty() && self.report.run_id == other.report.run_id)
+    }
+
+    pub fn ask_for_info(&mut self, cx: &mut Context, options: &Options) {
+        if self.node.can_be_asked() {
+            self.info_asked_at = Some(cx.now);
+            self.node.ask(cx, options, Question::Info, &[]);
+        }
+    }
+
+    /// Gives it a master, or none. It also saves that, and drops its clients so that they ask a
+    /// Sentinel again. Tells whether the order could be sent.
+    pub fn redirect(&mut self, cx: &mut Context, options: &Options, to: Option<&Address>) -> bool {
+        if !self.node.can_be_asked() {
+            return false;
+        }
+        let (host, port) = match to {
+            Some(master) => (cx.announced(master).to_string(), master.port.to_string()),
+            None => ("NO".into(), "ONE".into()),
+        };
+        let orders: [(_, &[&[u8]]); _] = [
+            ("MULTI", &[]),
+            ("SLAVEOF", &[host.as_bytes(), port.as_bytes()]),
+            ("CONFIG", &[b"REWRITE"]),
+            ("CLIENT", &[b"KILL", b"TYPE", b"normal"]),
+            ("CLIENT", &[b"KILL", b"TYPE", b"pubsub"]),
+            ("EXEC", &[]),
+        ];
+        for (command, args) in orders {
+            self.node.ask(cx, options, Question::Order(command), args);
+        }
+        self.steady_since = cx.now;
+        self.ask_for_info(cx, options);
+        true
+    }
+
+    /// Starts its record afresh in a new configuration, on the links that it has.
+    pub fn recast(&mut self, role: Role, now: Millis) {
+        let node = &mut self.node;
+        (node.down_since, node.greeted_at) = (None, None);
+        if role == Role::Master {
+            node.silent_since = node.silent_since.map(|_| now);
+            node.answered_at = now;
+            self.report.replicas.clear();
+        }
+        (self.report.role, self.report.is_refusing) = (role, false);
+        (self.role_since, self.steady_since, self.progress) = (now, now, Progress::Untold);
+        (self.info_asked_at, self.rebooted_at, self.is_script_killed) = (None, None, false);
+    }
+}

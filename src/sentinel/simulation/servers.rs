@@ -1,0 +1,137 @@
+//! A model of a master or a replica, as much of one as a Sentinel sees.
+
+use std::fmt::Write;
+
+use super::world::{SERVER_PORT, World, host_of};
+use crate::resp::{Argv, Reply, Words};
+use crate::sys::clock::Millis;
+
+#[derive(Clone, Default)]
+pub struct Server {
+    pub master: Option<usize>,
+    pub is_linked: bool,
+    pub priority: u32,
+    pub offset: i64,
+    pub has_data: bool,
+    /// It runs with `replica-empty-master refuse`.
+    pub refuses_empty: bool,
+    /// It starts a sync no earlier.
+    pub sync_at: Millis,
+    is_refusing: bool,
+    /// It was told this master, and so takes whatever that has.
+    is_told: bool,
+    pub started_at: Millis,
+    unlinked_at: Option<Millis>,
+}
+
+impl Server {
+    pub fn new(master: Option<usize>) -> Self {
+        Self { master, priority: 100, has_data: true, ..Self::default() }
+    }
+
+    pub fn restart(&mut self, now: Millis) {
+        (self.started_at, self.is_linked, self.unlinked_at) = (now, false, None);
+    }
+}
+
+impl World {
+    /// Masters take a write, and replicas follow as far as the network lets them.
+    pub fn replicate(&mut self) {
+        for index in 0..self.servers.len() {
+            let Some(master) = self.servers[index].master else {
+                self.servers[index].offset += i64::from(self.is_up[index]);
+                continue;
+            };
+            let source = self.servers[master].clone();
+            let is_served = self.is_up[index]
+                && self.is_up[master]
+                && !self.is_cut(index, master)
+                && (source.master.is_none() || source.is_linked)
+                && self.now >= source.started_at + 200;
+            let replica = &mut self.servers[index];
+            let would_lose = replica.has_data && !source.has_data && !replica.is_told;
+            replica.is_refusing |= is_served && would_lose && replica.refuses_empty;
+            if is_served && !replica.is_refusing && self.now >= replica.sync_at {
+                (replica.is_linked, replica.is_told) = (true, false);
+                (replica.offset, replica.has_data) = (source.offset, source.has_data);
+            } else if std::mem::take(&mut replica.is_linked) {
+                replica.unlinked_at = Some(self.now);
+            }
+        }
+    }
+
+    pub fn serve(&mut self, host: usize, wire: usize, request: Argv, out: &mut Reply<'_>) {
+        let words = request.words();
+        match (&words[0], &mut self.wires[wire].transaction) {
+            (b"MULTI", transaction) => {
+                *transaction = Some(Vec::new());
+                out.ok();
+            }
+            (b"EXEC", transaction) => {
+                let queued = transaction.take().expect("MULTI came first");
+                out.array(queued.len());
+                queued.iter().for_each(|request| self.execute(host, wire, request.words(), out));
+            }
+            (_, Some(queued)) => {
+                queued.push(request);
+                out.status("QUEUED");
+            }
+            (_, None) => self.execute(host, wire, words, out),
+        }
+    }
+
+    fn execute(&mut self, host: usize, wire: usize, words: Words<'_>, out: &mut Reply<'_>) {
+        match &words.iter().collect::<Vec<_>>()[..] {
+            [b"PING"] => return out.status("PONG"),
+            [b"INFO"] => return out.bulk(self.info(host)),
+            [b"SUBSCRIBE", _] => self.wires[wire].is_subscribed = true,
+            [b"PUBLISH", channel, hello] => self.broadcast(host, channel, hello),
+            [b"SLAVEOF", master, _] => {
+                let master = (master != b"NO").then(|| host_of(str::from_utf8(master).unwrap()));
+                let server = &mut self.servers[host];
+                if server.master != master || server.is_refusing {
+                    (server.master, server.is_told, server.is_refusing) = (master, true, false);
+                    (server.is_linked, server.unlinked_at) = (false, None);
+                    server.sync_at = self.now + self.sync_time;
+                }
+            }
+            [b"CLIENT", b"KILL", b"TYPE", kind] => {
+                let is_subscribed = kind == b"pubsub";
+                self.break_wires(|id, it| {
+                    id != wire && it.ends[1] == host && it.is_subscribed == is_subscribed
+                });
+            }
+            [b"CLIENT", b"SETNAME", _] | [b"CONFIG", b"REWRITE"] => {}
+            other => panic!("a Sentinel sent {other:?}"),
+        }
+        out.ok();
+    }
+
+    fn info(&self, host: usize) -> String {
+        let server = &self.servers[host];
+        let mut text = format!("run_id:{host}-{}\r\n", server.started_at);
+        let mut line = |line: std::fmt::Arguments<'_>| write!(text, "{line}\r\n").unwrap();
+        line(format_args!("uptime_in_seconds:{}", (self.now - server.started_at) / 1000));
+        line(format_args!("role:{}", if server.master.is_some() { "slave" } else { "master" }));
+        if let Some(master) = server.master {
+            line(format_args!("master_host:{}\r\nmaster_port:{SERVER_PORT}", self.name(master)));
+            line(format_args!(
+                "master_link_status:{}",
+                if server.is_linked { "up" } else { "down" }
+            ));
+            line(format_args!("slave_priority:{}", server.priority));
+            line(format_args!("slave_repl_offset:{}", server.offset));
+            if !server.is_linked {
+                let seconds = server.unlinked_at.map_or(-1, |at| (self.now - at) / 1000);
+                line(format_args!("master_link_down_since_seconds:{seconds}"));
+                line(format_args!("master_sync_refused:{}", u8::from(server.is_refusing)));
+            }
+        }
+        for (index, replica) in self.servers.iter().enumerate() {
+            if replica.master == Some(host) && replica.is_linked {
+                line(format_args!("slave{index}:ip={},port={SERVER_PORT}", self.name(index)));
+            }
+        }
+        text
+    }
+}

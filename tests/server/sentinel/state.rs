@@ -1,0 +1,122 @@
+//! The config file as a Sentinel's memory, and what a Sentinel is not.
+
+use std::fs;
+
+use super::{master_field, sentinel};
+use crate::support::sentinel::{as_sentinel, file_of};
+use crate::support::server::{LARDER, Port, Server};
+
+#[test]
+fn a_vote_outlasts_a_crash() {
+    let port = Port::claim();
+    let mut sentinel = sentinel(&format!("sentinel monitor main 127.0.0.1 {} 2\n", port.number));
+    let ask = |sentinel: &Server, request| {
+        let line = format!("SENTINEL IS-MASTER-DOWN-BY-ADDR 127.0.0.1 {} {request}", port.number);
+        sentinel.client().run(&line).items()[1].text()
+    };
+    assert_eq!([ask(&sentinel, "5 first"), ask(&sentinel, "5 second")], ["first", "first"]);
+    let id = sentinel.client().run("SENTINEL MYID");
+    sentinel.restart();
+    assert_eq!([ask(&sentinel, "5 second"), ask(&sentinel, "6 second")], ["*", "second"]);
+    assert_eq!(sentinel.client().run("SENTINEL MYID"), id);
+}
+
+#[test]
+fn any_text_survives_the_file_as_text() {
+    let (mut sentinel, port) = (sentinel("# A comment.\n"), Port::claim());
+    let name = r#""a \"b\"\nport 1\xff""#;
+    sentinel.client().run(&format!("SENTINEL MONITOR {name} 127.0.0.1 {} 1", port.number));
+    sentinel.client().run(&format!("SENTINEL SET {name} auth-pass {name} rename-command a {name}"));
+    let saved = file_of(&sentinel);
+    sentinel.restart();
+    assert_eq!(sentinel.client().call("ROLE").to_string(), format!(r#"["sentinel" [{name}]]"#));
+    assert_eq!(file_of(&sentinel), saved);
+    assert!(saved.starts_with("# A comment.\n") && !sentinel.log().contains("\nport 1"));
+}
+
+#[test]
+fn lines_stay_under_their_comments() {
+    let claimed = Port::claim();
+    let port = claimed.number;
+    let file = |syncs| {
+        format!(
+            "# Syncs.\nsentinel parallel-syncs main {syncs}\n# Master.\nsentinel monitor main 127.0.0.1 {port} 2\n"
+        )
+    };
+    let sentinel = sentinel(&file(2));
+    sentinel.client().run("SENTINEL SET main parallel-syncs 3");
+    assert!(file_of(&sentinel).starts_with(&file(3)));
+}
+
+#[test]
+fn saved_state_overrides_the_flags_that_began_it() {
+    let port = Port::claim();
+    let flags = format!("--sentinel monitor main 127.0.0.1 {} 2", port.number);
+    let mut sentinel = as_sentinel(Server::new(LARDER, &flags), "").started();
+    sentinel.client().run("SENTINEL SET main quorum 3");
+    sentinel.restart();
+    assert_eq!(master_field(&sentinel, "quorum"), "3");
+}
+
+#[test]
+fn a_failed_save_is_reported_and_the_sentinel_carries_on() {
+    let sentinel = sentinel("");
+    fs::remove_file(sentinel.path("sentinel.conf")).unwrap();
+    fs::create_dir(sentinel.path("sentinel.conf")).unwrap();
+    let mut client = sentinel.client();
+    let refusal = "-ERR Failed to save config file. Check server logs.";
+    assert_eq!(client.call("SENTINEL CONFIG SET announce-port 7"), refusal);
+    fs::remove_dir(sentinel.path("sentinel.conf")).unwrap();
+    assert_eq!(client.call("SENTINEL FLUSHCONFIG"), "+OK");
+    assert!(file_of(&sentinel).contains("sentinel announce-port 7\n"));
+}
+
+#[test]
+fn a_bad_file_is_refused_with_its_line_and_left_alone() {
+    for (line, cause) in [
+        ("sentinel monitor main 127.0.0.1 2 1", "Duplicate master name"),
+        ("sentinel monitor other localhost 1 1", "resolve-hostnames yes"),
+        ("sentinel monitor other 127.0.0.1 65536 1", "Invalid port"),
+        ("sentinel monitor other 127.0.0.1 1 0", "Quorum must be"),
+        ("sentinel monitor other 127.0.0.1", "wrong number of arguments"),
+        ("sentinel auth-pass other secret", "No such master"),
+        ("sentinel auth-pass main two secrets", "wrong number of arguments"),
+        ("sentinel down-after-milliseconds main 5s", "whole number above zero"),
+        ("sentinel notification-script main /", "non executable"),
+        ("sentinel myid short", "Malformed Sentinel id"),
+        ("sentinel current-epoch -1", "epoch must be"),
+        ("sentinel announce-hostnames maybe", "Invalid value for announce-hostnames"),
+        ("cluster-enabled yes", "not allowed in sentinel mode"),
+    ] {
+        let lines = format!("sentinel monitor main 127.0.0.1 1 1\n{line}\n");
+        let mut sentinel = as_sentinel(Server::new(LARDER, ""), &lines);
+        sentinel.spawn();
+        assert_eq!(sentinel.wait_for_exit().code(), Some(1), "{line}");
+        let log = sentinel.log();
+        assert!(log.contains("line 2") && log.contains(cause) && !log.contains("secret"), "{line}");
+        assert_eq!(file_of(&sentinel), lines);
+    }
+    let mut sentinel = Server::new(LARDER, "--sentinel");
+    sentinel.spawn();
+    assert_eq!(sentinel.wait_for_exit().code(), Some(1));
+    assert!(sentinel.log().contains("needs config file"));
+}
+
+#[test]
+fn the_shipped_file_starts_a_sentinel_that_touches_no_data() {
+    let port = Port::claim();
+    let lines =
+        include_str!("../../../sentinel.conf").replace("6379 2", &format!("{} 2", port.number));
+    let sentinel = as_sentinel(Server::new(LARDER, "--save 1 1 --appendonly yes"), &lines);
+    fs::write(sentinel.path("dump.rdb"), "a server's").unwrap();
+    let mut sentinel = sentinel.started();
+    let mut client = sentinel.client();
+    assert_eq!(client.call("ROLE"), r#"["sentinel" ["mymaster"]]"#);
+    assert_eq!([client.info("redis_mode"), client.info("used_memory")], ["sentinel", ""]);
+    assert!(client.call("SET a b").to_string().starts_with("-ERR unknown command"));
+    client.send("SHUTDOWN SAVE");
+    assert!(sentinel.wait_for_exit().success());
+    assert_eq!(fs::read(sentinel.path("dump.rdb")).unwrap(), b"a server's");
+    assert!(!sentinel.path("appendonlydir").exists());
+    assert!(sentinel.log().lines().all(|line| line.contains(":X ")));
+}
