@@ -1,6 +1,6 @@
 //! Measures Larder beside any other servers that start like `redis-server`, on loopback.
 //!
-//!     cargo bench --bench compare -- [--only PREFIX] [--scale FACTOR] [BINARY...]
+//!     cargo bench --bench compare -- [--only PREFIX] [--scale FACTOR] [--larder BINARY] [BINARY...]
 //!
 //! It prints a Markdown table with a column for each server, Larder's first. It reads the servers'
 //! processor time and memory from `/proc`, so it needs Linux, and two idle cores.
@@ -79,6 +79,7 @@ fn main() {
     while let Some(argument) = arguments.next() {
         match argument.as_str() {
             "--bench" => {}
+            "--larder" => run.binaries[0] = arguments.next().expect("--larder takes a binary").into(),
             "--only" => {
                 run.only.push(arguments.next().expect("--only takes the start of a row's name"))
             }
