@@ -37,7 +37,7 @@ const UNSAFE: &[&str] = &[
     "collections/thin.rs",
     "collections/skiplist/",
     "value/entry.rs",
-    "script/lua.rs",
+    "script/vm/",
     "collections/compact.rs",
 ];
 

@@ -17,7 +17,9 @@ KEYS = 500
 
 
 def main() -> None:
-    client = RedisCluster(sys.argv[1], int(sys.argv[2]), socket_timeout=5, socket_connect_timeout=2)
+    client = RedisCluster(
+        sys.argv[1], int(sys.argv[2]), socket_timeout=5, socket_connect_timeout=2
+    )
     acknowledged: dict[str, int] = {}
     counts: Counter[str] = Counter()
     writes_owed: int | None = None
