@@ -79,7 +79,9 @@ fn main() {
     while let Some(argument) = arguments.next() {
         match argument.as_str() {
             "--bench" => {}
-            "--larder" => run.binaries[0] = arguments.next().expect("--larder takes a binary").into(),
+            "--larder" => {
+                run.binaries[0] = arguments.next().expect("--larder takes a binary").into()
+            }
             "--only" => {
                 run.only.push(arguments.next().expect("--only takes the start of a row's name"))
             }

@@ -231,7 +231,7 @@ impl Engine {
     }
 
     /// Sends the messages that waited for a reply to end, and checks the client's output.
-    #[inline]
+    #[inline(always)]
     pub(super) fn finish_reply(&mut self, id: ClientId) {
         self.clients[id].output.release_deferred();
         self.enforce_output_limit(id);

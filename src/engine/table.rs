@@ -165,7 +165,7 @@ impl Table {
         position
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, parent: Option<CommandId>, name: &[u8]) -> Option<CommandId> {
         self.index[self.probe(parent, name)]
             .as_ref()
@@ -180,7 +180,7 @@ impl Table {
     }
 
     /// The command or subcommand that `words` ask for.
-    #[inline]
+    #[inline(always)]
     pub fn resolve(&self, words: Words<'_>) -> Option<CommandId> {
         self.descend(self.find(None, words.get(0)?)?, words)
     }

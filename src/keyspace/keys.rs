@@ -65,7 +65,7 @@ impl<'a> Keys<'a> {
     }
 
     /// Looks a key up for reading: expires it if due, counts the hit or miss, and notes the use.
-    #[inline]
+    #[inline(always)]
     pub fn entry(&mut self, key: &[u8]) -> Option<&Entry> {
         let (home, place) = self.look_up(key, false);
         let Some(place) = place else {
@@ -124,7 +124,7 @@ impl<'a> Keys<'a> {
     }
 
     /// Opens a key for writing; if it exists, it must hold a `T`.
-    #[inline]
+    #[inline(always)]
     pub fn write<'k, T: Typed>(&'k mut self, key: &'k [u8]) -> Result<Slot<'k, T>, CommandError> {
         let slot = self.open(key);
         expect::<T>(slot.entry())?;
@@ -151,7 +151,7 @@ impl<'a> Keys<'a> {
         self.space.effects.journal.is_enabled()
     }
 
-    #[inline]
+    #[inline(always)]
     fn open<'k, T>(&'k mut self, key: &'k [u8]) -> Slot<'k, T> {
         let (home, place) = self.look_up(key, true);
         if let Some(place) = place {

@@ -14,8 +14,10 @@ use crate::value::{Depth, Entry, EntryAddress};
 /// More keys than this would push the first ones out of the cache again.
 const CAPACITY: usize = 192;
 
-/// How many entries are under way ahead of the running command: about what a core can wait for.
-const LEAD: usize = 6;
+/// Entries are asked for so many at a time, once fewer than `LEAD` are under way. A prefetch holds
+/// up the core until its address is translated, and only neighbouring ones share that wait.
+const BURST: usize = 16;
+const LEAD: usize = 4;
 
 /// What a command will read, beyond its key's entry.
 #[derive(Clone, Copy)]
@@ -50,7 +52,6 @@ impl<'a> Prefetcher<'a> {
             self.add_in_slot(key, reach);
         } else if self.lookups.len() < CAPACITY {
             let home = self.db.home(key);
-            self.db.dict(home.shard).prefetch_bucket(home.hash);
             self.lookups.push(Lookup { home, reach, entry: None });
         }
     }
@@ -77,40 +78,35 @@ impl<'a> Prefetcher<'a> {
     #[inline]
     pub fn run(mut self, commands: usize) -> Trail {
         let mut addresses = Vec::with_capacity(CAPACITY);
-        if self.db.is_sharded() {
-            self.lookups.iter().for_each(|Lookup { home, .. }| {
-                self.db.dict(home.shard).prefetch_bucket(home.hash)
-            });
-        }
         if self.lookups.len() > 1 {
+            for Lookup { home, .. } in &self.lookups {
+                self.db.dict(home.shard).prefetch_bucket(home.hash);
+            }
             self.find_entries(&mut addresses);
             self.load_values();
         }
-        let mut trail =
-            Trail { step: addresses.len().div_ceil(commands), addresses: addresses.into_iter() };
-        trail.load(LEAD);
-        trail
+        Trail {
+            step: addresses.len().div_ceil(commands),
+            addresses: addresses.into_iter(),
+            ahead: 0,
+        }
     }
 
-    /// Leaves only the lookups that go on to a value.
     fn find_entries(&mut self, addresses: &mut Vec<EntryAddress>) {
-        self.lookups.retain_mut(|Lookup { home, reach, entry }| {
-            let (dict, mut found) = (self.db.dict(home.shard), None);
-            dict.candidates(home.hash, |candidate| match reach {
+        for Lookup { home, reach, entry } in &mut self.lookups {
+            self.db.dict(home.shard).candidates(home.hash, |candidate| match reach {
                 Reach::Entry => addresses.push(candidate.address()),
-                Reach::Value(_) => found.insert(candidate).address().prefetch(),
+                Reach::Value(_) => *entry = Some(candidate),
             });
-            *entry = found;
-            found.is_some()
-        });
+        }
     }
 
     fn load_values(&self) {
+        let found = || self.lookups.iter().filter_map(|lookup| Some((lookup.entry?, lookup.reach)));
+        found().for_each(|(entry, _)| entry.address().prefetch());
         for depth in [Depth::Near, Depth::Far] {
-            for lookup in &self.lookups {
-                if let (Reach::Value(element), Some(value)) =
-                    (lookup.reach, lookup.entry.and_then(Entry::value))
-                {
+            for (entry, reach) in found() {
+                if let (Reach::Value(element), Some(value)) = (reach, entry.value()) {
                     value.stored().prefetch(element, depth);
                 }
             }
@@ -121,18 +117,19 @@ impl<'a> Prefetcher<'a> {
 /// Where entries were when the batch was looked over. One that has moved since just misses.
 pub struct Trail {
     addresses: std::vec::IntoIter<EntryAddress>,
+    /// Entries per command, and entries asked for that no command has reached.
     step: usize,
+    ahead: usize,
 }
 
 impl Trail {
     /// Called before each command.
     #[inline(always)]
     pub fn advance(&mut self) {
-        self.load(self.step);
-    }
-
-    #[inline(always)]
-    fn load(&mut self, count: usize) {
-        self.addresses.by_ref().take(count).for_each(EntryAddress::prefetch);
+        while self.ahead < self.step + LEAD {
+            self.addresses.by_ref().take(BURST).for_each(EntryAddress::prefetch);
+            self.ahead += BURST;
+        }
+        self.ahead -= self.step;
     }
 }

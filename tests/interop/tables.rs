@@ -7,12 +7,6 @@ use crate::support::reply::Reply;
 use crate::support::server::Server;
 
 /// Commands of features that are yet to be built. A container stands for its subcommands.
-#[rustfmt::skip]
-const NOT_BUILT_YET: &[&str] = &[
-    // Memory.
-    "memory",
-];
-
 /// Commands of Redis 8 that are outside the surface of 7.4: vector sets and slot statistics.
 #[rustfmt::skip]
 const ONLY_IN_REDIS: &[&str] = &[
@@ -68,7 +62,6 @@ fn is_among(name: &str, list: &[&str]) -> bool {
 fn commands_match_redis() {
     let [ours, theirs] = ask_both("COMMAND");
     let (ours, theirs) = (entries(&ours), entries(&theirs));
-    let absent = [NOT_BUILT_YET, ONLY_IN_REDIS].concat();
     let mut faults = Vec::new();
     for name in
         ours.keys().filter(|name| theirs.contains_key(*name) == is_among(name, ONLY_IN_LARDER))
@@ -76,7 +69,7 @@ fn commands_match_redis() {
         faults.push(format!("{name}: ONLY_IN_LARDER is wrong about it"));
     }
     for (name, expected) in &theirs {
-        if ours.contains_key(name) == is_among(name, &absent) {
+        if ours.contains_key(name) == is_among(name, ONLY_IN_REDIS) {
             faults.push(format!("{name}: either missing, or present but listed as absent"));
         }
         for ((part, ours), theirs) in

@@ -90,7 +90,7 @@ impl<T> Bucket<T> {
     }
 
     /// The first item of the chain with `tag` that satisfies `is_wanted`, and its number.
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, tag: u8, is_wanted: impl Fn(&T) -> bool) -> Option<(usize, &T)> {
         let (mut bucket, mut skipped) = (self, 0);
         loop {

@@ -105,16 +105,22 @@ impl Engine {
     }
 
     /// The gate: makes room, and refuses what would need more if there is none.
-    #[inline]
+    #[inline(always)]
     pub(super) fn check_memory(
         &mut self,
         id: ClientId,
         spec: &Spec,
         flags: Flags,
     ) -> Result<(), CommandError> {
-        if self.memory.limit == 0 {
-            return Ok(());
-        }
+        if self.memory.limit == 0 { Ok(()) } else { self.check_limited(id, spec, flags) }
+    }
+
+    fn check_limited(
+        &mut self,
+        id: ClientId,
+        spec: &Spec,
+        flags: Flags,
+    ) -> Result<(), CommandError> {
         self.limit_clients_before(id);
         self.make_room();
         // A client hears of its evicted keys before the reply that may depend on that.

@@ -92,11 +92,12 @@ impl Engine {
     }
 
     /// A command's flags; for one that runs a script, as that script's own flags amend them.
-    #[inline]
+    #[inline(always)]
     pub(super) fn declared_flags(&self, spec: &Spec, words: Words<'_>) -> Flags {
-        if !spec.is(Flags::WRAPPER) {
-            return spec.flags;
-        }
+        if spec.is(Flags::WRAPPER) { self.flags_of_script(spec, words) } else { spec.flags }
+    }
+
+    fn flags_of_script(&self, spec: &Spec, words: Words<'_>) -> Flags {
         let Scripts { cache, libraries, .. } = &self.scripts;
         let declared = match spec.name {
             "evalsha" | "evalsha_ro" => cache.peek(&words[1]).and_then(|script| script.flags),
