@@ -148,8 +148,25 @@ fn larder_joins_redis_and_valkey_in_a_chain_either_way() {
         follow(&middle, &top);
         follow(&bottom, &middle);
         assert_eq!(contents(&mut bottom.client()), contents(&mut top.client()));
-        exercise(&[&top, &middle, &bottom], &mut Load::new(seed).without(last.lacks));
+        // The middle passes commands on as they came, and Redis 8.2 lacks this one of Valkey's.
+        let avoided = [last.lacks, &["MSETEX"]].concat();
+        exercise(&[&top, &middle, &bottom], &mut Load::new(seed).without(&avoided));
         assert_eq!([syncs(&top)[0], syncs(&middle)[0]], [1, 1]);
+    }
+}
+
+#[test]
+fn restored_payloads_reach_a_replica_in_its_own_dialect() {
+    for (source, peer) in [(VALKEY, REDIS), (REDIS, VALKEY), (REDIS, REDIS_7)] {
+        let (origin, master, replica) = (source.start(""), peer.larder(""), peer.start(""));
+        peer.fill(&origin);
+        follow(&replica, &master);
+        let (mut from, mut to) = (origin.client(), master.client());
+        to.run(&format!("RESTORE h 0 {}", from.run("DUMP hash:small")));
+        to.run(&format!("RESTORE l 100000000 {} REPLACE", from.run("DUMP list:large")));
+        to.run(&format!("FUNCTION RESTORE {} FLUSH", from.run("FUNCTION DUMP")));
+        catch_up(&replica, &master);
+        assert_eq!(contents(&mut replica.client()), contents(&mut to), "{}", peer.name);
     }
 }
 

@@ -83,11 +83,16 @@ fn restore(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         return Ok(Flow::Done);
     }
     entry.set_usage(options.history.usage(now, &cx.config.memory));
+    // A replica of another kind reads only the dialect that `rdb-format` names.
+    let is_foreign = cx.keys.is_propagating() && payload::is_foreign(payload, cx.config);
+    let translated = is_foreign.then(|| payload::dump(&entry, cx.config).ok()).flatten();
+    let fixed = deadline.filter(|_| !options.is_absolute).map(Text::int);
     let mut slot = cx.keys.slot(key);
     slot.put_entry(entry);
-    if let Some(deadline) = deadline.filter(|_| !options.is_absolute).map(Text::int) {
-        let words = args.command().iter().take(2).chain([&*deadline, payload]);
-        slot.propagate(words.chain(args.rest().iter()).chain([&b"ABSTTL"[..]]));
+    if fixed.is_some() || translated.is_some() {
+        let changed = [fixed.as_deref().unwrap_or(ttl), translated.as_deref().unwrap_or(payload)];
+        let words = args.command().iter().take(2).chain(changed).chain(args.rest().iter());
+        slot.propagate(words.chain(fixed.is_some().then_some(&b"ABSTTL"[..])));
     }
     slot.commit(Event::generic("restore"));
     Ok(Flow::Done)

@@ -116,6 +116,12 @@ fn restore(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     })?;
     let allowance = call.engine.allowance(Some(call.id));
     call.engine.scripts.libraries.restore(&sources, policy, allowance)?;
+    if payload::is_foreign(payload, &call.engine.config) {
+        let (translated, command) =
+            (payload::dump_libraries(&sources, &call.engine.config), args.command());
+        let words = command.take(2).iter().chain([&translated[..]]).chain(command.skip(3).iter());
+        call.keys().propagate(words);
+    }
     note_change(call);
     call.ok()
 }

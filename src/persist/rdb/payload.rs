@@ -30,6 +30,16 @@ pub fn dump(entry: &Entry, config: &Config) -> Result<Vec<u8>, Unwritable> {
     written.map(|()| payload)
 }
 
+/// Whether a server that reads what `rdb-format` writes might refuse this payload.
+pub fn is_foreign(payload: &[u8], config: &Config) -> bool {
+    let own = Version::chosen(config.persistence.rdb_format, || false);
+    let version = payload
+        .last_chunk::<10>()
+        .map(|footer| Version(u16::from_le_bytes([footer[0], footer[1]])));
+    // Up to Redis 7.2, every dialect reads the versions before its own.
+    version.is_some_and(|version| version != own && version > own.min(Version::REDIS_7_2))
+}
+
 /// The bytes that the value alone takes in a snapshot.
 pub fn serialized_len(entry: &Entry, config: &Config) -> Result<usize, Unwritable> {
     /// The layout, the version and the checksum.
