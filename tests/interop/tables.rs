@@ -6,7 +6,6 @@ use crate::peers::peer;
 use crate::support::reply::Reply;
 use crate::support::server::Server;
 
-/// Commands of features that are yet to be built. A container stands for its subcommands.
 /// Commands of Redis 8 that are outside the surface of 7.4: vector sets and slot statistics.
 #[rustfmt::skip]
 const ONLY_IN_REDIS: &[&str] = &[
