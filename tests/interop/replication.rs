@@ -16,6 +16,8 @@ use crate::tools::{make_certificates, quietly};
 
 /// What Redis 8.2 added, and the others cannot apply.
 const REDIS_8: &str = "XDELEX XACKDEL KEEPREF DELREF ACKED DIFF DIFF1 ANDOR ONE";
+/// Redis 7.0 crashes on a script that raises an empty table.
+const FATAL: &[&str] = &["{}"];
 const FIELD_TTLS: &str = "HEXPIRE HPEXPIRE HEXPIREAT HPEXPIREAT HPERSIST HGETEX HSETEX";
 
 struct Peer {
@@ -129,7 +131,7 @@ fn each_peer_leads_and_follows_by_disk_and_without() {
             let (larder, other) = (peer.larder(mode), peer.start(mode));
             let (master, replica) =
                 if larder_leads { (&larder, &other) } else { (&other, &larder) };
-            let mut load = Load::new(seed).without(if larder_leads { peer.lacks } else { &[] });
+            let mut load = Load::new(seed).without(if larder_leads { peer.lacks } else { FATAL });
             peer.fill(master);
             (0..20).for_each(|_| load.run(master, 100));
             follow(replica, master);
