@@ -161,7 +161,10 @@ impl Child {
     }
 }
 
-/// The child's end of the pipe. A parent that has gone does not stop the work.
+/// The child's end of the pipe.
+///
+/// A child whose parent has gone ends at its next report, or it could replace a successor's newer
+/// file with its own.
 pub struct Reporter {
     pipe: PipeWriter,
     keys_done: usize,
@@ -185,7 +188,9 @@ impl Reporter {
     fn send_progress(&mut self) {
         let started = Instant::now();
         let line = format!("{} {}\n", self.keys_done, process::unshared_bytes());
-        let _ = self.pipe.write_all(line.as_bytes());
+        if self.pipe.write_all(line.as_bytes()).is_err() {
+            process::end_child(false);
+        }
         // Measuring walks the page tables; it gets at most a fiftieth of the time.
         self.next_report = started + REPORT_GAP.max(started.elapsed() * 50);
     }

@@ -36,11 +36,16 @@ pub fn fork(
             reset_signals();
             close_all_but([kept, &[writer.as_raw_fd()]].concat());
             let succeeded = panic::catch_unwind(AssertUnwindSafe(|| work(writer)));
-            // SAFETY: ending at once runs no destructor of the parent's state.
-            unsafe { libc::_exit(if matches!(succeeded, Ok(true)) { 0 } else { 1 }) }
+            end_child(matches!(succeeded, Ok(true)))
         }
         pid => Ok((Process { pid, status: None }, reader)),
     }
+}
+
+/// Ends a forked child at once, so that no destructor of the parent's state runs.
+pub fn end_child(succeeded: bool) -> ! {
+    // SAFETY: the call has no precondition.
+    unsafe { libc::_exit((!succeeded).into()) }
 }
 
 impl Process {

@@ -111,3 +111,17 @@ fn keys_found_at_start_up_get_their_slots_accounted_for() {
     assert!(view.contains(&format!("connected 3300 [15495-<-{other}]\n")), "{view}");
     assert!(http::fetch(port.number, "GET /readyz").ends_with("cluster down\n"));
 }
+
+#[test]
+fn a_replica_is_not_offered_while_a_full_sync_replaces_its_data() {
+    let nodes = cluster::start(&[LARDER; 2], 1);
+    let (mut master, mut replica) = (nodes[0].client(), nodes[1].client());
+    master.pipeline((0..2000).map(|number| format!("SETRANGE {{k}}{number} 2000 x")));
+    let id = cluster::id(&nodes[1]);
+    let is_offered = |master: &mut Client| master.run("CLUSTER SLOTS").to_string().contains(&id);
+    wait_until("the replica is offered", || is_offered(&mut master));
+    replica.run("CONFIG SET key-load-delay 50000 replica-empty-master accept loading-process-events-interval-bytes 1024");
+    master.pipeline(["DEBUG CHANGE-REPL-ID", "CLIENT KILL TYPE replica"]);
+    wait_until("it is left out", || !is_offered(&mut master));
+    assert_eq!(replica.info("loading"), "1");
+}

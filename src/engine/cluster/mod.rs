@@ -172,7 +172,9 @@ impl Engine {
             false => link.down_since.map(|since| earlier.unwrap_or(since)),
         });
         // Until a replica has its master's data, its offset is in some other stream.
-        let has_data = link.is_none() || master_heard_at.is_some();
+        // Nor does it count while a full sync replaces that data.
+        let is_replacing = self.is_loading() && !self.is_loading_aside();
+        let has_data = link.is_none() || (master_heard_at.is_some() && !is_replacing);
         Situation {
             now: self.keyspace.now,
             offset: if has_data { self.replication_offset() } else { 0 },

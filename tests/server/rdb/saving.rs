@@ -133,7 +133,22 @@ fn the_child_holds_no_socket_open() {
         server.restart();
         client.is_closed()
     }));
-    kill(&child);
+    // It ends by itself if it has noticed that it is an orphan.
+    let _ = std::panic::catch_unwind(|| kill(&child));
     assert!(restarted.unwrap());
     assert_eq!((snapshot(&server), server.client().call("GET k").text()), (old, "old".into()));
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn the_child_of_a_killed_server_ends_without_replacing_the_snapshot() {
+    let mut server = Server::start("--rdb-key-save-delay 1000");
+    server.client().pipeline(["DEBUG POPULATE 100000", "BGSAVE"]);
+    let children = format!("/proc/{0}/task/{0}/children", server.pid());
+    let status = format!("/proc/{}/status", std::fs::read_to_string(children).unwrap().trim());
+    server.kill();
+    wait_until("the child has ended", || {
+        std::fs::read_to_string(&status).map_or(true, |status| status.contains("State:\tZ"))
+    });
+    assert!(!server.path("dump.rdb").exists());
 }
