@@ -92,7 +92,7 @@ fn let_deadlines_pass(master: &Server) {
         client.run(&format!("SELECT {db}"));
         for key in client.run("KEYS *").items() {
             wait_until("an emptied hash is gone", || {
-                client.run(&format!("TYPE {key}")).to_string() != "+hash"
+                client.run(&format!("TYPE {key}")) != "+hash"
                     || !client.run(&format!("HGETALL {key}")).items().is_empty()
             });
         }
