@@ -3,10 +3,10 @@
 use tracing::{debug, warn};
 
 use super::Engine;
-use crate::acl::{DEFAULT_USER, User};
-use crate::client::{ClientId, Endpoints, Role, State};
+use crate::client::{Client, ClientId, Endpoints, Role, State};
 use crate::config::sections::network::OutputLimit;
 use crate::resp::Protocol;
+use crate::sys::clock::{self, Millis};
 
 const PROTECTED_MODE: &str = "-DENIED Larder is running in protected mode: the default user has no password, so only \
     clients on this machine may connect. To let others in, either set a password (requirepass, or an ACL rule for the \
@@ -14,20 +14,20 @@ const PROTECTED_MODE: &str = "-DENIED Larder is running in protected mode: the d
     'CONFIG SET protected-mode no' from this machine.\r\n";
 
 /// Milliseconds without a request after which a client's buffers are given back.
-const IDLE_BUFFERS: i64 = 2000;
+const IDLE_BUFFERS: Millis = 2000;
 
 impl Engine {
     /// Takes on a new connection. One that is not welcome is told why, and then closed.
     pub fn connect(&mut self, role: Role, endpoints: Endpoints, descriptor: i32) -> ClientId {
         if role != Role::Normal {
-            let id = self.clients.add(role, Endpoints::None, descriptor, crate::sys::clock::now());
+            let id = self.clients.add(role, Endpoints::None, descriptor, clock::now());
             self.link_opened(id, endpoints, descriptor);
             return id;
         }
         let refusal = if self.clients.connected() >= self.config.network.maxclients {
             Some("-ERR max number of clients reached\r\n")
         } else if self.config.security.protected_mode
-            && self.acl.user(DEFAULT_USER).is_some_and(User::needs_no_password)
+            && self.default_user_needs_no_password()
             && !endpoints.is_local()
         {
             Some(PROTECTED_MODE)
@@ -35,7 +35,7 @@ impl Engine {
             None
         };
         debug!("Accepted {}", endpoints.names().0);
-        let id = self.clients.add(Role::Normal, endpoints, descriptor, crate::sys::clock::now());
+        let id = self.clients.add(Role::Normal, endpoints, descriptor, clock::now());
         self.reset(id);
         if let Some(refusal) = refusal {
             self.stats.rejected_connections += 1;
@@ -65,23 +65,48 @@ impl Engine {
         }
         self.unblock(id);
         self.reset(id);
-        self.acl.log_out(id);
+        self.log_out(id);
         self.clients.remove(id);
     }
 
     /// Returns a client to the state of a new connection, out of every subsystem.
     pub(super) fn reset(&mut self, id: ClientId) {
         self.discard(id);
-        self.pubsub.remove_client(id);
+        self.unsubscribe_all(id);
         self.stop_tracking(id);
         self.monitors.retain(|&monitor| monitor != id);
-        let needs_password = self.acl.needs_login();
         let client = &mut self.clients[id];
         (client.db, client.protocol) = (0, Protocol::Resp2);
         client.profile.name.clear();
         client.state &= State::STOPPED | State::RUNNING | State::FLUSH_QUEUED | State::RUN_QUEUED;
-        client.state.set(State::UNAUTHENTICATED, needs_password);
-        self.log_in(id, DEFAULT_USER);
+        self.reset_login(id);
+    }
+
+    /// The connected clients that satisfy `filter` and are not being closed already.
+    pub(super) fn select_clients(
+        &self,
+        filter: impl Fn(ClientId, &Client) -> bool,
+    ) -> Vec<ClientId> {
+        self.clients
+            .iter()
+            .filter(|&(id, client)| !client.is(State::CLOSING) && filter(id, client))
+            .map(|(id, _)| id)
+            .collect()
+    }
+
+    /// Closes a client; if it is the one that asks, after its reply.
+    pub(super) fn kill(&mut self, id: ClientId) {
+        if self.running.client == Some(id) {
+            self.clients[id].state |= State::CLOSE_AFTER_REPLY;
+        } else {
+            self.clients.close(id);
+        }
+    }
+
+    /// Whether the client repeats what has happened elsewhere, so that no write may be refused.
+    #[inline]
+    pub(super) fn is_obeyed(&self, id: ClientId) -> bool {
+        matches!(self.clients[id].role, Role::Master | Role::Internal)
     }
 
     #[inline]

@@ -7,23 +7,18 @@ use bytes::Bytes;
 use super::Engine;
 use crate::client::{ClientId, State};
 use crate::config::sections::monitoring::Notify;
-use crate::keyspace::{Change, Targets};
-use crate::pubsub::Topic;
-use crate::text::number::Text;
+use crate::keyspace::Targets;
 
 impl Engine {
     /// Turns recording on or off. Whatever adds or removes a consumer calls this.
     pub(super) fn refresh_consumers(&mut self) {
-        let notify = self.config.monitoring.notify_keyspace_events;
-        let is_notifying =
-            notify.intersects(Notify::KEYSPACE | Notify::KEYEVENT) && !self.pubsub.is_empty();
-        let is_writable_replica = self.is_writable_replica();
+        let is_observed = self.is_notifying()
+            || self.is_writable_replica()
+            || self.is_tracking()
+            || self.is_any_key_watched()
+            || self.is_any_key_awaited();
         let effects = &mut self.keyspace.effects;
-        effects.changes.enabled = is_notifying
-            || is_writable_replica
-            || self.tracking.is_active()
-            || !self.watches.is_empty()
-            || !self.blocking.keys().is_empty();
+        effects.changes.enabled = is_observed;
         effects.journal.targets = Targets::empty();
         effects.journal.targets.set(Targets::AOF, self.aof.log.is_open());
         effects.journal.targets.set(Targets::REPLICAS, self.replication.is_producing());
@@ -56,7 +51,7 @@ impl Engine {
                 );
             }
             if change.event.class != Notify::MISS {
-                self.blocking.key_changed(change.db, key);
+                self.ready_waiters(change.db, key);
             }
             self.notify(key, change);
         }
@@ -105,30 +100,6 @@ impl Engine {
         }
     }
 
-    fn notify(&mut self, key: &[u8], Change { db, event, .. }: Change) {
-        let wanted = self.config.monitoring.notify_keyspace_events;
-        if !wanted.intersects(event.class) || self.pubsub.is_empty() {
-            return;
-        }
-        let (db, event) = (Text::int(db), event.name.as_bytes());
-        if wanted.contains(Notify::KEYSPACE) {
-            self.publish(Topic::Channel, &[b"__keyspace@", &*db, b"__:", key].concat(), event);
-        }
-        if wanted.contains(Notify::KEYEVENT) {
-            self.publish(Topic::Channel, &[b"__keyevent@", &*db, b"__:", event].concat(), key);
-        }
-    }
-
-    /// Sends a message to this server's subscribers, and tells how many there were.
-    pub(super) fn publish(&mut self, topic: Topic, channel: &[u8], payload: &[u8]) -> usize {
-        let pubsub = mem::take(&mut self.pubsub);
-        let receivers = pubsub.route(topic, channel, payload, |id, message| {
-            self.push(id, message.encoded(self.clients[id].protocol));
-        });
-        self.pubsub = pubsub;
-        receivers
-    }
-
     /// Sends a client bytes that it did not ask for, but never in the middle of a reply.
     pub(super) fn push(&mut self, id: ClientId, message: &Bytes) {
         let client = &mut self.clients[id];
@@ -145,6 +116,6 @@ impl Engine {
     /// the database `incoming`.
     pub(super) fn database_replaced(&mut self, db: usize, incoming: Option<usize>) {
         self.break_watches_on_all(db, incoming);
-        self.blocking.database_changed(db);
+        self.ready_all_waiters(db);
     }
 }

@@ -9,9 +9,11 @@ use crate::config::sections::general::ShutdownOptions;
 use crate::spec::CommandError;
 use crate::sys::clock::Millis;
 use crate::sys::process::{self, Interruption};
+use crate::text::random;
 
 #[derive(Default)]
 pub struct Lifecycle {
+    run_id: String,
     is_stopping: bool,
     /// A signal has asked for this shutdown, which waits until no command is half done.
     requested: Option<ShutdownOptions>,
@@ -19,6 +21,12 @@ pub struct Lifecycle {
     waiting: Option<(ShutdownOptions, Millis)>,
     /// While that shutdown is saving, a SIGINT ends the save.
     interruption: Option<Interruption>,
+}
+
+impl Lifecycle {
+    pub fn new() -> Self {
+        Self { run_id: random::hex(40), ..Self::default() }
+    }
 }
 
 pub fn shutdown_error(cause: &str) -> CommandError {
@@ -48,6 +56,11 @@ impl Engine {
             return self.start_from_aof(host);
         }
         self.start_from_snapshot(host)
+    }
+
+    /// Tells this run of the server from any other.
+    pub(super) fn run_id(&self) -> &str {
+        &self.lifecycle.run_id
     }
 
     /// Whether the reactor should send what it can and exit.
@@ -123,7 +136,7 @@ impl Engine {
         let until = self.keyspace.now + self.time_until_shutdown().unwrap_or(timeout);
         if self.lifecycle.waiting.replace((options, until)).is_none() {
             info!("Waiting for replicas before shutting down.");
-            if !self.pauses.is_active() {
+            if !self.is_paused() {
                 self.replication.ask_for_reports();
             }
             self.pause(Reason::Shutdown, Paused::Writes, NEVER);
@@ -135,7 +148,7 @@ impl Engine {
         self.lifecycle.waiting = None;
         self.resume(Reason::Shutdown);
         let waiting =
-            self.blocking.iter().filter(|(_, it)| self.table[it.command].spec.name == "shutdown");
+            self.waiters().filter(|(_, it)| self.table[it.command].spec.name == "shutdown");
         for id in waiting.map(|(id, _)| id).collect::<Vec<_>>() {
             self.interrupt(id, &shutdown_error(cause));
         }

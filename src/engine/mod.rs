@@ -4,9 +4,9 @@
 //! `effects` are delivered. The engine does no network I/O: it fills the clients' buffers, and the
 //! reactor moves the bytes.
 
-mod access;
+mod acl;
 mod aof;
-mod blocked;
+mod blocking;
 mod call;
 mod child;
 mod cluster;
@@ -15,7 +15,6 @@ mod cron;
 mod effects;
 mod environment;
 mod gates;
-mod invalidation;
 mod lifecycle;
 mod links;
 mod loading;
@@ -24,6 +23,7 @@ mod observers;
 mod pause;
 mod pipeline;
 mod probes;
+mod pubsub;
 mod reconfigure;
 mod replication;
 mod scripts;
@@ -32,14 +32,14 @@ mod server;
 mod snapshot;
 mod stats;
 mod table;
+mod tracking;
+mod transaction;
 mod turns;
-mod users;
 
 use std::io;
 use std::os::fd::RawFd;
-use std::time::Duration;
-
 use std::sync::Arc;
+use std::time::Duration;
 
 use rand::SeedableRng;
 
@@ -70,7 +70,6 @@ use crate::replication::Replication;
 use crate::resp::Batch;
 pub use crate::spec::REDIS_VERSION;
 use crate::sys::clock::{self, Stopwatch, Tick};
-use crate::text::random;
 use crate::tracking::Tracking;
 
 /// What the engine asks of the reactor that drives it.
@@ -150,8 +149,6 @@ pub struct Engine {
     /// Only in cluster mode, from start-up on.
     cluster: Option<Box<Member>>,
 
-    /// Tells this run of the server from any other.
-    run_id: String,
     lifecycle: Lifecycle,
 }
 
@@ -194,8 +191,7 @@ impl Engine {
             slow_log: SlowLog::default(),
             probes: Probes::default(),
             stalls: Stalls::default(),
-            run_id: random::hex(40),
-            lifecycle: Lifecycle::default(),
+            lifecycle: Lifecycle::new(),
             aof: Aof::default(),
             sentinel: Station::default(),
             cluster: None,

@@ -68,7 +68,7 @@ impl Engine {
         self.aof.reset_stats();
         self.replication.stats = Default::default();
         self.persistence.reset_stats();
-        self.scripts.cache.evicted = 0;
+        self.reset_script_stats();
         self.keyspace.reaper.reset_stats();
     }
 }

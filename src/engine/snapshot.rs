@@ -37,7 +37,7 @@ impl Engine {
             ("used-mem", &memory),
             ("larder-ver", env!("CARGO_PKG_VERSION")),
         ];
-        let libraries: Vec<_> = self.scripts.libraries.sources().collect();
+        let libraries: Vec<_> = self.library_sources().collect();
         let (keyspace, config, aux) = (&self.keyspace, &self.config, &[&own, aux].concat());
         Snapshot { keyspace, config, aux, libraries: &libraries }.write(stream, |keys_done| {
             progress(keys_done);

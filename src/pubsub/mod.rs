@@ -14,6 +14,10 @@ pub enum Topic {
     Shard,
 }
 
+impl Topic {
+    pub const ALL: [Self; 3] = [Self::Channel, Self::Pattern, Self::Shard];
+}
+
 #[derive(Default)]
 pub struct PubSub([Interests; 3]);
 

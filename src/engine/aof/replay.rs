@@ -82,7 +82,7 @@ impl Engine {
         let folder = self.open_aof()?;
         self.load_aof(host, &folder, |engine| {
             engine.flush(None, false);
-            engine.scripts.libraries.clear();
+            engine.clear_libraries();
         })?;
         self.persistence.snapshots.forget_changes(self.keyspace.effects.dirty);
         if self.aof.mode() == Mode::On {

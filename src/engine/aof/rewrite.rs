@@ -67,7 +67,7 @@ impl Engine {
             self.write_rdb(&mut file, &[("aof-base", "1")], progress)?;
         } else {
             let stamp = settings.aof_timestamp_enabled.then(clock::now);
-            let libraries = self.scripts.libraries.sources();
+            let libraries = self.library_sources();
             aof::commands::write(&mut file, &self.keyspace, libraries, stamp, &mut |keys_done| {
                 progress(keys_done);
                 self.delay_saving();

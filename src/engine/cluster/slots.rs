@@ -2,15 +2,11 @@
 
 use std::mem;
 
-use bytes::Bytes;
-
 use crate::blocking::Cause;
 use crate::client::State;
 use crate::cluster::{Detour, Presence, Request, Slots};
 use crate::engine::Engine;
 use crate::keyspace::{Targets, hash_slot};
-use crate::pubsub::Topic;
-use crate::resp::Reply;
 use crate::spec::Flags;
 
 impl Engine {
@@ -36,7 +32,7 @@ impl Engine {
     pub(super) fn redirect_waiters(&mut self) {
         let Some(member) = &self.cluster else { return };
         let mut detours = Vec::new();
-        for (id, waiter) in self.blocking.iter() {
+        for (id, waiter) in self.waiters() {
             let Cause::Keys { keys, .. } = &waiter.cause else { continue };
             let request = Request {
                 slot: hash_slot(keys.words().get(0).unwrap_or_default()),
@@ -62,24 +58,8 @@ impl Engine {
         let view = member.machine.view();
         let slots = view.leader_of(view.me).slots.clone();
         let gone = mem::replace(&mut member.shard_slots, slots).without(&member.shard_slots);
-        if gone.is_empty() {
-            return;
+        if !gone.is_empty() {
+            self.close_shard_channels(|name| gone.contains(hash_slot(name)));
         }
-        let channels = self.pubsub.of(Topic::Shard);
-        let ended: Vec<_> = channels
-            .names()
-            .filter(|name| gone.contains(hash_slot(name)))
-            .flat_map(|name| channels.clients(name).map(|id| (id, name.to_vec())))
-            .collect();
-        for (id, name) in ended {
-            self.pubsub.of_mut(Topic::Shard).remove(id, &name);
-            self.clients[id].state.set(State::SUBSCRIBED, self.pubsub.is_subscribed(id));
-            let mut message = Vec::new();
-            let mut out = Reply::new(&mut message, self.clients[id].protocol);
-            out.push(3);
-            out.field("sunsubscribe").field(name).count(self.pubsub.count_for(id, Topic::Shard));
-            self.push(id, &Bytes::from(message));
-        }
-        self.refresh_consumers();
     }
 }

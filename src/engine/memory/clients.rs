@@ -38,15 +38,14 @@ impl ClientMemory {
 impl Engine {
     /// Heap bytes held for a client, in its buffers and in every subsystem.
     pub(in crate::engine) fn client_memory(&self, id: ClientId) -> usize {
-        let subscriptions = [Topic::Channel, Topic::Pattern, Topic::Shard]
-            .map(|topic| self.pubsub.of(topic).footprint_of(id));
+        let subscriptions = Topic::ALL.map(|topic| self.subscriptions(topic).footprint_of(id));
         let prefixes =
-            self.tracking.settings(id).into_iter().flat_map(|settings| &settings.prefixes);
+            self.tracking_settings(id).into_iter().flat_map(|settings| &settings.prefixes);
         self.clients[id].footprint()
-            + self.watches.footprint_of(id)
+            + self.watch_memory(id)
             + subscriptions.iter().sum::<usize>()
             + prefixes.map(|prefix| 2 * prefix.len()).sum::<usize>()
-            + self.blocking.get(id).map_or(0, |waiter| waiter.words.footprint())
+            + self.waiter(id).map_or(0, |waiter| waiter.words.footprint())
     }
 
     fn is_evictable(&self, id: ClientId) -> bool {

@@ -93,7 +93,7 @@ impl Engine {
         report.field("allocator_active", parts.active());
         report.field("allocator_resident", parts.active() + parts.heap.idle);
         report.bytes("total_system_memory", resources::physical_memory());
-        self.scripts.report_memory(report);
+        self.report_script_memory(report);
         report.bytes("maxmemory", self.memory.limit);
         report.field("maxmemory_policy", self.config.memory.maxmemory_policy.name());
         report.field("allocator_frag_ratio", decimal(parts.active(), used));

@@ -90,7 +90,7 @@ impl Engine {
             None => self.reply_error(id, "", &self.table.unknown(words.take(2))),
         }
         self.clients[id].reply().rewind(start);
-        if self.blocking.has_ready() {
+        if self.has_ready_waiters() {
             self.serve_waiters(host);
         }
     }

@@ -149,12 +149,12 @@ impl Engine {
         let db = self.while_reading(size, false, |engine| {
             info!("MASTER <-> REPLICA sync: Flushing old data");
             engine.drop_data();
-            engine.scripts.libraries.clear();
+            engine.clear_libraries();
             info!("MASTER <-> REPLICA sync: Loading DB in memory");
             let loaded = engine.load_rdb(host, &mut input, LoadOptions { size, ..OPTIONS }, None);
             loaded.and_then(|loaded| engine.selected_database(&loaded)).inspect_err(|_| {
                 engine.flush(None, true);
-                engine.scripts.libraries.clear();
+                engine.clear_libraries();
             })
         })?;
         if !self.deletes_sync_files()

@@ -137,7 +137,7 @@ impl Engine {
             "UNBLOCKED",
             "force unblock from blocking operation, instance state changed (master -> replica?)",
         );
-        for id in self.blocking.iter().map(|(id, _)| id).collect::<Vec<_>>() {
+        for id in self.waiters().map(|(id, _)| id).collect::<Vec<_>>() {
             self.interrupt(id, &error);
             self.clients[id].state |= State::CLOSE_AFTER_REPLY;
         }
@@ -170,7 +170,7 @@ impl Engine {
         }
         // A replica that is about to take over must be able to catch up.
         let holds_still =
-            self.pauses.is_active() && (self.config.cluster.enabled || self.is_awaiting_replicas());
+            self.is_paused() && (self.config.cluster.enabled || self.is_awaiting_replicas());
         self.replication.tick(moment!(self), holds_still);
         self.act();
         self.refresh_consumers();
@@ -236,7 +236,7 @@ impl Engine {
     }
 
     fn expire_local_keys(&mut self) {
-        if self.timers.expiry_paused || self.pauses.is_active() {
+        if self.timers.expiry_paused || self.is_paused() {
             return;
         }
         self.for_at_most(EXPIRY_SLICE, |engine| {
@@ -253,7 +253,7 @@ impl Engine {
 
     fn holds_data(&self) -> bool {
         self.keyspace.databases().iter().any(|db| !db.is_empty())
-            || self.scripts.libraries.sources().next().is_some()
+            || self.library_sources().next().is_some()
     }
 
     /// Whether `rdb-del-sync-files` applies: nothing else of the data is meant to be on disk.

@@ -251,8 +251,7 @@ impl Engine {
 
     /// A snapshot without keys, which needs no child.
     pub(in crate::engine) fn keyless_snapshot(&self, with_functions: bool) -> io::Result<Vec<u8>> {
-        let libraries: Vec<_> =
-            self.scripts.libraries.sources().filter(|_| with_functions).collect();
+        let libraries: Vec<_> = self.library_sources().filter(|_| with_functions).collect();
         let (keyspace, mut bytes) = (&Keyspace::new(&self.config, self.keyspace.now), Vec::new());
         Snapshot { keyspace, config: &self.config, aux: &[], libraries: &libraries }
             .write(&mut bytes, |_| Ok(()))?;

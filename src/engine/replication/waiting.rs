@@ -37,9 +37,8 @@ impl Engine {
         deadline: Millis,
         asks_replicas: bool,
     ) -> Flow {
-        let waiters = &mut self.syncs.waiters;
-        waiters.clients.insert(id);
-        waiters.wants_reports |= asks_replicas && self.blocking.get(id).is_none();
+        self.syncs.waiters.clients.insert(id);
+        self.syncs.waiters.wants_reports |= asks_replicas && self.waiter(id).is_none();
         Flow::Block(Box::new(Wait { deadline, cause: Cause::Condition, retry: None }))
     }
 
@@ -61,22 +60,25 @@ impl Engine {
     }
 
     fn retry_waiters(&mut self, host: &mut dyn Host) {
-        let waiters = &mut self.syncs.waiters;
+        let (is_paused, waiters) = (self.is_paused(), &mut self.syncs.waiters);
         // A pause promises that the offset stands still.
-        if !self.pauses.is_active() && mem::take(&mut waiters.wants_reports) {
+        if !is_paused && mem::take(&mut waiters.wants_reports) {
             self.replication.ask_for_reports();
         }
         let disk = (self.aof.durable_position(), self.config.persistence.appendonly);
         let has_news = mem::take(&mut waiters.has_new_reports)
             | (mem::replace(&mut waiters.disk, disk) != disk);
+        let mut clients = mem::take(&mut waiters.clients);
         let is_waiting = |id| {
-            self.blocking.get(id).is_some_and(|waiter| {
+            self.waiter(id).is_some_and(|waiter| {
                 matches!(self.table[waiter.command].spec.name, "wait" | "waitaof")
             })
         };
-        waiters.clients.retain(|&id| is_waiting(id));
+        clients.retain(|&id| is_waiting(id));
         if has_news {
-            mem::take(&mut waiters.clients).into_iter().for_each(|id| self.retry(host, id, true));
+            clients.into_iter().for_each(|id| self.retry(host, id, true));
+        } else {
+            self.syncs.waiters.clients = clients;
         }
     }
 

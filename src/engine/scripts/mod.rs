@@ -1,12 +1,15 @@
 //! The engine's side of scripts: their state, the BUSY gate, and their flags for other gates.
 
 mod checks;
+mod commands;
 mod report;
 mod session;
 
 use std::rc::Rc;
 use std::time::Duration;
 
+pub(super) use self::commands::eval::COMMANDS as EVAL_COMMANDS;
+pub(super) use self::commands::function::COMMANDS as FUNCTION_COMMANDS;
 use super::Engine;
 use crate::client::{ClientId, Clients, Endpoints, Role};
 use crate::keyspace::Targets;
@@ -22,13 +25,13 @@ const LOAD_TIME: Duration = Duration::from_millis(500);
 const RELOAD_TIME: Duration = Duration::from_secs(30);
 
 pub struct Scripts {
-    pub cache: Cache,
-    pub libraries: Libraries,
+    cache: Cache,
+    libraries: Libraries,
     /// Runs the commands of every script.
     client: ClientId,
     run: Option<Run>,
-    /// Scripts may call the commands that are flagged `noscript`; DEBUG sets this.
-    pub allows_any_command: bool,
+    /// Scripts may call the commands that are flagged `noscript`.
+    allows_any_command: bool,
 }
 
 /// The script that is running.
@@ -120,12 +123,7 @@ impl Engine {
         Some(*run.time.get_or_insert_with(|| clock::since_epoch().saturating_sub(elapsed)))
     }
 
-    /// Whether the client repeats what has happened elsewhere, so that no write may be refused.
-    pub(super) fn is_obeyed(&self, id: ClientId) -> bool {
-        matches!(self.clients[id].role, Role::Master | Role::Internal)
-    }
-
-    pub(super) fn kill_script(&mut self, dialect: Dialect) -> Result<(), CommandError> {
+    fn kill_script(&mut self, dialect: Dialect) -> Result<(), CommandError> {
         let is_obeyed = self.scripts.run.as_ref().is_some_and(|run| self.is_obeyed(run.caller));
         match &mut self.scripts.run {
             None => Err(CommandError::coded("NOTBUSY", "No scripts in execution right now.")),
@@ -147,19 +145,33 @@ impl Engine {
     }
 
     /// The bytes that each interpreter may hold.
-    pub(super) fn lua_memory_limit(&self) -> usize {
+    fn lua_memory_limit(&self) -> usize {
         Some(self.config.scripting.lua_memory_limit)
             .filter(|&limit| limit > 0)
             .unwrap_or(usize::MAX)
     }
 
     /// What a library may take to load, if this client sent it; without one, a file holds it.
-    pub(super) fn allowance(&self, sender: Option<ClientId>) -> Allowance {
+    fn allowance(&self, sender: Option<ClientId>) -> Allowance {
         let is_new = sender.is_some_and(|id| !self.is_obeyed(id));
         Allowance {
             time: if is_new { LOAD_TIME } else { RELOAD_TIME },
             memory: self.lua_memory_limit(),
         }
+    }
+
+    /// Lets scripts call the commands that are flagged `noscript`, or not.
+    pub(super) fn allow_any_command_in_scripts(&mut self, is_allowed: bool) {
+        self.scripts.allows_any_command = is_allowed;
+    }
+
+    /// The source of each library of functions.
+    pub(super) fn library_sources(&self) -> impl Iterator<Item = &[u8]> {
+        self.scripts.libraries.sources()
+    }
+
+    pub(super) fn clear_libraries(&mut self) {
+        self.scripts.libraries.clear();
     }
 
     /// Adds the libraries of a snapshot: all of them, or none.

@@ -7,9 +7,17 @@ use crate::engine::server::Report;
 use crate::script::Dialect;
 use crate::spec::CommandError;
 
-impl Scripts {
-    pub(in crate::engine) fn report_memory(&self, report: &mut Report) {
-        let Self { cache, libraries, .. } = self;
+impl Engine {
+    pub(in crate::engine) fn evicted_scripts(&self) -> u64 {
+        self.scripts.cache.evicted
+    }
+
+    pub(in crate::engine) fn reset_script_stats(&mut self) {
+        self.scripts.cache.evicted = 0;
+    }
+
+    pub(in crate::engine) fn report_script_memory(&self, report: &mut Report) {
+        let Scripts { cache, libraries, .. } = &self.scripts;
         report.bytes("used_memory_lua", cache.heap());
         report.field("used_memory_vm_eval", cache.heap());
         report.field("used_memory_scripts_eval", cache.overhead());
@@ -21,13 +29,8 @@ impl Scripts {
         report.field("used_memory_functions", libraries.overhead());
         report.bytes("used_memory_scripts", cache.overhead() + libraries.overhead());
     }
-}
 
-impl Engine {
-    pub(in crate::engine) fn reply_function_stats(
-        &mut self,
-        id: ClientId,
-    ) -> Result<(), CommandError> {
+    pub(super) fn reply_function_stats(&mut self, id: ClientId) -> Result<(), CommandError> {
         let mut out = self.clients[id].reply();
         out.map(2);
         out.field("running_script");

@@ -32,7 +32,7 @@ struct Session<'a, 'b> {
 
 impl Call<'_> {
     /// Runs `program` for a `command` whose first `key_count` arguments, from word 3 on, are keys.
-    pub(in crate::engine) fn run_script(
+    pub(super) fn run_script(
         &mut self,
         program: Rc<Program>,
         command: Words<'_>,
@@ -73,13 +73,12 @@ impl Call<'_> {
     }
 
     fn lend_identity(&mut self) {
-        let Engine { clients, acl, scripts, .. } = &mut *self.engine;
+        let Engine { clients, scripts, .. } = &mut *self.engine;
         let (db, state) = (clients[self.id].db, clients[self.id].state & INHERITED);
         let client = &mut clients[scripts.client];
         (client.db, client.state) = (db, state);
         if state.contains(State::RESTRICTED) {
-            let user = acl.user_of(self.id).unwrap_or_default().to_vec();
-            acl.log_in(scripts.client, &user);
+            self.engine.lend_login(self.id, self.engine.scripts.client);
         }
     }
 }

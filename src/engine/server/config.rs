@@ -2,6 +2,7 @@
 
 use tracing::warn;
 
+use super::ON_ALL_NODES;
 use super::help::help;
 use crate::commands::{Flow, Outcome};
 use crate::config::{self, Config, Directive};
@@ -14,8 +15,6 @@ use crate::text::glob;
 const fn spec(name: &'static str, arity: i32) -> Spec {
     Spec::new(Group::Server, name, arity).admin().no_script().anytime()
 }
-
-const ON_ALL_NODES: &str = "request_policy:all_nodes response_policy:all_succeeded";
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[

@@ -1,7 +1,8 @@
 //! The state of one connection.
 
+use super::ON_ALL_SHARDS;
 use super::client::client_name;
-use crate::acl::{DEFAULT_USER, User};
+use crate::acl::DEFAULT_USER;
 use crate::client::State;
 use crate::commands::{Flow, Outcome};
 use crate::engine::REDIS_VERSION;
@@ -26,7 +27,7 @@ const fn escape(name: &'static str, arity: i32) -> Spec {
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    server(spec("ping", -1).flags(&[Flags::SUBSCRIBED]).tips("request_policy:all_shards response_policy:all_succeeded")
+    server(spec("ping", -1).flags(&[Flags::SUBSCRIBED]).tips(ON_ALL_SHARDS)
         .doc("1.0.0", "[message]", "Shows that the server answers."), ping),
     server(spec("echo", 2).anytime().doc("1.0.0", "message", "Returns its argument."), echo),
     server(spec("select", 2).anytime().doc("1.0.0", "index:int", "Switches to another database."), select),
@@ -67,7 +68,7 @@ fn select(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 fn auth(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     let (first, second) = (args.bytes()?, args.optional());
     args.finish()?;
-    if second.is_none() && call.engine.acl.user(DEFAULT_USER).is_some_and(User::needs_no_password) {
+    if second.is_none() && call.engine.default_user_needs_no_password() {
         return Err(CommandError::Plain(
             "AUTH <password> called without any password configured for the default user. \
              Are you sure your configuration is correct?",

@@ -1,5 +1,6 @@
 //! Whole databases.
 
+use super::ON_ALL_SHARDS;
 use crate::commands::Outcome;
 use crate::engine::Engine;
 use crate::engine::call::Call;
@@ -11,8 +12,6 @@ const fn spec(name: &'static str, arity: i32) -> Spec {
         .write()
         .category(Categories::KEYSPACE.union(Categories::DANGEROUS))
 }
-
-const ON_ALL_SHARDS: &str = "request_policy:all_shards response_policy:all_succeeded";
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[

@@ -1,5 +1,6 @@
 //! MONITOR, SLOWLOG and LATENCY.
 
+use super::ON_ALL_NODES;
 use super::help::help;
 use crate::client::State;
 use crate::commands::{Flow, Outcome};
@@ -30,7 +31,7 @@ pub const COMMANDS: &[Command] = &[
         .doc("2.2.12", "[count:int]", "Returns the newest slow commands: ten, or all for -1."), slowlog_get),
     server(slowlog("slowlog|len", 2).tips("request_policy:all_nodes response_policy:agg_sum nondeterministic_output")
         .doc("2.2.12", "", "Counts the entries of the slow log."), slowlog_len),
-    server(slowlog("slowlog|reset", 2).tips("request_policy:all_nodes response_policy:all_succeeded")
+    server(slowlog("slowlog|reset", 2).tips(ON_ALL_NODES)
         .doc("2.2.12", "", "Empties the slow log."), slowlog_reset),
     container(Spec::new(Group::Server, "latency", -2).doc("2.8.13", "", "Inspects stalls and the durations of commands.")),
     help(Group::Server, "latency|help", "2.8.13"),

@@ -1,5 +1,6 @@
 //! MEMORY.
 
+use super::ON_ALL_SHARDS;
 use super::help::help;
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
@@ -25,7 +26,7 @@ pub const COMMANDS: &[Command] = &[
     server(spec("memory|stats").doc("4.0.0", "", "Breaks the memory down by purpose."), stats),
     server(spec("memory|doctor").doc("4.0.0", "", "Looks for signs of wasted memory."), doctor),
     server(spec("memory|malloc-stats").doc("4.0.0", "", "Describes the heap."), malloc_stats),
-    server(spec("memory|purge").tips("request_policy:all_shards response_policy:all_succeeded")
+    server(spec("memory|purge").tips(ON_ALL_SHARDS)
         .doc("4.0.0", "", "Returns free memory to the system now."), purge),
 ];
 

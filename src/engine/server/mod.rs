@@ -1,7 +1,6 @@
 //! The commands that need more than a database: the connection, the server, other clients.
 
 mod about;
-mod acl;
 mod aof;
 mod client;
 mod command;
@@ -9,7 +8,6 @@ mod config;
 mod connection;
 mod database;
 mod debug;
-mod function;
 mod help;
 mod info;
 mod latency;
@@ -17,24 +15,24 @@ mod memory;
 mod migrate;
 mod module;
 mod object;
-mod pubsub;
 mod replication;
-mod script;
 mod snapshot;
 mod stream;
-mod transaction;
 
-pub(super) use self::help::help;
-pub(super) use self::help::list_subcommands;
+pub(super) use self::client::{on_or_off, spec as client_spec};
+pub(super) use self::help::{help, list_subcommands};
 pub(super) use self::info::{INFO, Report};
 use super::table::Command;
+
+/// The tips of a command that a cluster client sends everywhere, and that must succeed everywhere.
+pub const ON_ALL_NODES: &str = "request_policy:all_nodes response_policy:all_succeeded";
+pub const ON_ALL_SHARDS: &str = "request_policy:all_shards response_policy:all_succeeded";
 
 pub fn all() -> impl Iterator<Item = &'static Command> {
     const TABLES: &[&[Command]] = &[
         about::COMMANDS,
         command::COMMANDS,
         config::COMMANDS,
-        acl::COMMANDS,
         aof::COMMANDS,
         client::COMMANDS,
         super::cluster::COMMANDS,
@@ -47,13 +45,17 @@ pub fn all() -> impl Iterator<Item = &'static Command> {
         migrate::COMMANDS,
         module::COMMANDS,
         object::COMMANDS,
-        pubsub::COMMANDS,
-        function::COMMANDS,
         replication::COMMANDS,
-        script::COMMANDS,
         snapshot::COMMANDS,
         stream::COMMANDS,
-        transaction::COMMANDS,
+        super::acl::COMMANDS,
+        super::blocking::COMMANDS,
+        super::pause::COMMANDS,
+        super::pubsub::COMMANDS,
+        super::scripts::EVAL_COMMANDS,
+        super::scripts::FUNCTION_COMMANDS,
+        super::tracking::COMMANDS,
+        super::transaction::COMMANDS,
     ];
     TABLES.iter().copied().flatten()
 }

@@ -144,12 +144,11 @@ fn synchronize(call: &mut Call<'_>, wants: Option<(&[u8], i64)>) -> Outcome {
     }
     let (peer, Call { engine, host, id, .. }) = (peer_address(call), call);
     // Messages and invalidations would end up in the middle of its stream.
-    engine.pubsub.remove_client(*id);
+    engine.unsubscribe_all(*id);
     engine.stop_tracking(*id);
     engine.clients.set_role(*id, Role::Replica);
     let client = &mut engine.clients[*id];
-    (client.state, client.protocol) =
-        ((client.state - State::SUBSCRIBED) | State::MUTED, Protocol::Resp2);
+    (client.state, client.protocol) = (client.state | State::MUTED, Protocol::Resp2);
     host.set_delay(*id, engine.config.replication.disable_tcp_nodelay);
     engine.replication.admit(*id, peer, wants, engine.keyspace.now);
     engine.refresh_consumers();

@@ -47,7 +47,7 @@ impl Engine {
         let parsed = client.input.progress.parsed(client.input.pending());
         let replica = self.replication.replicas.get(id);
         let behind = replica.map_or(0, |replica| replica.bytes_behind(self.replication_offset()));
-        let subscriptions = |topic| self.pubsub.of(topic).count_of(id);
+        let subscriptions = |topic| self.subscriptions(topic).count_of(id);
         let fields: [(&str, &dyn std::fmt::Display); _] = [
             ("id", &profile.number),
             ("addr", &address),
@@ -62,7 +62,7 @@ impl Engine {
             ("psub", &subscriptions(Topic::Pattern)),
             ("ssub", &subscriptions(Topic::Shard)),
             ("multi", &transaction.map_or(-1, |transaction| transaction.queued.len() as i64)),
-            ("watch", &self.watches.count_of(id)),
+            ("watch", &self.watch_count(id)),
             ("qbuf", &(pending - parsed)),
             ("qbuf-free", &(client.input.capacity() - pending)),
             ("argv-mem", &parsed),
@@ -75,8 +75,8 @@ impl Engine {
             ("tot-mem", &self.client_memory(id)),
             ("events", &if client.output.is_empty() { "r" } else { "rw" }),
             ("cmd", &client.last_command.map_or("NULL", |command| self.table[command].spec.name)),
-            ("user", &String::from_utf8_lossy(self.acl.user_of(id).unwrap_or(b"(superuser)"))),
-            ("redir", &self.redirection(id).max(-1)),
+            ("user", &String::from_utf8_lossy(self.user_name(id).unwrap_or(b"(superuser)"))),
+            ("redir", &self.redirection(id)),
             ("resp", &(client.protocol as u8)),
             ("lib-name", &profile.library_name),
             ("lib-ver", &profile.library_version),
@@ -85,7 +85,7 @@ impl Engine {
     }
 
     fn flag_letters(&self, id: ClientId) -> String {
-        let (client, tracking) = (&self.clients[id], self.tracking.settings(id));
+        let (client, tracking) = (&self.clients[id], self.tracking_settings(id));
         let letters = [
             ('O', client.is(State::MONITOR)),
             ('S', Class::of(client) == Class::Replica),
@@ -107,27 +107,6 @@ impl Engine {
         let letters: String =
             letters.into_iter().filter_map(|(letter, is_set)| is_set.then_some(letter)).collect();
         if letters.is_empty() { "N".into() } else { letters }
-    }
-
-    /// The connected clients that satisfy `filter` and are not being closed already.
-    pub(in crate::engine) fn select_clients(
-        &self,
-        filter: impl Fn(ClientId, &Client) -> bool,
-    ) -> Vec<ClientId> {
-        self.clients
-            .iter()
-            .filter(|&(id, client)| !client.is(State::CLOSING) && filter(id, client))
-            .map(|(id, _)| id)
-            .collect()
-    }
-
-    /// Closes a client; if it is the one that asks, after its reply.
-    pub(in crate::engine) fn kill(&mut self, id: ClientId) {
-        if self.running.client == Some(id) {
-            self.clients[id].state |= State::CLOSE_AFTER_REPLY;
-        } else {
-            self.clients.close(id);
-        }
     }
 }
 
@@ -187,7 +166,7 @@ impl<'a> Filter<'a> {
                 b"ADDR" => filter.address = Some(args.bytes()?),
                 b"LADDR" => filter.local_address = Some(args.bytes()?),
                 b"USER" => match args.bytes()? {
-                    name if call.engine.acl.user(name).is_some() => filter.user = Some(name),
+                    name if call.engine.has_user(name) => filter.user = Some(name),
                     name => return Err(CommandError::quoting("No such user '", name, "'")),
                 },
                 b"MAXAGE" => match number::parse_int(args.bytes()?) {
@@ -214,7 +193,7 @@ impl<'a> Filter<'a> {
             && self.class.is_none_or(|class| class == Class::of(client))
             && self.address.is_none_or(|wanted| wanted == address.as_bytes())
             && self.local_address.is_none_or(|wanted| wanted == local.as_bytes())
-            && self.user.is_none_or(|user| Some(user) == engine.acl.user_of(id))
+            && self.user.is_none_or(|user| Some(user) == engine.user_name(id))
             && (engine.keyspace.now - client.profile.created).max(0) / 1000 >= self.min_age
     }
 }

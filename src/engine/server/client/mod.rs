@@ -1,23 +1,19 @@
 //! CLIENT: naming, listing and steering connections.
 
 mod list;
-mod tracking;
 
+use super::ON_ALL_NODES;
 use super::help::help;
-use crate::blocking::{Cause, Waiter};
 use crate::client::State;
-use crate::collections::deadlines::NEVER;
-use crate::commands::{Flow, Outcome, deadline_in_millis};
+use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
-use crate::engine::pause::{Paused, Reason};
 use crate::engine::table::{Command, container, server};
 use crate::spec::{Args, CommandError, Group, Spec};
 
-const fn spec(name: &'static str, arity: i32) -> Spec {
+/// What every subcommand's row starts from. Those that steer a subsystem are declared beside it.
+pub const fn spec(name: &'static str, arity: i32) -> Spec {
     Spec::new(Group::Connection, name, arity).no_script().anytime()
 }
-
-const ON_ALL_NODES: &str = "request_policy:all_nodes response_policy:all_succeeded";
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -33,22 +29,12 @@ pub const COMMANDS: &[Command] = &[
         |call, args| switch(call, args, State::NO_TOUCH)),
     server(spec("client|no-evict", 3).admin().doc("7.0.0", "<ON|OFF>", "Exempts this connection from maxmemory-clients."),
         |call, args| switch(call, args, State::NO_EVICT)),
-    server(spec("client|unblock", -3).admin().doc("5.0.0", "client-id:int [TIMEOUT|ERROR]", "Ends another connection's wait."), unblock),
-    server(spec("client|pause", -3).admin()
-        .doc("3.0.0", "timeout:int [WRITE|ALL]", "Puts off clients' commands for so many milliseconds."), pause),
-    server(spec("client|unpause", 2).admin().doc("6.2.0", "", "Ends a pause."), unpause),
     server(spec("client|info", 2).tips("nondeterministic_output").doc("6.2.0", "", "Describes this connection."), list::info),
     server(spec("client|list", -2).admin().tips("nondeterministic_output")
         .doc("2.4.0", "[TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [ID client-id:int ...]", "Describes connections."), list::list),
     server(spec("client|kill", -3).admin()
         .doc("2.4.0", "<address|<[ID client-id:int] [TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [USER username] [ADDR address] [LADDR local-address] [SKIPME <YES|NO>] [MAXAGE seconds:int]>>",
             "Closes the connections that match."), list::kill),
-    server(spec("client|tracking", -3)
-        .doc("6.0.0", "<ON|OFF> [REDIRECT client-id:int] [PREFIX prefix] ... [BCAST] [OPTIN] [OPTOUT] [NOLOOP]",
-            "Asks to be told when cached keys change."), tracking::tracking),
-    server(spec("client|caching", 3).doc("6.0.0", "<YES|NO>", "Says whether the next command's keys will be cached."), tracking::caching),
-    server(spec("client|getredir", 2).doc("6.0.0", "", "Returns the connection that gets this one's invalidations."), tracking::getredir),
-    server(spec("client|trackinginfo", 2).doc("6.2.0", "", "Describes this connection's tracking."), tracking::info),
 ];
 
 /// A name or attribute, which must stay one word in CLIENT LIST.
@@ -109,7 +95,7 @@ fn reply(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     call.ok()
 }
 
-fn on_or_off(args: &mut Args<'_>) -> Result<bool, CommandError> {
+pub fn on_or_off(args: &mut Args<'_>) -> Result<bool, CommandError> {
     match args.keyword().as_deref() {
         Some(b"ON") => Ok(true),
         Some(b"OFF") => Ok(false),
@@ -119,56 +105,5 @@ fn on_or_off(args: &mut Args<'_>) -> Result<bool, CommandError> {
 
 fn switch(call: &mut Call<'_>, mut args: Args<'_>, flag: State) -> Outcome {
     call.client().state.set(flag, on_or_off(&mut args)?);
-    call.ok()
-}
-
-fn unblock(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
-    let (number, reason) = (args.bytes()?, args.keyword());
-    args.finish().map_err(|_| args.subcommand_error())?;
-    let as_error = match reason.as_deref() {
-        None | Some(b"TIMEOUT") => false,
-        Some(b"ERROR") => true,
-        Some(_) => {
-            return Err(CommandError::Plain("CLIENT UNBLOCK reason should be TIMEOUT or ERROR"));
-        }
-    };
-    let Call { engine, host, .. } = call;
-    let can_end = |waiter: &Waiter| {
-        matches!(waiter.cause, Cause::Keys { .. })
-            || engine.table[waiter.command].spec.name != "shutdown"
-    };
-    let waiter = engine
-        .clients
-        .by_number(crate::spec::int(number)? as u64)
-        .filter(|&id| engine.blocking.get(id).is_some_and(can_end));
-    match waiter {
-        Some(id) if as_error => engine.interrupt(
-            id,
-            &CommandError::coded("UNBLOCKED", "client unblocked via CLIENT UNBLOCK"),
-        ),
-        Some(id) => engine.time_out(*host, id),
-        None => {}
-    }
-    call.out().flag(waiter.is_some());
-    Ok(Flow::Done)
-}
-
-fn pause(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
-    let (timeout, mode, now) = (args.bytes()?, args.keyword(), call.engine.keyspace.now);
-    args.finish().map_err(|_| args.subcommand_error())?;
-    let paused = match mode.as_deref() {
-        None | Some(b"ALL") => Paused::All,
-        Some(b"WRITE") => Paused::Writes,
-        Some(_) => return Err(CommandError::Plain("CLIENT PAUSE mode must be WRITE or ALL")),
-    };
-    // Here a timeout of 0 is no time at all.
-    let until =
-        Some(deadline_in_millis(timeout, now)?).filter(|&until| until != NEVER).unwrap_or(0);
-    call.engine.pause(Reason::Command, paused, until);
-    call.ok()
-}
-
-fn unpause(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    call.engine.resume(Reason::Command);
     call.ok()
 }

@@ -146,7 +146,7 @@ fn set_active_expire(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn allow_in_scripts(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
-    call.engine.scripts.allows_any_command = args.int()? != 0;
+    call.engine.allow_any_command_in_scripts(args.int()? != 0);
     call.ok()
 }
 

@@ -30,7 +30,7 @@ pub fn reload(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     let loaded = call.engine.load_snapshot_with(call.host, options, |engine| {
         if flushes {
             engine.flush(None, false);
-            engine.scripts.libraries.clear();
+            engine.clear_libraries();
         }
     });
     if let Err(cause) =

@@ -7,7 +7,6 @@ use crate::config::syntax::Named;
 use crate::engine::stats::CommandStats;
 use crate::engine::{Engine, REDIS_VERSION};
 use crate::keyspace::usage;
-use crate::pubsub::Topic;
 use crate::sys::{clock, resources};
 
 pub fn server(engine: &Engine, report: &mut Report) {
@@ -20,7 +19,7 @@ pub fn server(engine: &Engine, report: &mut Report) {
     report.field("multiplexing_api", resources::POLLER);
     report.field("process_id", std::process::id());
     report.field("process_supervised", engine.config.general.supervised.name());
-    report.field("run_id", &engine.run_id);
+    report.field("run_id", engine.run_id());
     report.field(
         "tcp_port",
         if engine.config.network.port == 0 {
@@ -45,7 +44,7 @@ pub fn server(engine: &Engine, report: &mut Report) {
 pub fn clients(engine: &Engine, report: &mut Report) {
     let all = || engine.clients.iter().map(|(_, client)| client);
     let count = |state| all().filter(|client| client.is(state)).count();
-    let watchers = engine.clients.iter().filter(|&(id, _)| engine.watches.count_of(id) > 0);
+    let watchers = engine.clients.iter().filter(|&(id, _)| engine.watch_count(id) > 0);
     report
         .field("connected_clients", engine.clients.connected() - engine.replication.replicas.len());
     report.field("cluster_connections", engine.cluster_connections());
@@ -64,11 +63,10 @@ pub fn clients(engine: &Engine, report: &mut Report) {
     report.field("watching_clients", watchers.count());
     report.field(
         "clients_in_timeout_table",
-        engine.blocking.iter().filter(|(_, waiter)| waiter.deadline != NEVER).count(),
+        engine.waiters().filter(|(_, waiter)| waiter.deadline != NEVER).count(),
     );
-    report.field("total_watched_keys", engine.watches.key_count());
-    report.field("total_blocking_keys", engine.blocking.keys().key_count());
-    report.field("total_blocking_keys_on_nokey", engine.blocking.keys_awaited_for_any_change());
+    report.field("total_watched_keys", engine.watched_key_count());
+    engine.report_awaited_keys(report);
 }
 
 pub fn stats(engine: &Engine, report: &mut Report) {
@@ -85,21 +83,17 @@ pub fn stats(engine: &Engine, report: &mut Report) {
     engine.report_replication_stats(report);
     report.field("expired_subkeys", keys.expired_fields);
     report.field("expired_keys", keys.expired_keys);
-    report.field("evicted_scripts", engine.scripts.cache.evicted);
+    report.field("evicted_scripts", engine.evicted_scripts());
     report.field("evicted_keys", keys.evicted_keys);
     report.field("evicted_clients", stats.evicted_clients);
     report.field("active_defrag_key_hits", keys.compacted_keys);
     report.field("keyspace_hits", keys.hits);
     report.field("keyspace_misses", keys.misses);
-    report.field("pubsub_channels", engine.pubsub.of(Topic::Channel).names().len());
-    report.field("pubsub_patterns", engine.pubsub.of(Topic::Pattern).names().len());
-    report.field("pubsubshard_channels", engine.pubsub.of(Topic::Shard).names().len());
+    engine.report_subscriptions(report);
     report.field("latest_fork_usec", engine.persistence.children.last_pause.as_micros());
     report.field("total_forks", engine.persistence.children.forks);
     report.field("migrate_cached_sockets", engine.persistence.links.count());
-    report.field("tracking_total_keys", engine.tracking.key_count());
-    report.field("tracking_total_items", engine.tracking.item_count());
-    report.field("tracking_total_prefixes", engine.tracking.prefix_count());
+    engine.report_tracking(report);
     report.field("total_error_replies", stats.errors);
     report.field("total_reads_processed", stats.reads);
     report.field("total_writes_processed", stats.writes);

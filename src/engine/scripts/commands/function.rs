@@ -2,10 +2,10 @@
 
 use std::rc::Rc;
 
-use super::help::help;
-use super::script::{ON_EVERY_SHARD, is_flush_mode, key_count, killer, reader, spec, writer};
+use super::{is_flush_mode, key_count, killer, reader, spec, writer};
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
+use crate::engine::server::{ON_ALL_SHARDS, help};
 use crate::engine::table::{Command, container, server};
 use crate::persist::rdb::Fault;
 use crate::persist::rdb::payload::{self, PayloadError};
@@ -22,20 +22,20 @@ pub const COMMANDS: &[Command] = &[
         .doc("7.0.0", "function numkeys:int [key ...] [arg ...]", "Runs a function that has the no-writes flag."), |call, args| fcall(call, args, true)),
     container(Spec::new(Group::Scripting, "function", -2)
         .doc("7.0.0", "", "Manages libraries of functions.")),
-    server(spec("function|delete", 3).write().tips(ON_EVERY_SHARD)
+    server(spec("function|delete", 3).write().tips(ON_ALL_SHARDS)
         .doc("7.0.0", "library-name", "Removes a library."), delete),
     server(spec("function|dump", 2)
         .doc("7.0.0", "", "Returns every library as a payload for FUNCTION RESTORE."), dump),
-    server(spec("function|flush", -2).write().tips(ON_EVERY_SHARD)
+    server(spec("function|flush", -2).write().tips(ON_ALL_SHARDS)
         .doc("7.0.0", "[ASYNC|SYNC]", "Removes every library."), flush),
     help(Group::Scripting, "function|help", "7.0.0"),
     server(killer("function|kill")
         .doc("7.0.0", "", "Stops the busy function, unless it has written."), |call, _| call.engine.kill_script(Dialect::Function).and_then(|()| call.ok())),
     server(spec("function|list", -2).tips("nondeterministic_output_order")
         .doc("7.0.0", "[LIBRARYNAME library-name-pattern] [WITHCODE]", "Describes the libraries and their functions."), list),
-    server(spec("function|load", -3).write().deny_oom().tips(ON_EVERY_SHARD)
+    server(spec("function|load", -3).write().deny_oom().tips(ON_ALL_SHARDS)
         .doc("7.0.0", "[REPLACE] function-code", "Adds a library, and returns its name."), load),
-    server(spec("function|restore", -3).write().deny_oom().tips(ON_EVERY_SHARD)
+    server(spec("function|restore", -3).write().deny_oom().tips(ON_ALL_SHARDS)
         .doc("7.0.0", "serialized-value [FLUSH|APPEND|REPLACE]", "Adds the libraries of a FUNCTION DUMP payload."), restore),
     server(spec("function|stats", 2).flags(&[Flags::ALLOW_BUSY]).tips("nondeterministic_output request_policy:all_shards response_policy:special")
         .doc("7.0.0", "", "Describes the busy function, and counts the libraries."), |call, _| call.engine.reply_function_stats(call.id).and(Ok(Flow::Done))),

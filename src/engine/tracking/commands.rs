@@ -1,25 +1,23 @@
 //! Turning client-side caching on and off.
 
-use super::on_or_off;
-use crate::client::{ClientId, State};
+use crate::client::State;
 use crate::commands::{Flow, Outcome};
 use crate::engine::Engine;
 use crate::engine::call::Call;
+use crate::engine::server::{client_spec, on_or_off};
+use crate::engine::table::{Command, server};
 use crate::spec::{Args, CommandError};
 use crate::tracking::{Mode, Settings};
 
-impl Engine {
-    pub(in crate::engine) fn stop_tracking(&mut self, id: ClientId) {
-        self.tracking.disable(id);
-        self.clients[id].state -= State::TRACKING | State::CACHING;
-        self.refresh_consumers();
-    }
-
-    /// The number of the client that gets this one's invalidations: 0 for itself, -1 for nobody.
-    pub(super) fn redirection(&self, id: ClientId) -> i64 {
-        self.tracking.settings(id).map_or(-1, |settings| settings.redirect.unwrap_or(0) as i64)
-    }
-}
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    server(client_spec("client|tracking", -3)
+        .doc("6.0.0", "<ON|OFF> [REDIRECT client-id:int] [PREFIX prefix] ... [BCAST] [OPTIN] [OPTOUT] [NOLOOP]",
+            "Asks to be told when cached keys change."), tracking),
+    server(client_spec("client|caching", 3).doc("6.0.0", "<YES|NO>", "Says whether the next command's keys will be cached."), caching),
+    server(client_spec("client|getredir", 2).doc("6.0.0", "", "Returns the connection that gets this one's invalidations."), getredir),
+    server(client_spec("client|trackinginfo", 2).doc("6.2.0", "", "Describes this connection's tracking."), info),
+];
 
 #[derive(Default)]
 struct Options<'a> {
@@ -108,7 +106,7 @@ impl<'a> Options<'a> {
     }
 }
 
-pub fn tracking(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+fn tracking(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     let is_on = on_or_off(&mut args);
     let mut options = Options::parse(call.engine, args)?;
     if !is_on? {
@@ -131,7 +129,7 @@ pub fn tracking(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     call.ok()
 }
 
-pub fn caching(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+fn caching(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     let error = match (
         call.engine.tracking.settings(call.id).map(|settings| settings.mode),
         args.keyword().as_deref(),
@@ -154,13 +152,13 @@ pub fn caching(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     Err(CommandError::Plain(error))
 }
 
-pub fn getredir(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+fn getredir(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
     let redirection = call.engine.redirection(call.id);
     call.out().int(redirection);
     Ok(Flow::Done)
 }
 
-pub fn info(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+fn info(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
     let (redirection, is_caching) =
         (call.engine.redirection(call.id), call.client().is(State::CACHING));
     let Settings { mode, no_loop, is_redirect_broken, prefixes, .. } =

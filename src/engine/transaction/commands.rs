@@ -1,12 +1,10 @@
 //! MULTI, EXEC and WATCH.
 
-use crate::client::{ClientId, State};
+use crate::client::State;
 use crate::commands::{Flow, Outcome};
-use crate::engine::Engine;
 use crate::engine::call::Call;
 use crate::engine::table::{Command, server};
-use crate::resp::{Argv, Words};
-use crate::spec::{Access, Args, CommandError, CommandId, Flags, Group, Spec};
+use crate::spec::{Access, Args, CommandError, Flags, Group, Spec};
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
     Spec::new(Group::Transactions, name, arity).no_script().anytime()
@@ -29,83 +27,6 @@ pub const COMMANDS: &[Command] = &[
     server(quick("unwatch", 1)
         .doc("2.2.0", "", "Stops watching keys."), unwatch),
 ];
-
-impl Engine {
-    pub(in crate::engine) fn enqueue(
-        &mut self,
-        id: ClientId,
-        command: CommandId,
-        words: Words<'_>,
-    ) {
-        let flags = self.declared_flags(self.table[command].spec, words);
-        let client = &mut self.clients[id];
-        if let Some(transaction) =
-            client.transaction.as_mut().filter(|transaction| !transaction.failed)
-        {
-            let words = Argv::from(words);
-            transaction.flags |= flags;
-            transaction.footprint += words.footprint() + size_of::<(CommandId, Argv)>();
-            transaction.queued.push((command, words));
-        }
-        client.reply().raw(b"+QUEUED\r\n");
-    }
-
-    /// Ends a client's transaction and its watches.
-    pub(in crate::engine) fn discard(&mut self, id: ClientId) {
-        self.clients[id].transaction = None;
-        self.unwatch(id);
-    }
-
-    fn unwatch(&mut self, id: ClientId) {
-        self.clients[id].state -= State::WATCH_BROKEN;
-        self.watches.remove_client(id);
-        self.refresh_consumers();
-    }
-
-    pub(in crate::engine) fn break_watches(&mut self, db: usize, key: &[u8]) {
-        for id in self.watches.get(db).into_iter().flat_map(|watches| watches.clients(key)) {
-            self.clients[id].state |= State::WATCH_BROKEN;
-        }
-    }
-
-    /// Breaks the watches in `db` on keys that it has, or that the database `incoming` brings.
-    pub(in crate::engine) fn break_watches_on_all(&mut self, db: usize, incoming: Option<usize>) {
-        let holds = |db: usize, key: &[u8]| self.keyspace.databases()[db].get(key).is_some();
-        let is_affected =
-            |key: &&[u8]| holds(db, key) || incoming.is_some_and(|db| self.is_alive(db, key));
-        let keys: Argv = self
-            .watches
-            .get(db)
-            .into_iter()
-            .flat_map(|watches| watches.names())
-            .filter(is_affected)
-            .collect();
-        keys.words().iter().for_each(|key| self.break_watches(db, key));
-    }
-
-    fn is_alive(&self, db: usize, key: &[u8]) -> bool {
-        self.keyspace.databases()[db].get(key).is_some_and(|entry| !self.keyspace.is_expired(entry))
-    }
-
-    /// Before a swap, removes the due keys of `incoming` that are watched in `db`. To those watchers
-    /// they never exist, so their expiry must not break a watch later.
-    pub(super) fn expire_incoming(&mut self, db: usize, incoming: usize) {
-        for key in self.watches.get(db).into_iter().flat_map(|watches| watches.names()) {
-            self.keyspace.keys(incoming, &self.config).is_alive(key);
-        }
-        self.deliver_changes();
-    }
-
-    /// Removes the watched keys that are due, which breaks the watches on them.
-    fn expire_watched(&mut self, id: ClientId) {
-        for (db, watches) in self.watches.iter() {
-            for key in watches.names_of(id) {
-                self.keyspace.keys(db, &self.config).is_alive(&key);
-            }
-        }
-        self.deliver_changes();
-    }
-}
 
 fn multi(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
     if call.client().transaction.is_some() {

@@ -1,10 +1,9 @@
 //! Publishing and subscribing.
 
-use super::help::help;
-use crate::client::{ClientId, State};
 use crate::commands::{Flow, Outcome};
 use crate::engine::Engine;
 use crate::engine::call::Call;
+use crate::engine::server::help;
 use crate::engine::table::{Command, container, server};
 use crate::keyspace::Targets;
 use crate::pubsub::Topic;
@@ -53,23 +52,9 @@ pub const COMMANDS: &[Command] = &[
     server(spec("pubsub|numpat", 2).doc("2.8.0", "", "Counts the patterns that have followers."), numpat),
 ];
 
-impl Engine {
-    /// Confirms a change to a client's subscriptions.
-    fn confirm(&mut self, id: ClientId, topic: Topic, action: &str, name: Option<&[u8]>) {
-        let prefix = match topic {
-            Topic::Channel => "",
-            Topic::Pattern => "p",
-            Topic::Shard => "s",
-        };
-        let client = &mut self.clients[id];
-        client.state.set(State::SUBSCRIBED, self.pubsub.is_subscribed(id));
-        let mut out = client.reply();
-        out.push(3);
-        out.bulk([prefix, action].concat());
-        out.bulk_or_null(name);
-        out.count(self.pubsub.count_for(id, topic));
-        self.refresh_consumers();
-    }
+fn confirm(call: &mut Call<'_>, topic: Topic, action: &str, name: Option<&[u8]>) {
+    let confirmation = call.engine.subscription_changed(call.id, topic, action, name);
+    call.client().reply().raw(&confirmation);
 }
 
 fn subscribe(call: &mut Call<'_>, args: Args<'_>, topic: Topic) -> Outcome {
@@ -78,20 +63,20 @@ fn subscribe(call: &mut Call<'_>, args: Args<'_>, topic: Topic) -> Outcome {
     }
     for name in args.rest().iter() {
         call.engine.pubsub.of_mut(topic).add(call.id, name);
-        call.engine.confirm(call.id, topic, "subscribe", Some(name));
+        confirm(call, topic, "subscribe", Some(name));
     }
     Ok(Flow::Done)
 }
 
 fn unsubscribe(call: &mut Call<'_>, args: Args<'_>, topic: Topic) -> Outcome {
-    let Call { engine, id, .. } = call;
-    let all = if args.is_empty() { engine.pubsub.of(topic).names_of(*id) } else { Vec::new() };
+    let all =
+        if args.is_empty() { call.engine.pubsub.of(topic).names_of(call.id) } else { Vec::new() };
     for name in args.rest().iter().chain(all.iter().map(|name| &**name)) {
-        engine.pubsub.of_mut(topic).remove(*id, name);
-        engine.confirm(*id, topic, "unsubscribe", Some(name));
+        call.engine.pubsub.of_mut(topic).remove(call.id, name);
+        confirm(call, topic, "unsubscribe", Some(name));
     }
     if args.is_empty() && all.is_empty() {
-        engine.confirm(*id, topic, "unsubscribe", None);
+        confirm(call, topic, "unsubscribe", None);
     }
     Ok(Flow::Done)
 }

@@ -1,15 +1,40 @@
 //! Tells clients that cache keys when their copies are out of date.
 
+mod commands;
+
+pub(super) use self::commands::COMMANDS;
 use super::Engine;
+use super::server::Report;
 use crate::client::{ClientId, State};
 use crate::resp::{Protocol, Reply, Words};
 use crate::spec::{Flags, Spec};
-use crate::tracking::Mode;
+use crate::tracking::{Mode, Settings};
 
 /// Keys pushed out of an overfull table in one turn.
 const SHED_PER_TURN: usize = 1000;
 
 impl Engine {
+    /// Whether any client tracks keys, or has left some behind.
+    #[inline]
+    pub(super) fn is_tracking(&self) -> bool {
+        self.tracking.is_active()
+    }
+
+    pub(super) fn tracking_settings(&self, id: ClientId) -> Option<&Settings> {
+        self.tracking.settings(id)
+    }
+
+    pub(super) fn stop_tracking(&mut self, id: ClientId) {
+        self.tracking.disable(id);
+        self.clients[id].state -= State::TRACKING | State::CACHING;
+        self.refresh_consumers();
+    }
+
+    /// The number of the client that gets this one's invalidations: 0 for itself, -1 for nobody.
+    pub(super) fn redirection(&self, id: ClientId) -> i64 {
+        self.tracking.settings(id).map_or(-1, |settings| settings.redirect.unwrap_or(0) as i64)
+    }
+
     /// Remembers the keys of a read, for the client whose request led to it.
     pub(super) fn track_read(&mut self, id: ClientId, spec: &Spec, words: Words<'_>) {
         let id = self.running.client.unwrap_or(id);
@@ -75,5 +100,11 @@ impl Engine {
             (Protocol::Resp2, _) => return,
         }
         self.push(receiver.unwrap_or(id), &message.into());
+    }
+
+    pub(super) fn report_tracking(&self, report: &mut Report) {
+        report.field("tracking_total_keys", self.tracking.key_count());
+        report.field("tracking_total_items", self.tracking.item_count());
+        report.field("tracking_total_prefixes", self.tracking.prefix_count());
     }
 }

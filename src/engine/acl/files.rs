@@ -2,15 +2,15 @@
 
 use std::fs;
 
-use super::Engine;
 use crate::acl::{DEFAULT_USER, Users};
 use crate::config::{self, OwnedLines};
+use crate::engine::Engine;
 use crate::persist::durable;
 use crate::text::words::quote;
 
 impl Engine {
     /// Reads the `rename-command` lines and the users, at start-up.
-    pub(super) fn set_up_access(&mut self) -> Result<(), String> {
+    pub(in crate::engine) fn set_up_access(&mut self) -> Result<(), String> {
         for line in self.config.source.lines("rename-command") {
             let [old, new] = &line.args[..] else {
                 return Err(line.error("wrong number of arguments"));
@@ -87,7 +87,7 @@ impl Engine {
     }
 
     /// The `user` lines for CONFIG REWRITE.
-    pub(super) fn user_lines(&self) -> OwnedLines {
+    pub(in crate::engine) fn user_lines(&self) -> OwnedLines {
         let lines =
             if self.config.security.aclfile.is_empty() { self.acl.lines() } else { Vec::new() };
         let arguments = |line: &Vec<u8>| {

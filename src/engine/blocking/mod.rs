@@ -1,10 +1,15 @@
 //! Puts clients to sleep inside a command, and wakes them.
 
+mod commands;
+
+pub(super) use self::commands::COMMANDS;
+use super::server::Report;
 use super::{Engine, Host};
 use crate::blocking::{Cause, Wait, Waiter};
 use crate::client::{ClientId, State};
 use crate::resp::Words;
 use crate::spec::{CommandError, CommandId};
+use crate::sys::clock::Millis;
 use crate::value::Entry;
 
 impl Engine {
@@ -15,6 +20,34 @@ impl Engine {
         self.clients[id].state |= State::BLOCKED;
         self.blocking.add(id, self.clients[id].db, Waiter { command, words, cause, deadline });
         self.refresh_consumers();
+    }
+
+    pub(super) fn waiter(&self, id: ClientId) -> Option<&Waiter> {
+        self.blocking.get(id)
+    }
+
+    pub(super) fn waiters(&self) -> impl Iterator<Item = (ClientId, &Waiter)> {
+        self.blocking.iter()
+    }
+
+    #[inline]
+    pub(super) fn is_any_key_awaited(&self) -> bool {
+        !self.blocking.keys().is_empty()
+    }
+
+    /// Readies the waiters of a key that has changed, for [`Self::serve_waiters`].
+    #[inline]
+    pub(super) fn ready_waiters(&mut self, db: usize, key: &[u8]) {
+        self.blocking.key_changed(db, key);
+    }
+
+    pub(super) fn ready_all_waiters(&mut self, db: usize) {
+        self.blocking.database_changed(db);
+    }
+
+    #[inline]
+    pub(super) fn has_ready_waiters(&self) -> bool {
+        self.blocking.has_ready()
     }
 
     /// Gives the waiters of every changed key a turn. Serving one may make more keys ready.
@@ -59,6 +92,22 @@ impl Engine {
         }
     }
 
+    #[inline]
+    #[expect(dead_code)]
+    pub(super) fn next_wait_deadline(&self) -> Millis {
+        self.blocking.next_deadline()
+    }
+
+    /// Ends the waits whose deadline has passed.
+    #[inline]
+    #[expect(dead_code)]
+    pub(super) fn time_out_overdue(&mut self, host: &mut dyn Host) {
+        let now = self.keyspace.now;
+        while let Some(id) = self.blocking.overdue(now) {
+            self.time_out(host, id);
+        }
+    }
+
     /// Ends a wait as its deadline would.
     pub(super) fn time_out(&mut self, host: &mut dyn Host, id: ClientId) {
         match self.blocking.get(id) {
@@ -98,13 +147,20 @@ impl Engine {
         result
     }
 
-    pub(super) fn unblock(&mut self, id: ClientId) -> Option<Waiter> {
-        let waiter = self.blocking.remove(id)?;
+    /// Ends a wait without a reply.
+    pub(super) fn unblock(&mut self, id: ClientId) {
+        if self.blocking.remove(id).is_none() {
+            return;
+        }
         let client = &mut self.clients[id];
         client.state -= State::BLOCKED | State::SKIP_REPLY;
         client.last_active = self.keyspace.now;
         self.clients.queue_run(id);
         self.refresh_consumers();
-        Some(waiter)
+    }
+
+    pub(super) fn report_awaited_keys(&self, report: &mut Report) {
+        report.field("total_blocking_keys", self.blocking.keys().key_count());
+        report.field("total_blocking_keys_on_nokey", self.blocking.keys_awaited_for_any_change());
     }
 }

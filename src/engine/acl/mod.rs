@@ -1,5 +1,9 @@
 //! Logging clients in, and holding their commands to their user's permissions.
 
+mod commands;
+mod files;
+
+pub(super) use self::commands::COMMANDS;
 use super::Engine;
 use crate::acl::{Context, DEFAULT_USER, Denial, LogEntry, User};
 use crate::client::{ClientId, State};
@@ -12,7 +16,37 @@ use crate::spec::{CommandError, CommandId};
 const LOGGED_BYTES: usize = 1024;
 
 impl Engine {
-    pub(super) fn log_in(&mut self, id: ClientId, name: &[u8]) {
+    /// Gives a client the login of a new connection: the default user's, if that is open to all.
+    pub(super) fn reset_login(&mut self, id: ClientId) {
+        self.clients[id].state.set(State::UNAUTHENTICATED, self.acl.needs_login());
+        self.log_in(id, DEFAULT_USER);
+    }
+
+    /// Has `borrower` act as the user of `lender`.
+    #[cold]
+    pub(super) fn lend_login(&mut self, lender: ClientId, borrower: ClientId) {
+        let name = self.user_name(lender).unwrap_or_default().to_vec();
+        self.acl.log_in(borrower, &name);
+    }
+
+    pub(super) fn log_out(&mut self, id: ClientId) {
+        self.acl.log_out(id);
+    }
+
+    /// The server's own clients have no user.
+    pub(super) fn user_name(&self, id: ClientId) -> Option<&[u8]> {
+        self.acl.user_of(id)
+    }
+
+    pub(super) fn has_user(&self, name: &[u8]) -> bool {
+        self.acl.user(name).is_some()
+    }
+
+    pub(super) fn default_user_needs_no_password(&self) -> bool {
+        self.acl.user(DEFAULT_USER).is_some_and(User::needs_no_password)
+    }
+
+    fn log_in(&mut self, id: ClientId, name: &[u8]) {
         self.acl.log_in(id, name);
         let is_unrestricted = self.acl.user(name).is_some_and(User::is_unrestricted);
         self.clients[id].state.set(State::RESTRICTED, !is_unrestricted);
@@ -173,17 +207,16 @@ impl Engine {
 
     /// Brings clients in line with changed users. One whose user is gone, or who follows a channel
     /// that it no longer may, is closed.
-    pub(super) fn users_changed(&mut self) {
+    fn users_changed(&mut self) {
         for id in self.select_clients(|id, _| self.acl.user_of(id).is_some()) {
             let may_stay = |user: &&User| {
                 let may_follow = |topic| {
-                    self.pubsub
-                        .of(topic)
+                    self.subscriptions(topic)
                         .names_of(id)
                         .iter()
                         .all(|name| user.may_follow(name, topic == Topic::Pattern))
                 };
-                [Topic::Channel, Topic::Pattern, Topic::Shard].into_iter().all(may_follow)
+                Topic::ALL.into_iter().all(may_follow)
             };
             let is_unrestricted = self.user_of(id).filter(may_stay).map(User::is_unrestricted);
             self.clients[id].state.set(State::RESTRICTED, is_unrestricted != Some(true));
@@ -208,7 +241,7 @@ impl Engine {
 }
 
 /// A denial in full, with the name of the key or channel.
-pub fn explain(user: &[u8], command: &[u8], denial: Denial, words: Words<'_>) -> Vec<u8> {
+fn explain(user: &[u8], command: &[u8], denial: Denial, words: Words<'_>) -> Vec<u8> {
     let (verb, object, kind) = match denial {
         Denial::Command => ("run", command, "command"),
         Denial::Key(index) => ("access", &words[index], "key"),

@@ -1,12 +1,16 @@
 //! Puts off clients' commands for a while: for CLIENT PAUSE, a failover or a shutdown.
 
+mod commands;
+
+use std::mem;
+
+pub(super) use self::commands::COMMANDS;
 use super::Engine;
 use super::gates::Refusal;
 use crate::client::{ClientId, Role};
 use crate::collections::deadlines::NEVER;
 use crate::keyspace::ExpiryMode;
-use crate::resp::Words;
-use crate::spec::{Flags, Spec};
+use crate::spec::Flags;
 use crate::sys::clock::Millis;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -42,6 +46,17 @@ impl Pauses {
 }
 
 impl Engine {
+    #[inline]
+    pub(super) fn is_paused(&self) -> bool {
+        self.pauses.is_active()
+    }
+
+    #[inline]
+    #[expect(dead_code)]
+    pub(super) fn next_pause_deadline(&self) -> Millis {
+        self.pauses.next_deadline()
+    }
+
     /// A second pause for the same reason can only make it longer or stricter.
     pub(super) fn pause(&mut self, reason: Reason, paused: Paused, until: Millis) {
         let held = &mut self.pauses.by_reason[reason as usize];
@@ -60,7 +75,7 @@ impl Engine {
             held.take_if(|(_, until)| *until < self.keyspace.now);
         }
         let in_force = self.pauses.by_reason.iter().flatten().map(|&(paused, _)| paused).max();
-        if in_force < std::mem::replace(&mut self.pauses.in_force, in_force) {
+        if in_force < mem::replace(&mut self.pauses.in_force, in_force) {
             self.release_held();
         }
         self.refresh_expiry_mode();
@@ -70,7 +85,7 @@ impl Engine {
     pub(super) fn refresh_expiry_mode(&mut self) {
         self.keyspace.expiry = if self.is_replacing_data() {
             ExpiryMode::Ignore
-        } else if self.pauses.is_active() || self.is_replica() {
+        } else if self.is_paused() || self.is_replica() {
             ExpiryMode::Hide
         } else {
             ExpiryMode::Delete
@@ -87,15 +102,6 @@ impl Engine {
                 Ok(())
             }
             Some(_) => Err(Refusal::Hold),
-        }
-    }
-
-    /// A command's flags, with those of the commands that it would run.
-    #[inline]
-    pub(super) fn effective_flags(&self, id: ClientId, spec: &Spec, words: Words<'_>) -> Flags {
-        match &self.clients[id].transaction {
-            Some(transaction) if spec.name == "exec" => spec.flags | transaction.flags,
-            _ => self.declared_flags(spec, words),
         }
     }
 }

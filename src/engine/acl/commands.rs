@@ -1,11 +1,11 @@
 //! ACL: managing users.
 
-use super::help::help;
+use super::explain;
 use crate::acl::{self, DEFAULT_USER, RuleError, Selector};
 use crate::commands::{Flow, Outcome};
 use crate::engine::Engine;
-use crate::engine::access::explain;
 use crate::engine::call::Call;
+use crate::engine::server::{ON_ALL_NODES, help};
 use crate::engine::table::{Command, container, server};
 use crate::resp::Reply;
 use crate::spec::{Args, Categories, CommandError, Group, Spec};
@@ -14,8 +14,6 @@ use crate::text::random;
 const fn spec(name: &'static str, arity: i32) -> Spec {
     Spec::new(Group::Server, name, arity).no_script().anytime()
 }
-
-const ON_ALL_NODES: &str = "request_policy:all_nodes response_policy:all_succeeded";
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[

@@ -1,44 +1,15 @@
 //! EVAL and SCRIPT.
 
-use super::help::help;
+use super::{is_flush_mode, key_count, killer, reader, spec, writer};
 use crate::client::State;
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
+use crate::engine::server::{ON_ALL_NODES, help};
 use crate::engine::table::{Command, container, server};
 use crate::script::Dialect;
-use crate::spec::{Access, Args, CommandError, Flags, Group, Spec};
+use crate::spec::{Args, CommandError, Flags, Group, Spec};
 
-pub const ON_EVERY_SHARD: &str = "request_policy:all_shards response_policy:all_succeeded";
-const ON_EVERY_NODE: &str = "request_policy:all_nodes response_policy:all_succeeded";
 const NO_DEBUGGER: &str = "There is no Lua debugger. Scripts are not run until SCRIPT DEBUG NO.";
-
-pub const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::Scripting, name, arity).no_script()
-}
-
-const fn runner(name: &'static str) -> Spec {
-    spec(name, -3).flags(&[
-        Flags::STALE,
-        Flags::SKIP_MONITOR,
-        Flags::NO_MANDATORY_KEYS,
-        Flags::WRAPPER,
-    ])
-}
-
-/// A command that runs a script which may write.
-pub const fn writer(name: &'static str) -> Spec {
-    runner(name).flags(&[Flags::MAY_REPLICATE]).counted_keys(2, Access::READ_CHANGE)
-}
-
-pub const fn reader(name: &'static str) -> Spec {
-    runner(name).read().counted_keys(2, Access::READ)
-}
-
-pub const fn killer(name: &'static str) -> Spec {
-    spec(name, 2)
-        .flags(&[Flags::ALLOW_BUSY])
-        .tips("request_policy:all_shards response_policy:one_succeeded")
-}
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -56,29 +27,14 @@ pub const COMMANDS: &[Command] = &[
         .doc("3.2.0", "<YES|SYNC|NO>", "There is no Lua debugger: after YES or SYNC, EVAL runs nothing until NO."), debug),
     server(spec("script|exists", -3).tips("request_policy:all_shards response_policy:agg_logical_and")
         .doc("2.6.0", "sha1 ...", "Tells which of these scripts are cached."), exists),
-    server(spec("script|flush", -2).tips(ON_EVERY_NODE)
+    server(spec("script|flush", -2).tips(ON_ALL_NODES)
         .doc("2.6.0", "[ASYNC|SYNC]", "Forgets every cached script."), flush),
     help(Group::Scripting, "script|help", "5.0.0"),
     server(killer("script|kill")
         .doc("2.6.0", "", "Stops the busy script, unless it has written."), |call, _| call.engine.kill_script(Dialect::Eval).and_then(|()| call.ok())),
-    server(spec("script|load", 3).flags(&[Flags::STALE]).tips(ON_EVERY_NODE)
+    server(spec("script|load", 3).flags(&[Flags::STALE]).tips(ON_ALL_NODES)
         .doc("2.6.0", "script", "Caches a script, and returns its SHA-1."), load),
 ];
-
-/// Checks the `numkeys` of a command, after which `args` are left.
-#[inline]
-pub fn key_count(count: i64, args: Args<'_>) -> Result<usize, CommandError> {
-    match usize::try_from(count) {
-        Ok(count) if count <= args.len() => Ok(count),
-        Ok(_) => Err(CommandError::Plain("Number of keys can't be greater than number of args")),
-        Err(_) => Err(CommandError::Plain("Number of keys can't be negative")),
-    }
-}
-
-/// Whether the arguments are those of a flush. An interpreter is always freed at once.
-pub fn is_flush_mode(mut args: Args<'_>) -> bool {
-    args.is_empty() || ((args.accept("SYNC") || args.accept("ASYNC")) && args.is_empty())
-}
 
 fn eval(call: &mut Call<'_>, mut args: Args<'_>, is_read_only: bool) -> Outcome {
     if call.client().is(State::WANTS_DEBUGGER) {

@@ -1,0 +1,36 @@
+//! CLIENT PAUSE and UNPAUSE.
+
+use super::{Paused, Reason};
+use crate::collections::deadlines::NEVER;
+use crate::commands::{Outcome, deadline_in_millis};
+use crate::engine::call::Call;
+use crate::engine::server::client_spec;
+use crate::engine::table::{Command, server};
+use crate::spec::{Args, CommandError};
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    server(client_spec("client|pause", -3).admin()
+        .doc("3.0.0", "timeout:int [WRITE|ALL]", "Puts off clients' commands for so many milliseconds."), pause),
+    server(client_spec("client|unpause", 2).admin().doc("6.2.0", "", "Ends a pause."), unpause),
+];
+
+fn pause(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let (timeout, mode, now) = (args.bytes()?, args.keyword(), call.engine.keyspace.now);
+    args.finish().map_err(|_| args.subcommand_error())?;
+    let paused = match mode.as_deref() {
+        None | Some(b"ALL") => Paused::All,
+        Some(b"WRITE") => Paused::Writes,
+        Some(_) => return Err(CommandError::Plain("CLIENT PAUSE mode must be WRITE or ALL")),
+    };
+    // Here a timeout of 0 is no time at all.
+    let until =
+        Some(deadline_in_millis(timeout, now)?).filter(|&until| until != NEVER).unwrap_or(0);
+    call.engine.pause(Reason::Command, paused, until);
+    call.ok()
+}
+
+fn unpause(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    call.engine.resume(Reason::Command);
+    call.ok()
+}
