@@ -17,14 +17,13 @@ impl Engine {
             || self.is_tracking()
             || self.is_any_key_watched()
             || self.is_any_key_awaited();
-        let effects = &mut self.keyspace.effects;
-        effects.changes.enabled = is_observed;
-        effects.journal.targets = Targets::empty();
-        effects.journal.targets.set(Targets::AOF, self.aof.log.is_open());
-        effects.journal.targets.set(Targets::REPLICAS, self.replication.is_producing());
-        if self.is_replacing_data() {
-            self.keyspace.effects.journal.targets = Targets::empty();
+        let mut targets = Targets::empty();
+        if !self.is_replacing_data() {
+            targets.set(Targets::AOF, self.is_aof_open());
+            targets.set(Targets::REPLICAS, self.is_producing_stream());
         }
+        let effects = &mut self.keyspace.effects;
+        (effects.changes.enabled, effects.journal.targets) = (is_observed, targets);
     }
 
     #[inline]
@@ -95,8 +94,8 @@ impl Engine {
         if targets.contains(Targets::AOF) {
             self.feed_aof(db, command);
         }
-        if targets.contains(Targets::REPLICAS) && self.replication.is_producing() {
-            self.replication.history.produce(db, command);
+        if targets.contains(Targets::REPLICAS) {
+            self.feed_replicas(db, command);
         }
     }
 

@@ -43,7 +43,7 @@ impl Engine {
         if let Role::Link(owner) = client.role {
             match owner {
                 Owner::Metrics => self.probe_opened(id),
-                Owner::Replication => self.replication.connected(id),
+                Owner::Replication => self.master_link_opened(id),
                 Owner::Cluster => self.bus_opened(id),
                 Owner::Sentinel => self.sentinel_link_opened(id),
             }

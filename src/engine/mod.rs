@@ -8,7 +8,6 @@ mod acl;
 mod aof;
 mod blocking;
 mod call;
-mod child;
 mod cluster;
 mod connections;
 mod cron;
@@ -17,10 +16,10 @@ mod environment;
 mod gates;
 mod lifecycle;
 mod links;
-mod loading;
 mod memory;
 mod observers;
 mod pause;
+mod persistence;
 mod pipeline;
 mod probes;
 mod pubsub;
@@ -29,7 +28,6 @@ mod replication;
 mod scripts;
 mod sentinel;
 mod server;
-mod snapshot;
 mod stats;
 mod table;
 mod tracking;
@@ -51,7 +49,7 @@ pub use self::links::Target;
 use self::memory::Memory;
 use self::pause::Pauses;
 use self::probes::Probes;
-use self::replication::Syncs;
+use self::replication::Replicator;
 use self::scripts::Scripts;
 use self::sentinel::Station;
 use self::stats::Stats;
@@ -66,7 +64,6 @@ use crate::latency::{SlowLog, Stalls};
 use crate::persist::Persistence;
 use crate::persist::aof::Aof;
 use crate::pubsub::PubSub;
-use crate::replication::Replication;
 use crate::resp::Batch;
 pub use crate::spec::REDIS_VERSION;
 use crate::sys::clock::{self, Stopwatch, Tick};
@@ -142,8 +139,7 @@ pub struct Engine {
     probes: Probes,
     persistence: Persistence,
     aof: Aof,
-    replication: Replication,
-    syncs: Syncs,
+    replication: Replicator,
     scripts: Scripts,
     sentinel: Station,
     /// Only in cluster mode, from start-up on.
@@ -195,8 +191,7 @@ impl Engine {
             aof: Aof::default(),
             sentinel: Station::default(),
             cluster: None,
-            replication: Replication::new(Rng::from_os_rng(), clock::now()),
-            syncs: Syncs::default(),
+            replication: Replicator::new(clock::now()),
             persistence: Persistence::new(clock::now()),
             config,
         };

@@ -6,7 +6,8 @@ use tracing::{info, warn};
 
 use super::stats::Stats;
 use super::{Engine, Host, environment};
-use crate::config::{self, Config, OwnedLines};
+use crate::config::sections::memory::Amount;
+use crate::config::{self, Config, Directive, OwnedLines};
 use crate::spec::CommandError;
 
 impl Engine {
@@ -37,6 +38,15 @@ impl Engine {
         Ok(())
     }
 
+    /// A directive's value, as CONFIG GET shows it. Clients read `maxmemory` as a number, so a
+    /// percentage is given in bytes; the configuration, and so its file, keeps the percentage.
+    pub(super) fn shown_value(&self, directive: &Directive) -> Vec<u8> {
+        match (directive.name, self.config.memory.maxmemory) {
+            ("maxmemory", Amount::Percent(_)) => self.memory_limit().to_string().into(),
+            _ => (directive.get)(&self.config),
+        }
+    }
+
     /// Writes the running configuration to its file; with `everything`, the defaults too.
     pub(super) fn rewrite_config(&self, everything: bool) -> Result<(), CommandError> {
         let file = self.config.source.file.as_ref();
@@ -65,9 +75,9 @@ impl Engine {
         self.stats = Stats::new(self.table.len());
         self.keyspace.stats = Default::default();
         self.reset_cluster_stats();
-        self.aof.reset_stats();
-        self.replication.stats = Default::default();
-        self.persistence.reset_stats();
+        self.reset_aof_stats();
+        self.reset_replication_stats();
+        self.reset_persistence_stats();
         self.reset_script_stats();
         self.keyspace.reaper.reset_stats();
     }

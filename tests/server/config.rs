@@ -53,6 +53,23 @@ fn a_rewritten_file_restores_the_configuration() {
 }
 
 #[test]
+fn a_percentage_of_memory_is_shown_in_bytes_and_rewritten_as_it_is() {
+    let mut server = Server::new(LARDER, "--maxmemory 75% --maxmemory-clients 5%");
+    fs::write(server.path("own.conf"), "").unwrap();
+    server.arguments.insert(0, "own.conf".into());
+    server.restart();
+    let mut client = server.client();
+    let bytes: u64 = client.info("maxmemory").parse().unwrap();
+    assert!(bytes > 0);
+    assert_eq!(
+        client.call("CONFIG GET maxmemory maxmemory-clients").to_string(),
+        format!(r#"["maxmemory" "{bytes}" "maxmemory-clients" "5%"]"#)
+    );
+    client.run("CONFIG REWRITE");
+    assert!(fs::read_to_string(server.path("own.conf")).unwrap().contains("\nmaxmemory 75%\n"));
+}
+
+#[test]
 fn resetstat_zeroes_the_counters() {
     let server = Server::start("");
     let mut client = server.client();

@@ -1,6 +1,8 @@
 //! Drives the append-only file: flushes it before replies leave, and switches it on and off.
 
+mod commands;
 mod replay;
+mod report;
 mod rewrite;
 
 use std::thread;
@@ -8,7 +10,8 @@ use std::time::Instant;
 
 use tracing::{info, warn};
 
-pub(super) use self::replay::changes_data;
+pub use self::commands::{COMMANDS, debug_flush_sleep, debug_load_aof};
+pub use self::replay::changes_data;
 use super::Engine;
 use crate::client::{Role, State};
 use crate::config::Config;
@@ -18,10 +21,27 @@ use crate::spec::CommandError;
 use crate::sys::clock;
 
 impl Engine {
+    /// Whether writes are being logged.
+    #[inline]
+    pub(super) fn is_aof_open(&self) -> bool {
+        self.aof.log.is_open()
+    }
+
+    /// The position that holds every write so far.
+    #[inline]
+    pub(super) fn aof_position(&self) -> u64 {
+        self.aof.log.appended()
+    }
+
+    /// The position up to which writes would survive a power cut; none unless the AOF is on.
+    pub(super) fn durable_aof_position(&self) -> Option<u64> {
+        self.aof.durable_position()
+    }
+
     #[inline]
     pub(super) fn feed_aof(&mut self, db: Option<usize>, command: &[u8]) {
         // A transaction may have switched the AOF off after its first writes were recorded.
-        if self.aof.log.is_open() {
+        if self.is_aof_open() {
             self.aof.log.append(db, command, self.keyspace.now);
         }
     }
@@ -29,7 +49,7 @@ impl Engine {
     /// Writes what this turn has appended. No reply may leave before it has run.
     #[inline]
     pub(super) fn flush_aof(&mut self) {
-        if self.aof.log.is_open() {
+        if self.is_aof_open() {
             self.flush_open_aof();
         }
     }

@@ -53,7 +53,7 @@ impl Engine {
                     started.elapsed().as_secs_f64()
                 );
             } else {
-                if self.load_snapshot(host)? {
+                if self.load_snapshot(host)?.is_some() {
                     info!(
                         "There is no append only file yet, so it starts from the snapshot's data"
                     );
@@ -70,7 +70,7 @@ impl Engine {
     }
 
     /// Replaces the data with what the AOF's files hold.
-    pub(in crate::engine) fn reload_aof(&mut self, host: &mut dyn Host) -> Result<(), Failure> {
+    pub(super) fn reload_aof(&mut self, host: &mut dyn Host) -> Result<(), Failure> {
         if self.is_loading() || self.running.depth > 1 {
             Err("it cannot be loaded during another load or a transaction")?;
         }
@@ -84,7 +84,7 @@ impl Engine {
             engine.flush(None, false);
             engine.clear_libraries();
         })?;
-        self.persistence.snapshots.forget_changes(self.keyspace.effects.dirty);
+        self.forget_unsaved_changes();
         if self.aof.mode() == Mode::On {
             self.aof.log.sync_here();
             self.aof.resume(folder, &self.config)?;

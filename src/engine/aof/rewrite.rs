@@ -13,12 +13,12 @@ use crate::persist::durable::{self, TempFile};
 use crate::sys::clock;
 
 impl Engine {
-    pub(in crate::engine) fn is_rewriting(&self) -> bool {
+    pub(super) fn is_rewriting(&self) -> bool {
         self.child_purpose() == Some(Purpose::AofRewrite)
     }
 
     /// Inside a transaction a child would see half of it, and the AOF would then get all of it.
-    pub(in crate::engine) fn may_fork_now(&self) -> bool {
+    pub(super) fn may_fork_now(&self) -> bool {
         self.child_purpose().is_none()
             && self.running.depth <= 1
             && !self.is_loading()
@@ -26,7 +26,7 @@ impl Engine {
     }
 
     /// Starts a child that rewrites the AOF. The caller has checked [`Self::may_fork_now`].
-    pub(in crate::engine) fn rewrite_aof(&mut self) -> Result<(), String> {
+    pub(super) fn rewrite_aof(&mut self) -> Result<(), String> {
         self.deliver_journal(true);
         self.flush_aof();
         self.aof.is_scheduled = false;
@@ -90,9 +90,7 @@ impl Engine {
     }
 
     pub(super) fn cancel_rewrite(&mut self) {
-        if let Some(child) =
-            self.persistence.children.current.as_ref().filter(|_| self.is_rewriting())
-        {
+        if let Some(child) = self.child().filter(|_| self.is_rewriting()) {
             info!("Killing running AOF rewrite child: {}", child.pid());
             self.kill_child();
         }

@@ -55,6 +55,11 @@ fn ratio(part: usize, whole: usize) -> f64 {
 }
 
 impl Engine {
+    /// `maxmemory` in bytes; 0 is no limit.
+    pub(in crate::engine) fn memory_limit(&self) -> usize {
+        self.memory.limit
+    }
+
     fn breakdown(&self) -> Breakdown {
         let (heap, databases) = (heap::usage(), self.keyspace.databases());
         let normal = self.clients.iter().filter(|(_, client)| client.role == Role::Normal);
@@ -67,7 +72,7 @@ impl Engine {
             replicas: self.stream_memory().1,
             clients: normal.map(|(id, _)| self.client_memory(id)).sum(),
             links: self.cluster_links_memory(),
-            aof: self.aof.log.footprint(),
+            aof: self.aof_memory(),
             tables: databases
                 .iter()
                 .map(Db::overhead)

@@ -38,7 +38,7 @@ impl Engine {
     ) -> usize {
         if self.running.depth > 0 || self.is_loading() {
             self.clients[id].state |= State::HELD;
-            self.syncs.is_master_held = true;
+            self.replication.is_master_held = true;
             return 0;
         }
         let (commands, mut trail) = self.look_ahead(id, batch, input);
@@ -57,9 +57,9 @@ impl Engine {
                 (whole, db) = (end, client.db);
             }
         }
-        self.replication.applied(&input[..whole], db, &input[whole..consumed]);
-        if let Some(cause) = self.syncs.obstacle.take() {
-            self.replication.give_up(&cause, Retry::Later, self.keyspace.now);
+        self.replication.machine.applied(&input[..whole], db, &input[whole..consumed]);
+        if let Some(cause) = self.replication.obstacle.take() {
+            self.replication.machine.give_up(&cause, Retry::Later, self.keyspace.now);
         }
         consumed
     }
@@ -107,7 +107,7 @@ impl Engine {
             let _ = self.check_memory(id, spec, flags);
             return true;
         };
-        self.syncs.obstacle =
+        self.replication.obstacle =
             Some(format!("Replication stops at a command of the master's: {obstacle}"));
         self.clients.close(id);
         false
@@ -147,11 +147,11 @@ impl Engine {
     /// Makes known that one of the master's commands has not had the effect that it had there.
     #[cold]
     pub(in crate::engine) fn master_command_failed(&mut self, name: &str, error: &[u8]) {
-        let (stats, now) = (&mut self.replication.stats, self.keyspace.now);
+        let (stats, now) = (&mut self.replication.machine.stats, self.keyspace.now);
         stats.failed_commands += 1;
         let name = if name.is_empty() { "<unknown>" } else { name };
         let failure = format!("'{}' after processing the command '{name}'", quoted(error));
-        let mut logged = self.syncs.last_failure.as_ref().map_or(0, |(_, when)| *when);
+        let mut logged = self.replication.last_failure.as_ref().map_or(0, |(_, when)| *when);
         if stats.failed_commands <= LOGGED_FAILURES || !(0..1000).contains(&(now - logged)) {
             let count = stats.failed_commands;
             warn!(
@@ -159,7 +159,7 @@ impl Engine {
             );
             logged = now;
         }
-        self.syncs.last_failure = Some((failure, logged));
+        self.replication.last_failure = Some((failure, logged));
         let settings = &self.config.replication;
         // On a writable replica, a client's write may be to blame.
         if settings.propagation_error_behavior != OnError::Ignore && settings.read_only {
@@ -173,14 +173,14 @@ impl Engine {
     #[cold]
     pub(in crate::engine) fn master_broke_protocol(&mut self, error: ProtocolError) {
         let cause = format!("Protocol error from MASTER: {error}");
-        self.replication.distrust_stream(&cause, self.keyspace.now);
+        self.replication.machine.distrust_stream(&cause, self.keyspace.now);
         self.act();
     }
 
     /// A master has accepted its commands already, so only the machine limits their size.
     #[cold]
     pub(in crate::engine) fn may_exceed_input_limit(&self, id: ClientId, bytes: usize) -> bool {
-        self.replication.is_link(id) && bytes <= resources::physical_memory() / 2
+        self.replication.machine.is_link(id) && bytes <= resources::physical_memory() / 2
     }
 }
 

@@ -48,7 +48,7 @@ impl Engine {
     pub(super) fn good_replicas(&self) -> Option<usize> {
         let settings = &self.config.replication;
         (settings.min_replicas_to_write > 0 && settings.min_replicas_max_lag > 0).then(|| {
-            self.replication.replicas.good(settings.min_replicas_max_lag, self.keyspace.now)
+            self.replication.machine.replicas.good(settings.min_replicas_max_lag, self.keyspace.now)
         })
     }
 
@@ -56,7 +56,7 @@ impl Engine {
     #[inline]
     fn is_stale(&self) -> bool {
         !self.config.replication.serve_stale_data
-            && self.replication.follower().is_some_and(|follower| !follower.is_up())
+            && self.replication.machine.follower().is_some_and(|follower| !follower.is_up())
     }
 
     #[inline]

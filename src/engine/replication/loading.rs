@@ -13,7 +13,7 @@ use tracing::{info, warn};
 use super::receiving::{Incoming, Lent, LinkReader};
 use super::restart::stream_database;
 use crate::client::ClientId;
-use crate::engine::loading::{READ_SIZE, log_summary};
+use crate::engine::persistence::{READ_SIZE, log_summary};
 use crate::engine::{Engine, Host};
 use crate::keyspace::Keyspace;
 use crate::persist::durable::{FileError, TempFile};
@@ -29,7 +29,7 @@ impl Engine {
     /// Whether a snapshot is being read while the present data is still served.
     #[inline]
     pub(in crate::engine) fn is_loading_aside(&self) -> bool {
-        self.syncs.is_loading_aside
+        self.replication.is_loading_aside
     }
 
     /// Runs `read` in the loading state; if it does so `aside`, the data is served meanwhile.
@@ -39,17 +39,19 @@ impl Engine {
         aside: bool,
         read: impl FnOnce(&mut Self) -> T,
     ) -> T {
-        self.syncs.is_loading_aside = aside;
+        self.replication.is_loading_aside = aside;
         let result = self.while_loading(size.unwrap_or(0), read);
-        self.syncs.is_loading_aside = false;
+        self.replication.is_loading_aside = false;
         self.refresh_clock();
         result
     }
 
     pub(super) fn load_if_ready(&mut self, host: &mut dyn Host) {
-        self.syncs.incoming.take_if(|incoming| !self.replication.is_link(incoming.link));
+        self.replication
+            .incoming
+            .take_if(|incoming| !self.replication.machine.is_link(incoming.link));
         let Some(Incoming { link, offer, file, .. }) =
-            self.syncs.incoming.take_if(|it| it.is_ready)
+            self.replication.incoming.take_if(|it| it.is_ready)
         else {
             return;
         };
@@ -67,12 +69,12 @@ impl Engine {
             Ok(db) => {
                 info!("MASTER <-> REPLICA sync: Finished with success");
                 let position = Position { db, ..offer.position };
-                self.replication.snapshot_loaded(link, position, self.keyspace.now);
+                self.replication.machine.snapshot_loaded(link, position, self.keyspace.now);
                 (0..self.keyspace.databases().len())
                     .for_each(|db| self.database_replaced(db, None));
             }
-            Err((cause, retry)) if self.replication.is_link(link) => {
-                self.replication.give_up(&cause, retry, self.keyspace.now)
+            Err((cause, retry)) if self.replication.machine.is_link(link) => {
+                self.replication.machine.give_up(&cause, retry, self.keyspace.now)
             }
             Err((cause, _)) => warn!("{cause}"),
         }
@@ -91,7 +93,7 @@ impl Engine {
     ) -> Result<usize, LoadError> {
         info!("MASTER <-> REPLICA sync: Loading DB in memory");
         // An earlier state of the same history is worth serving; another history is not.
-        let aside = offer.position.id == self.replication.history.id();
+        let aside = offer.position.id == self.replication.machine.history.id();
         let mut fresh = Keyspace::new(&self.config, self.keyspace.now);
         let loaded = self.while_reading(offer.size, aside, |engine| {
             let lent = RefCell::new((engine, &mut *host as &mut dyn Host));
@@ -116,8 +118,7 @@ impl Engine {
         self.keyspace.adopt(fresh);
         // No file holds this data yet.
         self.keyspace.effects.dirty += loaded.keys + 1;
-        let loads = &mut self.persistence.loads;
-        (loads.keys_loaded, loads.keys_expired) = (loaded.keys, 0);
+        self.note_loaded_keys(loaded.keys, 0);
         log_summary(&loaded);
         Ok(db)
     }
@@ -182,10 +183,10 @@ impl Engine {
     }
 
     fn drop_data(&mut self) {
-        self.replication.abandon_history();
+        self.replication.machine.abandon_history();
         self.act();
         self.suspend_aof(true);
-        self.syncs.local_deadlines = LocalDeadlines::default();
+        self.replication.local_deadlines = LocalDeadlines::default();
         self.flush(None, self.config.replication.lazy_flush);
     }
 }

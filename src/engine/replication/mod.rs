@@ -1,6 +1,7 @@
 //! Drives replication: carries out the state machine's actions, and gives it the time and the data.
 
 mod applying;
+mod commands;
 mod gates;
 mod loading;
 mod receiving;
@@ -11,18 +12,22 @@ mod sending;
 mod waiting;
 
 use std::mem;
+use std::ops::Deref;
 use std::time::Duration;
 
+use rand::SeedableRng;
 use tracing::warn;
 
+pub use self::commands::{COMMANDS, debug_change_id};
 use self::receiving::Incoming;
 use self::sending::Outgoing;
 use self::waiting::Waiters;
 use super::pause::Reason;
 use super::{Engine, Host, Target};
 use crate::client::{ClientId, Owner, Role, State};
+use crate::collections::Rng;
 use crate::keyspace::Change;
-use crate::replication::{Action, LinkStatus, LocalDeadlines, Moment, Position};
+use crate::replication::{Action, LinkStatus, LocalDeadlines, Moment, Position, Replication};
 use crate::spec::CommandError;
 use crate::sys::clock::Millis;
 use crate::sys::log;
@@ -30,9 +35,9 @@ use crate::sys::log;
 /// The longest that a round of expiry on a writable replica takes.
 const EXPIRY_SLICE: Duration = Duration::from_millis(5);
 
-/// What replication needs beside its state machine: files, pipes and waiting clients.
-#[derive(Default)]
-pub struct Syncs {
+/// The state machine, and what it needs beside it: files, pipes and waiting clients.
+pub struct Replicator {
+    machine: Replication,
     incoming: Option<Incoming>,
     outgoing: Outgoing,
     waiters: Waiters,
@@ -50,6 +55,33 @@ pub struct Syncs {
     rescue_failure: Option<String>,
 }
 
+impl Replicator {
+    pub fn new(now: Millis) -> Self {
+        Self {
+            machine: Replication::new(Rng::from_os_rng(), now),
+            incoming: None,
+            outgoing: Outgoing::default(),
+            waiters: Waiters::default(),
+            local_deadlines: LocalDeadlines::default(),
+            is_master_held: false,
+            obstacle: None,
+            is_loading_aside: false,
+            last_failure: None,
+            rescued: None,
+            rescue_failure: None,
+        }
+    }
+}
+
+/// Lets `uncounted_memory` see the replicas.
+impl Deref for Replicator {
+    type Target = Replication;
+
+    fn deref(&self) -> &Replication {
+        &self.machine
+    }
+}
+
 /// The time and the configuration, borrowed apart from the engine's other fields.
 macro_rules! moment {
     ($engine:expr) => {
@@ -61,24 +93,39 @@ use moment;
 impl Engine {
     #[inline]
     pub(super) fn is_replica(&self) -> bool {
-        self.replication.follower().is_some()
+        self.replication.machine.follower().is_some()
     }
 
     /// The bytes of the stream that a master has produced, or a replica has applied.
     pub(super) fn replication_offset(&self) -> i64 {
-        self.replication.history.offset()
+        self.replication.machine.history.offset()
+    }
+
+    /// Whether this server's own writes go into the stream.
+    #[inline]
+    pub(super) fn is_producing_stream(&self) -> bool {
+        self.replication.machine.is_producing()
+    }
+
+    /// Adds one command in RESP to the stream, which must run in `db` if it has one.
+    #[inline]
+    pub(super) fn feed_replicas(&mut self, db: Option<usize>, command: &[u8]) {
+        // A transaction may have changed the role after its first writes were recorded.
+        if self.is_producing_stream() {
+            self.replication.machine.history.produce(db, command);
+        }
     }
 
     /// Nothing on a master.
     pub(super) fn master_link(&self) -> Option<LinkStatus<'_>> {
-        self.replication.follower().map(|follower| follower.status())
+        self.replication.machine.follower().map(|follower| follower.status())
     }
 
     /// Becomes a replica of this master, whatever it holds. Tells whether that changes anything.
     pub(super) fn follow(&mut self, host: &str, port: u16) -> bool {
         // A transaction's writes so far are still this server's own.
         self.deliver_journal(true);
-        let has_changed = self.replication.follow(host, port, true, self.keyspace.now);
+        let has_changed = self.replication.machine.follow(host, port, true, self.keyspace.now);
         self.act();
         self.tend_link();
         has_changed
@@ -86,15 +133,15 @@ impl Engine {
 
     /// Tells whether it was a replica.
     pub(super) fn become_master(&mut self) -> bool {
-        let has_changed = self.replication.promote(self.keyspace.now);
+        let has_changed = self.replication.machine.promote(self.keyspace.now);
         self.act();
         has_changed
     }
 
     /// Carries out what the state machine has asked for.
     #[inline]
-    pub(super) fn act(&mut self) {
-        while let Some(action) = self.replication.next_action() {
+    fn act(&mut self) {
+        while let Some(action) = self.replication.machine.next_action() {
             self.carry_out(action);
         }
     }
@@ -104,14 +151,15 @@ impl Engine {
             Action::Dial { host, port } => {
                 let target = Target { host, port, tls: self.config.tls.replication };
                 let link = self.dial(Owner::Replication, target);
-                self.replication.dialled(link);
+                self.replication.machine.dialled(link);
             }
             Action::Send(id, bytes) => self.send(id, &bytes),
             Action::Close(id) if self.clients.get(id).is_some() => self.clients.close(id),
             Action::Receive(link, offer) => self.begin_receiving(link, offer),
             Action::Apply(link) if self.clients.get(link).is_some() => {
                 self.clients.set_role(link, Role::Master);
-                self.clients[link].db = self.replication.history.position().map_or(0, |it| it.db);
+                self.clients[link].db =
+                    self.replication.machine.history.position().map_or(0, |it| it.db);
                 self.clients.queue_run(link);
             }
             Action::Close(_) | Action::Apply(_) => {}
@@ -131,7 +179,7 @@ impl Engine {
         self.refresh_expiry_mode();
         self.refresh_consumers();
         if !self.is_replica() {
-            return self.syncs.local_deadlines = LocalDeadlines::default();
+            return self.replication.local_deadlines = LocalDeadlines::default();
         }
         let error = CommandError::coded(
             "UNBLOCKED",
@@ -146,7 +194,7 @@ impl Engine {
     /// Dials the master if that is due, and no load is under way.
     fn tend_link(&mut self) {
         if !self.is_loading() {
-            self.replication.tend_link(moment!(self));
+            self.replication.machine.tend_link(moment!(self));
             self.act();
         }
     }
@@ -154,7 +202,7 @@ impl Engine {
     /// The connection of a master or a replica has ended, or of a client that meant to be one.
     pub(super) fn replication_peer_left(&mut self, id: ClientId) {
         let failure = self.clients[id].profile.failure.as_ref().map(ToString::to_string);
-        self.replication.closed(id, failure, self.keyspace.now);
+        self.replication.machine.closed(id, failure, self.keyspace.now);
         if self.clients[id].role != Role::Normal {
             self.act();
             self.tend_link();
@@ -163,15 +211,15 @@ impl Engine {
 
     /// The jobs that run `hz` times a second.
     pub(super) fn tend_replication(&mut self) {
-        let mut peers = self.replication.replicas.select(|_| true);
-        peers.extend(self.replication.follower().and_then(|follower| follower.link));
+        let mut peers = self.replication.machine.replicas.select(|_| true);
+        peers.extend(self.replication.machine.follower().and_then(|follower| follower.link));
         for id in peers {
-            self.replication.heard(id, self.clients[id].last_active);
+            self.replication.machine.heard(id, self.clients[id].last_active);
         }
         // A replica that is about to take over must be able to catch up.
         let holds_still =
             self.is_paused() && (self.config.cluster.enabled || self.is_awaiting_replicas());
-        self.replication.tick(moment!(self), holds_still);
+        self.replication.machine.tick(moment!(self), holds_still);
         self.act();
         self.refresh_consumers();
         self.expire_local_keys();
@@ -179,14 +227,14 @@ impl Engine {
 
     /// What may fork, load or run commands, and so needs a turn in which nothing is half done.
     pub(super) fn advance_replication(&mut self, host: &mut dyn Host) {
-        if mem::take(&mut self.syncs.is_master_held) {
+        if mem::take(&mut self.replication.is_master_held) {
             self.release_held();
         }
-        if self.syncs.incoming.is_some() {
+        if self.replication.incoming.is_some() {
             self.load_if_ready(host);
         }
-        if self.replication.failover().is_some() {
-            self.replication.tend_failover(self.keyspace.now);
+        if self.replication.machine.failover().is_some() {
+            self.replication.machine.tend_failover(self.keyspace.now);
             self.act();
             self.tend_link();
         }
@@ -199,24 +247,24 @@ impl Engine {
         if self.is_replica() {
             if self.is_loading() {
                 self.refresh_clock();
-                self.replication.keep_alive(moment!(self));
+                self.replication.machine.keep_alive(moment!(self));
             }
-            self.replication.report(self.aof.log.appended(), self.aof.durable_position());
+            self.replication.machine.report(self.aof_position(), self.durable_aof_position());
         }
         self.act();
-        if self.replication.history.is_recording() {
+        if self.replication.machine.history.is_recording() {
             self.send_snapshots();
             let moment = Moment { now: self.keyspace.now, config: &self.config };
-            self.replication.hand_out(&mut self.clients, moment);
+            self.replication.machine.hand_out(&mut self.clients, moment);
             self.act();
         }
     }
 
     /// How soon replication needs another turn, if no event will bring one about.
     pub(super) fn replication_patience(&self) -> Duration {
-        if self.replication.replicas.is_empty() {
+        if self.replication.machine.replicas.is_empty() {
             Duration::MAX
-        } else if self.replication.has_more_to_hand_out(&self.clients) {
+        } else if self.replication.machine.has_more_to_hand_out(&self.clients) {
             Duration::ZERO
         } else {
             self.snapshot_patience()
@@ -232,7 +280,7 @@ impl Engine {
     pub(super) fn note_local_change(&mut self, key: &[u8], Change { db, .. }: Change) {
         let is_local = self.running.client.is_some_and(|id| !self.is_obeyed(id));
         let entry = is_local.then(|| self.keyspace.databases()[db].get(key)).flatten();
-        self.syncs.local_deadlines.set(db, key, entry.and_then(|entry| entry.deadline()));
+        self.replication.local_deadlines.set(db, key, entry.and_then(|entry| entry.deadline()));
     }
 
     fn expire_local_keys(&mut self) {
@@ -240,7 +288,7 @@ impl Engine {
             return;
         }
         self.for_at_most(EXPIRY_SLICE, |engine| {
-            let due = engine.syncs.local_deadlines.pop_due(engine.keyspace.now);
+            let due = engine.replication.local_deadlines.pop_due(engine.keyspace.now);
             // Opening a key for writing removes it if it is due.
             due.map(|(db, key)| {
                 engine.keyspace.keys(db, &engine.config).touching(false).slot(&key).exists()

@@ -28,9 +28,14 @@ pub struct Incoming {
 }
 
 impl Engine {
+    pub(in crate::engine) fn master_link_opened(&mut self, link: ClientId) {
+        self.replication.machine.connected(link);
+    }
+
     /// Takes what it can of the master's bytes, and tells how many that were.
     pub(in crate::engine) fn master_link_input(&mut self, link: ClientId, input: &[u8]) -> usize {
-        let consumed = self.replication.negotiate(link, input, self.holds_data(), moment!(self));
+        let consumed =
+            self.replication.machine.negotiate(link, input, self.holds_data(), moment!(self));
         self.act();
         consumed + self.store(link, &input[consumed..])
     }
@@ -47,14 +52,15 @@ impl Engine {
             if is_direct { "parser" } else { "disk" }
         );
         // An earlier file has the same name, and removes it when it goes.
-        self.syncs.incoming = None;
+        self.replication.incoming = None;
         let create = || -> io::Result<_> {
             let path = path::absolute(format!("temp-sync-{}.rdb", process::id()))?;
             Ok((TempFile::create(&path, true)?, path))
         };
         match (!is_direct).then(create).transpose() {
             Ok(file) => {
-                self.syncs.incoming = Some(Incoming { link, offer, file, is_ready: is_direct })
+                self.replication.incoming =
+                    Some(Incoming { link, offer, file, is_ready: is_direct })
             }
             Err(error) => self.fail_to_store(&error),
         }
@@ -62,11 +68,11 @@ impl Engine {
 
     /// Writes the snapshot's part of `input` to its file, if it has one.
     fn store(&mut self, link: ClientId, input: &[u8]) -> usize {
-        let Some(Incoming { file: Some((file, _)), is_ready, .. }) = &mut self.syncs.incoming
+        let Some(Incoming { file: Some((file, _)), is_ready, .. }) = &mut self.replication.incoming
         else {
             return 0;
         };
-        let Some(piece) = self.replication.take_snapshot(link, input) else { return 0 };
+        let Some(piece) = self.replication.machine.take_snapshot(link, input) else { return 0 };
         match file.write_all(piece.bytes) {
             Ok(()) => *is_ready = piece.is_last,
             Err(error) => self.fail_to_store(&error),
@@ -76,13 +82,13 @@ impl Engine {
 
     fn fail_to_store(&mut self, error: &io::Error) {
         let cause = format!("Failed storing the master's snapshot: {error}");
-        self.replication.give_up(&cause, Retry::Later, self.keyspace.now);
+        self.replication.machine.give_up(&cause, Retry::Later, self.keyspace.now);
         self.act();
     }
 
     /// Removes the file of a snapshot that will never be loaded.
     pub(in crate::engine) fn discard_incoming_snapshot(&mut self) {
-        self.syncs.incoming = None;
+        self.replication.incoming = None;
     }
 }
 
@@ -109,7 +115,7 @@ impl<'a, 'b> LinkReader<'a, 'b> {
         loop {
             let input =
                 &mut engine.clients.get_mut(self.link).ok_or(ErrorKind::ConnectionAborted)?.input;
-            let piece = engine.replication.take_snapshot(self.link, input.pending());
+            let piece = engine.replication.machine.take_snapshot(self.link, input.pending());
             let piece = piece.ok_or(ErrorKind::ConnectionAborted)?;
             self.buffer.clear();
             self.buffer.extend_from_slice(piece.bytes);

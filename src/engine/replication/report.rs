@@ -1,12 +1,13 @@
-//! Replication's part of INFO.
+//! Replication's part of INFO, CLIENT LIST and the account of memory.
 
+use crate::client::ClientId;
 use crate::engine::Engine;
 use crate::engine::server::Report;
-use crate::replication::{Failover, Follower};
+use crate::replication::{Failover, Follower, Stats};
 
 impl Engine {
     pub(in crate::engine) fn report_replication(&self, report: &mut Report) {
-        let (replication, now) = (&self.replication, self.keyspace.now);
+        let (replication, now) = (&self.replication.machine, self.keyspace.now);
         report.field("role", if self.is_replica() { "slave" } else { "master" });
         replication.follower().into_iter().for_each(|follower| self.report_link(follower, report));
         report.field("connected_slaves", replication.replicas.len());
@@ -75,7 +76,7 @@ impl Engine {
         if let Some(problem) = &follower.problem {
             report.field("master_link_last_error", problem);
         }
-        if let Some((failure, _)) = &self.syncs.last_failure {
+        if let Some((failure, _)) = &self.replication.last_failure {
             report.field("master_last_failed_command", failure);
         }
         report.field("slave_priority", settings.priority);
@@ -85,28 +86,57 @@ impl Engine {
 
     /// Its counters in the section on statistics.
     pub(in crate::engine) fn report_replication_stats(&self, report: &mut Report) {
-        let stats = &self.replication.stats;
+        let stats = &self.replication.machine.stats;
         report.field("total_net_repl_input_bytes", stats.bytes_in);
         report.field("total_net_repl_output_bytes", stats.bytes_out);
         report.field("sync_full", stats.full_syncs);
         report.field("sync_partial_ok", stats.partial_syncs);
         report.field("sync_partial_err", stats.refused_partial_syncs);
-        report.field("slave_expires_tracked_keys", self.syncs.local_deadlines.len());
+        report.field("slave_expires_tracked_keys", self.replication.local_deadlines.len());
         report.field("unexpected_error_replies", stats.failed_commands);
+    }
+
+    pub(in crate::engine) fn reset_replication_stats(&mut self) {
+        self.replication.machine.stats = Stats::default();
+    }
+
+    pub(in crate::engine) fn replica_count(&self) -> usize {
+        self.replication.machine.replicas.len()
+    }
+
+    /// How many replicas were closed for falling too far behind.
+    pub(in crate::engine) fn replica_overflows(&self) -> u64 {
+        self.replication.machine.stats.overflows
+    }
+
+    /// The bytes of the stream that have yet to leave for a client; none unless it is a replica.
+    pub(in crate::engine) fn bytes_behind(&self, id: ClientId) -> usize {
+        let replica = self.replication.machine.replicas.get(id);
+        replica.map_or(0, |replica| replica.bytes_behind(self.replication_offset()))
+    }
+
+    /// Heap bytes that only wait for replicas to take them.
+    #[expect(dead_code)]
+    pub(in crate::engine) fn memory_awaiting_replicas(&self) -> usize {
+        let replicas = self.replication.machine.replicas.iter();
+        let clients = replicas.filter_map(|(id, _)| self.clients.get(id));
+        // The rest of a replica's output is shared with the stream.
+        let copies: usize = clients.map(|client| client.output.tail_capacity()).sum();
+        self.stream_excess() + copies
     }
 
     /// Heap bytes of the stream: those within the backlog's size, and those kept only for replicas
     /// that lag.
     pub(in crate::engine) fn stream_memory(&self) -> (usize, usize) {
-        let held = self.replication.history.backlog().footprint();
+        let held = self.replication.machine.history.backlog().footprint();
         let for_replicas =
-            if self.replication.replicas.is_empty() { 0 } else { self.stream_excess() };
+            if self.replication.machine.replicas.is_empty() { 0 } else { self.stream_excess() };
         (held - for_replicas, for_replicas)
     }
 
     /// Heap bytes of the stream beyond the backlog's size.
     pub(in crate::engine) fn stream_excess(&self) -> usize {
-        let held = self.replication.history.backlog().footprint();
+        let held = self.replication.machine.history.backlog().footprint();
         held.saturating_sub(self.config.replication.backlog_size)
     }
 }

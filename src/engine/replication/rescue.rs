@@ -24,8 +24,8 @@ fn temp_name(pid: u32) -> PathBuf {
 impl Engine {
     /// Returns once the data is in a file of its own. A child writes it, and clients are served.
     pub(super) fn rescue(&mut self, host: &mut dyn Host) -> Result<(), String> {
-        let state = (self.replication.history.position(), self.keyspace.effects.dirty);
-        if self.syncs.rescued == Some(state) {
+        let state = (self.replication.machine.history.position(), self.keyspace.effects.dirty);
+        if self.replication.rescued == Some(state) {
             return Ok(());
         }
         let prefix = format!("{}.rescued-", self.config.persistence.dbfilename);
@@ -39,7 +39,7 @@ impl Engine {
                 .write_rdb(&mut file, &[("aof-base", "0")], &mut |keys| reporter.progress(keys))?;
             Ok(file.commit(&path)?)
         });
-        self.syncs.rescue_failure = forked.err().map(|error| format!("fork: {error}"));
+        self.replication.rescue_failure = forked.err().map(|error| format!("fork: {error}"));
         self.while_reading(None, true, |engine| {
             while engine.child_purpose() == Some(Purpose::Rescue) {
                 thread::sleep(POLL_GAP);
@@ -47,7 +47,7 @@ impl Engine {
                 engine.tend_child();
             }
         });
-        if let Some(cause) = self.syncs.rescue_failure.take() {
+        if let Some(cause) = self.replication.rescue_failure.take() {
             return Err(format!(
                 "Keeping this replica's data: the master offers an unrelated, younger history, and \
                  replica-empty-master is 'rescue', but the data could not be saved: {cause}"
@@ -58,13 +58,13 @@ impl Engine {
              was rescued to {}",
             path.display()
         );
-        self.syncs.rescued = Some(state);
+        self.replication.rescued = Some(state);
         remove_surplus(&prefix);
         Ok(())
     }
 
     pub(in crate::engine) fn rescue_ended(&mut self, report: Report) {
-        self.syncs.rescue_failure = match report.ending {
+        self.replication.rescue_failure = match report.ending {
             Ending::Done => None,
             Ending::Failed(cause) => Some(cause),
             Ending::Cancelled => Some("the child was stopped".into()),

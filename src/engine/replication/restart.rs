@@ -25,7 +25,7 @@ impl Engine {
     ) -> io::Result<()> {
         let is_writing = !self.keyspace.effects.journal.is_empty()
             || self.running.client.is_some_and(|id| self.is_obeyed(id));
-        let position = self.replication.history.position().filter(|_| !is_writing);
+        let position = self.replication.machine.history.position().filter(|_| !is_writing);
         let values =
             position.map(|it| [it.db.to_string(), it.id.to_string(), it.offset.to_string()]);
         let names = ["repl-stream-db", "repl-id", "repl-offset"];
@@ -36,7 +36,7 @@ impl Engine {
     /// Takes the role that the configuration gives. The master is dialled once the data is loaded.
     pub(in crate::engine) fn take_configured_role(&mut self) {
         if let Some((host, port)) = &self.config.replication.replicaof {
-            self.replication.follow(host, *port, false, self.keyspace.now);
+            self.replication.machine.follow(host, *port, false, self.keyspace.now);
             self.act();
         }
     }
@@ -49,24 +49,22 @@ impl Engine {
         let Some(position) = self.saved_position() else {
             return self.load_snapshot(host).map(drop);
         };
-        self.replication.history.restart_at(position);
-        self.load_snapshot(host)?;
+        self.replication.machine.history.restart_at(position);
+        let keys = self.load_snapshot(host)?.map_or(0, |loaded| loaded.keys);
         info!(
             "The snapshot stands at offset {} of the replication ID {}",
             position.offset, position.id
         );
         if !self.is_replica() {
             // Replicas may have had writes that the snapshot has not.
-            self.replication.history.branch();
+            self.replication.machine.history.branch();
             // The replicas still hold the keys that became due meanwhile, and must be told.
             while self.keyspace.expire_some(&self.config) {
                 self.deliver_journal(false);
             }
             self.deliver_journal(false);
-            let (loads, expired) =
-                (&mut self.persistence.loads, mem::take(&mut self.keyspace.stats).expired_keys);
-            (loads.keys_loaded, loads.keys_expired) =
-                (loads.keys_loaded.saturating_sub(expired), expired);
+            let expired = mem::take(&mut self.keyspace.stats).expired_keys;
+            self.note_loaded_keys(keys.saturating_sub(expired), expired);
         }
         Ok(())
     }

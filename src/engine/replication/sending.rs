@@ -62,7 +62,7 @@ enum Flow {
 impl Engine {
     /// Starts the snapshot that is due, or stops one that nobody waits for.
     pub(super) fn tend_snapshot_for_replicas(&mut self, host: &mut dyn Host) {
-        let (outgoing, replicas) = (&self.syncs.outgoing, &self.replication.replicas);
+        let (outgoing, replicas) = (&self.replication.outgoing, &self.replication.machine.replicas);
         let is_deserted = |stage| replicas.count(|replica| replica.stage == stage) == 0;
         if let Some(pipe) = &outgoing.pipe {
             if is_deserted(Stage::ReceivingDirectly) {
@@ -79,14 +79,14 @@ impl Engine {
         }
         if self.child_purpose().is_none()
             && !self.is_stopping()
-            && let Some(medium) = self.replication.due_snapshot(moment!(self))
+            && let Some(medium) = self.replication.machine.due_snapshot(moment!(self))
         {
             let started = match medium {
                 Medium::File => self.save_for_replicas(),
                 Medium::Direct => self.pipe_to_replicas(host).map_err(|error| error.to_string()),
             };
             if let Err(cause) = started {
-                self.replication.snapshot_not_started(&cause);
+                self.replication.machine.snapshot_not_started(&cause);
             }
         }
     }
@@ -96,8 +96,8 @@ impl Engine {
         let path = path::absolute(&self.config.persistence.dbfilename)
             .map_err(|error| error.to_string())?;
         self.save_in_background()?;
-        self.syncs.outgoing.saving = Some(path);
-        self.replication.snapshot_started(Medium::File);
+        self.replication.outgoing.saving = Some(path);
+        self.replication.machine.snapshot_started(Medium::File);
         Ok(())
     }
 
@@ -112,14 +112,14 @@ impl Engine {
             engine.write_positioned_rdb(&mut &writer, &mut |keys| reporter.progress(keys))
         })?;
         info!("Background RDB transfer started by pid {pid}");
-        let mark = self.replication.snapshot_started(Medium::Direct);
-        self.syncs.outgoing.pipe = Some(Pipe { reader, mark, flow: Flow::Empty });
+        let mark = self.replication.machine.snapshot_started(Medium::Direct);
+        self.replication.outgoing.pipe = Some(Pipe { reader, mark, flow: Flow::Empty });
         Ok(())
     }
 
     /// A background save has ended; if replicas were waiting for it, they get its file.
     pub(in crate::engine) fn save_for_replicas_ended(&mut self, ending: &Ending) {
-        let Some(path) = self.syncs.outgoing.saving.take() else { return };
+        let Some(path) = self.replication.outgoing.saving.take() else { return };
         let open =
             || File::open(&path).and_then(|file| Ok((file.metadata()?.len(), Rc::new(file))));
         let opened = failure(ending)
@@ -128,8 +128,8 @@ impl Engine {
             Ok((len, file)) => {
                 let transfer =
                     |replica| FileTransfer { replica, file: Rc::clone(&file), sent: 0, len };
-                let replicas = self.replication.file_ready(len, self.keyspace.now);
-                self.syncs.outgoing.files.extend(replicas.into_iter().map(transfer));
+                let replicas = self.replication.machine.file_ready(len, self.keyspace.now);
+                self.replication.outgoing.files.extend(replicas.into_iter().map(transfer));
                 if self.deletes_sync_files() && fs::remove_file(&path).is_ok() {
                     info!(
                         "Removing the RDB file used to feed replicas in a persistence-less instance"
@@ -142,7 +142,7 @@ impl Engine {
 
     /// Only the child's success shows that the snapshot is whole, so the mark is sent from here.
     pub(in crate::engine) fn pipe_to_replicas_ended(&mut self, report: Report) {
-        let Some(mut pipe) = self.syncs.outgoing.pipe.take() else { return };
+        let Some(mut pipe) = self.replication.outgoing.pipe.take() else { return };
         let mut rest = Vec::new();
         let read = failure(&report.ending)
             .and_then(|()| pipe.reader.read_to_end(&mut rest).map_err(|error| error.to_string()));
@@ -152,7 +152,7 @@ impl Engine {
         self.act();
         rest.extend(pipe.mark.as_bytes());
         let (rest, replicas) =
-            (rest.into(), self.replication.replicas.at_stage(Stage::ReceivingDirectly));
+            (rest.into(), self.replication.machine.replicas.at_stage(Stage::ReceivingDirectly));
         info!(
             "Diskless rdb transfer, done reading from pipe, {} replicas still up.",
             replicas.len()
@@ -160,12 +160,13 @@ impl Engine {
         info!("Background RDB transfer terminated with success");
         for id in replicas {
             self.send_piece(id, &rest);
-            self.replication.snapshot_sent(id, &mut self.clients, self.keyspace.now);
+            self.replication.machine.snapshot_sent(id, &mut self.clients, self.keyspace.now);
         }
     }
 
     fn fail_sync(&mut self, cause: &str, stage: Stage) {
         self.replication
+            .machine
             .dismiss(&format!("SYNC failed ({cause})"), |replica| replica.stage == stage);
     }
 
@@ -176,17 +177,17 @@ impl Engine {
     fn send_piece(&mut self, id: ClientId, bytes: &Bytes) {
         self.clients[id].output.share(bytes);
         self.clients.queue_flush(id);
-        self.replication.stats.bytes_out += bytes.len() as u64;
+        self.replication.machine.stats.bytes_out += bytes.len() as u64;
     }
 
     /// Gives the replicas that have room the next piece of their snapshots.
     pub(super) fn send_snapshots(&mut self) {
-        if !self.syncs.outgoing.files.is_empty() {
-            let mut files = std::mem::take(&mut self.syncs.outgoing.files);
+        if !self.replication.outgoing.files.is_empty() {
+            let mut files = std::mem::take(&mut self.replication.outgoing.files);
             files.retain_mut(|transfer| self.send_from_file(transfer));
-            self.syncs.outgoing.files = files;
+            self.replication.outgoing.files = files;
         }
-        if self.syncs.outgoing.pipe.is_some() {
+        if self.replication.outgoing.pipe.is_some() {
             self.send_from_pipe();
         }
     }
@@ -194,7 +195,7 @@ impl Engine {
     /// Tells whether the transfer goes on.
     fn send_from_file(&mut self, transfer: &mut FileTransfer) -> bool {
         let id = transfer.replica;
-        if self.replication.replicas.get(id).is_none() {
+        if self.replication.machine.replicas.get(id).is_none() {
             return false;
         }
         if self.has_room(id) {
@@ -206,20 +207,20 @@ impl Engine {
             }
             transfer.sent += piece.len() as u64;
             self.send_piece(id, &piece.into());
-            self.replication.heard(id, self.keyspace.now);
+            self.replication.machine.heard(id, self.keyspace.now);
         }
         if transfer.sent == transfer.len {
-            self.replication.snapshot_sent(id, &mut self.clients, self.keyspace.now);
+            self.replication.machine.snapshot_sent(id, &mut self.clients, self.keyspace.now);
         }
         transfer.sent < transfer.len
     }
 
     fn send_from_pipe(&mut self) {
-        let replicas = self.replication.replicas.at_stage(Stage::ReceivingDirectly);
+        let replicas = self.replication.machine.replicas.at_stage(Stage::ReceivingDirectly);
         let ready: Vec<_> = replicas.iter().copied().filter(|&id| self.has_room(id)).collect();
         // It is not their fault if they have to wait.
-        ready.iter().for_each(|&id| self.replication.heard(id, self.keyspace.now));
-        let Some(pipe) = &mut self.syncs.outgoing.pipe else { return };
+        ready.iter().for_each(|&id| self.replication.machine.heard(id, self.keyspace.now));
+        let Some(pipe) = &mut self.replication.outgoing.pipe else { return };
         if ready.len() < replicas.len() {
             return pipe.flow = Flow::Full;
         }
@@ -236,9 +237,9 @@ impl Engine {
     }
 
     pub(super) fn snapshot_patience(&self) -> Duration {
-        let Outgoing { files, pipe, .. } = &self.syncs.outgoing;
+        let Outgoing { files, pipe, .. } = &self.replication.outgoing;
         let all_have_room = || {
-            let replicas = self.replication.replicas.at_stage(Stage::ReceivingDirectly);
+            let replicas = self.replication.machine.replicas.at_stage(Stage::ReceivingDirectly);
             replicas.into_iter().all(|id| self.has_room(id))
         };
         match pipe.as_ref().map(|pipe| pipe.flow) {
@@ -250,7 +251,7 @@ impl Engine {
     }
 
     /// A snapshot without keys, which needs no child.
-    pub(in crate::engine) fn keyless_snapshot(&self, with_functions: bool) -> io::Result<Vec<u8>> {
+    pub(super) fn keyless_snapshot(&self, with_functions: bool) -> io::Result<Vec<u8>> {
         let libraries: Vec<_> = self.library_sources().filter(|_| with_functions).collect();
         let (keyspace, mut bytes) = (&Keyspace::new(&self.config, self.keyspace.now), Vec::new());
         Snapshot { keyspace, config: &self.config, aux: &[], libraries: &libraries }

@@ -27,45 +27,43 @@ impl Engine {
     #[inline]
     pub(in crate::engine) fn note_written(&mut self, id: ClientId) {
         self.clients[id].written =
-            Written { offset: self.replication_offset(), aof: self.aof.log.appended() };
+            Written { offset: self.replication_offset(), aof: self.aof_position() };
     }
 
     /// Makes a client's command run again whenever a replica reports or the AOF is synced.
-    pub(in crate::engine) fn await_reports(
+    pub(super) fn await_reports(
         &mut self,
         id: ClientId,
         deadline: Millis,
         asks_replicas: bool,
     ) -> Flow {
-        self.syncs.waiters.clients.insert(id);
-        self.syncs.waiters.wants_reports |= asks_replicas && self.waiter(id).is_none();
+        self.replication.waiters.clients.insert(id);
+        self.replication.waiters.wants_reports |= asks_replicas && self.waiter(id).is_none();
         Flow::Block(Box::new(Wait { deadline, cause: Cause::Condition, retry: None }))
     }
 
-    pub(in crate::engine) fn take_report(
-        &mut self,
-        id: ClientId,
-        offset: i64,
-        fsynced: Option<i64>,
-    ) {
-        self.replication.acknowledge(id, offset, fsynced, self.keyspace.now);
-        self.syncs.waiters.has_new_reports = true;
+    pub(super) fn take_report(&mut self, id: ClientId, offset: i64, fsynced: Option<i64>) {
+        self.replication.machine.acknowledge(id, offset, fsynced, self.keyspace.now);
+        self.replication.waiters.has_new_reports = true;
     }
 
     #[inline]
     pub(super) fn tend_waiters(&mut self, host: &mut dyn Host) {
-        if !self.syncs.waiters.clients.is_empty() && self.running.depth == 0 && !self.is_loading() {
+        if !self.replication.waiters.clients.is_empty()
+            && self.running.depth == 0
+            && !self.is_loading()
+        {
             self.retry_waiters(host);
         }
     }
 
     fn retry_waiters(&mut self, host: &mut dyn Host) {
-        let (is_paused, waiters) = (self.is_paused(), &mut self.syncs.waiters);
         // A pause promises that the offset stands still.
-        if !is_paused && mem::take(&mut waiters.wants_reports) {
-            self.replication.ask_for_reports();
+        if !self.is_paused() && mem::take(&mut self.replication.waiters.wants_reports) {
+            self.ask_replicas_for_reports();
         }
-        let disk = (self.aof.durable_position(), self.config.persistence.appendonly);
+        let disk = (self.durable_aof_position(), self.config.persistence.appendonly);
+        let waiters = &mut self.replication.waiters;
         let has_news = mem::take(&mut waiters.has_new_reports)
             | (mem::replace(&mut waiters.disk, disk) != disk);
         let mut clients = mem::take(&mut waiters.clients);
@@ -78,20 +76,30 @@ impl Engine {
         if has_news {
             clients.into_iter().for_each(|id| self.retry(host, id, true));
         } else {
-            self.syncs.waiters.clients = clients;
+            self.replication.waiters.clients = clients;
         }
+    }
+
+    /// Has the replicas report as soon as they have all of the stream.
+    pub(in crate::engine) fn ask_replicas_for_reports(&mut self) {
+        self.replication.machine.ask_for_reports();
     }
 
     /// Whether no replica lacks any of the stream; of an empty one, none can.
     pub(in crate::engine) fn are_replicas_in_sync(&self) -> bool {
         let offset = self.replication_offset();
         offset == 0
-            || self.replication.replicas.iter().all(|(_, replica)| replica.is_in_sync(offset))
+            || self
+                .replication
+                .machine
+                .replicas
+                .iter()
+                .all(|(_, replica)| replica.is_in_sync(offset))
     }
 
     /// Says which replicas a shutdown leaves behind.
     pub(in crate::engine) fn log_replicas_at_exit(&self) {
-        let (offset, replicas) = (self.replication_offset(), &self.replication.replicas);
+        let (offset, replicas) = (self.replication_offset(), &self.replication.machine.replicas);
         for (_, replica) in replicas.iter().filter(|(_, replica)| !replica.is_in_sync(offset)) {
             let (acked, lag, state) =
                 (replica.acked, replica.lag(self.keyspace.now), replica.state());

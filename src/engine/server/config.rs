@@ -7,7 +7,7 @@ use super::help::help;
 use crate::commands::{Flow, Outcome};
 use crate::config::{self, Config, Directive};
 use crate::engine::call::Call;
-use crate::engine::loading;
+use crate::engine::persistence::loading_error;
 use crate::engine::table::{Command, container, server};
 use crate::spec::{Args, CommandError, Group, Spec};
 use crate::text::glob;
@@ -47,11 +47,10 @@ fn get<'a>(call: &mut Call<'_>, args: Args<'a>) -> Outcome {
                 .for_each(|name| add(name, directive));
         }
     }
-    let mut out = call.engine.clients[call.id].reply();
-    out.map(found.len());
+    call.client().reply().map(found.len());
     for (name, directive) in found {
-        out.bulk(name);
-        out.bulk((directive.get)(&call.engine.config));
+        let value = call.engine.shown_value(directive);
+        call.client().reply().field(name).bulk(value);
     }
     Ok(Flow::Done)
 }
@@ -110,7 +109,7 @@ fn changes<'a>(call: &mut Call<'_>, mut args: Args<'a>) -> Result<Vec<Change<'a>
         } else if directive.traits.protected && !is_trusted {
             return Err(failed(name, "can't set protected config"));
         } else if directive.traits.steady && call.engine.is_loading() {
-            return Err(loading::refusal());
+            return Err(loading_error());
         } else if changes.iter().any(|change| change.name.eq_ignore_ascii_case(name)) {
             return Err(failed(name, "duplicate parameter"));
         }

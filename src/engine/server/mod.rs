@@ -1,7 +1,6 @@
 //! The commands that need more than a database: the connection, the server, other clients.
 
 mod about;
-mod aof;
 mod client;
 mod command;
 mod config;
@@ -12,11 +11,8 @@ mod help;
 mod info;
 mod latency;
 mod memory;
-mod migrate;
 mod module;
 mod object;
-mod replication;
-mod snapshot;
 mod stream;
 
 pub(super) use self::client::{on_or_off, spec as client_spec};
@@ -33,7 +29,7 @@ pub fn all() -> impl Iterator<Item = &'static Command> {
         about::COMMANDS,
         command::COMMANDS,
         config::COMMANDS,
-        aof::COMMANDS,
+        super::aof::COMMANDS,
         client::COMMANDS,
         super::cluster::COMMANDS,
         connection::COMMANDS,
@@ -42,11 +38,12 @@ pub fn all() -> impl Iterator<Item = &'static Command> {
         latency::COMMANDS,
         memory::COMMANDS,
         database::COMMANDS,
-        migrate::COMMANDS,
+        super::persistence::MIGRATION_COMMANDS,
         module::COMMANDS,
         object::COMMANDS,
-        replication::COMMANDS,
-        snapshot::COMMANDS,
+        super::replication::COMMANDS,
+        super::persistence::COMMANDS,
+        super::lifecycle::COMMANDS,
         stream::COMMANDS,
         super::acl::COMMANDS,
         super::blocking::COMMANDS,

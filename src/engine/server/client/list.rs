@@ -45,8 +45,7 @@ impl Engine {
         let (profile, transaction) = (&client.profile, client.transaction.as_deref());
         let ((address, local), pending) = (profile.endpoints.names(), client.input.pending().len());
         let parsed = client.input.progress.parsed(client.input.pending());
-        let replica = self.replication.replicas.get(id);
-        let behind = replica.map_or(0, |replica| replica.bytes_behind(self.replication_offset()));
+        let behind = self.bytes_behind(id);
         let subscriptions = |topic| self.subscriptions(topic).count_of(id);
         let fields: [(&str, &dyn std::fmt::Display); _] = [
             ("id", &profile.number),

@@ -2,7 +2,6 @@
 
 mod digest;
 mod protocol;
-mod reload;
 mod storage;
 
 use std::time::Duration;
@@ -13,8 +12,8 @@ use crate::collections::{dict, quicklist};
 use crate::commands::Outcome;
 use crate::config::syntax;
 use crate::engine::call::Call;
-use crate::engine::cluster;
 use crate::engine::table::{Command, server};
+use crate::engine::{aof, cluster, persistence, replication};
 use crate::keyspace::{Event, Ttl};
 use crate::spec::{Args, CommandError, Flags, Group, Spec};
 use crate::sys::resources;
@@ -31,8 +30,8 @@ type Subcommand =
 
 #[rustfmt::skip]
 const SUBCOMMANDS: &[Subcommand] = &[
-    ("AOF-FLUSH-SLEEP", "<microseconds>", "Sleeps before each write to the AOF.", super::aof::debug_flush_sleep),
-    ("CHANGE-REPL-ID", "", "Takes a new replication ID, so that no replica can resume.", super::replication::debug_change_id),
+    ("AOF-FLUSH-SLEEP", "<microseconds>", "Sleeps before each write to the AOF.", aof::debug_flush_sleep),
+    ("CHANGE-REPL-ID", "", "Takes a new replication ID, so that no replica can resume.", replication::debug_change_id),
     ("CLUSTERLINK", "KILL <TO|FROM|ALL> <node-id>", "Closes bus links with a node of the cluster.", cluster::debug_kill_link),
     ("CONFIG-REWRITE-FORCE-ALL", "", "Like CONFIG REWRITE, but writes the defaults too.", |call, _| call.engine.rewrite_config(true).and_then(|()| call.ok())),
     ("DICT-RESIZING", "<0|1>", "Puts off the resizing of tables, or allows it.", dict_resizing),
@@ -43,7 +42,7 @@ const SUBCOMMANDS: &[Subcommand] = &[
     ("HELP", "", "Lists the subcommands.", help),
     ("HTSTATS", "<db> [FULL]", "Describes a database's hash table.", storage::table_of_database),
     ("HTSTATS-KEY", "<key> [FULL]", "Describes a value's hash table.", storage::table_of_key),
-    ("LOADAOF", "", "Replaces the data with what the AOF holds.", super::aof::debug_load),
+    ("LOADAOF", "", "Replaces the data with what the AOF holds.", aof::debug_load_aof),
     ("LOG", "<text>", "Writes to the log.", log),
     ("OBJECT", "<key>", "Describes how a value is stored.", storage::object),
     ("PANIC", "", "Crashes the server, with a bug report.", |_, _| panic!("DEBUG PANIC was called")),
@@ -51,7 +50,7 @@ const SUBCOMMANDS: &[Subcommand] = &[
     ("POPULATE", "<count> [<prefix>] [<size>]", "Creates string keys.", populate),
     ("PROTOCOL", "<type>", "Replies with a sample of a RESP type.", protocol::sample),
     ("QUICKLIST-PACKED-THRESHOLD", "<size>", "Keeps list elements of this size outside listpacks; 0 restores the default.", packed_threshold),
-    ("RELOAD", "[MERGE] [NOFLUSH] [NOSAVE]", "Saves a snapshot, empties the databases and loads it again.", reload::reload),
+    ("RELOAD", "[MERGE] [NOFLUSH] [NOSAVE]", "Saves a snapshot, empties the databases and loads it again.", persistence::debug_reload),
     ("REPLICATE", "<word> ...", "Sends words to the AOF and the replicas as a command.", replicate),
     ("REPLYBUFFER", "RESIZING <0|1>", "Lets idle clients keep their buffers, or not.", reply_buffer),
     ("SET-ACTIVE-EXPIRE", "<0|1>", "Stops expiry in the background, or lets it go on.", set_active_expire),

@@ -1,6 +1,5 @@
 //! INFO: the server's state as lines of `name:value`, in sections.
 
-mod persistence;
 mod sections;
 
 use std::fmt::{Display, Write};
@@ -34,10 +33,7 @@ const SECTIONS: &[Section] = &[
     ("Server", Shown::ByDefault, sections::server),
     ("Clients", Shown::ByDefault, sections::clients),
     ("Memory", Shown::ByDefault, Engine::report_memory),
-    ("Persistence", Shown::ByDefault, |engine, report| {
-        persistence::section(engine, report);
-        super::aof::info(engine, report);
-    }),
+    ("Persistence", Shown::ByDefault, Engine::report_persistence),
     ("Stats", Shown::ByDefault, sections::stats),
     ("Replication", Shown::ByDefault, Engine::report_replication),
     ("CPU", Shown::ByDefault, sections::cpu),

@@ -45,8 +45,7 @@ pub fn clients(engine: &Engine, report: &mut Report) {
     let all = || engine.clients.iter().map(|(_, client)| client);
     let count = |state| all().filter(|client| client.is(state)).count();
     let watchers = engine.clients.iter().filter(|&(id, _)| engine.watch_count(id) > 0);
-    report
-        .field("connected_clients", engine.clients.connected() - engine.replication.replicas.len());
+    report.field("connected_clients", engine.clients.connected() - engine.replica_count());
     report.field("cluster_connections", engine.cluster_connections());
     report.field("maxclients", engine.config.network.maxclients);
     report.field(
@@ -90,15 +89,13 @@ pub fn stats(engine: &Engine, report: &mut Report) {
     report.field("keyspace_hits", keys.hits);
     report.field("keyspace_misses", keys.misses);
     engine.report_subscriptions(report);
-    report.field("latest_fork_usec", engine.persistence.children.last_pause.as_micros());
-    report.field("total_forks", engine.persistence.children.forks);
-    report.field("migrate_cached_sockets", engine.persistence.links.count());
+    engine.report_persistence_stats(report);
     engine.report_tracking(report);
     report.field("total_error_replies", stats.errors);
     report.field("total_reads_processed", stats.reads);
     report.field("total_writes_processed", stats.writes);
     report.field("client_query_buffer_limit_disconnections", stats.input_limit_disconnections);
-    let overflows = stats.output_limit_disconnections + engine.replication.stats.overflows;
+    let overflows = stats.output_limit_disconnections + engine.replica_overflows();
     report.field("client_output_buffer_limit_disconnections", overflows);
     engine.report_turns(report);
     for (reason, count) in ["auth", "cmd", "key", "channel"].into_iter().zip(stats.denials) {

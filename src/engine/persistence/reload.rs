@@ -7,7 +7,7 @@ use crate::engine::call::Call;
 use crate::persist::rdb::LoadOptions;
 use crate::spec::{Args, CommandError};
 
-pub fn reload(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+pub fn debug_reload(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     let (mut saves, mut flushes, mut options) = (true, true, LoadOptions::default());
     while let Some(word) = args.keyword() {
         match &*word {

@@ -2,12 +2,12 @@
 
 use std::io::{self, Write};
 use std::path::PathBuf;
-use std::time::Duration;
-use std::{process, thread};
+use std::process;
 
 use tracing::{info, warn};
 
-use super::{Engine, REDIS_VERSION};
+use super::pause_for;
+use crate::engine::{Engine, REDIS_VERSION};
 use crate::persist::child::{Ending, Inheritance, Purpose, Report};
 use crate::persist::durable::TempFile;
 use crate::persist::rdb::Snapshot;
@@ -22,7 +22,7 @@ const UNABLE_TO_PERSIST: &str = "Redis is configured to save RDB snapshots, but 
 impl Engine {
     /// Writes the data as a snapshot with these further `aux` fields, and tells `progress` after
     /// each key how many are done.
-    pub(super) fn write_rdb(
+    pub(in crate::engine) fn write_rdb(
         &self,
         stream: &mut dyn Write,
         aux: &[(&str, &str)],
@@ -48,7 +48,7 @@ impl Engine {
 
     /// Applies `rdb-key-save-delay` to one key.
     #[inline]
-    pub(super) fn delay_saving(&self) {
+    pub(in crate::engine) fn delay_saving(&self) {
         pause_for(self.config.persistence.rdb_key_save_delay);
     }
 
@@ -61,7 +61,7 @@ impl Engine {
     }
 
     /// Saves without a child. One that is saving is ended first: its snapshot is the older.
-    pub(super) fn save(&mut self) -> Result<(), String> {
+    pub(in crate::engine) fn save(&mut self) -> Result<(), String> {
         self.cancel_background_save();
         self.persistence.snapshots.begin(self.keyspace.effects.dirty, self.keyspace.now);
         let saved = self.write_snapshot_file(&mut |_| {}).map_err(|error| error.to_string());
@@ -79,7 +79,7 @@ impl Engine {
     }
 
     /// Starts a child that saves. The caller has made sure that none is running.
-    pub(super) fn save_in_background(&mut self) -> Result<(), String> {
+    pub(in crate::engine) fn save_in_background(&mut self) -> Result<(), String> {
         self.persistence.snapshots.is_requested = false;
         self.persistence.snapshots.begin(self.keyspace.effects.dirty, self.keyspace.now);
         let inheritance = Inheritance { temp_file: Some(&temp_name), ..Inheritance::default() };
@@ -94,11 +94,11 @@ impl Engine {
         })
     }
 
-    pub(super) fn is_saving(&self) -> bool {
+    pub(in crate::engine) fn is_saving(&self) -> bool {
         matches!(self.child_purpose(), Some(Purpose::Snapshot | Purpose::Replication))
     }
 
-    pub(super) fn cancel_background_save(&mut self) {
+    pub(in crate::engine) fn cancel_background_save(&mut self) {
         if self.is_saving() {
             self.kill_child();
         }
@@ -123,8 +123,13 @@ impl Engine {
         }
     }
 
+    /// Takes the data as it is now to be on disk, having just been loaded from there.
+    pub(in crate::engine) fn forget_unsaved_changes(&mut self) {
+        self.persistence.snapshots.forget_changes(self.keyspace.effects.dirty);
+    }
+
     /// Starts the save that is due, if any.
-    pub(super) fn tend_snapshots(&mut self) {
+    pub(in crate::engine) fn tend_snapshots(&mut self) {
         let (snapshots, now) = (&self.persistence.snapshots, self.keyspace.now);
         if self.child_purpose().is_some() || self.is_stopping() || !snapshots.may_attempt(now) {
             return;
@@ -141,7 +146,7 @@ impl Engine {
     }
 
     /// Keeps the data that FLUSHALL removed from coming back with the next start.
-    pub(super) fn save_after_flush(&mut self) {
+    pub(in crate::engine) fn save_after_flush(&mut self) {
         self.cancel_background_save();
         if !self.config.persistence.save.is_empty() && !self.is_loading() {
             // A failure has been logged, and the changes stay counted towards a save point.
@@ -151,7 +156,11 @@ impl Engine {
 
     /// Refuses writes, and PING so that monitoring notices, while the disk fails.
     #[inline]
-    pub(super) fn check_disk(&self, spec: &Spec, flags: Flags) -> Result<(), CommandError> {
+    pub(in crate::engine) fn check_disk(
+        &self,
+        spec: &Spec,
+        flags: Flags,
+    ) -> Result<(), CommandError> {
         match self.disk_error() {
             Some(error) if flags.contains(Flags::WRITE) || spec.name == "ping" => Err(error),
             _ => Ok(()),
@@ -160,7 +169,7 @@ impl Engine {
 
     /// Why writes are refused, if the disk cannot be trusted to keep them.
     #[inline]
-    pub(super) fn disk_error(&self) -> Option<CommandError> {
+    pub(in crate::engine) fn disk_error(&self) -> Option<CommandError> {
         let has_failed = self.persistence.snapshots.failures > 0;
         has_failed.then(|| self.snapshot_error()).flatten().or_else(|| self.aof_error())
     }
@@ -176,16 +185,4 @@ impl Engine {
 
 fn temp_name(pid: u32) -> PathBuf {
     format!("temp-{pid}.rdb").into()
-}
-
-/// Sleeps for so many microseconds; for a negative number, one microsecond about once in so many calls.
-#[inline]
-pub(super) fn pause_for(micros: i32) {
-    if micros != 0 {
-        let is_chosen =
-            || clock::since_epoch().subsec_micros().is_multiple_of(micros.unsigned_abs());
-        thread::sleep(Duration::from_micros(
-            u64::try_from(micros).unwrap_or_else(|_| is_chosen().into()),
-        ));
-    }
 }

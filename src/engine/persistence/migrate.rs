@@ -5,6 +5,7 @@ use std::time::Duration;
 use tracing::debug;
 
 use crate::commands::{Flow, Outcome};
+use crate::engine::Engine;
 use crate::engine::call::Call;
 use crate::engine::table::{Command, server};
 use crate::persist::migration::{Failure, Target};
@@ -27,6 +28,13 @@ pub const COMMANDS: &[Command] = &[
         .doc("2.6.0", "host port:int key destination-db:int timeout:int [COPY] [REPLACE] [AUTH password|AUTH2 username password] [KEYS key ...]",
             "Moves or copies keys to another server, and waits until it has them."), migrate),
 ];
+
+impl Engine {
+    #[expect(dead_code)]
+    pub(in crate::engine) fn close_idle_migration_links(&mut self) {
+        self.persistence.links.close_idle();
+    }
+}
 
 #[derive(Default)]
 struct Options<'a> {

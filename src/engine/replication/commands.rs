@@ -65,7 +65,7 @@ fn replicaof(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     if call.engine.config.cluster.enabled {
         return Err(CommandError::Plain("REPLICAOF not allowed in cluster mode."));
     }
-    if call.engine.replication.failover().is_some() {
+    if call.engine.replication.machine.failover().is_some() {
         return Err(CommandError::Plain("REPLICAOF not allowed while failing over."));
     }
     let (host, port) = (args.bytes()?, args.bytes()?);
@@ -105,7 +105,7 @@ fn psync(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
         if !call.engine.is_replica() {
             return Err(CommandError::Plain("PSYNC FAILOVER can't be sent to a master."));
         }
-        if !call.engine.replication.history.id().matches(name) {
+        if !call.engine.replication.machine.history.id().matches(name) {
             return Err(CommandError::Plain("PSYNC FAILOVER replid must match my replid."));
         }
         if call.engine.config.cluster.enabled {
@@ -122,7 +122,7 @@ fn synchronize(call: &mut Call<'_>, wants: Option<(&[u8], i64)>) -> Outcome {
     if call.client().role != Role::Normal || call.client().is(State::MONITOR) {
         return Ok(Flow::Done);
     }
-    if call.engine.replication.failover().is_some() {
+    if call.engine.replication.machine.failover().is_some() {
         return Err(CommandError::coded("NOMASTERLINK", "Can't SYNC while failing over"));
     }
     if call.engine.master_link().is_some_and(|link| !link.is_up) {
@@ -135,7 +135,7 @@ fn synchronize(call: &mut Call<'_>, wants: Option<(&[u8], i64)>) -> Outcome {
         return Err(CommandError::Plain("SYNC and PSYNC are invalid with pending output"));
     }
     if let Some(Introduction { only_functions: Some(with_functions), reads_marks, .. }) =
-        call.engine.replication.introductions.get(&call.id).cloned()
+        call.engine.replication.machine.introductions.get(&call.id).cloned()
     {
         return match reads_marks {
             true => send_without_keys(call, with_functions, wants.is_some()),
@@ -150,7 +150,7 @@ fn synchronize(call: &mut Call<'_>, wants: Option<(&[u8], i64)>) -> Outcome {
     let client = &mut engine.clients[*id];
     (client.state, client.protocol) = (client.state | State::MUTED, Protocol::Resp2);
     host.set_delay(*id, engine.config.replication.disable_tcp_nodelay);
-    engine.replication.admit(*id, peer, wants, engine.keyspace.now);
+    engine.replication.machine.admit(*id, peer, wants, engine.keyspace.now);
     engine.refresh_consumers();
     Ok(Flow::Done)
 }
@@ -180,10 +180,13 @@ fn replconf(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
             return Ok(Flow::Done);
         }
         if args.accept("GETACK") {
-            call.engine.replication.request_report();
+            call.engine.replication.machine.request_report();
             return Ok(Flow::Done);
         }
-        introduce(call.engine.replication.introductions.entry(call.id).or_default(), &mut args)?;
+        introduce(
+            call.engine.replication.machine.introductions.entry(call.id).or_default(),
+            &mut args,
+        )?;
     }
     call.ok()
 }
@@ -228,7 +231,8 @@ fn introduce(introduction: &mut Introduction, args: &mut Args<'_>) -> Result<(),
 }
 
 fn role(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    let (replication, mut out) = (&call.engine.replication, call.engine.clients[call.id].reply());
+    let (replication, mut out) =
+        (&call.engine.replication.machine, call.engine.clients[call.id].reply());
     let offset = replication.history.offset();
     if let Some(follower) = replication.follower() {
         out.array(5);
@@ -258,8 +262,12 @@ fn failover(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
         ));
     }
     if args.len() == 1 && args.accept("ABORT") {
-        engine.replication.failover().ok_or(CommandError::Plain("No failover in progress."))?;
-        engine.replication.abort_failover("Failover manually aborted", now);
+        engine
+            .replication
+            .machine
+            .failover()
+            .ok_or(CommandError::Plain("No failover in progress."))?;
+        engine.replication.machine.abort_failover("Failover manually aborted", now);
         engine.act();
         return call.ok();
     }
@@ -277,7 +285,7 @@ fn failover(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
             _ => return Err(CommandError::Syntax),
         }
     }
-    engine.replication.start_failover(plan).map_err(CommandError::Plain)?;
+    engine.replication.machine.start_failover(plan).map_err(CommandError::Plain)?;
     engine.pause(Reason::Failover, Paused::Writes, NEVER);
     call.ok()
 }
@@ -301,7 +309,8 @@ fn wait(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     let (wanted, deadline) =
         (args.int()?, deadline_in_millis(args.bytes()?, call.engine.keyspace.now)?);
     let offset = written_offset(call);
-    let count = call.engine.replication.replicas.count(|replica| replica.has_applied(offset));
+    let count =
+        call.engine.replication.machine.replicas.count(|replica| replica.has_applied(offset));
     if call.may_block && (count as i64) < wanted {
         return Ok(call.engine.await_reports(call.id, deadline, true));
     }
@@ -325,8 +334,9 @@ fn waitaof(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
         ));
     }
     let (offset, position) = (written_offset(call), call.client().written.aof);
-    let is_local = call.engine.aof.durable_position() >= Some(position);
-    let count = call.engine.replication.replicas.count(|replica| replica.has_fsynced(offset));
+    let is_local = call.engine.durable_aof_position() >= Some(position);
+    let count =
+        call.engine.replication.machine.replicas.count(|replica| replica.has_fsynced(offset));
     if call.may_block && (count < wanted || (wants_local && !is_local)) {
         return Ok(call.engine.await_reports(call.id, deadline, count < wanted));
     }
@@ -341,6 +351,6 @@ fn waitaof(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 pub fn debug_change_id(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     args.finish()?;
     info!("Changing replication IDs after receiving DEBUG change-repl-id");
-    call.engine.replication.history.rename();
+    call.engine.replication.machine.history.rename();
     call.ok()
 }

@@ -1,7 +1,10 @@
 //! Starting and stopping.
 
+mod commands;
+
 use tracing::{info, warn};
 
+pub use self::commands::COMMANDS;
 use super::pause::{Paused, Reason};
 use super::{Engine, Host};
 use crate::collections::deadlines::NEVER;
@@ -29,7 +32,7 @@ impl Lifecycle {
     }
 }
 
-pub fn shutdown_error(cause: &str) -> CommandError {
+fn shutdown_error(cause: &str) -> CommandError {
     CommandError::other(format!("Errors trying to SHUTDOWN. Check logs. Cause: {cause}"))
 }
 
@@ -113,7 +116,7 @@ impl Engine {
     }
 
     /// Calls off a shutdown that is waiting, and tells whether there was one.
-    pub(super) fn abort_shutdown(&mut self) -> bool {
+    fn abort_shutdown(&mut self) -> bool {
         let was_pending = self.lifecycle.requested.take().is_some() || self.is_awaiting_replicas();
         if was_pending {
             info!("Shutdown manually aborted.");
@@ -137,7 +140,7 @@ impl Engine {
         if self.lifecycle.waiting.replace((options, until)).is_none() {
             info!("Waiting for replicas before shutting down.");
             if !self.is_paused() {
-                self.replication.ask_for_reports();
+                self.ask_replicas_for_reports();
             }
             self.pause(Reason::Shutdown, Paused::Writes, NEVER);
         }
@@ -156,7 +159,7 @@ impl Engine {
 
     /// Stops the server, unless that would lose data that was to be kept. While replicas lag, it
     /// only begins to wait for them.
-    pub(super) fn shut_down(&mut self, mut options: ShutdownOptions) -> Result<(), String> {
+    fn shut_down(&mut self, mut options: ShutdownOptions) -> Result<(), String> {
         if !self.is_awaiting_replicas() {
             warn!("User requested shutdown...");
         }

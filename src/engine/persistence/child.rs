@@ -2,16 +2,16 @@
 
 use std::io;
 
-use super::Engine;
-use super::memory::Duty;
 use crate::collections::dict;
+use crate::engine::Engine;
+use crate::engine::memory::Duty;
 use crate::keyspace::Db;
 use crate::persist::child::{Child, Inheritance, Purpose, Report, Reporter};
 
 impl Engine {
     /// Runs `work` in a child, on the data as it is now, and returns the child's process id.
     /// [`Self::child_ended`] hears how it went. `work` must not log.
-    pub(super) fn fork(
+    pub(in crate::engine) fn fork(
         &mut self,
         purpose: Purpose,
         inheritance: Inheritance<'_>,
@@ -35,19 +35,24 @@ impl Engine {
     }
 
     #[inline]
-    pub(super) fn child_purpose(&self) -> Option<Purpose> {
-        self.persistence.children.current.as_ref().map(|child| child.purpose)
+    pub(in crate::engine) fn child_purpose(&self) -> Option<Purpose> {
+        self.child().map(|child| child.purpose)
+    }
+
+    #[inline]
+    pub(in crate::engine) fn child(&self) -> Option<&Child> {
+        self.persistence.children.current.as_ref()
     }
 
     /// Ends the child, if there is one, and waits until it is gone.
-    pub(super) fn kill_child(&mut self) {
+    pub(in crate::engine) fn kill_child(&mut self) {
         if let Some(child) = self.set_child(None) {
             self.child_ended(child.kill());
         }
     }
 
     /// Takes in the child's progress, and acts on its end.
-    pub(super) fn tend_child(&mut self) {
+    pub(in crate::engine) fn tend_child(&mut self) {
         if let Some(report) = self.persistence.children.current.as_mut().and_then(Child::poll) {
             self.set_child(None);
             self.child_ended(report);

@@ -1,11 +1,7 @@
-//! Saving, and stopping the server.
+//! SAVE, BGSAVE and LASTSAVE.
 
-use crate::blocking::{Cause, Wait};
-use crate::collections::deadlines::NEVER;
 use crate::commands::{Flow, Outcome};
-use crate::config::sections::general::ShutdownOptions;
 use crate::engine::call::Call;
-use crate::engine::lifecycle::shutdown_error;
 use crate::engine::table::{Command, server};
 use crate::spec::{Args, Categories, CommandError, Flags, Group, Spec};
 
@@ -24,8 +20,6 @@ pub const COMMANDS: &[Command] = &[
     server(spec("lastsave", 1).anytime().fast().category(Categories::ADMIN.union(Categories::DANGEROUS))
         .tips("nondeterministic_output")
         .doc("1.0.0", "", "Returns the Unix time of the last snapshot that succeeded."), lastsave),
-    server(spec("shutdown", -1).admin().no_script().anytime().flags(&[Flags::NO_MULTI, Flags::ALLOW_BUSY])
-        .doc("1.0.0", "[NOSAVE|SAVE] [NOW] [FORCE] [ABORT]", "Saves if it should, and stops the server."), shutdown),
 ];
 
 fn save(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
@@ -62,32 +56,4 @@ fn lastsave(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
     let seconds = call.engine.persistence.snapshots.last_save / 1000;
     call.out().int(seconds);
     Ok(Flow::Done)
-}
-
-fn shutdown(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
-    let (mut options, mut aborts) = (ShutdownOptions::default(), false);
-    while let Some(word) = args.keyword() {
-        match &*word {
-            b"ABORT" => aborts = true,
-            b"SAVE" | b"NOSAVE" | b"NOW" | b"FORCE" => {
-                options = options.with(&word).ok_or(CommandError::Syntax)?
-            }
-            _ => return Err(CommandError::Syntax),
-        }
-    }
-    match aborts {
-        true if options != ShutdownOptions::default() => Err(CommandError::Syntax),
-        true if call.engine.abort_shutdown() => call.ok(),
-        true => Err(CommandError::Plain("No shutdown in progress.")),
-        // CLIENT UNBLOCK frees the client, and leaves the shutdown to go on.
-        false if !call.may_block => {
-            Err(CommandError::Plain("The server is waiting for replicas to shut down"))
-        }
-        false => {
-            call.engine.shut_down(options).map_err(|cause| shutdown_error(&cause))?;
-            // The connection closing is the reply.
-            let wait = Wait { deadline: NEVER, cause: Cause::Condition, retry: None };
-            Ok(if call.engine.is_stopping() { Flow::Done } else { Flow::Block(wait.into()) })
-        }
-    }
 }

@@ -7,9 +7,9 @@ use std::time::Instant;
 
 use tracing::{info, warn};
 
-use super::snapshot::pause_for;
-use super::{Engine, Host};
+use super::pause_for;
 use crate::client::ClientId;
+use crate::engine::{Engine, Host};
 use crate::keyspace::Keyspace;
 use crate::persist::durable::FileError;
 use crate::persist::loading::{Interrupted, Loading};
@@ -21,7 +21,7 @@ use crate::text::number;
 pub const READ_SIZE: usize = 128 << 10;
 
 #[cold]
-pub fn refusal() -> CommandError {
+pub fn loading_error() -> CommandError {
     CommandError::coded("LOADING", "Redis is loading the dataset in memory")
 }
 
@@ -33,14 +33,18 @@ impl Engine {
 
     /// Whether the load is into the data that clients see, rather than beside it.
     #[inline]
-    pub(super) fn is_replacing_data(&self) -> bool {
+    pub(in crate::engine) fn is_replacing_data(&self) -> bool {
         self.is_loading() && !self.is_loading_aside()
     }
 
     #[inline]
-    pub(super) fn check_loading(&self, id: ClientId, spec: &Spec) -> Result<(), CommandError> {
+    pub(in crate::engine) fn check_loading(
+        &self,
+        id: ClientId,
+        spec: &Spec,
+    ) -> Result<(), CommandError> {
         if self.is_loading() && self.needs_data(id, spec) {
-            return Err(refusal());
+            return Err(loading_error());
         }
         Ok(())
     }
@@ -59,7 +63,7 @@ impl Engine {
     }
 
     /// Runs `load` in the loading state. What it changes does not count towards a save point.
-    pub(super) fn while_loading<T>(
+    pub(in crate::engine) fn while_loading<T>(
         &mut self,
         total_bytes: u64,
         load: impl FnOnce(&mut Self) -> T,
@@ -79,7 +83,7 @@ impl Engine {
     }
 
     /// Notes that so many more `bytes` are loaded, and serves other clients if it is their turn.
-    pub(super) fn loading_progress(
+    pub(in crate::engine) fn loading_progress(
         &mut self,
         host: &mut dyn Host,
         bytes: u64,
@@ -97,14 +101,20 @@ impl Engine {
         if self.is_stopping() { Err(Interrupted) } else { Ok(()) }
     }
 
+    /// Sets what INFO says of the last snapshot loaded.
+    pub(in crate::engine) fn note_loaded_keys(&mut self, loaded: u64, expired: u64) {
+        let loads = &mut self.persistence.loads;
+        (loads.keys_loaded, loads.keys_expired) = (loaded, expired);
+    }
+
     /// Applies `key-load-delay` to one key or command.
-    pub(super) fn delay_loading(&self) {
+    pub(in crate::engine) fn delay_loading(&self) {
         pause_for(self.config.persistence.key_load_delay);
     }
 
     /// Loads one snapshot and leaves `input` just behind it. The keys go `into` another keyspace,
     /// or else, with the libraries, into the engine.
-    pub(super) fn load_rdb(
+    pub(in crate::engine) fn load_rdb(
         &mut self,
         host: &mut dyn Host,
         input: &mut dyn BufRead,
@@ -120,8 +130,7 @@ impl Engine {
             if reported == 0 {
                 self.introduce_snapshot(loaded);
             }
-            let loads = &mut self.persistence.loads;
-            (loads.keys_loaded, loads.keys_expired) = (loaded.keys, loaded.expired);
+            self.note_loaded_keys(loaded.keys, loaded.expired);
             self.delay_loading();
             self.loading_progress(host, loaded.bytes - reported)
                 .map_err(|interrupted| LoadError::new(interrupted, loaded.bytes))?;
@@ -164,14 +173,17 @@ impl Engine {
         }
     }
 
-    /// Loads the snapshot that `dbfilename` names, and tells whether there was one.
-    pub(super) fn load_snapshot(&mut self, host: &mut dyn Host) -> Result<bool, String> {
+    /// Loads the snapshot that `dbfilename` names, if there is one.
+    pub(in crate::engine) fn load_snapshot(
+        &mut self,
+        host: &mut dyn Host,
+    ) -> Result<Option<Loaded>, String> {
         let started = Instant::now();
         let loaded = self.load_snapshot_with(host, LoadOptions::default(), |_| {})?;
         if loaded.is_some() {
             info!("DB loaded from disk: {:.3} seconds", started.elapsed().as_secs_f64());
         }
-        Ok(loaded.is_some())
+        Ok(loaded)
     }
 
     /// Like [`Self::load_snapshot`]; `prepare` runs in the loading state, once the file is open.
@@ -195,8 +207,7 @@ impl Engine {
             };
         let mut input = BufReader::with_capacity(READ_SIZE, file);
         // A due key goes when the master says so, and the replicas must be told.
-        let keep_expired =
-            options.keep_expired || self.is_replica() || self.replication.is_producing();
+        let keep_expired = options.keep_expired || self.is_replica() || self.is_producing_stream();
         let options = LoadOptions { size: Some(size), keep_expired, ..options };
         let loaded = self.while_loading(size, |engine| {
             prepare(engine);

@@ -1,0 +1,51 @@
+//! BGREWRITEAOF, and the AOF's part of DEBUG.
+
+use std::time::Duration;
+
+use tracing::{info, warn};
+
+use crate::commands::{Flow, Outcome};
+use crate::engine::call::Call;
+use crate::engine::table::{Command, server};
+use crate::spec::{Args, CommandError, Flags, Group, Spec};
+
+#[rustfmt::skip]
+pub const COMMANDS: &[Command] = &[
+    server(Spec::new(Group::Server, "bgrewriteaof", 1).admin().no_script().flags(&[Flags::NO_ASYNC_LOADING])
+        .doc("1.0.0", "", "Compacts the append-only file in the background."), bgrewriteaof),
+];
+
+fn bgrewriteaof(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    let engine = &mut *call.engine;
+    if engine.is_rewriting() {
+        return Err(CommandError::Plain(
+            "Background append only file rewriting already in progress",
+        ));
+    }
+    if engine.may_fork_now() {
+        engine.rewrite_aof().map_err(|cause| {
+            CommandError::other(format!("Can't execute an AOF background rewriting: {cause}"))
+        })?;
+        call.out().status("Background append only file rewriting started");
+    } else {
+        // Whoever asks has probably removed the cause of earlier failures.
+        engine.aof.attempts.consecutive_failures = 0;
+        engine.aof.is_scheduled = true;
+        call.out().status("Background append only file rewriting scheduled");
+    }
+    Ok(Flow::Done)
+}
+
+pub fn debug_load_aof(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    call.engine.reload_aof(call.host).map_err(|cause| {
+        warn!("{cause}");
+        CommandError::other(format!("Error trying to load the AOF files: {cause}"))
+    })?;
+    info!("Append Only File loaded by DEBUG LOADAOF");
+    call.ok()
+}
+
+pub fn debug_flush_sleep(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    call.engine.aof.flush_delay = Duration::from_micros(args.int()?.max(0) as u64);
+    call.ok()
+}
