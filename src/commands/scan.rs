@@ -4,7 +4,7 @@ use super::{Flow, Outcome};
 use crate::resp::Reply;
 use crate::spec::{Args, CommandError};
 use crate::text::glob;
-use crate::text::number::Text;
+use crate::text::number::{self, Text};
 
 /// Steps that a call takes for each item asked for, before it returns with fewer.
 const STEPS_PER_ITEM: usize = 10;
@@ -26,8 +26,7 @@ pub struct Scan<'a> {
 }
 
 pub fn cursor(word: &[u8]) -> Result<u64, CommandError> {
-    let text = str::from_utf8(word).ok();
-    text.and_then(|text| text.parse().ok()).ok_or(CommandError::Plain("invalid cursor"))
+    number::parse_unsigned(word).ok_or(CommandError::Plain("invalid cursor"))
 }
 
 /// The reply for a key that does not exist.

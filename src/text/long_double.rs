@@ -2,14 +2,13 @@
 
 use std::fmt;
 
+use rustc_apfloat::Float;
 use rustc_apfloat::ieee::X87DoubleExtended as Extended;
-use rustc_apfloat::{Float, Round, Status};
+
+use super::soft_float;
 
 /// The longest text that Redis reads as a number. It also bounds the time that parsing takes.
 const MAX_TEXT: usize = 5119;
-
-/// No text of that length can bring a larger exponent back into range.
-const MAX_EXPONENT: i32 = 50_000;
 
 const DECIMALS: usize = 17;
 
@@ -24,7 +23,7 @@ impl LongDouble {
         let text = str::from_utf8(text).ok().filter(|text| text.len() <= MAX_TEXT)?;
         let magnitude = match &*text.strip_prefix(['+', '-']).unwrap_or(text).to_ascii_lowercase() {
             "inf" | "infinity" => Extended::INFINITY,
-            digits => parse_finite(digits)?,
+            digits => soft_float::parse(digits)?,
         };
         Some(Self(if text.starts_with('-') { -magnitude } else { magnitude }))
     }
@@ -46,46 +45,12 @@ impl LongDouble {
     }
 }
 
-/// Checks the syntax itself, and hands the library only the plainest spelling.
-fn parse_finite(text: &str) -> Option<Extended> {
-    let (prefix, radix, mark) =
-        if text.starts_with("0x") { ("0x", 16, 'p') } else { ("", 10, 'e') };
-    let text = &text[prefix.len()..];
-    let (mantissa, exponent) = text.split_once(mark).unwrap_or((text, "0"));
-    let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
-    let digits = [whole, fraction].concat();
-    if digits.is_empty() || !digits.chars().all(|digit| digit.is_digit(radix)) {
-        return None;
-    }
-    let exponent =
-        parse_exponent(exponent)? - fraction.len() as i32 * if radix == 16 { 4 } else { 1 };
-    let digits = digits.trim_start_matches('0');
-    if digits.is_empty() {
-        return Some(Extended::ZERO);
-    }
-    // The library caps the exponents that it reads, so it gets one that is near the true one.
-    let exponent = exponent + (digits.len() as i32 - 1) * if radix == 16 { 4 } else { 1 };
-    let plain = format!("{prefix}{}.{}0{mark}{exponent}", &digits[..1], &digits[1..]);
-    let parsed = Extended::from_str_r(&plain, Round::NearestTiesToEven).ok()?;
-    (!parsed.status.contains(Status::OVERFLOW) && parsed.value.is_finite_non_zero())
-        .then_some(parsed.value)
-}
-
-fn parse_exponent(text: &str) -> Option<i32> {
-    let digits =
-        Some(text.strip_prefix(['+', '-']).unwrap_or(text)).filter(|digits| !digits.is_empty())?;
-    let magnitude = digits.chars().try_fold(0, |sum: i32, digit| {
-        Some((sum * 10 + digit.to_digit(10)? as i32).min(MAX_EXPONENT))
-    })?;
-    Some(if text.starts_with('-') { -magnitude } else { magnitude })
-}
-
 /// A finite number to 17 decimals, without an exponent, trailing zeroes or a negative zero.
 impl fmt::Display for LongDouble {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         const ONE: u128 = 10u128.pow(DECIMALS as u32);
-        let ((significand, power), sign) =
-            (self.parts(), if self.0.is_negative() { "-" } else { "" });
+        let (significand, power) = self.parts();
+        let sign = if self.0.is_negative() { "-" } else { "" };
         if power > 0 {
             f.write_str(sign)?;
             return write_shifted(f, significand, power.unsigned_abs());
@@ -95,11 +60,8 @@ impl fmt::Display for LongDouble {
             (0, 0) => f.write_str("0"),
             (whole, 0) => write!(f, "{sign}{whole}"),
             (whole, fraction) => {
-                write!(
-                    f,
-                    "{sign}{whole}.{}",
-                    format!("{fraction:0DECIMALS$}").trim_end_matches('0')
-                )
+                let decimals = format!("{fraction:0DECIMALS$}");
+                write!(f, "{sign}{whole}.{}", decimals.trim_end_matches('0'))
             }
         }
     }

@@ -5,4 +5,5 @@ mod grisu;
 pub mod long_double;
 pub mod number;
 pub mod random;
+mod soft_float;
 pub mod words;

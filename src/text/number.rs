@@ -2,7 +2,10 @@
 
 use std::ops::Deref;
 
-use super::grisu;
+use rustc_apfloat::Float;
+use rustc_apfloat::ieee::Double;
+
+use super::{grisu, soft_float, words};
 
 /// Parses an integer in its one canonical spelling: no spaces, plus sign or leading zeroes.
 #[inline]
@@ -23,32 +26,60 @@ pub fn parse_int(text: &[u8]) -> Option<i64> {
     if negative { 0i64.checked_sub_unsigned(magnitude) } else { magnitude.try_into().ok() }
 }
 
+/// Parses whatever C's `strtoull` does, such as leading spaces, but for a canonical negative integer.
+pub fn parse_unsigned(text: &[u8]) -> Option<u64> {
+    if let Some(number) = parse_int(text) {
+        return number.try_into().ok();
+    }
+    let start = text.iter().position(|&byte| !words::is_space(byte))?;
+    let text = str::from_utf8(&text[start..]).ok()?;
+    match text.strip_prefix('-').filter(|digits| !digits.starts_with('+')) {
+        Some(digits) => digits.parse().ok().map(u64::wrapping_neg),
+        None => text.parse().ok(),
+    }
+}
+
 /// Parses a double as C's `strtod` does, but refuses spaces, NaN and values out of range.
 pub fn parse_double(text: &[u8]) -> Option<f64> {
     let text = str::from_utf8(text).ok()?;
     let unsigned = text.strip_prefix(['+', '-']).unwrap_or(text);
-    let (value, digits) = match unsigned.strip_prefix("0x").or_else(|| unsigned.strip_prefix("0X"))
-    {
-        Some(hex) => {
-            let sign = if text.starts_with('-') { -1.0 } else { 1.0 };
-            (sign * parse_hexadecimal(hex)?, hex.split(['p', 'P']).next()?)
-        }
-        None => (text.parse::<f64>().ok()?, unsigned),
-    };
+    if let [b'0', b'x' | b'X', ..] = unsigned.as_bytes() {
+        let magnitude = parse_hexadecimal(unsigned)?;
+        return Some(if text.starts_with('-') { -magnitude } else { magnitude });
+    }
+    let value: f64 = text.parse().ok()?;
+    let mut mantissa = unsigned.bytes().take_while(|byte| !matches!(byte, b'e' | b'E'));
     let overflowed = value.is_infinite() && !unsigned.starts_with(['i', 'I']);
-    let underflowed = value == 0.0
-        && digits.bytes().take_while(|byte| !matches!(byte, b'e' | b'E')).any(|byte| byte > b'0');
+    let underflowed = value == 0.0 && mantissa.any(|byte| byte > b'0');
     (!value.is_nan() && !overflowed && !underflowed).then_some(value)
 }
 
+#[cold]
 fn parse_hexadecimal(text: &str) -> Option<f64> {
-    let (digits, exponent) = text.split_once(['p', 'P']).unwrap_or((text, "0"));
-    let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
-    let mut digits = whole.chars().chain(fraction.chars()).peekable();
-    digits.peek()?;
-    let mantissa =
-        digits.try_fold(0.0, |sum, digit| Some(sum * 16.0 + f64::from(digit.to_digit(16)?)))?;
-    Some(mantissa * (f64::from(exponent.parse::<i32>().ok()?) - 4.0 * fraction.len() as f64).exp2())
+    let number: Double = soft_float::parse(&text.to_ascii_lowercase())?;
+    Some(f64::from_bits(number.to_bits() as u64))
+}
+
+/// Parses a double as Redis does the bound of a range or a weight of SORT. It is decimal, ends at a
+/// NUL byte, is 0 if empty, and may be out of range.
+pub fn parse_loose_double(text: &[u8]) -> Option<f64> {
+    match text.split(|&byte| byte == 0).next()? {
+        [] => Some(0.0),
+        text => str::from_utf8(text).ok()?.parse().ok().filter(|number: &f64| !number.is_nan()),
+    }
+}
+
+/// A double as C's `%.17g` spells it.
+pub fn seventeen_digits(number: f64) -> String {
+    fn trim(text: &str) -> &str {
+        if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.') } else { text }
+    }
+    let scientific = format!("{number:.16e}");
+    let Some((digits, exponent)) = scientific.split_once('e') else { return scientific };
+    match exponent.parse::<i32>().unwrap_or(0) {
+        exponent @ -4..17 => trim(&format!("{number:.*}", (16 - exponent) as usize)).to_owned(),
+        exponent => format!("{}e{exponent:+03}", trim(digits)),
+    }
 }
 
 /// A string that is either borrowed or a number spelled out on the stack.
@@ -79,6 +110,7 @@ impl Text<'_> {
         }
     }
 
+    /// A number that is no small integer: plain where that takes few zeroes, else with an exponent.
     fn fractional(number: f64) -> Self {
         const ZEROES: &[u8] = b"00000000";
         let sign: &[u8] = if number < 0.0 { b"-" } else { b"" };
@@ -154,6 +186,35 @@ mod tests {
         }
         for text in ["", " 1", "1 ", "nan", "1e999", "1e-999", "0x", "1e"] {
             assert_eq!(parse_double(text.as_bytes()), None, "{text:?}");
+        }
+    }
+
+    #[test]
+    fn hexadecimal_doubles_are_rounded_once() {
+        let long = format!("0x1{}p-80000", "0".repeat(20_000));
+        for (text, value) in [
+            ("0x0p99999999999", 0.0),
+            ("-0X1.00000000000008000001P0", -1.0 - f64::EPSILON),
+            ("0x1.00000000000008", 1.0),
+            ("0x10p-1076", f64::from_bits(4)),
+            (&long, 1.0),
+        ] {
+            assert_eq!(parse_double(text.as_bytes()), Some(value), "{text:.40}");
+        }
+        for text in
+            ["0x0ep-9999", "0x1p-1075", "0x1p1024", "0x1p99999999999999999999", "0x1p", "0x."]
+        {
+            assert_eq!(parse_double(text.as_bytes()), None, "{text:?}");
+        }
+    }
+
+    #[test]
+    fn unsigned_integers_are_read_as_in_redis() {
+        for (text, value) in [("+01", 1), (" \x0B7", 7), ("-0", 0), ("-01", u64::MAX)] {
+            assert_eq!(parse_unsigned(text.as_bytes()), Some(value), "{text:?}");
+        }
+        for text in ["", " ", "-1", "-+1", "1 ", "18446744073709551616"] {
+            assert_eq!(parse_unsigned(text.as_bytes()), None, "{text:?}");
         }
     }
 

@@ -4,7 +4,8 @@
 #[error("unbalanced quotes")]
 pub struct UnbalancedQuotes;
 
-fn is_space(byte: u8) -> bool {
+/// C's `isspace`.
+pub(super) fn is_space(byte: u8) -> bool {
     byte.is_ascii_whitespace() || byte == 0x0B
 }
 

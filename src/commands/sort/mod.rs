@@ -12,7 +12,7 @@ use super::{Command, Ctx, Family, Flow, Outcome, data};
 use crate::keyspace::{Event, Keys};
 use crate::resp::{Argv, Words};
 use crate::spec::{self, Access, Args, Categories, CommandError, Group, Spec, Start};
-use crate::text::number::Text;
+use crate::text::number::{self, Text};
 use crate::value::list::End;
 use crate::value::{Entry, List, View};
 
@@ -170,12 +170,7 @@ fn select<W>(
     rows[window.start..].iter().map(|(_, index)| *index).collect()
 }
 
-/// A score is decimal, and may be out of range. It ends at a NUL byte, and an empty one is 0.
 fn parse_score(text: &[u8]) -> Option<f64> {
-    match text.split(|&byte| byte == 0).next()? {
-        [] => Some(0.0),
-        // Adding zero turns -0 into 0, which it must tie with.
-        text => Some(str::from_utf8(text).ok()?.parse::<f64>().ok()? + 0.0)
-            .filter(|score| !score.is_nan()),
-    }
+    // Adding zero turns -0 into 0, which it must tie with.
+    number::parse_loose_double(text).map(|score| score + 0.0)
 }

@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use crate::commands::ranks;
 use crate::spec::{self, CommandError};
+use crate::text::number;
 use crate::value::sorted_set::{Cut, SortedSet};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -45,13 +46,9 @@ impl<'a> Bounds<'a> {
     }
 }
 
-/// Redis reads a bound more loosely than a score: up to a NUL, empty as 0, too large as infinite.
 fn score_cut(word: &[u8], is_max: bool) -> Option<Cut<'static>> {
     let (text, is_open) = word.strip_prefix(b"(").map_or((word, false), |text| (text, true));
-    let score = match text.split(|&byte| byte == 0).next()? {
-        [] => 0.0,
-        text => str::from_utf8(text).ok()?.parse().ok().filter(|score: &f64| !score.is_nan())?,
-    };
+    let score = number::parse_loose_double(text)?;
     Some(Cut { score: Some(score), member: None, after: is_max != is_open })
 }
 

@@ -8,7 +8,7 @@ use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::keyspace::Event;
 use crate::resp::Reply;
 use crate::spec::{Access, Args, CommandError, Spec};
-use crate::text::number::Text;
+use crate::text::number::{self, Text};
 use crate::value::SortedSet;
 
 const fn lookup(name: &'static str, arity: i32) -> Spec {
@@ -127,24 +127,16 @@ fn zscan(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let Some(set) = cx.keys.read::<SortedSet>(key)? else { return scan::reply_empty(&mut cx.out) };
     let is_compact = set.as_listpack().is_some();
     Scan::parse(args, Subject::Members)?.reply(&mut cx.out, cursor, |cursor, page| {
-        set.scan(cursor, |member, score| match page.add(&member) {
-            true if is_compact => page.add_value(&Text::double(score)),
-            true => page.add_value(seventeen_digits(score).as_bytes()),
-            false => {}
+        set.scan(cursor, |member, score| {
+            if !page.add(&member) {
+                return;
+            }
+            // Redis spells the scores of a skiplist otherwise, here alone.
+            if is_compact {
+                page.add_value(&Text::double(score));
+            } else {
+                page.add_value(number::seventeen_digits(score).as_bytes());
+            }
         })
     })
-}
-
-/// C's `%.17g`, which is how Redis's ZSCAN spells the scores of a skiplist.
-fn seventeen_digits(score: f64) -> String {
-    let trim = |text: &str| match text.contains('.') {
-        true => text.trim_end_matches('0').trim_end_matches('.').to_owned(),
-        false => text.to_owned(),
-    };
-    let scientific = format!("{score:.16e}");
-    let Some((digits, exponent)) = scientific.split_once('e') else { return scientific };
-    match exponent.parse::<i32>().unwrap_or(0) {
-        exponent @ -4..17 => trim(&format!("{score:.*}", (16 - exponent) as usize)),
-        exponent => format!("{}e{exponent:+03}", trim(digits)),
-    }
 }

@@ -10,6 +10,7 @@ use crate::value::stream::Id;
 const INVALID: CommandError =
     CommandError::Plain("Invalid stream ID specified as stream command argument");
 
+/// The longest word that Redis reads as an ID.
 const MAX_LEN: usize = 127;
 
 /// `ms-seq`, or `ms` for its first ID.
@@ -95,15 +96,6 @@ fn completed(word: &[u8], missing_seq: u64) -> Result<Id, CommandError> {
     }
 }
 
-/// Like Redis, this takes whatever C's `strtoull` does, other than a plain negative integer.
 fn part(text: &[u8]) -> Result<u64, CommandError> {
-    if let Some(number) = number::parse_int(text) {
-        return number.try_into().map_err(|_| INVALID);
-    }
-    let text = str::from_utf8(text.trim_ascii_start()).map_err(|_| INVALID)?;
-    match text.strip_prefix('-').filter(|digits| !digits.starts_with('+')) {
-        Some(digits) => digits.parse().map(u64::wrapping_neg),
-        None => text.parse(),
-    }
-    .map_err(|_| INVALID)
+    number::parse_unsigned(text).ok_or(INVALID)
 }
