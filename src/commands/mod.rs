@@ -9,9 +9,11 @@ mod geo;
 mod hash;
 mod hyperloglog;
 mod key;
+mod limit;
 mod list;
 mod multi_pop;
 mod ranks;
+mod reply;
 mod sample;
 mod scan;
 mod set;
@@ -29,6 +31,7 @@ use crate::keyspace::Keys;
 use crate::resp::Reply;
 use crate::spec::{Args, CommandError, Spec};
 
+/// All that a data command can see and change.
 pub struct Ctx<'a> {
     pub keys: Keys<'a>,
     pub out: Reply<'a>,
@@ -44,7 +47,8 @@ impl Ctx<'_> {
     /// How far an offset may reach into a string. A master or an AOF may go as far as Redis's
     /// default, whatever the limit here is.
     fn longest_string(&self) -> usize {
-        let floor = if self.keys.is_replaying() { 512 << 20 } else { 0 };
+        const REDIS_DEFAULT: usize = 512 << 20;
+        let floor = if self.keys.is_replaying() { REDIS_DEFAULT } else { 0 };
         self.config.network.proto_max_bulk_len.max(floor)
     }
 }
@@ -74,6 +78,12 @@ pub struct Command {
 const fn data(spec: Spec, handler: DataHandler) -> Command {
     Command { spec, handler }
 }
+
+/// The tip for a reply that depends on chance, on the clock or on how a value is laid out.
+const VARYING: &str = "nondeterministic_output";
+
+/// The tip for a reply whose items may come in any order.
+const UNORDERED: &str = "nondeterministic_output_order";
 
 /// The tables of one family's files.
 type Family = &'static [&'static [Command]];

@@ -18,9 +18,10 @@ impl<'a, End> MultiPop<'a, End> {
         let key_count =
             args.at_least(1, CommandError::Plain("numkeys should be greater than 0"))?;
         let (keys, end) = (args.take(key_count)?, end(&mut args)?);
-        let count = match args.accept("COUNT") {
-            true => args.at_least(1, CommandError::Plain("count should be greater than 0"))?,
-            false => 1,
+        let count = if args.accept("COUNT") {
+            args.at_least(1, CommandError::Plain("count should be greater than 0"))?
+        } else {
+            1
         };
         args.finish()?;
         Ok(Self { keys, end, count })

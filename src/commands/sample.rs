@@ -73,8 +73,8 @@ impl Sample {
         rng: &mut Rng,
         config: &Config,
     ) -> Outcome {
-        let (count, limit) =
-            (self.count.unsigned_abs() as usize, config.network.proto_max_bulk_len);
+        let count = self.count.unsigned_abs() as usize;
+        let limit = config.network.proto_max_bulk_len;
         let Some(population) = population else {
             return self.write::<P>(0, std::iter::empty(), out, limit);
         };

@@ -44,14 +44,10 @@ impl<'a> Scan<'a> {
         while let Some(option) = args.keyword() {
             match &*option {
                 b"MATCH" => scan.pattern = Some(args.bytes()?).filter(|&pattern| pattern != b"*"),
-                b"COUNT" => {
-                    scan.count = args
-                        .int()?
-                        .try_into()
-                        .ok()
-                        .filter(|&count| count > 0)
-                        .ok_or(CommandError::Syntax)?
-                }
+                b"COUNT" => match args.count_or_zero()? {
+                    0 => return Err(CommandError::Syntax),
+                    count => scan.count = count,
+                },
                 b"TYPE" if subject == Subject::Keys => scan.kind = Some(args.bytes()?),
                 b"NOVALUES" if subject == Subject::Fields => scan.no_values = true,
                 b"NOVALUES" => {

@@ -14,11 +14,9 @@ pub fn deadline_in_seconds(word: &[u8], now: Millis) -> Result<Millis, CommandEr
 
 /// From whole milliseconds; 0 is `NEVER`.
 pub fn deadline_in_millis(word: &[u8], now: Millis) -> Result<Millis, CommandError> {
-    deadline(
-        number::parse_int(word)
-            .ok_or(CommandError::Plain("timeout is not an integer or out of range"))?,
-        now,
-    )
+    let millis = number::parse_int(word)
+        .ok_or(CommandError::Plain("timeout is not an integer or out of range"))?;
+    deadline(millis, now)
 }
 
 fn deadline(timeout: i64, now: Millis) -> Result<Millis, CommandError> {

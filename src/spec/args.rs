@@ -68,8 +68,12 @@ impl<'a> Args<'a> {
 
     /// The next `count` arguments.
     pub fn take(&mut self, count: usize) -> Result<Words<'a>, CommandError> {
-        let words = Some(self.rest().take(count)).filter(|words| words.len() == count);
-        words.inspect(|_| self.next += count).ok_or(CommandError::Syntax)
+        if count > self.len() {
+            return Err(CommandError::Syntax);
+        }
+        let words = self.rest().take(count);
+        self.next += count;
+        Ok(words)
     }
 
     #[inline]
@@ -80,12 +84,21 @@ impl<'a> Args<'a> {
     /// An integer within `range`, with Redis's general error for one outside it.
     pub fn int_in(&mut self, range: RangeInclusive<i64>) -> Result<i64, CommandError> {
         let (number, min, max) = (self.int()?, range.start(), range.end());
-        let outside = || {
-            CommandError::other(format!(
-                "value is out of range, value must between {min} and {max}"
-            ))
-        };
-        range.contains(&number).then_some(number).ok_or_else(outside)
+        if !range.contains(&number) {
+            let text = format!("value is out of range, value must between {min} and {max}");
+            return Err(CommandError::other(text));
+        }
+        Ok(number)
+    }
+
+    /// An integer that fits `T`, with `outside` as the error for one that does not.
+    pub fn int_as<T: TryFrom<i64>>(&mut self, outside: CommandError) -> Result<T, CommandError> {
+        T::try_from(self.int()?).map_err(|_| outside)
+    }
+
+    /// An integer, of which a negative one counts as 0.
+    pub fn count_or_zero(&mut self) -> Result<usize, CommandError> {
+        Ok(self.int()?.try_into().unwrap_or(0))
     }
 
     /// An integer of at least `min`, with one `error` for anything else.
@@ -100,6 +113,11 @@ impl<'a> Args<'a> {
         double(self.bytes()?)
     }
 
+    /// A double, with `error` for anything else.
+    pub fn double_or(&mut self, error: CommandError) -> Result<f64, CommandError> {
+        number::parse_double(self.bytes()?).ok_or(error)
+    }
+
     /// The next argument in upper case, to `match` against options.
     #[inline]
     pub fn keyword(&mut self) -> Option<Keyword<'a>> {
@@ -112,6 +130,13 @@ impl<'a> Args<'a> {
         let found = self.peek().is_some_and(|word| word.eq_ignore_ascii_case(keyword.as_bytes()));
         self.next += usize::from(found);
         found
+    }
+
+    /// Consumes the next argument if `parse` knows it, in upper case.
+    pub fn accept_with<T>(&mut self, parse: impl FnOnce(&[u8]) -> Option<T>) -> Option<T> {
+        let found = parse(&Keyword::new(self.peek()?))?;
+        self.next += 1;
+        Some(found)
     }
 
     /// Redis's error for a subcommand whose arguments make no sense.
@@ -133,17 +158,19 @@ impl<'a> Args<'a> {
     }
 }
 
+const LONGEST_KEYWORD: usize = 40;
+
 /// A word in upper case, without an allocation. One too long to be a keyword reads as empty.
 pub struct Keyword<'a> {
     /// The word as the client wrote it.
     pub raw: &'a [u8],
-    upper: [u8; 40],
+    upper: [u8; LONGEST_KEYWORD],
 }
 
 impl<'a> Keyword<'a> {
     #[inline]
     pub fn new(raw: &'a [u8]) -> Self {
-        let mut upper = [0; 40];
+        let mut upper = [0; LONGEST_KEYWORD];
         upper.iter_mut().zip(raw).for_each(|(upper, byte)| *upper = byte.to_ascii_uppercase());
         Self { raw, upper }
     }

@@ -87,18 +87,18 @@ fn margins(bits: &Range<usize>) -> (u8, u8) {
 }
 
 fn bitcount(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, span) = match (args.bytes()?, args.len()) {
-        (key, 0) => (key, Span::ALL),
-        (key, 2 | 3) => {
-            (key, Span { start: args.int()?, end: args.int()?, unit: Span::unit(&mut args)? })
-        }
+    let key = args.bytes()?;
+    let span = match args.len() {
+        0 => Span::ALL,
+        2 | 3 => Span { start: args.int()?, end: args.int()?, unit: Span::unit(&mut args)? },
         _ => return Err(CommandError::Syntax),
     };
     let string = cx.keys.read::<Str>(key)?.unwrap_or_default();
+    // Two negative indexes in the wrong order select nothing, even if both are clamped to 0.
     let is_reversed = span.end < span.start && span.start < 0;
     let count = span.bits(string.len()).filter(|_| !is_reversed).map_or(0, |bits| {
-        let (bytes, (before, after)) =
-            (&string[bits.start / 8..bits.end.div_ceil(8)], margins(&bits));
+        let bytes = &string[bits.start / 8..bits.end.div_ceil(8)];
+        let (before, after) = margins(&bits);
         let outside =
             (bytes[0] & before).count_ones() + (bytes[bytes.len() - 1] & after).count_ones();
         Vectors::best().count_ones(bytes) - u64::from(outside)
@@ -116,6 +116,7 @@ fn bitpos(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         return Err(CommandError::Syntax);
     }
     let (start, end) = (args.optional().map_or(Ok(0), spec::int)?, args.optional());
+    // A wrong unit is reported before a wrong end.
     let span = Span { start, unit: Span::unit(&mut args)?, end: end.map_or(Ok(-1), spec::int)? };
     let position = match cx.keys.read::<Str>(key)? {
         None => (!wanted).then_some(0),
@@ -128,6 +129,7 @@ fn bitpos(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     Ok(Flow::Done)
 }
 
+/// The first of `bits` that is `wanted`.
 fn find(string: &[u8], bits: &Range<usize>, wanted: bool) -> Option<usize> {
     let (first, filler) = (bits.start / 8, if wanted { 0 } else { 0xFF });
     let (index, matches) = match (string[first] ^ filler) & !margins(bits).0 {

@@ -56,6 +56,7 @@ impl Operator {
     fn apply(self, mut first: &[u8], mut others: Vec<&[u8]>) -> Vec<u8> {
         let lens = others.iter().map(|other| other.len()).chain([first.len()]);
         let len = lens.clone().max().unwrap_or(0);
+        // Beyond this many bytes, the result is all zeroes.
         let nonzero = match self {
             Self::And => lens.min().unwrap_or(0),
             Self::Diff | Self::AndOr => first.len(),
@@ -110,6 +111,7 @@ impl Operator {
     /// the first three, or else as their result.
     fn propagate(self, keys: &mut Keys<'_>, target: &[u8], sources: Words<'_>, result: &[u8]) {
         let (first, others) = (&sources[0], sources.skip(1));
+        // The first operator combines `read`; each step then combines the result with `first`.
         let (start, read, steps): (&[u8], _, &[&[u8]]) = match self {
             Self::And | Self::Or | Self::Xor | Self::Not => return,
             Self::One if sources.len() <= 2 => (b"XOR", sources, &[]),

@@ -33,6 +33,10 @@ fn find_key(words: Words<'_>, found: &mut dyn FnMut(usize, Access)) {
     }
 }
 
+const BAD_TYPE: CommandError = CommandError::Plain(
+    "Invalid bitfield type. Use something like i16 u8. Note that u64 is not supported but i64 is.",
+);
+
 #[derive(Clone, Copy)]
 struct Field {
     is_signed: bool,
@@ -42,12 +46,10 @@ struct Field {
 
 impl Field {
     fn parse(cx: &Ctx<'_>, kind: &[u8], place: &[u8]) -> Result<Self, CommandError> {
-        let (is_signed, width) = match kind.split_first().map(|(s, n)| (s, number::parse_int(n))) {
-            Some((b'i', Some(width @ 1..=64))) => (true, width as usize),
-            Some((b'u', Some(width @ 1..=63))) => (false, width as usize),
-            _ => Err(CommandError::Plain(
-                "Invalid bitfield type. Use something like i16 u8. Note that u64 is not supported but i64 is.",
-            ))?,
+        let (is_signed, width) = match (kind.first(), kind.get(1..).and_then(number::parse_int)) {
+            (Some(b'i'), Some(width @ 1..=64)) => (true, width as usize),
+            (Some(b'u'), Some(width @ 1..=63)) => (false, width as usize),
+            _ => return Err(BAD_TYPE),
         };
         let (steps, unit) = place.strip_prefix(b"#").map_or((place, 1), |index| (index, width));
         Ok(Self { is_signed, width, offset: offset(cx, steps, unit)? })
@@ -72,8 +74,9 @@ impl Field {
     }
 
     fn set(self, string: &mut [u8], value: i64) {
-        let ((window, shift), mask) = (self.window(string), (1 << self.width) - 1);
-        let window = window & !(mask << shift) | (value as u128 & mask) << shift;
+        let (window, shift) = self.window(string);
+        let mask = (1 << self.width) - 1;
+        let window = (window & !(mask << shift)) | ((value as u128 & mask) << shift);
         let bytes = &mut string[self.offset / 8..self.end()];
         bytes.copy_from_slice(&window.to_be_bytes()[..bytes.len()]);
     }

@@ -56,6 +56,7 @@ impl Point {
 
     /// The middle of the cell that a score names. Any score names some point on the grid.
     pub fn from_score(score: f64) -> Self {
+        // The conversion of x86-64: a negative score wraps, and one that is too large becomes 0.
         let code = u64::try_from(score as i128).unwrap_or((score.min(0.0) as i64) as u64);
         Self {
             longitude: LONGITUDE.middle(gather(code >> 1)),

@@ -4,7 +4,6 @@ use super::area::{Area, Shape};
 use super::grid::Point;
 use super::{parse_point, parse_unit, place};
 use crate::spec::{Args, CommandError};
-use crate::text::number;
 use crate::value::SortedSet;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -143,11 +142,8 @@ impl<'a> Query<'a> {
     fn check(&self, form: Form<'_>, command: &[u8]) -> Result<(), CommandError> {
         let is_search = matches!(form, Form::Search(_));
         let missing = |choice| {
-            CommandError::quoting(
-                &format!("exactly one of {choice} can be specified for "),
-                command,
-                "",
-            )
+            let text = format!("exactly one of {choice} can be specified for ");
+            CommandError::quoting(&text, command, "")
         };
         if self.target.is_some() && self.details() > 0 {
             let subject = if is_search { "GEOSEARCHSTORE" } else { "STORE option in GEORADIUS" };
@@ -166,12 +162,8 @@ impl<'a> Query<'a> {
     }
 }
 
-fn parse_length(args: &mut Args<'_>, error: &'static str) -> Result<f64, CommandError> {
-    number::parse_double(args.bytes()?).ok_or(CommandError::Plain(error))
-}
-
 fn parse_circle(args: &mut Args<'_>) -> Result<(Shape, f64), CommandError> {
-    let radius = parse_length(args, "need numeric radius")?;
+    let radius = args.double_or(CommandError::Plain("need numeric radius"))?;
     if radius < 0.0 {
         return Err(CommandError::Plain("radius cannot be negative"));
     }
@@ -179,8 +171,8 @@ fn parse_circle(args: &mut Args<'_>) -> Result<(Shape, f64), CommandError> {
 }
 
 fn parse_box(args: &mut Args<'_>) -> Result<(Shape, f64), CommandError> {
-    let width = parse_length(args, "need numeric width")?;
-    let height = parse_length(args, "need numeric height")?;
+    let width = args.double_or(CommandError::Plain("need numeric width"))?;
+    let height = args.double_or(CommandError::Plain("need numeric height"))?;
     if width < 0.0 || height < 0.0 {
         return Err(CommandError::Plain("height or width cannot be negative"));
     }

@@ -9,7 +9,7 @@ use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::config::sections::encoding::Encoding;
 use crate::keyspace::{Keys, Slot, Ttl};
 use crate::resp::Words;
-use crate::spec::{Access, Args, CommandError, Keyword};
+use crate::spec::{Access, Args, CommandError};
 use crate::value::Hash;
 
 #[rustfmt::skip]
@@ -27,11 +27,8 @@ pub const COMMANDS: &[Command] = &[
 fn hgetex(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let key = args.bytes()?;
     cx.keys.read::<Hash>(key)?;
-    let ttl = match args.peek().and_then(|word| Unit::of_option(&Keyword::new(word))) {
-        Some(unit) => {
-            args.optional();
-            Ttl::At(arguments::deadline(args.int()?, unit, &cx.keys)?)
-        }
+    let ttl = match args.accept_with(Unit::of_option) {
+        Some(unit) => Ttl::At(arguments::deadline(args.int()?, unit, &cx.keys)?),
         None if args.accept("PERSIST") => Ttl::Clear,
         None => Ttl::Keep,
     };

@@ -3,10 +3,10 @@
 use super::arguments::{self, BAD_COUNT};
 use super::{HDEL, HEXPIRE, HPERSIST, propagate_deadline, propagate_removal, spec};
 use crate::commands::deadline::{Condition, Unit};
-use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data};
 use crate::keyspace::Keys;
 use crate::resp::{Reply, Words};
-use crate::spec::{Access, Args, CommandError, Keyword, Spec};
+use crate::spec::{Access, Args, CommandError, Spec};
 use crate::sys::clock::Millis;
 use crate::value::Hash;
 use crate::value::hash::Field;
@@ -32,9 +32,9 @@ pub const COMMANDS: &[Command] = &[
     data(writer("hpexpireat", -6).doc("7.4.0", "key unix-time-milliseconds:time [NX|XX|GT|LT] <FIELDS numfields:int field ...>",
         "Makes fields expire at a Unix time in milliseconds."), |cx, args| hexpire(cx, args, Unit::UnixMillis)),
     data(writer("hpersist", -5).doc("7.4.0", FIELDS, "Keeps fields from expiring."), hpersist),
-    data(reader("httl").tips("nondeterministic_output").doc("7.4.0", FIELDS, "Tells how many seconds fields have left."),
+    data(reader("httl").tips(VARYING).doc("7.4.0", FIELDS, "Tells how many seconds fields have left."),
         |cx, args| httl(cx, args, Unit::Seconds)),
-    data(reader("hpttl").tips("nondeterministic_output").doc("7.4.0", FIELDS, "Tells how many milliseconds fields have left."),
+    data(reader("hpttl").tips(VARYING).doc("7.4.0", FIELDS, "Tells how many milliseconds fields have left."),
         |cx, args| httl(cx, args, Unit::Millis)),
     data(reader("hexpiretime").doc("7.4.0", FIELDS, "Tells when fields expire, as a Unix time in seconds."),
         |cx, args| httl(cx, args, Unit::UnixSeconds)),
@@ -51,20 +51,18 @@ const DELETED: i64 = 2;
 
 fn hexpire(cx: &mut Ctx<'_>, mut args: Args<'_>, unit: Unit) -> Outcome {
     let key = args.bytes()?;
+    // A wrong type is reported before a wrong argument.
     cx.keys.peek::<Hash>(key)?;
     let deadline = arguments::deadline(args.int()?, unit, &cx.keys)?;
     let mut condition = Condition::empty();
     // A Valkey master may pass on several.
-    while let Some(more) = args.peek().and_then(|word| Condition::of_option(&Keyword::new(word)))
-        && (condition.is_empty() || cx.keys.is_replaying())
+    while (condition.is_empty() || cx.keys.is_replaying())
+        && let Some(more) = args.accept_with(Condition::of_option)
     {
         condition |= more;
-        args.optional();
     }
-    let names = arguments::names(
-        args,
-        CommandError::Plain("Parameter `numFields` should be greater than 0"),
-    )?;
+    let bad_count = CommandError::Plain("Parameter `numFields` should be greater than 0");
+    let names = arguments::names(args, bad_count)?;
     prepare_for_deadlines(&mut cx.keys, key)?;
     let accepted = if cx.keys.has_passed(deadline) { DELETED } else { CHANGED };
     retime(cx, key, names, Some(deadline), |out, field| {
@@ -87,7 +85,9 @@ fn hpersist(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 /// Switches a hash's encoding as Redis does, whether or not any field then gets a deadline.
 pub fn prepare_for_deadlines(keys: &mut Keys<'_>, key: &[u8]) -> Result<(), CommandError> {
     let mut keys = keys.reborrow().touching(false);
-    keys.write::<Hash>(key)?.get_mut().into_iter().for_each(Hash::prepare_for_deadlines);
+    if let Some(hash) = keys.write::<Hash>(key)?.get_mut() {
+        hash.prepare_for_deadlines();
+    }
     Ok(())
 }
 
@@ -106,9 +106,10 @@ pub fn retime(
     for name in names.iter() {
         if decide(&mut cx.out, slot.get().and_then(|hash| hash.get(name))) {
             changed.push(name);
-            match has_passed {
-                true => _ = slot.edit(|hash| hash.remove(name)),
-                false => slot.edit(|hash| hash.set_deadline(name, deadline)),
+            if has_passed {
+                slot.edit(|hash| hash.remove(name));
+            } else {
+                slot.edit(|hash| hash.set_deadline(name, deadline));
             }
         }
     }
@@ -130,7 +131,7 @@ fn httl(cx: &mut Ctx<'_>, mut args: Args<'_>, unit: Unit) -> Outcome {
     let (hash, names) = (cx.keys.read::<Hash>(args.bytes()?)?, arguments::names(args, BAD_COUNT)?);
     cx.out.array(names.len());
     for name in names.iter() {
-        let field = hash.and_then(|hash| hash.get(name)).filter(|field| field.outlives(horizon));
+        let field = hash.and_then(|hash| hash.get_live(name, horizon));
         cx.out.int(field.map_or(NO_FIELD, |field| {
             field.deadline.map_or(NO_DEADLINE, |deadline| unit.amount(deadline, now, ROUNDING))
         }));

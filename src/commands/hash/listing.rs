@@ -4,32 +4,28 @@ use rand::seq::{IndexedRandom, IteratorRandom};
 
 use super::spec;
 use crate::collections::Rng;
-use crate::collections::listpack::Element;
 use crate::commands::sample::{Population, Sample};
 use crate::commands::scan::{self, Scan, Subject};
-use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::commands::{Command, Ctx, Flow, Outcome, UNORDERED, VARYING, data, reply};
 use crate::resp::Reply;
 use crate::spec::{Access, Args, Spec};
 use crate::sys::clock::Millis;
 use crate::text::number::Text;
+use crate::value::Hash;
 use crate::value::hash::Field;
-use crate::value::{Hash, Stored};
 
 const fn reader(name: &'static str, arity: i32, tips: &'static str) -> Spec {
     spec(name, arity).read().key(1, Access::READ).tips(tips)
 }
 
-const ANY_ORDER: &str = "nondeterministic_output_order";
-const ANY_OUTPUT: &str = "nondeterministic_output";
-
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    data(reader("hgetall", 2, ANY_ORDER).doc("2.0.0", "key", "Reads every field, with its value."), list::<true, true>),
-    data(reader("hkeys", 2, ANY_ORDER).doc("2.0.0", "key", "Lists the names of the fields."), list::<true, false>),
-    data(reader("hvals", 2, ANY_ORDER).doc("2.0.0", "key", "Lists the values of the fields."), list::<false, true>),
-    data(reader("hscan", -3, ANY_OUTPUT)
+    data(reader("hgetall", 2, UNORDERED).doc("2.0.0", "key", "Reads every field, with its value."), list::<true, true>),
+    data(reader("hkeys", 2, UNORDERED).doc("2.0.0", "key", "Lists the names of the fields."), list::<true, false>),
+    data(reader("hvals", 2, UNORDERED).doc("2.0.0", "key", "Lists the values of the fields."), list::<false, true>),
+    data(reader("hscan", -3, VARYING)
         .doc("2.8.0", "key cursor:int [MATCH pattern:pattern] [COUNT count:int] [NOVALUES]", "Walks the fields, a few at a time."), hscan),
-    data(reader("hrandfield", -2, ANY_OUTPUT)
+    data(reader("hrandfield", -2, VARYING)
         .doc("6.2.0", "key [count:int [WITHVALUES]]", "Picks fields at random; a negative count allows repeats."), hrandfield),
 ];
 
@@ -55,21 +51,13 @@ fn list<const NAMES: bool, const VALUES: bool>(cx: &mut Ctx<'_>, mut args: Args<
             return;
         }
         if NAMES {
-            write_element(out, field.name);
+            reply::element(out, field.name);
         }
         if VALUES {
-            write_element(out, field.value);
+            reply::element(out, field.value);
         }
     });
     Ok(Flow::Done)
-}
-
-#[inline(always)]
-fn write_element(out: &mut Reply<'_>, element: Element<'_>) {
-    match element {
-        Element::Bytes(bytes) => out.bulk(bytes),
-        Element::Int(number) => out.bulk(itoa::Buffer::new().format(number)),
-    }
 }
 
 fn hscan(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
@@ -90,7 +78,7 @@ fn hscan(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 fn hrandfield(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let (key, horizon) = (args.bytes()?, cx.keys.horizon());
     let sample = args.peek().map(|_| Sample::parse(args, Some("WITHVALUES"))).transpose()?;
-    if cx.keys.read_to_draw::<Hash>(key)?.is_some_and(|hash| hash.next_due() < horizon) {
+    if cx.keys.read_to_draw::<Hash>(key)?.is_some_and(|hash| hash.may_have_due(horizon)) {
         cx.keys.reclaim_some_fields(key);
     }
     let live = cx.keys.peek::<Hash>(key)?.map(|hash| Live { hash, horizon });
@@ -98,7 +86,7 @@ fn hrandfield(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         cx.out.bulk_or_null(live.and_then(|live| live.pick(cx.rng)).map(|field| field.name.text()));
         return Ok(Flow::Done);
     };
-    match live.filter(|live| live.hash.next_due() < horizon) {
+    match live.filter(|live| live.hash.may_have_due(horizon)) {
         // One walk costs less than the many draws that would hit due fields.
         Some(live) => {
             let fields: Vec<_> = live.fields().collect();
@@ -112,7 +100,7 @@ fn hrandfield(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 impl<'a> Live<'a> {
     #[inline]
     fn count(self) -> usize {
-        if self.hash.next_due() < self.horizon { self.fields().count() } else { self.hash.len() }
+        if self.hash.may_have_due(self.horizon) { self.fields().count() } else { self.hash.len() }
     }
 
     fn fields(self) -> impl Iterator<Item = Field<'a>> {
@@ -149,10 +137,11 @@ impl<'a> Population for &'a Hash {
     }
 
     fn write_value(field: Field<'a>, out: &mut Reply<'_>) {
-        write_element(out, field.value);
+        reply::element(out, field.value);
     }
 }
 
+/// The live fields of a hash that has due ones.
 impl<'a> Population for &[Field<'a>] {
     type Item = Field<'a>;
 
@@ -173,6 +162,6 @@ impl<'a> Population for &[Field<'a>] {
     }
 
     fn write_value(field: Field<'a>, out: &mut Reply<'_>) {
-        write_element(out, field.value);
+        reply::element(out, field.value);
     }
 }

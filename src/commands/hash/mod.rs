@@ -44,6 +44,7 @@ fn propagate_deadline<'a>(
         Some(time) => &[b"HPEXPIREAT", key, time, b"FIELDS", &count],
         None => &[b"HPERSIST", key, b"FIELDS", &count],
     };
+    // The closure shortens the names' lifetime to that of the head.
     slot.propagate(head.iter().copied().chain(names.map(|name| -> &[u8] { name })));
 }
 

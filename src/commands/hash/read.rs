@@ -4,8 +4,8 @@ use super::spec;
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::resp::Reply;
 use crate::spec::{Access, Args, Spec};
+use crate::value::Hash;
 use crate::value::hash::Field;
-use crate::value::{Hash, Stored};
 
 const fn reader(name: &'static str, arity: i32, access: Access) -> Spec {
     spec(name, arity).read().fast().key(1, access)
@@ -43,12 +43,9 @@ fn each_field(
     let (key, names, horizon) = (args.bytes()?, args.rest(), cx.keys.horizon());
     let hash = cx.keys.read::<Hash>(key)?;
     for name in names.iter() {
-        write(
-            &mut cx.out,
-            hash.and_then(|hash| hash.get(name)).filter(|field| field.outlives(horizon)),
-        );
+        write(&mut cx.out, hash.and_then(|hash| hash.get_live(name, horizon)));
     }
-    if hash.is_some_and(|hash| hash.next_due() < horizon) {
+    if hash.is_some_and(|hash| hash.may_have_due(horizon)) {
         cx.keys.reclaim_fields(key, names.iter());
     }
     Ok(Flow::Done)

@@ -107,9 +107,10 @@ fn hincrbyfloat(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 fn hdel(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let (key, names) = (args.bytes()?, args.rest());
     let mut slot = cx.keys.write_hash(key, names.iter())?;
-    let removed = match slot.exists() {
-        true => slot.edit(|hash| names.iter().filter(|name| hash.remove(name)).count()),
-        false => 0,
+    let removed = if slot.exists() {
+        slot.edit(|hash| names.iter().filter(|name| hash.remove(name)).count())
+    } else {
+        0
     };
     slot.commit_many(HDEL, removed);
     cx.out.count(removed);

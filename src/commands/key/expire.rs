@@ -2,9 +2,10 @@
 
 use super::spec;
 use crate::commands::deadline::{Condition, Unit};
-use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data};
 use crate::keyspace::Event;
-use crate::spec::{self as parse, Access, Args, CommandError, Spec};
+use crate::spec::{self, Access, Args, CommandError, Spec};
+use crate::sys::clock::Millis;
 use crate::text::number::Text;
 
 const fn writer(name: &'static str, arity: i32) -> Spec {
@@ -26,9 +27,9 @@ pub const COMMANDS: &[Command] = &[
     data(writer("pexpireat", -3).doc("2.6.0", "key unix-time-milliseconds:time [NX|XX|GT|LT]", "Makes a key expire at a Unix time in milliseconds."),
         |cx, args| expire(cx, args, Unit::UnixMillis)),
     data(writer("persist", 2).doc("2.2.0", "key", "Keeps a key from expiring."), persist),
-    data(reader("ttl").tips("nondeterministic_output").doc("1.0.0", "key", "Tells how many seconds a key has left."),
+    data(reader("ttl").tips(VARYING).doc("1.0.0", "key", "Tells how many seconds a key has left."),
         |cx, args| ttl(cx, args, Unit::Seconds)),
-    data(reader("pttl").tips("nondeterministic_output").doc("2.6.0", "key", "Tells how many milliseconds a key has left."),
+    data(reader("pttl").tips(VARYING).doc("2.6.0", "key", "Tells how many milliseconds a key has left."),
         |cx, args| ttl(cx, args, Unit::Millis)),
     data(reader("expiretime").doc("7.0.0", "key", "Tells when a key expires, as a Unix time in seconds."),
         |cx, args| ttl(cx, args, Unit::UnixSeconds)),
@@ -36,10 +37,14 @@ pub const COMMANDS: &[Command] = &[
         |cx, args| ttl(cx, args, Unit::UnixMillis)),
 ];
 
+// What the readers reply in place of a time.
+const NO_KEY: i64 = -2;
+const NO_DEADLINE: i64 = -1;
+
 fn expire(cx: &mut Ctx<'_>, mut args: Args<'_>, unit: Unit) -> Outcome {
     let (key, amount) = (args.bytes()?, args.bytes()?);
     let (options, condition) = (args.rest(), condition(args)?);
-    let deadline = unit.deadline(parse::int(amount)?, cx.keys.now())?;
+    let deadline = unit.deadline(spec::int(amount)?, cx.keys.now())?;
     let has_passed = cx.keys.has_passed(deadline);
     let mut slot = cx.keys.slot(key);
     let allowed = slot.exists() && condition.allows(slot.deadline(), deadline);
@@ -84,10 +89,10 @@ fn persist(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 
 fn ttl(cx: &mut Ctx<'_>, mut args: Args<'_>, unit: Unit) -> Outcome {
     /// A key's time is rounded to the nearest second.
-    const ROUNDING: i64 = 500;
+    const ROUNDING: Millis = 500;
     let now = cx.keys.now();
-    cx.out.int(cx.keys.inspect(args.bytes()?).map_or(-2, |entry| {
-        entry.deadline().map_or(-1, |deadline| unit.amount(deadline, now, ROUNDING))
+    cx.out.int(cx.keys.inspect(args.bytes()?).map_or(NO_KEY, |entry| {
+        entry.deadline().map_or(NO_DEADLINE, |deadline| unit.amount(deadline, now, ROUNDING))
     }));
     Ok(Flow::Done)
 }

@@ -2,7 +2,7 @@
 
 use super::spec;
 use crate::commands::scan::{self, Scan, Subject};
-use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::commands::{Command, Ctx, Flow, Outcome, data, reply};
 use crate::resp::Argv;
 use crate::spec::{Args, Categories};
 use crate::text::glob;
@@ -28,14 +28,10 @@ fn dbsize(cx: &mut Ctx<'_>, _: Args<'_>) -> Outcome {
 }
 
 fn keys(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (pattern, start, mut count) = (args.bytes()?, cx.out.mark(), 0);
-    for entry in cx.keys.db().iter().filter(|entry| !cx.keys.is_expired(entry)) {
-        if pattern == b"*" || glob::matches(pattern, entry.key()) {
-            cx.out.bulk(entry.key());
-            count += 1;
-        }
-    }
-    cx.out.insert(start, |out| out.array(count));
+    let pattern = args.bytes()?;
+    let live = cx.keys.db().iter().filter(|entry| !cx.keys.is_expired(entry));
+    let matching = live.filter(|entry| pattern == b"*" || glob::matches(pattern, entry.key()));
+    reply::list(&mut cx.out, matching, |out, entry| out.bulk(entry.key()));
     Ok(Flow::Done)
 }
 
@@ -46,6 +42,7 @@ fn randomkey(cx: &mut Ctx<'_>, _: Args<'_>) -> Outcome {
             cx.out.bulk(entry.key());
             return Ok(Flow::Done);
         }
+        // Looking the key up removes it, where that is allowed. Only a try that did not counts.
         let (key, len) = (entry.key().to_vec(), cx.keys.db().len());
         cx.keys.is_alive(&key);
         tries -= usize::from(cx.keys.db().len() == len);
@@ -71,6 +68,7 @@ fn scan(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
             }
         })
     })?;
+    // Looking them up removes them, which the walk could not.
     for key in due.words().iter() {
         cx.keys.is_alive(key);
     }

@@ -3,7 +3,7 @@
 use tracing::debug;
 
 use super::spec;
-use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data};
 use crate::keyspace::{Event, History};
 use crate::persist::rdb::payload::{self, PayloadError};
 use crate::spec::{self, Access, Args, Categories, CommandError, Flags, Group, Spec};
@@ -14,7 +14,7 @@ const RESTORE_SYNTAX: &str =
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    data(spec("dump", 2).read().key(1, Access::READ).tips("nondeterministic_output")
+    data(spec("dump", 2).read().key(1, Access::READ).tips(VARYING)
         .doc("2.6.0", "key", "Returns a key's value in the form that RESTORE takes."), dump),
     data(spec("restore", -4).write().deny_oom().category(Categories::DANGEROUS).key(1, Access::REPLACE)
         .doc("2.6.0", RESTORE_SYNTAX, "Creates a key from what DUMP returned."), restore),
@@ -25,8 +25,8 @@ pub const COMMANDS: &[Command] = &[
 
 fn dump(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let payload = cx.keys.entry(args.bytes()?).map(|entry| payload::dump(entry, cx.config));
-    cx.out
-        .bulk_or_null(payload.transpose().map_err(|error| CommandError::other(error.to_string()))?);
+    let payload = payload.transpose().map_err(|error| CommandError::other(error.to_string()))?;
+    cx.out.bulk_or_null(payload);
     Ok(Flow::Done)
 }
 
@@ -46,13 +46,13 @@ impl Options {
                 b"REPLACE" => options.replaces = true,
                 b"ABSTTL" => options.is_absolute = true,
                 b"IDLETIME" if history.frequency.is_none() => {
-                    let invalid = |_| CommandError::Plain("Invalid IDLETIME value, must be >= 0");
-                    history.idle_seconds = Some(args.int()?.try_into().map_err(invalid)?);
+                    let invalid = CommandError::Plain("Invalid IDLETIME value, must be >= 0");
+                    history.idle_seconds = Some(args.int_as(invalid)?);
                 }
                 b"FREQ" if history.idle_seconds.is_none() => {
                     let invalid =
-                        |_| CommandError::Plain("Invalid FREQ value, must be >= 0 and <= 255");
-                    history.frequency = Some(args.int()?.try_into().map_err(invalid)?);
+                        CommandError::Plain("Invalid FREQ value, must be >= 0 and <= 255");
+                    history.frequency = Some(args.int_as(invalid)?);
                 }
                 _ => return Err(CommandError::Syntax),
             }

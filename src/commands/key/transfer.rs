@@ -38,6 +38,7 @@ fn try_rename(cx: &mut Ctx<'_>, mut args: Args<'_>, replace: bool) -> Result<boo
     if !cx.keys.slot(source).exists() {
         return Err(CommandError::NoSuchKey);
     }
+    // The target is looked up even if it is to be replaced, so that a due one expires first.
     let allowed = source != target && (!cx.keys.slot(target).exists() || replace);
     Ok(allowed && cx.keys.relocate(source, db, target, EVENTS))
 }

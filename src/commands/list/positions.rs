@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use super::spec;
 use crate::collections::quicklist::Probe;
-use crate::commands::{Command, Ctx, Flow, Outcome, data, ranks};
+use crate::commands::{Command, Ctx, Flow, Outcome, data, limit, ranks};
 use crate::keyspace::Event;
 use crate::spec::{Access, Args, CommandError};
 use crate::value::List;
@@ -99,10 +99,6 @@ impl Search {
     }
 }
 
-fn zero_as_unlimited(limit: usize) -> usize {
-    if limit == 0 { usize::MAX } else { limit }
-}
-
 fn lpos(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     const ZERO_RANK: CommandError = CommandError::Plain(
         "RANK can't be zero: use 1 to start from the first match, 2 from the second ... \
@@ -111,10 +107,11 @@ fn lpos(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let (key, wanted) = (args.bytes()?, args.bytes()?);
     let (mut search, mut has_count) = (Search::FIRST, false);
     while let Some(option) = args.keyword() {
-        let mut limit = |error| args.at_least(0, CommandError::Plain(error)).map(zero_as_unlimited);
+        let mut bound =
+            |error| args.at_least(0, CommandError::Plain(error)).map(limit::or_unlimited);
         match &*option {
-            b"COUNT" => (search.count, has_count) = (limit("COUNT can't be negative")?, true),
-            b"MAXLEN" => search.reach = limit("MAXLEN can't be negative")?,
+            b"COUNT" => (search.count, has_count) = (bound("COUNT can't be negative")?, true),
+            b"MAXLEN" => search.reach = bound("MAXLEN can't be negative")?,
             b"RANK" => {
                 let (from, rank) = directed(args.int_in(-i64::MAX..=i64::MAX)?);
                 (search.from, search.skip) = (from, rank.checked_sub(1).ok_or(ZERO_RANK)?);
@@ -177,8 +174,9 @@ fn linsert(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn lrem(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, (from, limit)) = (args.bytes()?, directed(args.int_in(-i64::MAX..=i64::MAX)?));
-    let (wanted, limit) = (args.bytes()?, zero_as_unlimited(limit));
+    let (key, count, wanted) = (args.bytes()?, args.int_in(-i64::MAX..=i64::MAX)?, args.bytes()?);
+    let (from, count) = directed(count);
+    let limit = limit::or_unlimited(count);
     let mut slot = cx.keys.write::<List>(key)?;
     let removed =
         slot.get_mut().map_or(0, |list| list.remove(from, wanted, limit, &cx.config.encoding));

@@ -2,10 +2,10 @@
 
 use std::cmp::Reverse;
 
-use super::{UNORDERED, reply_members, spec};
+use super::{reply_members, spec};
 use crate::collections::intset::Intset;
 use crate::collections::listpack::Element;
-use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::commands::{Command, Ctx, Flow, Outcome, UNORDERED, data, limit};
 use crate::config::sections::encoding::Encoding;
 use crate::keyspace::{Event, Keys};
 use crate::resp::{Reply, Words};
@@ -31,7 +31,7 @@ pub const COMMANDS: &[Command] = &[
         .doc("1.0.0", "key ...", "Reads the members of the first set that no other has."), sdiff),
     data(spec("sdiffstore", -3).write().deny_oom().key(1, Access::REPLACE).keys(2, -1, 1, Access::READ)
         .doc("1.0.0", "destination:key key ...", "Stores the members of the first set that no other has."),
-        |cx, args| store(cx, args, "sdiffstore", |sets, encoding| filled(Set::default(), difference(sets), encoding))),
+        |cx, args| store(cx, args, "sdiffstore", stored_difference)),
 ];
 
 /// The set at each key, or nothing for a key that does not exist.
@@ -50,13 +50,9 @@ fn sintercard(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     const TOO_FEW: CommandError =
         CommandError::Plain("Number of keys can't be greater than number of args");
     let count = args.at_least(1, CommandError::Plain("numkeys should be greater than 0"))?;
-    let (names, mut limit) = (args.take(count).or(Err(TOO_FEW))?, 0);
-    while args.accept("LIMIT") {
-        limit = args.at_least(0, CommandError::Plain("LIMIT can't be negative"))?;
-    }
-    args.finish()?;
-    let shared = intersection(operands(&mut cx.keys, names)?);
-    cx.out.count(if limit == 0 { shared.count() } else { shared.take(limit).count() });
+    let names = args.take(count).map_err(|_| TOO_FEW)?;
+    let limit = limit::parse(args)?;
+    cx.out.count(intersection(operands(&mut cx.keys, names)?).take(limit).count());
     Ok(Flow::Done)
 }
 
@@ -104,9 +100,10 @@ fn intersection(sets: Operands<'_>) -> impl Iterator<Item = Element<'_>> {
 
 /// Takes time linear in the sizes of the sets, however many there are.
 fn difference(sets: Operands<'_>) -> impl Iterator<Item = Element<'_>> {
-    let (first, mut others) = (sets[0], sets[1..].iter().flatten().copied().collect::<Vec<_>>());
-    let (len, total) =
-        (first.map_or(0, Set::len), others.iter().map(|set| set.len()).sum::<usize>());
+    let first = sets[0];
+    let mut others: Vec<&Set> = sets[1..].iter().flatten().copied().collect();
+    let len = first.map_or(0, Set::len);
+    let total: usize = others.iter().map(|set| set.len()).sum();
     others.sort_by_key(|set| Reverse(set.len()));
     // Asking many small sets about each member costs more than striking their members from a copy.
     let rest = first.filter(|_| len.saturating_mul(others.len()) / 4 > len + total).map(|first| {
@@ -121,6 +118,8 @@ fn difference(sets: Operands<'_>) -> impl Iterator<Item = Element<'_>> {
         None => !others.iter().any(|set| set.contains_element(member)),
     })
 }
+
+// A stored result starts in the encoding that it does in Redis, since none ever shrinks.
 
 fn stored_intersection(sets: Operands<'_>, encoding: &Encoding) -> Set {
     let members: Vec<_> = intersection(sets).collect();
@@ -137,6 +136,10 @@ fn stored_union(sets: Operands<'_>, encoding: &Encoding) -> Set {
     filled(start, sets.into_iter().flatten().flat_map(Set::iter), encoding)
 }
 
+fn stored_difference(sets: Operands<'_>, encoding: &Encoding) -> Set {
+    filled(Set::default(), difference(sets), encoding)
+}
+
 fn largest(sets: &[Option<&Set>]) -> usize {
     sets.iter().flatten().map(|set| set.len()).max().unwrap_or(0)
 }
@@ -146,8 +149,8 @@ fn filled<'a>(
     members: impl Iterator<Item = Element<'a>>,
     encoding: &Encoding,
 ) -> Set {
-    members.for_each(|member| {
+    for member in members {
         set.insert(&member.text(), encoding);
-    });
+    }
     set
 }

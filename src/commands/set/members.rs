@@ -1,8 +1,8 @@
 //! Adding, removing and reading the members of one set.
 
-use super::{UNORDERED, reply_members, spec};
+use super::{reply_members, spec};
 use crate::commands::scan::{self, Scan, Subject};
-use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::commands::{Command, Ctx, Flow, Outcome, UNORDERED, VARYING, data};
 use crate::config::sections::encoding::Encoding;
 use crate::keyspace::{Event, Slot, Ttl};
 use crate::resp::Words;
@@ -26,11 +26,11 @@ pub const COMMANDS: &[Command] = &[
         .doc("1.0.0", "key", "Counts the members of a set."), scard),
     data(spec("smembers", 2).read().key(1, Access::READ).tips(UNORDERED)
         .doc("1.0.0", "key", "Reads a whole set."), smembers),
-    data(spec("sscan", -3).read().key(1, Access::READ).tips("nondeterministic_output")
+    data(spec("sscan", -3).read().key(1, Access::READ).tips(VARYING)
         .doc("2.8.0", "key cursor:int [MATCH pattern:pattern] [COUNT count:int]", "Reads a set a page at a time."), sscan),
 ];
 
-const REMOVED: Event = Event::set("srem");
+const SREM: Event = Event::set("srem");
 
 fn sadd(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let slot = cx.keys.write::<Set>(args.bytes()?)?;
@@ -42,12 +42,11 @@ fn sadd(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 #[inline]
 fn add(mut slot: Slot<'_, Set>, members: Words<'_>, encoding: &Encoding) -> usize {
     if !slot.exists() {
-        let start = if number::parse_int(&members[0]).is_some() {
-            Set::with_capacity
-        } else {
-            Set::for_strings
+        let set = match number::parse_int(&members[0]) {
+            Some(_) => Set::with_capacity(members.len(), encoding),
+            None => Set::for_strings(members.len(), encoding),
         };
-        slot.put(start(members.len(), encoding), Ttl::Clear);
+        slot.put(set, Ttl::Clear);
     }
     let set = slot.or_create();
     set.reserve(members.len(), encoding);
@@ -59,7 +58,7 @@ fn add(mut slot: Slot<'_, Set>, members: Words<'_>, encoding: &Encoding) -> usiz
 fn srem(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let mut slot = cx.keys.write::<Set>(args.bytes()?)?;
     let removed = slot.get_mut().map_or(0, |set| set.remove_each(args.rest().iter()));
-    slot.commit_many(REMOVED, removed);
+    slot.commit_many(SREM, removed);
     cx.out.count(removed);
     Ok(Flow::Done)
 }
@@ -76,7 +75,7 @@ fn smove(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         let mut keys = cx.keys.reborrow().touching(false);
         let mut slot = keys.write::<Set>(source)?;
         slot.or_create().remove(&member[0]);
-        slot.commit(REMOVED);
+        slot.commit(SREM);
         add(keys.write(destination)?, member, &cx.config.encoding);
     }
     cx.out.flag(has_member);

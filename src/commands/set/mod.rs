@@ -11,8 +11,6 @@ use crate::value::Set;
 
 pub const FAMILY: Family = &[algebra::COMMANDS, members::COMMANDS, random::COMMANDS];
 
-const UNORDERED: &str = "nondeterministic_output_order";
-
 const fn spec(name: &'static str, arity: i32) -> Spec {
     Spec::new(Group::Set, name, arity)
 }

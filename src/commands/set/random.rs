@@ -4,7 +4,7 @@ use super::{reply_members, spec};
 use crate::collections::Rng;
 use crate::collections::listpack::Element;
 use crate::commands::sample::{self, Population, Sample};
-use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data};
 use crate::keyspace::Event;
 use crate::resp::Argv;
 use crate::spec::{Access, Args, CommandError};
@@ -13,13 +13,13 @@ use crate::value::Set;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    data(spec("srandmember", -2).read().key(1, Access::READ).tips("nondeterministic_output")
+    data(spec("srandmember", -2).read().key(1, Access::READ).tips(VARYING)
         .doc("1.0.0", "key [count:int]", "Reads random members; a negative count allows repeats."), srandmember),
-    data(spec("spop", -2).write().fast().key(1, Access::POP).tips("nondeterministic_output")
+    data(spec("spop", -2).write().fast().key(1, Access::POP).tips(VARYING)
         .doc("1.0.0", "key [count:int]", "Takes random members out of a set."), spop),
 ];
 
-const POPPED: Event = Event::set("spop");
+const SPOP: Event = Event::set("spop");
 
 /// Most members in one propagated SREM.
 const BATCH: usize = 1024;
@@ -46,20 +46,16 @@ impl<'a> Population for &'a Set {
 
 fn srandmember(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let key = args.bytes()?;
-    match args.len() {
-        0 => {
-            cx.out
-                .bulk_or_null(cx.keys.read_to_draw::<Set>(key)?.map(|set| set.pick(cx.rng).text()));
-            Ok(Flow::Done)
-        }
-        1 => Sample::parse(args, None)?.reply(
-            cx.keys.read_to_draw::<Set>(key)?,
-            &mut cx.out,
-            cx.rng,
-            cx.config,
-        ),
-        _ => Err(CommandError::Syntax),
+    if args.is_empty() {
+        let set = cx.keys.read_to_draw::<Set>(key)?;
+        cx.out.bulk_or_null(set.map(|set| set.pick(cx.rng).text()));
+        return Ok(Flow::Done);
     }
+    if args.len() > 1 {
+        return Err(CommandError::Syntax);
+    }
+    let sample = Sample::parse(args, None)?;
+    sample.reply(cx.keys.read_to_draw::<Set>(key)?, &mut cx.out, cx.rng, cx.config)
 }
 
 fn spop(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
@@ -77,7 +73,7 @@ fn pop_one(cx: &mut Ctx<'_>, key: &[u8]) -> Outcome {
     if let Some(member) = &member {
         slot.or_create().remove(member);
         slot.propagate([b"SREM", key, member]);
-        slot.commit(POPPED);
+        slot.commit(SPOP);
     }
     cx.out.bulk_or_null(member);
     Ok(Flow::Done)
@@ -90,7 +86,7 @@ fn pop_many(cx: &mut Ctx<'_>, key: &[u8], count: usize) -> Outcome {
         Some(set) if count >= set.len() => {
             let (len, lazily) = (set.len(), cx.config.memory.lazy_server_del);
             reply_members(&mut cx.out, Some(set));
-            slot.notify(POPPED);
+            slot.notify(SPOP);
             // The deletion counts as the last member.
             slot.count_changes(len - 1);
             slot.propagate([if lazily { &b"UNLINK"[..] } else { b"DEL" }, key]);
@@ -109,7 +105,7 @@ fn pop_many(cx: &mut Ctx<'_>, key: &[u8], count: usize) -> Outcome {
                 let batch = members.words().skip(first).take(BATCH);
                 slot.propagate([b"SREM", key].into_iter().chain(batch.iter()));
             }
-            slot.commit_many(POPPED, count);
+            slot.commit_many(SPOP, count);
         }
     }
     Ok(Flow::Done)

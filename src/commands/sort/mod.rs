@@ -46,32 +46,38 @@ fn sort(cx: &mut Ctx<'_>, mut args: Args<'_>, may_store: bool) -> Outcome {
     let key = args.bytes()?;
     let mut options = Options::parse(args, key, may_store, cx)?;
     let source = cx.keys.entry(key).map(Entry::view);
+    let is_set = matches!(source, Some(View::Set(_)));
     // A set's own order differs between servers, so what is stored or scripted must not show it.
-    if options.is_unsorted
-        && matches!(source, Some(View::Set(_)))
-        && (options.destination.is_some() || !cx.may_block)
-    {
+    if options.is_unsorted && is_set && (options.destination.is_some() || !cx.may_block) {
         (options.is_unsorted, options.is_alphabetic, options.by) = (false, true, None);
     }
+    // A set has no order to reverse.
+    let is_reversed = options.is_descending && !is_set;
     let elements = source.map_or(Ok(Argv::default()), |source| copy_elements(source, &options))?;
     let elements = elements.words();
     let order = if !options.is_unsorted {
         sorted_order(elements, &options, &mut cx.keys)?
-    } else if options.is_descending
-        && !matches!(cx.keys.peek_entry(key).map(Entry::view), Some(View::Set(_)))
-    {
+    } else if is_reversed {
         (0..elements.len()).rev().collect()
     } else {
         (0..elements.len()).collect()
     };
+    deliver(cx, elements, &order, &options)
+}
 
+/// Replies with, or stores, what the GET patterns name for the elements at `order`.
+fn deliver(
+    cx: &mut Ctx<'_>,
+    elements: Words<'_>,
+    order: &[usize],
+    options: &Options<'_>,
+) -> Outcome {
     let (count, mut name) = (order.len() * options.gets.len(), Vec::new());
     let mut for_each_value = |visit: &mut dyn FnMut(Option<Text<'_>>)| {
-        for &index in &order {
-            options
-                .gets
-                .iter()
-                .for_each(|get| visit(get.look_up(&elements[index], &mut cx.keys, &mut name)));
+        for &index in order {
+            for get in &options.gets {
+                visit(get.look_up(&elements[index], &mut cx.keys, &mut name));
+            }
         }
     };
     let Some(destination) = options.destination else {
@@ -133,15 +139,12 @@ fn sorted_order(
             |a: &Row<_>, b: &Row<_>| directed(Option::cmp(&a.0, &b.0)).then(a.1.cmp(&b.1));
         return Ok(select(weights.zip(0..).collect(), window, by_text));
     }
-    let scores = elements.iter().zip(0..).map(|(element, index)| {
-        Some((
-            by.look_up(element, keys, &mut name).map_or(Some(0.0), |text| parse_score(&text))?,
-            index,
-        ))
-    });
-    let rows = scores
-        .collect::<Option<_>>()
-        .ok_or(CommandError::Plain("One or more scores can't be converted into double"))?;
+    let mut rows = Vec::with_capacity(elements.len());
+    for (index, element) in elements.iter().enumerate() {
+        let score =
+            by.look_up(element, keys, &mut name).map_or(Ok(0.0), |text| parse_score(&text))?;
+        rows.push((score, index));
+    }
     Ok(select(rows, window, |a: &Row<f64>, b| {
         directed(a.0.total_cmp(&b.0).then_with(|| elements[a.1].cmp(&elements[b.1])))
     }))
@@ -170,7 +173,9 @@ fn select<W>(
     rows[window.start..].iter().map(|(_, index)| *index).collect()
 }
 
-fn parse_score(text: &[u8]) -> Option<f64> {
+fn parse_score(text: &[u8]) -> Result<f64, CommandError> {
+    let score = number::parse_loose_double(text)
+        .ok_or(CommandError::Plain("One or more scores can't be converted into double"))?;
     // Adding zero turns -0 into 0, which it must tie with.
-    number::parse_loose_double(text).map(|score| score + 0.0)
+    Ok(score + 0.0)
 }

@@ -35,7 +35,7 @@ impl<'a> Options<'a> {
                 b"DESC" => options.is_descending = true,
                 b"ALPHA" => options.is_alphabetic = true,
                 b"LIMIT" if args.len() >= 2 => {
-                    options.offset = args.int()?.try_into().unwrap_or(0);
+                    options.offset = args.count_or_zero()?;
                     options.count = args.int()?.try_into().ok();
                 }
                 b"STORE" if may_store => options.destination = Some(args.bytes()?),
@@ -93,5 +93,7 @@ pub fn find_keys(words: Words<'_>, found: &mut dyn FnMut(usize, Access)) {
         };
     }
     found(1, Access::READ);
-    destination.into_iter().for_each(|index| found(index, Access::REPLACE));
+    if let Some(index) = destination {
+        found(index, Access::REPLACE);
+    }
 }

@@ -47,10 +47,9 @@ impl<'a> Pattern<'a> {
         let horizon = keys.horizon();
         match (keys.entry(name)?.view(), field) {
             (View::String(string), None) => Some(Text::Borrowed(string)),
-            (View::Hash(hash), Some(field)) => hash
-                .get(field)
-                .filter(|field| field.outlives(horizon))
-                .map(|field| field.value.text()),
+            (View::Hash(hash), Some(field)) => {
+                hash.get_live(field, horizon).map(|field| field.value.text())
+            }
             _ => None,
         }
     }

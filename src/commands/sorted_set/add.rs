@@ -34,6 +34,7 @@ impl Rules {
     #[inline]
     pub fn parse_among(self, args: &mut Args<'_>) -> Self {
         let mut rules = Self::empty();
+        // Most commands start with a score, which the first byte tells.
         while args.peek().and_then(<[u8]>::first).is_some_and(u8::is_ascii_alphabetic)
             && let Some((_, rule)) = self.iter_names().find(|(name, _)| args.accept(name))
         {

@@ -1,12 +1,9 @@
-//! Members by name, at random and by cursor.
+//! Members by name and by cursor.
 
 use super::spec;
-use crate::collections::Rng;
-use crate::commands::sample::{Population, Sample};
 use crate::commands::scan::{self, Scan, Subject};
-use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data};
 use crate::keyspace::Event;
-use crate::resp::Reply;
 use crate::spec::{Access, Args, CommandError, Spec};
 use crate::text::number::{self, Text};
 use crate::value::SortedSet;
@@ -27,9 +24,7 @@ pub const COMMANDS: &[Command] = &[
         |cx, args| rank(cx, args, true)),
     data(spec("zrem", -3).write().fast().key(1, Access::TRIM).element(2)
         .doc("1.2.0", "key member ...", "Removes members from a sorted set."), zrem),
-    data(spec("zrandmember", -2).read().key(1, Access::READ).tips("nondeterministic_output")
-        .doc("6.2.0", "key [count:int [WITHSCORES]]", "Picks members at random; a negative count allows repeats."), zrandmember),
-    data(spec("zscan", -3).read().key(1, Access::READ).tips("nondeterministic_output")
+    data(spec("zscan", -3).read().key(1, Access::READ).tips(VARYING)
         .doc("2.8.0", "key cursor:int [MATCH pattern:pattern] [COUNT count:int]", "Walks members and scores, a page at a time."), zscan),
 ];
 
@@ -85,41 +80,6 @@ fn zrem(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     slot.commit_many(Event::sorted_set("zrem"), removed);
     cx.out.count(removed);
     Ok(Flow::Done)
-}
-
-impl<'a> Population for &'a SortedSet {
-    type Item = (Text<'a>, f64);
-
-    fn size(self) -> usize {
-        self.len()
-    }
-
-    /// Highest first, the order in which Redis returns a whole set.
-    fn items(self) -> impl Iterator<Item = Self::Item> {
-        self.iter().rev()
-    }
-
-    fn pick(self, rng: &mut Rng) -> Self::Item {
-        self.random(rng).expect("a stored set is not empty")
-    }
-
-    fn name(item: &Self::Item) -> Text<'_> {
-        item.0
-    }
-
-    fn write_value((_, score): Self::Item, out: &mut Reply<'_>) {
-        out.double(score);
-    }
-}
-
-fn zrandmember(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let key = args.bytes()?;
-    if args.is_empty() {
-        cx.out.bulk_or_null(cx.keys.read_to_draw::<SortedSet>(key)?.map(|set| set.pick(cx.rng).0));
-        return Ok(Flow::Done);
-    }
-    let sample = Sample::parse(args, Some("WITHSCORES"))?;
-    sample.reply(cx.keys.read_to_draw::<SortedSet>(key)?, &mut cx.out, cx.rng, cx.config)
 }
 
 fn zscan(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {

@@ -1,10 +1,13 @@
 //! The sorted-set commands.
 
 pub(super) mod add;
+mod algebra;
 mod bounds;
-mod combine;
+
 mod member;
+mod operand;
 mod pop;
+mod random;
 mod range;
 
 use super::Family;
@@ -13,8 +16,14 @@ use crate::resp::Reply;
 use crate::spec::{Group, Spec};
 use crate::value::sorted_set::{Builder, SortedSet};
 
-pub const FAMILY: Family =
-    &[add::COMMANDS, member::COMMANDS, range::COMMANDS, pop::COMMANDS, combine::COMMANDS];
+pub const FAMILY: Family = &[
+    add::COMMANDS,
+    member::COMMANDS,
+    random::COMMANDS,
+    range::COMMANDS,
+    pop::COMMANDS,
+    algebra::COMMANDS,
+];
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
     Spec::new(Group::SortedSet, name, arity)
@@ -22,7 +31,7 @@ const fn spec(name: &'static str, arity: i32) -> Spec {
 
 /// How a reply lists members.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Layout {
+enum Listing {
     Names,
     /// Each member, then its score.
     Flat,
@@ -30,8 +39,8 @@ enum Layout {
     Nested,
 }
 
-impl Layout {
-    /// The layout that `WITHSCORES` chooses.
+impl Listing {
+    /// The listing that `WITHSCORES` chooses.
     fn of(with_scores: bool, out: &Reply<'_>) -> Self {
         match (with_scores, out.is_resp3()) {
             (false, _) => Self::Names,

@@ -1,6 +1,6 @@
 //! Taking members off either end, at once or when there are some.
 
-use super::{Layout, spec};
+use super::{Listing, spec};
 use crate::blocking::Wait;
 use crate::commands::multi_pop::MultiPop;
 use crate::commands::{Command, Ctx, Flow, Outcome, data, deadline_in_seconds};
@@ -44,11 +44,18 @@ impl End {
         }
     }
 
-    /// The command that pops here, and its event.
-    fn names(self) -> (&'static [u8], Event) {
+    /// The command that pops here without waiting.
+    fn command(self) -> &'static [u8] {
         match self {
-            Self::Min => (b"ZPOPMIN", Event::sorted_set("zpopmin")),
-            Self::Max => (b"ZPOPMAX", Event::sorted_set("zpopmax")),
+            Self::Min => b"ZPOPMIN",
+            Self::Max => b"ZPOPMAX",
+        }
+    }
+
+    fn event(self) -> Event {
+        match self {
+            Self::Min => Event::sorted_set("zpopmin"),
+            Self::Max => Event::sorted_set("zpopmax"),
         }
     }
 }
@@ -59,7 +66,8 @@ type Popped<'a> = dyn ExactSizeIterator<Item = (Text<'a>, f64)> + 'a;
 fn pop(
     cx: &mut Ctx<'_>,
     key: &[u8],
-    (end, count): (End, usize),
+    end: End,
+    count: usize,
     reply: impl FnOnce(&mut Reply<'_>, &mut Popped<'_>),
 ) -> Result<Option<usize>, CommandError> {
     let mut slot = cx.keys.write::<SortedSet>(key)?;
@@ -71,18 +79,18 @@ fn pop(
         End::Max => reply(&mut cx.out, &mut set.range(ranks.clone()).rev()),
     }
     set.remove_range(ranks);
-    slot.commit_many(end.names().1, count);
+    slot.commit_many(end.event(), count);
     Ok(Some(count))
 }
 
 fn zpop(cx: &mut Ctx<'_>, mut args: Args<'_>, end: End) -> Outcome {
     let key = args.bytes()?;
-    let (count, layout) = match args.len() {
-        0 => (1, Layout::Flat),
-        1 => (args.at_least(0, CommandError::NotPositive)?, Layout::of(true, &cx.out)),
+    let (count, listing) = match args.len() {
+        0 => (1, Listing::Flat),
+        1 => (args.at_least(0, CommandError::NotPositive)?, Listing::of(true, &cx.out)),
         _ => return Err(CommandError::Syntax),
     };
-    if pop(cx, key, (end, count), |out, members| layout.write(out, members))?.is_none() {
+    if pop(cx, key, end, count, |out, members| listing.write(out, members))?.is_none() {
         cx.out.array(0);
     }
     Ok(Flow::Done)
@@ -92,13 +100,13 @@ fn bzpop(cx: &mut Ctx<'_>, mut args: Args<'_>, end: End) -> Outcome {
     let keys = args.take(args.len() - 1)?;
     let deadline = deadline_in_seconds(args.bytes()?, cx.keys.now())?;
     for key in keys.iter() {
-        let popped = pop(cx, key, (end, 1), |out, members| {
+        let popped = pop(cx, key, end, 1, |out, members| {
             out.array(3);
             out.bulk(key);
             members.for_each(|(member, score)| out.field(member).double(score));
         })?;
         if popped.is_some() {
-            cx.keys.propagate([end.names().0, key]);
+            cx.keys.propagate([end.command(), key]);
             return Ok(Flow::Done);
         }
     }
@@ -121,13 +129,13 @@ fn bzmpop(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 /// Serves the request from the first of its keys that exists, and tells whether one does.
 fn pop_first(cx: &mut Ctx<'_>, request: &MultiPop<'_, End>) -> Result<bool, CommandError> {
     for key in request.keys.iter() {
-        let popped = pop(cx, key, (request.end, request.count), |out, members| {
+        let popped = pop(cx, key, request.end, request.count, |out, members| {
             out.array(2);
             out.bulk(key);
-            Layout::Nested.write(out, members);
+            Listing::Nested.write(out, members);
         })?;
         if let Some(count) = popped {
-            cx.keys.propagate([request.end.names().0, key, &Text::int(count)]);
+            cx.keys.propagate([request.end.command(), key, &Text::int(count)]);
             return Ok(true);
         }
     }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::bounds::{Bounds, By};
-use super::{Layout, collect, spec};
+use super::{Listing, collect, spec};
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::keyspace::Event;
 use crate::spec::{Access, Args, CommandError, Spec};
@@ -99,6 +99,7 @@ impl<'a> Query<'a> {
     /// The ascending ranks of the members that it selects.
     fn ranks(&self, set: &SortedSet) -> Range<usize> {
         let all = self.bounds.ranks(set);
+        // `part` counts from the end of `whole` that the query starts at.
         let (whole, part) = match self.bounds {
             Bounds::Ranks(..) => (0..set.len(), all),
             Bounds::Cuts(..) => {
@@ -107,19 +108,20 @@ impl<'a> Query<'a> {
                 (all.clone(), offset..all.len().min(offset + limit))
             }
         };
-        match self.reverse {
-            false => whole.start + part.start..whole.start + part.end,
-            true => whole.end - part.end..whole.end - part.start,
+        if self.reverse {
+            whole.end - part.end..whole.end - part.start
+        } else {
+            whole.start + part.start..whole.start + part.end
         }
     }
 }
 
 fn read(cx: &mut Ctx<'_>, mut args: Args<'_>, form: Form) -> Outcome {
     let (key, query) = (args.bytes()?, Query::parse(args, form)?);
-    let layout = Layout::of(query.with_scores, &cx.out);
+    let listing = Listing::of(query.with_scores, &cx.out);
     match cx.keys.read::<SortedSet>(key)?.map(|set| set.range(query.ranks(set))) {
-        Some(members) if query.reverse => layout.write(&mut cx.out, members.rev()),
-        Some(members) => layout.write(&mut cx.out, members),
+        Some(members) if query.reverse => listing.write(&mut cx.out, members.rev()),
+        Some(members) => listing.write(&mut cx.out, members),
         None => cx.out.array(0),
     }
     Ok(Flow::Done)

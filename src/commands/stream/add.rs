@@ -2,9 +2,9 @@
 
 use super::id::{self, Wanted};
 use super::removal::{self, Acknowledged};
-use super::{VARYING, limit, spec};
+use super::spec;
 use crate::collections::listpack::SAFE_SIZE;
-use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data, limit};
 use crate::keyspace::{Event, Slot};
 use crate::spec::{Access, Args, CommandError, Keyword};
 use crate::text::number::Text;
@@ -24,12 +24,19 @@ pub const COMMANDS: &[Command] = &[
 const XADD: Event = Event::stream("xadd");
 const XTRIM: Event = Event::stream("xtrim");
 
+/// Without `LIMIT`, a trim with `~` removes the entries of so many nodes at most.
+const DEFAULT_LIMIT_NODES: usize = 100;
+const MAX_DEFAULT_LIMIT: usize = 1_000_000;
+
+/// The limit in entries when a node may hold any number of them.
+const DEFAULT_LIMIT: usize = 10_000;
+
 /// The trimming options, before they are checked against each other.
 #[derive(Default)]
 struct Options {
     threshold: Option<Threshold>,
     is_approximate: bool,
-    limit: Option<i64>,
+    limit: Option<usize>,
     references: Option<References>,
 }
 
@@ -48,13 +55,13 @@ impl Options {
                     Threshold::MinId(id::exact(args.bytes()?)?)
                 } else {
                     let negative = CommandError::Plain("The MAXLEN argument must be >= 0.");
-                    Threshold::MaxLen(args.int()?.try_into().or(Err(negative))?)
+                    Threshold::MaxLen(args.int_as(negative)?)
                 });
             }
-            b"LIMIT" if !args.is_empty() => match args.int()? {
-                ..0 => return Err(CommandError::Plain("The LIMIT argument must be >= 0.")),
-                limit => self.limit = Some(limit),
-            },
+            b"LIMIT" if !args.is_empty() => {
+                let negative = CommandError::Plain("The LIMIT argument must be >= 0.");
+                self.limit = Some(args.int_as(negative)?);
+            }
             _ => match (self.references, removal::references(option)) {
                 (None, Some(references)) => self.references = Some(references),
                 _ => return Ok(false),
@@ -81,10 +88,10 @@ impl Options {
             (Some(_), false) => {
                 return refuse("syntax error, LIMIT cannot be used without the special ~ option");
             }
-            (Some(count), true) => limit(count),
+            (Some(count), true) => limit::or_unlimited(count),
             (None, true) => match cx.config.encoding.stream_node_max_entries {
-                0 => 10_000,
-                per_node => per_node.min(10_000) * 100,
+                0 => DEFAULT_LIMIT,
+                per_node => per_node.saturating_mul(DEFAULT_LIMIT_NODES).min(MAX_DEFAULT_LIMIT),
             },
         };
         let (is_approximate, references) =

@@ -1,8 +1,8 @@
 //! Taking over pending entries from other consumers.
 
 use super::delivery::{Delivery, Recipient};
-use super::{VARYING, id, no_key_or_group, reply, spec};
-use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use super::{id, no_key_or_group, spec, write_entry};
+use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data};
 use crate::resp::Reply;
 use crate::spec::{Access, Args, CommandError};
 use crate::sys::clock::Millis;
@@ -22,6 +22,8 @@ pub const COMMANDS: &[Command] = &[
 
 /// XAUTOCLAIM looks at this many pending entries for each that it may return.
 const SCAN_FACTOR: usize = 10;
+
+/// The largest `COUNT` that Redis takes.
 const MAX_COUNT: usize = i64::MAX as usize / 16;
 
 /// The terms on which entries change hands.
@@ -46,15 +48,25 @@ impl Terms {
     fn with_options(mut self, mut args: Args<'_>) -> Result<Self, CommandError> {
         while let Some(option) = args.keyword() {
             let has_value = !args.is_empty();
-            let mut int = |name: &str| argument(&mut args, &format!("{name} option"), "XCLAIM");
+            let mut int = |what| argument(&mut args, what, "XCLAIM");
             match &*option {
                 b"FORCE" => self.force = true,
                 b"JUSTID" => self.just_id = true,
-                b"IDLE" if has_value => self.delivered_at = self.now.saturating_sub(int("IDLE")?),
-                b"TIME" if has_value => self.delivered_at = int("TIME")?,
-                b"RETRYCOUNT" if has_value => self.deliveries = int("RETRYCOUNT")?.try_into().ok(),
+                b"IDLE" if has_value => {
+                    self.delivered_at = self.now.saturating_sub(int("IDLE option")?)
+                }
+                b"TIME" if has_value => self.delivered_at = int("TIME option")?,
+                b"RETRYCOUNT" if has_value => {
+                    self.deliveries = int("RETRYCOUNT option")?.try_into().ok()
+                }
                 b"LASTID" if has_value => self.last_id = id::exact(args.bytes()?)?,
-                _ => Err(CommandError::quoting("Unrecognized XCLAIM option '", option.raw, "'"))?,
+                _ => {
+                    return Err(CommandError::quoting(
+                        "Unrecognized XCLAIM option '",
+                        option.raw,
+                        "'",
+                    ));
+                }
             }
         }
         // A client's clock may run ahead, which is no reason to refuse it.
@@ -68,7 +80,8 @@ impl Terms {
     fn claim(
         &self,
         out: &mut Reply<'_>,
-        (entries, group): (&Entries, &mut Group),
+        entries: &Entries,
+        group: &mut Group,
         delivery: &mut Delivery<'_>,
         id: Id,
     ) {
@@ -80,7 +93,7 @@ impl Terms {
         };
         let deliveries = self.deliveries.unwrap_or(so_far.saturating_add((!self.just_id).into()));
         delivery.assign(group, id, self.delivered_at, deliveries);
-        if self.just_id { out.bulk(id.text()) } else { reply::entry(out, entry) }
+        if self.just_id { out.bulk(id.text()) } else { write_entry(out, entry) }
     }
 }
 
@@ -94,29 +107,30 @@ fn recipient<'a>(args: &mut Args<'a>) -> Result<Recipient<'a>, CommandError> {
 }
 
 fn xclaim(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (to, now, is_propagating) =
-        (recipient(&mut args)?, cx.keys.now(), cx.keys.is_propagating());
+    let to = recipient(&mut args)?;
+    let (now, is_propagating) = (cx.keys.now(), cx.keys.is_propagating());
     let mut slot = cx.keys.write::<Stream>(to.key)?;
     let found = slot.get_mut().and_then(|stream| stream.group_mut(to.group));
     let (entries, group) = found.ok_or_else(|| no_key_or_group(to.key, to.group, ""))?;
     let min_idle = argument(&mut args, "min-idle-time", "XCLAIM")?;
-    let ids = args.take(args.rest().iter().take_while(|word| id::exact(word).is_ok()).count())?;
-    let (ids, terms) = (id::all(ids)?, Terms::new(now, min_idle).with_options(args)?);
+    let id_count = args.rest().iter().take_while(|word| id::exact(word).is_ok()).count();
+    let ids = id::all(args.take(id_count)?)?;
+    let terms = Terms::new(now, min_idle).with_options(args)?;
 
     let (start, mut delivery) = (cx.out.mark(), Delivery::begin(group, to, now, is_propagating));
-    ids.for_each(|id| terms.claim(&mut cx.out, (entries, group), &mut delivery, id));
+    ids.for_each(|id| terms.claim(&mut cx.out, entries, group, &mut delivery, id));
     cx.out.insert(start, |out| out.array(delivery.assigned));
     delivery.has_moved = terms.last_id > group.last_id && delivery.assigned == 0;
     group.last_id = group.last_id.max(terms.last_id);
-    let changes = (delivery.assigned + delivery.dropped.len()).max(delivery.has_moved.into());
+    let changes = delivery.changes().max(delivery.has_moved.into());
     delivery.commit(slot, changes);
     Ok(Flow::Done)
 }
 
 fn xautoclaim(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     const BAD_COUNT: CommandError = CommandError::Plain("COUNT must be > 0");
-    let (to, now, is_propagating) =
-        (recipient(&mut args)?, cx.keys.now(), cx.keys.is_propagating());
+    let to = recipient(&mut args)?;
+    let (now, is_propagating) = (cx.keys.now(), cx.keys.is_propagating());
     let mut terms = Terms::new(now, argument(&mut args, "min-idle-time", "XAUTOCLAIM")?);
     let (first, mut count) = (id::start(args.bytes()?)?, 100);
     while let Some(option) = args.keyword() {
@@ -138,8 +152,8 @@ fn xautoclaim(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let (mut cursor, mut changes) = (first_pending(group, first), 0);
     for _ in 0..count * SCAN_FACTOR {
         let Some(id) = cursor.filter(|_| changes < count) else { break };
-        terms.claim(&mut cx.out, (entries, group), &mut delivery, id);
-        changes = delivery.assigned + delivery.dropped.len();
+        terms.claim(&mut cx.out, entries, group, &mut delivery, id);
+        changes = delivery.changes();
         cursor = id.next().and_then(|next| first_pending(group, next));
     }
     cx.out.insert(start, |out| {

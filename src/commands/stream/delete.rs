@@ -1,7 +1,7 @@
 //! Deleting entries by ID, and rewriting what a stream remembers of those that are gone.
 
 use super::removal::{self, Acknowledged};
-use super::{id, spec};
+use super::{commit_unwatched, id, spec};
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::keyspace::Event;
 use crate::resp::Words;
@@ -47,17 +47,20 @@ fn xdel(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn policy_and_ids(mut args: Args<'_>) -> Result<(References, Words<'_>), CommandError> {
+    const BAD_COUNT: CommandError = CommandError::Plain("Number of IDs must be a positive integer");
+    const TOO_FEW: CommandError =
+        CommandError::Plain("The `numids` parameter must match the number of arguments");
     let (mut references, mut ids) = (None, None);
     while let Some(option) = args.keyword() {
-        if *option == *b"IDS" {
-            let is_last = args.is_empty().then_some(CommandError::Syntax);
-            let invalid = CommandError::Plain("Number of IDs must be a positive integer");
-            let count = args.at_least(1, is_last.unwrap_or(invalid))?;
-            let too_few = "The `numids` parameter must match the number of arguments";
-            ids = Some(args.take(count).or(Err(CommandError::Plain(too_few)))?);
-        } else {
-            let first = removal::references(&option).filter(|_| references.is_none());
-            references = Some(first.ok_or(CommandError::Syntax)?);
+        match &*option {
+            b"IDS" if !args.is_empty() => {
+                let count = args.at_least(1, BAD_COUNT)?;
+                ids = Some(args.take(count).map_err(|_| TOO_FEW)?);
+            }
+            option if references.is_none() => {
+                references = Some(removal::references(option).ok_or(CommandError::Syntax)?);
+            }
+            _ => return Err(CommandError::Syntax),
         }
     }
     Ok((references.unwrap_or_default(), ids.ok_or(CommandError::Syntax)?))
@@ -111,7 +114,7 @@ fn xsetid(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         match &*option {
             b"ENTRIESADDED" => {
                 let negative = CommandError::Plain("entries_added must be positive");
-                entries_added = Some(u64::try_from(args.int()?).or(Err(negative))?);
+                entries_added = Some(args.int_as::<u64>(negative)?);
             }
             b"MAXDELETEDID" => max_deleted_id = id::exact(args.bytes()?)?,
             _ => return Err(CommandError::Syntax),
@@ -137,8 +140,7 @@ fn xsetid(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     if max_deleted_id != Id::MIN {
         history.max_deleted_id = max_deleted_id;
     }
-    slot.count_changes(1);
-    slot.notify(Event::stream("xsetid"));
+    commit_unwatched(slot, Event::stream("xsetid"));
     cx.out.ok();
     Ok(Flow::Done)
 }

@@ -42,7 +42,9 @@ impl<'a> Delivery<'a> {
         let pending = Pending { consumer: self.consumer, delivered_at, deliveries };
         group.assign(id, pending);
         group.note_activity(self.consumer, self.now);
-        self.journal.iter_mut().for_each(|journal| journal.push((id, pending)));
+        if let Some(journal) = &mut self.journal {
+            journal.push((id, pending));
+        }
         self.assigned += 1;
     }
 
@@ -50,6 +52,11 @@ impl<'a> Delivery<'a> {
         if group.acknowledge(id) {
             self.dropped.push(id);
         }
+    }
+
+    /// The pending entries that were assigned or dropped.
+    pub fn changes(&self) -> usize {
+        self.assigned + self.dropped.len()
     }
 
     /// Counts `changes`, and one more for a new consumer. Watchers of the key see none of them.

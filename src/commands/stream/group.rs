@@ -1,7 +1,7 @@
 //! The subcommands of XGROUP.
 
 use super::delivery::CREATE_CONSUMER;
-use super::{id, no_group, spec};
+use super::{commit_unwatched, id, no_group, spec};
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::keyspace::{Event, Slot};
 use crate::spec::{Access, Args, CommandError};
@@ -27,6 +27,9 @@ const NO_STREAM: CommandError = CommandError::Plain(
      the MKSTREAM option to create an empty stream automatically.",
 );
 
+const BAD_ENTRIES_READ: CommandError =
+    CommandError::Plain("value for ENTRIESREAD must be positive or -1");
+
 #[derive(Default)]
 struct Options {
     may_create: bool,
@@ -39,15 +42,11 @@ impl Options {
         while let Some(option) = args.keyword() {
             match &*option {
                 b"MKSTREAM" if knows_mkstream => options.may_create = true,
-                b"ENTRIESREAD" if !args.is_empty() => {
-                    options.entries_read = match args.int()? {
-                        -1 => None,
-                        read @ 0.. => Some(read),
-                        _ => Err(CommandError::Plain(
-                            "value for ENTRIESREAD must be positive or -1",
-                        ))?,
-                    }
-                }
+                b"ENTRIESREAD" if !args.is_empty() => match args.int()? {
+                    -1 => options.entries_read = None,
+                    read @ 0.. => options.entries_read = Some(read),
+                    _ => return Err(BAD_ENTRIES_READ),
+                },
                 _ => return Err(args.subcommand_error()),
             }
         }
@@ -144,10 +143,4 @@ fn find<'s>(
     name: &[u8],
 ) -> Result<(&'s Entries, &'s mut Group), CommandError> {
     slot.get_mut().ok_or(NO_STREAM)?.group_mut(name).ok_or_else(|| no_group(key, name))
-}
-
-/// A change to a group breaks no WATCH and invalidates no client's cache.
-fn commit_unwatched(mut slot: Slot<'_, Stream>, event: Event) {
-    slot.count_changes(1);
-    slot.notify(event);
 }

@@ -1,7 +1,7 @@
 //! The subcommands of XINFO.
 
-use super::{VARYING, limit, no_group, reply, spec};
-use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use super::{no_group, spec, write_entry};
+use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data, limit, reply};
 use crate::resp::Reply;
 use crate::spec::{Access, Args, CommandError};
 use crate::value::Stream;
@@ -26,7 +26,7 @@ fn stream(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         0 => None,
         1 if args.accept("FULL") => Some(DEFAULT_COUNT),
         3 if args.accept("FULL") && args.accept("COUNT") => {
-            Some(args.int().map(|count| if count < 0 { DEFAULT_COUNT } else { limit(count) })?)
+            Some(usize::try_from(args.int()?).map_or(DEFAULT_COUNT, limit::or_unlimited))
         }
         _ => return Err(args.subcommand_error()),
     };
@@ -41,14 +41,14 @@ fn stream(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     out.field("entries-added").int(stream.entries_added() as i64);
     out.field("recorded-first-entry-id").bulk(stream.first_id().text());
     if let Some(count) = full_count {
-        reply::list(out.field("entries"), stream.after(Id::MIN).take(count), reply::entry);
+        reply::list(out.field("entries"), stream.after(Id::MIN).take(count), write_entry);
         out.field("groups").array(stream.groups().len());
         stream.groups().for_each(|group| full_group(out, stream, group, count));
     } else {
         out.field("groups").count(stream.groups().len());
         for (name, entry) in [("first-entry", stream.first()), ("last-entry", stream.last())] {
             match entry {
-                Some(entry) => reply::entry(out.field(name), entry),
+                Some(entry) => write_entry(out.field(name), entry),
                 None => out.field(name).null(),
             }
         }
@@ -78,7 +78,7 @@ fn full_consumer(out: &mut Reply<'_>, group: &Group, consumer: &Consumer, count:
     out.field("seen-time").int(consumer.seen_at);
     out.field("active-time").int(consumer.active_at.unwrap_or(-1));
     out.field("pel-count").count(consumer.pending().len());
-    let own = consumer.pending().filter_map(|id| Some((id, group.find_pending(id)?)));
+    let own = group.pending_of(consumer, Id::MIN);
     reply::list(out.field("pending"), own.take(count), |out, (id, pending)| {
         out.array(3);
         out.bulk(id.text());

@@ -11,10 +11,13 @@ mod pending;
 mod range;
 mod read;
 mod removal;
-mod reply;
 
-use super::Family;
+use super::{Family, reply};
+use crate::keyspace::{Event, Slot};
+use crate::resp::Reply;
 use crate::spec::{CommandError, Group, Spec};
+use crate::value::Stream;
+use crate::value::stream::Entry;
 
 pub const FAMILY: Family = &[
     add::COMMANDS,
@@ -31,8 +34,18 @@ const fn spec(name: &'static str, arity: i32) -> Spec {
     Spec::new(Group::Stream, name, arity)
 }
 
-/// The tip for a reply that depends on the clock or on how entries fall into nodes.
-const VARYING: &str = "nondeterministic_output";
+/// An entry's ID, then its names and values.
+#[inline]
+fn write_entry(out: &mut Reply<'_>, entry: Entry<'_>) {
+    let fields = entry.fields();
+    out.array(2);
+    out.bulk(entry.id.text());
+    out.array(fields.len() * 2);
+    for (name, value) in fields {
+        reply::element(out, name);
+        reply::element(out, value);
+    }
+}
 
 fn no_key_or_group(key: &[u8], group: &[u8], context: &str) -> CommandError {
     let parts = [b"No such key '", key, b"' or consumer group '", group, b"'", context.as_bytes()];
@@ -40,16 +53,13 @@ fn no_key_or_group(key: &[u8], group: &[u8], context: &str) -> CommandError {
 }
 
 fn no_group(key: &[u8], group: &[u8]) -> CommandError {
-    CommandError::line(&[
-        b"NOGROUP No such consumer group '",
-        group,
-        b"' for key name '",
-        key,
-        b"'",
-    ])
+    let parts = [b"No such consumer group '", group, b"' for key name '", key, b"'"];
+    CommandError::coded("NOGROUP", parts.concat())
 }
 
-/// A `COUNT` for which zero, or less, means no limit.
-fn limit(count: i64) -> usize {
-    if count > 0 { count as usize } else { usize::MAX }
+/// Commits a change to a stream's groups or counters, which breaks no WATCH and invalidates no
+/// client's cache.
+fn commit_unwatched(mut slot: Slot<'_, Stream>, event: Event) {
+    slot.count_changes(1);
+    slot.notify(event);
 }

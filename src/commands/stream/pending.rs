@@ -2,8 +2,8 @@
 
 use std::ops::RangeInclusive;
 
-use super::{VARYING, id, no_key_or_group, reply, spec};
-use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use super::{id, no_key_or_group, spec};
+use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data, reply};
 use crate::resp::Reply;
 use crate::spec::{Access, Args, CommandError};
 use crate::sys::clock::Millis;
@@ -45,16 +45,15 @@ impl<'a> Filter<'a> {
             return Err(CommandError::Syntax);
         }
         let min_idle = if args.accept("IDLE") { args.int()? } else { 0 };
-        let (start, end, count) =
-            (args.bytes()?, args.bytes()?, args.int()?.try_into().unwrap_or(0));
+        let (start, end, count) = (args.bytes()?, args.bytes()?, args.count_or_zero()?);
         Ok(Self { min_idle, ids: id::range(start, end)?, count, consumer: args.optional() })
     }
 
-    fn list(
+    fn list<'g>(
         &self,
         out: &mut Reply<'_>,
         group: &Group,
-        candidates: impl Iterator<Item = (Id, Pending)>,
+        candidates: impl Iterator<Item = (Id, &'g Pending)>,
         now: Millis,
     ) {
         let chosen = candidates
@@ -75,18 +74,15 @@ fn xpending(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let filter = (!args.is_empty()).then(|| Filter::parse(args)).transpose()?;
     let group = cx.keys.read::<Stream>(key)?.and_then(|stream| stream.group(name));
     let group = group.ok_or_else(|| no_key_or_group(key, name, ""))?;
-    match filter {
-        None => summarize(&mut cx.out, group),
-        Some(filter @ Filter { consumer: Some(consumer), .. }) => {
-            let ids = group.consumer(consumer).map(|owner| owner.pending_from(*filter.ids.start()));
-            let own =
-                ids.into_iter().flatten().filter_map(|id| Some((id, group.find_pending(id)?)));
-            filter.list(&mut cx.out, group, own, now);
-        }
-        Some(filter) => {
-            let all = group.pending_from(*filter.ids.start()).map(|(id, &pending)| (id, pending));
-            filter.list(&mut cx.out, group, all, now);
-        }
+    let Some(filter) = filter else {
+        summarize(&mut cx.out, group);
+        return Ok(Flow::Done);
+    };
+    let (out, start) = (&mut cx.out, *filter.ids.start());
+    match filter.consumer.map(|name| group.consumer(name)) {
+        None => filter.list(out, group, group.pending_from(start), now),
+        Some(Some(consumer)) => filter.list(out, group, group.pending_of(consumer, start), now),
+        Some(None) => out.array(0),
     }
     Ok(Flow::Done)
 }

@@ -1,7 +1,7 @@
 //! Reading entries by ID.
 
-use super::{id, reply, spec};
-use crate::commands::{Command, Ctx, Flow, Outcome, data};
+use super::{id, spec, write_entry};
+use crate::commands::{Command, Ctx, Flow, Outcome, data, reply};
 use crate::spec::{Access, Args, CommandError};
 use crate::value::Stream;
 
@@ -30,16 +30,16 @@ fn xrange(cx: &mut Ctx<'_>, mut args: Args<'_>, backwards: bool) -> Outcome {
         if !args.accept("COUNT") {
             return Err(CommandError::Syntax);
         }
-        count = args.int()?.try_into().unwrap_or(0);
+        count = args.count_or_zero()?;
     }
     match cx.keys.read::<Stream>(key)? {
         None => cx.out.array(0),
         Some(_) if count == 0 => cx.out.null_array(),
         Some(stream) if backwards => {
-            reply::list(&mut cx.out, stream.range_backwards(ids).take(count), reply::entry);
+            reply::list(&mut cx.out, stream.range_backwards(ids).take(count), write_entry);
         }
         Some(stream) => {
-            reply::list(&mut cx.out, stream.range(ids).take(count), reply::entry);
+            reply::list(&mut cx.out, stream.range(ids).take(count), write_entry);
         }
     }
     Ok(Flow::Done)

@@ -1,9 +1,9 @@
 //! Following streams, alone or as a consumer in a group.
 
 use super::delivery::{Delivery, Recipient};
-use super::{id, limit, no_key_or_group, reply, spec};
+use super::{id, no_key_or_group, spec, write_entry};
 use crate::blocking::Wait;
-use crate::commands::{Command, Ctx, Flow, Outcome, data, deadline_in_millis};
+use crate::commands::{Command, Ctx, Flow, Outcome, data, deadline_in_millis, limit, reply};
 use crate::resp::{Argv, Reply, Words};
 use crate::spec::{Access, Args, CommandError, Keyword, Range, Spec, Start};
 use crate::sys::clock::Millis;
@@ -36,8 +36,8 @@ fn find_keys(words: Words<'_>, found: &mut dyn FnMut(usize, Access)) {
             b"BLOCK" | b"COUNT" => 2,
             b"GROUP" => 3,
             b"STREAMS" if (words.len() - index) % 2 == 1 => {
-                return (1..=(words.len() - index) / 2)
-                    .for_each(|n| found(index + n, Access::READ));
+                let keys = (words.len() - index) / 2;
+                return (index + 1..=index + keys).for_each(|key| found(key, Access::READ));
             }
             _ => return,
         };
@@ -47,7 +47,7 @@ fn find_keys(words: Words<'_>, found: &mut dyn FnMut(usize, Access)) {
 #[derive(Default)]
 struct Request<'a> {
     deadline: Option<Millis>,
-    count: i64,
+    count: usize,
     /// The names of the group and the consumer.
     reader: Option<(&'a [u8], &'a [u8])>,
     no_ack: bool,
@@ -57,22 +57,20 @@ struct Request<'a> {
 
 impl<'a> Request<'a> {
     fn parse(mut args: Args<'a>, now: Millis, in_group: bool) -> Result<Self, CommandError> {
-        let only_in_group = |option: &str| match in_group {
-            true => Ok(()),
-            false => Err(CommandError::other(format!(
+        let needs_group = |option: &str| {
+            CommandError::other(format!(
                 "The {option} option is only supported by XREADGROUP. You called XREAD instead."
-            ))),
+            ))
         };
-        let mut request = Self::default();
+        let mut request = Self { count: usize::MAX, ..Self::default() };
         loop {
             match &*args.keyword().ok_or(CommandError::Syntax)? {
                 b"BLOCK" => request.deadline = Some(deadline_in_millis(args.bytes()?, now)?),
-                b"COUNT" => request.count = args.int()?,
-                b"GROUP" => {
-                    request.reader = Some((args.bytes()?, args.bytes()?));
-                    only_in_group("GROUP")?;
-                }
-                b"NOACK" => request.no_ack = only_in_group("NOACK").map(|()| true)?,
+                b"COUNT" => request.count = limit::or_unlimited(args.count_or_zero()?),
+                b"GROUP" if in_group => request.reader = Some((args.bytes()?, args.bytes()?)),
+                b"GROUP" if args.len() >= 2 => return Err(needs_group("GROUP")),
+                b"NOACK" if in_group => request.no_ack = true,
+                b"NOACK" => return Err(needs_group("NOACK")),
                 b"STREAMS" if !args.is_empty() => break,
                 _ => return Err(CommandError::Syntax),
             }
@@ -115,11 +113,11 @@ impl<'a> Request<'a> {
 
     /// What to wait for when there was nothing to serve; without `BLOCK`, it replies instead.
     fn wait(&self, cx: &mut Ctx<'_>, kind: Option<Kind>) -> Option<Wait> {
-        let deadline = self.deadline.filter(|_| cx.may_block);
-        if deadline.is_none() {
+        let Some(deadline) = self.deadline.filter(|_| cx.may_block) else {
             cx.out.null_array();
-        }
-        Some(Wait::for_keys(self.keys, kind, deadline?))
+            return None;
+        };
+        Some(Wait::for_keys(self.keys, kind, deadline))
     }
 }
 
@@ -129,9 +127,12 @@ fn xread(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
         let stream = cx.keys.read::<Stream>(key)?;
         let after = last_seen(stream, word)?;
         let entries = stream.into_iter().flat_map(|stream| stream.after(after));
-        Ok(reply::list(&mut cx.out, entries.take(limit(request.count)), reply::entry) > 0)
+        Ok(reply::list(&mut cx.out, entries.take(request.count), write_entry) > 0)
     })?;
-    let Some(wait) = (!is_served).then(|| request.wait(cx, Some(Kind::Stream))).flatten() else {
+    if is_served {
+        return Ok(Flow::Done);
+    }
+    let Some(wait) = request.wait(cx, Some(Kind::Stream)) else {
         return Ok(Flow::Done);
     };
     // `$` must go on meaning the entry that is last now.
@@ -170,11 +171,15 @@ fn xreadgroup(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
     let is_served = request.reply(cx, |cx, key, word| {
         serve_consumer(cx, &request, Recipient { key, group, consumer }, history_start(word)?)
     })?;
+    if is_served {
+        return Ok(Flow::Done);
+    }
     // Any change wakes it, since losing the key or the group is an error to report.
-    Ok((!is_served).then(|| request.wait(cx, None)).flatten().map_or(Flow::Done, Flow::from))
+    Ok(request.wait(cx, None).map_or(Flow::Done, Flow::from))
 }
 
-/// The first pending ID to deliver again; nothing asks for new entries.
+/// The first pending ID to deliver again; `None` asks for new entries. As in Redis, the highest ID
+/// means the same as `>`.
 fn history_start(word: &[u8]) -> Result<Option<Id>, CommandError> {
     match word {
         b">" => Ok(None),
@@ -194,8 +199,7 @@ fn serve_consumer(
     to: Recipient<'_>,
     history_start: Option<Id>,
 ) -> Result<bool, CommandError> {
-    let (now, is_propagating, count) =
-        (cx.keys.now(), cx.keys.is_propagating(), limit(request.count));
+    let (now, is_propagating) = (cx.keys.now(), cx.keys.is_propagating());
     let mut slot = cx.keys.write::<Stream>(to.key)?;
     let Some((entries, group)) = slot.get_mut().and_then(|stream| stream.group_mut(to.group))
     else {
@@ -203,15 +207,15 @@ fn serve_consumer(
     };
     let mut delivery = Delivery::begin(group, to, now, is_propagating);
     if let Some(start) = history_start {
-        redeliver(&mut cx.out, entries, group, delivery.consumer, (start, count), now);
+        redeliver(&mut cx.out, entries, group, delivery.consumer, start, request.count, now);
     } else {
-        let fresh = entries.after(group.last_id).take(count);
+        let fresh = entries.after(group.last_id).take(request.count);
         let delivered = reply::list(&mut cx.out, fresh, |out, entry| {
             entries.advance(group, entry.id);
             if !request.no_ack {
                 delivery.assign(group, entry.id, now, 1);
             }
-            reply::entry(out, entry);
+            write_entry(out, entry);
         });
         delivery.has_moved = delivered > 0;
     }
@@ -226,7 +230,8 @@ fn redeliver(
     entries: &Entries,
     group: &mut Group,
     consumer: ConsumerId,
-    (start, count): (Id, usize),
+    start: Id,
+    count: usize,
     now: Millis,
 ) {
     let ids: Vec<_> = group[consumer].pending_from(start).take(count).collect();
@@ -235,7 +240,7 @@ fn redeliver(
         if let Some((entry, old)) = entries.get(id).zip(group.find_pending(id)) {
             let deliveries = old.deliveries.saturating_add(1);
             group.assign(id, Pending { consumer, delivered_at: now, deliveries });
-            reply::entry(out, entry);
+            write_entry(out, entry);
         } else {
             out.array(2);
             out.bulk(id.text());

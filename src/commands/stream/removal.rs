@@ -9,6 +9,9 @@ use crate::keyspace::Slot;
 use crate::value::Stream;
 use crate::value::stream::{Id, References};
 
+/// Most IDs in one propagated command, to stay within what a replica takes.
+const BATCH: usize = 4096;
+
 pub fn references(keyword: &[u8]) -> Option<References> {
     match keyword {
         b"KEEPREF" => Some(References::Keep),
@@ -20,6 +23,7 @@ pub fn references(keyword: &[u8]) -> Option<References> {
 
 /// The entries that stopped being pending, by group.
 pub struct Acknowledged {
+    /// Kept only if anybody listens.
     by_group: Option<BTreeMap<Box<[u8]>, Vec<Id>>>,
     pub count: usize,
 }
@@ -46,8 +50,7 @@ impl Acknowledged {
 
 /// Propagates `words` followed by `ids`, if there are any.
 pub fn propagate_ids(slot: &mut Slot<'_, Stream>, words: &[&[u8]], ids: &[Id]) {
-    // A long list is split, to stay within what a replica takes as one command.
-    for ids in ids.chunks(4096) {
+    for ids in ids.chunks(BATCH) {
         let ids: Vec<_> = ids.iter().map(|id| id.text()).collect();
         slot.propagate(words.iter().copied().chain(ids.iter().map(|id| &**id)));
     }

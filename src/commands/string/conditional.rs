@@ -1,24 +1,21 @@
 //! Storing and deleting strings on a condition. These commands are newer than some replicas, so
 //! they are propagated as `SET` and `DEL`.
 
+use super::spec;
 use super::whole::{Condition, Expiry, store};
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::keyspace::Ttl;
-use crate::spec::{Access, Args, CommandError, Group, Range, Spec, Start};
-
-const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::String, name, arity).write()
-}
+use crate::spec::{Access, Args, CommandError, Range, Start};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    data(spec("msetex", -4).deny_oom().key_spec(Start::Index(1), Range::Counted { step: 2 }, Access::REPLACE)
+    data(spec("msetex", -4).write().deny_oom().key_spec(Start::Index(1), Range::Counted { step: 2 }, Access::REPLACE)
         .tips("request_policy:multi_shard response_policy:all_succeeded")
         .doc("8.4.0", "numkeys:int <key value> ... [NX|XX] [EX seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT unix-time-milliseconds:time|KEEPTTL]",
             "Stores several strings at once, with one deadline."), msetex),
-    data(spec("delex", -2).fast().key(1, Access::TRIM)
+    data(spec("delex", -2).write().fast().key(1, Access::TRIM)
         .doc("8.4.0", "key [IFEQ expected|IFNE unexpected]", "Deletes a key, if its string is or is not the given one."), delex),
-    data(spec("delifeq", 3).fast().key(1, Access::REMOVE)
+    data(spec("delifeq", 3).write().fast().key(1, Access::REMOVE)
         .doc("9.0.0", "key value", "Deletes a key if it holds the given string."),
         |cx, mut args| delete_if(cx, args.bytes()?, Condition::Equals(args.bytes()?))),
 ];
@@ -26,8 +23,8 @@ pub const COMMANDS: &[Command] = &[
 fn msetex(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let count = args.int_in(1..=i32::MAX.into());
     let count = count.map_err(|_| CommandError::Plain("invalid numkeys value or out of range"))?;
-    let (words, mut must_exist, mut expiry) =
-        (args.take(count as usize * 2)?, None, Expiry::Unstated);
+    let words = args.take(count as usize * 2)?;
+    let (mut must_exist, mut expiry) = (None, Expiry::Unstated);
     while let Some(option) = args.keyword() {
         match (&*option, must_exist) {
             (b"NX", None | Some(false)) => must_exist = Some(false),
@@ -43,6 +40,7 @@ fn msetex(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         match ttl {
             Ttl::Clear => slot.propagate([b"SET", key, value]),
             Ttl::Keep => slot.propagate([b"SET", key, value, b"KEEPTTL"]),
+            // `store` propagates this one.
             Ttl::At(_) => {}
         }
         store(slot, key, value, ttl);

@@ -1,25 +1,26 @@
 //! Strings as numbers.
 
+use super::spec;
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::keyspace::{Event, Ttl};
-use crate::spec::{self, Access, Args, CommandError, Group, Spec};
+use crate::spec::{self, Access, Args, CommandError, Spec};
 use crate::text::long_double::LongDouble;
 use crate::value::Str;
 
-const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::String, name, arity).write().deny_oom().fast().key(1, Access::READ_CHANGE)
+const fn counter(name: &'static str, arity: i32) -> Spec {
+    spec(name, arity).write().deny_oom().fast().key(1, Access::READ_CHANGE)
 }
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    data(spec("incr", 2).doc("1.0.0", "key", "Adds one to an integer, which starts at 0."),
+    data(counter("incr", 2).doc("1.0.0", "key", "Adds one to an integer, which starts at 0."),
         |cx, mut args| add(cx, args.bytes()?, 1)),
-    data(spec("decr", 2).doc("1.0.0", "key", "Takes one from an integer, which starts at 0."),
+    data(counter("decr", 2).doc("1.0.0", "key", "Takes one from an integer, which starts at 0."),
         |cx, mut args| add(cx, args.bytes()?, -1)),
-    data(spec("incrby", 3).doc("1.0.0", "key increment:int", "Adds to an integer, which starts at 0."),
+    data(counter("incrby", 3).doc("1.0.0", "key increment:int", "Adds to an integer, which starts at 0."),
         |cx, mut args| add(cx, args.bytes()?, args.int()?)),
-    data(spec("decrby", 3).doc("1.0.0", "key decrement:int", "Takes from an integer, which starts at 0."), decrby),
-    data(spec("incrbyfloat", 3).doc("2.6.0", "key increment:double", "Adds to a decimal number, which starts at 0."), incrbyfloat),
+    data(counter("decrby", 3).doc("1.0.0", "key decrement:int", "Takes from an integer, which starts at 0."), decrby),
+    data(counter("incrbyfloat", 3).doc("2.6.0", "key increment:double", "Adds to a decimal number, which starts at 0."), incrbyfloat),
 ];
 
 fn decrby(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {

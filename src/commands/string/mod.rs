@@ -7,6 +7,7 @@ mod subsequence;
 mod whole;
 
 use super::Family;
+use crate::spec::{Group, Spec};
 
 pub const FAMILY: Family = &[
     whole::COMMANDS,
@@ -15,3 +16,7 @@ pub const FAMILY: Family = &[
     conditional::COMMANDS,
     subsequence::COMMANDS,
 ];
+
+const fn spec(name: &'static str, arity: i32) -> Spec {
+    Spec::new(Group::String, name, arity)
+}

@@ -1,13 +1,10 @@
 //! Parts of strings.
 
+use super::spec;
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::keyspace::{Event, Ttl};
-use crate::spec::{Access, Args, CommandError, Group, Spec};
+use crate::spec::{Access, Args, CommandError};
 use crate::value::Str;
-
-const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::String, name, arity)
-}
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -33,15 +30,17 @@ fn getrange(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let string = cx.keys.read::<Str>(key)?.unwrap_or_default();
     let len = string.len() as i64;
     let offset = |index: i64| if index < 0 { (len + index).max(0) } else { index } as usize;
+    // Two negative indexes in the wrong order select nothing, even if both are clamped to 0.
+    let is_reversed = end < start && start < 0;
     let part = string.get(offset(start)..string.len().min(offset(end) + 1));
-    cx.out.bulk(part.filter(|_| end >= 0 || start >= 0 || start <= end).unwrap_or_default());
+    cx.out.bulk(part.filter(|_| !is_reversed).unwrap_or_default());
     Ok(Flow::Done)
 }
 
 fn setrange(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, offset, bytes) = (args.bytes()?, args.int()?, args.bytes()?);
-    let offset =
-        usize::try_from(offset).map_err(|_| CommandError::Plain("offset is out of range"))?;
+    let key = args.bytes()?;
+    let offset: usize = args.int_as(CommandError::Plain("offset is out of range"))?;
+    let bytes = args.bytes()?;
     let longest = cx.longest_string();
     let mut slot = cx.keys.write::<Str>(key)?;
     if bytes.is_empty() {

@@ -5,14 +5,15 @@
 
 use std::ops::Range;
 
+use super::spec;
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::resp::Reply;
-use crate::spec::{Access, Args, CommandError, Group, Spec};
+use crate::spec::{Access, Args, CommandError};
 use crate::value::Str;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    data(Spec::new(Group::String, "lcs", -3).read().keys(1, 1, 1, Access::READ)
+    data(spec("lcs", -3).read().keys(1, 1, 1, Access::READ)
         .doc("7.0.0", "key1:key key2:key [LEN] [IDX] [MINMATCHLEN min-match-len:int] [WITHMATCHLEN]",
             "Finds the longest subsequence that two strings have in common."), lcs),
 ];
@@ -35,6 +36,7 @@ struct Run {
 
 fn lcs(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let keys = [args.bytes()?, args.bytes()?];
+    // Each counts as read and may expire, before both are borrowed together.
     for key in keys {
         cx.keys.entry(key);
     }
@@ -45,8 +47,8 @@ fn lcs(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     };
     let options = Options::parse(args)?;
     // Redis's limit, for four bytes a cell. It bounds the time as well as the memory.
-    if (first.len() + 1).saturating_mul(second.len() + 1) > cx.config.network.proto_max_bulk_len / 4
-    {
+    let cells = (first.len() + 1).saturating_mul(second.len() + 1);
+    if cells > cx.config.network.proto_max_bulk_len / 4 {
         return Err(CommandError::Plain(
             "Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len",
         ));
@@ -60,8 +62,8 @@ fn lcs(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     } else if options.only_len {
         cx.out.count(len);
     } else {
-        cx.out
-            .bulk(runs.into_iter().rev().map(|run| &first[run.first]).collect::<Vec<_>>().concat());
+        let parts: Vec<_> = runs.into_iter().rev().map(|run| &first[run.first]).collect();
+        cx.out.bulk(parts.concat());
     }
     Ok(Flow::Done)
 }
@@ -73,7 +75,7 @@ impl Options {
             match &*option {
                 b"LEN" => options.only_len = true,
                 b"IDX" => options.positions = true,
-                b"MINMATCHLEN" => options.shortest = args.int()?.try_into().unwrap_or(0),
+                b"MINMATCHLEN" => options.shortest = args.count_or_zero()?,
                 b"WITHMATCHLEN" => options.with_lengths = true,
                 _ => return Err(CommandError::Syntax),
             }

@@ -132,6 +132,18 @@ impl Hash {
         }
     }
 
+    /// The field, unless it is due before `horizon`.
+    #[inline]
+    pub fn get_live(&self, name: &[u8], horizon: Millis) -> Option<Field<'_>> {
+        self.get(name).filter(|field| field.outlives(horizon))
+    }
+
+    /// If not, every field outlives `horizon`.
+    #[inline]
+    pub fn may_have_due(&self, horizon: Millis) -> bool {
+        self.next_due() < horizon
+    }
+
     /// Like [`Self::iter`], in a tighter loop.
     #[inline(always)]
     pub fn for_each(&self, mut visit: impl FnMut(Field<'_>)) {

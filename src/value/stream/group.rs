@@ -152,6 +152,15 @@ impl Group {
         self.pending.range(start..).map(|(&id, pending)| (id, pending))
     }
 
+    /// Like [`Self::pending_from`], for those of one consumer.
+    pub fn pending_of<'a>(
+        &'a self,
+        consumer: &'a Consumer,
+        start: Id,
+    ) -> impl Iterator<Item = (Id, &'a Pending)> {
+        consumer.pending_from(start).filter_map(|id| Some((id, self.pending.get(&id)?)))
+    }
+
     pub fn find_pending(&self, id: Id) -> Option<Pending> {
         self.pending.get(&id).copied()
     }

@@ -1,11 +1,13 @@
 //! Counting distinct elements approximately.
 
-use super::{Ctx, Family, Flow, Outcome, data};
+use super::{Command, Ctx, Family, Flow, Outcome, data};
 use crate::keyspace::{Event, Slot, Ttl};
 use crate::resp::Words;
 use crate::spec::{Access, Args, CommandError, Flags, Group, Keyword, Spec};
 use crate::value::Str;
 use crate::value::hyperloglog::{self, Damaged, HyperLogLog, Registers, Run};
+
+pub const FAMILY: Family = &[COMMANDS];
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
     Spec::new(Group::HyperLogLog, name, arity)
@@ -15,7 +17,7 @@ const fn spec(name: &'static str, arity: i32) -> Spec {
 const REFRESH: Access = Access::RW.union(Access::ACCESS);
 
 #[rustfmt::skip]
-pub const FAMILY: Family = &[&[
+const COMMANDS: &[Command] = &[
     data(spec("pfadd", -2).write().deny_oom().fast().key(1, Access::ADD)
         .doc("2.8.9", "key [element ...]", "Adds elements to a HyperLogLog."), pfadd),
     data(spec("pfcount", -2).read().flags(&[Flags::MAY_REPLICATE]).keys(1, -1, 1, REFRESH)
@@ -26,7 +28,7 @@ pub const FAMILY: Family = &[&[
         .doc("2.8.9", "subcommand key", "Inspects a HyperLogLog: ENCODING, DECODE, GETREG or TODENSE."), pfdebug),
     data(spec("pfselftest", 1).admin()
         .doc("2.8.9", "", "Checks the HyperLogLog encodings and estimates on this machine."), pfselftest),
-]];
+];
 
 const PFADD: Event = Event::string("pfadd");
 
@@ -138,7 +140,9 @@ fn pfdebug(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
             cx.out.array(registers.values().len());
             registers.values().iter().for_each(|&rank| cx.out.count(rank.into()));
         }
-        _ => Err(CommandError::quoting("Unknown PFDEBUG subcommand '", subcommand.raw, "'"))?,
+        _ => {
+            return Err(CommandError::quoting("Unknown PFDEBUG subcommand '", subcommand.raw, "'"));
+        }
     }
     slot.count_changes(converted.into());
     Ok(Flow::Done)
