@@ -4,7 +4,7 @@
 //! is 7 when it is empty and at least 9 otherwise.
 #![allow(unsafe_code)]
 
-use std::{mem, ptr};
+use std::ptr;
 
 use super::intset::Intset;
 use super::listpack::Listpack;
@@ -57,15 +57,17 @@ impl Compact {
 
 impl From<Intset> for Compact {
     fn from(intset: Intset) -> Self {
-        // SAFETY: as in `get`.
-        Self(unsafe { mem::transmute::<Intset, Box<[u8]>>(intset) })
+        let compact = Self(intset.into_bytes());
+        debug_assert!(compact.is_intset());
+        compact
     }
 }
 
 impl From<Listpack> for Compact {
     fn from(listpack: Listpack) -> Self {
-        // SAFETY: as in `get`.
-        Self(unsafe { mem::transmute::<Listpack, Box<[u8]>>(listpack) })
+        let compact = Self(listpack.into_bytes());
+        debug_assert!(!compact.is_intset());
+        compact
     }
 }
 

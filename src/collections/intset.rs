@@ -52,6 +52,10 @@ impl Intset {
         &self.0
     }
 
+    pub fn into_bytes(self) -> Box<[u8]> {
+        self.0
+    }
+
     #[inline]
     pub fn len(&self) -> usize {
         (self.0.len() - HEADER) >> self.width().trailing_zeros()

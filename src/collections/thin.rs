@@ -48,7 +48,10 @@ impl ThinBytes {
                 next.copy_from_nonoverlapping(part.as_ptr(), part.len());
                 next = next.add(part.len());
             }
-            Self(start)
+            debug_assert_eq!(next, start.add(layout(len).size()).as_ptr());
+            let bytes = Self(start);
+            debug_assert_eq!(bytes.len(), len);
+            bytes
         }
     }
 

@@ -70,15 +70,15 @@ impl Flags {
 
     pub(super) fn categories(self) -> Categories {
         let speed = if self.contains(Self::FAST) { Categories::FAST } else { Categories::SLOW };
+        // What a wrapper reads is checked as the commands that it runs.
+        let read =
+            if self.contains(Self::WRAPPER) { Categories::empty() } else { Categories::READ };
         [
             (Self::WRITE, Categories::WRITE),
+            (Self::READONLY, read),
             (Self::ADMIN, Categories::ADMIN | Categories::DANGEROUS),
             (Self::PUBSUB, Categories::PUBSUB),
             (Self::BLOCKING, Categories::BLOCKING),
-            (
-                Self::READONLY,
-                if self.contains(Self::WRAPPER) { Categories::empty() } else { Categories::READ },
-            ),
         ]
         .into_iter()
         .filter(|(flag, _)| self.contains(*flag))

@@ -77,6 +77,9 @@ pub enum Range {
 }
 
 impl KeySpec {
+    pub(super) const UNUSED: Self =
+        Self { start: Start::Unknown, range: Range::Unknown, access: Access::empty() };
+
     /// The indexes of the keys, or nothing if the words are malformed.
     #[inline]
     pub(super) fn indexes(&self, words: Words<'_>) -> Option<StepBy<std::ops::Range<usize>>> {

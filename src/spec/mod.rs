@@ -58,11 +58,7 @@ impl Spec {
             flags: Flags::empty(),
             extra_categories: Categories::empty(),
             has_group_category: true,
-            key_specs: [KeySpec {
-                start: Start::Unknown,
-                range: Range::Unknown,
-                access: Access::empty(),
-            }; 3],
+            key_specs: [KeySpec::UNUSED; 3],
             key_spec_count: 0,
             key_finder: None,
             element: 0,
@@ -217,11 +213,11 @@ impl Spec {
             finder(words, &mut found);
             return true;
         }
-        self.key_specs().iter().all(|spec| {
-            spec.indexes(words)
-                .map(|indexes| indexes.for_each(|index| found(index, spec.access)))
-                .is_some()
-        })
+        for spec in self.key_specs() {
+            let Some(indexes) = spec.indexes(words) else { return false };
+            indexes.for_each(|index| found(index, spec.access));
+        }
+        true
     }
 
     /// The index of the key of a command that always has exactly one, there.

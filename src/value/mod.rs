@@ -9,13 +9,13 @@ pub mod sorted_set;
 pub mod stream;
 pub mod string;
 
-pub use entry::{Entry, EntryAddress};
-pub use hash::Hash;
-pub use list::List;
-pub use set::Set;
-pub use sorted_set::SortedSet;
-pub use stream::Stream;
-pub use string::Str;
+pub use self::entry::{Entry, EntryAddress};
+pub use self::hash::Hash;
+pub use self::list::List;
+pub use self::set::Set;
+pub use self::sorted_set::SortedSet;
+pub use self::stream::Stream;
+pub use self::string::Str;
 
 use crate::collections::deadlines::NEVER;
 use crate::collections::dict::Census;
@@ -57,6 +57,13 @@ pub trait Stored {
     /// Starts loading what a command on `element` will read. It is called twice, with
     /// `Depth::Near` and a little later with `Depth::Far`.
     fn prefetch(&self, _element: Option<&[u8]>, _depth: Depth) {}
+}
+
+/// The sum of the first `count` of `sizes`, estimated from up to `samples` of them.
+fn estimate_total(sizes: impl Iterator<Item = usize>, count: usize, samples: usize) -> usize {
+    let sampled = samples.max(1).min(count);
+    let sum: usize = sizes.take(sampled).sum();
+    (sum as u128 * count as u128 / sampled.max(1) as u128) as usize
 }
 
 /// How many pointers away from a value the memory to prefetch lies.
@@ -102,6 +109,7 @@ impl Kind {
     }
 }
 
+/// Declares [`Value`], [`View`] and their conversions, for a string and each of these types.
 macro_rules! values {
     ($($type:ident),*) => {
         #[derive(Clone)]

@@ -48,6 +48,7 @@ impl From<i64> for Element<'_> {
     }
 }
 
+/// An element that is ready to be written.
 pub struct Encoded<'a> {
     head: [u8; 9],
     head_len: usize,

@@ -22,13 +22,15 @@ use crate::sys::{cpu, heap};
 /// No listpack should be grown past this many bytes.
 pub const SAFE_SIZE: usize = 1 << 30;
 
-const HEADER: usize = 6;
+/// The bytes before the first element.
+pub const HEADER: usize = 6;
 const UNKNOWN_COUNT: u16 = u16::MAX;
 
 /// Where an element starts, or the end. A change invalidates the positions behind it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position(usize);
 
+/// `TRAILED` says whether each element ends with its size.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[repr(transparent)]
 pub struct Pack<const TRAILED: bool>(Box<[u8]>);
@@ -71,7 +73,7 @@ impl Listpack {
     }
 
     /// The position `count` elements before `position`, or the start.
-    pub fn retreat(&self, position: Position, count: usize) -> Position {
+    fn retreat(&self, position: Position, count: usize) -> Position {
         let mut iter = self.range(self.start()..position);
         iter.by_ref().rev().take(count).for_each(drop);
         iter.back_position()
@@ -90,6 +92,10 @@ impl<const TRAILED: bool> Pack<TRAILED> {
     #[inline]
     pub fn as_bytes(&self) -> &[u8] {
         &self.0
+    }
+
+    pub fn into_bytes(self) -> Box<[u8]> {
+        self.0
     }
 
     /// Heap bytes held.
@@ -168,6 +174,17 @@ impl<const TRAILED: bool> Pack<TRAILED> {
         }
     }
 
+    /// Whether two records of `stride` elements start with the same string, however each spells it.
+    pub fn has_repeats(&self, stride: usize) -> bool {
+        let identities = self.iter().step_by(stride).map(|name| match (name.to_int(), name) {
+            (None, Element::Bytes(bytes)) => (None, bytes),
+            (number, _) => (number, &[][..]),
+        });
+        let mut names: Vec<_> = identities.collect();
+        names.sort_unstable();
+        names.windows(2).any(|pair| pair[0] == pair[1])
+    }
+
     #[inline]
     pub fn push<'a>(&mut self, element: impl Into<Element<'a>>) {
         self.insert(self.end(), [element.into()]);
@@ -200,8 +217,8 @@ impl<const TRAILED: bool> Pack<TRAILED> {
         let mut old = self.range(position..self.end());
         let len = self.len() - old.pass(count) + N;
         let (end, encoded) = (old.position(), elements.map(Encoded::new));
-        let mut gap = self
-            .resize_gap(position.0..end.0, encoded.iter().map(Encoded::len_in::<TRAILED>).sum());
+        let size = encoded.iter().map(Encoded::len_in::<TRAILED>).sum();
+        let mut gap = self.resize_gap(position.0..end.0, size);
         for element in &encoded {
             gap = element.write_in::<TRAILED>(gap);
         }
@@ -211,10 +228,12 @@ impl<const TRAILED: bool> Pack<TRAILED> {
     /// The same elements in the other form, in one allocation of the exact size.
     pub fn converted<const OTHER: bool>(&self) -> Pack<OTHER> {
         let elements = || self.iter().map(Encoded::new);
-        let (mut other, size) =
-            (Pack::default(), elements().map(|next| next.len_in::<OTHER>()).sum());
-        elements()
-            .fold(other.resize_gap(HEADER..HEADER, size), |gap, next| next.write_in::<OTHER>(gap));
+        let mut other = Pack::default();
+        let size = elements().map(|element| element.len_in::<OTHER>()).sum();
+        let mut gap = other.resize_gap(HEADER..HEADER, size);
+        for element in elements() {
+            gap = element.write_in::<OTHER>(gap);
+        }
         other.write_header(self.len());
         other
     }
@@ -251,11 +270,17 @@ impl<const TRAILED: bool> Pack<TRAILED> {
 
     #[inline]
     fn write_header(&mut self, count: usize) {
-        let total = u32::try_from(self.0.len()).expect("callers bound a listpack's size");
-        self.0[..4].copy_from_slice(&total.to_le_bytes());
-        self.0[4..HEADER]
-            .copy_from_slice(&u16::try_from(count).unwrap_or(UNKNOWN_COUNT).to_le_bytes());
+        write_header(&mut self.0, count);
     }
+}
+
+/// Makes the header of the listpack `bytes` state its size, and `count` elements.
+#[inline]
+pub fn write_header(bytes: &mut [u8], count: usize) {
+    let total = u32::try_from(bytes.len()).expect("callers bound a listpack's size");
+    let stated = u16::try_from(count).unwrap_or(UNKNOWN_COUNT);
+    bytes[..4].copy_from_slice(&total.to_le_bytes());
+    bytes[4..HEADER].copy_from_slice(&stated.to_le_bytes());
 }
 
 impl<'a, E: Into<Element<'a>>, const TRAILED: bool> Extend<E> for Pack<TRAILED> {

@@ -4,7 +4,7 @@ use std::mem;
 use std::ops::Range;
 
 use super::element::{END, Encoded};
-use super::{Element, HEADER, Iter, Listpack, UNKNOWN_COUNT};
+use super::{Element, HEADER, Iter, Listpack, write_header};
 use crate::sys::heap;
 
 /// One end of a sequence.
@@ -124,10 +124,8 @@ impl Padded {
     #[inline]
     fn frame(&mut self, span: Range<usize>, count: usize) {
         (self.start, self.end, self.count) = (span.start as u32, span.end as u32, count as u32);
-        let (size, stated) = (span.len() as u32, u16::try_from(count).unwrap_or(UNKNOWN_COUNT));
         let bytes = &mut self.buffer[span];
-        bytes[..4].copy_from_slice(&size.to_le_bytes());
-        bytes[4..HEADER].copy_from_slice(&stated.to_le_bytes());
+        write_header(bytes, count);
         bytes[bytes.len() - 1] = END;
     }
 }

@@ -83,3 +83,11 @@ fn counts_past_what_the_header_holds() {
         (1000, Some(Element::Int(69_000)))
     );
 }
+
+#[test]
+fn a_name_repeats_whether_it_is_spelled_as_text_or_as_an_integer() {
+    let listpack: Listpack =
+        [Element::Int(7), Element::Bytes(b"7"), Element::Bytes(b"07")].into_iter().collect();
+    assert!(listpack.has_repeats(1));
+    assert!(!listpack.has_repeats(2));
+}

@@ -171,6 +171,7 @@ impl<M: Keyed> Skiplist<M> {
             return self.remove(score, member);
         }
         self.insert_at(&to, entry);
+        // No block was split, so the path holds, but the nodes behind the new entry start later.
         from.ranks.iter_mut().for_each(|rank| *rank += usize::from(*rank > to.ranks[0]));
         self.remove_at(&from, score, member)
     }
@@ -335,6 +336,7 @@ impl<M: Keyed> Skiplist<M> {
             self.absorb_next(path);
         }
         trim(self.block_mut(path));
+        // The links to a node repeat its first score, and only the first node may stay empty.
         if gap.start == 0 && node != HEAD {
             let (before, node) = (self.path_to(path.ranks[0] - 1), &self.nodes[node as usize]);
             match node.block.first() {

@@ -52,7 +52,15 @@ impl Keyed for Member {
     }
 }
 
+/// A member that the dict owns.
 struct Alias(ManuallyDrop<Member>);
+
+impl Alias {
+    fn footprint(&self) -> usize {
+        let Member(bytes) = &*self.0;
+        bytes.footprint()
+    }
+}
 
 impl Keyed for Alias {
     #[inline]
@@ -92,13 +100,14 @@ impl ScoredSet {
         self.dict.rehash(buckets);
     }
 
-    /// Heap bytes held, estimated from up to `samples` members.
-    pub fn footprint(&self, samples: usize) -> usize {
-        let sampled = self.list.range(0..samples.max(1));
-        let count = sampled.len().max(1);
-        let bytes: usize = sampled.map(|entry| entry.member.0.0.footprint()).sum();
-        let members = (bytes as f64 / count as f64 * self.len() as f64) as usize;
-        size_of::<Self>() + self.dict.footprint() + self.list.footprint() + members
+    /// Heap bytes held, without the members' own.
+    pub fn footprint(&self) -> usize {
+        size_of::<Self>() + self.dict.footprint() + self.list.footprint()
+    }
+
+    /// The heap bytes of each member, in order.
+    pub fn member_footprints(&self) -> impl Iterator<Item = usize> {
+        self.list.range(0..self.len()).map(|entry| entry.member.footprint())
     }
 
     #[inline]
@@ -135,20 +144,23 @@ impl ScoredSet {
         match held {
             None => self.list.insert(entry),
             Some((_, old)) => {
-                _ = self.list.replace(old, name, entry).expect("the list holds every member")
+                self.list.replace(old, name, entry).expect("the list holds every member");
             }
         }
+        self.debug_check();
     }
 
     pub fn remove(&mut self, name: &[u8]) -> bool {
         let Some((place, member)) = self.dict.find(KeyHash::of(name), name) else { return false };
         self.list.remove(member.score(), name).expect("the list holds every member");
         self.dict.remove_at(place);
+        self.debug_check();
         true
     }
 
     pub fn remove_range(&mut self, ranks: Range<usize>) {
         self.list.remove_range(ranks, |entry| drop(self.dict.remove(entry.member.key())));
+        self.debug_check();
     }
 
     /// See [`Dict::scan`].
@@ -169,6 +181,12 @@ impl ScoredSet {
     #[inline]
     pub fn prefetch_member(&self, member: &[u8]) {
         self.dict.prefetch_item(KeyHash::of(member));
+    }
+
+    /// An alias without its member would dangle.
+    #[inline]
+    fn debug_check(&self) {
+        debug_assert_eq!(self.list.len(), self.dict.len());
     }
 }
 
@@ -222,6 +240,7 @@ impl Loader {
     }
 
     pub fn finish(mut self) -> Result<ScoredSet, Corrupt> {
+        /// How many members ahead a bucket is prefetched.
         const AHEAD: usize = 16;
         self.sort()?;
         // SAFETY: each member moves into the dict below, or else the list is dropped unread.
@@ -236,7 +255,9 @@ impl Loader {
                 return Err(Corrupt::REPEATED_MEMBER);
             }
         }
-        Ok(ScoredSet { dict, list })
+        let set = ScoredSet { dict, list };
+        set.debug_check();
+        Ok(set)
     }
 
     fn sort(&mut self) -> Result<(), Corrupt> {

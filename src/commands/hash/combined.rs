@@ -147,8 +147,8 @@ impl<'a> Store<'a> {
                 .is_none_or(|wanted| self.names().all(|name| exists(name) == wanted))
     }
 
-    fn apply(&self, hash: &mut Hash, has_passed: bool, limits: &Encoding) {
-        hash.prepare_for(self.names().len(), limits);
+    fn apply(&self, hash: &mut Hash, has_passed: bool, encoding: &Encoding) {
+        hash.reserve(self.names().len(), encoding);
         for (name, value) in self.pairs.pairs() {
             let deadline = match self.ttl {
                 Ttl::Clear => None,
@@ -159,7 +159,7 @@ impl<'a> Store<'a> {
                 // As in Redis, the field moves ahead of its equals even if its deadline stays.
                 hash.remove(name);
             }
-            hash.insert(name, value, deadline, limits);
+            hash.insert(name, value, deadline, encoding);
             if has_passed {
                 hash.remove(name);
             }

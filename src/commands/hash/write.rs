@@ -42,14 +42,14 @@ fn hmset(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
 /// Tells how many of the fields are new.
 #[inline]
 fn store_all(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Result<usize, CommandError> {
-    let (key, words, limits) = (args.bytes()?, args.rest(), &cx.config.encoding);
+    let (key, words, encoding) = (args.bytes()?, args.rest(), &cx.config.encoding);
     if !words.len().is_multiple_of(2) {
         return Err(CommandError::Arity);
     }
     let mut slot = cx.keys.write_hash(key, words.iter().step_by(2))?;
     let added = slot.edit(|hash| {
-        hash.prepare_for(words.len() / 2, limits);
-        words.pairs().filter(|(name, value)| hash.insert(name, value, None, limits)).count()
+        hash.reserve(words.len() / 2, encoding);
+        words.pairs().filter(|(name, value)| hash.insert(name, value, None, encoding)).count()
     });
     slot.commit_many(HSET, words.len() / 2);
     Ok(added)

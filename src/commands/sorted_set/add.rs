@@ -87,13 +87,13 @@ pub fn add(
     rules: Rules,
     pairs: &[(f64, &[u8])],
 ) -> Result<usize, CommandError> {
-    let (mut slot, limits) = (cx.keys.write::<SortedSet>(key)?, &cx.config.encoding);
+    let (mut slot, encoding) = (cx.keys.write::<SortedSet>(key)?, &cx.config.encoding);
     let (mut added, mut changed, mut last) = (0, 0, None);
     if slot.exists() || !rules.contains(Rules::XX) {
         let set = slot.or_create();
-        set.expect_len(pairs.len(), limits);
+        set.reserve(pairs.len(), encoding);
         for &(given, member) in pairs {
-            set.update(member, limits, |old| {
+            set.update(member, encoding, |old| {
                 last = rules.apply(old, given);
                 let new = last.filter(|&new| !new.is_nan() && Some(new) != old)?;
                 (added, changed) = (added + usize::from(old.is_none()), changed + 1);

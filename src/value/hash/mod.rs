@@ -8,8 +8,6 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-use std::collections::HashSet;
-
 pub use self::packed::Layout;
 use self::table::Table;
 use super::{Depth, Stored};
@@ -73,9 +71,9 @@ impl Default for Hash {
 
 impl Hash {
     /// An empty hash in the encoding that suits so many fields.
-    pub fn with_capacity(fields: usize, limits: &Encoding) -> Self {
+    pub fn with_capacity(fields: usize, encoding: &Encoding) -> Self {
         let mut hash = Self::default();
-        hash.prepare_for(fields, limits);
+        hash.reserve(fields, encoding);
         hash
     }
 
@@ -83,19 +81,17 @@ impl Hash {
     pub fn from_listpack(
         listpack: Listpack,
         layout: Layout,
-        limits: &Encoding,
+        encoding: &Encoding,
     ) -> Result<Self, Corrupt> {
         let listpack = layout.checked(listpack.converted())?;
-        let mut names = HashSet::with_capacity(layout.len(&listpack));
-        if !layout.iter(&listpack).all(|field| names.insert(packed::identity(field.name))) {
+        if listpack.has_repeats(layout as usize) {
             return Err(Corrupt("hash with a duplicate field"));
         }
-        drop(names);
         let mut hash = match layout {
             Layout::Pairs => Self(Form::Pairs(listpack)),
             Layout::Triples => Self::boxed(Boxed::Triples(listpack)),
         };
-        hash.prepare_for(hash.len(), limits);
+        hash.reserve(hash.len(), encoding);
         Ok(hash)
     }
 
@@ -191,10 +187,10 @@ impl Hash {
         name: &[u8],
         value: &[u8],
         deadline: Option<Millis>,
-        limits: &Encoding,
+        encoding: &Encoding,
     ) -> bool {
         if let Storage::Packed(listpack, _) = self.storage()
-            && (name.len().max(value.len()) > limits.hash_max_listpack_value
+            && (name.len().max(value.len()) > encoding.hash_max_listpack_value
                 || listpack.as_bytes().len() + name.len() + value.len() > MAX_PACKED_BYTES)
         {
             self.become_table(0);
@@ -204,7 +200,7 @@ impl Hash {
             Storage::Packed(listpack, layout) => layout.insert(listpack, name, value, deadline),
             Storage::Table(table) => return table.insert(name, value, deadline),
         };
-        self.prepare_for(self.len(), limits);
+        self.reserve(self.len(), encoding);
         is_new
     }
 
@@ -242,8 +238,8 @@ impl Hash {
 
     /// Leaves the listpack if so many fields would not fit one.
     #[inline]
-    pub fn prepare_for(&mut self, fields: usize, limits: &Encoding) {
-        if fields > limits.hash_max_listpack_entries {
+    pub fn reserve(&mut self, fields: usize, encoding: &Encoding) {
+        if fields > encoding.hash_max_listpack_entries {
             self.become_table(fields);
         }
     }
@@ -312,8 +308,7 @@ impl Stored for Hash {
     }
 
     fn rewrite_some(&mut self, cursor: u64) -> u64 {
-        let Form::Boxed(boxed) = &mut self.0 else { return 0 };
-        if let Boxed::Table(table) = &mut **boxed { table.rewrite_some(cursor) } else { 0 }
+        if let Storage::Table(table) = self.storage_mut() { table.rewrite_some(cursor) } else { 0 }
     }
 
     fn encoding(&self) -> &'static str {

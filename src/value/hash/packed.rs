@@ -16,6 +16,7 @@ const NO_DEADLINE: Millis = 0;
 /// Fields that one step of expiry removes.
 const EXPIRY_STEP: usize = 128;
 
+/// How a field is laid out; as a number, its elements.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Layout {
     /// Name and value, oldest field first.
@@ -68,11 +69,8 @@ impl Layout {
             (Self::Pairs, Some(position)) => listpack.replace(listpack.advance(position, 1), value),
             (Self::Triples, None) => insert_in_order(listpack, name, value, deadline),
             (Self::Triples, Some(position)) => {
-                if self
-                    .iter_from(listpack, position)
-                    .next()
-                    .is_some_and(|old| old.deadline == deadline)
-                {
+                let old = self.iter_from(listpack, position).next();
+                if old.is_some_and(|old| old.deadline == deadline) {
                     listpack.replace(listpack.advance(position, 1), value);
                 } else {
                     listpack.remove(position, 3);
@@ -126,14 +124,6 @@ impl<'a> Iterator for Fields<'a> {
             Layout::Triples => self.elements.next()?.to_int().filter(|&time| time != NO_DEADLINE),
         };
         Some(Field { name, value, deadline })
-    }
-}
-
-/// A form of a name that is the same whether a file spelled it as a string or as an integer.
-pub(super) fn identity(name: Element<'_>) -> (Option<i64>, &[u8]) {
-    match (name.to_int(), name) {
-        (None, Element::Bytes(bytes)) => (None, bytes),
-        (number, _) => (number, &[]),
     }
 }
 

@@ -28,8 +28,8 @@ impl Record {
     #[inline]
     pub fn new(name: &[u8], value: &[u8], deadline: Option<Millis>) -> Self {
         let short_len = name.len().min(LONG_NAME.into()) as u8;
-        let (long_len, time) =
-            ((name.len() as u64).to_ne_bytes(), deadline.map(Millis::to_ne_bytes));
+        let long_len = (name.len() as u64).to_ne_bytes();
+        let time = deadline.map(Millis::to_ne_bytes);
         Self(ThinBytes::concat([
             &[short_len | deadline.map_or(0, |_| HAS_DEADLINE)],
             if short_len == LONG_NAME { &long_len } else { &[] },

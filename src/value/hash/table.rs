@@ -7,6 +7,7 @@ use crate::collections::deadlines::{Deadlines, NEVER};
 use crate::collections::dict::{Census, Dict, KeyHash, Keyed};
 use crate::resp::Argv;
 use crate::sys::clock::Millis;
+use crate::value::estimate_total;
 
 /// Buckets that share one bound: about twenty fields.
 const BUCKETS_PER_GROUP: usize = 4;
@@ -139,10 +140,10 @@ impl Table {
 
     /// Heap bytes held, the fields' estimated from up to `samples` of them.
     pub fn footprint(&self, samples: usize) -> usize {
-        let sampled = samples.clamp(1, self.len().max(1));
-        let bytes: usize = self.records.iter().take(sampled).map(Record::footprint).sum();
+        let records =
+            estimate_total(self.records.iter().map(Record::footprint), self.len(), samples);
         let index = self.index.as_ref().map(|index| size_of::<Index>() + index.bounds.footprint());
-        self.records.footprint() + index.unwrap_or(0) + bytes.saturating_mul(self.len()) / sampled
+        self.records.footprint() + index.unwrap_or(0) + records
     }
 
     pub fn prefetch(&self, name: &[u8]) {

@@ -7,7 +7,7 @@ use crate::config::Config;
 
 type Model = BTreeMap<Vec<u8>, (Vec<u8>, Option<Millis>)>;
 
-fn limits(entries: usize) -> Encoding {
+fn encoding(entries: usize) -> Encoding {
     Encoding {
         hash_max_listpack_entries: entries,
         hash_max_listpack_value: 200,
@@ -38,7 +38,7 @@ proptest! {
         entries in prop::sample::select(vec![0, 8, 512]),
         steps in prop::collection::vec((0..12u8, word(), word(), prop::option::of(1..100i64)), 0..200),
     ) {
-        let (mut hash, mut model, limits) = (Hash::default(), Model::new(), limits(entries));
+        let (mut hash, mut model, encoding) = (Hash::default(), Model::new(), encoding(entries));
         for (action, name, value, deadline) in steps {
             match action {
                 0 => {
@@ -55,7 +55,7 @@ proptest! {
                     model.entry(name).and_modify(|row| row.1 = deadline);
                 }
                 _ => {
-                    let is_new = hash.insert(&name, &value, deadline, &limits);
+                    let is_new = hash.insert(&name, &value, deadline, &encoding);
                     prop_assert_eq!(is_new, model.insert(name, (value, deadline)).is_none());
                 }
             }
@@ -70,9 +70,9 @@ proptest! {
 
 #[test]
 fn many_fields_expire_in_small_steps() {
-    let (mut hash, limits) = (Hash::default(), limits(512));
+    let (mut hash, encoding) = (Hash::default(), encoding(512));
     for number in 0..20_000u32 {
-        hash.insert(&number.to_le_bytes(), b"v", (number % 100 > 0).then_some(5), &limits);
+        hash.insert(&number.to_le_bytes(), b"v", (number % 100 > 0).then_some(5), &encoding);
     }
     while hash.has_deadlines() {
         let mut removed = Argv::default();
@@ -83,7 +83,7 @@ fn many_fields_expire_in_small_steps() {
 }
 
 fn loaded(elements: &[&str], layout: Layout) -> Result<Hash, Corrupt> {
-    Hash::from_listpack(elements.iter().map(|text| text.as_bytes()).collect(), layout, &limits(2))
+    Hash::from_listpack(elements.iter().map(|text| text.as_bytes()).collect(), layout, &encoding(2))
 }
 
 #[test]
@@ -93,7 +93,7 @@ fn a_listpack_from_outside_is_checked() {
     assert!(loaded(&["a", "1", "soon"], Layout::Triples).is_err());
     assert!(loaded(&["a", "1", "-1"], Layout::Triples).is_err());
     let twins = [Element::Int(7), Element::Int(0), Element::Bytes(b"7"), Element::Int(0)];
-    assert!(Hash::from_listpack(twins.into_iter().collect(), Layout::Pairs, &limits(2)).is_err());
+    assert!(Hash::from_listpack(twins.into_iter().collect(), Layout::Pairs, &encoding(2)).is_err());
 
     let unordered = loaded(&["a", "1", "0", "b", "2", "9"], Layout::Triples).unwrap();
     assert_eq!((unordered.encoding(), unordered.next_due()), ("listpackex", 9));
@@ -106,7 +106,7 @@ fn a_small_hash_saves_as_the_listpack_that_it_came_from() {
     let long = "x".repeat(5000);
     let texts = ["a", "7", "-300", "5000000000", &long[..64], &long, "", &long[..127]];
     let listpack: Listpack = texts.iter().map(|text| text.as_bytes()).collect();
-    let hash = Hash::from_listpack(listpack.clone(), Layout::Pairs, &limits(4)).unwrap();
+    let hash = Hash::from_listpack(listpack.clone(), Layout::Pairs, &encoding(4)).unwrap();
     assert!(hash.footprint(0) <= listpack.footprint());
     assert_eq!(hash.listpack(), Some((listpack, Layout::Pairs)));
 }

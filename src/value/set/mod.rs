@@ -6,7 +6,7 @@ mod tests;
 
 use rand::Rng as _;
 
-use super::{Depth, Stored};
+use super::{Depth, Stored, estimate_total};
 use crate::collections::compact::{Compact, Either};
 use crate::collections::dict::{Census, Dict, KeyHash};
 use crate::collections::intset::{self, Intset};
@@ -18,10 +18,10 @@ use crate::sys::{cpu, heap};
 use crate::text::number::{self, Text};
 
 #[derive(Clone)]
-pub struct Set(Members);
+pub struct Set(Form);
 
 #[derive(Clone)]
-enum Members {
+enum Form {
     Compact(Compact),
     Table(Box<Dict<ThinBytes>>),
 }
@@ -65,7 +65,7 @@ impl Set {
 
     /// An empty table for `count` members.
     pub fn table(count: usize) -> Self {
-        Self(Members::Table(Box::new(Dict::with_capacity(count))))
+        Self(Form::Table(Box::new(Dict::with_capacity(count))))
     }
 
     pub fn from_intset(intset: Intset, encoding: &Encoding) -> Self {
@@ -74,10 +74,9 @@ impl Set {
         set
     }
 
+    /// The only way in for a listpack from a file or a peer.
     pub fn from_listpack(listpack: Listpack, encoding: &Encoding) -> Result<Self, Corrupt> {
-        let mut members: Vec<Text<'_>> = listpack.iter().map(Element::text).collect();
-        members.sort_unstable_by(|a, b| <[u8]>::cmp(a, b));
-        if members.windows(2).any(|pair| *pair[0] == *pair[1]) {
+        if listpack.has_repeats(1) {
             return Err(Corrupt("set with a repeated member"));
         }
         let mut set = Self::compact(listpack);
@@ -88,8 +87,8 @@ impl Set {
     #[inline]
     pub fn layout(&self) -> Layout<'_> {
         match &self.0 {
-            Members::Table(table) => Layout::Table(table),
-            Members::Compact(compact) => match compact.get() {
+            Form::Table(table) => Layout::Table(table),
+            Form::Compact(compact) => match compact.get() {
                 Either::Intset(intset) => Layout::Ints(intset),
                 Either::Listpack(listpack) => Layout::Packed(listpack),
             },
@@ -174,7 +173,7 @@ impl Set {
     /// Tells whether the member is new.
     #[inline]
     pub fn insert(&mut self, member: &[u8], encoding: &Encoding) -> bool {
-        let Members::Table(table) = &mut self.0 else {
+        let Form::Table(table) = &mut self.0 else {
             return self.insert_compact(member, encoding);
         };
         let hash = KeyHash::of(member);
@@ -188,8 +187,8 @@ impl Set {
     /// Tells whether the member was there.
     pub fn remove(&mut self, member: &[u8]) -> bool {
         match &mut self.0 {
-            Members::Table(table) => table.remove(member).is_some(),
-            Members::Compact(compact) => match compact.get_mut() {
+            Form::Table(table) => table.remove(member).is_some(),
+            Form::Compact(compact) => match compact.get_mut() {
                 Either::Intset(intset) => {
                     number::parse_int(member).is_some_and(|n| intset.remove(n))
                 }
@@ -203,17 +202,17 @@ impl Set {
     /// Counts the members that were there.
     pub fn remove_each<'m>(&mut self, members: impl Iterator<Item = &'m [u8]>) -> usize {
         match &mut self.0 {
-            Members::Table(table) => table.remove_each(members),
-            Members::Compact(_) => members.filter(|member| self.remove(member)).count(),
+            Form::Table(table) => table.remove_each(members),
+            Form::Compact(_) => members.filter(|member| self.remove(member)).count(),
         }
     }
 
     fn compact(members: impl Into<Compact>) -> Self {
-        Self(Members::Compact(members.into()))
+        Self(Form::Compact(members.into()))
     }
 
     fn insert_compact(&mut self, member: &[u8], encoding: &Encoding) -> bool {
-        let Members::Compact(compact) = &mut self.0 else { return self.insert(member, encoding) };
+        let Form::Compact(compact) = &mut self.0 else { return self.insert(member, encoding) };
         let fits_listpack = |count: usize, size: usize| {
             count < encoding.set_max_listpack_entries
                 && member.len() <= encoding.set_max_listpack_value
@@ -257,23 +256,23 @@ impl Set {
         for member in self.iter().map(Element::text) {
             table.insert_new(KeyHash::of(&member), ThinBytes::new(&member));
         }
-        self.0 = Members::Table(table);
+        self.0 = Form::Table(table);
     }
 }
 
 impl Stored for Set {
     fn census(&self) -> Option<Census> {
-        if let Members::Table(table) = &self.0 { Some(Census::of([&**table])) } else { None }
+        if let Form::Table(table) = &self.0 { Some(Census::of([&**table])) } else { None }
     }
 
     fn rehash(&mut self, buckets: usize) {
-        if let Members::Table(table) = &mut self.0 {
+        if let Form::Table(table) = &mut self.0 {
             table.rehash(buckets);
         }
     }
 
     fn rewrite_some(&mut self, cursor: u64) -> u64 {
-        if let Members::Table(table) = &mut self.0 { table.rewrite_some(cursor) } else { 0 }
+        if let Form::Table(table) = &mut self.0 { table.rewrite_some(cursor) } else { 0 }
     }
 
     fn encoding(&self) -> &'static str {
@@ -289,30 +288,28 @@ impl Stored for Set {
     }
 
     fn allocations(&self) -> usize {
-        if let Members::Table(table) = &self.0 { table.len() } else { 1 }
+        if let Form::Table(table) = &self.0 { table.len() } else { 1 }
     }
 
     fn footprint(&self, samples: usize) -> usize {
         match &self.0 {
-            Members::Compact(compact) => heap::footprint(compact.as_bytes().len()),
-            Members::Table(table) => {
-                let samples = if samples == 0 { table.len() } else { samples.min(table.len()) };
-                let sampled: usize = table.iter().take(samples).map(ThinBytes::footprint).sum();
-                heap::footprint(size_of::<Dict<ThinBytes>>())
-                    + table.footprint()
-                    + (sampled as f64 * table.len() as f64 / samples.max(1) as f64) as usize
+            Form::Compact(compact) => heap::footprint(compact.as_bytes().len()),
+            Form::Table(table) => {
+                let members =
+                    estimate_total(table.iter().map(ThinBytes::footprint), table.len(), samples);
+                heap::footprint(size_of::<Dict<ThinBytes>>()) + table.footprint() + members
             }
         }
     }
 
     fn prefetch(&self, element: Option<&[u8]>, depth: Depth) {
         match (&self.0, element, depth) {
-            (Members::Compact(compact), _, Depth::Near) => cpu::prefetch_bytes(compact.as_bytes()),
-            (Members::Table(table), None, Depth::Near) => cpu::prefetch(&raw const **table),
-            (Members::Table(table), Some(member), Depth::Near) => {
+            (Form::Compact(compact), _, Depth::Near) => cpu::prefetch_bytes(compact.as_bytes()),
+            (Form::Table(table), None, Depth::Near) => cpu::prefetch(&raw const **table),
+            (Form::Table(table), Some(member), Depth::Near) => {
                 table.prefetch_bucket(KeyHash::of(member))
             }
-            (Members::Table(table), Some(member), Depth::Far) => {
+            (Form::Table(table), Some(member), Depth::Far) => {
                 table.prefetch_item(KeyHash::of(member));
             }
             (_, _, Depth::Far) => {}

@@ -1,4 +1,4 @@
-//! Distinct members in order of score: a listpack while small, then a skiplist with a dict.
+//! The `SortedSet` type: a listpack while small, then a skiplist with a dict.
 //!
 //! Every range is a run of ranks; [`SortedSet::rank`] turns a bound on scores or members into one.
 
@@ -11,7 +11,7 @@ use std::ops::Range;
 use rand::Rng as _;
 
 use self::packed::{Packed, Pairs};
-use super::{Depth, Stored};
+use super::{Depth, Stored, estimate_total};
 use crate::collections::dict::Census;
 use crate::collections::listpack::{Listpack, SAFE_SIZE};
 pub use crate::collections::skiplist::Cut;
@@ -40,17 +40,17 @@ impl Default for SortedSet {
 }
 
 /// Whether a listpack may hold `len` members of up to `longest` bytes, and `bytes` in all.
-fn fits(limits: &Encoding, len: usize, longest: usize, bytes: usize) -> bool {
-    len <= limits.zset_max_listpack_entries
-        && longest <= limits.zset_max_listpack_value
+fn fits(encoding: &Encoding, len: usize, longest: usize, bytes: usize) -> bool {
+    len <= encoding.zset_max_listpack_entries
+        && longest <= encoding.zset_max_listpack_value
         && bytes <= SAFE_SIZE
 }
 
 impl SortedSet {
     /// Checks a listpack from a file or a peer. As in Redis, only its length can make it convert.
-    pub fn from_listpack(listpack: Listpack, limits: &Encoding) -> Result<Self, Corrupt> {
+    pub fn from_listpack(listpack: Listpack, encoding: &Encoding) -> Result<Self, Corrupt> {
         let mut set = Self(Form::Packed(Packed::from_untrusted(listpack)?));
-        set.expect_len(set.len(), limits);
+        set.reserve(set.len(), encoding);
         Ok(set)
     }
 
@@ -133,8 +133,8 @@ impl SortedSet {
 
     /// Leaves the listpack at once if it could not hold `len` members.
     #[inline]
-    pub fn expect_len(&mut self, len: usize, limits: &Encoding) {
-        if len > limits.zset_max_listpack_entries && matches!(self.0, Form::Packed(_)) {
+    pub fn reserve(&mut self, len: usize, encoding: &Encoding) {
+        if len > encoding.zset_max_listpack_entries && matches!(self.0, Form::Packed(_)) {
             self.0 = Form::Large(self.to_large());
         }
     }
@@ -145,7 +145,7 @@ impl SortedSet {
     pub fn update(
         &mut self,
         member: &[u8],
-        limits: &Encoding,
+        encoding: &Encoding,
         decide: impl FnOnce(Option<f64>) -> Option<f64>,
     ) {
         let packed = match &mut self.0 {
@@ -161,7 +161,7 @@ impl SortedSet {
                 packed.remove_at(position);
                 packed.insert(member, score);
             }
-            None if fits(limits, packed.len() + 1, member.len(), bytes) => {
+            None if fits(encoding, packed.len() + 1, member.len(), bytes) => {
                 packed.insert(member, score);
             }
             None => {
@@ -214,11 +214,11 @@ impl Stored for SortedSet {
     }
 
     fn rewrite_some(&mut self, cursor: u64) -> u64 {
-        let found = self
-            .range(self.len().min(cursor as usize)..self.len())
-            .next()
-            .map(|(member, score)| (member.to_vec(), score));
-        let (Form::Large(large), Some((member, score))) = (&mut self.0, found) else { return 0 };
+        let Form::Large(large) = &mut self.0 else { return 0 };
+        let Some((member, score)) = large.range(cursor as usize..large.len()).next() else {
+            return 0;
+        };
+        let member = member.to_vec();
         large.remove(&member);
         large.update(&member, |_| Some(score));
         cursor + 1
@@ -245,7 +245,9 @@ impl Stored for SortedSet {
     fn footprint(&self, samples: usize) -> usize {
         match &self.0 {
             Form::Packed(packed) => packed.listpack().footprint(),
-            Form::Large(large) => large.footprint(samples),
+            Form::Large(large) => {
+                large.footprint() + estimate_total(large.member_footprints(), large.len(), samples)
+            }
         }
     }
 
@@ -279,8 +281,8 @@ impl Builder {
     }
 
     /// The set in the smallest encoding allowed, unless a member repeats or a score is NaN.
-    pub fn finish(mut self, limits: &Encoding) -> Result<SortedSet, Corrupt> {
-        Ok(SortedSet(if fits(limits, self.len, self.longest, self.bytes) {
+    pub fn finish(mut self, encoding: &Encoding) -> Result<SortedSet, Corrupt> {
+        Ok(SortedSet(if fits(encoding, self.len, self.longest, self.bytes) {
             Form::Packed(Packed::from_sorted(self.loader.sorted()?)?)
         } else {
             Form::Large(Box::new(self.loader.finish()?))

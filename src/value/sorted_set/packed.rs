@@ -51,10 +51,7 @@ impl Packed {
     }
 
     fn without_repeats(self) -> Result<Self, Corrupt> {
-        let mut names: Vec<_> = self.0.iter().step_by(2).map(Element::text).collect();
-        names.sort_unstable_by(|a, b| a[..].cmp(b));
-        let repeats = names.windows(2).any(|pair| *pair[0] == *pair[1]);
-        if repeats { Err(Corrupt::REPEATED_MEMBER) } else { Ok(self) }
+        if self.0.has_repeats(2) { Err(Corrupt::REPEATED_MEMBER) } else { Ok(self) }
     }
 
     #[inline]

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 
-use super::entry::{Entry, Walk};
+use super::entry::Entry;
 use super::{Fields, Id, Node};
 use crate::collections::Corrupt;
 use crate::collections::listpack::SAFE_SIZE;
@@ -37,13 +37,6 @@ pub(super) struct Log {
 }
 
 impl Log {
-    /// Moves node `index` to fresh memory, and returns the next index; past the end, 0.
-    pub fn rewrite_node(&mut self, index: u64) -> u64 {
-        let Some(node) = self.nodes.get_mut(index as usize) else { return 0 };
-        *node = node.clone();
-        index + 1
-    }
-
     pub fn from_nodes(mut nodes: Vec<Node>) -> Result<Self, Corrupt> {
         nodes.retain(|node| node.live() > 0);
         let overlap = |pair: &[Node]| {
@@ -93,8 +86,9 @@ impl Log {
     }
 
     pub fn range(&self, ids: RangeInclusive<Id>) -> impl Iterator<Item = Entry<'_>> {
-        let ((start, end), first) = (ids.clone().into_inner(), self.index_of(*ids.start()));
-        let walks = self.nodes.range(first..).enumerate().map(move |(index, node)| -> Walk<'_> {
+        let (start, end) = ids.into_inner();
+        let nodes = self.nodes.range(self.index_of(start)..);
+        let walks = nodes.enumerate().map(move |(index, node)| {
             if index == 0 { node.split(start, |id| id < start)[1] } else { node.walk() }
         });
         walks.flatten().filter(is_live).take_while(move |entry| entry.id <= end)
@@ -129,6 +123,13 @@ impl Log {
         if self.nodes.len() < self.nodes.capacity() / 4 {
             self.nodes.shrink_to(self.nodes.len() * 2);
         }
+    }
+
+    /// Moves node `index` to fresh memory, and returns the next index; past the end, 0.
+    pub fn rewrite_node(&mut self, index: u64) -> u64 {
+        let Some(node) = self.nodes.get_mut(index as usize) else { return 0 };
+        *node = node.clone();
+        index + 1
     }
 
     /// The only node that can hold `id`, or the first.

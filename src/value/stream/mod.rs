@@ -22,7 +22,7 @@ use self::log::Log;
 pub use self::log::NodeLimits;
 pub use self::node::{Fields, Node};
 pub use self::trim::{References, Threshold, Trim, Trimmed};
-use super::{Depth, Stored};
+use super::{Depth, Stored, estimate_total};
 use crate::collections::Corrupt;
 use crate::sys::{cpu, heap};
 
@@ -45,12 +45,20 @@ pub struct Entries {
     pub history: History,
 }
 
-/// A stream's groups, by name.
+/// A stream's groups.
 #[derive(Clone, Default)]
-pub struct Groups(BTreeMap<Box<[u8]>, Box<Group>>);
+pub struct Groups {
+    by_name: BTreeMap<Box<[u8]>, Box<Group>>,
+}
 
 #[derive(Clone, Default)]
-pub struct Stream(Box<(Entries, Groups)>);
+pub struct Stream(Box<Parts>);
+
+#[derive(Clone, Default)]
+struct Parts {
+    entries: Entries,
+    groups: Groups,
+}
 
 impl Entries {
     #[inline]
@@ -140,11 +148,11 @@ impl Entries {
 
 impl Groups {
     pub fn get_mut(&mut self, name: &[u8]) -> Option<&mut Group> {
-        self.0.get_mut(name).map(Box::as_mut)
+        self.by_name.get_mut(name).map(Box::as_mut)
     }
 
     fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.by_name.is_empty()
     }
 }
 
@@ -159,16 +167,16 @@ impl Stream {
             return Err(Corrupt("stream with an entry past its last ID"));
         }
         entries.find_first();
-        Ok(Self(Box::new((entries, Groups::default()))))
+        Ok(Self(Box::new(Parts { entries, groups: Groups::default() })))
     }
 
     /// The groups, by name.
     pub fn groups(&self) -> impl ExactSizeIterator<Item = (&[u8], &Group)> {
-        self.0.1.0.iter().map(|(name, group)| (&**name, &**group))
+        self.0.groups.by_name.iter().map(|(name, group)| (&**name, &**group))
     }
 
     pub fn group(&self, name: &[u8]) -> Option<&Group> {
-        self.0.1.0.get(name).map(Box::as_ref)
+        self.0.groups.by_name.get(name).map(Box::as_ref)
     }
 
     /// A group to change, beside the entries that it reads.
@@ -179,17 +187,17 @@ impl Stream {
 
     /// Adds a group, unless its name is taken.
     pub fn add_group(&mut self, name: &[u8], group: Group) -> bool {
-        self.group(name).is_none() && self.parts().1.0.insert(name.into(), group.into()).is_none()
+        self.group(name).is_none()
+            && self.0.groups.by_name.insert(name.into(), group.into()).is_none()
     }
 
     pub fn remove_group(&mut self, name: &[u8]) -> bool {
-        self.parts().1.0.remove(name).is_some()
+        self.0.groups.by_name.remove(name).is_some()
     }
 
     #[inline]
     pub fn parts(&mut self) -> (&mut Entries, &mut Groups) {
-        let (entries, groups) = &mut *self.0;
-        (entries, groups)
+        (&mut self.0.entries, &mut self.0.groups)
     }
 }
 
@@ -198,20 +206,20 @@ impl Deref for Stream {
 
     #[inline]
     fn deref(&self) -> &Entries {
-        &self.0.0
+        &self.0.entries
     }
 }
 
 impl DerefMut for Stream {
     #[inline]
     fn deref_mut(&mut self) -> &mut Entries {
-        &mut self.0.0
+        &mut self.0.entries
     }
 }
 
 impl Stored for Stream {
     fn rewrite_some(&mut self, cursor: u64) -> u64 {
-        self.0.0.log.rewrite_node(cursor)
+        self.0.entries.log.rewrite_node(cursor)
     }
 
     fn encoding(&self) -> &'static str {
@@ -231,13 +239,11 @@ impl Stored for Stream {
         let nodes = self.log.nodes();
         // The last node is still growing, so it says nothing about the others.
         let full = nodes.len().saturating_sub(1);
-        let sampled = full.min(samples.max(1));
-        let sample: usize = nodes.iter().take(sampled).map(Node::footprint).sum();
         let groups =
             self.groups().map(|(name, group)| name.len() + size_of::<Group>() + group.footprint());
-        heap::footprint(size_of::<(Entries, Groups)>())
+        heap::footprint(size_of::<Parts>())
             + heap::footprint(nodes.capacity() * size_of::<Node>())
-            + (sample as u128 * full as u128 / sampled.max(1) as u128) as usize
+            + estimate_total(nodes.iter().map(Node::footprint), full, samples)
             + nodes.back().map_or(0, Node::footprint)
             + groups.sum::<usize>()
     }

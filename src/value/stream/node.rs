@@ -15,10 +15,8 @@ use super::Id;
 use super::entry::{DELETED, Elements, Names, SAME_FIELDS, Walk};
 use crate::collections::Corrupt;
 use crate::collections::listpack::element::{END, Encoded};
-use crate::collections::listpack::{Element, Listpack};
+use crate::collections::listpack::{self, Element, HEADER, Listpack};
 use crate::sys::heap;
-
-const HEADER: usize = 6;
 
 /// The names and values of a new entry.
 pub trait Fields<'a>: ExactSizeIterator<Item = (&'a [u8], &'a [u8])> + Clone {}
@@ -40,7 +38,7 @@ pub struct Node {
 impl Node {
     /// The only way in from a file or a peer: checks every element, count and ID.
     pub fn from_untrusted(master: Id, bytes: Vec<u8>) -> Result<Self, Corrupt> {
-        let bytes = Listpack::from_untrusted(bytes)?.as_bytes().to_vec();
+        let bytes = Listpack::from_untrusted(bytes)?.into_bytes().into_vec();
         let (stated, mut walk) =
             parse(master, &bytes).ok_or(Corrupt("stream node with a malformed master entry"))?;
         let (mut live, mut deleted, mut last, mut lowest) = (0, 0, master, Some(master));
@@ -147,7 +145,8 @@ impl Node {
     /// Splits the entries: the live ones in the first part are those that `is_before` holds for.
     /// The search starts from the end that `near` is closer to.
     pub(super) fn split(&self, near: Id, is_before: impl Fn(Id) -> bool) -> [Walk<'_>; 2] {
-        let (all, distance) = (self.walk(), |id: Id| id.number().abs_diff(near.number()));
+        let distance = |id: Id| id.number().abs_diff(near.number());
+        let all = self.walk();
         let (mut walk, mut cut) = (all, 0);
         if distance(self.master) <= distance(self.last) {
             while walk.next().is_some_and(|entry| entry.is_deleted || is_before(entry.id)) {
@@ -159,7 +158,8 @@ impl Node {
                 cut = walk.rest.len();
             }
         }
-        <[&[u8]; 2]>::from(all.rest.split_at(cut)).map(|rest| Walk { rest, ..all })
+        let (before, after) = all.rest.split_at(cut);
+        [before, after].map(|rest| Walk { rest, ..all })
     }
 
     /// Deletes the entry `id`, and tells whether it was there.
@@ -186,11 +186,16 @@ impl Node {
     ) {
         let mut behind = self.walk().rest.len();
         loop {
+            // Flagging an entry ends the borrow, so each round walks on from the same place anew.
             let all = self.walk();
             let mut walk = Walk { rest: &all.rest[all.rest.len().saturating_sub(behind)..], ..all };
-            let (start, Some(entry)) = (walk.rest.len(), walk.next()) else { break };
+            let start = walk.rest.len();
+            let Some(entry) = walk.next() else { break };
             behind = walk.rest.len();
-            match if entry.is_deleted { ControlFlow::Continue(false) } else { decide(entry.id) } {
+            if entry.is_deleted {
+                continue;
+            }
+            match decide(entry.id) {
                 ControlFlow::Continue(true) => self.flag_deleted(start),
                 ControlFlow::Continue(false) => {}
                 ControlFlow::Break(()) => break,
@@ -206,11 +211,15 @@ impl Node {
         (self.live, self.deleted) = (self.live - 1, self.deleted + 1);
         let mut walk = self.walk();
         let all = walk.rest.len();
-        while walk.rest.first().is_some_and(|flags| flags & DELETED != 0) && walk.next().is_some() {
+        while let [flags, ..] = walk.rest
+            && flags & DELETED != 0
+        {
+            walk.next().expect("nodes are well-formed");
         }
         self.dead_prefix += (all - walk.rest.len()) as u32;
     }
 
+    /// Whether `fields` are named like those of the master entry.
     #[inline]
     fn has_names<'a>(&self, mut fields: impl Fields<'a>) -> bool {
         let mut elements = Elements(&self.bytes[HEADER..]);
@@ -222,19 +231,18 @@ impl Node {
     /// Brings the counts and the size up to date, after `added` more elements.
     #[inline]
     fn write_header(&mut self, added: usize) {
+        // A count below 128 is one byte and its trailer, so it can be changed in place.
         match self.bytes[HEADER..] {
             [ref mut live @ ..0x80, _, ref mut deleted @ ..0x80, ..]
-                if self.live | self.deleted < 0x80 =>
+                if self.live.max(self.deleted) < 0x80 =>
             {
                 (*live, *deleted) = (self.live as u8, self.deleted as u8);
             }
             _ => self.write_wide_counts(),
         }
-        let total = u32::try_from(self.bytes.len()).expect("callers bound a node's size");
-        let count = u16::from_le_bytes([self.bytes[4], self.bytes[5]])
-            .saturating_add(added.try_into().unwrap_or(u16::MAX));
-        self.bytes[..4].copy_from_slice(&total.to_le_bytes());
-        self.bytes[4..HEADER].copy_from_slice(&count.to_le_bytes());
+        // A count that has saturated stays so.
+        let stated = u16::from_le_bytes([self.bytes[4], self.bytes[5]]);
+        listpack::write_header(&mut self.bytes, usize::from(stated) + added);
     }
 
     fn write_wide_counts(&mut self) {

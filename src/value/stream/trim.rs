@@ -57,7 +57,8 @@ impl Stream {
     /// `released` hears of each group's name and ID that [`References::Delete`] acknowledges.
     pub fn trim(&mut self, trim: Trim, mut released: impl FnMut(&[u8], Id)) -> Trimmed {
         let (entries, groups) = self.parts();
-        let (before, mut index, mut has_spared, mut left_gaps) = (entries.len(), 0, false, false);
+        let before = entries.len();
+        let (mut index, mut has_spared, mut left_gaps) = (0, false, false);
         let references = if groups.is_empty() { References::Keep } else { trim.references };
         while let Some(node) = entries.log.nodes().get(index) {
             let (mut len, nodes) = (entries.len(), entries.log.nodes().len());
@@ -78,13 +79,15 @@ impl Stream {
                 }
                 let goes = groups.release(id, references, &mut released);
                 len -= usize::from(goes);
-                (left_gaps, has_spared) = (left_gaps || (has_spared && goes), has_spared || !goes);
+                left_gaps |= has_spared && goes;
+                has_spared |= !goes;
                 ControlFlow::Continue(goes)
             };
             entries.log.edit(index, |node| node.delete_from_front(decide));
             if is_done {
                 break;
             }
+            // A node that lost its last entry is gone, and the next one has its index.
             index += usize::from(entries.log.nodes().len() == nodes);
         }
         if entries.len() != before {
@@ -104,9 +107,9 @@ impl Groups {
     ) -> bool {
         match references {
             References::Keep => true,
-            References::Acknowledged => !self.0.values().any(|group| group.needs(id)),
+            References::Acknowledged => !self.by_name.values().any(|group| group.needs(id)),
             References::Delete => {
-                for (name, group) in &mut self.0 {
+                for (name, group) in &mut self.by_name {
                     if group.acknowledge(id) {
                         released(name, id);
                     }
@@ -117,6 +120,6 @@ impl Groups {
     }
 
     fn is_unread(&self, id: Id) -> bool {
-        self.0.values().any(|group| id > group.last_id)
+        self.by_name.values().any(|group| id > group.last_id)
     }
 }
