@@ -26,7 +26,7 @@ pub fn parse_int(text: &[u8]) -> Option<i64> {
     if negative { 0i64.checked_sub_unsigned(magnitude) } else { magnitude.try_into().ok() }
 }
 
-/// Parses whatever C's `strtoull` does, such as leading spaces, but for a canonical negative integer.
+/// Parses as C's `strtoull` does, spaces and signs included, but refuses a plain negative integer.
 pub fn parse_unsigned(text: &[u8]) -> Option<u64> {
     if let Some(number) = parse_int(text) {
         return number.try_into().ok();

@@ -120,3 +120,26 @@ fn a_key_that_is_due_wakes_no_waiter() {
     assert_eq!(client.info("blocked_clients"), "1");
     assert_eq!(logged(&server).last().unwrap(), "SWAPDB 0 1");
 }
+
+#[test]
+fn a_stored_sort_logs_the_removal_of_a_due_field_first() {
+    let server = Server::start("--appendonly yes");
+    let (mut client, sort) = (server.client(), "SORT l BY nosort GET h_*->f STORE out");
+    client.pipeline(["DEBUG SET-ACTIVE-EXPIRE 0", "RPUSH l a", "HSET h_a f v g w"]);
+    client.pipeline(["HPEXPIRE h_a 1 FIELDS 1 f", "DEBUG SLEEP 0.005", sort]);
+    assert_eq!(client.run("LRANGE out 0 -1"), r#"[""]"#);
+    assert_eq!(logged(&server)[3..], ["HDEL h_a f", sort]);
+}
+
+#[test]
+fn a_stored_sort_of_a_set_with_equal_weights_comes_back_in_the_same_order() {
+    let mut server = Server::start("--appendonly yes");
+    let mut client = server.client();
+    let members: Vec<_> = (0..1500).map(|number| format!("m{number}")).collect();
+    client.run(&format!("SADD s {}", members.join(" ")));
+    client.run("SET out replaced");
+    assert_eq!(client.run("SORT s BY w_* ALPHA STORE out").int(), 1500);
+    let stored = client.run("LRANGE out 0 -1");
+    server.restart();
+    assert_eq!(server.client().run("LRANGE out 0 -1"), stored);
+}

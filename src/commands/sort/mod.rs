@@ -42,6 +42,9 @@ const COMMANDS: &[Command] = &[
             "Returns a list, a set or a sorted set in sorted order."), |cx, args| sort(cx, args, false)),
 ];
 
+/// Most elements in one propagated RPUSH.
+const BATCH: usize = 1024;
+
 fn sort(cx: &mut Ctx<'_>, mut args: Args<'_>, may_store: bool) -> Outcome {
     let key = args.bytes()?;
     let mut options = Options::parse(args, key, may_store, cx)?;
@@ -62,39 +65,61 @@ fn sort(cx: &mut Ctx<'_>, mut args: Args<'_>, may_store: bool) -> Outcome {
     } else {
         (0..elements.len()).collect()
     };
-    deliver(cx, elements, &order, &options)
-}
-
-/// Replies with, or stores, what the GET patterns name for the elements at `order`.
-fn deliver(
-    cx: &mut Ctx<'_>,
-    elements: Words<'_>,
-    order: &[usize],
-    options: &Options<'_>,
-) -> Outcome {
-    let (count, mut name) = (order.len() * options.gets.len(), Vec::new());
-    let mut for_each_value = |visit: &mut dyn FnMut(Option<Text<'_>>)| {
-        for &index in order {
-            for get in &options.gets {
-                visit(get.look_up(&elements[index], &mut cx.keys, &mut name));
-            }
-        }
-    };
+    let result = Sorted { elements, order, gets: &options.gets };
     let Some(destination) = options.destination else {
-        cx.out.array(count);
-        for_each_value(&mut |value| cx.out.bulk_or_null(value));
+        cx.out.array(result.len());
+        result.for_each(&mut cx.keys, |value| cx.out.bulk_or_null(value));
         return Ok(Flow::Done);
     };
+    // Equal strings as weights leave members in the set's own order.
+    let is_repeatable = !(is_set && options.is_alphabetic && options.by.is_some());
+    store(cx, &result, destination, is_repeatable);
+    cx.out.count(result.len());
+    Ok(Flow::Done)
+}
+
+/// What the GET patterns name for the elements at `order`.
+struct Sorted<'a> {
+    elements: Words<'a>,
+    order: Vec<usize>,
+    gets: &'a [Pattern<'a>],
+}
+
+impl Sorted<'_> {
+    fn len(&self) -> usize {
+        self.order.len() * self.gets.len()
+    }
+
+    fn for_each(&self, keys: &mut Keys<'_>, mut visit: impl FnMut(Option<Text<'_>>)) {
+        let mut name = Vec::new();
+        for &index in &self.order {
+            for get in self.gets {
+                visit(get.look_up(&self.elements[index], keys, &mut name));
+            }
+        }
+    }
+}
+
+/// A result that another server might order otherwise is propagated as its elements.
+fn store(cx: &mut Ctx<'_>, result: &Sorted<'_>, destination: &[u8], is_repeatable: bool) {
     let mut list = List::default();
-    for_each_value(&mut |value| {
-        list.push(End::Back, value.as_deref().unwrap_or_default(), &cx.config.encoding)
+    result.for_each(&mut cx.keys, |value| {
+        list.push(End::Back, value.as_deref().unwrap_or_default(), &cx.config.encoding);
     });
     let mut slot = cx.keys.slot(destination);
+    if !is_repeatable && result.len() > 0 && slot.is_propagating() {
+        slot.propagate([b"DEL", destination]);
+        for first in (0..list.len()).step_by(BATCH) {
+            let mut batch = Argv::default();
+            list.for_range(first..list.len().min(first + BATCH), |element| {
+                batch.push(&element.text())
+            });
+            slot.propagate([b"RPUSH", destination].into_iter().chain(batch.words().iter()));
+        }
+    }
     // Storing counts as the last element.
-    slot.count_changes(count.saturating_sub(1));
+    slot.count_changes(result.len().saturating_sub(1));
     slot.store(list, Event::list("sortstore"));
-    cx.out.count(count);
-    Ok(Flow::Done)
 }
 
 /// The elements in their stored order: all of them, or if they stay unsorted, those in the window.
@@ -114,8 +139,8 @@ fn copy_elements(source: View<'_>, options: &Options<'_>) -> Result<Argv, Comman
         }
         View::Set(set) => {
             let ranks = ranks(set.len(), false);
-            elements
-                .extend(set.iter().take(ranks.end).skip(ranks.start).map(|member| member.text()));
+            let members = set.iter().take(ranks.end).skip(ranks.start);
+            elements.extend(members.map(|member| member.text()));
         }
         _ => return Err(CommandError::WrongType),
     }

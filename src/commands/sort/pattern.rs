@@ -4,7 +4,7 @@ use memchr::memmem;
 
 use crate::keyspace::{Keys, hash_slot};
 use crate::text::number::Text;
-use crate::value::View;
+use crate::value::{Hash, View};
 
 #[derive(Clone, Copy)]
 pub enum Pattern<'a> {
@@ -45,6 +45,13 @@ impl<'a> Pattern<'a> {
         name.clear();
         [prefix, element, suffix].iter().for_each(|part| name.extend_from_slice(part));
         let horizon = keys.horizon();
+        // A replica or a log would still see a due field, unless its removal comes first.
+        if let Some(field) = field
+            && let Ok(Some(hash)) = keys.peek::<Hash>(name)
+            && hash.may_have_due(horizon)
+        {
+            keys.reclaim_fields(name, [field]);
+        }
         match (keys.entry(name)?.view(), field) {
             (View::String(string), None) => Some(Text::Borrowed(string)),
             (View::Hash(hash), Some(field)) => {
