@@ -3,7 +3,10 @@
 //! A link is a client that is never listed and never runs commands. Bytes may be sent on it as soon
 //! as it is dialled. Its owner hears once that it has closed, however that came about.
 
+use std::collections::BTreeMap;
 use std::mem;
+
+use slotmap::SecondaryMap;
 
 use super::{Engine, Host};
 use crate::client::{ClientId, Endpoints, Owner, Role, State};
@@ -14,6 +17,49 @@ pub struct Target {
     pub host: String,
     pub port: u16,
     pub tls: bool,
+}
+
+/// Which client carries each link of a state machine that names its links `L`.
+pub struct Links<L> {
+    clients: BTreeMap<L, ClientId>,
+    links: SecondaryMap<ClientId, L>,
+}
+
+impl<L> Default for Links<L> {
+    fn default() -> Self {
+        Self { clients: BTreeMap::new(), links: SecondaryMap::new() }
+    }
+}
+
+impl<L: Clone + Ord> Links<L> {
+    pub fn insert(&mut self, link: L, id: ClientId) {
+        self.clients.insert(link.clone(), id);
+        self.links.insert(id, link);
+    }
+
+    pub fn client_of(&self, link: &L) -> Option<ClientId> {
+        self.clients.get(link).copied()
+    }
+
+    pub fn link_of(&self, id: ClientId) -> Option<L> {
+        self.links.get(id).cloned()
+    }
+
+    pub fn clients(&self) -> impl ExactSizeIterator<Item = ClientId> {
+        self.clients.values().copied()
+    }
+
+    pub fn remove_link(&mut self, link: &L) -> Option<ClientId> {
+        let id = self.clients.remove(link)?;
+        self.links.remove(id);
+        Some(id)
+    }
+
+    pub fn remove_client(&mut self, id: ClientId) -> Option<L> {
+        let link = self.links.remove(id)?;
+        self.clients.remove(&link);
+        Some(link)
+    }
 }
 
 impl Engine {
@@ -44,7 +90,7 @@ impl Engine {
             match owner {
                 Owner::Metrics => self.probe_opened(id),
                 Owner::Replication => self.master_link_opened(id),
-                Owner::Cluster => self.bus_opened(id),
+                Owner::Cluster => self.cluster_link_opened(id),
                 Owner::Sentinel => self.sentinel_link_opened(id),
             }
         }
@@ -63,7 +109,7 @@ impl Engine {
         let consumed = match owner {
             Owner::Metrics => self.probe_input(id, input),
             Owner::Replication => self.master_link_input(id, input),
-            Owner::Cluster => self.bus_input(id, input),
+            Owner::Cluster => self.cluster_link_input(id, input),
             Owner::Sentinel => self.sentinel_link_input(id, input),
         };
         self.clients[id].state -= State::RUNNING;
@@ -76,7 +122,7 @@ impl Engine {
         match owner {
             Owner::Metrics => self.probe_closed(id),
             Owner::Replication => self.replication_peer_left(id),
-            Owner::Cluster => self.bus_closed(id),
+            Owner::Cluster => self.cluster_link_closed(id),
             Owner::Sentinel => self.sentinel_link_closed(id),
         }
     }

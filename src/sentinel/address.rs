@@ -72,7 +72,7 @@ struct Entry {
     ips: Vec<IpAddr>,
     asked_at: Option<Millis>,
     is_pending: bool,
-    is_settled: bool,
+    was_answered: bool,
 }
 
 impl Names {
@@ -98,7 +98,7 @@ impl Names {
             entry.ips = ips;
         }
         entry.is_pending = false;
-        !std::mem::replace(&mut entry.is_settled, true)
+        !std::mem::replace(&mut entry.was_answered, true)
     }
 
     pub fn forget_unused(&mut self, now: Millis) {
@@ -107,8 +107,8 @@ impl Names {
         });
     }
 
-    pub fn is_settled(&self, host: &Host) -> bool {
-        self.entry(host).map_or(matches!(host, Host::Ip(_)), |entry| entry.is_settled)
+    pub fn was_answered(&self, host: &Host) -> bool {
+        self.entry(host).map_or(matches!(host, Host::Ip(_)), |entry| entry.was_answered)
     }
 
     pub fn is_pending(&self, host: &Host) -> bool {

@@ -24,6 +24,8 @@ pub enum Action {
     Dial(LinkId, SocketAddr),
     Send(LinkId, Argv),
     Close(LinkId),
+    /// Write [`Sentinel::lines`](super::Sentinel::lines) to disk.
+    Save,
     /// Look a host name up, and answer exactly once.
     Resolve(String),
     /// Log it, and above [`Level::Debug`] publish it on the channel of its kind.
@@ -129,9 +131,10 @@ impl Context {
     }
 
     /// Whether `host` can be compared with others: it is an IP, or its first lookup has ended.
-    pub fn settle(&mut self, host: &Host) -> bool {
+    /// Starts a lookup if one is due.
+    pub fn can_compare(&mut self, host: &Host) -> bool {
         self.resolve(host, self.timing.info_period);
-        self.names.is_settled(host)
+        self.names.was_answered(host)
     }
 
     /// Whether an address that others give may be used.

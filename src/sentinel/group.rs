@@ -139,7 +139,7 @@ impl Group {
         for address in self.master.report.replicas.clone() {
             if !cx.accepts(&address.host) {
                 debug!("Ignoring the replica {address}: resolve-hostnames is 'no'");
-            } else if cx.settle(&address.host) && self.add_replica(cx, address) {
+            } else if cx.can_compare(&address.host) && self.add_replica(cx, address) {
                 self.tell(cx, Level::Notice, "+slave", Member::Replica(self.replicas.len() - 1));
                 cx.is_unsaved = true;
             }

@@ -27,7 +27,7 @@ pub struct Hello {
 
 impl Hello {
     /// The payload, if `answer` is a published message.
-    pub fn unwrap<'a>(answer: &Answer<'a>) -> Option<&'a [u8]> {
+    pub fn payload_of<'a>(answer: &Answer<'a>) -> Option<&'a [u8]> {
         let Answer::Array(items) = answer else { return None };
         let [Answer::Bulk(b"message"), _, Answer::Bulk(payload)] = items[..] else { return None };
         Some(payload)
@@ -155,7 +155,7 @@ impl Sentinel {
         if let Some(host) = hosts.iter().find(|host| !cx.accepts(host)) {
             return debug!("Ignoring a hello that names {host}: resolve-hostnames is 'no'");
         }
-        if !hosts.iter().all(|host| cx.settle(host)) {
+        if !hosts.iter().all(|host| cx.can_compare(host)) {
             self.parked.drain(..self.parked.len().saturating_sub(MAX_PARKED));
             return self.parked.push_back(hello);
         }

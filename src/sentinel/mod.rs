@@ -1,9 +1,10 @@
-//! Sentinel: watches masters and their replicas, and agrees with its peers on failing over.
+//! A Sentinel, as a state machine without I/O: it watches masters and their replicas, and agrees
+//! with its peers on failing over.
 //!
-//! It does no I/O. Replies, answers to lookups and the time go in; [`Action`]s come out. The time
-//! is monotonic, from any origin. The driver must write [`Sentinel::lines`] to disk whenever
-//! [`Sentinel::take_unsaved`] says so, before any action or reply leaves: that is what limits a
-//! Sentinel to one vote in an epoch, across restarts.
+//! The driver reports the time, which is monotonic from any origin, then feeds in replies, ticks
+//! and clients' requests. It calls [`Sentinel::settle`] and carries out the [`Action`]s. One rule
+//! makes elections safe across restarts: after an [`Action::Save`], no other action and no reply
+//! may leave until the file is on disk.
 
 mod address;
 mod context;
@@ -66,26 +67,29 @@ impl Sentinel {
         &self.cx.identity.id
     }
 
-    pub fn take_actions(&mut self) -> Vec<Action> {
-        mem::take(&mut self.cx.actions)
+    /// What is to be done about the inputs so far, in order.
+    pub fn settle(&mut self) -> Vec<Action> {
+        let save = mem::take(&mut self.cx.is_unsaved).then_some(Action::Save);
+        save.into_iter().chain(self.cx.actions.drain(..)).collect()
     }
 
-    /// Whether the state has changed since this was last asked.
-    pub fn take_unsaved(&mut self) -> bool {
-        mem::take(&mut self.cx.is_unsaved)
+    /// The driver is saving unasked, so the changes so far need no [`Action::Save`].
+    pub fn mark_saved(&mut self) {
+        self.cx.is_unsaved = false;
     }
 
     /// Call it before every input. A gap means that this process stood still, so what it knows is
     /// stale and the silence of others proves nothing: it only watches for a while, in TILT.
-    pub fn set_time(&mut self, now: Millis) {
+    pub fn observe(&mut self, now: Millis) {
         let cx = &mut self.cx;
         if now - mem::replace(&mut cx.now, now) > cx.timing.tilt_trigger {
-            (cx.tilt_since, cx.tilts) = (Some(now), cx.tilts + 1);
+            cx.tilt_since = Some(now);
+            cx.tilts += 1;
             cx.publish(Level::Warning, "+tilt", "#tilt mode entered".into());
         }
     }
 
-    /// Does what is due. It needs about ten calls a second.
+    /// Does what time brings about. It needs about ten calls a second.
     pub fn tick(&mut self) {
         let cx = &mut self.cx;
         if cx.tilt_since.take_if(|since| cx.now - *since >= cx.timing.tilt_period).is_some() {
@@ -100,9 +104,9 @@ impl Sentinel {
     }
 
     /// A link has connected, from the address `local`.
-    pub fn link_opened(&mut self, link: &LinkId, local: IpAddr) {
+    pub fn link_connected(&mut self, link: &LinkId, local: IpAddr) {
         if let Some(group) = self.groups.get_mut(&link.group) {
-            group.link_opened(&mut self.cx, link, local);
+            group.link_connected(&mut self.cx, link, local);
         }
     }
 
@@ -113,7 +117,7 @@ impl Sentinel {
     }
 
     /// Takes the whole replies that `input` starts with, and tells their length.
-    pub fn link_input(&mut self, link: &LinkId, input: &[u8]) -> Result<usize, BadAnswer> {
+    pub fn receive(&mut self, link: &LinkId, input: &[u8]) -> Result<usize, BadAnswer> {
         let mut consumed = 0;
         while let Some((answer, len)) = Answer::parse(&input[consumed..])? {
             consumed += len;

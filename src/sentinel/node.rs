@@ -165,7 +165,13 @@ impl Node {
     }
 
     /// Logs in on a link that has connected.
-    pub fn opened(&mut self, cx: &mut Context, purpose: Purpose, local: IpAddr, options: &Options) {
+    pub fn connected(
+        &mut self,
+        cx: &mut Context,
+        purpose: Purpose,
+        local: IpAddr,
+        options: &Options,
+    ) {
         self.slots[purpose as usize].link.iter_mut().for_each(|link| link.local = Some(local));
         let (user, password) = match self.is_peer {
             false => (options.user.clone(), options.password.clone()),

@@ -62,10 +62,10 @@ impl Group {
         self.members().find_map(|member| Some((member, self.node(member).purpose_of(link)?)))
     }
 
-    pub fn link_opened(&mut self, cx: &mut Context, link: &LinkId, local: IpAddr) {
+    pub fn link_connected(&mut self, cx: &mut Context, link: &LinkId, local: IpAddr) {
         let Some((member, purpose)) = self.find(link) else { return };
         let (node, options) = self.node_mut(member);
-        node.opened(cx, purpose, local, options);
+        node.connected(cx, purpose, local, options);
         if let Some((server, _)) = self.server_mut(member).filter(|_| purpose == Purpose::Commands)
         {
             server.info_asked_at = None;
@@ -93,7 +93,7 @@ impl Group {
         let (member, purpose) = self.find(link)?;
         let node = self.node_mut(member).0;
         match (node.heard(cx, purpose), answer, member) {
-            (None, answer, _) => return Hello::unwrap(&answer),
+            (None, answer, _) => return Hello::payload_of(&answer),
             (Some(Question::Ping), answer, _) => self.ping_answered(cx, member, &answer),
             (Some(question), Answer::Error(error), _) => {
                 node.complain(question.command(), error);

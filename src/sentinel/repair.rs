@@ -10,7 +10,8 @@ impl Group {
     pub fn repair(&mut self, cx: &mut Context, index: usize) {
         let (replica, master) = (&self.replicas[index], self.master.node.address.clone());
         let is_comparable = replica.report.master.as_ref().is_none_or(|named| {
-            !cx.accepts(&named.host) || (cx.settle(&named.host) && cx.settle(&master.host))
+            !cx.accepts(&named.host)
+                || (cx.can_compare(&named.host) && cx.can_compare(&master.host))
         });
         let (wait, kind) = match replica.report.role {
             Role::Master => (cx.timing.publish_period.saturating_mul(4), "+convert-to-slave"),

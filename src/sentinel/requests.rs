@@ -117,7 +117,7 @@ impl Sentinel {
         let address = Host::parse(host).zip(port.try_into().ok());
         let group = address.map(|(host, port)| Address { host, port }).and_then(|address| {
             if cx.accepts(&address.host) {
-                cx.settle(&address.host);
+                cx.can_compare(&address.host);
             }
             self.groups
                 .values_mut()
@@ -173,7 +173,8 @@ impl Sentinel {
         &self.cx.settings
     }
 
-    pub fn set_settings(&mut self, new: Settings) {
+    /// Peers are logged in to again if their login has changed.
+    pub fn configure(&mut self, new: Settings) {
         let old = std::mem::replace(&mut self.cx.settings, new);
         if (&old.user, &old.password) != (&self.cx.settings.user, &self.cx.settings.password) {
             for group in self.groups.values_mut() {

@@ -1,4 +1,4 @@
-//! The protocol under simulated faults. `LARDER_SEEDS=n` tries `n` seeds in each random test.
+//! The protocol under simulated faults. `SEEDS=n` tries `n` seeds in each random test.
 //!
 //! The world checks all along that no master votes twice in an epoch and no epoch has two winners.
 
@@ -16,7 +16,7 @@ use crate::sys::clock::Millis;
 const TIMEOUT: Millis = 2000;
 
 fn seeds(by_default: u64) -> Range<u64> {
-    0..std::env::var("LARDER_SEEDS").map_or(by_default, |seeds| seeds.parse().expect("a number"))
+    0..std::env::var("SEEDS").map_or(by_default, |seeds| seeds.parse().expect("a number"))
 }
 
 /// Moves a random slot to `host`, as the last step of a migration does.
@@ -95,7 +95,7 @@ fn a_hundred_nodes_replace_masters_that_crash_or_are_cut_off() {
     }
 }
 
-/// With `--nocapture`, prints what an idle node sends. `LARDER_SEEDS` lengthens the measurement.
+/// With `--nocapture`, prints what an idle node sends. `SEEDS` lengthens the measurement.
 #[test]
 fn gossip_per_node_grows_with_the_cluster() {
     let is_long = seeds(0).end > 0;

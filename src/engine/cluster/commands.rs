@@ -2,9 +2,9 @@
 
 use std::net::IpAddr;
 
-use super::report::{self, Survey};
+use super::describe::{self, Survey};
 use crate::client::State;
-use crate::cluster::{self, Cluster, SlotOrder, Slots, Urgency, file};
+use crate::cluster::{self, Cluster, NodeId, SlotOrder, Slots, Urgency, file};
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
 use crate::engine::server::list_subcommands;
@@ -41,17 +41,17 @@ pub const COMMANDS: &[Command] = &[
     server(query("cluster|help", 2).anytime().doc("5.0.0", "", "Lists the subcommands."), help),
 
     server(survey("cluster|info", 2).doc("3.0.0", "", "Sums up the state of the cluster."),
-        |call, _| describe(call, |survey, out| survey.info(out))),
+        |call, _| show(call, |survey, out| survey.info(out))),
     server(survey("cluster|nodes", 2).doc("3.0.0", "", "Lists the nodes, a line each."),
-        |call, _| describe(call, |survey, out| survey.nodes(out))),
+        |call, _| show(call, |survey, out| survey.nodes(out))),
     server(survey("cluster|slots", 2).anytime().doc("3.0.0", "", "Lists the ranges of slots, each with its master and replicas."),
-        |call, _| describe(call, |survey, out| survey.slots(out))),
+        |call, _| show(call, |survey, out| survey.slots(out))),
     server(survey("cluster|shards", 2).anytime().doc("7.0.0", "", "Lists the shards, each with its slots and nodes."),
-        |call, _| describe(call, |survey, out| survey.shards(out))),
+        |call, _| show(call, |survey, out| survey.shards(out))),
     server(query("cluster|myid", 2).doc("3.0.0", "", "Returns this node's ID."),
-        |call, _| describe(call, |survey, out| out.bulk(survey.member.machine.view().myself().name))),
+        |call, _| show(call, |survey, out| out.bulk(survey.member.machine.view().myself().name))),
     server(survey("cluster|myshardid", 2).doc("7.2.0", "", "Returns the ID of this node's shard."),
-        |call, _| describe(call, |survey, out| out.bulk(survey.member.machine.view().myself().shard))),
+        |call, _| show(call, |survey, out| out.bulk(survey.member.machine.view().myself().shard))),
     server(survey("cluster|links", 2).doc("7.0.0", "", "Lists the connections of the cluster bus."), links),
     server(survey("cluster|replicas", 3).admin().doc("5.0.0", "node-id", "Lists a master's replicas."), replicas),
     server(survey("cluster|slaves", 3).admin().doc("3.0.0", "node-id", "The older name of CLUSTER REPLICAS."), replicas),
@@ -108,6 +108,10 @@ impl Call<'_> {
     }
 }
 
+fn named(machine: &Cluster, name: &[u8]) -> Result<NodeId, CommandError> {
+    machine.named(name).map_err(CommandError::other)
+}
+
 fn set_mode(call: &mut Call<'_>, mode: State, is_on: bool) -> Outcome {
     call.machine()?;
     call.client().state.set(mode, is_on);
@@ -119,7 +123,7 @@ fn help(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     list_subcommands(call, args)
 }
 
-fn describe(call: &mut Call<'_>, write: impl FnOnce(&Survey<'_>, &mut Reply<'_>)) -> Outcome {
+fn show(call: &mut Call<'_>, write: impl FnOnce(&Survey<'_>, &mut Reply<'_>)) -> Outcome {
     let engine = &mut *call.engine;
     let (is_tls, offset) = (engine.prefers_tls(call.id), engine.situation().offset);
     let member = engine.cluster.as_ref().ok_or(DISABLED)?;
@@ -129,14 +133,18 @@ fn describe(call: &mut Call<'_>, write: impl FnOnce(&Survey<'_>, &mut Reply<'_>)
 }
 
 fn links(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    report::links(call.engine.cluster.as_ref().ok_or(DISABLED)?, &mut call.engine.clients, call.id);
+    describe::links(
+        call.engine.cluster.as_ref().ok_or(DISABLED)?,
+        &mut call.engine.clients,
+        call.id,
+    );
     Ok(Flow::Done)
 }
 
 fn replicas(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
-    let (machine, is_tls) = (call.machine()?, call.engine.prefers_tls(call.id));
-    let (master, view) =
-        (machine.named(args.bytes()?).map_err(CommandError::other)?, machine.view());
+    let machine = call.machine()?;
+    let master = named(machine, args.bytes()?)?;
+    let (view, is_tls) = (machine.view(), call.engine.prefers_tls(call.id));
     if view[master].is(cluster::Flags::REPLICA) {
         return Err(CommandError::Plain("The specified node is not a master"));
     }
@@ -148,8 +156,7 @@ fn replicas(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 
 fn count_failure_reports(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     let machine = call.machine()?;
-    let reports =
-        machine.reporters(machine.named(args.bytes()?).map_err(CommandError::other)?).count();
+    let reports = machine.reporters(named(machine, args.bytes()?)?).count();
     call.out().count(reports);
     Ok(Flow::Done)
 }
@@ -183,8 +190,8 @@ fn list_keys(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     call.machine()?;
     let wanted = as_slot(args.int()?).zip(usize::try_from(args.int()?).ok());
     let (slot, count) = wanted.ok_or(CommandError::Plain("Invalid slot or number of keys"))?;
-    let (db, mut out) =
-        (&call.engine.keyspace.databases()[0], call.engine.clients[call.id].reply());
+    let db = &call.engine.keyspace.databases()[0];
+    let mut out = call.engine.clients[call.id].reply();
     out.array(count.min(db.slot_len(slot)));
     db.slot_entries(slot).take(count).for_each(|entry| out.bulk(entry.key()));
     Ok(Flow::Done)
@@ -240,8 +247,9 @@ fn failover(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 
 fn reset(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     allow_arguments(call, args, 1)?;
-    let (is_hard, has_keys) = (!args.accept("SOFT") && args.accept("HARD"), call.has_keys());
+    let is_hard = !args.accept("SOFT") && args.accept("HARD");
     args.finish()?;
+    let has_keys = call.has_keys();
     call.order(|machine| machine.reset(is_hard, has_keys))
 }
 
@@ -256,6 +264,7 @@ fn listed_slots(
     if !words.len().is_multiple_of(width) {
         return Err(CommandError::Arity);
     }
+    // A word that is no slot is reported before a fault of an earlier slot, but not in ranges.
     if width == 1 {
         words.iter().try_for_each(|word| slot(word).map(drop))?;
     }
@@ -363,7 +372,7 @@ pub fn debug_kill_link(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
         CommandError::Plain("Debug option only available for cluster mode enabled setup!")
     })?;
     let (direction, name) = (spec::Keyword::new(args.bytes()?), args.bytes()?);
-    let contact = &machine.view()[machine.named(name).map_err(CommandError::other)?].contact;
+    let contact = &machine.view()[named(machine, name)?].contact;
     let links = match &*direction {
         b"TO" => [contact.outbound, None],
         b"FROM" => [contact.inbound, None],

@@ -1,8 +1,8 @@
 //! Lets through only the requests that belong on this node, and words the redirections.
 
-use super::report;
+use super::describe;
 use crate::client::{ClientId, State};
-use crate::cluster::{Cluster, Detour, Presence, Request};
+use crate::cluster::{Detour, Presence, Request};
 use crate::engine::Engine;
 use crate::engine::gates::Refusal;
 use crate::keyspace::{SlotHint, hash_slot};
@@ -93,17 +93,8 @@ impl Engine {
         if self.cluster.is_none() {
             return Ok(None);
         }
-        self.route(caller, &[(spec, words)], spec.flags).map_err(|detour| {
-            let name = spec.name;
-            CommandError::other(match detour {
-                Detour::DownForWrites => "Script attempted to execute a write command while the cluster is down and readonly".into(),
-                Detour::Down => "Script attempted to execute a command while the cluster is down".into(),
-                Detour::CrossSlot => format!("Command '{name}' in script attempted to access keys that don't hash to the same slot"),
-                Detour::TryAgain => format!("Unable to execute command '{name}' in script because undeclared keys were accessed during rehashing of the slot"),
-                Detour::Unserved => "Script attempted to access a slot not served".into(),
-                Detour::Moved(..) | Detour::Ask(..) => "Script attempted to access a non local key in a cluster node".into(),
-            })
-        })
+        let routed = self.route(caller, &[(spec, words)], spec.flags);
+        routed.map_err(|detour| script_error(spec.name, detour))
     }
 
     /// The slot of the commands' keys, if they have any and the client is subject to routing.
@@ -155,9 +146,9 @@ impl Engine {
 
     pub(super) fn detour_error(&self, id: ClientId, detour: Detour) -> CommandError {
         let place = |slot: usize, node| {
-            let view = self.cluster.as_ref().map(|member| Cluster::view(&member.machine));
-            let node = view.map(|view| &view[node]).expect("only a cluster makes detours");
-            let host = report::endpoint(node, &self.config).unwrap_or_default();
+            let member = self.cluster.as_ref().expect("only a cluster makes detours");
+            let node = &member.machine.view()[node];
+            let host = describe::endpoint(node, &self.config).unwrap_or_default();
             format!("{slot} {host}:{}", node.address.port(self.prefers_tls(id)))
         };
         match detour {
@@ -194,5 +185,29 @@ impl Engine {
             }
             None => self.refuse(id, command, error),
         }
+    }
+}
+
+/// A script cannot follow a redirection, so its command `name` just fails.
+#[cold]
+fn script_error(name: &str, detour: Detour) -> CommandError {
+    match detour {
+        Detour::Moved(..) | Detour::Ask(..) => {
+            CommandError::other("Script attempted to access a non local key in a cluster node")
+        }
+        Detour::CrossSlot => CommandError::other(format!(
+            "Command '{name}' in script attempted to access keys that don't hash to the same slot"
+        )),
+        Detour::TryAgain => CommandError::other(format!(
+            "Unable to execute command '{name}' in script because undeclared keys were accessed \
+             during rehashing of the slot"
+        )),
+        Detour::Unserved => CommandError::other("Script attempted to access a slot not served"),
+        Detour::Down => {
+            CommandError::other("Script attempted to execute a command while the cluster is down")
+        }
+        Detour::DownForWrites => CommandError::other(
+            "Script attempted to execute a write command while the cluster is down and readonly",
+        ),
     }
 }

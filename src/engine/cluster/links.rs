@@ -5,24 +5,26 @@ use std::net::SocketAddr;
 use bytes::Bytes;
 use tracing::{trace, warn};
 
-use super::Member;
 use crate::client::{ClientId, Endpoints, Owner, State};
-use crate::cluster::{LinkId, packet};
+use crate::cluster::{Cluster, LinkId, packet};
 use crate::engine::{Engine, Target};
 
 /// A link that a peer has opened carries only our pongs; this many mean that it reads none.
 const INBOUND_OUTPUT_LIMIT: usize = 16 << 20;
 
-impl Member {
-    fn pair(&mut self, link: LinkId, id: ClientId) {
-        self.clients.insert(link, id);
-        self.links.insert(id, link);
-    }
-}
-
 impl Engine {
-    pub(in crate::engine) fn bus_opened(&mut self, id: ClientId) {
-        if let Some(&link) = self.member().links.get(id) {
+    pub(in crate::engine) fn cluster_connections(&self) -> usize {
+        self.cluster.as_ref().map_or(0, |member| member.links.clients().len())
+    }
+
+    /// Heap bytes of the bus's links, counting a packet for several of them in full.
+    pub(in crate::engine) fn cluster_links_memory(&self) -> usize {
+        let ids = self.cluster.iter().flat_map(|member| member.links.clients());
+        ids.map(|id| self.clients[id].input.capacity() + self.clients[id].output.len()).sum()
+    }
+
+    pub(in crate::engine) fn cluster_link_opened(&mut self, id: ClientId) {
+        if let Some(link) = self.member().links.link_of(id) {
             self.drive_cluster(|machine| machine.link_connected(link));
             return;
         }
@@ -32,16 +34,18 @@ impl Engine {
         match client.profile.endpoints {
             Endpoints::Tcp { peer, local, .. } if !is_absent && !client.is(State::CLOSING) => {
                 let ip = |address: SocketAddr| address.ip().to_canonical().to_string();
-                let link = self.drive_cluster(|machine| machine.link_accepted(ip(peer), ip(local)));
-                link.into_iter().for_each(|link| self.member().pair(link, id));
+                let accept = |machine: &mut Cluster| machine.link_accepted(ip(peer), ip(local));
+                if let Some(link) = self.drive_cluster(accept) {
+                    self.member().links.insert(link, id);
+                }
             }
             _ => self.clients.close(id),
         }
     }
 
-    pub(in crate::engine) fn bus_input(&mut self, id: ClientId, input: &[u8]) -> usize {
+    pub(in crate::engine) fn cluster_link_input(&mut self, id: ClientId, input: &[u8]) -> usize {
         let mut rest = input;
-        while let Some(&link) = self.member().links.get(id) {
+        while let Some(link) = self.member().links.link_of(id) {
             let received = match packet::frame_len(rest) {
                 Ok(None) => return input.len() - rest.len(),
                 Ok(Some(len)) => {
@@ -59,24 +63,23 @@ impl Engine {
         input.len()
     }
 
-    pub(in crate::engine) fn bus_closed(&mut self, id: ClientId) {
+    pub(in crate::engine) fn cluster_link_closed(&mut self, id: ClientId) {
         if let Some(cause) = &self.clients[id].profile.failure {
             trace!("A cluster bus link has failed: {cause}");
         }
         let member = self.member();
-        if let Some(link) = member.links.remove(id) {
-            member.clients.remove(link);
+        if let Some(link) = member.links.remove_client(id) {
             member.machine.link_closed(link);
         }
     }
 
     pub(super) fn dial_node(&mut self, link: LinkId, host: String, port: u16) {
         let id = self.dial(Owner::Cluster, Target { host, port, tls: self.config.tls.cluster });
-        self.member().pair(link, id);
+        self.member().links.insert(link, id);
     }
 
     pub(super) fn send_to_node(&mut self, link: LinkId, bytes: &Bytes) {
-        if let Some(&id) = self.member().clients.get(link) {
+        if let Some(id) = self.member().links.client_of(&link) {
             self.clients[id].output.share(bytes);
             self.clients.queue_flush(id);
         }
@@ -84,15 +87,14 @@ impl Engine {
 
     /// What the link has yet to send is dropped.
     pub(super) fn close_node_link(&mut self, link: LinkId) {
-        let member = self.member();
-        if let Some(id) = member.clients.remove(link) {
-            member.links.remove(id);
+        if let Some(id) = self.member().links.remove_link(&link) {
             self.clients.close(id);
         }
     }
 
     pub(super) fn close_node_links(&mut self) {
-        for link in self.member().clients.keys().collect::<Vec<_>>() {
+        let links: Vec<_> = self.member().machine.links().map(|(link, _)| link).collect();
+        for link in links {
             self.member().machine.link_closed(link);
             self.close_node_link(link);
         }
@@ -103,12 +105,13 @@ impl Engine {
         let limit = Some(self.config.cluster.link_sendbuf_limit).filter(|&limit| limit > 0);
         let mut overflowing = Vec::new();
         for (link, details) in member.machine.links() {
-            let Some(client) = member.clients.get(link).map(|&id| &self.clients[id]) else {
+            let Some(client) = member.links.client_of(&link).map(|id| &self.clients[id]) else {
                 continue;
             };
             let limit = limit.or(details.is_inbound.then_some(INBOUND_OUTPUT_LIMIT));
             if limit.is_some_and(|limit| client.output.len() > limit) {
-                let ((peer, _), unsent) = (client.profile.endpoints.names(), client.output.len());
+                let (peer, _) = client.profile.endpoints.names();
+                let unsent = client.output.len();
                 warn!(
                     "Freeing the cluster link with {peer}: its {unsent} unsent bytes exceed the limit."
                 );

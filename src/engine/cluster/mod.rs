@@ -2,24 +2,25 @@
 //! carries out its actions.
 
 mod commands;
+mod describe;
 mod gate;
 mod links;
 mod nodes_file;
-mod report;
+
 mod slots;
 
 use std::collections::VecDeque;
 use std::mem;
 
 use rand::SeedableRng;
-use slotmap::SecondaryMap;
+
 use tracing::{info, warn};
 
 pub use self::commands::{COMMANDS, debug_drop_packets, debug_kill_link};
 use self::nodes_file::NodesFile;
 use super::Engine;
+use super::links::Links;
 use super::pause::{Paused, Reason};
-use crate::client::ClientId;
 use crate::cluster::{Action, Cluster, DataAction, LinkId, Settings, Situation, Slots, TICK, file};
 use crate::collections::Rng;
 use crate::keyspace::SlotHint;
@@ -28,14 +29,14 @@ use crate::sys::clock::Millis;
 
 const SAVE_RETRY: Millis = 1000;
 
+/// The state machine, and what ties it to this process.
 pub struct Member {
     machine: Cluster,
     file: NodesFile,
     /// The file lags behind the view, and is to be written at this time.
     save_at: Option<Millis>,
     has_save_failed: bool,
-    clients: SecondaryMap<LinkId, ClientId>,
-    links: SecondaryMap<ClientId, LinkId>,
+    links: Links<LinkId>,
     /// The slots whose requests pass the gate without a closer look.
     settled: Slots,
     /// The slots of our shard, when shard subscribers were last checked against them.
@@ -44,6 +45,7 @@ pub struct Member {
     hints: Vec<SlotHint>,
     /// What had to wait for a script or a load to end.
     deferred: VecDeque<DataAction>,
+    /// Waiters and shard subscribers have yet to be checked against the routes.
     has_rerouted: bool,
     ticked_at: Millis,
     /// As of the latest situation. A link may be found broken long after its last byte.
@@ -71,22 +73,7 @@ impl Engine {
                 self.config.replication.replicaof = Some((host, port));
             }
         }
-        self.cluster = Some(Box::new(Member {
-            machine,
-            file,
-            save_at: None,
-            has_save_failed: false,
-            clients: SecondaryMap::new(),
-            links: SecondaryMap::new(),
-            settled: Slots::default(),
-            shard_slots: Slots::default(),
-            hints: Vec::new(),
-            deferred: VecDeque::new(),
-            has_rerouted: true,
-            ticked_at: 0,
-            master_heard_at: None,
-            overflowed_links: 0,
-        }));
+        self.cluster = Some(Box::new(Member::new(machine, file)));
         Ok(())
     }
 
@@ -127,6 +114,13 @@ impl Engine {
         {
             self.drive_cluster(|_| ());
             self.save_cluster_if_due();
+        }
+    }
+
+    pub(super) fn reset_cluster_stats(&mut self) {
+        if let Some(member) = &mut self.cluster {
+            member.machine.reset_traffic();
+            member.overflowed_links = 0;
         }
     }
 
@@ -198,7 +192,8 @@ impl Engine {
             Action::Save => _ = self.member().save_at.get_or_insert(Millis::MIN),
             Action::Reroute => {
                 let member = self.member();
-                (member.settled, member.has_rerouted) = (member.machine.settled_slots(), true);
+                member.settled = member.machine.settled_slots();
+                member.has_rerouted = true;
             }
             Action::Data(action) => self.member().deferred.push_back(action),
         }
@@ -227,6 +222,7 @@ impl Engine {
     fn save_cluster_if_due(&mut self) {
         let now = self.keyspace.now;
         let member = self.member();
+        // A retry that is too far off means that the clock was set back.
         if member.save_at.is_some_and(|at| at <= now || at > now + SAVE_RETRY) {
             let _ = member.save(now);
         }
@@ -238,6 +234,24 @@ impl Engine {
 }
 
 impl Member {
+    fn new(machine: Cluster, file: NodesFile) -> Self {
+        Self {
+            machine,
+            file,
+            save_at: None,
+            has_save_failed: false,
+            links: Links::default(),
+            settled: Slots::default(),
+            shard_slots: Slots::default(),
+            hints: Vec::new(),
+            deferred: VecDeque::new(),
+            has_rerouted: true,
+            ticked_at: 0,
+            master_heard_at: None,
+            overflowed_links: 0,
+        }
+    }
+
     /// Where looking ahead puts the hints for a new batch.
     #[inline]
     pub(super) fn fresh_hints(&mut self) -> &mut Vec<SlotHint> {

@@ -58,7 +58,11 @@ impl Call<'_> {
             has_written: false,
             is_killed: false,
             targets: Targets::all(),
-            slot: invocation.keys.get(0).filter(|_| self.engine.cluster.is_some()).map(hash_slot),
+            slot: invocation
+                .keys
+                .get(0)
+                .filter(|_| self.engine.config.cluster.enabled)
+                .map(hash_slot),
             busy_with: None,
         });
         let mut session = Session { call: self, command, served: started, has_failed: false };

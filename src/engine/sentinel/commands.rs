@@ -4,7 +4,7 @@ use super::{errands, settings};
 use crate::blocking::{Cause, Wait};
 use crate::client::State;
 use crate::commands::{Flow, Outcome};
-use crate::engine::Engine;
+
 use crate::engine::call::Call;
 use crate::engine::server::{self, help};
 use crate::engine::table::{Command, container, server};
@@ -44,41 +44,41 @@ const COMMANDS: &[Command] = &[
     container(spec("sentinel", -2).doc("2.8.4", "", "Inspects and steers a Sentinel.")),
     help(Group::Sentinel, "sentinel|help", "6.2.0"),
     server(spec("sentinel|ckquorum", 3).doc("2.8.4", "master-name", "Tells whether enough Sentinels are up for a failover."),
-        |call, mut args| answer(call, |it, out| it.show_quorum(args.bytes()?, out))),
+        |call, mut args| answer(call, |machine, out| machine.show_quorum(args.bytes()?, out))),
     server(spec("sentinel|config", -4)
         .doc("6.2.0", "<SET <parameter value>...>|<GET parameter...>", "Shows or changes the Sentinel's own settings."), settings::config),
     server(spec("sentinel|debug", -2).doc("7.0.0", "[<parameter value:int>...]", "Shows or changes the protocol's periods, until a restart."), debug),
     server(spec("sentinel|failover", 3).doc("2.8.4", "master-name", "Promotes a replica without waiting for the peers' consent."),
-        |call, mut args| answer(call, |it, out| it.force_failover(args.bytes()?).map(|()| out.ok()))),
+        |call, mut args| answer(call, |machine, out| machine.force_failover(args.bytes()?).map(|()| out.ok()))),
     server(spec("sentinel|flushconfig", 2).doc("2.8.4", "", "Writes the state to the config file."),
-        |call, _| change(call, |_| Ok(()))),
+        |call, _| save(call)),
     server(spec("sentinel|get-master-addr-by-name", 3).doc("2.8.4", "master-name", "Returns where the master is now."),
-        |call, args| show(call, |it, out| it.show_address(&args.rest()[0], out))),
+        |call, args| show(call, |machine, out| machine.show_address(&args.rest()[0], out))),
     server(spec("sentinel|info-cache", -3).doc("3.2.0", "master-name...", "Returns the last INFO of masters and their replicas."),
-        |call, args| show(call, |it, out| it.show_cached_info(args.rest(), out))),
+        |call, args| show(call, |machine, out| machine.show_cached_info(args.rest(), out))),
     server(spec("sentinel|is-master-down-by-addr", 6)
         .doc("2.8.4", "ip port:int current-epoch:int runid", "Tells a peer whether a master is down, and may vote for it."),
-        |call, args| answer(call, |it, out| it.give_opinion(args, out))),
+        |call, args| answer(call, |machine, out| machine.give_opinion(args, out))),
     server(spec("sentinel|master", 3).doc("2.8.4", "master-name", "Describes a master."),
-        |call, mut args| answer(call, |it, out| it.show_master(args.bytes()?, out))),
+        |call, mut args| answer(call, |machine, out| machine.show_master(args.bytes()?, out))),
     server(spec("sentinel|masters", 2).doc("2.8.4", "", "Describes every master."),
         |call, _| show(call, Sentinel::show_masters)),
     server(spec("sentinel|monitor", 6).doc("2.8.4", "name ip port:int quorum:int", "Starts to watch a master."), monitor),
     server(spec("sentinel|myid", 2).doc("6.2.0", "", "Returns this Sentinel's id."),
-        |call, _| show(call, |it, out| out.bulk(it.id()))),
+        |call, _| show(call, |machine, out| out.bulk(machine.id()))),
     server(spec("sentinel|pending-scripts", 2).doc("2.8.4", "", "Lists the scripts that run or wait to."),
         |call, _| show(call, Sentinel::show_scripts)),
     server(spec("sentinel|remove", 3).doc("2.8.4", "master-name", "Stops watching a master."),
-        |call, mut args| change(call, |engine| engine.sentinel.logic.remove(args.bytes()?))),
+        |call, mut args| change(call, |machine| machine.remove(args.bytes()?))),
     server(spec("sentinel|replicas", 3).doc("5.0.0", "master-name", "Describes a master's replicas."), replicas),
     server(spec("sentinel|reset", 3).doc("2.8.4", "pattern:pattern", "Forgets the replicas and peers of the matching masters."), reset),
     server(spec("sentinel|sentinels", 3).doc("2.8.4", "master-name", "Describes the other Sentinels of a master."),
-        |call, mut args| answer(call, |it, out| it.show_peers(args.bytes()?, out))),
+        |call, mut args| answer(call, |machine, out| machine.show_peers(args.bytes()?, out))),
     server(spec("sentinel|set", -5).doc("2.8.4", "master-name <option value>...", "Changes a master's options."),
-        |call, args| change(call, |engine| engine.sentinel.logic.set_options(args, errands::can_run))),
+        |call, args| change(call, |machine| machine.set_options(args, errands::can_run))),
     server(spec("sentinel|simulate-failure", -3)
         .doc("3.2.0", "<CRASH-AFTER-ELECTION|CRASH-AFTER-PROMOTION|HELP>...", "Has the Sentinel exit in the middle of its next failover."),
-        |call, args| answer(call, |it, out| it.plan_crashes(args, out))),
+        |call, args| answer(call, |machine, out| machine.plan_crashes(args, out))),
     server(spec("sentinel|slaves", 3).doc("2.8.0", "master-name", "The old name of REPLICAS."), replicas),
 ];
 
@@ -86,52 +86,54 @@ fn answer(
     call: &mut Call<'_>,
     write: impl FnOnce(&mut Sentinel, &mut Reply<'_>) -> Result<(), CommandError>,
 ) -> Outcome {
-    let id = call.id;
-    call.engine.with_sentinel(|it| write(&mut it.sentinel.logic, &mut it.clients[id].reply()))?;
+    call.engine.refresh_sentinel_time();
+    write(&mut call.engine.sentinel.machine, &mut call.engine.clients[call.id].reply())?;
     Ok(Flow::Done)
 }
 
 fn show(call: &mut Call<'_>, write: impl FnOnce(&Sentinel, &mut Reply<'_>)) -> Outcome {
-    answer(call, |sentinel, out| {
-        write(sentinel, out);
+    answer(call, |machine, out| {
+        write(machine, out);
         Ok(())
     })
 }
 
-/// Replies `OK` once the change is on disk.
-pub fn change(
+fn change(
     call: &mut Call<'_>,
-    make: impl FnOnce(&mut Engine) -> Result<(), CommandError>,
+    make: impl FnOnce(&mut Sentinel) -> Result<(), CommandError>,
 ) -> Outcome {
-    call.engine.with_sentinel(|engine| make(engine).and_then(|()| save(engine)))?;
+    call.engine.drive_sentinel(make)?;
+    save(call)
+}
+
+/// Replies `OK` once the state is on disk.
+pub fn save(call: &mut Call<'_>) -> Outcome {
+    if !call.engine.save_sentinel() {
+        return Err(CommandError::Plain("Failed to save config file. Check server logs."));
+    }
     call.ok()
 }
 
-fn save(engine: &mut Engine) -> Result<(), CommandError> {
-    let failed = CommandError::Plain("Failed to save config file. Check server logs.");
-    engine.save_sentinel().then_some(()).ok_or(failed)
-}
-
 fn replicas(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
-    answer(call, |sentinel, out| sentinel.show_replicas(args.bytes()?, out))
+    answer(call, |machine, out| machine.show_replicas(args.bytes()?, out))
 }
 
 fn reset(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
-    answer(call, |sentinel, out| args.bytes().map(|pattern| out.count(sentinel.reset(pattern))))
+    answer(call, |machine, out| args.bytes().map(|pattern| out.count(machine.reset(pattern))))
 }
 
 fn debug(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
-    match args.is_empty() {
-        true => show(call, Sentinel::show_timing),
-        false => answer(call, |sentinel, out| sentinel.set_timing(args).map(|()| out.ok())),
+    if args.is_empty() {
+        return show(call, Sentinel::show_timing);
     }
+    answer(call, |machine, out| machine.set_timing(args).map(|()| out.ok()))
 }
 
 /// Only this client waits for a host name.
 fn monitor(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     let is_retry = call.client().is(State::BLOCKED);
-    match call.engine.with_sentinel(|engine| engine.sentinel.logic.monitor(args, is_retry))? {
-        Admission::Monitored => change(call, |_| Ok(())),
+    match call.engine.drive_sentinel(|machine| machine.monitor(args, is_retry))? {
+        Admission::Monitored => save(call),
         Admission::Resolving if !call.may_block => Err(CommandError::Plain(
             "Invalid IP address or hostname specified: the lookup has not ended",
         )),
@@ -145,15 +147,16 @@ fn monitor(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
 
 fn info(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     let wanted: Vec<_> = args.rest().iter().collect();
-    let text = call.engine.with_sentinel(|engine| engine.info(&wanted));
+    call.engine.refresh_sentinel_time();
+    let text = call.engine.info(&wanted);
     call.out().bulk(text);
     Ok(Flow::Done)
 }
 
 fn role(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    show(call, |sentinel, out| {
+    show(call, |machine, out| {
         out.array(2);
-        out.field("sentinel").bulks(sentinel.names());
+        out.field("sentinel").bulks(machine.names());
     })
 }
 
@@ -161,8 +164,8 @@ fn publish(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     if args.bytes()? != HELLO_CHANNEL.as_bytes() {
         return Err(CommandError::Plain("Only HELLO messages are accepted by Sentinel instances."));
     }
-    answer(call, |sentinel, out| {
-        sentinel.hear(args.bytes()?);
+    answer(call, |machine, out| {
+        machine.hear(args.bytes()?);
         out.int(1);
         Ok(())
     })

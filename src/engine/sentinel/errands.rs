@@ -13,7 +13,7 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::task::Poll;
 use std::{fs, future, io};
 
-use tokio::process::Command;
+use tokio::process::{Child, Command};
 use tokio::sync::oneshot;
 use tracing::warn;
 
@@ -30,14 +30,16 @@ pub enum News {
 }
 
 pub struct Errands {
-    news: (Sender<News>, Receiver<News>),
+    outbox: Sender<News>,
+    inbox: Receiver<News>,
     /// Dropping one kills its script.
     leashes: BTreeMap<JobId, oneshot::Sender<()>>,
 }
 
 impl Default for Errands {
     fn default() -> Self {
-        Self { news: mpsc::channel(), leashes: BTreeMap::new() }
+        let (outbox, inbox) = mpsc::channel();
+        Self { outbox, inbox, leashes: BTreeMap::new() }
     }
 }
 
@@ -48,7 +50,7 @@ pub fn can_run(path: &[u8]) -> bool {
 
 impl Errands {
     pub fn take_news(&mut self) -> Vec<News> {
-        let news: Vec<_> = self.news.1.try_iter().collect();
+        let news: Vec<_> = self.inbox.try_iter().collect();
         for item in &news {
             if let News::Ended(job, _) = item {
                 self.leashes.remove(job);
@@ -67,7 +69,8 @@ impl Errands {
     }
 
     pub fn run(&mut self, job: JobId, words: Vec<Vec<u8>>) {
-        let ((leash, dropped), news) = (oneshot::channel(), self.news.0.clone());
+        let (leash, dropped) = oneshot::channel();
+        let news = self.outbox.clone();
         self.leashes.insert(job, leash);
         self.start(News::Ended(job, NOT_STARTED), async move {
             let started = |pid| drop(news.send(News::Started(job, pid)));
@@ -84,7 +87,7 @@ impl Errands {
     }
 
     fn start(&self, on_failure: News, errand: impl Future<Output = News> + Send + 'static) {
-        let news = self.news.0.clone();
+        let news = self.outbox.clone();
         match background::runtime() {
             Ok(runtime) => drop(runtime.spawn(async move { news.send(errand.await) })),
             Err(error) => {
@@ -99,23 +102,25 @@ impl Errands {
 async fn run(
     words: &[Vec<u8>],
     started: impl FnOnce(u32),
-    mut dropped: oneshot::Receiver<()>,
+    dropped: oneshot::Receiver<()>,
 ) -> io::Result<Exit> {
     let mut words = words.iter().map(|word| OsStr::from_bytes(word));
     let path = Path::new(".").join(words.next().unwrap_or_default());
     let mut child = Command::new(path).args(words).stdin(Stdio::null()).spawn()?;
     started(child.id().unwrap_or_default());
-    let is_overdue = {
-        let mut ended = pin!(child.wait());
-        future::poll_fn(|cx| match ended.as_mut().poll(cx) {
-            Poll::Ready(_) => Poll::Ready(false),
-            Poll::Pending => Pin::new(&mut dropped).poll(cx).map(|_| true),
-        })
-        .await
-    };
-    if is_overdue {
+    if outlasts(&mut child, dropped).await {
         child.start_kill()?;
     }
     let status = child.wait().await?;
     Ok(Exit { code: status.code().unwrap_or(0), signal: status.signal().unwrap_or(0) })
+}
+
+/// Waits until the child ends or its leash is dropped, and tells whether it still runs.
+async fn outlasts(child: &mut Child, mut dropped: oneshot::Receiver<()>) -> bool {
+    let mut ended = pin!(child.wait());
+    future::poll_fn(|cx| match ended.as_mut().poll(cx) {
+        Poll::Ready(_) => Poll::Ready(false),
+        Poll::Pending => Pin::new(&mut dropped).poll(cx).map(|_| true),
+    })
+    .await
 }

@@ -1,23 +1,24 @@
-//! Drives the Sentinel: feeds it its links and the time, saves its state, and does what it asks.
+//! Drives the Sentinel's state machine: gives it links and the time, and carries out its actions.
 
 mod commands;
 mod errands;
+mod links;
 mod settings;
 
-use std::collections::BTreeMap;
 use std::fs::File;
 use std::path::Path;
-use std::{io, mem, process};
+use std::{mem, process};
 
 use rand::SeedableRng;
-use slotmap::SecondaryMap;
+
 use tracing::{debug, info, trace, warn};
 
 pub use self::commands::all as commands;
 use self::errands::{Errands, News};
+use super::links::Links;
 use super::server::Report;
-use super::{Engine, Host, Target};
-use crate::client::{ClientId, Endpoints, Owner};
+use super::{Engine, Host};
+use crate::client::ClientId;
 use crate::collections::Rng;
 use crate::config::{self, OwnedLines};
 use crate::pubsub::Topic;
@@ -31,29 +32,27 @@ const TICK_GAP: Millis = 50;
 
 const SAVE_RETRY: Millis = 10_000;
 
-/// A Sentinel, and what ties it to this process. In a server it stays idle.
+/// The state machine, and what ties it to this process. In a server it stays idle.
 pub struct Station {
-    logic: Sentinel,
-    clients: BTreeMap<LinkId, ClientId>,
-    links: SecondaryMap<ClientId, LinkId>,
+    machine: Sentinel,
+    links: Links<LinkId>,
     errands: Errands,
     /// Clients whose `SENTINEL MONITOR` waits for a lookup.
     waiting: Vec<ClientId>,
     next_tick: Millis,
     /// When to try again after a save has failed.
-    next_save: Option<Millis>,
+    save_at: Option<Millis>,
 }
 
 impl Station {
     fn new(identity: Identity, now: Millis) -> Self {
         Self {
-            logic: Sentinel::new(identity, Rng::from_os_rng(), now),
-            clients: BTreeMap::new(),
-            links: SecondaryMap::new(),
+            machine: Sentinel::new(identity, Rng::from_os_rng(), now),
+            links: Links::default(),
             errands: Errands::default(),
             waiting: Vec::new(),
             next_tick: now,
-            next_save: None,
+            save_at: None,
         }
     }
 }
@@ -90,9 +89,13 @@ impl Engine {
         self.sentinel = Station::new(identity, now);
         let is_own_file =
             |name: &str| Path::new(name).canonicalize().ok() == file.canonicalize().ok();
-        self.sentinel.logic.load(config.source.lines("sentinel"), is_own_file, errands::can_run)?;
-        info!("Sentinel ID is {}", self.sentinel.logic.id().escape_ascii());
-        self.obey_sentinel();
+        self.sentinel.machine.load(
+            config.source.lines("sentinel"),
+            is_own_file,
+            errands::can_run,
+        )?;
+        info!("Sentinel ID is {}", self.sentinel.machine.id().escape_ascii());
+        self.settle_sentinel();
         Ok(())
     }
 
@@ -101,10 +104,14 @@ impl Engine {
         self.stopwatch.uptime().as_millis() as Millis
     }
 
-    /// Gives the Sentinel one input. What follows from it is done at the end of the turn.
-    fn with_sentinel<T>(&mut self, input: impl FnOnce(&mut Self) -> T) -> T {
-        self.sentinel.logic.set_time(self.steady_time());
-        input(self)
+    /// Gives the state machine one input. Its actions are carried out at the end of the turn.
+    fn drive_sentinel<T>(&mut self, input: impl FnOnce(&mut Sentinel) -> T) -> T {
+        self.refresh_sentinel_time();
+        input(&mut self.sentinel.machine)
+    }
+
+    fn refresh_sentinel_time(&mut self) {
+        self.sentinel.machine.observe(self.steady_time());
     }
 
     /// Runs in every turn before its replies leave, so one save covers all of the turn's votes.
@@ -113,22 +120,23 @@ impl Engine {
         if now >= self.sentinel.next_tick {
             self.tick_sentinel(host, now);
         }
-        self.obey_sentinel();
+        self.settle_sentinel();
     }
 
     fn tick_sentinel(&mut self, host: &mut dyn Host, now: Millis) {
         self.sentinel.next_tick = now + TICK_GAP;
-        self.with_sentinel(|Self { sentinel, .. }| {
-            for news in sentinel.errands.take_news() {
+        let all_news = self.sentinel.errands.take_news();
+        self.drive_sentinel(|machine| {
+            for news in all_news {
                 match news {
-                    News::Resolved(name, ips) => sentinel.logic.resolved(&name, ips),
-                    News::Started(job, pid) => sentinel.logic.script_started(job, pid),
-                    News::Ended(job, exit) => sentinel.logic.script_ended(job, exit),
+                    News::Resolved(name, ips) => machine.resolved(&name, ips),
+                    News::Started(job, pid) => machine.script_started(job, pid),
+                    News::Ended(job, exit) => machine.script_ended(job, exit),
                 }
             }
-            sentinel.logic.tick();
+            machine.tick();
         });
-        if self.sentinel.next_save.is_some_and(|at| now >= at) {
+        if self.sentinel.save_at.is_some_and(|at| now >= at) {
             self.save_sentinel();
         }
         for id in mem::take(&mut self.sentinel.waiting) {
@@ -136,41 +144,16 @@ impl Engine {
         }
     }
 
-    pub(super) fn sentinel_link_opened(&mut self, id: ClientId) {
-        if let Some(link) = self.sentinel.links.get(id).cloned()
-            && let Endpoints::Tcp { local, .. } = self.clients[id].profile.endpoints
-        {
-            self.with_sentinel(|engine| engine.sentinel.logic.link_opened(&link, local.ip()));
-        }
-    }
-
-    pub(super) fn sentinel_link_input(&mut self, id: ClientId, input: &[u8]) -> usize {
-        let Some(link) = self.sentinel.links.get(id).cloned() else { return input.len() };
-        let consumed = self.with_sentinel(|engine| engine.sentinel.logic.link_input(&link, input));
-        consumed.unwrap_or_else(|fault| {
-            warn!("Closing the link to {}: {fault}", self.clients[id].profile.endpoints.names().0);
-            self.clients.fail(id, io::Error::other(fault));
-            input.len()
-        })
-    }
-
-    pub(super) fn sentinel_link_closed(&mut self, id: ClientId) {
-        let Some(link) = self.sentinel.links.remove(id) else { return };
-        self.sentinel.clients.remove(&link);
-        let cause = self.clients[id].profile.failure.as_ref().map_or("closed".into(), describe);
-        self.with_sentinel(|engine| engine.sentinel.logic.link_closed(&link, &cause));
-    }
-
     pub(super) fn report_sentinel(&self, report: &mut Report) {
-        self.sentinel.logic.report(|name, value| report.field(name, value));
+        self.sentinel.machine.report(|name, value| report.field(name, value));
     }
 
     /// Rewrites the config file, and tells whether that worked. If it did not, the Sentinel carries
     /// on from memory: a full disk must not also stop failovers.
     fn save_sentinel(&mut self) -> bool {
         let Some(file) = &self.config.source.file else { return false };
-        self.sentinel.logic.take_unsaved();
-        let state = OwnedLines { name: "sentinel", lines: self.sentinel.logic.lines() };
+        self.sentinel.machine.mark_saved();
+        let state = OwnedLines { name: "sentinel", lines: self.sentinel.machine.lines() };
         let saved = config::rewrite(file, &self.config, &[self.user_lines(), state], false);
         match &saved {
             Ok(()) => info!("Sentinel new configuration saved on disk"),
@@ -180,43 +163,29 @@ impl Engine {
                 );
             }
         }
-        self.sentinel.next_save = saved.is_err().then(|| self.steady_time() + SAVE_RETRY);
+        self.sentinel.save_at = saved.is_err().then(|| self.steady_time() + SAVE_RETRY);
         saved.is_ok()
     }
 
-    fn obey_sentinel(&mut self) {
-        // First: a vote must be on disk before it is told.
-        if self.sentinel.logic.take_unsaved() {
-            self.save_sentinel();
+    fn settle_sentinel(&mut self) {
+        for action in self.sentinel.machine.settle() {
+            self.carry_out_for_sentinel(action);
         }
-        for action in self.sentinel.logic.take_actions() {
-            match action {
-                Action::Dial(link, to) => {
-                    let (host, tls) = (to.ip().to_string(), self.config.tls.replication);
-                    let id = self.dial(Owner::Sentinel, Target { host, port: to.port(), tls });
-                    self.sentinel.links.insert(id, link.clone());
-                    self.sentinel.clients.insert(link, id);
-                }
-                Action::Send(link, words) => {
-                    let mut request = Vec::new();
-                    words.words().encode(&mut request);
-                    let id = self.sentinel.clients.get(&link).copied();
-                    id.into_iter().for_each(|id| self.send(id, &request));
-                }
-                Action::Close(link) => {
-                    if let Some(id) = self.sentinel.clients.remove(&link) {
-                        self.sentinel.links.remove(id);
-                        self.clients.close(id);
-                    }
-                }
-                Action::Event(level, kind, text) => self.sentinel_event(level, kind, &text),
-                Action::Resolve(name) => self.sentinel.errands.resolve(name),
-                Action::Run(job, words) => self.sentinel.errands.run(job, words),
-                Action::Kill(job) => self.sentinel.errands.kill(job),
-                Action::Crash => {
-                    warn!("Sentinel CRASH because of SENTINEL simulate-failure");
-                    process::exit(99);
-                }
+    }
+
+    fn carry_out_for_sentinel(&mut self, action: Action) {
+        match action {
+            Action::Dial(link, to) => self.dial_for_sentinel(link, to),
+            Action::Send(link, words) => self.send_for_sentinel(&link, &words),
+            Action::Close(link) => self.close_for_sentinel(&link),
+            Action::Save => _ = self.save_sentinel(),
+            Action::Event(level, kind, text) => self.sentinel_event(level, kind, &text),
+            Action::Resolve(name) => self.sentinel.errands.resolve(name),
+            Action::Run(job, words) => self.sentinel.errands.run(job, words),
+            Action::Kill(job) => self.sentinel.errands.kill(job),
+            Action::Crash => {
+                warn!("Sentinel CRASH because of SENTINEL simulate-failure");
+                process::exit(99);
             }
         }
     }

@@ -16,7 +16,8 @@ pub fn config(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     match args.keyword().as_deref() {
         Some(b"GET") => get(call, args),
         Some(b"SET") if args.len() >= 2 => {
-            super::commands::change(call, |engine| set(engine, args))
+            set(call.engine, args)?;
+            super::commands::save(call)
         }
         _ => Err(USAGE),
     }
@@ -24,11 +25,12 @@ pub fn config(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 
 fn pairs(engine: &Engine) -> Vec<(&'static str, Vec<u8>)> {
     let level = ("loglevel", engine.config.general.loglevel.name().into());
-    engine.sentinel.logic.settings().pairs().into_iter().chain([level]).collect()
+    engine.sentinel.machine.settings().pairs().into_iter().chain([level]).collect()
 }
 
 fn get(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
-    let (mut left, mut found) = (pairs(call.engine), Vec::new());
+    let mut left = pairs(call.engine);
+    let mut found = Vec::new();
     for pattern in args.rest().iter() {
         found.extend(
             left.extract_if(.., |(name, _)| glob::matches_ignoring_case(pattern, name.as_bytes())),
@@ -40,10 +42,16 @@ fn get(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     Ok(Flow::Done)
 }
 
+fn log_level(name: &[u8]) -> Option<LogLevel> {
+    let mut levels = LogLevel::NAMES.iter();
+    levels.find(|(known, _)| known.as_bytes().eq_ignore_ascii_case(name)).map(|&(_, level)| level)
+}
+
 /// Sets all, or none.
 fn set(engine: &mut Engine, mut args: Args<'_>) -> Result<(), CommandError> {
-    let (known, mut seen) = (pairs(engine), Vec::new());
-    let mut settings = engine.sentinel.logic.settings().clone();
+    let known = pairs(engine);
+    let mut seen = Vec::new();
+    let mut settings = engine.sentinel.machine.settings().clone();
     let mut level = engine.config.general.loglevel;
     while let Some(option) = args.optional() {
         let name = option.to_ascii_lowercase();
@@ -56,9 +64,7 @@ fn set(engine: &mut Engine, mut args: Args<'_>) -> Result<(), CommandError> {
         let missing = || CommandError::quoting("Missing argument '", option, "' value");
         let value = args.optional().ok_or_else(missing)?;
         let accepted = match &name[..] {
-            b"loglevel" => (LogLevel::NAMES.iter())
-                .find(|(known, _)| known.as_bytes().eq_ignore_ascii_case(value))
-                .map(|(_, named)| level = *named),
+            b"loglevel" => log_level(value).map(|named| level = named),
             _ => settings.set(&name, value),
         };
         accepted.ok_or_else(|| {
@@ -67,7 +73,7 @@ fn set(engine: &mut Engine, mut args: Args<'_>) -> Result<(), CommandError> {
         })?;
         seen.push(name);
     }
-    engine.sentinel.logic.set_settings(settings);
+    engine.drive_sentinel(|machine| machine.configure(settings));
     engine.config.general.loglevel = level;
     configure_log(&engine.config);
     Ok(())

@@ -1,7 +1,7 @@
 //! Real Sentinels over modelled servers and a modelled network, on virtual time. After every step:
 //! one vote per Sentinel and epoch, one leader per epoch, one master per epoch, no epoch going back.
 //!
-//! `SENTINEL_SEEDS=0..5000` runs more seeds than the default, and `SENTINEL_SEEDS=7..8` replays one.
+//! `SEEDS=5000` runs more seeds, and `SEEDS=7..8` replays one.
 
 mod servers;
 mod wires;
@@ -116,11 +116,11 @@ fn weather_faults(seed: u64) -> usize {
 
 #[test]
 fn any_faults_leave_one_leader_an_epoch_and_in_the_end_one_master() {
-    let seeds = std::env::var("SENTINEL_SEEDS").unwrap_or("0..20".into());
-    let (first, end) = seeds.split_once("..").expect("SENTINEL_SEEDS=first..end");
+    let seeds = std::env::var("SEEDS").unwrap_or("20".into());
+    let (first, end) = seeds.split_once("..").unwrap_or(("0", &seeds));
     let seeds = first.parse().unwrap()..end.parse().unwrap();
     let leaders: usize = seeds.clone().map(weather_faults).sum();
-    println!("seeds {seeds:?}: {leaders} leaders elected");
+    assert!(leaders >= seeds.count(), "each seed ends with a failover");
 }
 
 #[test]

@@ -103,8 +103,8 @@ impl World {
             self.abandon(wire);
         }
         self.drive(host, |sentinel| match packet {
-            Packet::Accept => sentinel.link_opened(&link, ip_of(host)),
-            Packet::Reply(bytes) => assert_eq!(sentinel.link_input(&link, &bytes), Ok(bytes.len())),
+            Packet::Accept => sentinel.link_connected(&link, ip_of(host)),
+            Packet::Reply(bytes) => assert_eq!(sentinel.receive(&link, &bytes), Ok(bytes.len())),
             _ => sentinel.link_closed(&link, "reset"),
         });
     }

@@ -211,14 +211,15 @@ impl World {
     /// Gives a Sentinel that is up one input, and does what it asks.
     pub fn drive(&mut self, host: usize, input: impl FnOnce(&mut Sentinel)) {
         let Some(sentinel) = self.sentinels.get_mut(&host) else { return };
-        sentinel.set_time(self.now);
+        sentinel.observe(self.now);
         input(sentinel);
-        if sentinel.take_unsaved() {
-            self.files.insert(host, sentinel.lines());
-            self.history.check_configuration(host, &sentinel.groups[&b"main"[..]]);
-        }
-        for action in sentinel.take_actions() {
+        for action in sentinel.settle() {
             match action {
+                Action::Save => {
+                    let sentinel = &self.sentinels[&host];
+                    self.files.insert(host, sentinel.lines());
+                    self.history.check_configuration(host, &sentinel.groups[&b"main"[..]]);
+                }
                 Action::Dial(link, to) => self.connect(host, host_of(&to.ip().to_string()), link),
                 Action::Send(link, words) => {
                     self.transmit(self.open[&(host, link)], 1, Packet::Request(words));

@@ -33,23 +33,6 @@ impl Engine {
             Endpoints::None => self.config.tls.cluster,
         }
     }
-
-    pub(in crate::engine) fn cluster_connections(&self) -> usize {
-        self.cluster.as_ref().map_or(0, |member| member.clients.len())
-    }
-
-    /// Heap bytes of the bus's links, counting a packet for several of them in full.
-    pub(in crate::engine) fn cluster_links_memory(&self) -> usize {
-        let ids = self.cluster.iter().flat_map(|member| member.clients.values());
-        ids.map(|&id| self.clients[id].input.capacity() + self.clients[id].output.len()).sum()
-    }
-
-    pub(in crate::engine) fn reset_cluster_stats(&mut self) {
-        if let Some(member) = &mut self.cluster {
-            member.machine.reset_traffic();
-            member.overflowed_links = 0;
-        }
-    }
 }
 
 /// Everything that a description draws on.
@@ -71,7 +54,8 @@ impl Survey<'_> {
     }
 
     pub fn info(&self, out: &mut Reply<'_>) {
-        let (view, mut report) = (self.view(), Report::default());
+        let view = self.view();
+        let mut report = Report::default();
         let slots = |is_counted: fn(&Node) -> bool| -> usize {
             view.nodes().filter(|(_, node)| is_counted(node)).map(|(_, node)| node.slot_count).sum()
         };
@@ -101,7 +85,9 @@ impl Survey<'_> {
     }
 
     pub fn slots(&self, out: &mut Reply<'_>) {
-        let (view, mut ranges) = (self.view(), Vec::new());
+        let view = self.view();
+        let mut ranges = Vec::new();
+        // For each master with slots: itself, then those of its replicas that have its data.
         let mut servers = SecondaryMap::<_, Vec<&Node>>::new();
         for (id, node) in view.nodes().filter(|(_, node)| node.slot_count > 0) {
             ranges.extend(node.slots.ranges().map(|range| (range.into_inner(), id)));
@@ -187,7 +173,7 @@ impl Survey<'_> {
 /// The reply to CLUSTER LINKS, for the client `caller`.
 pub fn links(member: &Member, clients: &mut Clients, caller: ClientId) {
     let describe = |(id, link): (_, &Link)| {
-        let output = &clients[*member.clients.get(id)?].output;
+        let output = &clients[member.links.client_of(&id)?].output;
         let name = member.machine.view()[link.node?].name;
         Some((link.is_inbound, name, link.created, output.footprint(), output.len()))
     };
