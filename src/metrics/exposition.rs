@@ -2,26 +2,62 @@
 
 use std::collections::BTreeMap;
 
-use super::names::{KEPT, LABELLED, OF_REPLICA, RENAMED};
+use super::names::{IDENTITY, KEPT, LABELLED, OF_REPLICA, PER_REPLICA, RENAMED};
+
+type Labels<'a> = [(&'a str, &'a str)];
 
 /// Each metric's lines, from its header on.
 #[derive(Default)]
 struct Families(BTreeMap<&'static str, String>);
 
 impl Families {
-    fn add(&mut self, name: &'static str, source: &str, labels: &[(&str, &str)], value: f64) {
+    fn add(&mut self, name: &'static str, source: &str, labels: &Labels<'_>, value: f64) {
         let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
         let text = self.0.entry(name).or_insert_with(|| {
             format!("# HELP redis_{name} From {source}.\n# TYPE redis_{name} {kind}\n")
         });
-        let escape =
-            |text: &str| text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
-        let labels: Vec<_> =
-            labels.iter().map(|(label, text)| format!("{label}=\"{}\"", escape(text))).collect();
-        let labels =
-            if labels.is_empty() { String::new() } else { format!("{{{}}}", labels.join(",")) };
-        *text += &format!("redis_{name}{labels} {value}\n");
+        *text += &format!("redis_{name}{} {value}\n", braced(labels));
     }
+
+    /// Adds those of the `wanted` parts that `parts` has.
+    fn add_parts(
+        &mut self,
+        wanted: &[(&str, &'static str, f64)],
+        parts: &str,
+        labels: &Labels<'_>,
+    ) {
+        for &(source, name, divisor) in wanted {
+            if let Some(value) = part(parts, source).and_then(number) {
+                self.add(name, source, labels, value / divisor);
+            }
+        }
+    }
+
+    /// Adds the metrics of a field whose value has parts.
+    fn add_compound(&mut self, field: &str, parts: &str) {
+        for kind in LABELLED {
+            if let Some(subject) = (kind.subject)(field) {
+                self.add_parts(kind.parts, parts, &[(kind.label, subject)]);
+            }
+        }
+        if field.starts_with("slave")
+            && let [Some(ip), Some(port), Some(state)] =
+                ["ip", "port", "state"].map(|name| part(parts, name))
+        {
+            let labels = [("slave_ip", ip), ("slave_port", port), ("slave_state", state)];
+            self.add_parts(PER_REPLICA, parts, &labels);
+        }
+    }
+}
+
+fn braced(labels: &Labels<'_>) -> String {
+    if labels.is_empty() {
+        return String::new();
+    }
+    let escape = |text: &str| text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
+    let pairs: Vec<_> =
+        labels.iter().map(|(label, text)| format!("{label}=\"{}\"", escape(text))).collect();
+    format!("{{{}}}", pairs.join(","))
 }
 
 fn number(text: &str) -> Option<f64> {
@@ -43,55 +79,22 @@ pub fn render(info: &str, slow_log_len: usize) -> String {
     let mut families = Families::default();
     families.add("up", "the server itself", &[], 1.0);
     families.add("slowlog_length", "SLOWLOG LEN", &[], slow_log_len as f64);
-    let identity = [
-        "role",
-        "redis_version",
-        "redis_mode",
-        "os",
-        "maxmemory_policy",
-        "tcp_port",
-        "run_id",
-        "process_id",
-    ];
-    families.add("instance_info", "INFO", &identity.map(|name| (name, text(name))), 1.0);
+    families.add("instance_info", "INFO", &IDENTITY.map(|name| (name, text(name))), 1.0);
     if let Some(micros) = number(text("latest_fork_usec")) {
         families.add("latest_fork_seconds", "latest_fork_usec", &[], micros / 1e6);
     }
 
+    let mut add_field = |field: &str, name, labels: &Labels<'_>| {
+        if let Some(value) = number(text(field)) {
+            families.add(name, field, labels, value);
+        }
+    };
     let master = ["master_host", "master_port"].map(|name| (name, text(name)));
-    let unlabelled = KEPT
-        .iter()
-        .map(|&name| (name, name))
-        .chain(RENAMED.iter().copied())
-        .map(|names| (names, &[][..]));
-    for ((field, name), labels) in
-        unlabelled.chain(OF_REPLICA.iter().map(|&names| (names, &master[..])))
-    {
-        number(text(field)).into_iter().for_each(|value| families.add(name, field, labels, value));
-    }
-    for (field, parts) in &fields {
-        for &(prefix, label, source, name, divisor) in LABELLED {
-            if let (Some(subject), Some(value)) =
-                (field.strip_prefix(prefix), part(parts, source).and_then(number))
-            {
-                families.add(name, source, &[(label, subject)], value / divisor);
-            }
-        }
-        if field.starts_with("slave")
-            && let [Some(ip), Some(port), Some(state)] =
-                ["ip", "port", "state"].map(|name| part(parts, name))
-        {
-            let labels = [("slave_ip", ip), ("slave_port", port), ("slave_state", state)];
-            for (source, name) in
-                [("offset", "connected_slave_offset_bytes"), ("lag", "connected_slave_lag_seconds")]
-            {
-                part(parts, source)
-                    .and_then(number)
-                    .into_iter()
-                    .for_each(|value| families.add(name, source, &labels, value));
-            }
-        }
-    }
+    KEPT.iter().for_each(|&field| add_field(field, field, &[]));
+    RENAMED.iter().for_each(|&(field, name)| add_field(field, name, &[]));
+    OF_REPLICA.iter().for_each(|&(field, name)| add_field(field, name, &master));
+
+    fields.iter().for_each(|(field, parts)| families.add_compound(field, parts));
     families.0.into_values().collect()
 }
 
@@ -112,5 +115,11 @@ mod tests {
         ] {
             assert!(metrics.lines().any(|found| found == line), "{line} is not in {metrics}");
         }
+    }
+
+    #[test]
+    fn a_monitored_masters_name_makes_no_metric() {
+        let info = "master0:name=a,keys=5,calls=1,count=1,status=ok\r\n";
+        assert_eq!(render(info, 0), render("", 0));
     }
 }

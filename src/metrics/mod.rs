@@ -6,7 +6,7 @@
 mod exposition;
 mod names;
 
-pub use exposition::render;
+pub use self::exposition::render;
 
 /// A request's line and headers may not be longer.
 const MAX_REQUEST: usize = 8 << 10;

@@ -1,5 +1,17 @@
 //! The names that redis_exporter gives to the fields of INFO, after its prefix `redis_`.
 
+/// The fields that label `instance_info`.
+pub const IDENTITY: [&str; 8] = [
+    "role",
+    "redis_version",
+    "redis_mode",
+    "os",
+    "maxmemory_policy",
+    "tcp_port",
+    "run_id",
+    "process_id",
+];
+
 /// Fields that keep their name, as gauges.
 pub const KEPT: &[&str] = &[
     "uptime_in_seconds",
@@ -101,15 +113,42 @@ pub const OF_REPLICA: &[(&str, &str)] = &[
     ("slave_repl_offset", "slave_repl_offset"),
 ];
 
-/// For fields of the form `prefix<label>:part=number,...`: the prefix, the label's name, the part,
-/// the metric, and what to divide by.
-pub const LABELLED: &[(&str, &str, &str, &str, f64)] = &[
-    ("cmdstat_", "cmd", "calls", "commands_total", 1.0),
-    ("cmdstat_", "cmd", "usec", "commands_duration_seconds_total", 1e6),
-    ("cmdstat_", "cmd", "rejected_calls", "commands_rejected_calls_total", 1.0),
-    ("cmdstat_", "cmd", "failed_calls", "commands_failed_calls_total", 1.0),
-    ("errorstat_", "err", "count", "errors_total", 1.0),
-    ("", "db", "keys", "db_keys", 1.0),
-    ("", "db", "expires", "db_keys_expiring", 1.0),
-    ("", "db", "avg_ttl", "db_avg_ttl_seconds", 1e3),
+/// A kind of field whose value has the form `part=number,...`, and whose name gives a label.
+pub struct Labelled {
+    pub label: &'static str,
+    /// The label's value, if a field of that name is of this kind.
+    pub subject: fn(&str) -> Option<&str>,
+    /// Each part, its metric, and what to divide by.
+    pub parts: &'static [(&'static str, &'static str, f64)],
+}
+
+pub const LABELLED: &[Labelled] = &[
+    Labelled {
+        label: "cmd",
+        subject: |field| field.strip_prefix("cmdstat_"),
+        parts: &[
+            ("calls", "commands_total", 1.0),
+            ("usec", "commands_duration_seconds_total", 1e6),
+            ("rejected_calls", "commands_rejected_calls_total", 1.0),
+            ("failed_calls", "commands_failed_calls_total", 1.0),
+        ],
+    },
+    Labelled {
+        label: "err",
+        subject: |field| field.strip_prefix("errorstat_"),
+        parts: &[("count", "errors_total", 1.0)],
+    },
+    Labelled {
+        label: "db",
+        subject: |field| field.starts_with("db").then_some(field),
+        parts: &[
+            ("keys", "db_keys", 1.0),
+            ("expires", "db_keys_expiring", 1.0),
+            ("avg_ttl", "db_avg_ttl_seconds", 1e3),
+        ],
+    },
 ];
+
+/// The parts of a master's `slaveN` fields, which are labelled with the replica.
+pub const PER_REPLICA: &[(&str, &str, f64)] =
+    &[("offset", "connected_slave_offset_bytes", 1.0), ("lag", "connected_slave_lag_seconds", 1.0)];
