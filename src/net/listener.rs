@@ -249,7 +249,10 @@ fn listen(host: &str, port: u16, backlog: i32, registry: &Registry) -> io::Resul
     if address.is_ipv6() {
         socket.set_only_v6(true)?;
     }
-    let mut listener = TcpListener::from_std(bound(socket, &address.into(), backlog)?.into());
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(backlog)?;
+    let mut listener = TcpListener::from_std(socket.into());
     registry.register(&mut listener, LISTENERS, Interest::READABLE)?;
     Ok(listener)
 }
@@ -260,22 +263,16 @@ fn open_unix(network: &Network, registry: &Registry) -> io::Result<Listener> {
     if fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket()) {
         fs::remove_file(path)?;
     }
-    let socket = bound(
-        Socket::new(Domain::UNIX, Type::STREAM, None)?,
-        &SockAddr::unix(path)?,
-        network.tcp_backlog,
-    )?;
-    let (mut listener, file) = (UnixListener::from_std(socket.into()), SocketFile(path.clone()));
+    let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&SockAddr::unix(path)?)?;
+    let file = SocketFile(path.clone());
+    // Before it listens: whoever connected earlier would stay connected.
     if network.unixsocketperm != 0 {
         fs::set_permissions(path, Permissions::from_mode(network.unixsocketperm))?;
     }
+    socket.listen(network.tcp_backlog)?;
+    let mut listener = UnixListener::from_std(socket.into());
     registry.register(&mut listener, LISTENERS, Interest::READABLE)?;
     Ok(Listener::Unix(listener, file))
-}
-
-fn bound(socket: Socket, address: &SockAddr, backlog: i32) -> io::Result<Socket> {
-    socket.set_nonblocking(true)?;
-    socket.bind(address)?;
-    socket.listen(backlog)?;
-    Ok(socket)
 }
