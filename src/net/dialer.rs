@@ -28,7 +28,8 @@ struct Attempt {
 
 pub struct Dialer {
     attempts: SecondaryMap<ClientId, Attempt>,
-    resolved: (Sender<Resolved>, Receiver<Resolved>),
+    outbox: Sender<Resolved>,
+    inbox: Receiver<Resolved>,
     waker: Arc<Waker>,
     /// Attempts whose socket has had an event.
     stirred: Vec<ClientId>,
@@ -37,16 +38,12 @@ pub struct Dialer {
 impl Dialer {
     pub fn new(registry: &Registry) -> io::Result<Self> {
         let waker = Arc::new(Waker::new(registry, WAKER)?);
-        Ok(Self {
-            attempts: SecondaryMap::new(),
-            resolved: mpsc::channel(),
-            waker,
-            stirred: Vec::new(),
-        })
+        let (outbox, inbox) = mpsc::channel();
+        Ok(Self { attempts: SecondaryMap::new(), outbox, inbox, waker, stirred: Vec::new() })
     }
 
     pub fn start(&mut self, id: ClientId, target: Target) {
-        let (sender, waker) = (self.resolved.0.clone(), Arc::clone(&self.waker));
+        let (sender, waker) = (self.outbox.clone(), Arc::clone(&self.waker));
         let report = move |addresses| {
             let _ = sender.send((id, addresses));
             let _ = waker.wake();
@@ -79,7 +76,7 @@ impl Dialer {
         network: &Network,
         registry: &Registry,
     ) -> Vec<(ClientId, Target, io::Result<TcpStream>)> {
-        let resolved = self.resolved.1.try_iter().map(|(id, addresses)| (id, Some(addresses)));
+        let resolved = self.inbox.try_iter().map(|(id, addresses)| (id, Some(addresses)));
         let mut ended = Vec::new();
         for (id, addresses) in resolved.chain(self.stirred.drain(..).map(|id| (id, None))) {
             let Some(attempt) = self.attempts.get_mut(id) else { continue };
@@ -104,7 +101,10 @@ impl Attempt {
     /// The stream, once it has connected.
     fn check(&mut self) -> io::Result<Option<TcpStream>> {
         let Some(stream) = &self.stream else { return Ok(None) };
-        match stream.take_error()?.map_or_else(|| stream.peer_addr(), Err) {
+        if let Some(error) = stream.take_error()? {
+            return Err(error);
+        }
+        match stream.peer_addr() {
             Ok(_) => Ok(self.stream.take()),
             Err(error) if error.kind() == ErrorKind::NotConnected => Ok(None),
             Err(error) => Err(error),
@@ -122,11 +122,8 @@ impl Attempt {
         while let Some(address) = self.addresses.pop() {
             match connect(address, network) {
                 Ok(stream) => {
-                    registry.register(
-                        self.stream.insert(stream),
-                        token_of(id),
-                        Interest::READABLE | Interest::WRITABLE,
-                    )?;
+                    let interest = Interest::READABLE | Interest::WRITABLE;
+                    registry.register(self.stream.insert(stream), token_of(id), interest)?;
                     return Ok(None);
                 }
                 Err(next) => error = next,

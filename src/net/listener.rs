@@ -30,23 +30,18 @@ struct Service {
 }
 
 fn services(config: &Config) -> Result<Vec<Service>, String> {
+    let service = |port, role, is_tls| Service { port, role, is_tls };
     let mut services = vec![
-        Service { port: config.network.port, role: Role::Normal, is_tls: false },
-        Service { port: config.tls.port, role: Role::Normal, is_tls: true },
-        Service {
-            port: config.monitoring.metrics_port,
-            role: Role::Link(Owner::Metrics),
-            is_tls: false,
-        },
+        service(config.network.port, Role::Normal, false),
+        service(config.tls.port, Role::Normal, true),
+        service(config.monitoring.metrics_port, Role::Link(Owner::Metrics), false),
     ];
     if config.cluster.enabled {
-        let too_high = "The port is too high for cluster mode, whose bus uses the port 10000 above it. Set cluster-port.";
-        let port = config.bus_port().ok_or(too_high)?;
-        services.push(Service {
-            port,
-            role: Role::Link(Owner::Cluster),
-            is_tls: config.tls.cluster,
-        });
+        let port = config.bus_port().ok_or(
+            "The port is too high for cluster mode, whose bus uses the port 10000 above it. Set \
+             cluster-port.",
+        )?;
+        services.push(service(port, Role::Link(Owner::Cluster), config.tls.cluster));
     }
     services.retain(|service| service.port != 0);
     Ok(services)
@@ -104,18 +99,16 @@ impl Listeners {
             Err(cause) => {
                 warn!("{cause}");
                 self.all.extend(open_tcp(old, registry)?);
-                let moved_port = old.network.bind == new.network.bind;
-                return Err(if moved_port {
-                    "Unable to listen on this port"
-                } else {
-                    "Failed to bind to specified addresses."
+                if old.network.bind == new.network.bind {
+                    return Err("Unable to listen on this port".into());
                 }
-                .into());
+                return Err("Failed to bind to specified addresses.".into());
             }
         }
         Ok(())
     }
 
+    /// The ways in which clients can connect, as the log names them.
     pub fn kinds(&self) -> impl Iterator<Item = &'static str> {
         let kind = |listener: &Listener| match listener {
             Listener::Tcp(_, Service { role: Role::Link(_), .. }) => None,
@@ -153,17 +146,12 @@ impl Listeners {
                 }
                 _ => config.network.max_new_connections_per_cycle,
             };
-            let failure = (0..share).find_map(|_| {
-                listener.accept(&config.network, tls).map(|new| accepted.push(new)).err()
+            let outcome = (0..share).try_for_each(|_| {
+                listener.accept(&config.network, tls).map(|new| accepted.push(new))
             });
-            match failure {
-                Some(error) if error.kind() == ErrorKind::WouldBlock => {}
-                Some(error)
-                    if matches!(
-                        error.raw_os_error(),
-                        Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM | libc::ENOBUFS)
-                    ) =>
-                {
+            match outcome {
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                Err(error) if is_shortage(&error) => {
                     if !is_retry && self.retry_at.is_none() {
                         warn!("Accepting client connection: {error}");
                     }
@@ -177,62 +165,66 @@ impl Listeners {
     }
 }
 
+/// Whether accepting has failed for want of descriptors or memory.
+fn is_shortage(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM | libc::ENOBUFS))
+}
+
 impl Listener {
     fn accept(
         &self,
         network: &Network,
         tls: Option<&tls::Context>,
     ) -> io::Result<(Role, Connection, Endpoints)> {
-        let (role, (connection, endpoints)) = match self {
-            Self::Tcp(listener, service) => {
+        match self {
+            Self::Tcp(listener, Service { role, is_tls, .. }) => {
                 let (stream, _) = listener.accept()?;
-                let accept =
-                    || tls.ok_or(ErrorKind::Unsupported)?.accept(service.role != Role::Normal);
-                (
-                    service.role,
-                    Connection::tcp(stream, service.is_tls.then(accept).transpose()?, network)?,
-                )
+                let start_tls = || tls.ok_or(ErrorKind::Unsupported)?.accept(*role != Role::Normal);
+                let session = is_tls.then(start_tls).transpose()?;
+                let (connection, endpoints) = Connection::tcp(stream, session, network)?;
+                Ok((*role, connection, endpoints))
             }
             Self::Unix(listener, file) => {
-                (Role::Normal, Connection::unix(listener.accept()?.0, &file.0))
+                let (stream, _) = listener.accept()?;
+                let (connection, endpoints) = Connection::unix(stream, &file.0);
+                Ok((Role::Normal, connection, endpoints))
             }
-        };
-        Ok((role, connection, endpoints))
+        }
     }
 }
 
 fn open_tcp(config: &Config, registry: &Registry) -> Result<Vec<Listener>, String> {
-    let (network, mut listeners) = (&config.network, Vec::new());
-    for (service, host) in services(config)?
-        .into_iter()
-        .flat_map(|service| network.bind.iter().map(move |host| (service, host)))
-    {
-        let (is_optional, host) =
-            host.strip_prefix('-').map_or((false, host.as_str()), |host| (true, host));
-        match listen(host, service.port, network.tcp_backlog, registry) {
-            Ok(listener) => listeners.push(Listener::Tcp(listener, service)),
-            Err(error) => {
-                let message = format!(
-                    "Could not create server TCP listening socket {host}:{}: {error}",
-                    service.port
-                );
-                let lacks_protocol = matches!(
-                    error.raw_os_error(),
-                    Some(libc::EAFNOSUPPORT | libc::EPROTONOSUPPORT)
-                );
-                let is_excused =
-                    lacks_protocol || (is_optional && error.kind() == ErrorKind::AddrNotAvailable);
-                if !is_excused {
-                    return Err(format!(
-                        "{message}. Failed listening on port {} (tcp), aborting.",
-                        service.port
-                    ));
-                }
-                warn!("{message}");
-            }
+    let mut listeners = Vec::new();
+    for service in services(config)? {
+        for host in &config.network.bind {
+            let listener = open_on(host, service.port, config.network.tcp_backlog, registry)?;
+            listeners.extend(listener.map(|listener| Listener::Tcp(listener, service)));
         }
     }
     Ok(listeners)
+}
+
+/// Nothing, if this machine lacks the protocol, or lacks an address that `-` marks as optional.
+fn open_on(
+    host: &str,
+    port: u16,
+    backlog: i32,
+    registry: &Registry,
+) -> Result<Option<TcpListener>, String> {
+    let is_optional = host.starts_with('-');
+    let host = host.strip_prefix('-').unwrap_or(host);
+    let error = match listen(host, port, backlog, registry) {
+        Ok(listener) => return Ok(Some(listener)),
+        Err(error) => error,
+    };
+    let message = format!("Could not create server TCP listening socket {host}:{port}: {error}");
+    let lacks_protocol =
+        matches!(error.raw_os_error(), Some(libc::EAFNOSUPPORT | libc::EPROTONOSUPPORT));
+    if lacks_protocol || (is_optional && error.kind() == ErrorKind::AddrNotAvailable) {
+        warn!("{message}");
+        return Ok(None);
+    }
+    Err(format!("{message}. Failed listening on port {port} (tcp), aborting."))
 }
 
 fn listen(host: &str, port: u16, backlog: i32, registry: &Registry) -> io::Result<TcpListener> {

@@ -52,17 +52,15 @@ fn choose(
     list: &str,
     version: &SupportedProtocolVersion,
 ) -> Result<Vec<SupportedCipherSuite>, String> {
-    let mut chosen = Vec::new();
     let words = || if list.is_empty() { "DEFAULT" } else { list }.split([':', ',', ' ']);
+    let is_allowed = |suite: &SupportedCipherSuite| {
+        let mut ruled_out = words().filter_map(|word| word.strip_prefix(['!', '-']));
+        suite.version() == version && !ruled_out.any(|word| names(word, suite))
+    };
+    let mut chosen = Vec::new();
     for word in words() {
-        for suite in ring::ALL_CIPHER_SUITES
-            .iter()
-            .filter(|suite| suite.version() == version && names(word, suite))
-        {
-            let is_ruled_out = words()
-                .filter_map(|word| word.strip_prefix(['!', '-']))
-                .any(|word| names(word, suite));
-            if !is_ruled_out && !chosen.contains(suite) {
+        for suite in ring::ALL_CIPHER_SUITES {
+            if names(word, suite) && is_allowed(suite) && !chosen.contains(suite) {
                 chosen.push(*suite);
             }
         }

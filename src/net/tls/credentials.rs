@@ -2,7 +2,6 @@
 
 use std::fmt::Display;
 use std::fs;
-use std::path::PathBuf;
 
 use pkcs8::{EncryptedPrivateKeyInfo, SecretDocument};
 use rustls::RootCertStore;
@@ -37,21 +36,15 @@ pub fn authorities(tls: &Tls) -> Result<RootCertStore, String> {
         roots.add_parsable_certificates(certificates(&tls.ca_cert_file)?);
     }
     if !tls.ca_cert_dir.is_empty() {
-        let files = fs::read_dir(&tls.ca_cert_dir)
-            .map_err(in_file(&tls.ca_cert_dir))?
-            .flatten()
-            .map(|file| file.path());
-        let readable = files.filter_map(|path: PathBuf| certificates(path.to_str()?).ok());
+        let files = fs::read_dir(&tls.ca_cert_dir).map_err(in_file(&tls.ca_cert_dir))?;
+        let readable = files.flatten().filter_map(|file| certificates(file.path().to_str()?).ok());
         roots.add_parsable_certificates(readable.flatten());
     }
-    if roots.is_empty()
-        && (tls.auth_clients != ClientCertificates::No || tls.replication || tls.cluster)
-    {
-        return Err(
-            "tls-ca-cert-file or tls-ca-cert-dir must hold a certificate when tls-auth-clients, \
-                    tls-replication or tls-cluster is on"
-                .into(),
-        );
+    let is_needed = tls.auth_clients != ClientCertificates::No || tls.replication || tls.cluster;
+    if roots.is_empty() && is_needed {
+        let cause = "tls-ca-cert-file or tls-ca-cert-dir must hold a certificate when \
+                     tls-auth-clients, tls-replication or tls-cluster is on";
+        return Err(cause.into());
     }
     Ok(roots)
 }

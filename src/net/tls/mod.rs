@@ -1,29 +1,28 @@
 //! TLS for clients and links, from Redis's `tls-*` directives.
 
+mod cache;
 mod ciphers;
 mod credentials;
 mod session;
+mod verifier;
 
+use std::error::Error;
 use std::io;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
-use rustls::crypto::{self, CryptoProvider};
-use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
-use rustls::server::{
-    NoServerSessionStorage, ParsedCertificate, ServerSessionMemoryCache, StoresServerSessions,
-    WebPkiClientVerifier,
-};
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::ServerName;
+use rustls::server::WebPkiClientVerifier;
 use rustls::{
-    ClientConfig, ClientConnection, DigitallySignedStruct, RootCertStore, ServerConfig,
-    ServerConnection, SignatureScheme,
+    ClientConfig, ClientConnection, RootCertStore, ServerConfig, ServerConnection,
+    SupportedProtocolVersion,
 };
 use tracing::warn;
 
 pub use self::session::Session;
+use self::verifier::SignedByAuthority;
 use crate::config::sections::tls::{ClientCertificates, Tls};
-use crate::sys::clock;
 
 /// What new sessions are made from. Sessions that exist keep what they started with.
 pub struct Context {
@@ -68,48 +67,19 @@ impl Context {
         }
     }
 
-    fn build(tls: &Tls) -> Result<Self, Box<dyn std::error::Error>> {
-        let (stamps, provider, versions) =
-            (stamps(tls), Arc::new(ciphers::provider(tls)?), ciphers::versions(tls)?);
-        let roots = Arc::new(credentials::authorities(tls)?);
-        let server = |certificates| -> Result<_, Box<dyn std::error::Error>> {
-            let verifier = WebPkiClientVerifier::builder_with_provider(
-                Arc::clone(&roots),
-                Arc::clone(&provider),
-            );
-            let verifier = match certificates {
-                _ if roots.is_empty() => WebPkiClientVerifier::no_client_auth(),
-                ClientCertificates::No => WebPkiClientVerifier::no_client_auth(),
-                ClientCertificates::Optional => verifier.allow_unauthenticated().build()?,
-                ClientCertificates::Yes => verifier.build()?,
-            };
-            let (chain, key) = credentials::of_server(tls)?;
-            let builder = ServerConfig::builder_with_provider(Arc::clone(&provider))
-                .with_protocol_versions(&versions)?;
-            let mut config =
-                builder.with_client_cert_verifier(verifier).with_single_cert(chain, key)?;
-            config.ignore_client_order = tls.prefer_server_ciphers;
-            config.session_storage = match (tls.session_caching, tls.session_cache_size) {
-                (true, size @ 1..) => Arc::new(Expiring(
-                    ServerSessionMemoryCache::new(size.min(1 << 20)),
-                    tls.session_cache_timeout,
-                )),
-                _ => Arc::new(NoServerSessionStorage {}),
-            };
-            Ok(Arc::new(config))
+    fn build(tls: &Tls) -> Result<Self, Box<dyn Error>> {
+        // Taken first, so that a file that changes while it is read counts as changed.
+        let stamps = stamps(tls);
+        let basis = Basis {
+            tls,
+            provider: Arc::new(ciphers::provider(tls)?),
+            versions: ciphers::versions(tls)?,
+            roots: Arc::new(credentials::authorities(tls)?),
         };
-        let (for_clients, for_links) =
-            (server(tls.auth_clients)?, server(ClientCertificates::Yes)?);
-        let (chain, key) = credentials::of_client(tls)?;
-        let builder = ClientConfig::builder_with_provider(Arc::clone(&provider))
-            .with_protocol_versions(&versions)?;
-        let builder = builder
-            .dangerous()
-            .with_custom_certificate_verifier(Arc::new(SignedByAuthority { roots, provider }));
         Ok(Self {
-            for_clients,
-            for_links,
-            for_dialling: Arc::new(builder.with_client_auth_cert(chain, key)?),
+            for_clients: Arc::new(basis.server(tls.auth_clients)?),
+            for_links: Arc::new(basis.server(ClientCertificates::Yes)?),
+            for_dialling: Arc::new(basis.client()?),
             stamps,
         })
     }
@@ -131,96 +101,44 @@ impl Context {
     }
 }
 
-/// Accepts a server whose certificate leads to one of our authorities, whatever name it bears.
-/// Nodes reach each other by addresses that change, so Redis checks no name either.
-#[derive(Debug)]
-struct SignedByAuthority {
-    roots: Arc<RootCertStore>,
+/// What the configurations of both ends share.
+struct Basis<'a> {
+    tls: &'a Tls,
     provider: Arc<CryptoProvider>,
+    versions: Vec<&'static SupportedProtocolVersion>,
+    roots: Arc<RootCertStore>,
 }
 
-type Verified<T> = Result<T, rustls::Error>;
-
-impl ServerCertVerifier for SignedByAuthority {
-    fn verify_server_cert(
-        &self,
-        own: &CertificateDer<'_>,
-        chain: &[CertificateDer<'_>],
-        _: &ServerName<'_>,
-        _: &[u8],
-        now: UnixTime,
-    ) -> Verified<ServerCertVerified> {
-        let (own, algorithms) = (
-            ParsedCertificate::try_from(own)?,
-            self.provider.signature_verification_algorithms.all,
-        );
-        rustls::client::verify_server_cert_signed_by_trust_anchor(
-            &own,
-            &self.roots,
-            chain,
-            now,
-            algorithms,
-        )?;
-        Ok(ServerCertVerified::assertion())
+impl Basis<'_> {
+    fn server(&self, certificates: ClientCertificates) -> Result<ServerConfig, Box<dyn Error>> {
+        let (roots, provider) = (Arc::clone(&self.roots), Arc::clone(&self.provider));
+        let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider);
+        let verifier = match certificates {
+            _ if self.roots.is_empty() => WebPkiClientVerifier::no_client_auth(),
+            ClientCertificates::No => WebPkiClientVerifier::no_client_auth(),
+            ClientCertificates::Optional => verifier.allow_unauthenticated().build()?,
+            ClientCertificates::Yes => verifier.build()?,
+        };
+        let (chain, key) = credentials::of_server(self.tls)?;
+        let mut config = ServerConfig::builder_with_provider(Arc::clone(&self.provider))
+            .with_protocol_versions(&self.versions)?
+            .with_client_cert_verifier(verifier)
+            .with_single_cert(chain, key)?;
+        config.ignore_client_order = self.tls.prefer_server_ciphers;
+        config.session_storage = cache::new(self.tls);
+        Ok(config)
     }
 
-    fn verify_tls12_signature(
-        &self,
-        message: &[u8],
-        own: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Verified<HandshakeSignatureValid> {
-        crypto::verify_tls12_signature(
-            message,
-            own,
-            signature,
-            &self.provider.signature_verification_algorithms,
-        )
-    }
-
-    fn verify_tls13_signature(
-        &self,
-        message: &[u8],
-        own: &CertificateDer<'_>,
-        signature: &DigitallySignedStruct,
-    ) -> Verified<HandshakeSignatureValid> {
-        crypto::verify_tls13_signature(
-            message,
-            own,
-            signature,
-            &self.provider.signature_verification_algorithms,
-        )
-    }
-
-    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
-        self.provider.signature_verification_algorithms.supported_schemes()
-    }
-}
-
-/// A cache whose sessions lapse after so many seconds. Each is stored with its deadline behind it.
-#[derive(Debug)]
-struct Expiring(Arc<ServerSessionMemoryCache>, u32);
-
-fn unless_lapsed(stored: Vec<u8>) -> Option<Vec<u8>> {
-    let (session, deadline) = stored.split_last_chunk()?;
-    (clock::now() < i64::from_le_bytes(*deadline)).then(|| session.to_vec())
-}
-
-impl StoresServerSessions for Expiring {
-    fn put(&self, key: Vec<u8>, mut session: Vec<u8>) -> bool {
-        session.extend((clock::now() + 1000 * i64::from(self.1)).to_le_bytes());
-        self.0.put(key, session)
-    }
-
-    fn get(&self, key: &[u8]) -> Option<Vec<u8>> {
-        unless_lapsed(self.0.get(key)?)
-    }
-
-    fn take(&self, key: &[u8]) -> Option<Vec<u8>> {
-        unless_lapsed(self.0.take(key)?)
-    }
-
-    fn can_cache(&self) -> bool {
-        true
+    fn client(&self) -> Result<ClientConfig, Box<dyn Error>> {
+        let verifier = SignedByAuthority {
+            roots: Arc::clone(&self.roots),
+            algorithms: self.provider.signature_verification_algorithms,
+        };
+        let (chain, key) = credentials::of_client(self.tls)?;
+        Ok(ClientConfig::builder_with_provider(Arc::clone(&self.provider))
+            .with_protocol_versions(&self.versions)?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(verifier))
+            .with_client_auth_cert(chain, key)?)
     }
 }
