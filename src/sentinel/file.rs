@@ -14,7 +14,8 @@ use crate::config::{Line, Place};
 const UNKNOWN: &str =
     "Unrecognized sentinel configuration statement, or wrong number of arguments.";
 
-type Words = Vec<Vec<u8>>;
+/// A line, from its second word on.
+pub type Words = Vec<Vec<u8>>;
 
 fn epoch(word: &[u8]) -> Result<Epoch, &'static str> {
     parse(word).filter(|&epoch| epoch >= 0).ok_or("An epoch must be a whole number.")
@@ -33,19 +34,25 @@ impl Sentinel {
         is_own_file: impl Fn(&str) -> bool,
         can_run: ScriptCheck,
     ) -> Result<(), String> {
-        let is_monitor = |line: &Line| line.args[0].eq_ignore_ascii_case(b"monitor");
+        let is_own = |line: &Line| file_of(line).is_some_and(&is_own_file);
         let mut lines: Vec<_> = lines.filter(|line| !line.args.is_empty()).collect();
+        // First the Sentinel's settings, then the masters, then what refers to a master.
         lines.sort_by_cached_key(|line| {
-            (line.args.len() > 2, !is_monitor(line), file_of(line).is_some_and(&is_own_file))
+            let is_monitor = line.args[0].eq_ignore_ascii_case(b"monitor");
+            (line.args.len() > 2, !is_monitor, is_own(line))
         });
         let mut monitored_in = BTreeMap::new();
         for line in lines {
             let args: Vec<_> = line.args[1..].iter().map(Vec::as_slice).collect();
-            let outcome = match (&line.args[0].to_ascii_lowercase()[..], &args[..]) {
+            let keyword = line.args[0].to_ascii_lowercase();
+            let outcome = match (&keyword[..], &args[..]) {
                 (b"monitor", &[name, host, port, quorum]) => {
-                    match monitored_in.insert(name, file_of(line)) == Some(file_of(line)) {
-                        true => Err("Duplicate master name.".into()),
-                        false => self.load_monitor(name, host, port, quorum),
+                    let is_repeated =
+                        monitored_in.insert(name, file_of(line)) == Some(file_of(line));
+                    if is_repeated {
+                        Err("Duplicate master name.".into())
+                    } else {
+                        self.load_monitor(name, host, port, quorum)
                     }
                 }
                 (keyword, [value]) => self.load_setting(keyword, value),
@@ -55,6 +62,11 @@ impl Sentinel {
                 _ => Err(UNKNOWN.into()),
             };
             outcome.map_err(|cause| line.error(cause))?;
+            if !is_own(line)
+                && let [_, subject @ .., _] = &line.args[..]
+            {
+                self.inherited.insert([&[keyword], subject].concat());
+            }
         }
         self.groups.values().for_each(|group| group.tell_monitored(&mut self.cx));
         self.cx.is_unsaved = true;
@@ -145,20 +157,31 @@ impl Sentinel {
         let mut settings = self.cx.settings.clone();
         // A name that never resolved has no IP to stand for it, and must still load.
         settings.resolve_hostnames |= has_names;
-        let mut pairs = changed(settings.pairs(), Settings::default().pairs());
+        let mut pairs = self.worth_saving(None, settings.pairs(), Settings::default().pairs());
         pairs.extend(settings.scripts_may_change.then(|| ("deny-scripts-reconfig", "no".into())));
         pairs.push(("myid", self.cx.identity.id.clone()));
         pairs.push(("current-epoch", self.cx.epoch.to_string().into()));
         lines.extend(pairs.into_iter().map(|(name, value)| vec![name.into(), value]));
         lines
     }
+
+    /// Those of the settings, or of a group's options, that a restart would not arrive at anyway.
+    fn worth_saving<const N: usize>(
+        &self,
+        group: Option<&Group>,
+        pairs: [Pair; N],
+        defaults: [Pair; N],
+    ) -> Vec<Pair> {
+        let is_inherited = |keyword: &str| {
+            let mut start: Words = vec![keyword.into()];
+            start.extend(group.map(|group| group.name.to_vec()));
+            self.inherited.contains(&start)
+        };
+        pairs.into_iter().filter(|pair| !defaults.contains(pair) || is_inherited(pair.0)).collect()
+    }
 }
 
 type Pair = (&'static str, Vec<u8>);
-
-fn changed<const N: usize>(pairs: [Pair; N], defaults: [Pair; N]) -> Vec<Pair> {
-    pairs.into_iter().filter(|pair| !defaults.contains(pair)).collect()
-}
 
 struct Writer<'a> {
     sentinel: &'a Sentinel,
@@ -171,7 +194,8 @@ impl Writer<'_> {
         let (options, master) = (&group.options, group.address());
         let mut lines =
             vec![("monitor", self.address(master, [options.quorum.to_string().into()]))];
-        let mut pairs = changed(options.pairs(), Options::new(1, &Timing::default()).pairs());
+        let defaults = Options::new(1, &Timing::default());
+        let mut pairs = self.sentinel.worth_saving(Some(group), options.pairs(), defaults.pairs());
         pairs.push(("config-epoch", group.config_epoch.to_string().into()));
         pairs.push(("leader-epoch", group.vote.epoch.to_string().into()));
         lines.extend(pairs.into_iter().map(|(name, value)| (name, vec![value])));

@@ -27,7 +27,7 @@ mod settings;
 #[cfg(test)]
 mod simulation;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::mem;
 use std::net::IpAddr;
 
@@ -35,6 +35,7 @@ use bytes::Bytes;
 
 use self::context::Context;
 pub use self::context::{Action, Identity, Level, LinkId};
+use self::file::Words;
 use self::group::Group;
 pub use self::hello::CHANNEL as HELLO_CHANNEL;
 use self::hello::Hello;
@@ -55,12 +56,15 @@ pub struct Sentinel {
     groups: BTreeMap<Bytes, Group>,
     /// Hellos with a host name that is still being looked up.
     parked: VecDeque<Hello>,
+    /// The lines of included files and flags, less their values. The saved file must override
+    /// each, even with a default.
+    inherited: BTreeSet<Words>,
 }
 
 impl Sentinel {
     pub fn new(identity: Identity, rng: Rng, now: Millis) -> Self {
         let cx = Context::new(identity, rng, now);
-        Self { cx, groups: BTreeMap::new(), parked: VecDeque::new() }
+        Self { cx, groups: BTreeMap::new(), parked: VecDeque::new(), inherited: BTreeSet::new() }
     }
 
     pub fn id(&self) -> &[u8] {

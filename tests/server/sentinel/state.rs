@@ -59,6 +59,20 @@ fn saved_state_overrides_the_flags_that_began_it() {
 }
 
 #[test]
+fn a_saved_default_overrides_a_flag_too() {
+    let port = Port::claim();
+    let lines = format!("sentinel monitor main 127.0.0.1 {} 2\n", port.number);
+    let flags = "--sentinel parallel-syncs main 5 --sentinel announce-ip 127.0.0.2";
+    let mut sentinel = as_sentinel(Server::new(LARDER, flags), &lines).started();
+    assert_eq!(master_field(&sentinel, "parallel-syncs"), "5");
+    sentinel.client().run("SENTINEL SET main parallel-syncs 1");
+    sentinel.client().run("SENTINEL CONFIG SET announce-ip ''");
+    sentinel.restart();
+    assert_eq!(master_field(&sentinel, "parallel-syncs"), "1");
+    assert_eq!(sentinel.client().call("SENTINEL CONFIG GET announce-ip"), r#"["announce-ip" ""]"#);
+}
+
+#[test]
 fn a_failed_save_is_reported_and_the_sentinel_carries_on() {
     let sentinel = sentinel("");
     fs::remove_file(sentinel.path("sentinel.conf")).unwrap();
