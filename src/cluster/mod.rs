@@ -180,6 +180,9 @@ impl Cluster {
         myself.flags.set(Flags::NO_FAILOVER, directives.replica_no_failover);
         let is_changed = describe(myself) != before;
         self.view.is_changed |= is_changed;
+        if old.is_replication_tls != self.settings.is_replication_tls {
+            self.review_upstream();
+        }
         self.review_health();
     }
 
@@ -234,5 +237,34 @@ impl Cluster {
 
     fn now(&self) -> Millis {
         self.situation.now
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+
+    use super::*;
+    use crate::config::Config;
+
+    #[test]
+    fn a_replica_follows_the_port_that_tls_replication_calls_for() {
+        let [me, master] = ["a", "b"].map(|digit| digit.repeat(Name::LEN));
+        let saved = format!(
+            "{me} :0@0 myself,slave {master} 0 0 1 connected\n\
+             {master} 127.0.0.1:7000@17000,,tls-port=7100 master - 0 0 1 connected 0"
+        );
+        let mut config = Config::default();
+        let mut node =
+            Cluster::new(&saved, Settings::new(&config), 0, Rng::seed_from_u64(0)).unwrap();
+        for (is_tls, expected) in [(false, 7000), (true, 7100), (false, 7000)] {
+            config.tls.replication = is_tls;
+            node.configure(Settings::new(&config));
+            let followed = node.settle().into_iter().find_map(|action| match action {
+                Action::Data(DataAction::Follow { port, .. }) => Some(port),
+                _ => None,
+            });
+            assert_eq!(followed, Some(expected));
+        }
     }
 }
