@@ -28,6 +28,19 @@ pub struct Link {
     heard_at: Millis,
 }
 
+impl Link {
+    fn new(now: Millis) -> Self {
+        Self {
+            node: None,
+            is_inbound: false,
+            created: now,
+            peer_ip: String::new(),
+            local_ip: String::new(),
+            heard_at: now,
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct Bus {
     pub links: SlotMap<LinkId, Link>,
@@ -56,21 +69,13 @@ impl Cluster {
     }
 
     pub fn link_accepted(&mut self, peer_ip: String, local_ip: String) -> LinkId {
-        let (created, heard_at) = (self.now(), self.now());
-        let link = Link { node: None, is_inbound: true, created, peer_ip, local_ip, heard_at };
+        let link = Link { is_inbound: true, peer_ip, local_ip, ..Link::new(self.now()) };
         self.bus.links.insert(link)
     }
 
     pub(super) fn dial(&mut self, id: NodeId) {
         let (now, node) = (self.now(), &mut self.view[id]);
-        let link = self.bus.links.insert(Link {
-            node: Some(id),
-            is_inbound: false,
-            created: now,
-            peer_ip: String::new(),
-            local_ip: String::new(),
-            heard_at: now,
-        });
+        let link = self.bus.links.insert(Link { node: Some(id), ..Link::new(now) });
         node.contact.outbound = Some(link);
         // A node that cannot be connected to is as silent as one that ignores a ping.
         node.contact.pinged_at.get_or_insert(now);

@@ -9,7 +9,8 @@ use super::packet::{Body, Header, Signals};
 use super::{Cluster, Flags, NodeId};
 use crate::sys::clock::Millis;
 
-/// Lets the news of a failure reach the voters; a random part of it again avoids a split vote.
+/// Lets the news of a failure reach the voters. Up to as much again is added at random, to avoid
+/// a split vote.
 const DELAY: Millis = 500;
 
 /// The head start of a replica over each that has less data.
@@ -22,7 +23,7 @@ const TICKS_PER_COMPLAINT: u64 = 100;
 
 pub struct Election {
     starts_at: Millis,
-    /// The number of siblings that have more data.
+    /// The worst [`Cluster::rank`] that `starts_at` allows for.
     rank: usize,
     /// Chosen when the votes are asked for.
     epoch: Option<u64>,
@@ -58,14 +59,19 @@ impl Cluster {
         is_fresh
     }
 
+    /// The number of siblings that may stand, and have more data.
+    fn rank(&self, master: NodeId) -> usize {
+        let siblings = self.view.replicas_of(master).map(|(_, node)| node);
+        siblings
+            .filter(|node| !node.is(Flags::MYSELF | Flags::NO_FAILOVER))
+            .filter(|node| node.offset > self.situation.offset)
+            .count()
+    }
+
     pub(super) fn tend_election(&mut self) {
         let Some(master) = self.master_to_replace() else { return };
         let (now, retry_time) = (self.now(), 2 * self.election_duration());
-        let siblings = self.view.replicas_of(master).map(|(_, node)| node);
-        let rank = siblings
-            .filter(|node| !node.is(Flags::MYSELF | Flags::NO_FAILOVER))
-            .filter(|node| node.offset > self.situation.offset)
-            .count();
+        let rank = self.rank(master);
         if self.election.as_ref().is_none_or(|election| now - election.starts_at > retry_time) {
             self.schedule_election(master, rank);
         }

@@ -5,6 +5,7 @@ use tracing::{debug, info};
 
 use super::packet::Body;
 use super::{Cluster, Flags, Name, NodeId};
+use crate::sys::clock::Millis;
 
 /// A report of silence counts for this many node timeouts.
 const REPORT_TIMEOUTS: i64 = 2;
@@ -15,8 +16,12 @@ const FAILURE_TIMEOUTS: i64 = 2;
 impl Cluster {
     /// The masters that have lately said that they cannot reach a node.
     pub fn reporters(&self, id: NodeId) -> impl Iterator<Item = NodeId> {
-        let oldest = self.now() - REPORT_TIMEOUTS * self.settings.timeout;
+        let oldest = self.oldest_valid_report();
         self.view[id].reports.iter().filter(move |(_, at)| *at >= oldest).map(|&(node, _)| node)
+    }
+
+    fn oldest_valid_report(&self) -> Millis {
+        self.now() - REPORT_TIMEOUTS * self.settings.timeout
     }
 
     pub(super) fn suspect(&mut self, id: NodeId) {
@@ -44,7 +49,7 @@ impl Cluster {
     }
 
     pub(super) fn hear_reachable(&mut self, reporter: NodeId, id: NodeId) {
-        let oldest = self.now() - REPORT_TIMEOUTS * self.settings.timeout;
+        let oldest = self.oldest_valid_report();
         self.view[id].reports.retain(|&(known, at)| known != reporter && at >= oldest);
     }
 
@@ -75,7 +80,8 @@ impl Cluster {
 
     fn mark_failed(&mut self, id: NodeId) {
         let (now, node) = (self.now(), self.view.edit(id));
-        (node.flags, node.failed_at) = ((node.flags - Flags::SUSPECTED) | Flags::FAILED, now);
+        node.flags = (node.flags - Flags::SUSPECTED) | Flags::FAILED;
+        node.failed_at = now;
     }
 
     /// The node has answered our own ping.

@@ -29,12 +29,8 @@ const IMPORTING: &str = "-<-";
 /// A node's line for a client, which is told the TLS port if `is_tls`.
 pub fn describe(view: &View, id: NodeId, is_tls: bool) -> String {
     let hostname = &view[id].hostname;
-    line(
-        view,
-        id,
-        is_tls,
-        &if hostname.is_empty() { String::new() } else { format!(",{hostname}") },
-    )
+    let details = if hostname.is_empty() { String::new() } else { format!(",{hostname}") };
+    line(view, id, is_tls, &details)
 }
 
 pub fn contents(view: &View) -> String {
@@ -73,18 +69,19 @@ fn line(view: &View, id: NodeId, is_tls: bool, details: &str) -> String {
         };
     }
     for (slot, Transfer { to, from }) in view.transfers.iter().filter(|_| id == view.me) {
-        if let Some((arrow, other)) =
-            to.map(|to| (MIGRATING, to)).or(from.map(|from| (IMPORTING, from)))
-        {
-            let _ = write!(line, " [{slot}{arrow}{}]", view[other].name);
-        }
+        let _ = match (*to, *from) {
+            (Some(to), _) => write!(line, " [{slot}{MIGRATING}{}]", view[to].name),
+            (None, Some(from)) => write!(line, " [{slot}{IMPORTING}{}]", view[from].name),
+            (None, None) => Ok(()),
+        };
     }
     line
 }
 
-/// A node as its line gives it, with the parts that mention others still as text.
+/// The parts of a node's line that mention others, which must wait until all lines are read.
 struct Record<'a> {
-    number: usize,
+    line_number: usize,
+    name: Name,
     master: Option<Name>,
     slots: &'a [&'a str],
 }
@@ -94,8 +91,9 @@ pub(super) fn parse(text: &str, is_tls: bool, now: Millis) -> Result<View, Strin
     let lines: Vec<Vec<&str>> =
         text.lines().map(|line| line.split_ascii_whitespace().collect()).collect();
     let at = |number: usize| move |cause: String| format!("line {number}: {cause}");
-    let (mut nodes, mut records, mut names, mut epochs) =
-        (Vec::new(), Vec::new(), BTreeSet::new(), [0; 2]);
+    let (mut nodes, mut records) = (Vec::new(), Vec::new());
+    let mut names = BTreeSet::new();
+    let mut epochs = [0; 2];
     for (number, words) in (1..).zip(&lines) {
         match &words[..] {
             [] => {}
@@ -105,7 +103,12 @@ pub(super) fn parse(text: &str, is_tls: bool, now: Millis) -> Result<View, Strin
                 if !names.insert(node.name) {
                     return Err(at(number)(format!("node {} is listed twice", node.name)));
                 }
-                records.push((node.name, Record { number, master, slots: &words[8..] }));
+                records.push(Record {
+                    line_number: number,
+                    name: node.name,
+                    master,
+                    slots: &words[8..],
+                });
                 nodes.push(node);
             }
         }
@@ -114,9 +117,11 @@ pub(super) fn parse(text: &str, is_tls: bool, now: Millis) -> Result<View, Strin
     let myself = own.pop().filter(|_| own.is_empty());
     let mut view = View::new(myself.ok_or("exactly one node must have the flag 'myself'")?);
     [view.current_epoch, view.last_vote_epoch] = epochs;
-    nodes.into_iter().for_each(|node| _ = view.add(node));
-    for (name, record) in &records {
-        link_up(&mut view, *name, record, now).map_err(at(record.number))?;
+    for node in nodes {
+        view.add(node);
+    }
+    for record in &records {
+        link_up(&mut view, record, now).map_err(at(record.line_number))?;
     }
     match view.myself() {
         myself if myself.is(Flags::MASTER) || myself.master.is_some() => Ok(view),
@@ -193,43 +198,46 @@ fn parse_place(node: &mut Node, place: &str, is_tls: bool) -> Result<(), String>
             _ => {}
         }
     }
-    node.address = match (tcp_port, tls_port) {
-        (None, None) => Address::new(ip.into(), [port, 0, bus_port], is_tls),
-        _ => Address::new(
-            ip.into(),
-            [tcp_port.unwrap_or(port), tls_port.unwrap_or(port), bus_port],
-            false,
-        ),
+    node.address = if tcp_port.is_none() && tls_port.is_none() {
+        Address::new(ip.into(), [port, 0, bus_port], is_tls)
+    } else {
+        let (tcp_port, tls_port) = (tcp_port.unwrap_or(port), tls_port.unwrap_or(port));
+        Address { ip: ip.into(), tcp_port, tls_port, bus_port }
     };
     Ok(())
 }
 
-/// Gives a node its master and its slots.
-fn link_up(
-    view: &mut View,
-    own_name: Name,
-    record: &Record<'_>,
-    now: Millis,
-) -> Result<(), String> {
-    let member = |view: &mut View, name| {
-        let unlisted = || Node::new(name, Flags::NO_ADDRESS, Address::default(), now);
-        view.find(name).unwrap_or_else(|| view.add(unlisted()))
+/// The node of that name. One that has no line of its own is added, without an address.
+fn find_or_add(view: &mut View, name: Name, now: Millis) -> NodeId {
+    let unlisted = || Node::new(name, Flags::NO_ADDRESS, Address::default(), now);
+    view.find(name).unwrap_or_else(|| view.add(unlisted()))
+}
+
+/// Reads `[slot->-name]` or `[slot-<-name]`, without its brackets.
+fn parse_transfer(view: &mut View, text: &str, now: Millis) -> Result<(), String> {
+    let mut node = |other| name(other).map(|other| Some(find_or_add(view, other, now)));
+    let (number, transfer) = if let Some((number, to)) = text.split_once(MIGRATING) {
+        (number, Transfer { to: node(to)?, from: None })
+    } else if let Some((number, from)) = text.split_once(IMPORTING) {
+        (number, Transfer { to: None, from: node(from)? })
+    } else {
+        return Err(format!("invalid migration {:?}", format!("[{text}]")));
     };
-    let id = member(view, own_name);
+    view.set_transfer(slot(number)?, transfer);
+    Ok(())
+}
+
+/// Gives a node its master and its slots.
+fn link_up(view: &mut View, record: &Record<'_>, now: Millis) -> Result<(), String> {
+    let id = find_or_add(view, record.name, now);
     view.raise_epoch(view[id].config_epoch);
-    if let Some(master) = record.master.filter(|&master| master != own_name) {
-        let master = member(view, master);
+    if let Some(master) = record.master.filter(|&master| master != record.name) {
+        let master = find_or_add(view, master, now);
         view.make_replica(id, Some(master));
     }
     for word in record.slots {
         if let Some(inside) = word.strip_prefix('[').and_then(|word| word.strip_suffix(']')) {
-            let split = |arrow| inside.split_once(arrow).map(|parts| (arrow, parts));
-            let (arrow, (number, other)) = split(MIGRATING)
-                .or(split(IMPORTING))
-                .ok_or_else(|| format!("invalid migration {word:?}"))?;
-            let other = Some(member(view, name(other)?));
-            let (to, from) = if arrow == MIGRATING { (other, None) } else { (None, other) };
-            view.set_transfer(slot(number)?, Transfer { to, from });
+            parse_transfer(view, inside, now)?;
             continue;
         }
         let (first, last) = word.split_once('-').unwrap_or((word, word));
@@ -250,7 +258,7 @@ mod tests {
 
     use super::*;
 
-    /// `A`, `B`, `C` and `S` stand for names.
+    /// `<A>`, `<B>`, `<C>` and `<S>` stand for names.
     fn expand(text: &str) -> String {
         let names = [("<A>", "a"), ("<B>", "b"), ("<C>", "c"), ("<S>", "5")];
         names.iter().fold(text.into(), |text, (mark, digit)| text.replace(mark, &digit.repeat(40)))

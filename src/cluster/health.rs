@@ -37,25 +37,30 @@ impl Cluster {
             reachable += usize::from(!node.is(Flags::UNREACHABLE));
             covered += if node.is(Flags::FAILED) { 0 } else { node.slot_count };
         }
-        let (now, has_majority) = (self.now(), reachable > voters / 2);
-        let is_covered = covered == HASH_SLOTS || !self.settings.directives.require_full_coverage;
-        let Health { is_up, started_at, in_minority_at } = &mut self.health;
+        let has_majority = reachable > voters / 2;
         if !has_majority && voters > 0 {
-            *in_minority_at = Some(now);
+            self.health.in_minority_at = Some(self.now());
         }
+        let is_covered = covered == HASH_SLOTS || !self.settings.directives.require_full_coverage;
+        let is_up = has_majority && is_covered && (self.health.is_up || !self.may_be_replaced());
+        if is_up == self.health.is_up {
+            return;
+        }
+        self.health.is_up = is_up;
+        if is_up {
+            info!("Cluster state changed: ok");
+        } else {
+            warn!("Cluster state changed: fail");
+        }
+        self.actions.push(Action::Reroute);
+    }
+
+    /// Whether this node is a master that has been away too recently to know that it still is one.
+    fn may_be_replaced(&self) -> bool {
+        let is_recent = |at: Millis, delay| (0..delay).contains(&(self.now() - at));
         let rejoin_delay = self.settings.timeout.clamp(REJOIN_DELAY.0, REJOIN_DELAY.1);
-        let is_recent = |at: Millis, delay| (0..delay).contains(&(now - at));
-        let must_wait = !*is_up
-            && self.view.myself().is(Flags::MASTER)
-            && (is_recent(*started_at, START_DELAY)
-                || in_minority_at.is_some_and(|at| is_recent(at, rejoin_delay)));
-        if *is_up != (has_majority && is_covered && !must_wait) {
-            *is_up = !*is_up;
-            match *is_up {
-                true => info!("Cluster state changed: ok"),
-                false => warn!("Cluster state changed: fail"),
-            }
-            self.actions.push(Action::Reroute);
-        }
+        self.view.myself().is(Flags::MASTER)
+            && (is_recent(self.health.started_at, START_DELAY)
+                || self.health.in_minority_at.is_some_and(|at| is_recent(at, rejoin_delay)))
     }
 }

@@ -109,7 +109,8 @@ impl Cluster {
     /// A sample of the nodes, and every suspect, so that a majority soon hears of a failure.
     fn gossip(&mut self, receiver: Option<NodeId>) -> Vec<Rumor> {
         const UNTOLD: Flags = Flags::MYSELF.union(Flags::HANDSHAKE).union(Flags::NO_ADDRESS);
-        let (mut suspects, mut others) = (Vec::new(), Vec::with_capacity(self.view.nodes().len()));
+        let mut suspects = Vec::new();
+        let mut others = Vec::with_capacity(self.view.nodes().len());
         for (id, node) in self.view.nodes() {
             if node.is(UNTOLD) || Some(id) == receiver {
                 continue;

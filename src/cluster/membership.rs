@@ -92,7 +92,8 @@ impl Cluster {
         if !self.view[dialled].is(Flags::HANDSHAKE) {
             warn!("Node {} answers at the address of node {}.", header.sender, self.view[dialled]);
             let node = self.view.edit(dialled);
-            (node.address, node.flags) = (Address::default(), node.flags | Flags::NO_ADDRESS);
+            node.address = Address::default();
+            node.flags |= Flags::NO_ADDRESS;
             self.close(link);
             return None;
         }
@@ -121,7 +122,8 @@ impl Cluster {
         );
         let has_moved =
             (&node.address.ip, node.address.bus_port) != (&address.ip, address.bus_port);
-        (node.address, node.flags) = (address, node.flags - Flags::NO_ADDRESS);
+        node.address = address;
+        node.flags -= Flags::NO_ADDRESS;
         if has_moved {
             self.close(self.view[id].contact.outbound);
         }
@@ -156,7 +158,8 @@ impl Cluster {
 
     /// A pong that another node got saves us a ping, unless there is any doubt.
     fn hear_pong_time(&mut self, id: NodeId, answered_at: Millis) {
-        let (now, Node { contact, reports, .. }) = (self.now(), &mut self.view[id]);
+        let now = self.now();
+        let Node { contact, reports, .. } = &mut self.view[id];
         if contact.pinged_at.is_none() && reports.is_empty() && answered_at <= now + CLOCK_SKEW {
             contact.answered_at = contact.answered_at.max(answered_at);
         }

@@ -50,6 +50,8 @@ use crate::sys::clock::Millis;
 /// The time between calls of [`Cluster::tick`].
 pub const TICK: Millis = 100;
 
+const TICKS_PER_SECOND: u64 = 1000 / TICK as u64;
+
 /// What the protocol needs to know about the rest of the server.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Situation {
@@ -158,32 +160,36 @@ impl Cluster {
         &self.view
     }
 
+    /// Call it before every input.
     pub fn observe(&mut self, situation: Situation) {
         self.situation = situation;
     }
 
     pub fn configure(&mut self, settings: Settings) {
         let old = mem::replace(&mut self.settings, settings);
-        let Settings { address, directives, .. } = &self.settings;
-        let me = self.view.me;
-        let myself = &mut self.view[me];
-        let describe = |node: &Node| {
-            (node.address.clone(), node.hostname.clone(), node.label.clone(), node.flags)
-        };
-        let before = describe(myself);
-        // An IP that was learnt from peers stays until one is announced.
-        let keeps_ip = address.ip.is_empty() && old.address.ip.is_empty();
-        let ip = if keeps_ip { &myself.address.ip } else { &address.ip }.clone();
-        myself.address = Address { ip, ..*address };
-        myself.hostname.clone_from(&directives.announce_hostname);
-        myself.label.clone_from(&directives.announce_human_nodename);
-        myself.flags.set(Flags::NO_FAILOVER, directives.replica_no_failover);
-        let is_changed = describe(myself) != before;
-        self.view.is_changed |= is_changed;
+        self.review_myself(&old);
         if old.is_replication_tls != self.settings.is_replication_tls {
             self.review_upstream();
         }
         self.review_health();
+    }
+
+    /// Makes this node's own entry say what the settings announce.
+    fn review_myself(&mut self, old: &Settings) {
+        let Settings { address, directives, .. } = &self.settings;
+        let announced = |node: &Node| {
+            (node.address.clone(), node.hostname.clone(), node.label.clone(), node.flags)
+        };
+        let (me, before) = (self.view.me, announced(self.view.myself()));
+        let myself = &mut self.view[me];
+        // An IP that was learnt from peers stays until one is announced.
+        let keeps_ip = address.ip.is_empty() && old.address.ip.is_empty();
+        let ip = if keeps_ip { &myself.address.ip } else { &address.ip };
+        myself.address = Address { ip: ip.clone(), ..*address };
+        myself.hostname.clone_from(&directives.announce_hostname);
+        myself.label.clone_from(&directives.announce_human_nodename);
+        myself.flags.set(Flags::NO_FAILOVER, directives.replica_no_failover);
+        self.view.is_changed |= announced(self.view.myself()) != before;
     }
 
     /// Does what time brings about.
@@ -194,7 +200,7 @@ impl Cluster {
         self.tend_peers();
         self.tend_handover();
         self.tend_election();
-        if self.ticks.is_multiple_of(10) {
+        if self.ticks.is_multiple_of(TICKS_PER_SECOND) {
             self.ping_someone();
             self.close_strangers();
             self.adopt_orphan();

@@ -15,11 +15,7 @@ impl Name {
 
     pub fn parse(text: impl AsRef<[u8]>) -> Option<Self> {
         let bytes: [u8; Self::LEN] = text.as_ref().try_into().ok()?;
-        let mut rest = &bytes[..];
-        while let [b'0'..=b'9' | b'a'..=b'z', tail @ ..] = rest {
-            rest = tail;
-        }
-        rest.is_empty().then_some(Self(bytes))
+        bytes.iter().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'z')).then_some(Self(bytes))
     }
 
     pub fn random(rng: &mut Rng) -> Self {

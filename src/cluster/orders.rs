@@ -120,7 +120,8 @@ impl Cluster {
         refuse_if(
             is_leaving && has_keys,
             format!(
-                "Can't assign hashslot {slot} to a different node while I still hold keys for this hash slot."
+                "Can't assign hashslot {slot} to a different node while I still hold keys for this \
+                 hash slot."
             ),
         )?;
         let Transfer { to, from } = self.view.transfer(slot);
@@ -209,7 +210,8 @@ impl Cluster {
                 }
                 (from, transfer) => {
                     info!(
-                        "I have keys for slot {slot}, which another node owns. Setting it to importing state."
+                        "I have keys for slot {slot}, which another node owns. Setting it to \
+                         importing state."
                     );
                     self.view.set_transfer(slot, Transfer { from, ..transfer });
                 }

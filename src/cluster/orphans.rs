@@ -40,7 +40,9 @@ impl Cluster {
         let mut counts: SecondaryMap<_, _> =
             alive().filter(|(_, node)| node.is(Flags::MASTER)).map(|(id, _)| (id, 0)).collect();
         for master in alive().filter_map(|(_, node)| node.master) {
-            counts.get_mut(master).into_iter().for_each(|count| *count += 1);
+            if let Some(count) = counts.get_mut(master) {
+                *count += 1;
+            }
         }
         counts
     }
@@ -53,7 +55,9 @@ impl Cluster {
             let is_orphan =
                 working.get(id) == Some(&0) && node.is_voter() && node.is(Flags::WANTS_REPLICA);
             node.orphaned_at = is_orphan.then(|| node.orphaned_at.unwrap_or(now));
-            found = found.or(node.orphaned_at.filter(|&since| now - since >= DELAY).map(|_| id));
+            if node.orphaned_at.is_some_and(|since| now - since >= DELAY) {
+                found.get_or_insert(id);
+            }
         }
         found
     }

@@ -31,7 +31,7 @@ impl Cluster {
 
     fn hear_master(&mut self, sender: NodeId, header: &Header) {
         self.view.make_master(sender);
-        // The two links of a node may deliver its packets out of order, and an old one gives up nothing.
+        // A node's two links may deliver its packets out of order, and an old one gives up nothing.
         if header.config_epoch < self.view[sender].config_epoch {
             return self.weigh_claim(sender, header.config_epoch, &header.slots);
         }
@@ -44,7 +44,7 @@ impl Cluster {
         }
         if header.slots != self.view[sender].slots {
             let dropped = self.view[sender].slots.without(&header.slots);
-            dropped.iter().for_each(|slot| _ = self.view.disowned.insert(slot));
+            self.view.disowned.extend(dropped.iter());
             self.weigh_claim(sender, header.config_epoch, &header.slots);
         }
         self.break_tie(sender);
@@ -61,7 +61,7 @@ impl Cluster {
             info!("Node {} is no longer a master.", self.view[sender]);
             // Its successor gets the slots now, or they would be unserved until we hear from it.
             if let Some(heir) = master.filter(|&heir| heir != self.view.me) {
-                passed_on.iter().for_each(|slot| _ = self.view.disowned.insert(slot));
+                self.view.disowned.extend(passed_on.iter());
                 self.promote(heir, header.config_epoch);
                 if self.view[heir].is(Flags::MASTER) {
                     self.weigh_claim(heir, header.config_epoch, &passed_on);
@@ -111,6 +111,7 @@ impl Cluster {
         if lost.is_empty() {
             return;
         }
+        // A claimant that has just these slots, or is of our shard, has taken over by a failover.
         let is_successor = lost == self.view[claimant].slots
             || self.view[claimant].shard == self.view[leader].shard;
         if self.view[leader].slot_count == 0

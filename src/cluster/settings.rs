@@ -43,9 +43,10 @@ impl Settings {
                 interval => interval,
             },
             // One more timeout passes before the master's failure is noticed at all.
-            longest_silence: Some(directives.replica_validity_factor)
-                .filter(|&factor| factor > 0)
-                .map(|factor| timeout.saturating_mul(factor + 1).saturating_add(master_pings)),
+            longest_silence: match directives.replica_validity_factor {
+                0 => None,
+                factor => Some(timeout.saturating_mul(factor + 1).saturating_add(master_pings)),
+            },
             directives,
         }
     }

@@ -87,10 +87,18 @@ impl Slots {
     }
 }
 
+impl Extend<usize> for Slots {
+    fn extend<I: IntoIterator<Item = usize>>(&mut self, slots: I) {
+        for slot in slots {
+            self.insert(slot);
+        }
+    }
+}
+
 impl FromIterator<usize> for Slots {
     fn from_iter<I: IntoIterator<Item = usize>>(slots: I) -> Self {
         let mut set = Self::default();
-        slots.into_iter().for_each(|slot| _ = set.insert(slot));
+        set.extend(slots);
         set
     }
 }

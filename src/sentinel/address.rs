@@ -24,7 +24,7 @@ pub struct Address {
     pub port: u16,
 }
 
-/// A number in decimal.
+/// A number in decimal, an IP, or text in UTF-8.
 pub fn parse<T: FromStr>(text: &[u8]) -> Option<T> {
     str::from_utf8(text).ok()?.parse().ok()
 }
@@ -72,6 +72,7 @@ struct Entry {
     ips: Vec<IpAddr>,
     asked_at: Option<Millis>,
     is_pending: bool,
+    /// Some lookup has ended, well or not.
     was_answered: bool,
 }
 

@@ -25,32 +25,26 @@ impl Fields {
     }
 
     fn optional(&mut self, name: &'static str, value: Option<impl ToString>) {
-        value.into_iter().for_each(|value| self.add(name, value));
+        if let Some(value) = value {
+            self.add(name, value);
+        }
     }
 }
 
 impl Group {
-    fn server(&self, member: Member) -> Option<&Server> {
-        match member {
-            Member::Master => Some(&self.master),
-            Member::Replica(index) => Some(&self.replicas[index]),
-            Member::Peer(_) => None,
-        }
-    }
-
     fn flags(&self, cx: &Context, member: Member) -> String {
         let (node, server) = (self.node(member), self.server(member));
         let failover = self.failover.filter(|_| member == Member::Master);
         let progress = server.map(|server| server.progress).filter(|_| self.failover.is_some());
+        let (role, _) = self.identify(cx, member);
+        let sees_master_down =
+            matches!(member, Member::Peer(index) if self.peers[index].sees_master_down(cx));
         let flags = [
             (node.is_down(), "s_down"),
             (member == Member::Master && self.agreed_down_since.is_some(), "o_down"),
-            (true, self.identify(cx, member).0),
+            (true, role),
             (!node.is_connected(), "disconnected"),
-            (
-                matches!(member, Member::Peer(index) if self.peers[index].sees_master_down(cx)),
-                "master_down",
-            ),
+            (sees_master_down, "master_down"),
             (failover.is_some(), "failover_in_progress"),
             (self.stage().and_then(Stage::chosen).map(Member::Replica) == Some(member), "promoted"),
             (matches!(progress, Some(Progress::Told(_))), "reconf_sent"),
@@ -60,17 +54,15 @@ impl Group {
             (server.is_some_and(|server| server.is_script_killed), "script_kill_sent"),
             (server.is_some_and(|server| server.rebooted_at.is_some()), "master_reboot"),
         ];
-        flags
-            .iter()
-            .filter_map(|&(is_set, flag)| is_set.then_some(flag))
-            .collect::<Vec<_>>()
-            .join(",")
+        let set = flags.iter().filter(|(is_set, _)| *is_set).map(|&(_, flag)| flag);
+        set.collect::<Vec<_>>().join(",")
     }
 
     fn describe(&self, cx: &Context, member: Member, out: &mut Reply<'_>) {
-        let (node, server, is_master) =
-            (self.node(member), self.server(member), member == Member::Master);
-        let (mut fields, name) = (Fields::default(), self.identify(cx, member).1);
+        let (node, server) = (self.node(member), self.server(member));
+        let is_master = member == Member::Master;
+        let (_, name) = self.identify(cx, member);
+        let mut fields = Fields::default();
         fields.text("name", &name);
         fields.add("ip", cx.announced(&node.address));
         fields.add("port", node.address.port);
@@ -178,7 +170,9 @@ impl Sentinel {
             (group.options.quorum as usize, "specified quorum for this master"),
             (group.majority(), "majority and authorize a failover"),
         ];
-        let faults: Vec<_> = (needs.iter().filter(|(needed, _)| usable < *needed))
+        let faults: Vec<_> = needs
+            .iter()
+            .filter(|(needed, _)| usable < *needed)
             .map(|(_, goal)| format!("Not enough available Sentinels to reach the {goal}"))
             .collect();
         if !faults.is_empty() {

@@ -110,7 +110,8 @@ impl Group {
 
     pub fn raise_epoch(&self, cx: &mut Context, epoch: Epoch) {
         if epoch > cx.epoch {
-            (cx.epoch, cx.is_unsaved) = (epoch, true);
+            cx.epoch = epoch;
+            cx.is_unsaved = true;
             self.announce(cx, Level::Warning, "+new-epoch", epoch.to_string().into());
         }
     }
@@ -121,7 +122,8 @@ impl Group {
         if epoch <= self.vote.epoch || epoch < cx.epoch {
             return;
         }
-        (self.vote, cx.is_unsaved) = (Vote { leader: Some(candidate.into()), epoch }, true);
+        self.vote = Vote { leader: Some(candidate.into()), epoch };
+        cx.is_unsaved = true;
         // The candidate gets the time for a whole failover before this Sentinel tries again.
         self.next_election =
             cx.after(self.options.failover_timeout.saturating_mul(2), RETRY_SPREAD);
@@ -130,7 +132,8 @@ impl Group {
     }
 
     pub fn majority(&self) -> usize {
-        self.peers.len().div_ceil(2) + 1
+        let sentinels = self.peers.len() + 1;
+        sentinels / 2 + 1
     }
 
     pub fn tally(&self, cx: &Context, epoch: Epoch) -> Tally {

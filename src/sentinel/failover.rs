@@ -1,7 +1,5 @@
 //! A failover, from the election to the switch: choose a replica, promote it, and tell the others.
 
-use std::cmp::Reverse;
-
 use tracing::info;
 
 use super::Epoch;
@@ -133,7 +131,8 @@ impl Group {
 
     fn await_votes(&mut self, cx: &mut Context, failover: Failover) {
         let timeout = cx.timing.election_timeout.min(self.options.failover_timeout);
-        match if failover.is_forced { Tally::Won } else { self.tally(cx, failover.epoch) } {
+        let tally = if failover.is_forced { Tally::Won } else { self.tally(cx, failover.epoch) };
+        match tally {
             Tally::Won => {
                 self.tell(cx, Level::Warning, "+elected-leader", Member::Master);
                 cx.actions.extend(cx.crashes.after_election.then_some(Action::Crash));
@@ -171,41 +170,6 @@ impl Group {
         self.tell(cx, Level::Notice, "+failover-state-send-slaveof-noone", Member::Replica(index));
     }
 
-    /// The fit replica with the lowest priority, then the most data, then the lowest run id.
-    pub fn best_replica(&self, cx: &Context) -> Option<usize> {
-        let fit = self.replicas.iter().enumerate().filter(|(_, replica)| self.is_fit(cx, replica));
-        fit.min_by_key(|(_, Server { report, .. })| {
-            (report.priority, Reverse(report.offset), &report.run_id)
-        })
-        .map(|(index, _)| index)
-    }
-
-    fn is_fit(&self, cx: &Context, replica: &Server) -> bool {
-        let (master, node) = (&self.master, &replica.node);
-        let recently = cx.timing.ping_period.saturating_mul(5);
-        let info_lifetime = match master.node.is_down() {
-            true => recently.max(2000),
-            false => cx.timing.info_period.saturating_mul(3),
-        };
-        let demoted_at = (master.report.role == Role::Replica).then_some(master.role_since);
-        let outage = [master.node.down_since, demoted_at].into_iter().flatten().min();
-        let lag = self.options.down_after.saturating_mul(10);
-        let has_the_data = match self.is_refused {
-            // The others have copied the empty master.
-            true => self.is_refused_by(cx, replica),
-            false => {
-                replica.report.unlinked_for <= lag.saturating_add(outage.map_or(0, |at| cx.age(at)))
-            }
-        };
-        has_the_data
-            && replica.report.priority != 0
-            && node.can_be_asked()
-            && !node.is_down()
-            && node.silence(cx) <= recently
-            && cx.age(replica.informed_at) <= info_lifetime
-            && !replica.is_alias_of(cx, master)
-    }
-
     fn order_promotion(&mut self, cx: &mut Context, index: usize) {
         if self.replicas[index].redirect(cx, &self.options, None) {
             self.replicas[index].informed_at = None;
@@ -218,7 +182,8 @@ impl Group {
         let replica = &mut self.replicas[index];
         if replica.informed_at.is_none() {
             return;
-        } else if replica.report.role != Role::Master {
+        }
+        if replica.report.role != Role::Master {
             // The order may have been lost with its link.
             let is_leader = self.vote.epoch == failover.epoch;
             if is_leader && cx.age(replica.steady_since) > cx.timing.ping_period {
@@ -227,7 +192,8 @@ impl Group {
             return;
         }
         let (old, new) = (self.master.node.address.clone(), replica.node.address.clone());
-        (self.config_epoch, cx.is_unsaved) = (failover.epoch, true);
+        self.config_epoch = failover.epoch;
+        cx.is_unsaved = true;
         self.enter(cx, Stage::Redirecting(index));
         self.tell(cx, Level::Warning, "+promoted-slave", Member::Replica(index));
         cx.actions.extend(cx.crashes.after_promotion.then_some(Action::Crash));

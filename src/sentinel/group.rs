@@ -81,6 +81,14 @@ impl Group {
         (node, &self.options)
     }
 
+    pub fn server(&self, member: Member) -> Option<&Server> {
+        match member {
+            Member::Master => Some(&self.master),
+            Member::Replica(index) => Some(&self.replicas[index]),
+            Member::Peer(_) => None,
+        }
+    }
+
     pub fn server_mut(&mut self, member: Member) -> Option<(&mut Server, &Options)> {
         match member {
             Member::Master => Some((&mut self.master, &self.options)),
@@ -191,7 +199,8 @@ impl Group {
 
     fn forget_trouble(&mut self, cx: &mut Context) {
         (self.failover, self.agreed_down_since, self.is_refused) = (None, None, false);
-        (self.next_election, cx.is_unsaved) = (cx.now, true);
+        self.next_election = cx.now;
+        cx.is_unsaved = true;
         self.peers.iter_mut().for_each(Peer::forget_opinion);
     }
 

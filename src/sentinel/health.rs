@@ -79,7 +79,7 @@ impl Group {
         }
     }
 
-    pub fn refusal_window(&self) -> Millis {
+    fn refusal_window(&self) -> Millis {
         self.options.down_after.saturating_mul(10).max(MIN_REFUSAL_WINDOW)
     }
 

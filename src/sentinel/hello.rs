@@ -77,12 +77,8 @@ impl Group {
         ];
         let (node, options) = self.node_mut(member);
         node.greeted_at = Some(cx.now);
-        node.ask(
-            cx,
-            options,
-            Question::Order("PUBLISH"),
-            &[CHANNEL.as_bytes(), &fields.join(&b',')],
-        );
+        let text = fields.join(&b',');
+        node.ask(cx, options, Question::Order("PUBLISH"), &[CHANNEL.as_bytes(), &text]);
     }
 
     /// Tells the new peer's index. This Sentinel is never its own peer, which would count twice.
@@ -104,14 +100,14 @@ impl Group {
         let has_moved = !cx.names.same(&self.peers[index].node.address, sender);
         if has_moved {
             self.peers[index].node.hang_up(cx);
-            (self.peers[index], cx.is_unsaved) =
-                (Peer::new(id.clone(), sender.clone(), cx.now), true);
+            self.peers[index] = Peer::new(id.clone(), sender.clone(), cx.now);
+            cx.is_unsaved = true;
         }
         has_moved
     }
 
     /// Forgets a peer whose address now belongs to the sender, who would otherwise vote twice.
-    fn evict_namesake(&mut self, cx: &mut Context, hello: &Hello) {
+    fn evict_displaced(&mut self, cx: &mut Context, hello: &Hello) {
         let is_stale =
             |peer: &Peer| peer.id != hello.id && cx.names.same(&peer.node.address, &hello.sender);
         if let Some(index) = self.peers.iter().position(is_stale) {
@@ -128,7 +124,9 @@ impl Group {
             return;
         }
         let from = self.address().clone();
-        (self.config_epoch, self.failover, cx.is_unsaved) = (hello.config_epoch, None, true);
+        self.config_epoch = hello.config_epoch;
+        self.failover = None;
+        cx.is_unsaved = true;
         let known = [&from, &self.master.node.address];
         if !known.iter().all(|known| cx.names.same(known, &hello.master)) {
             self.tell(cx, Level::Warning, "+config-update-from", sender);
@@ -149,17 +147,20 @@ impl Sentinel {
     pub(super) fn consider(&mut self, hello: Hello) {
         let (cx, name) = (&mut self.cx, &hello.group[..]);
         let Some(group) = self.groups.get_mut(name) else { return };
-        let is_news = hello.config_epoch > group.config_epoch;
-        let hosts = [&hello.sender.host, &hello.master.host];
-        let hosts = &hosts[..1 + usize::from(is_news)];
+        let mut hosts = vec![&hello.sender.host];
+        if hello.config_epoch > group.config_epoch {
+            hosts.push(&hello.master.host);
+        }
         if let Some(host) = hosts.iter().find(|host| !cx.accepts(host)) {
             return debug!("Ignoring a hello that names {host}: resolve-hostnames is 'no'");
         }
         if !hosts.iter().all(|host| cx.can_compare(host)) {
-            self.parked.drain(..self.parked.len().saturating_sub(MAX_PARKED));
+            if self.parked.len() == MAX_PARKED {
+                self.parked.pop_front();
+            }
             return self.parked.push_back(hello);
         }
-        group.evict_namesake(cx, &hello);
+        group.evict_displaced(cx, &hello);
         let has_moved = group.move_peer(cx, &hello);
         if let Some(index) = group.add_peer(cx, &hello.id, hello.sender.clone()) {
             group.tell(cx, Level::Notice, "+sentinel", Member::Peer(index));

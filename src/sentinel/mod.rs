@@ -7,6 +7,7 @@
 //! may leave until the file is on disk.
 
 mod address;
+mod choice;
 mod context;
 mod describe;
 mod election;

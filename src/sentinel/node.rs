@@ -20,6 +20,9 @@ const MAX_AWAITED: usize = 100;
 /// How often the name of a node that answers is looked up again.
 const NAME_REFRESH: Millis = 60_000;
 
+/// A link may take `down-after-milliseconds` to connect, within these bounds.
+const DIAL_PATIENCE: (Millis, Millis) = (1500, 5000);
+
 /// What a reply will be the answer to.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Question {
@@ -156,12 +159,14 @@ impl Node {
         };
         let (age, quiet) = (cx.age(*dialled_at), cx.age(link.heard_at));
         let is_old = age > cx.timing.min_link_age;
-        Some(link.remote) != ip
-            || match purpose {
-                _ if link.local.is_none() => age > options.down_after.clamp(1500, 5000),
-                Purpose::Commands => is_old && quiet.min(self.silence(cx)) > options.down_after / 2,
-                Purpose::Hellos => is_old && quiet > cx.timing.publish_period.saturating_mul(3),
+        match purpose {
+            _ if Some(link.remote) != ip => true,
+            _ if link.local.is_none() => {
+                age > options.down_after.clamp(DIAL_PATIENCE.0, DIAL_PATIENCE.1)
             }
+            Purpose::Commands => is_old && quiet.min(self.silence(cx)) > options.down_after / 2,
+            Purpose::Hellos => is_old && quiet > cx.timing.publish_period.saturating_mul(3),
+        }
     }
 
     /// Logs in on a link that has connected.
@@ -172,7 +177,9 @@ impl Node {
         local: IpAddr,
         options: &Options,
     ) {
-        self.slots[purpose as usize].link.iter_mut().for_each(|link| link.local = Some(local));
+        if let Some(link) = &mut self.slots[purpose as usize].link {
+            link.local = Some(local);
+        }
         let (user, password) = match self.is_peer {
             false => (options.user.clone(), options.password.clone()),
             true if cx.settings.password.is_empty() => (Vec::new(), cx.identity.password.clone()),
@@ -183,8 +190,10 @@ impl Node {
         let mut order = |command, args: &[&[u8]]| {
             self.send(cx, purpose, options, Question::Order(command), args);
         };
-        if !password.is_empty() {
-            order("AUTH", &[&user[..], &password[..]][usize::from(user.is_empty())..]);
+        match (&user[..], &password[..]) {
+            (_, []) => {}
+            ([], password) => order("AUTH", &[password]),
+            (user, password) => order("AUTH", &[user, password]),
         }
         order("CLIENT", &[b"SETNAME", &name]);
         match purpose {

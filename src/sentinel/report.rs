@@ -80,9 +80,9 @@ impl Report {
                 b"slave_priority" => new.priority = number(),
                 b"slave_repl_offset" => new.offset = number(),
                 b"replica_announced" => new.is_announced = number() != 0,
-                [b's', b'l', b'a', b'v', b'e', b'0'..=b'9', ..] => new
-                    .replicas
-                    .extend(replica(value).filter(|_| new.replicas.len() < MAX_REPLICAS)),
+                _ if is_replica_field(name) && new.replicas.len() < MAX_REPLICAS => {
+                    new.replicas.extend(replica(value));
+                }
                 _ => {}
             }
         }
@@ -93,6 +93,10 @@ impl Report {
 
 fn split(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
     memchr::memchr(separator, text).map(|at| (&text[..at], &text[at + 1..]))
+}
+
+fn is_replica_field(name: &[u8]) -> bool {
+    matches!(name.strip_prefix(b"slave"), Some([b'0'..=b'9', ..]))
 }
 
 /// The address in a `slaveN` line. A tool that only takes a snapshot has no port.

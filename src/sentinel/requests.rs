@@ -5,10 +5,11 @@ use tracing::{info, warn};
 
 use super::address::{Address, Host};
 use super::context::{Context, Crashes, Level};
+use super::election::Vote;
 use super::group::{Group, Member};
 use super::options::{Fault, Options};
 use super::settings::Settings;
-use super::{ScriptCheck, Sentinel};
+use super::{Epoch, ScriptCheck, Sentinel};
 use crate::resp::Reply;
 use crate::spec::{Args, CommandError};
 use crate::sys::clock::Millis;
@@ -89,7 +90,12 @@ impl Sentinel {
     /// Resets the masters whose names match, and counts them.
     pub fn reset(&mut self, pattern: &[u8]) -> usize {
         let matching = self.groups.values_mut().filter(|group| glob::matches(pattern, &group.name));
-        matching.map(|group| group.reset(&mut self.cx)).count()
+        let mut count = 0;
+        for group in matching {
+            group.reset(&mut self.cx);
+            count += 1;
+        }
+        count
     }
 
     pub fn force_failover(&mut self, name: &[u8]) -> Result<(), CommandError> {
@@ -111,29 +117,38 @@ impl Sentinel {
         mut args: Args<'_>,
         out: &mut Reply<'_>,
     ) -> Result<(), CommandError> {
-        let (host, port, epoch, candidate) =
-            (args.bytes()?, args.int()?, args.int()?, args.bytes()?);
-        let cx = &mut self.cx;
-        let address = Host::parse(host).zip(port.try_into().ok());
-        let group = address.map(|(host, port)| Address { host, port }).and_then(|address| {
-            if cx.accepts(&address.host) {
-                cx.can_compare(&address.host);
-            }
-            self.groups
-                .values_mut()
-                .find(|group| cx.names.same(&group.master.node.address, &address))
-        });
+        let (host, port) = (args.bytes()?, args.int()?);
+        let (epoch, candidate) = (args.int()?, args.bytes()?);
+        let (is_down, vote) = self.opinion(host, port, epoch, candidate).unwrap_or_default();
         out.array(3);
-        out.flag(
-            cx.tilt_since.is_none() && group.as_ref().is_some_and(|it| it.master.node.is_down()),
-        );
-        let vote = group.filter(|_| candidate != b"*").map_or_else(Default::default, |group| {
-            group.request_vote(cx, candidate, epoch);
-            group.vote.clone()
-        });
+        out.flag(is_down);
         out.bulk(vote.leader.as_deref().unwrap_or(b"*"));
         out.int(vote.epoch);
         Ok(())
+    }
+
+    /// Whether the master at that address is down, and the vote; nothing if it is not monitored.
+    fn opinion(
+        &mut self,
+        host: &[u8],
+        port: i64,
+        epoch: Epoch,
+        candidate: &[u8],
+    ) -> Option<(bool, Vote)> {
+        let cx = &mut self.cx;
+        let address = Address { host: Host::parse(host)?, port: port.try_into().ok()? };
+        if cx.accepts(&address.host) {
+            // A name that is new may match when the peer asks again.
+            cx.resolve(&address.host, cx.timing.info_period);
+        }
+        let mut groups = self.groups.values_mut();
+        let group = groups.find(|group| cx.names.same(&group.master.node.address, &address))?;
+        let is_down = cx.tilt_since.is_none() && group.master.node.is_down();
+        if candidate == b"*" {
+            return Some((is_down, Vote::default()));
+        }
+        group.request_vote(cx, candidate, epoch);
+        Some((is_down, group.vote.clone()))
     }
 
     /// Takes `name option value ...`. As in Redis, the options before a wrong one stay set.

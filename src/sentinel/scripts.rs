@@ -82,8 +82,10 @@ impl Context {
         if path.is_empty() {
             return;
         }
-        if jobs.len() == MAX_QUEUED {
-            jobs.iter().position(|job| !job.is_running()).and_then(|oldest| jobs.remove(oldest));
+        if jobs.len() == MAX_QUEUED
+            && let Some(oldest) = jobs.iter().position(|job| !job.is_running())
+        {
+            jobs.remove(oldest);
         }
         *scheduled += 1;
         let words = [path].iter().chain(args).map(|word| word.to_vec()).collect();
@@ -96,7 +98,8 @@ impl Context {
             match job.state {
                 State::Due(at) if at <= self.now && running < MAX_RUNNING => {
                     job.state = State::Running { since: self.now, pid: 0, is_killed: false };
-                    (job.tries, running) = (job.tries + 1, running + 1);
+                    job.tries += 1;
+                    running += 1;
                     self.actions.push(Action::Run(job.id, job.words.clone()));
                 }
                 State::Running { since, pid, is_killed: false }

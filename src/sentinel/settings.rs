@@ -17,9 +17,11 @@ pub struct Settings {
 }
 
 pub fn yes_or_no(word: &[u8]) -> Option<bool> {
-    word.eq_ignore_ascii_case(b"yes")
-        .then_some(true)
-        .or(word.eq_ignore_ascii_case(b"no").then_some(false))
+    match &word.to_ascii_lowercase()[..] {
+        b"yes" => Some(true),
+        b"no" => Some(false),
+        _ => None,
+    }
 }
 
 impl Settings {

@@ -36,7 +36,8 @@ type Result<T> = std::result::Result<T, Malformed>;
 pub fn frame_len(input: &[u8]) -> Result<Option<usize>> {
     match Reader(input).preamble() {
         Err(Malformed::Truncated) => Ok(None),
-        preamble => preamble.map(|(len, ..)| Some(len).filter(|&len| len <= input.len())),
+        Err(fault) => Err(fault),
+        Ok(Preamble { len, .. }) => Ok((len <= input.len()).then_some(len)),
     }
 }
 
@@ -44,41 +45,27 @@ impl<'a> Packet<'a> {
     /// `frame` is one whole packet.
     pub fn decode(frame: &'a [u8], is_tls: bool) -> Result<Self> {
         let mut reader = Reader(frame);
-        let (_, port, kind) = reader.preamble()?;
-        let rumors = reader.u16()?;
-        let (current_epoch, config_epoch, offset) = (reader.u64()?, reader.u64()?, reader.u64()?);
-        let (sender, slots) = (reader.name()?, Slots::from_bytes(reader.array()?));
-        let master = Some(reader.array()?).filter(|name| **name != [0; Name::LEN]);
-        let master = master.map(|name| Name::parse(name).ok_or(Malformed::Name)).transpose()?;
-        let (ip, extensions) = (reader.ip()?, reader.u16()?);
-        reader.bytes(RESERVED_LEN)?;
-        let address = Address::new(ip, [port, reader.u16()?, reader.u16()?], is_tls);
-        let flags = Flags::from_bits_truncate(reader.u16()?);
-        let &[state, signals, _, _] = reader.array()?;
-        let header = Header {
-            sender,
-            master,
-            address,
-            flags,
-            signals: Signals::from_bits_truncate(signals),
-            is_down: state != 0,
-            current_epoch,
-            config_epoch,
-            offset: offset as i64,
-            slots,
-        };
+        let Preamble { port, kind, .. } = reader.preamble()?;
+        let (header, rumors, extensions) = reader.header(port, is_tls)?;
         let body = match kind {
             kind::PING | kind::PONG | kind::MEET => {
                 let gossip = (0..rumors).map(|_| reader.rumor(is_tls)).collect::<Result<_>>()?;
-                let count =
-                    if header.signals.contains(Signals::EXTENSIONS) { extensions } else { 0 };
-                let extensions = (0..count).filter_map(|_| reader.extension().transpose());
+
+                let extensions = (0..extensions).filter_map(|_| reader.extension().transpose());
                 Body::Heartbeat { kind, gossip, extensions: extensions.collect::<Result<_>>()? }
             }
             _ => reader.body(kind)?,
         };
         if reader.0.is_empty() { Ok(Self { header, body }) } else { Err(Malformed::Trailing) }
     }
+}
+
+/// The first fields of a header.
+struct Preamble {
+    len: usize,
+    /// The sender's client port that matches the bus.
+    port: u16,
+    kind: u16,
 }
 
 struct Reader<'a>(&'a [u8]);
@@ -116,8 +103,7 @@ impl<'a> Reader<'a> {
         Ok(text(self.array::<IP_LEN>()?, IP_LEN - 1, is_plain_character))
     }
 
-    /// The packet's length, the sender's first port, and the packet's type.
-    fn preamble(&mut self) -> Result<(usize, u16, u16)> {
+    fn preamble(&mut self) -> Result<Preamble> {
         if self.array()? != SIGNATURE {
             return Err(Malformed::Signature);
         }
@@ -132,7 +118,39 @@ impl<'a> Reader<'a> {
         if len > MAX_CONTROL_LEN && kind != kind::PUBLISH && kind != kind::PUBLISH_SHARD {
             return Err(Malformed::Length(len));
         }
-        Ok((len, port, kind))
+        Ok(Preamble { len, port, kind })
+    }
+
+    /// The rest of the header, and the numbers of rumors and of extensions in a heartbeat.
+    fn header(&mut self, port: u16, is_tls: bool) -> Result<(Header, u16, u16)> {
+        let rumors = self.u16()?;
+        let current_epoch = self.u64()?;
+        let config_epoch = self.u64()?;
+        let offset = self.u64()? as i64;
+        let sender = self.name()?;
+        let slots = Slots::from_bytes(self.array()?);
+        let master = Some(self.array()?).filter(|name| **name != [0; Name::LEN]);
+        let master = master.map(|name| Name::parse(name).ok_or(Malformed::Name)).transpose()?;
+        let ip = self.ip()?;
+        let extensions = self.u16()?;
+        self.bytes(RESERVED_LEN)?;
+        let address = Address::new(ip, [port, self.u16()?, self.u16()?], is_tls);
+        let flags = Flags::from_bits_truncate(self.u16()?);
+        let &[state, signals, _, _] = self.array()?;
+        let signals = Signals::from_bits_truncate(signals);
+        let header = Header {
+            sender,
+            master,
+            address,
+            flags,
+            signals,
+            is_down: state != 0,
+            current_epoch,
+            config_epoch,
+            offset,
+            slots,
+        };
+        Ok((header, rumors, if signals.contains(Signals::EXTENSIONS) { extensions } else { 0 }))
     }
 
     /// The body of any packet but a heartbeat.
@@ -160,13 +178,14 @@ impl<'a> Reader<'a> {
     }
 
     fn rumor(&mut self, is_tls: bool) -> Result<Rumor> {
-        let (name, pinged_at, answered_at, ip) =
-            (self.name()?, self.u32()?, self.u32()?, self.ip()?);
-        let (port, bus_port, flags, other_port) =
-            (self.u16()?, self.u16()?, self.u16()?, self.u16()?);
-        self.u16()?;
+        let name = self.name()?;
+        let (pinged_at, answered_at) = (self.u32()?, self.u32()?);
+        let ip = self.ip()?;
+        let (port, bus_port) = (self.u16()?, self.u16()?);
+        let flags = Flags::from_bits_truncate(self.u16()?);
+        let (other_port, _reserved) = (self.u16()?, self.u16()?);
         let address = Address::new(ip, [port, other_port, bus_port], is_tls);
-        Ok(Rumor { name, address, flags: Flags::from_bits_truncate(flags), pinged_at, answered_at })
+        Ok(Rumor { name, address, flags, pinged_at, answered_at })
     }
 
     /// `None` for a type that we have no use for.

@@ -1,0 +1,55 @@
+//! Which replica a failover promotes.
+
+use std::cmp::Reverse;
+
+use super::context::Context;
+use super::group::Group;
+use super::report::Role;
+use super::server::Server;
+
+impl Group {
+    /// The fit replica with the lowest priority, then the most data, then the lowest run id.
+    pub fn best_replica(&self, cx: &Context) -> Option<usize> {
+        let fit = self.replicas.iter().enumerate().filter(|(_, replica)| self.is_fit(cx, replica));
+        fit.min_by_key(|(_, Server { report, .. })| {
+            (report.priority, Reverse(report.offset), &report.run_id)
+        })
+        .map(|(index, _)| index)
+    }
+
+    fn is_fit(&self, cx: &Context, replica: &Server) -> bool {
+        replica.report.priority != 0
+            && self.is_in_touch(cx, replica)
+            && self.has_the_data(cx, replica)
+            && !replica.is_alias_of(cx, &self.master)
+    }
+
+    /// Whether it answers, and its INFO is recent enough to go by.
+    fn is_in_touch(&self, cx: &Context, replica: &Server) -> bool {
+        let recently = cx.timing.ping_period.saturating_mul(5);
+        // While the master is down, replicas are asked for INFO every second.
+        let info_lifetime = if self.master.node.is_down() {
+            recently.max(2000)
+        } else {
+            cx.timing.info_period.saturating_mul(3)
+        };
+        replica.node.can_be_asked()
+            && !replica.node.is_down()
+            && replica.node.silence(cx) <= recently
+            && cx.age(replica.informed_at) <= info_lifetime
+    }
+
+    /// Whether it followed the master until shortly before that failed.
+    fn has_the_data(&self, cx: &Context, replica: &Server) -> bool {
+        if self.is_refused {
+            // The others have copied the empty master.
+            return self.is_refused_by(cx, replica);
+        }
+        let master = &self.master;
+        let demoted_at = (master.report.role == Role::Replica).then_some(master.role_since);
+        let failed_at = [master.node.down_since, demoted_at].into_iter().flatten().min();
+        let outage = failed_at.map_or(0, |at| cx.age(at));
+        let lag = self.options.down_after.saturating_mul(10);
+        replica.report.unlinked_for <= lag.saturating_add(outage)
+    }
+}
