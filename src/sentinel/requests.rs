@@ -188,7 +188,7 @@ impl Sentinel {
         &self.cx.settings
     }
 
-    /// Peers are logged in to again if their login has changed.
+    /// A new login takes effect at once, on new links to the peers.
     pub fn configure(&mut self, new: Settings) {
         let old = std::mem::replace(&mut self.cx.settings, new);
         if (&old.user, &old.password) != (&self.cx.settings.user, &self.cx.settings.password) {

@@ -50,7 +50,6 @@ impl<'a> Packet<'a> {
         let body = match kind {
             kind::PING | kind::PONG | kind::MEET => {
                 let gossip = (0..rumors).map(|_| reader.rumor(is_tls)).collect::<Result<_>>()?;
-
                 let extensions = (0..extensions).filter_map(|_| reader.extension().transpose());
                 Body::Heartbeat { kind, gossip, extensions: extensions.collect::<Result<_>>()? }
             }

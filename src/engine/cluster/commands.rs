@@ -133,11 +133,8 @@ fn show(call: &mut Call<'_>, write: impl FnOnce(&Survey<'_>, &mut Reply<'_>)) ->
 }
 
 fn links(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    describe::links(
-        call.engine.cluster.as_ref().ok_or(DISABLED)?,
-        &mut call.engine.clients,
-        call.id,
-    );
+    let member = call.engine.cluster.as_ref().ok_or(DISABLED)?;
+    describe::links(member, &mut call.engine.clients, call.id);
     Ok(Flow::Done)
 }
 
@@ -264,7 +261,7 @@ fn listed_slots(
     if !words.len().is_multiple_of(width) {
         return Err(CommandError::Arity);
     }
-    // A word that is no slot is reported before a fault of an earlier slot, but not in ranges.
+    // Single slots are all parsed before any is checked, which decides the error; ranges are not.
     if width == 1 {
         words.iter().try_for_each(|word| slot(word).map(drop))?;
     }

@@ -6,14 +6,12 @@ mod describe;
 mod gate;
 mod links;
 mod nodes_file;
-
 mod slots;
 
 use std::collections::VecDeque;
 use std::mem;
 
 use rand::SeedableRng;
-
 use tracing::{info, warn};
 
 pub use self::commands::{COMMANDS, debug_drop_packets, debug_kill_link};

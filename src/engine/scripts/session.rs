@@ -48,6 +48,7 @@ impl Call<'_> {
         };
         self.lend_identity();
         let started = self.engine.running.lap;
+        let is_clustered = self.engine.config.cluster.enabled;
         self.engine.scripts.run = Some(Run {
             program: Rc::clone(&program),
             caller: self.id,
@@ -58,11 +59,7 @@ impl Call<'_> {
             has_written: false,
             is_killed: false,
             targets: Targets::all(),
-            slot: invocation
-                .keys
-                .get(0)
-                .filter(|_| self.engine.config.cluster.enabled)
-                .map(hash_slot),
+            slot: invocation.keys.get(0).filter(|_| is_clustered).map(hash_slot),
             busy_with: None,
         });
         let mut session = Session { call: self, command, served: started, has_failed: false };

@@ -4,7 +4,6 @@ use super::{errands, settings};
 use crate::blocking::{Cause, Wait};
 use crate::client::State;
 use crate::commands::{Flow, Outcome};
-
 use crate::engine::call::Call;
 use crate::engine::server::{self, help};
 use crate::engine::table::{Command, container, server};

@@ -10,7 +10,6 @@ use std::path::Path;
 use std::{mem, process};
 
 use rand::SeedableRng;
-
 use tracing::{debug, info, trace, warn};
 
 pub use self::commands::all as commands;
@@ -89,11 +88,8 @@ impl Engine {
         self.sentinel = Station::new(identity, now);
         let is_own_file =
             |name: &str| Path::new(name).canonicalize().ok() == file.canonicalize().ok();
-        self.sentinel.machine.load(
-            config.source.lines("sentinel"),
-            is_own_file,
-            errands::can_run,
-        )?;
+        let lines = config.source.lines("sentinel");
+        self.sentinel.machine.load(lines, is_own_file, errands::can_run)?;
         info!("Sentinel ID is {}", self.sentinel.machine.id().escape_ascii());
         self.settle_sentinel();
         Ok(())
