@@ -7,7 +7,7 @@ use std::fs;
 use std::io::{self, PipeReader, PipeWriter, Read, Write};
 use std::os::fd::RawFd;
 use std::os::unix::process::ExitStatusExt;
-use std::path::PathBuf;
+use std::path::{self, PathBuf};
 use std::process::ExitStatus;
 use std::time::{Duration, Instant};
 
@@ -102,6 +102,8 @@ impl Child {
             outcome.is_ok()
         })?;
         let temp_file = inheritance.temp_file.map(|name| name(process.id()));
+        // The child stays in this folder, even if `dir` moves the parent.
+        let temp_file = temp_file.map(|name| path::absolute(&name).unwrap_or(name));
         let progress = Progress { keys_total, ..Progress::default() };
         Ok(Self { purpose, started, progress, process, pipe, unread: Vec::new(), temp_file })
     }

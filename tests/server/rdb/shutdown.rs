@@ -51,6 +51,18 @@ fn a_child_is_ended_and_its_file_removed() {
 }
 
 #[test]
+fn a_childs_file_is_removed_from_the_folder_that_it_started_in() {
+    let mut server = Server::start("--enable-protected-configs local");
+    let mut client = server.client();
+    client.run("SET k v");
+    start_stalled_save(&server, &mut client);
+    fs::create_dir(server.path("other")).unwrap();
+    client.run("CONFIG SET dir other");
+    client.send("SHUTDOWN NOSAVE");
+    assert!(server.wait_for_exit().success() && unfinished(&server).is_empty());
+}
+
+#[test]
 fn a_second_interrupt_ends_the_last_save() {
     let mut server = Server::start("--save 1000 1 --rdb-key-save-delay 10000");
     server.client().run("DEBUG POPULATE 20000");
