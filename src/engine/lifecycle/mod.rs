@@ -85,6 +85,10 @@ impl Engine {
             options = ShutdownOptions { save: Some(false), now: true, force: true };
         } else if self.is_loading() {
             warn!("Received shutdown signal during loading, scheduling shutdown.");
+            if self.running.depth > 0 {
+                // A command that was served during the load may have done half of its writes.
+                options.save = Some(false);
+            }
         } else {
             warn!("Received {name} scheduling shutdown...");
         }
@@ -163,7 +167,7 @@ impl Engine {
         if !self.is_awaiting_replicas() {
             warn!("User requested shutdown...");
         }
-        if self.is_loading() || self.is_sentinel() {
+        if self.is_replacing_data() || self.is_sentinel() {
             // Part of the data, or none, must not replace all of it.
             options.save = Some(false);
         }

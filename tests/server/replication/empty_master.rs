@@ -54,6 +54,26 @@ fn data_that_cannot_be_rescued_is_not_given_up() {
 }
 
 #[test]
+fn a_shutdown_in_the_middle_of_a_rescue_saves_the_data() {
+    for is_signalled in [false, true] {
+        let flags = "--rdb-key-save-delay 100000000 --shutdown-on-sigterm save";
+        let (mut master, mut replica) = pair("", flags);
+        lose_data(&mut master, &replica, "SET k 1");
+        let mut client = replica.client();
+        client.wait_for_info("async_loading", "1");
+        client.run("CONFIG SET rdb-key-save-delay 0");
+        if is_signalled {
+            replica.signal("TERM");
+        } else {
+            client.send("SHUTDOWN SAVE");
+        }
+        assert!(replica.wait_for_exit().success());
+        replica.restart();
+        assert_eq!(ask(&replica, "EXISTS first k"), ":2");
+    }
+}
+
+#[test]
 fn refuse_serves_the_data_until_someone_decides() {
     for promotes in [false, true] {
         let (mut master, replica) = pair("", "--replica-empty-master refuse");
