@@ -1,12 +1,10 @@
 //! `larder check-rdb FILE`: reads a snapshot as the server would, and says what is wrong with it.
 
 use std::ffi::OsString;
-use std::fs::File;
-use std::io::BufReader;
 use std::path::Path;
 use std::process::ExitCode;
 
-use crate::persist::durable::FileError;
+use crate::persist::loading;
 use crate::persist::rdb::{self, Loaded};
 use crate::sys::service;
 use crate::value::Kind;
@@ -16,9 +14,9 @@ pub fn run(arguments: &[OsString]) -> Result<ExitCode, String> {
         [path] if path != "-h" && path != "--help" => Path::new(path),
         _ => return Err("Usage: larder check-rdb <rdb-file-name>".into()),
     };
-    let file = File::open(path).map_err(|error| FileError::of("open", path)(error).to_string())?;
+    let (mut input, _) = loading::open(path).map_err(|error| error.to_string())?;
     say(&format!("[offset 0] Checking RDB file {}", path.display()));
-    match rdb::check(&mut BufReader::with_capacity(128 << 10, file)) {
+    match rdb::check(&mut input) {
         Ok(loaded) => {
             describe(&loaded);
             Ok(ExitCode::SUCCESS)

@@ -47,6 +47,17 @@ pub enum Ending {
     Cancelled,
 }
 
+impl Ending {
+    /// Why the work is not done, unless it is.
+    pub fn failure(&self) -> Option<String> {
+        match self {
+            Self::Done => None,
+            Self::Failed(cause) => Some(cause.clone()),
+            Self::Cancelled => Some("the child was stopped".into()),
+        }
+    }
+}
+
 #[derive(Debug)]
 pub struct Report {
     pub purpose: Purpose,
@@ -116,12 +127,12 @@ impl Child {
     pub fn poll(&mut self) -> Option<Report> {
         let status = self.process.try_wait();
         self.read_pipe();
-        status.map(|status| self.report(self.ending(status)))
+        status.map(|status| self.conclude(self.ending(status)))
     }
 
     pub fn kill(mut self) -> Report {
         self.process.kill();
-        self.report(Ending::Cancelled)
+        self.conclude(Ending::Cancelled)
     }
 
     fn read_pipe(&mut self) {
@@ -154,7 +165,8 @@ impl Child {
         }
     }
 
-    fn report(&self, ending: Ending) -> Report {
+    /// Removes what an unfinished child has left, and sums its work up.
+    fn conclude(&self, ending: Ending) -> Report {
         if let Some(path) = self.temp_file.as_ref().filter(|_| ending != Ending::Done) {
             let _ = fs::remove_file(path);
         }

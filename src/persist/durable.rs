@@ -49,6 +49,10 @@ impl TempFile {
         Ok(Self { file, path, unsynced: incremental_sync.then_some(0), is_finished: false })
     }
 
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
     /// Puts the file in the place of `target`, durably.
     pub fn commit(mut self, target: impl AsRef<Path>) -> Result<(), FileError> {
         self.sync()?;

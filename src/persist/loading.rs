@@ -1,10 +1,22 @@
-//! The progress of the load under way, and the figures of the last one.
+//! What all loads share: how a file is opened, the progress so far, and the figures of the last one.
 
+use std::fs::File;
+use std::io::BufReader;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
+use super::durable::FileError;
 use crate::sys::clock::{self, Millis};
 
+const READ_SIZE: usize = 128 << 10;
 const LOG_GAP: Duration = Duration::from_secs(2);
+
+/// Opens a file for loading, and tells its length.
+pub fn open(path: &Path) -> Result<(BufReader<File>, u64), FileError> {
+    let file = File::open(path).map_err(FileError::of("open", path))?;
+    let len = file.metadata().map_err(FileError::of("open", path))?.len();
+    Ok((BufReader::with_capacity(READ_SIZE, file), len))
+}
 
 /// The server was told to stop, so the load ends unfinished.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

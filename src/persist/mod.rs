@@ -14,6 +14,11 @@ use self::migration::Links;
 use self::schedule::Schedule;
 use crate::sys::clock::Millis;
 
+/// Whether `period` has passed since then. A clock that was set back counts as time having passed.
+fn has_passed(period: Millis, since: Millis, now: Millis) -> bool {
+    !(since..since + period).contains(&now)
+}
+
 pub struct Persistence {
     pub children: Children,
     pub loads: Loads,

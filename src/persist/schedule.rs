@@ -3,6 +3,7 @@
 
 use std::time::Duration;
 
+use super::has_passed;
 use crate::config::sections::persistence::SavePoint;
 use crate::sys::clock::Millis;
 
@@ -45,7 +46,7 @@ impl Schedule {
     }
 
     pub fn may_attempt(&self, now: Millis) -> bool {
-        self.failures == 0 || !(0..=RETRY_GAP).contains(&(now - self.last_attempt))
+        self.failures == 0 || has_passed(RETRY_GAP, self.last_attempt, now)
     }
 
     /// The first of `points` that has been reached.
@@ -100,7 +101,7 @@ mod tests {
         let mut schedule = Schedule::new(0);
         schedule.begin(5, 1000);
         schedule.fail_in_background("full".into());
-        assert!(!schedule.may_attempt(6000) && schedule.may_attempt(6001));
+        assert!(!schedule.may_attempt(5999) && schedule.may_attempt(6000));
         assert_eq!(schedule.unsaved(5), 5);
     }
 }

@@ -10,11 +10,9 @@ use super::history::HistoryId;
 use super::{Action, Moment, Offer, Position, Replication, Retry, request};
 use crate::client::ClientId;
 use crate::config::sections::replication::EmptyMaster;
+use crate::text::words::excerpt;
 
 const LONGEST_LINE: usize = 64 << 10;
-
-/// Bytes of the master's reply that a message quotes.
-const QUOTED: usize = 300;
 
 /// Valkey sends field TTLs only to a replica that claims a version which can read them.
 const VALKEY_VERSION: &str = "9.0.0";
@@ -26,10 +24,6 @@ pub enum Question {
     /// A master that does not know the option can still be followed.
     Option,
     Psync,
-}
-
-fn quoted(line: &[u8]) -> String {
-    String::from_utf8_lossy(&line[..line.len().min(QUOTED)]).into()
 }
 
 impl Replication {
@@ -108,10 +102,10 @@ impl Replication {
                 self.introduce(link, moment)
             }
             Some(Question::Ping) => {
-                Err(format!("Error reply to PING from master: '{}'", quoted(line)))?
+                return Err(format!("Error reply to PING from master: '{}'", excerpt(line)));
             }
             Some(Question::Auth) if line.starts_with(b"-") => {
-                Err(format!("Unable to AUTH to MASTER: {}", quoted(line)))?
+                return Err(format!("Unable to AUTH to MASTER: {}", excerpt(line)));
             }
             Some(Question::Psync) => self.take_verdict(link, line, holds_data, moment)?,
             _ if was_last => self.ask_to_sync(link),
@@ -161,7 +155,7 @@ impl Replication {
         holds_data: bool,
         moment: Moment<'_>,
     ) -> Result<(), String> {
-        let unexpected = || format!("Unexpected reply to PSYNC from master: {}", quoted(line));
+        let unexpected = || format!("Unexpected reply to PSYNC from master: {}", excerpt(line));
         match line.split(|&byte| byte == b' ').take(4).collect::<Vec<_>>()[..] {
             [b"+FULLRESYNC", id, offset] => {
                 let position = Position::parse(id, offset).ok_or_else(unexpected)?;
@@ -180,14 +174,16 @@ impl Replication {
                 self.start_streaming(link, moment.now);
             }
             _ if self.is_handing_over() => {
-                let cause = format!("Failover target rejected psync request: {}", quoted(line));
+                let cause = format!("Failover target rejected psync request: {}", excerpt(line));
                 self.abort_failover(&cause, moment.now);
             }
-            [b"-NOMASTERLINK" | b"-LOADING", ..] => Err(format!(
-                "Master is currently unable to PSYNC but should be in the future: {}",
-                quoted(line)
-            ))?,
-            _ => Err(unexpected())?,
+            [b"-NOMASTERLINK" | b"-LOADING", ..] => {
+                return Err(format!(
+                    "Master is currently unable to PSYNC but should be in the future: {}",
+                    excerpt(line)
+                ));
+            }
+            _ => return Err(unexpected()),
         }
         self.end_failover();
         Ok(())
@@ -212,16 +208,18 @@ impl Replication {
                 position.id, position.offset, follower.host, follower.port
             );
             self.give_up(&cause, Retry::Soon, moment.now);
-            self.stage().into_iter().for_each(|stage| *stage = Stage::Refusing);
+            if let Some(stage) = self.stage() {
+                *stage = Stage::Refusing;
+            }
         }
     }
 
     fn begin_snapshot(&mut self, link: ClientId, offer: Offer, line: &[u8]) -> Result<(), String> {
         let framing = Framing::parse(line).ok_or_else(|| match line {
             [b'-', error @ ..] => {
-                format!("MASTER aborted replication with an error: {}", quoted(error))
+                format!("MASTER aborted replication with an error: {}", excerpt(error))
             }
-            _ => format!("Bad protocol from MASTER: '{}' does not start a snapshot", quoted(line)),
+            _ => format!("Bad protocol from MASTER: '{}' does not start a snapshot", excerpt(line)),
         })?;
         let size = framing.bytes_left();
         if let Some(follower) = &mut self.follower {

@@ -79,6 +79,12 @@ pub fn quote(word: &[u8]) -> String {
     quoted + "\""
 }
 
+/// The start of a peer's or a file's text, short enough for a message to quote.
+pub fn excerpt(text: &[u8]) -> String {
+    const LONGEST: usize = 300;
+    String::from_utf8_lossy(&text[..text.len().min(LONGEST)]).into_owned()
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;

@@ -1,6 +1,7 @@
 //! Drives the append-only file: flushes it before replies leave, and switches it on and off.
 
 mod commands;
+mod loading;
 mod replay;
 mod report;
 mod rewrite;

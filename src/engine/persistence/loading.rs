@@ -1,8 +1,8 @@
 //! The engine while it loads data: most commands are refused, nothing expires, nothing is
 //! propagated, and other clients get a turn now and then.
 
-use std::fs::File;
-use std::io::{BufRead, BufReader, ErrorKind};
+use std::io::{BufRead, ErrorKind};
+use std::path::{self, PathBuf};
 use std::time::Instant;
 
 use tracing::{info, warn};
@@ -10,15 +10,11 @@ use tracing::{info, warn};
 use super::pause_for;
 use crate::client::ClientId;
 use crate::engine::{Engine, Host};
-use crate::keyspace::Keyspace;
-use crate::persist::durable::FileError;
-use crate::persist::loading::{Interrupted, Loading};
+use crate::persist::loading::{self, Interrupted, Loading};
 use crate::persist::rdb::{Fault, LoadError, LoadOptions, Loaded, Loader};
 use crate::script::Policy;
 use crate::spec::{CommandError, Flags, Spec};
 use crate::text::number;
-
-pub const READ_SIZE: usize = 128 << 10;
 
 #[cold]
 pub fn loading_error() -> CommandError {
@@ -62,6 +58,12 @@ impl Engine {
         })
     }
 
+    /// Drops all that a snapshot holds: the keys and the libraries.
+    pub(in crate::engine) fn discard_data(&mut self, lazily: bool) {
+        self.flush(None, lazily);
+        self.clear_libraries();
+    }
+
     /// Runs `load` in the loading state. What it changes does not count towards a save point.
     pub(in crate::engine) fn while_loading<T>(
         &mut self,
@@ -89,7 +91,9 @@ impl Engine {
         bytes: u64,
     ) -> Result<(), Interrupted> {
         let loads = &mut self.persistence.loads;
-        loads.current.iter_mut().for_each(|loading| loading.loaded_bytes += bytes);
+        if let Some(loading) = &mut loads.current {
+            loading.loaded_bytes += bytes;
+        }
         loads.unserved += bytes;
         if loads.unserved >= self.config.persistence.loading_process_events_interval_bytes as u64 {
             loads.unserved = 0;
@@ -112,20 +116,17 @@ impl Engine {
         pause_for(self.config.persistence.key_load_delay);
     }
 
-    /// Loads one snapshot and leaves `input` just behind it. The keys go `into` another keyspace,
-    /// or else, with the libraries, into the engine.
+    /// Loads the keys and libraries of one snapshot, and leaves `input` just behind it.
     pub(in crate::engine) fn load_rdb(
         &mut self,
         host: &mut dyn Host,
         input: &mut dyn BufRead,
         options: LoadOptions,
-        mut into: Option<&mut Keyspace>,
     ) -> Result<Loaded, LoadError> {
         let mut loader = Loader::new(input, options)?;
         let (mut reported, mut goes_on) = (0, true);
         while goes_on {
-            goes_on = loader
-                .step(Some(into.as_deref_mut().unwrap_or(&mut self.keyspace)), &self.config)?;
+            goes_on = loader.step(Some(&mut self.keyspace), &self.config)?;
             let loaded = loader.loaded();
             if reported == 0 {
                 self.introduce_snapshot(loaded);
@@ -137,19 +138,17 @@ impl Engine {
             reported = loaded.bytes;
         }
         let loaded = loader.finish();
-        if into.is_none() {
-            self.install_libraries(&loaded, options)?;
-        }
+        let policy = if options.replace_duplicates { Policy::Replace } else { Policy::Append };
+        self.install_libraries(&loaded, policy)?;
         log_summary(&loaded);
         Ok(loaded)
     }
 
-    fn install_libraries(
+    pub(in crate::engine) fn install_libraries(
         &mut self,
         loaded: &Loaded,
-        options: LoadOptions,
+        policy: Policy,
     ) -> Result<(), LoadError> {
-        let policy = if options.replace_duplicates { Policy::Replace } else { Policy::Append };
         self.restore_libraries(&loaded.libraries, policy)
             .map_err(|cause| LoadError::new(Fault::Library(cause), loaded.bytes))
     }
@@ -165,11 +164,9 @@ impl Engine {
         }
         if let Some(memory) = number("used-mem").and_then(|bytes| u64::try_from(bytes).ok()) {
             info!("RDB memory usage when created {:.2} Mb", memory as f64 / f64::from(1 << 20));
-            self.persistence
-                .loads
-                .current
-                .iter_mut()
-                .for_each(|loading| loading.writer_memory = memory);
+            if let Some(loading) = &mut self.persistence.loads.current {
+                loading.writer_memory = memory;
+            }
         }
     }
 
@@ -193,28 +190,21 @@ impl Engine {
         options: LoadOptions,
         prepare: impl FnOnce(&mut Self),
     ) -> Result<Option<Loaded>, String> {
-        let name = self.config.persistence.dbfilename.clone();
-        let (size, file) =
-            match File::open(&name).and_then(|file| Ok((file.metadata()?.len(), file))) {
-                Ok(opened) => opened,
-                Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-                Err(error) => {
-                    return Err(format!(
-                        "Fatal error loading the DB: {}",
-                        FileError::of("open", name)(error)
-                    ));
-                }
-            };
-        let mut input = BufReader::with_capacity(READ_SIZE, file);
+        let name = PathBuf::from(&self.config.persistence.dbfilename);
+        let (mut input, size) = match loading::open(&name) {
+            Ok(opened) => opened,
+            Err(error) if error.source.kind() == ErrorKind::NotFound => return Ok(None),
+            Err(error) => return Err(format!("Fatal error loading the DB: {error}")),
+        };
         // A due key goes when the master says so, and the replicas must be told.
         let keep_expired = options.keep_expired || self.is_replica() || self.is_producing_stream();
         let options = LoadOptions { size: Some(size), keep_expired, ..options };
         let loaded = self.while_loading(size, |engine| {
             prepare(engine);
-            engine.load_rdb(host, &mut input, options, None)
+            engine.load_rdb(host, &mut input, options)
         });
         loaded.map(Some).map_err(|error| {
-            let path = std::path::absolute(&name).unwrap_or_else(|_| name.into());
+            let path = path::absolute(&name).unwrap_or(name);
             format!("Fatal error loading the DB from {}: {error}", path.display())
         })
     }

@@ -12,7 +12,7 @@ use std::thread;
 use std::time::Duration;
 
 pub use self::commands::COMMANDS;
-pub use self::loading::{READ_SIZE, loading_error, log_summary};
+pub use self::loading::{loading_error, log_summary};
 pub use self::migrate::COMMANDS as MIGRATION_COMMANDS;
 pub use self::reload::debug_reload;
 pub use self::report::{seconds, status};

@@ -29,8 +29,7 @@ pub fn debug_reload(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     }
     let loaded = call.engine.load_snapshot_with(call.host, options, |engine| {
         if flushes {
-            engine.flush(None, false);
-            engine.clear_libraries();
+            engine.discard_data(false);
         }
     });
     if let Err(cause) =

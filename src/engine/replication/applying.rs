@@ -14,12 +14,10 @@ use crate::resp::{Batch, ProtocolError, Words};
 use crate::spec::{CommandError, CommandId, Flags, Spec};
 use crate::sys::resources;
 use crate::text::number;
+use crate::text::words::excerpt;
 
 /// Failures that are logged one by one; after that, one a second is.
 const LOGGED_FAILURES: u64 = 100;
-
-/// Bytes of an error that a message quotes.
-const QUOTED: usize = 300;
 
 /// A master may change data and ask for reports. It may not reconfigure or stop its replicas.
 #[inline]
@@ -129,7 +127,7 @@ impl Engine {
         let is_known =
             |word| number::parse_int(word).is_some_and(|db| (0..databases).contains(&db));
         (spec.name == "select" && !is_known(&words[1])).then(|| {
-            format!("it selects database {}, but `databases` is {databases}", quoted(&words[1]))
+            format!("it selects database {}, but `databases` is {databases}", excerpt(&words[1]))
         })
     }
 
@@ -150,7 +148,7 @@ impl Engine {
         let (stats, now) = (&mut self.replication.machine.stats, self.keyspace.now);
         stats.failed_commands += 1;
         let name = if name.is_empty() { "<unknown>" } else { name };
-        let failure = format!("'{}' after processing the command '{name}'", quoted(error));
+        let failure = format!("'{}' after processing the command '{name}'", excerpt(error));
         let mut logged = self.replication.last_failure.as_ref().map_or(0, |(_, when)| *when);
         if stats.failed_commands <= LOGGED_FAILURES || !(0..1000).contains(&(now - logged)) {
             let count = stats.failed_commands;
@@ -182,8 +180,4 @@ impl Engine {
     pub(in crate::engine) fn may_exceed_input_limit(&self, id: ClientId, bytes: usize) -> bool {
         self.replication.machine.is_link(id) && bytes <= resources::physical_memory() / 2
     }
-}
-
-fn quoted(bytes: &[u8]) -> String {
-    String::from_utf8_lossy(&bytes[..bytes.len().min(QUOTED)]).into()
 }

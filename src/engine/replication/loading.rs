@@ -4,19 +4,18 @@
 //! twice: once to check it, and once, after the data has been dropped, to load it.
 
 use std::cell::RefCell;
-use std::fs::File;
-use std::io::{self, BufRead, BufReader};
-use std::path::Path;
+use std::io::{self, BufRead};
 
 use tracing::{info, warn};
 
 use super::receiving::{Incoming, Lent, LinkReader};
 use super::restart::stream_database;
 use crate::client::ClientId;
-use crate::engine::persistence::{READ_SIZE, log_summary};
+use crate::engine::persistence::log_summary;
 use crate::engine::{Engine, Host};
 use crate::keyspace::Keyspace;
-use crate::persist::durable::{FileError, TempFile};
+use crate::persist::durable::TempFile;
+use crate::persist::loading;
 use crate::persist::rdb::{Fault, LoadError, LoadOptions, Loaded, Loader};
 use crate::replication::{LocalDeadlines, Offer, Position, Retry};
 use crate::script::Policy;
@@ -46,6 +45,7 @@ impl Engine {
         result
     }
 
+    /// Loads the snapshot that has arrived, if any, and goes on with the stream or gives the link up.
     pub(super) fn load_if_ready(&mut self, host: &mut dyn Host) {
         self.replication
             .incoming
@@ -60,7 +60,7 @@ impl Engine {
         let rescued = if offer.needs_rescue { self.rescue(host) } else { Ok(()) };
         let loaded = rescued.map_err(|cause| (cause, Retry::Later)).and_then(|()| {
             match file {
-                Some((file, path)) => self.load_from_file(host, file, &path),
+                Some(file) => self.load_from_file(host, file),
                 None => self.load_from_link(host, link, offer),
             }
             .map_err(explain)
@@ -70,8 +70,9 @@ impl Engine {
                 info!("MASTER <-> REPLICA sync: Finished with success");
                 let position = Position { db, ..offer.position };
                 self.replication.machine.snapshot_loaded(link, position, self.keyspace.now);
-                (0..self.keyspace.databases().len())
-                    .for_each(|db| self.database_replaced(db, None));
+                for db in 0..self.keyspace.databases().len() {
+                    self.database_replaced(db, None);
+                }
             }
             Err((cause, retry)) if self.replication.machine.is_link(link) => {
                 self.replication.machine.give_up(&cause, retry, self.keyspace.now)
@@ -108,13 +109,14 @@ impl Engine {
         let (db, loaded) = match accepted {
             Ok(accepted) => accepted,
             Err(error) => {
-                (0..fresh.databases().len())
-                    .for_each(|db| self.keyspace.reaper.send(fresh.take(db), 0));
+                for db in 0..fresh.databases().len() {
+                    self.keyspace.reaper.send(fresh.take(db), 0);
+                }
                 return Err(error);
             }
         };
         info!("MASTER <-> REPLICA sync: Swapping active DB with loaded DB");
-        self.drop_data();
+        self.drop_keys();
         self.keyspace.adopt(fresh);
         // No file holds this data yet.
         self.keyspace.effects.dirty += loaded.keys + 1;
@@ -124,19 +126,10 @@ impl Engine {
     }
 
     /// Returns the database that the stream has selected.
-    fn load_from_file(
-        &mut self,
-        host: &mut dyn Host,
-        file: TempFile,
-        path: &Path,
-    ) -> Result<usize, LoadError> {
-        let open = || {
-            let opened = File::open(path).and_then(|file| Ok((file.metadata()?.len(), file)));
-            let failed =
-                |error| LoadError::new(Fault::Io(FileError::of("open", path)(error).into()), 0);
-            opened
-                .map(|(size, file)| (Some(size), BufReader::with_capacity(READ_SIZE, file)))
-                .map_err(failed)
+    fn load_from_file(&mut self, host: &mut dyn Host, file: TempFile) -> Result<usize, LoadError> {
+        let open = || match loading::open(file.path()) {
+            Ok((input, size)) => Ok((Some(size), input)),
+            Err(error) => Err(LoadError::new(Fault::Io(error.into()), 0)),
         };
         if self.holds_data() {
             info!("MASTER <-> REPLICA sync: Checking the snapshot");
@@ -149,14 +142,13 @@ impl Engine {
         let (size, mut input) = open()?;
         let db = self.while_reading(size, false, |engine| {
             info!("MASTER <-> REPLICA sync: Flushing old data");
-            engine.drop_data();
+            engine.drop_keys();
             engine.clear_libraries();
             info!("MASTER <-> REPLICA sync: Loading DB in memory");
-            let loaded = engine.load_rdb(host, &mut input, LoadOptions { size, ..OPTIONS }, None);
-            loaded.and_then(|loaded| engine.selected_database(&loaded)).inspect_err(|_| {
-                engine.flush(None, true);
-                engine.clear_libraries();
-            })
+            let loaded = engine.load_rdb(host, &mut input, LoadOptions { size, ..OPTIONS });
+            loaded
+                .and_then(|loaded| engine.selected_database(&loaded))
+                .inspect_err(|_| engine.discard_data(true))
         })?;
         if !self.deletes_sync_files()
             && let Err(error) = file.commit(&self.config.persistence.dbfilename)
@@ -170,8 +162,7 @@ impl Engine {
     /// The last step that can fail: takes the snapshot's functions, or keeps the present ones.
     fn accept_libraries(&mut self, loaded: &Loaded) -> Result<usize, LoadError> {
         let db = self.selected_database(loaded)?;
-        self.restore_libraries(&loaded.libraries, Policy::Flush)
-            .map_err(|cause| LoadError::new(Fault::Library(cause), loaded.bytes))?;
+        self.install_libraries(loaded, Policy::Flush)?;
         Ok(db)
     }
 
@@ -182,7 +173,8 @@ impl Engine {
         }
     }
 
-    fn drop_data(&mut self) {
+    /// Drops the keys, and all that stands for them: the history, the AOF and local deadlines.
+    fn drop_keys(&mut self) {
         self.replication.machine.abandon_history();
         self.act();
         self.suspend_aof(true);
@@ -219,12 +211,10 @@ fn read_aside(
     }
 }
 
+/// What to log, and when to try again: only a failure to read may not happen twice.
 fn explain(error: LoadError) -> (String, Retry) {
-    let retry = if matches!(*error.fault, Fault::Io(_)) { Retry::Soon } else { Retry::Later };
-    (
-        format!(
-            "Failed trying to load the MASTER synchronization DB. Internal error in RDB reading: {error}"
-        ),
-        retry,
-    )
+    let cause = format!(
+        "Failed trying to load the MASTER synchronization DB. Internal error in RDB reading: {error}"
+    );
+    (cause, if matches!(*error.fault, Fault::Io(_)) { Retry::Soon } else { Retry::Later })
 }

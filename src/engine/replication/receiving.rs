@@ -1,9 +1,9 @@
 //! A replica's link before the stream: the handshake, and the snapshot on its way in.
 
+use std::cell::RefCell;
 use std::io::{self, BufRead, ErrorKind, Read, Write};
-use std::path::{self, PathBuf};
 use std::time::{Duration, Instant};
-use std::{cell::RefCell, process};
+use std::{path, process};
 
 use tracing::info;
 
@@ -22,7 +22,7 @@ pub struct Incoming {
     pub link: ClientId,
     pub offer: Offer,
     /// Nothing, if it is loaded straight from the link.
-    pub file: Option<(TempFile, PathBuf)>,
+    pub file: Option<TempFile>,
     /// The load can begin.
     pub is_ready: bool,
 }
@@ -55,7 +55,7 @@ impl Engine {
         self.replication.incoming = None;
         let create = || -> io::Result<_> {
             let path = path::absolute(format!("temp-sync-{}.rdb", process::id()))?;
-            Ok((TempFile::create(&path, true)?, path))
+            Ok(TempFile::create(path, true)?)
         };
         match (!is_direct).then(create).transpose() {
             Ok(file) => {
@@ -68,7 +68,7 @@ impl Engine {
 
     /// Writes the snapshot's part of `input` to its file, if it has one.
     fn store(&mut self, link: ClientId, input: &[u8]) -> usize {
-        let Some(Incoming { file: Some((file, _)), is_ready, .. }) = &mut self.replication.incoming
+        let Some(Incoming { file: Some(file), is_ready, .. }) = &mut self.replication.incoming
         else {
             return 0;
         };

@@ -8,7 +8,7 @@ use std::{fs, process, thread};
 use tracing::{info, warn};
 
 use crate::engine::{Engine, Host};
-use crate::persist::child::{Ending, Inheritance, Purpose, Report};
+use crate::persist::child::{Inheritance, Purpose, Report};
 use crate::persist::durable::TempFile;
 
 /// The latest so many are kept, and the largest: a master that restarts in a loop must not push
@@ -64,14 +64,11 @@ impl Engine {
     }
 
     pub(in crate::engine) fn rescue_ended(&mut self, report: Report) {
-        self.replication.rescue_failure = match report.ending {
-            Ending::Done => None,
-            Ending::Failed(cause) => Some(cause),
-            Ending::Cancelled => Some("the child was stopped".into()),
-        };
+        self.replication.rescue_failure = report.ending.failure();
     }
 }
 
+/// Removes the rescued files that are neither among the latest nor the largest.
 fn remove_surplus(prefix: &str) {
     let describe = |entry: fs::DirEntry| {
         let time: u64 = entry.file_name().to_str()?.strip_prefix(prefix)?.parse().ok()?;

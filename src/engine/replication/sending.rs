@@ -5,6 +5,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read};
+use std::mem;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
@@ -20,7 +21,7 @@ use crate::client::ClientId;
 use crate::engine::{Engine, Host};
 use crate::keyspace::Keyspace;
 use crate::persist::child::{Ending, Inheritance, Purpose, Report};
-use crate::persist::durable::FileError;
+use crate::persist::loading;
 use crate::persist::rdb::Snapshot;
 use crate::replication::{Medium, Stage};
 
@@ -120,23 +121,20 @@ impl Engine {
     /// A background save has ended; if replicas were waiting for it, they get its file.
     pub(in crate::engine) fn save_for_replicas_ended(&mut self, ending: &Ending) {
         let Some(path) = self.replication.outgoing.saving.take() else { return };
-        let open =
-            || File::open(&path).and_then(|file| Ok((file.metadata()?.len(), Rc::new(file))));
-        let opened = failure(ending)
-            .and_then(|()| open().map_err(|error| FileError::of("open", &path)(error).to_string()));
-        match opened {
-            Ok((len, file)) => {
-                let transfer =
-                    |replica| FileTransfer { replica, file: Rc::clone(&file), sent: 0, len };
-                let replicas = self.replication.machine.file_ready(len, self.keyspace.now);
-                self.replication.outgoing.files.extend(replicas.into_iter().map(transfer));
-                if self.deletes_sync_files() && fs::remove_file(&path).is_ok() {
-                    info!(
-                        "Removing the RDB file used to feed replicas in a persistence-less instance"
-                    );
-                }
-            }
-            Err(cause) => self.fail_sync(&cause, Stage::AwaitingFile),
+        let opened = match ending.failure() {
+            Some(cause) => Err(cause),
+            None => loading::open(&path).map_err(|error| error.to_string()),
+        };
+        let (file, len) = match opened {
+            Ok((input, len)) => (Rc::new(input.into_inner()), len),
+            Err(cause) => return self.fail_sync(&cause, Stage::AwaitingFile),
+        };
+        for replica in self.replication.machine.file_ready(len, self.keyspace.now) {
+            let transfer = FileTransfer { replica, file: Rc::clone(&file), sent: 0, len };
+            self.replication.outgoing.files.push(transfer);
+        }
+        if self.deletes_sync_files() && fs::remove_file(&path).is_ok() {
+            info!("Removing the RDB file used to feed replicas in a persistence-less instance");
         }
     }
 
@@ -144,15 +142,14 @@ impl Engine {
     pub(in crate::engine) fn pipe_to_replicas_ended(&mut self, report: Report) {
         let Some(mut pipe) = self.replication.outgoing.pipe.take() else { return };
         let mut rest = Vec::new();
-        let read = failure(&report.ending)
-            .and_then(|()| pipe.reader.read_to_end(&mut rest).map_err(|error| error.to_string()));
-        if let Err(cause) = read {
+        let read_rest = || pipe.reader.read_to_end(&mut rest).err().map(|error| error.to_string());
+        if let Some(cause) = report.ending.failure().or_else(read_rest) {
             return self.fail_sync(&cause, Stage::ReceivingDirectly);
         }
         self.act();
         rest.extend(pipe.mark.as_bytes());
-        let (rest, replicas) =
-            (rest.into(), self.replication.machine.replicas.at_stage(Stage::ReceivingDirectly));
+        let rest = Bytes::from(rest);
+        let replicas = self.direct_receivers();
         info!(
             "Diskless rdb transfer, done reading from pipe, {} replicas still up.",
             replicas.len()
@@ -170,6 +167,11 @@ impl Engine {
             .dismiss(&format!("SYNC failed ({cause})"), |replica| replica.stage == stage);
     }
 
+    /// The replicas that get their snapshot from the pipe.
+    fn direct_receivers(&self) -> Vec<ClientId> {
+        self.replication.machine.replicas.at_stage(Stage::ReceivingDirectly)
+    }
+
     fn has_room(&self, id: ClientId) -> bool {
         self.clients.get(id).is_some_and(|client| client.output.len() < WINDOW)
     }
@@ -183,7 +185,7 @@ impl Engine {
     /// Gives the replicas that have room the next piece of their snapshots.
     pub(super) fn send_snapshots(&mut self) {
         if !self.replication.outgoing.files.is_empty() {
-            let mut files = std::mem::take(&mut self.replication.outgoing.files);
+            let mut files = mem::take(&mut self.replication.outgoing.files);
             files.retain_mut(|transfer| self.send_from_file(transfer));
             self.replication.outgoing.files = files;
         }
@@ -216,13 +218,14 @@ impl Engine {
     }
 
     fn send_from_pipe(&mut self) {
-        let replicas = self.replication.machine.replicas.at_stage(Stage::ReceivingDirectly);
+        let replicas = self.direct_receivers();
         let ready: Vec<_> = replicas.iter().copied().filter(|&id| self.has_room(id)).collect();
         // It is not their fault if they have to wait.
         ready.iter().for_each(|&id| self.replication.machine.heard(id, self.keyspace.now));
         let Some(pipe) = &mut self.replication.outgoing.pipe else { return };
         if ready.len() < replicas.len() {
-            return pipe.flow = Flow::Full;
+            pipe.flow = Flow::Full;
+            return;
         }
         let mut piece = Vec::new();
         pipe.flow = match (&pipe.reader).take(WINDOW as u64).read_to_end(&mut piece) {
@@ -236,12 +239,10 @@ impl Engine {
         }
     }
 
+    /// How soon the transfers need another turn, if no event will bring one about.
     pub(super) fn snapshot_patience(&self) -> Duration {
         let Outgoing { files, pipe, .. } = &self.replication.outgoing;
-        let all_have_room = || {
-            let replicas = self.replication.machine.replicas.at_stage(Stage::ReceivingDirectly);
-            replicas.into_iter().all(|id| self.has_room(id))
-        };
+        let all_have_room = || self.direct_receivers().into_iter().all(|id| self.has_room(id));
         match pipe.as_ref().map(|pipe| pipe.flow) {
             _ if files.iter().any(|transfer| self.has_room(transfer.replica)) => Duration::ZERO,
             Some(Flow::Full) if all_have_room() => Duration::ZERO,
@@ -257,13 +258,5 @@ impl Engine {
         Snapshot { keyspace, config: &self.config, aux: &[], libraries: &libraries }
             .write(&mut bytes, |_| Ok(()))?;
         Ok(bytes)
-    }
-}
-
-fn failure(ending: &Ending) -> Result<(), String> {
-    match ending {
-        Ending::Done => Ok(()),
-        Ending::Failed(cause) => Err(cause.clone()),
-        Ending::Cancelled => Err("its snapshot was cancelled".into()),
     }
 }

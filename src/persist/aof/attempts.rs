@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use tracing::warn;
 
+use crate::persist::has_passed;
 use crate::sys::clock::Millis;
 
 /// Each failed rewrite leaves one more increment, so after this many they are spaced out.
@@ -43,7 +44,7 @@ impl Attempts {
             warn!("Background AOF rewrite has repeatedly failed and triggered the limit, will retry in {minutes} minutes");
             now
         });
-        !(since..since + minutes * 60_000).contains(&now)
+        has_passed(minutes * 60_000, since, now)
     }
 }
 

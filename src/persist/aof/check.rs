@@ -8,8 +8,9 @@ use std::path::{Path, PathBuf};
 
 use super::folder::read_manifest;
 use super::reader::{Fault, Reader};
-use super::{file_name, open, trim};
+use super::{file_name, trim};
 use crate::persist::durable::FileError;
+use crate::persist::loading::open;
 use crate::persist::rdb;
 use crate::text::number;
 
@@ -45,6 +46,8 @@ struct Checker<'a> {
 
 /// How far the commands of a file are to be kept.
 struct Scan {
+    /// The length that was read. A running server may have made the file longer since.
+    size: u64,
     offset: u64,
     line: usize,
     end: End,
@@ -90,10 +93,9 @@ impl Checker<'_> {
     }
 
     fn check_file(&mut self, kind: &str, path: &Path, is_last: bool) -> Result<(), Failure> {
-        let (mut file, name) = (open(path)?, file_name(path));
-        let size = file.get_ref().metadata().map_err(FileError::of("read", path))?.len();
+        let ((mut file, _), name) = (open(path)?, file_name(path));
         let start = if has_preamble(path)? { self.check_preamble(&mut file)? } else { 0 };
-        let Scan { offset, line, end } =
+        let Scan { size, offset, line, end } =
             self.scan(file.into_inner(), start).map_err(FileError::of("read", path))?;
         if let End::Fault(fault) = &end {
             self.say(format_args!("AOF {name} is unreadable from offset {offset}: {fault}"));
@@ -103,13 +105,14 @@ impl Checker<'_> {
             "AOF analyzed: filename={name}, size={size}, ok_up_to={offset}, ok_up_to_line={line}, diff={diff}"
         ));
         match end {
-            End::Clean => self.say(format_args!(
-                "{kind} {name} is {}",
-                if size == 0 { "empty" } else { "valid" }
-            )),
+            End::Clean if size == 0 => self.say(format_args!("{kind} {name} is empty")),
+            End::Clean => self.say(format_args!("{kind} {name} is valid")),
             End::Fault(_) if self.repair == Repair::Fix => self.fix(path, offset, size, is_last)?,
             End::Fault(_) => {
-                Err(format!("AOF {name} is not valid. Use the --fix option to try fixing it."))?
+                return Err(format!(
+                    "AOF {name} is not valid. Use the --fix option to try fixing it."
+                )
+                .into());
             }
             End::Later(time) => self.rewind(path, offset, time, is_last)?,
         }
@@ -125,9 +128,10 @@ impl Checker<'_> {
             (self.repair, loaded.aux("ctime").and_then(number::parse_int))
         {
             if made > time {
-                Err(format!(
+                return Err(format!(
                     "The RDB preamble was written at {made}, after timestamp {time}, aborting..."
-                ))?;
+                )
+                .into());
             }
             self.has_earlier_time = true;
         }
@@ -136,35 +140,38 @@ impl Checker<'_> {
 
     fn scan(&mut self, file: File, start: u64) -> io::Result<Scan> {
         let (mut reader, mut line) = (Reader::new(file, start)?, 1);
-        loop {
+        let (offset, end) = loop {
             let offset = reader.offset();
             let unit = match reader.next() {
                 Ok(Some(unit)) => unit,
-                Ok(None) => return Ok(Scan { offset, line, end: End::Clean }),
+                Ok(None) => break (offset, End::Clean),
                 Err(Fault::Io(error)) => return Err(error),
-                Err(fault) => return Ok(Scan { offset, line, end: End::Fault(fault) }),
+                Err(fault) => break (offset, End::Fault(fault)),
             };
             if let (Repair::Rewind(time), Some(stamp)) = (self.repair, unit.timestamp) {
                 if stamp > time {
-                    return Ok(Scan { offset, line, end: End::Later(time) });
+                    break (offset, End::Later(time));
                 }
                 self.has_earlier_time = true;
             }
             line += memchr::memchr_iter(b'\n', unit.bytes).count();
-        }
+        };
+        Ok(Scan { size: reader.file_len(), offset, line, end })
     }
 
     fn fix(&mut self, path: &Path, offset: u64, size: u64, is_last: bool) -> Result<(), Failure> {
         let (name, diff) = (file_name(path), size - offset);
         if !is_last {
-            Err(format!("Failed to truncate AOF {name} because it is not the last file"))?;
+            return Err(
+                format!("Failed to truncate AOF {name} because it is not the last file").into()
+            );
         }
         self.say(format_args!(
             "This will shrink the AOF {name} from {size} bytes, with {diff} bytes, to {offset} bytes\nContinue? [y/N]:"
         ));
         let mut answer = String::new();
         if self.answers.read_line(&mut answer).is_err() || !answer.starts_with(['y', 'Y']) {
-            Err("Aborting...")?;
+            return Err("Aborting...".into());
         }
         self.cut(path, offset, "")
     }
@@ -178,13 +185,15 @@ impl Checker<'_> {
     ) -> Result<(), Failure> {
         let name = file_name(path);
         if offset == 0 && !self.has_earlier_time {
-            Err(format!("AOF {name} has nothing before timestamp {time}, aborting..."))?;
+            return Err(
+                format!("AOF {name} has nothing before timestamp {time}, aborting...").into()
+            );
         }
         if !is_last {
-            Err(format!(
+            return Err(format!(
                 "Failed to truncate AOF {name} to timestamp {time} to offset {offset} because it is not the last \
                  file.\nTo go back that far, remove the lines of the later files from the manifest, and try again."
-            ))?;
+            ).into());
         }
         self.cut(path, offset, &format!(" to timestamp {time}"))
     }
@@ -198,7 +207,7 @@ impl Checker<'_> {
 }
 
 fn has_preamble(path: &Path) -> Result<bool, FileError> {
-    Ok(rdb::is_rdb(open(path)?.fill_buf().map_err(FileError::of("read", path))?))
+    Ok(rdb::is_rdb(open(path)?.0.fill_buf().map_err(FileError::of("read", path))?))
 }
 
 /// A manifest may have any name, so its first line that is no comment decides as well.

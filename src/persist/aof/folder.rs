@@ -3,7 +3,7 @@
 //! The manifest is replaced in one rename, and names only files that are already on disk.
 
 use std::fs::{self, File};
-use std::io::{self, BufReader, ErrorKind, Read};
+use std::io::{self, ErrorKind, Read};
 use std::path::{Path, PathBuf};
 
 use tracing::{info, warn};
@@ -30,10 +30,10 @@ pub fn read_manifest(path: &Path) -> Result<Manifest, Error> {
     let mut text = Vec::new();
     File::open(path)
         .and_then(|file| file.take(MAX_MANIFEST).read_to_end(&mut text))
-        .and_then(|len| {
-            if len as u64 == MAX_MANIFEST { Err(ErrorKind::FileTooLarge.into()) } else { Ok(()) }
-        })
         .map_err(FileError::of("read", path))?;
+    if text.len() as u64 == MAX_MANIFEST {
+        return Err(FileError::of("read", path)(ErrorKind::FileTooLarge.into()).into());
+    }
     Manifest::parse(&text).map_err(|invalid| Error::Manifest { invalid, path: path.into() })
 }
 
@@ -98,9 +98,8 @@ impl Folder {
     /// Adopts the single file that Redis wrote before 7.0 as the base. The manifest goes first, so
     /// that an interrupted upgrade is recognised and finished.
     pub fn upgrade(&mut self) -> Result<(), FileError> {
-        let (old, base) =
-            (self.path.with_file_name(&self.stem), Part { name: self.stem.clone(), sequence: 1 });
-        let new = self.path_of(&base);
+        let base = Part { name: self.stem.clone(), sequence: 1 };
+        let (old, new) = (self.path.with_file_name(&self.stem), self.path_of(&base));
         if !old.is_file() || new.exists() || self.manifest.live().any(|part| part.name != base.name)
         {
             return Ok(());
@@ -157,8 +156,8 @@ impl Folder {
 
     /// Changes the manifest on disk, and here only if that worked.
     pub fn change(&mut self, change: impl FnOnce(&mut Manifest)) -> Result<(), FileError> {
-        let (mut manifest, temp) =
-            (self.manifest.clone(), self.path.join(format!("temp-{}.manifest", self.stem)));
+        let temp = self.path.join(format!("temp-{}.manifest", self.stem));
+        let mut manifest = self.manifest.clone();
         change(&mut manifest);
         let result = durable::replace(&temp, self.manifest_path(), manifest.render().as_bytes());
         // If only the folder's sync failed, the new manifest is in force and its files must stay.
@@ -198,11 +197,6 @@ pub fn unlink(path: &Path) -> Option<File> {
         _ => {}
     }
     file
-}
-
-/// Opens a file for loading.
-pub fn open(path: &Path) -> Result<BufReader<File>, FileError> {
-    Ok(BufReader::with_capacity(128 << 10, File::open(path).map_err(FileError::of("open", path))?))
 }
 
 /// Opens `path` for appending, and creates it if need be.

@@ -14,6 +14,7 @@ use tracing::warn;
 use super::worker::Worker;
 use crate::config::sections::persistence::Fsync;
 use crate::persist::durable::FileError;
+use crate::persist::has_passed;
 use crate::resp::{Protocol, Reply};
 use crate::sys::clock::Millis;
 use crate::text::number::Text;
@@ -296,11 +297,6 @@ impl Increment {
 
 pub fn timestamp(now: Millis) -> String {
     format!("#TS:{}\r\n", now / 1000)
-}
-
-/// A clock that was set back counts as time having passed.
-fn has_passed(period: Millis, since: Millis, now: Millis) -> bool {
-    !(since..since + period).contains(&now)
 }
 
 #[cfg(test)]

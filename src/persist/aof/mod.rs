@@ -20,7 +20,7 @@ use std::path::{Path, PathBuf};
 use tracing::{info, warn};
 
 use self::attempts::Attempts;
-pub use self::folder::{Folder, open};
+pub use self::folder::Folder;
 use self::log::Log;
 pub use self::trim::trim;
 use self::worker::Worker;

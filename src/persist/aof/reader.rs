@@ -114,6 +114,11 @@ impl<R: Read + Seek> Reader<R> {
         Ok(Self { source, len, end, offset, start: 0, buffer, parser: Parser::default() })
     }
 
+    /// The length that the file had when reading began. Nothing beyond it is read.
+    pub fn file_len(&self) -> u64 {
+        self.len
+    }
+
     /// Everything before this is whole units.
     pub fn offset(&self) -> u64 {
         self.offset
@@ -386,6 +391,16 @@ mod tests {
             };
             assert_eq!(offset, (good.len() + at) as u64, "{}", bad.escape_ascii());
         }
+    }
+
+    #[test]
+    fn a_file_that_grows_is_read_to_the_length_that_it_had() {
+        let (file, command) = (tempfile::NamedTempFile::new().unwrap(), encode(&["SET a 1"]));
+        std::fs::write(&file, &command).unwrap();
+        let mut reader = Reader::new(file.reopen().unwrap(), 0).unwrap();
+        std::fs::write(&file, command.repeat(2)).unwrap();
+        while reader.next().unwrap().is_some() {}
+        assert_eq!([reader.offset(), reader.file_len()], [command.len() as u64; 2]);
     }
 
     #[test]
