@@ -9,9 +9,9 @@ pub mod sections;
 mod source;
 pub mod syntax;
 
-pub use directive::Directive;
-pub use file::{Loader, OwnedLines, decode, rewrite};
-pub use source::{Line, Place, Source};
+pub use self::directive::Directive;
+pub use self::file::{Loader, OwnedLines, decode, rewrite};
+pub use self::source::{Line, Place, Source};
 
 macro_rules! config {
     ($($name:ident: $section:ident),* $(,)?) => {

@@ -8,24 +8,34 @@ use std::{env, io, path};
 use crate::config::{Loader, Place};
 use crate::text::words;
 
-/// The tools that the binary can be besides a server.
-const ROLES: [&str; 3] = ["check-rdb", "check-aof", "sentinel"];
-
 const SENTINEL_PORT: u16 = 26379;
 
-/// The role that the program's name, its first argument or `--sentinel` asks for, else `server`.
+/// What the binary is run as.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Server,
+    Sentinel,
+    CheckRdb,
+    CheckAof,
+}
+
+const NAMED_ROLES: [(&str, Role); 3] =
+    [("check-rdb", Role::CheckRdb), ("check-aof", Role::CheckAof), ("sentinel", Role::Sentinel)];
+
+/// The role that the first argument, the program's name or `--sentinel` asks for, else the server's.
 /// A first argument that names the role is removed.
-pub fn take_role(program: &Path, arguments: &mut Vec<OsString>) -> &'static str {
-    if let Some(role) =
-        ROLES.iter().find(|role| arguments.first().is_some_and(|first| first == **role))
-    {
+pub fn take_role(program: &Path, arguments: &mut Vec<OsString>) -> Role {
+    let is_first = |name: &str| arguments.first().is_some_and(|first| first == name);
+    if let Some((_, role)) = NAMED_ROLES.into_iter().find(|(name, _)| is_first(name)) {
         arguments.remove(0);
         return role;
     }
-    let name = program.file_name().unwrap_or_default().to_string_lossy();
-    let is_sentinel = arguments.iter().any(|argument| argument == "--sentinel");
-    let role = ROLES.into_iter().find(|role| name.ends_with(&format!("-{role}")));
-    role.unwrap_or(if is_sentinel { "sentinel" } else { "server" })
+    let program = program.file_name().unwrap_or_default().to_string_lossy();
+    match NAMED_ROLES.into_iter().find(|(name, _)| program.ends_with(&format!("-{name}"))) {
+        Some((_, role)) => role,
+        None if arguments.iter().any(|argument| argument == "--sentinel") => Role::Sentinel,
+        None => Role::Server,
+    }
 }
 
 /// Reads the environment's defaults, then the file, then standard input, then the flags.
@@ -62,7 +72,11 @@ pub fn load(arguments: Vec<OsString>, is_sentinel: bool) -> Result<Loader, Strin
 /// Groups flags into lines. A flag's first value may itself start with `--`, unless the flag can
 /// stand alone; and a flag may share one argument with its values.
 fn lines(arguments: &[Vec<u8>]) -> Result<Vec<Vec<Vec<u8>>>, String> {
-    let needs_value = |line: &Vec<Vec<u8>>| matches!(&line[..], [name] if !name.eq_ignore_ascii_case(b"save") && !name.eq_ignore_ascii_case(b"sentinel"));
+    let is_bare = |line: &[Vec<u8>], name: &str| {
+        line.len() == 1 && line[0].eq_ignore_ascii_case(name.as_bytes())
+    };
+    let needs_value =
+        |line: &[Vec<u8>]| line.len() == 1 && !is_bare(line, "save") && !is_bare(line, "sentinel");
     let mut lines: Vec<Vec<Vec<u8>>> = Vec::new();
     for argument in arguments {
         match (argument.strip_prefix(b"--"), lines.last_mut()) {
@@ -75,9 +89,9 @@ fn lines(arguments: &[Vec<u8>]) -> Result<Vec<Vec<Vec<u8>>>, String> {
         }
     }
     // Scripts that expand an empty list of save points produce a bare `--save`.
-    let bare_saves =
-        lines.iter_mut().filter(|line| line.len() == 1 && line[0].eq_ignore_ascii_case(b"save"));
-    bare_saves.for_each(|line| line.push(Vec::new()));
+    for line in lines.iter_mut().filter(|line| is_bare(line, "save")) {
+        line.push(Vec::new());
+    }
     Ok(lines)
 }
 
@@ -97,10 +111,10 @@ mod tests {
     #[test]
     fn the_name_or_an_argument_picks_the_role() {
         for (program, given, role, left) in [
-            ("/bin/redis-check-aof", &["file"][..], "check-aof", 1),
-            ("larder", &["check-rdb", "file"], "check-rdb", 1),
-            ("larder", &["file", "--sentinel"], "sentinel", 2),
-            ("/my-sentinel/redis-server", &["sentinel.conf"], "server", 1),
+            ("/bin/redis-check-aof", &["file"][..], Role::CheckAof, 1),
+            ("larder", &["check-rdb", "file"], Role::CheckRdb, 1),
+            ("larder", &["file", "--sentinel"], Role::Sentinel, 2),
+            ("/my-sentinel/redis-server", &["sentinel.conf"], Role::Server, 1),
         ] {
             let mut arguments = given.iter().map(OsString::from).collect();
             assert_eq!(

@@ -13,6 +13,7 @@ use std::process::ExitCode;
 
 use tracing::warn;
 
+use self::arguments::Role;
 use self::process::Process;
 use crate::config::{Config, Loader};
 use crate::engine::Engine;
@@ -26,11 +27,10 @@ pub fn run() -> ExitCode {
     let role = arguments::take_role(program.as_ref(), &mut arguments);
     let outcome = match (role, arguments.first().and_then(|first| first.to_str())) {
         (_, Some("-v" | "--version")) => print(&usage::version()),
-        ("server" | "sentinel", Some("-h" | "--help")) => print(&usage::help()),
-        ("check-aof", _) => check_aof::run(&arguments),
-        ("server" | "sentinel", _) => server(arguments, role == "sentinel"),
-        ("check-rdb", _) => check_rdb::run(&arguments),
-        _ => Err(format!("Larder cannot run as {role}")),
+        (Role::Server | Role::Sentinel, Some("-h" | "--help")) => print(&usage::help()),
+        (Role::Server | Role::Sentinel, _) => server(arguments, role == Role::Sentinel),
+        (Role::CheckAof, _) => check_aof::run(&arguments),
+        (Role::CheckRdb, _) => check_rdb::run(&arguments),
     };
     outcome.unwrap_or_else(|cause| {
         let _ = writeln!(io::stderr(), "{}", log::escape(&cause));

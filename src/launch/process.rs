@@ -49,14 +49,7 @@ impl Process {
         }
         log::direct(destination);
         engine::configure_log(&config);
-        let (version, pid) = (env!("CARGO_PKG_VERSION"), process::id());
-        // A warning, as tools wait for the process id at any log level.
-        warn!("Larder {version} is starting, serving Redis version={REDIS_VERSION}, PID: {pid}");
-        match &config.source.file {
-            Some(file) => info!("Configuration loaded from {}", file.display()),
-            None => info!("Configuration loaded without a file"),
-        }
-        notices.iter().for_each(|notice| warn!("{notice}"));
+        log_start(&config, &notices);
         let pid_file = match general.pidfile.as_str() {
             "" => is_daemon.then_some(DAEMON_PID_FILE),
             name => Some(name),
@@ -103,6 +96,17 @@ impl Manager {
             Supervisor::Auto => upstart().or_else(systemd),
         }
     }
+}
+
+fn log_start(config: &Config, notices: &[String]) {
+    let (version, pid) = (env!("CARGO_PKG_VERSION"), process::id());
+    // A warning, as tools wait for the process id at any log level.
+    warn!("Larder {version} is starting, serving Redis version={REDIS_VERSION}, PID: {pid}");
+    match &config.source.file {
+        Some(file) => info!("Configuration loaded from {}", file.display()),
+        None => info!("Configuration loaded without a file"),
+    }
+    notices.iter().for_each(|notice| warn!("{notice}"));
 }
 
 fn destination(general: &General) -> Result<Destination, String> {

@@ -158,31 +158,27 @@ impl Link {
     ) -> Result<(), Failure> {
         // These are confirmed first, so that no key can land in the wrong database.
         if !target.credentials.is_empty() {
-            self.call(
-                [&b"AUTH"[..]].into_iter().chain(target.credentials.iter().copied()).collect(),
-                target.timeout,
-            )?;
+            self.call(b"AUTH", &target.credentials, target.timeout)?;
         }
         if self.db != Some(target.db) {
-            self.call(
-                [&b"SELECT"[..], &Text::int(target.db)].into_iter().collect(),
-                target.timeout,
-            )?;
+            self.call(b"SELECT", &[&Text::int(target.db)], target.timeout)?;
             self.db = Some(target.db);
         }
         self.write(commands, target.timeout)?;
         let mut outcome = Ok(());
         while accepted.len() < count && !self.is_broken {
             let reply = self.read_reply(target.timeout);
-            accepted.extend((!self.is_broken).then_some(reply.is_ok()));
+            if !self.is_broken {
+                accepted.push(reply.is_ok());
+            }
             outcome = outcome.and(reply);
         }
         outcome
     }
 
-    fn call(&mut self, words: Argv, timeout: Duration) -> Result<(), Failure> {
+    fn call(&mut self, name: &[u8], args: &[&[u8]], timeout: Duration) -> Result<(), Failure> {
         let mut command = Vec::new();
-        words.words().encode(&mut command);
+        Argv::from_iter([&[name], args].concat()).words().encode(&mut command);
         self.write(&command, timeout)?;
         self.read_reply(timeout)
     }

@@ -21,7 +21,10 @@ impl Durability {
     /// Notes that the stream up to `offset` is within the AOF's first `appended` bytes, of which
     /// `durable` are on disk.
     pub fn note(&mut self, offset: i64, appended: u64, durable: Option<u64>) {
-        let Some(durable) = durable else { return *self = Self::default() };
+        let Some(durable) = durable else {
+            *self = Self::default();
+            return;
+        };
         let is_full = self.marks.len() == MOST_MARKS;
         self.marks.pop_back_if(|(position, _)| is_full || *position == appended);
         self.marks.push_back((appended, offset));

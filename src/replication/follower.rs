@@ -218,7 +218,9 @@ impl Replication {
 
     /// Names the link that [`Action::Dial`] asked for.
     pub fn dialled(&mut self, id: ClientId) {
-        self.follower.iter_mut().for_each(|follower| follower.link = Some(id));
+        if let Some(follower) = &mut self.follower {
+            follower.link = Some(id);
+        }
     }
 
     /// Closes the link, for a `cause` that the log and INFO show.
@@ -243,7 +245,9 @@ impl Replication {
     /// Gives up a link whose stream is no sequence of commands.
     pub fn distrust_stream(&mut self, cause: &str, now: Millis) {
         self.give_up(cause, Retry::Later, now);
-        self.follower.iter_mut().for_each(|follower| follower.needs_snapshot = true);
+        if let Some(follower) = &mut self.follower {
+            follower.needs_snapshot = true;
+        }
     }
 
     pub(super) fn link_lost(&mut self, failure: Option<String>, now: Millis) {
@@ -327,7 +331,9 @@ impl Replication {
 
     /// The master wants to know how far this replica is.
     pub fn request_report(&mut self) {
-        self.follower.iter_mut().for_each(|follower| follower.is_report_due = true);
+        if let Some(follower) = &mut self.follower {
+            follower.is_report_due = true;
+        }
     }
 
     /// Reports to the master if that is due. Of the AOF's `appended` bytes, `durable` are on disk.

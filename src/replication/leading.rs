@@ -27,44 +27,28 @@ impl Replication {
     /// Takes on a client that has sent SYNC, or PSYNC with the name and offset that it `wants`.
     pub fn admit(&mut self, id: ClientId, peer: String, wants: Option<(&[u8], i64)>, now: Millis) {
         let introduction = self.introductions.remove(&id).unwrap_or_default();
-        let mut replica = Replica {
-            ip: introduction.address.clone().unwrap_or(peer),
-            port: introduction.port,
-            acked: 0,
-            stage: Stage::Waiting { since: now },
-            id,
-            introduction,
-            is_legacy: wants.is_none(),
-            has_acked: false,
-            fsynced: None,
-            last_heard: now,
-            cursor: None,
-            unsent: 0,
-            over_soft_limit_since: None,
-        };
+        let mut replica = Replica::new(id, peer, introduction, wants.is_none(), now);
         info!("Replica {replica} asks for synchronization");
         if self.replicas.is_empty() {
             self.last_ping = now;
         }
         if !wants.is_some_and(|(name, next)| self.resume(&mut replica, name, next)) {
-            self.stats.full_syncs += 1;
-            self.history.start_recording();
-            let companion =
-                self.replicas.0.iter().find(|other| {
-                    other.stage == Stage::AwaitingFile && !other.introduction.is_backup
-                });
-            // The first command after that snapshot selects its database, so it serves both.
-            if let Some(offset) = companion.and_then(|other| other.cursor) {
-                info!("Waiting for end of BGSAVE for SYNC");
-                self.actions.extend(offer(
-                    &mut replica,
-                    Stage::AwaitingFile,
-                    self.history.id(),
-                    offset,
-                ));
-            }
+            self.begin_full_sync(&mut replica);
         }
         self.replicas.0.push(replica);
+    }
+
+    /// Leaves a replica waiting for a snapshot, unless it can share one that is being saved.
+    fn begin_full_sync(&mut self, replica: &mut Replica) {
+        self.stats.full_syncs += 1;
+        self.history.start_recording();
+        let is_companion =
+            |other: &&Replica| other.stage == Stage::AwaitingFile && !other.introduction.is_backup;
+        // The first command after that snapshot selects its database, so it serves both.
+        if let Some(offset) = self.replicas.0.iter().find(is_companion).and_then(|it| it.cursor) {
+            info!("Waiting for end of BGSAVE for SYNC");
+            self.actions.extend(offer(replica, Stage::AwaitingFile, self.history.id(), offset));
+        }
     }
 
     /// Lets a replica go on with the byte numbered `next`, if that is possible.
@@ -110,9 +94,11 @@ impl Replication {
             return Some(Medium::File);
         }
         let delay = Millis::from(settings.diskless_sync_delay) * 1000;
-        let are_enough = (1..=waiting().count()).contains(&settings.diskless_sync_max_replicas);
-        (are_enough || !(1 - delay..delay).contains(&(moment.now - since)))
-            .then_some(Medium::Direct)
+        let enough = settings.diskless_sync_max_replicas;
+        let are_enough = enough > 0 && waiting().count() >= enough;
+        // A clock that was set back must not make them wait for it to catch up.
+        let has_waited = (moment.now - since).abs() >= delay;
+        (are_enough || has_waited).then_some(Medium::Direct)
     }
 
     /// A snapshot of the data as it is now has been started. Returns the mark that ends it, should
@@ -242,17 +228,22 @@ impl Replication {
         self.replicas.0.iter().any(|replica| replica.ready_from(clients, end).is_some())
     }
 
-    pub(super) fn tend_replicas(&mut self, moment: Moment<'_>, holds_still: bool) {
-        let settings = &moment.config.replication;
+    /// Stops recording once this master has been alone for `repl-backlog-ttl`.
+    fn free_idle_backlog(&mut self, Moment { now, config }: Moment<'_>) {
+        let (ttl, seconds_alone) =
+            (config.replication.backlog_ttl, (now - self.last_in_company) / 1000);
         if !self.replicas.is_empty() || self.follower.is_some() {
-            self.last_in_company = moment.now;
-        } else if self.history.is_recording()
-            && (1..=(moment.now - self.last_in_company) / 1000).contains(&settings.backlog_ttl)
-        {
-            let seconds = settings.backlog_ttl;
-            info!("Replication backlog freed after {seconds} seconds without connected replicas.");
+            self.last_in_company = now;
+        } else if self.history.is_recording() && ttl > 0 && seconds_alone >= ttl {
+            info!("Replication backlog freed after {ttl} seconds without connected replicas.");
             self.history.stop_recording();
         }
+    }
+
+    /// Pings the replicas, and drops those that have been silent for too long.
+    pub(super) fn tend_replicas(&mut self, moment: Moment<'_>, holds_still: bool) {
+        let settings = &moment.config.replication;
+        self.free_idle_backlog(moment);
         let period = Millis::from(settings.ping_replica_period) * 1000;
         let may_ping = self.is_producing() && !self.replicas.is_empty() && !holds_still;
         if may_ping && moment.is_time(&mut self.last_ping, period) {

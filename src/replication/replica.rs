@@ -60,6 +60,31 @@ pub struct Replica {
 }
 
 impl Replica {
+    /// One that waits for a snapshot. It goes by the address that it announced, else by `peer`.
+    pub(super) fn new(
+        id: ClientId,
+        peer: String,
+        introduction: Introduction,
+        is_legacy: bool,
+        now: Millis,
+    ) -> Self {
+        Self {
+            ip: introduction.address.clone().unwrap_or(peer),
+            port: introduction.port,
+            acked: 0,
+            stage: Stage::Waiting { since: now },
+            id,
+            introduction,
+            is_legacy,
+            has_acked: false,
+            fsynced: None,
+            last_heard: now,
+            cursor: None,
+            unsent: 0,
+            over_soft_limit_since: None,
+        }
+    }
+
     pub fn is_online(&self) -> bool {
         matches!(self.stage, Stage::Unconfirmed | Stage::Online)
     }

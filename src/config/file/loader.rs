@@ -116,9 +116,9 @@ impl Loader {
                 return Err(place.error(mistake::CURLY_QUOTES));
             }
             if str::from_utf8(text).is_err() {
-                self.note(Some(format!(
+                self.note(format!(
                     "{name} has a value that is not UTF-8; its bytes are taken as they are"
-                )));
+                ));
             }
             self.apply(words, place)?;
         }
@@ -134,7 +134,9 @@ impl Loader {
         let line = Line { name, args: words, place };
         if let Some(directive) = config::find(line.name.as_bytes()) {
             self.set(directive, &line.args).map_err(|cause| mistake::bad_value(&line, &cause))?;
-            self.note(directive.inert_notice());
+            if let Some(notice) = directive.inert_notice() {
+                self.note(notice);
+            }
             self.last_lines.retain(|(name, _)| *name != directive.name);
             self.last_lines.push((directive.name, line));
             return Ok(());
@@ -153,9 +155,9 @@ impl Loader {
                 return Err(line.error("Larder cannot load Redis modules; remove this line"));
             }
             (name, [_]) if RETIRED.contains(&name) => {
-                self.note(Some(format!(
+                self.note(format!(
                     "The directive '{name}' has no effect: Redis has dropped it too"
-                )));
+                ));
             }
             _ => return Err(mistake::unknown(&line)),
         }
@@ -164,7 +166,8 @@ impl Loader {
 
     fn set(&mut self, directive: &Directive, args: &[Vec<u8>]) -> Result<(), String> {
         let has_comment = args.iter().any(|word| word.starts_with(b"#"));
-        if if directive.traits.words { has_comment } else { args.len() != 1 } {
+        let is_miscounted = if directive.traits.words { has_comment } else { args.len() != 1 };
+        if is_miscounted {
             return Err(WRONG_COUNT.into());
         }
         let mut value = args.join(&b' ');
@@ -184,8 +187,9 @@ impl Loader {
         if args.is_empty() && directive.name != "save" { Err(WRONG_COUNT.into()) } else { Ok(()) }
     }
 
-    fn note(&mut self, notice: Option<String>) {
-        let notice = notice.filter(|notice| !self.notices.contains(notice));
-        self.notices.extend(notice);
+    fn note(&mut self, notice: String) {
+        if !self.notices.contains(&notice) {
+            self.notices.push(notice);
+        }
     }
 }

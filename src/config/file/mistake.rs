@@ -6,6 +6,10 @@ use crate::text::words::quote;
 pub const WRONG_COUNT: &str = "wrong number of arguments";
 pub const CURLY_QUOTES: &str = "the line has curly quotes; use straight ones (\" or ')";
 
+/// How many of a line's arguments a message shows, and how much of each.
+const SHOWN_WORDS: usize = 8;
+const SHOWN_BYTES: usize = 128;
+
 /// The names that the loader knows besides those in the table.
 const SPECIAL: [&str; 5] = ["include", "user", "rename-command", "sentinel", "loadmodule"];
 
@@ -35,9 +39,9 @@ pub fn bad_value(line: &Line, cause: &str) -> String {
     // A missing value or line break makes the next directive's secret an argument of this one.
     let is_public = |word: &&Vec<u8>| !precedes_secret(word) && !word.starts_with(b"#");
     if !precedes_secret(line.name.as_bytes()) {
-        line.args.iter().take_while(is_public).take(8).for_each(|word| {
-            shown += &format!(" {}", quote(&word[..word.len().min(128)]));
-        });
+        for word in line.args.iter().take_while(is_public).take(SHOWN_WORDS) {
+            shown += &format!(" {}", quote(&word[..word.len().min(SHOWN_BYTES)]));
+        }
     }
     line.place.error(format_args!("'{shown}': {cause}{}", hint(line)))
 }

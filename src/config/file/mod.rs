@@ -9,5 +9,5 @@ mod rewrite;
 mod tests;
 
 pub use self::encoding::decode;
-pub use loader::Loader;
-pub use rewrite::{OwnedLines, rewrite};
+pub use self::loader::Loader;
+pub use self::rewrite::{OwnedLines, rewrite};

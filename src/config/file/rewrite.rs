@@ -33,11 +33,11 @@ pub fn rewrite(
 ) -> Result<(), String> {
     // A symbolic link stays one.
     let path = path.canonicalize().unwrap_or_else(|_| path.into());
-    let old =
-        match File::open(&path).and_then(|file| Loader::new(&config.source.directory).read(file)) {
-            Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
-            result => result.map_err(|error| describe(&error))?,
-        };
+    let read = |file| Loader::new(&config.source.directory).read(file);
+    let old = match File::open(&path).and_then(read) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
+        result => result.map_err(|error| describe(&error))?,
+    };
     let mut draft =
         Draft { path: &path, config, lines: encoding::lines(&old).map(Vec::from).collect() };
     draft.update(everything)?;
@@ -58,6 +58,7 @@ struct Draft<'a> {
 }
 
 impl Draft<'_> {
+    /// Writes the directives that differ; with `everything`, all of them.
     fn update(&mut self, everything: bool) -> Result<(), String> {
         let stale = if everything { config::directives().collect() } else { self.stale()? };
         for directive in stale {
@@ -75,8 +76,8 @@ impl Draft<'_> {
                 lines.insert(0, setting(directive, b""));
                 lines.dedup();
             }
-            self.replace(directive.name, vec![]);
-            self.replace(directive.name, lines);
+            self.remove(directive.name);
+            self.append(lines);
         }
         Ok(())
     }
@@ -99,7 +100,7 @@ impl Draft<'_> {
     /// Puts `lines` in place of those that set `name`, or at the end if there are none.
     fn replace(&mut self, name: &str, lines: Vec<Vec<u8>>) {
         let first = self.lines.iter().position(|line| sets(line, name));
-        self.lines.retain(|line| !sets(line, name));
+        self.remove(name);
         match first {
             Some(position) => drop(self.lines.splice(position..position, lines)),
             None => self.append(lines),
@@ -109,6 +110,7 @@ impl Draft<'_> {
     /// Like [`Self::replace`], but each line takes the place of an old one on the same subject, and
     /// so stays under its comment.
     fn merge(&mut self, name: &str, lines: &[Vec<Vec<u8>>]) {
+        /// A line's first two arguments, but never its last, which is the value.
         fn subject(args: &[Vec<u8>]) -> Vec<u8> {
             args[..args.len().saturating_sub(1).min(2)].join(&b' ').to_ascii_lowercase()
         }
@@ -122,10 +124,17 @@ impl Draft<'_> {
             }
             let old = words::split(line).unwrap_or_default();
             let index = unplaced.get_mut(&subject(&old[1..])).and_then(Vec::pop);
-            index.map(|index| *line = render(name, &lines[index])).is_some()
+            if let Some(index) = index {
+                *line = render(name, &lines[index]);
+            }
+            index.is_some()
         });
         let rest: BTreeSet<_> = unplaced.into_values().flatten().collect();
         self.append(rest.into_iter().map(|index| render(name, &lines[index])).collect());
+    }
+
+    fn remove(&mut self, name: &str) {
+        self.lines.retain(|line| !sets(line, name));
     }
 
     fn append(&mut self, lines: Vec<Vec<u8>>) {

@@ -18,11 +18,15 @@ impl Engine {
             seconds(child.map(|child| child.started.elapsed())),
         );
         report.field("aof_last_bgrewrite_status", status(attempts.failure.is_some()));
-        attempts.failure.iter().for_each(|cause| report.field("aof_last_bgrewrite_error", cause));
+        if let Some(cause) = &attempts.failure {
+            report.field("aof_last_bgrewrite_error", cause);
+        }
         report.field("aof_rewrites", attempts.started);
         report.field("aof_rewrites_consecutive_failures", attempts.consecutive_failures);
         report.field("aof_last_write_status", status(log.fault().is_some()));
-        log.fault().iter().for_each(|cause| report.field("aof_last_write_error", cause));
+        if let Some(cause) = log.fault() {
+            report.field("aof_last_write_error", cause);
+        }
         report.field("aof_last_cow_size", attempts.last_cow_bytes);
         if aof.mode() != Mode::Off {
             report.field("aof_current_size", aof.size());

@@ -78,10 +78,8 @@ impl Engine {
 
     /// Gives a folder without a manifest its first base, from the data that is loaded.
     pub(super) fn write_first_base(&self, folder: &mut Folder) -> io::Result<()> {
-        let (base, temp) = (
-            folder.next_base(self.config.persistence.aof_use_rdb_preamble),
-            folder.temp_base(process::id()),
-        );
+        let base = folder.next_base(self.config.persistence.aof_use_rdb_preamble);
+        let temp = folder.temp_base(process::id());
         info!("Creating AOF base file {} on server start", base.name);
         folder.create()?;
         self.write_base(&temp, &mut |_| {})?;

@@ -20,10 +20,7 @@ fn shutdown(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     while let Some(word) = args.keyword() {
         match &*word {
             b"ABORT" => aborts = true,
-            b"SAVE" | b"NOSAVE" | b"NOW" | b"FORCE" => {
-                options = options.with(&word).ok_or(CommandError::Syntax)?
-            }
-            _ => return Err(CommandError::Syntax),
+            option => options = options.with(option).ok_or(CommandError::Syntax)?,
         }
     }
     match aborts {

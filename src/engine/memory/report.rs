@@ -41,12 +41,19 @@ impl Breakdown {
         self.heap.used.saturating_sub(self.overhead())
     }
 
+    /// What has been allocated since start-up.
     fn grown(&self) -> usize {
         self.heap.used.saturating_sub(self.at_start)
     }
 
+    /// The heap's pages that hold anything.
     fn active(&self) -> usize {
         self.heap.used + self.heap.wasted
+    }
+
+    /// The heap's pages that are in memory, whether in use or not.
+    fn heap_resident(&self) -> usize {
+        self.active() + self.heap.idle
     }
 }
 
@@ -63,13 +70,14 @@ impl Engine {
     fn breakdown(&self) -> Breakdown {
         let (heap, databases) = (heap::usage(), self.keyspace.databases());
         let normal = self.clients.iter().filter(|(_, client)| client.role == Role::Normal);
+        let (backlog, replicas) = self.stream_memory();
         Breakdown {
             heap,
             peak: self.stats.peak_memory.max(heap.used),
             resident: resources::resident_memory(),
             at_start: self.memory.at_start,
-            backlog: self.stream_memory().0,
-            replicas: self.stream_memory().1,
+            backlog,
+            replicas,
             clients: normal.map(|(id, _)| self.client_memory(id)).sum(),
             links: self.cluster_links_memory(),
             aof: self.aof_memory(),
@@ -96,17 +104,14 @@ impl Engine {
         report.field("used_memory_dataset_perc", decimal(100 * parts.data(), parts.grown()) + "%");
         report.field("allocator_allocated", used);
         report.field("allocator_active", parts.active());
-        report.field("allocator_resident", parts.active() + parts.heap.idle);
+        report.field("allocator_resident", parts.heap_resident());
         report.bytes("total_system_memory", resources::physical_memory());
         self.report_script_memory(report);
         report.bytes("maxmemory", self.memory.limit);
         report.field("maxmemory_policy", self.config.memory.maxmemory_policy.name());
         report.field("allocator_frag_ratio", decimal(parts.active(), used));
         report.field("allocator_frag_bytes", parts.heap.wasted);
-        report.field(
-            "allocator_rss_ratio",
-            decimal(parts.active() + parts.heap.idle, parts.active()),
-        );
+        report.field("allocator_rss_ratio", decimal(parts.heap_resident(), parts.active()));
         report.field("allocator_rss_bytes", parts.heap.idle);
         report.field("mem_fragmentation_ratio", decimal(parts.resident, used));
         report.field("mem_fragmentation_bytes", parts.resident as i64 - used as i64);
@@ -141,7 +146,7 @@ impl Engine {
             ("dataset.bytes", parts.data()),
             ("allocator.allocated", parts.heap.used),
             ("allocator.active", parts.active()),
-            ("allocator.resident", parts.active() + parts.heap.idle),
+            ("allocator.resident", parts.heap_resident()),
             ("allocator-fragmentation.bytes", parts.heap.wasted),
             ("fragmentation.bytes", parts.resident.saturating_sub(parts.heap.used)),
         ];

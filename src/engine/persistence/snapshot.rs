@@ -170,8 +170,12 @@ impl Engine {
     /// Why writes are refused, if the disk cannot be trusted to keep them.
     #[inline]
     pub(in crate::engine) fn disk_error(&self) -> Option<CommandError> {
-        let has_failed = self.persistence.snapshots.failures > 0;
-        has_failed.then(|| self.snapshot_error()).flatten().or_else(|| self.aof_error())
+        if self.persistence.snapshots.failures > 0
+            && let Some(error) = self.snapshot_error()
+        {
+            return Some(error);
+        }
+        self.aof_error()
     }
 
     #[cold]

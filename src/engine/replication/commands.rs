@@ -157,8 +157,8 @@ fn synchronize(call: &mut Call<'_>, wants: Option<(&[u8], i64)>) -> Outcome {
 
 fn send_without_keys(call: &mut Call<'_>, with_functions: bool, is_psync: bool) -> Outcome {
     let snapshot = call.engine.keyless_snapshot(with_functions);
-    let (snapshot, mark) =
-        (snapshot.map_err(|error| CommandError::other(error.to_string()))?, random::hex(40));
+    let snapshot = snapshot.map_err(|error| CommandError::other(error.to_string()))?;
+    let mark = random::hex(40);
     if is_psync {
         // It stands for no point of this server's history.
         call.out().status(format!("FULLRESYNC {} 0", random::hex(40)));
@@ -176,7 +176,9 @@ fn replconf(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
         if args.accept("ACK") {
             let offset = args.int();
             let fsynced = args.accept("FACK").then(|| args.int().ok()).flatten();
-            offset.into_iter().for_each(|offset| call.engine.take_report(call.id, offset, fsynced));
+            if let Ok(offset) = offset {
+                call.engine.take_report(call.id, offset, fsynced);
+            }
             return Ok(Flow::Done);
         }
         if args.accept("GETACK") {

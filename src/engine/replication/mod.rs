@@ -27,7 +27,7 @@ use super::{Engine, Host, Target};
 use crate::client::{ClientId, Owner, Role, State};
 use crate::collections::Rng;
 use crate::keyspace::Change;
-use crate::replication::{Action, LinkStatus, LocalDeadlines, Moment, Position, Replication};
+use crate::replication::{Action, LinkStatus, LocalDeadlines, Position, Replication};
 use crate::spec::CommandError;
 use crate::sys::clock::Millis;
 use crate::sys::log;
@@ -179,7 +179,8 @@ impl Engine {
         self.refresh_expiry_mode();
         self.refresh_consumers();
         if !self.is_replica() {
-            return self.replication.local_deadlines = LocalDeadlines::default();
+            self.replication.local_deadlines = LocalDeadlines::default();
+            return;
         }
         let error = CommandError::coded(
             "UNBLOCKED",
@@ -254,8 +255,7 @@ impl Engine {
         self.act();
         if self.replication.machine.history.is_recording() {
             self.send_snapshots();
-            let moment = Moment { now: self.keyspace.now, config: &self.config };
-            self.replication.machine.hand_out(&mut self.clients, moment);
+            self.replication.machine.hand_out(&mut self.clients, moment!(self));
             self.act();
         }
     }
@@ -289,11 +289,10 @@ impl Engine {
         }
         self.for_at_most(EXPIRY_SLICE, |engine| {
             let due = engine.replication.local_deadlines.pop_due(engine.keyspace.now);
+            let Some((db, key)) = due else { return false };
             // Opening a key for writing removes it if it is due.
-            due.map(|(db, key)| {
-                engine.keyspace.keys(db, &engine.config).touching(false).slot(&key).exists()
-            })
-            .is_some()
+            engine.keyspace.keys(db, &engine.config).touching(false).slot(&key).exists();
+            true
         });
         self.deliver_changes();
         self.deliver_journal(false);

@@ -9,7 +9,9 @@ impl Engine {
     pub(in crate::engine) fn report_replication(&self, report: &mut Report) {
         let (replication, now) = (&self.replication.machine, self.keyspace.now);
         report.field("role", if self.is_replica() { "slave" } else { "master" });
-        replication.follower().into_iter().for_each(|follower| self.report_link(follower, report));
+        if let Some(follower) = replication.follower() {
+            self.report_link(follower, report);
+        }
         report.field("connected_slaves", replication.replicas.len());
         if let Some(good) = self.good_replicas() {
             report.field("min_slaves_good_slaves", good);
@@ -58,12 +60,7 @@ impl Engine {
         report.field("slave_read_repl_offset", self.replication_offset() + unapplied as i64);
         report.field("slave_repl_offset", self.replication_offset());
         if follower.is_syncing() {
-            let (total, read) = (follower.snapshot_size.unwrap_or(0), follower.snapshot_received);
-            let percent = if total == 0 { 0.0 } else { read as f64 * 100.0 / total as f64 };
-            report.field("master_sync_total_bytes", total);
-            report.field("master_sync_read_bytes", read);
-            report.field("master_sync_left_bytes", total.saturating_sub(read));
-            report.field("master_sync_perc", format_args!("{percent:.2}"));
+            report_transfer(follower, report);
             report.field("master_sync_last_io_seconds_ago", silence);
         }
         if !status.is_up {
@@ -139,4 +136,14 @@ impl Engine {
         let held = self.replication.machine.history.backlog().footprint();
         held.saturating_sub(self.config.replication.backlog_size)
     }
+}
+
+/// How much of the master's snapshot has arrived.
+fn report_transfer(follower: &Follower, report: &mut Report) {
+    let (total, read) = (follower.snapshot_size.unwrap_or(0), follower.snapshot_received);
+    let percent = if total == 0 { 0.0 } else { read as f64 * 100.0 / total as f64 };
+    report.field("master_sync_total_bytes", total);
+    report.field("master_sync_read_bytes", read);
+    report.field("master_sync_left_bytes", total.saturating_sub(read));
+    report.field("master_sync_perc", format_args!("{percent:.2}"));
 }

@@ -11,6 +11,7 @@ use crate::persist::rdb::{LoadOptions, Loaded, Loader};
 use crate::replication::Position;
 use crate::text::number;
 
+/// The database that the stream had selected where the snapshot was taken.
 pub fn stream_database(loaded: &Loaded) -> Option<usize> {
     number::parse_int(loaded.aux("repl-stream-db")?)?.try_into().ok()
 }
@@ -26,11 +27,16 @@ impl Engine {
         let is_writing = !self.keyspace.effects.journal.is_empty()
             || self.running.client.is_some_and(|id| self.is_obeyed(id));
         let position = self.replication.machine.history.position().filter(|_| !is_writing);
-        let values =
-            position.map(|it| [it.db.to_string(), it.id.to_string(), it.offset.to_string()]);
-        let names = ["repl-stream-db", "repl-id", "repl-offset"];
-        let fields = names.into_iter().zip(values.iter().flatten().map(String::as_str));
-        self.write_rdb(stream, &fields.chain([("aof-base", "0")]).collect::<Vec<_>>(), progress)
+        let Some(position) = position else {
+            return self.write_rdb(stream, &[("aof-base", "0")], progress);
+        };
+        let aux = [
+            ("repl-stream-db", &*position.db.to_string()),
+            ("repl-id", &*position.id.to_string()),
+            ("repl-offset", &*position.offset.to_string()),
+            ("aof-base", "0"),
+        ];
+        self.write_rdb(stream, &aux, progress)
     }
 
     /// Takes the role that the configuration gives. The master is dialled once the data is loaded.

@@ -109,9 +109,11 @@ impl Aof {
     pub fn overgrowth(&self, config: &Config) -> Option<u64> {
         let (settings, size) = (&config.persistence, self.size());
         let growth = (size.saturating_mul(100) / self.base_size.max(1)).saturating_sub(100);
+        let enough = settings.auto_aof_rewrite_percentage;
         let is_due = self.mode == Mode::On
             && size > settings.auto_aof_rewrite_min_size as u64
-            && (1..=growth).contains(&settings.auto_aof_rewrite_percentage);
+            && enough > 0
+            && growth >= enough;
         is_due.then_some(growth)
     }
 

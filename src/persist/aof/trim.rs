@@ -13,11 +13,9 @@ pub fn trim(path: &Path, offset: u64) -> Result<PathBuf, FileError> {
         name.push(suffix);
         PathBuf::from(name)
     };
-    let mut side = beside(format!(".trimmed-{offset}"));
-    for attempt in 2.. {
-        if !side.exists() {
-            break;
-        }
+    let (mut side, mut attempt) = (beside(format!(".trimmed-{offset}")), 1);
+    while side.exists() {
+        attempt += 1;
         side = beside(format!(".trimmed-{offset}.{attempt}"));
     }
     let mut file =
