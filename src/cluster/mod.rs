@@ -60,7 +60,7 @@ pub struct Situation {
     pub offset: i64,
     /// On a replica: the stream from its master is flowing.
     pub is_synced: bool,
-    /// On a replica: when it last heard from its master, if it ever had that master's data.
+    /// On a replica: when it last heard from its master, if it has that master's data.
     pub master_heard_at: Option<Millis>,
     /// A script is under way, and may yet add to the stream.
     pub is_busy: bool,

@@ -125,3 +125,21 @@ fn a_replica_is_not_offered_while_a_full_sync_replaces_its_data() {
     wait_until("it is left out", || !is_offered(&mut master));
     assert_eq!(replica.info("loading"), "1");
 }
+
+#[test]
+fn a_replica_that_a_failed_sync_has_emptied_claims_no_data() {
+    let mut nodes = cluster::start(&[LARDER; 2], 1);
+    let (mut master, mut replica) = (nodes[0].client(), nodes[1].client());
+    master.run("CONFIG SET rdbcompression no");
+    master.pipeline((0..2000).map(|number| format!("SETRANGE {{k}}{number} 2000 x")));
+    wait_until("the keys are replicated", || replica.call("DBSIZE") == ":2000");
+    replica.run("CONFIG SET key-load-delay 10000 replica-empty-master accept loading-process-events-interval-bytes 1024");
+    master.pipeline(["DEBUG CHANGE-REPL-ID", "CLIENT KILL TYPE replica"]);
+    replica.wait_for_info("loading", "1");
+    nodes[0].kill();
+    fs::write(nodes[1].path(&format!("temp-sync-{}.rdb", nodes[1].pid())), "").unwrap();
+    nodes[1].wait_for_log("Failed trying to load the MASTER synchronization DB");
+    assert_eq!(replica.call("DBSIZE"), ":0");
+    let shards = replica.run("CLUSTER SHARDS").to_string();
+    assert!(shards.contains(r#""replica" "replication-offset" :0 "#), "{shards}");
+}

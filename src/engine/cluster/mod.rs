@@ -159,9 +159,13 @@ impl Engine {
     fn situation(&self) -> Situation {
         let link = self.master_link();
         let earlier = self.cluster.as_ref().and_then(|member| member.master_heard_at);
-        let master_heard_at = link.and_then(|link| match link.is_up {
-            true => Some(link.last_heard),
-            false => link.down_since.map(|since| earlier.unwrap_or(since)),
+        let master_heard_at = link.and_then(|link| {
+            if link.is_up {
+                return Some(link.last_heard);
+            }
+            // A replica that a failed sync has emptied must not take over.
+            let down_since = link.down_since.filter(|_| self.is_at_replication_offset())?;
+            Some(earlier.unwrap_or(down_since))
         });
         // Until a replica has its master's data, its offset is in some other stream.
         // Nor does it count while a full sync replaces that data.

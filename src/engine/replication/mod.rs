@@ -101,6 +101,12 @@ impl Engine {
         self.replication.machine.history.offset()
     }
 
+    /// Whether the data is what the stream leads to at that offset. A full sync that has dropped
+    /// the data ends that, until one succeeds.
+    pub(super) fn is_at_replication_offset(&self) -> bool {
+        self.replication.machine.history.is_recording()
+    }
+
     /// Whether this server's own writes go into the stream.
     #[inline]
     pub(super) fn is_producing_stream(&self) -> bool {
