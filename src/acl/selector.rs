@@ -138,6 +138,7 @@ impl Selector {
             .is_none_or(|keys| keys.iter().any(|key| key.reads && key.pattern == b"*"))
     }
 
+    /// `words` need not suit the command's arity: a script may ask about any.
     pub fn check(&self, command: CommandId, spec: &Spec, words: Words<'_>) -> Result<(), Denial> {
         let id = usize::from(command.0);
         let is_first = |(of, argument): &(usize, Vec<u8>)| {
@@ -146,24 +147,33 @@ impl Selector {
         if !self.allowed[id] && !self.first_arguments.iter().any(is_first) {
             return Err(Denial::Command);
         }
+        self.check_keys(spec, words)?;
+        self.check_channels(spec, words)
+    }
+
+    fn check_keys(&self, spec: &Spec, words: Words<'_>) -> Result<(), Denial> {
         let mut denied = None;
         spec.find_keys(words, |index, access| {
             if denied.is_none()
                 && !access.contains(Access::NOT_KEY)
-                && !self.allows_key(&words[index], access)
+                && words.get(index).is_some_and(|key| !self.allows_key(key, access))
             {
                 denied = Some(Denial::Key(index));
             }
         });
-        let channels = match spec.name {
-            "publish" | "spublish" => 1..2,
-            "subscribe" | "ssubscribe" | "psubscribe" => 1..words.len(),
-            _ => 0..0,
+        denied.map_or(Ok(()), Err)
+    }
+
+    fn check_channels(&self, spec: &Spec, words: Words<'_>) -> Result<(), Denial> {
+        let count = match spec.name {
+            "publish" | "spublish" => 1,
+            "subscribe" | "ssubscribe" | "psubscribe" => words.len(),
+            _ => return Ok(()),
         };
-        let channel = channels
-            .into_iter()
-            .find(|&index| !self.allows_channel(&words[index], spec.name == "psubscribe"));
-        denied.or(channel.map(Denial::Channel)).map_or(Ok(()), Err)
+        let is_pattern = spec.name == "psubscribe";
+        let mut channels = words.iter().enumerate().skip(1).take(count);
+        let denied = channels.find(|(_, channel)| !self.allows_channel(channel, is_pattern));
+        denied.map_or(Ok(()), |(index, _)| Err(Denial::Channel(index)))
     }
 
     fn allows_key(&self, key: &[u8], access: Access) -> bool {

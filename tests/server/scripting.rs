@@ -287,3 +287,26 @@ fn a_script_that_was_meant_for_the_debugger_is_not_run() {
         assert_eq!(eval(&mut client, write).int(), runs);
     }
 }
+
+#[test]
+fn a_script_may_ask_about_any_command_with_any_number_of_words() {
+    let server = Server::start("");
+    let mut client = server.client();
+    client.run("ACL SETUSER narrow on nopass ~1 &1 +@all");
+    client.run("AUTH narrow any");
+    for name in client.run("COMMAND LIST").items() {
+        let name = name.text();
+        let mut words = vec!["EVAL", "return redis.acl_check_cmd(unpack(ARGV))", "0"];
+        words.extend(name.split('|'));
+        assert_eq!(client.call_words(&words), ":1", "{name}");
+        let is_container = client.call_words(&[&words[..], &["1"]].concat()).is_error();
+        for _ in 0..if is_container { 0 } else { 6 } {
+            words.push("1");
+            assert_eq!(client.call_words(&words), ":1", "{words:?}");
+        }
+    }
+    assert_eq!(
+        eval(&mut client, "return tostring(redis.acl_check_cmd('publish', '2'))"),
+        r#""false""#
+    );
+}
