@@ -1,6 +1,6 @@
 //! Writes the value that a script returns as RESP. It runs on the main stack, and runs no Lua.
 
-use super::native::{Kind, MAX_DEPTH, Raise, truncate, until_nul};
+use super::native::{BYTES_PER_STEP, Kind, MAX_DEPTH, Raise, truncate, until_nul};
 use super::sandbox::Slot;
 use super::to_lua::COUNTED;
 use super::vm::Lua;
@@ -127,6 +127,7 @@ impl Writer<'_, '_> {
         Ok(true)
     }
 
+    /// The header comes last, since a weak table may lose entries while it is written.
     fn entries(
         &mut self,
         lua: &mut Lua<'_>,
@@ -134,22 +135,16 @@ impl Writer<'_, '_> {
         is_map: bool,
         depth: usize,
     ) -> Result<(), Raise> {
-        let mut count = 0;
-        lua.each(table, |_, _, _| {
-            count += 1;
-            Ok(true)
-        })?;
-        if is_map {
-            self.out.map(count)
-        } else {
-            self.out.set(count)
-        }
+        let (start, mut count) = (self.out.mark(), 0);
         lua.each(table, |lua, key, value| {
+            count += 1;
             self.element(lua, key, depth)?;
             if is_map {
                 self.element(lua, value, depth)?;
             }
             Ok(true)
-        })
+        })?;
+        self.out.insert(start, |out| if is_map { out.map(count) } else { out.set(count) });
+        lua.spend(self.out.written_since(start) / BYTES_PER_STEP)
     }
 }

@@ -10,6 +10,9 @@ pub const MAX_DEPTH: usize = 2000;
 /// Steps of a native's work between two looks at the clock.
 const STEPS_PER_CHECK: usize = 20_000;
 
+/// Bytes that are copied or searched in one such step.
+pub const BYTES_PER_STEP: usize = 64;
+
 /// Gives the number of results, which are on top of the stack.
 pub type Native = fn(&mut Lua<'_>) -> Returned;
 

@@ -310,3 +310,25 @@ fn a_script_may_ask_about_any_command_with_any_number_of_words() {
         r#""false""#
     );
 }
+
+#[test]
+fn a_weak_table_that_shrinks_while_it_is_written_is_counted_right() {
+    let server = Server::start("--lua-memory-limit 8mb");
+    let mut client = server.client();
+    // Writing the table reaches the limit half way, and the collection then empties it.
+    let shrinking = "collectgarbage('stop')
+        local text, garbage = ('x'):rep(100000), ('y'):rep(3000000)
+        local weak = setmetatable({}, {__mode = 'v'})
+        for i = 1, 100 do weak[-i] = {text} end
+        garbage = nil";
+    let reply = eval(&mut client, &format!("{shrinking} return {{map = weak}}"));
+    assert!((2..200).contains(&reply.items().len()));
+    assert_eq!(client.call("PING"), "+PONG");
+
+    client.run("SCRIPT FLUSH");
+    let packed = eval(&mut client, &format!("{shrinking} return cmsgpack.pack(weak)"));
+    client.run("CONFIG SET lua-memory-limit 0");
+    let count = "local n = 0 for _ in pairs(cmsgpack.unpack(ARGV[1])) do n = n + 1 end return n";
+    let count = client.call_words(&[b"EVAL", count.as_bytes(), b"0", packed.bytes()]).int();
+    assert!((1..100).contains(&count), "{count}");
+}

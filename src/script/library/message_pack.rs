@@ -16,6 +16,10 @@ const MAX_PACKED_DEPTH: usize = 16;
 
 const NIL: u8 = 0xc0;
 
+/// The tag that holds a short length, and the one before a length of two bytes.
+const ARRAY_TAGS: (u8, u8) = (0x90, 0xdc);
+const MAP_TAGS: (u8, u8) = (0x80, 0xde);
+
 pub fn open(lua: &mut Lua<'_>) -> Result<usize, Raise> {
     let table = push_library(lua, FUNCTIONS)?;
     lua.set_field(table, "_NAME", |lua| lua.push_string("cmsgpack"))?;
@@ -89,25 +93,44 @@ fn write_table(
         (count, greatest) = (count + 1, greatest.max(position.unwrap_or(f64::INFINITY)));
         Ok(true)
     })?;
-    let is_array = greatest == f64::from(count);
-    let (short, long) = if is_array { (0x90, 0xdc) } else { (0x80, 0xde) };
-    match count {
-        ..16 => out.push(short | count as u8),
-        16..0x1_0000 => write_tagged(long, count.into(), 2, out),
-        _ => write_tagged(long + 1, count.into(), 4, out),
+    if greatest != f64::from(count) {
+        return write_map(lua, table, depth, out);
     }
-    if !is_array {
-        return lua.each(table, |lua, key, value| {
-            write(lua, key, depth, out)?;
-            write(lua, value, depth, out).map(|()| true)
-        });
-    }
+    write_header(ARRAY_TAGS, count, out);
     for position in 1..=count {
         let item = lua.get_item(table, position as i32)?;
         write(lua, item, depth, out)?;
         lua.pop();
     }
     Ok(())
+}
+
+/// The header comes last, since a weak table may lose entries while it is written.
+fn write_map(
+    lua: &mut Lua<'_>,
+    table: usize,
+    depth: usize,
+    out: &mut Vec<u8>,
+) -> Result<(), Raise> {
+    let (start, mut count) = (out.len(), 0);
+    lua.each(table, |lua, key, value| {
+        count += 1;
+        write(lua, key, depth, out)?;
+        write(lua, value, depth, out).map(|()| true)
+    })?;
+    let end = out.len();
+    write_header(MAP_TAGS, count, out);
+    let header_len = out.len() - end;
+    out[start..].rotate_right(header_len);
+    Ok(())
+}
+
+fn write_header((short, long): (u8, u8), count: u32, out: &mut Vec<u8>) {
+    match count {
+        ..16 => out.push(short | count as u8),
+        16..0x1_0000 => write_tagged(long, count.into(), 2, out),
+        _ => write_tagged(long + 1, count.into(), 4, out),
+    }
 }
 
 /// Returns up to `limit` values from `offset` on, after the next offset, which is -1 at the end.

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::Functions;
 use super::pattern::{Capture, Matcher};
-use crate::script::native::{Kind, Raise, Returned, until_nul};
+use crate::script::native::{BYTES_PER_STEP, Kind, Raise, Returned, until_nul};
 use crate::script::vm::Lua;
 use crate::text::number::Text;
 
@@ -21,7 +21,7 @@ fn repeat(lua: &mut Lua<'_>) -> Returned {
     let (text, count) = (lua.require_text(1)?, (lua.require_integer(2)? as i32).max(0) as usize);
     let len = text.len().saturating_mul(count);
     lua.afford(len)?;
-    lua.spend(len / 64)?;
+    lua.spend(len / BYTES_PER_STEP)?;
     let mut repeated = Vec::new();
     repeated.try_reserve_exact(len).map_err(|_| Raise::Bare("not enough memory"))?;
     repeated.extend_from_slice(&text[..text.len().min(len)]);
@@ -42,7 +42,7 @@ fn search(lua: &mut Lua<'_>, gives_bounds: bool) -> Returned {
     let is_special = |byte: &u8| b"^$*+?.([%-".contains(byte);
     let mut matcher = Matcher::new(subject, pattern);
     let found = if gives_bounds && (lua.is_true(4) || !until_nul(pattern).iter().any(is_special)) {
-        lua.spend(subject.len() / 64)?;
+        lua.spend(subject.len() / BYTES_PER_STEP)?;
         memchr::memmem::find(&subject[start..], pattern)
             .map(|at| start + at..start + at + pattern.len())
     } else {
