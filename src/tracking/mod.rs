@@ -3,9 +3,12 @@
 //! By default the server remembers the keys that each client has read, and tells it once. A client
 //! that asks for broadcasts instead hears of every key under its prefixes, once per turn.
 
+mod overlap;
+
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::mem;
 
+pub use self::overlap::Overlap;
 use crate::client::ClientId;
 
 type Name = Box<[u8]>;

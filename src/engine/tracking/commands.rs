@@ -7,7 +7,7 @@ use crate::engine::call::Call;
 use crate::engine::server::{client_spec, on_or_off};
 use crate::engine::table::{Command, server};
 use crate::spec::{Args, CommandError};
-use crate::tracking::{Mode, Settings};
+use crate::tracking::{Mode, Overlap, Settings};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -78,31 +78,23 @@ impl<'a> Options<'a> {
         }
     }
 
-    /// Overlapping prefixes would report a key twice.
     fn check_prefixes(&self, current: Option<&Settings>) -> Result<(), CommandError> {
-        for (index, &prefix) in self.prefixes.iter().enumerate() {
-            let held = current
-                .into_iter()
-                .flat_map(|settings| &settings.prefixes)
-                .map(|held| (&**held, "an existing"));
-            let mut others = held
-                .chain(self.prefixes[index + 1..].iter().map(|&other| (other, "another provided")));
-            if let Some((other, kind)) =
-                others.find(|(other, _)| other.starts_with(prefix) || prefix.starts_with(other))
-            {
-                let end = b"'. Prefixes for a single client must not overlap.";
-                return Err(CommandError::line(&[
-                    b"ERR Prefix '",
-                    prefix,
-                    b"' overlaps with ",
-                    kind.as_bytes(),
-                    b" prefix '",
-                    other,
-                    end,
-                ]));
-            }
-        }
-        Ok(())
+        let held = current.into_iter().flat_map(|settings| &settings.prefixes);
+        let held: Vec<_> = held.map(|prefix| &**prefix).collect();
+        let Some(Overlap { prefix, other, is_held }) = Overlap::find(&self.prefixes, &held) else {
+            return Ok(());
+        };
+        let kind: &[u8] = if is_held { b"an existing" } else { b"another provided" };
+        let end = b"'. Prefixes for a single client must not overlap.";
+        Err(CommandError::line(&[
+            b"ERR Prefix '",
+            prefix,
+            b"' overlaps with ",
+            kind,
+            b" prefix '",
+            other,
+            end,
+        ]))
     }
 }
 
