@@ -22,6 +22,7 @@ use std::time::{Duration, Instant};
 
 pub use self::cache::Cache;
 pub use self::functions::{Allowance, Libraries, Policy};
+pub use self::native::OUT_OF_MEMORY;
 pub use self::run::{Invocation, Program};
 pub use self::shebang::{Flags, of_script as parse_shebang};
 use crate::keyspace::Targets;

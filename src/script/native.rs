@@ -7,6 +7,8 @@ use super::vm::Lua;
 /// The deepest nesting that any Rust code here follows, which bounds its use of the stack.
 pub const MAX_DEPTH: usize = 2000;
 
+pub const OUT_OF_MEMORY: &str = "not enough memory: the script has reached lua-memory-limit";
+
 /// Steps of a native's work between two looks at the clock.
 const STEPS_PER_CHECK: usize = 20_000;
 
@@ -77,7 +79,7 @@ impl Raise {
         match self {
             Self::Text(message) | Self::Argument(_, message) => message,
             Self::Bare(message) => message.as_bytes(),
-            Self::Memory => b"not enough memory: the script has reached lua-memory-limit",
+            Self::Memory => OUT_OF_MEMORY.as_bytes(),
             Self::StackFull => b"stack overflow",
             Self::Top | Self::Delegate => b"unknown error",
         }

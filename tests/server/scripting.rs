@@ -108,6 +108,8 @@ fn runaway_memory_is_an_error() {
         "return ('x'):rep(2^31 - 1)",
         "return ('x'):rep(3000):gsub('.', ('y'):rep(3000))",
         "return redis.call('get', 'large')",
+        "return redis.call('mget', 'large', 'large', 'large')",
+        "local t = {} for i = 1, 2000 do t[i] = 'client' end return redis.call('command', 'docs', unpack(t))",
         "local t = {} for i = 1, 5000 do t[i] = ('x'):rep(1000) end return redis.call('mget', unpack(t))",
         "return cjson.decode('[' .. ('{},'):rep(100000) .. '1]')",
         "return cmsgpack.unpack('\\221\\255\\255\\255\\255' .. ('\\144'):rep(100000))",

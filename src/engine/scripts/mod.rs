@@ -146,9 +146,21 @@ impl Engine {
 
     /// The bytes that each interpreter may hold.
     fn lua_memory_limit(&self) -> usize {
-        Some(self.config.scripting.lua_memory_limit)
-            .filter(|&limit| limit > 0)
-            .unwrap_or(usize::MAX)
+        match self.config.scripting.lua_memory_limit {
+            0 => usize::MAX,
+            limit => limit,
+        }
+    }
+
+    /// The bytes at which a client's reply stops growing; 0 is no limit. What a script's command
+    /// replies must fit in the interpreter.
+    #[inline]
+    pub(super) fn reply_limit(&self, id: ClientId) -> usize {
+        if id == self.scripts.client {
+            self.config.scripting.lua_memory_limit
+        } else {
+            self.output_limit(id).hard
+        }
     }
 
     /// What a library may take to load, if this client sent it; without one, a file holds it.

@@ -12,7 +12,7 @@ use crate::engine::call::Call;
 use crate::keyspace::{Targets, hash_slot};
 use crate::resp::{Protocol, Words};
 use crate::script::{self, Invocation, Program, Stop};
-use crate::spec::CommandId;
+use crate::spec::{CommandError, CommandId};
 use crate::sys::clock::Tick;
 
 /// The nanoseconds that a busy script runs between two turns of the reactor.
@@ -144,17 +144,24 @@ impl script::Host for Session<'_, '_> {
         let Call { engine, host, .. } = self.call;
         let (id, command) = (engine.scripts.client, engine.table.resolve(words));
         engine.clients[id].protocol = protocol;
-        match (engine.admit_from_script(command, words), engine.current_run().targets) {
-            (Ok(command), targets) if targets.is_all() => {
-                drop(engine.call(*host, id, command, words, false))
-            }
-            (Ok(command), targets) => self.call_for(targets, command, words),
-            (Err(error), _) => {
-                command.into_iter().for_each(|command| engine.stats.command(command).rejected += 1);
+        let targets = engine.current_run().targets;
+        match engine.admit_from_script(command, words) {
+            Ok(command) if targets.is_all() => drop(engine.call(*host, id, command, words, false)),
+            Ok(command) => self.call_for(targets, command, words),
+            Err(error) => {
+                if let Some(command) = command {
+                    engine.stats.command(command).rejected += 1;
+                }
                 engine.reply_error(id, "", &error);
             }
         }
-        let output = &mut self.call.engine.clients[id].output;
+        let engine = &mut *self.call.engine;
+        // A reply of this size may have been cut short.
+        if engine.clients[id].output.len() >= engine.lua_memory_limit() {
+            engine.clients[id].output.clear();
+            engine.reply_error(id, "", &CommandError::Plain(script::OUT_OF_MEMORY));
+        }
+        let output = &mut engine.clients[id].output;
         output.slices().for_each(|bytes| reply.extend_from_slice(bytes));
         output.clear();
         Ok(())

@@ -38,7 +38,8 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn table_and_reply<'a>(call: &'a mut Call<'_>) -> (&'a Table, Reply<'a>) {
-    (&call.engine.table, call.engine.clients[call.id].reply())
+    let limit = call.engine.reply_limit(call.id);
+    (&call.engine.table, call.engine.clients[call.id].reply().within(limit))
 }
 
 /// The commands that `args` name, or all the top-level ones.
