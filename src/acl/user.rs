@@ -20,7 +20,7 @@ pub struct User {
 }
 
 fn digest(password: &[u8]) -> String {
-    Sha256::digest(password).iter().map(|byte| format!("{byte:02x}")).collect()
+    hex::encode(Sha256::digest(password))
 }
 
 fn given_digest(text: &[u8]) -> Result<String, RuleError> {

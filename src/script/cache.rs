@@ -17,17 +17,22 @@ const MAX_EVICTABLE: usize = 500;
 pub type Digest = [u8; 40];
 
 pub fn digest(bytes: &[u8]) -> Digest {
-    let hash = Sha1::digest(bytes);
-    std::array::from_fn(|index| {
-        let nibble = if index % 2 == 0 { hash[index / 2] >> 4 } else { hash[index / 2] & 15 };
-        b"0123456789abcdef"[usize::from(nibble)]
-    })
+    let mut digest = [0; _];
+    hex::encode_to_slice(Sha1::digest(bytes), &mut digest).expect("two digits for each byte");
+    digest
+}
+
+/// Readings of the cache's clock.
+struct Usage {
+    latest: u64,
+    /// The script's key in the queue, which may be earlier.
+    queued: u64,
 }
 
 struct Cached {
     program: Rc<Program>,
-    /// When it was last used, and its key in `queue`, which may be earlier. A pinned one has none.
-    usage: Option<(u64, u64)>,
+    /// A pinned script has none.
+    usage: Option<Usage>,
 }
 
 pub struct Cache {
@@ -35,14 +40,20 @@ pub struct Cache {
     scripts: HashMap<Digest, Cached>,
     /// The evictable scripts. A use does not reorder them; eviction catches up with that.
     queue: BTreeMap<u64, Digest>,
+    /// Counts the uses of evictable scripts.
     clock: u64,
     pub evicted: u64,
 }
 
 impl Default for Cache {
     fn default() -> Self {
-        let (scripts, queue) = Default::default();
-        Self { interpreter: Interpreter::new(Dialect::Eval), scripts, queue, clock: 0, evicted: 0 }
+        Self {
+            interpreter: Interpreter::new(Dialect::Eval),
+            scripts: HashMap::default(),
+            queue: BTreeMap::new(),
+            clock: 0,
+            evicted: 0,
+        }
     }
 }
 
@@ -56,9 +67,9 @@ impl Cache {
     #[inline]
     pub fn get(&mut self, digest: &[u8]) -> Option<Rc<Program>> {
         let cached = self.scripts.get_mut(&normalized(digest)?)?;
-        if let Some((used, _)) = &mut cached.usage {
+        if let Some(usage) = &mut cached.usage {
             self.clock += 1;
-            *used = self.clock;
+            usage.latest = self.clock;
         }
         Some(Rc::clone(&cached.program))
     }
@@ -79,7 +90,7 @@ impl Cache {
         }
         self.clock += 1;
         self.queue.insert(self.clock, digest);
-        let usage = Some((self.clock, self.clock));
+        let usage = Some(Usage { latest: self.clock, queued: self.clock });
         self.scripts.insert(digest, Cached { program: Rc::clone(&program), usage });
         Ok(program)
     }
@@ -88,7 +99,9 @@ impl Cache {
     pub fn pin(&mut self, source: &[u8], memory_limit: usize) -> Result<Digest, CommandError> {
         let digest = digest(source);
         if let Some(cached) = self.scripts.get_mut(&digest) {
-            cached.usage.take().and_then(|(_, queued)| self.queue.remove(&queued));
+            if let Some(usage) = cached.usage.take() {
+                self.queue.remove(&usage.queued);
+            }
         } else {
             let program = self.compile(source, &digest, memory_limit)?;
             self.scripts.insert(digest, Cached { program, usage: None });
@@ -115,9 +128,9 @@ impl Cache {
     fn evict_or_requeue(&mut self) {
         let Some((_, digest)) = self.queue.pop_first() else { return };
         match self.scripts.get_mut(&digest).and_then(|cached| cached.usage.as_mut()) {
-            Some((used, queued)) if used != queued => {
-                *queued = *used;
-                self.queue.insert(*used, digest);
+            Some(usage) if usage.latest != usage.queued => {
+                usage.queued = usage.latest;
+                self.queue.insert(usage.queued, digest);
             }
             _ => {
                 self.scripts.remove(&digest);

@@ -8,6 +8,10 @@ use crate::resp::{Mark, Protocol, Reply};
 
 const TOO_DEEP: Raise = Raise::Bare("reached lua stack limit");
 
+/// The fields that make a table something other than an array; the first that it has decides.
+const TAGS: [Slot; 7] =
+    [Slot::Err, Slot::Ok, Slot::Double, Slot::BigNumber, Slot::Verbatim, Slot::Map, Slot::Set];
+
 #[inline]
 pub fn write(lua: &mut Lua<'_>, slot: usize, out: &mut Reply<'_>) -> Result<(), Raise> {
     Writer { start: out.mark(), out }.value(lua, slot, 0).map_err(|raise| match raise {
@@ -39,7 +43,7 @@ impl Writer<'_, '_> {
         match lua.kind(slot) {
             Kind::String => self.out.bulk(lua.string(slot).unwrap_or_default()),
             Kind::Number => self.out.int(lua.number(slot).map_or(0, truncate)),
-            Kind::Boolean if lua.context().1.run.protocol == Protocol::Resp3 => {
+            Kind::Boolean if lua.state().run.protocol == Protocol::Resp3 => {
                 self.out.boolean(lua.is_true(slot));
             }
             Kind::Boolean if lua.is_true(slot) => self.out.int(1),
@@ -81,38 +85,39 @@ impl Writer<'_, '_> {
 
     /// Writes a table that has a field such as `err` or `map`. Tells whether it has.
     fn tagged(&mut self, lua: &mut Lua<'_>, table: usize, depth: usize) -> Result<bool, Raise> {
-        use Slot::{BigNumber, Double, Err, Map, Ok, Set, Verbatim};
-        for tag in [Err, Ok, Double, BigNumber, Verbatim, Map, Set] {
+        for tag in TAGS {
             let value = field(lua, table, tag)?;
             match (tag, lua.kind(value)) {
-                (Err, Kind::String) => self.error(lua, table)?,
-                (Ok, Kind::String) => {
+                (Slot::Err, Kind::String) => self.error(lua, table)?,
+                (Slot::Ok, Kind::String) => {
                     self.out.status(until_nul(lua.string(value).unwrap_or_default()))
                 }
-                (Double, Kind::Number) => self.out.double(lua.number(value).unwrap_or_default()),
-                (BigNumber, Kind::String) => {
+                (Slot::Double, Kind::Number) => {
+                    self.out.double(lua.number(value).unwrap_or_default())
+                }
+                (Slot::BigNumber, Kind::String) => {
                     let digits = lua.string(value).unwrap_or_default().iter();
                     let blanked =
                         digits.map(|&byte| if b"\r\n".contains(&byte) { b' ' } else { byte });
                     self.out.big_number(&blanked.collect::<Vec<_>>());
                 }
-                (Verbatim, Kind::Table) if self.verbatim(lua, value)? => {}
-                (Map, Kind::Table) => self.entries(lua, value, true, depth)?,
-                (Set, Kind::Table) => self.entries(lua, value, false, depth)?,
+                (Slot::Verbatim, Kind::Table) if self.verbatim(lua, value)? => {}
+                (Slot::Map, Kind::Table) => self.entries(lua, value, true, depth)?,
+                (Slot::Set, Kind::Table) => self.entries(lua, value, false, depth)?,
                 _ => {
                     lua.truncate(value - 1);
                     continue;
                 }
             }
-            return Result::Ok(true);
+            return Ok(true);
         }
-        Result::Ok(false)
+        Ok(false)
     }
 
     fn error(&mut self, lua: &mut Lua<'_>, table: usize) -> Result<(), Raise> {
         let (mut line, is_counted) = error_in(lua, table).ok_or(Raise::Memory)?;
         while line.pop_if(|byte| b"\r\n".contains(byte)).is_some() {}
-        lua.context().0.note_error(&line, is_counted);
+        lua.host().note_error(&line, is_counted);
         self.out.error(line);
         Ok(())
     }

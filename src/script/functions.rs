@@ -59,9 +59,9 @@ impl Catalog {
     }
 
     fn insert(&mut self, name: String, library: Library) {
-        let entries = library.functions.iter();
-        self.functions
-            .extend(entries.map(|function| (key(function), (Rc::clone(function), name.clone()))));
+        for function in &library.functions {
+            self.functions.insert(key(function), (Rc::clone(function), name.clone()));
+        }
         self.libraries.insert(name, library);
     }
 
@@ -150,10 +150,9 @@ impl Libraries {
         for name in incoming.libraries.keys() {
             self.catalog.remove(name);
         }
-        incoming
-            .libraries
-            .into_iter()
-            .for_each(|(name, library)| self.catalog.insert(name, library));
+        for (name, library) in incoming.libraries {
+            self.catalog.insert(name, library);
+        }
         Ok(())
     }
 

@@ -13,6 +13,7 @@ mod register;
 mod run;
 mod sandbox;
 mod shebang;
+mod state;
 #[cfg(test)]
 mod tests;
 mod to_lua;

@@ -136,7 +136,7 @@ impl<'a> Lua<'a> {
     /// Accounts for work that the hook cannot see, so that the script can be stopped in it.
     #[inline]
     pub fn spend(&mut self, steps: usize) -> Result<(), Raise> {
-        let spent = &mut self.context().1.steps;
+        let spent = &mut self.state().steps;
         *spent += steps;
         if *spent < STEPS_PER_CHECK {
             return Ok(());
@@ -149,11 +149,11 @@ impl<'a> Lua<'a> {
     #[inline]
     pub fn with_buffer<T>(&mut self, work: impl FnOnce(&mut Self, &mut Vec<u8>) -> T) -> T {
         const KEPT_BYTES: usize = 64 << 10;
-        let mut buffer = std::mem::take(&mut self.context().1.buffer);
+        let mut buffer = std::mem::take(&mut self.state().buffer);
         let result = work(self, &mut buffer);
         if buffer.capacity() <= KEPT_BYTES {
             buffer.clear();
-            self.context().1.buffer = buffer;
+            self.state().buffer = buffer;
         }
         result
     }

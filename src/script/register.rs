@@ -21,7 +21,7 @@ struct Declaration {
 }
 
 pub fn register_function(lua: &mut Lua<'_>) -> Returned {
-    if lua.context().1.run.registered.is_none() {
+    if lua.state().run.registered.is_none() {
         return Err(to_lua::raise(
             lua,
             "redis.register_function can only be called on FUNCTION LOAD command",
@@ -38,7 +38,7 @@ pub fn register_function(lua: &mut Lua<'_>) -> Returned {
     let name = given(lua, name, "redis.register_function must get a function name argument")?;
     let callback = given(lua, callback, "redis.register_function must get a callback argument")?;
     let name = given(lua, shebang::valid_name(&name), shebang::INVALID_NAME)?;
-    let known = lua.context().1.run.registered.as_deref().unwrap_or_default();
+    let known = lua.state().run.registered.as_deref().unwrap_or_default();
     if known.iter().any(|function| function.name == name) {
         return Err(to_lua::raise(lua, "Function already exists in the library"));
     }
@@ -49,7 +49,7 @@ pub fn register_function(lua: &mut Lua<'_>) -> Returned {
     lua.spend(count)?;
     lua.afford(held)?;
     let function = Registration { name, description, flags, callback: lua.reference(callback)? };
-    lua.context().1.run.registered.get_or_insert_default().push(function);
+    lua.state().run.registered.get_or_insert_default().push(function);
     Ok(0)
 }
 
@@ -77,15 +77,13 @@ fn named(lua: &mut Lua<'_>) -> Result<Declaration, Raise> {
     let problem = "calling redis.register_function with a single argument is only applicable to Lua \
         table (representing named arguments).";
     expect(lua, 1, Kind::Table, problem)?;
-    let (mut declared, kept) = (Declaration::default(), lua.push_table(1)?);
+    let mut declared = Declaration::default();
+    // Holds the callback, whose own slot lasts for only one step of the walk.
+    let kept = lua.push_table(1)?;
     lua.each(1, |lua, key, value| {
         let key = lua.spelled(key).map(|key| key.to_ascii_lowercase());
-        match &given(
-            lua,
-            key,
-            "named argument key given to redis.register_function is not a string",
-        )?[..]
-        {
+        let problem = "named argument key given to redis.register_function is not a string";
+        match given(lua, key, problem)?.as_slice() {
             b"function_name" => {
                 declared.name = Some(text(lua, value, "function_name argument given")?)
             }

@@ -3,89 +3,13 @@
 use std::ffi::CStr;
 use std::rc::Rc;
 
-use super::library::json::Settings;
-use super::library::random::Random;
-use super::native::{Kind, Raise, Returned, until_nul};
-use super::register::Registration;
+use super::native::{Kind, Raise, until_nul};
 use super::sandbox::{self, Slot};
+use super::state::tidy;
 use super::vm::{Lua, Reference, Vm};
 use super::{Absent, Dialect, Flags, Host, Stop, from_lua, to_lua};
-use crate::resp::{Argv, Protocol, Reply, Words};
+use crate::resp::{Protocol, Reply, Words};
 use crate::spec::CommandError;
-
-/// The heap, in percent of what a cycle of the collector left, at which the next one starts.
-const COLLECTOR_PAUSE: i32 = 200;
-
-/// A run that leaves this many bytes more than twice the live heap has its garbage collected.
-const GARBAGE_SLACK: usize = 16 << 20;
-
-/// What the natives of one interpreter share.
-#[derive(Default)]
-pub struct State {
-    /// Kept between uses for their allocations.
-    pub words: Argv,
-    pub buffer: Vec<u8>,
-    pub steps: usize,
-    /// Bytes in use after the latest full collection between runs.
-    pub settled: usize,
-    pub random: Random,
-    pub run: Run,
-}
-
-/// What a script may change. The next one starts afresh.
-#[derive(Default)]
-pub struct Run {
-    pub protocol: Protocol,
-    pub json: Settings,
-    /// The generator after `math.randomseed`.
-    pub seeded: Option<Random>,
-    pub has_tuned_collector: bool,
-    /// Bytes in use after the hook's latest collection.
-    pub live: usize,
-    /// Once this is set, no error can be caught.
-    pub stop: Option<Stop>,
-    /// The source and line of an error that nothing caught.
-    pub location: Option<(Vec<u8>, i32)>,
-    /// Present while a library's body runs.
-    pub registered: Option<Vec<Registration>>,
-}
-
-impl Lua<'_> {
-    /// Lets the host look after other things, and fails if the script must end.
-    pub fn check_in(&mut self) -> Result<(), Raise> {
-        let (host, state) = self.context();
-        if state.run.stop.is_none() {
-            state.run.stop = host.check_in().err();
-        }
-        self.fail_if_stopped()
-    }
-
-    #[inline]
-    pub fn fail_if_stopped(&mut self) -> Result<(), Raise> {
-        match self.context().1.run.stop {
-            None => Ok(()),
-            Some(Stop(reason)) => Err(to_lua::raise(self, reason)),
-        }
-    }
-}
-
-/// The count hook. Lua does not collect when an allocation fails, so this does before one would.
-pub fn on_count(lua: &mut Lua<'_>) -> Returned {
-    let ((used, limit), state) = (lua.memory(), lua.context().1);
-    let live = state.run.live.max(state.settled);
-    if used > limit / 2 && used > live + limit.saturating_sub(live) / 2 {
-        lua.collect();
-        lua.context().1.run.live = lua.memory().0;
-    }
-    lua.check_in().map(|()| 0)
-}
-
-/// The handler of uncaught errors: it notes the line that raised one, or that called a native.
-pub fn locate_error(lua: &mut Lua<'_>) -> Returned {
-    let place = lua.location(1).filter(|(_, _, is_lua)| *is_lua).or_else(|| lua.location(2));
-    lua.context().1.run.location = place.map(|(source, line, _)| (source, line));
-    Ok(1)
-}
 
 /// A compiled function. Its interpreter lives as long as it does.
 pub struct Handle {
@@ -136,16 +60,9 @@ impl Interpreter {
         limit: usize,
     ) -> Result<Vec<Program>, CommandError> {
         let loaded = self.0.enter(host, limit, |lua| {
-            lua.context().1.run.registered = Some(Vec::new());
-            let result = compile(lua, body, c"@user_function")
-                .map_err(|raise| failure(lua, "Error compiling function: ", &raise))
-                .and_then(|_| {
-                    sandbox::while_loading(lua, |lua| lua.call(0, None)).map_err(|raise| {
-                        let (message, _) = describe(lua, &raise);
-                        CommandError::line(&[b"ERR Error registering functions: ", &message])
-                    })
-                });
-            let registered = lua.context().1.run.registered.take().unwrap_or_default();
+            lua.state().run.registered = Some(Vec::new());
+            let result = run_body(lua, body);
+            let registered = lua.state().run.registered.take().unwrap_or_default();
             tidy(lua);
             (registered, result)
         });
@@ -157,6 +74,7 @@ impl Interpreter {
             description: function.description,
             flags: Some(function.flags),
         });
+        // They are made even after a failure, since dropping them releases their functions.
         let programs = programs.collect();
         result.map(|()| programs)
     }
@@ -165,6 +83,15 @@ impl Interpreter {
 fn compile(lua: &mut Lua<'_>, source: &[u8], name: &CStr) -> Result<usize, Raise> {
     lua.afford(source.len())?;
     lua.compile(source, name).map(|()| lua.top())
+}
+
+fn run_body(lua: &mut Lua<'_>, body: &[u8]) -> Result<(), CommandError> {
+    compile(lua, body, c"@user_function")
+        .map_err(|raise| failure(lua, "Error compiling function: ", &raise))?;
+    sandbox::while_loading(lua, |lua| lua.call(0, None)).map_err(|raise| {
+        let (message, _) = describe(lua, &raise);
+        CommandError::line(&[b"ERR Error registering functions: ", &message])
+    })
 }
 
 fn failure(lua: &Lua<'_>, prefix: &str, raise: &Raise) -> CommandError {
@@ -204,7 +131,7 @@ impl Program {
                     out.rewind(start);
                     self.report(lua, &raise, &mut out);
                 }
-                lua.context().0.reply(buffer);
+                lua.host().reply(buffer);
             });
             tidy(lua);
         };
@@ -247,7 +174,7 @@ impl Program {
 fn describe(lua: &mut Lua<'_>, raise: &Raise) -> (Vec<u8>, bool) {
     let plain = |text: &[u8]| ([b"ERR ", until_nul(text)].concat(), false);
     let error = lua.top();
-    if let Some(Stop(reason)) = lua.context().1.run.stop {
+    if let Some(Stop(reason)) = lua.state().run.stop {
         return plain(reason.as_bytes());
     }
     match (raise, lua.kind(error)) {
@@ -257,26 +184,5 @@ fn describe(lua: &mut Lua<'_>, raise: &Raise) -> (Vec<u8>, bool) {
         (Raise::Top, Kind::Boolean) => plain(lua.is_true(error).to_string().as_bytes()),
         (Raise::Top, kind) => plain(&lua.spelled(error).unwrap_or(kind.name().as_bytes().into())),
         _ => plain(raise.message()),
-    }
-}
-
-/// Undoes what a run changed, and gives back the memory of one that took much.
-#[inline]
-fn tidy(lua: &mut Lua<'_>) {
-    let ((used, limit), state) = (lua.memory(), lua.context().1);
-    let (run, settled) = (std::mem::take(&mut state.run), state.settled);
-    if run.has_tuned_collector {
-        lua.pace_collector(COLLECTOR_PAUSE);
-    }
-    if used > settled + (settled + GARBAGE_SLACK).min(limit.saturating_sub(settled) / 4) {
-        lua.truncate(lua.arguments());
-        for name in [Slot::Keys, Slot::Argv] {
-            let pushed = lua.push_copy(name as usize).and_then(|_| lua.push_nil());
-            pushed
-                .and_then(|_| lua.set(Slot::Globals as usize))
-                .expect("the stack is nearly empty");
-        }
-        lua.collect();
-        lua.context().1.settled = lua.memory().0;
     }
 }

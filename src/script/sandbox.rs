@@ -5,7 +5,7 @@
 
 use super::library::{self, base, redis};
 use super::native::{Kind, Raise, Returned, until_nul};
-use super::run::locate_error;
+use super::state::locate_error;
 use super::vm::Lua;
 use super::{Dialect, register};
 

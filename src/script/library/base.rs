@@ -61,7 +61,7 @@ fn guard(lua: &mut Lua<'_>, table: usize, guards: Functions) -> Result<(), Raise
 }
 
 fn note_tuning(lua: &mut Lua<'_>) -> Returned {
-    lua.context().1.run.has_tuned_collector = true;
+    lua.state().run.has_tuned_collector = true;
     lua.check_in().and(Err(Raise::Delegate))
 }
 
@@ -130,6 +130,7 @@ fn unpack(lua: &mut Lua<'_>) -> Returned {
 }
 
 /// Returns `true` and the results, or `false` and the error, of a call that began above `flag`.
+/// If it `unwraps`, an error table is replaced with its `err`.
 fn settle(lua: &mut Lua<'_>, flag: usize, result: Result<(), Raise>, unwraps: bool) -> Returned {
     let Err(raise) = result else { return Ok(lua.top() - flag + 1) };
     lua.fail_if_stopped()?;
@@ -159,7 +160,7 @@ fn protected_call(lua: &mut Lua<'_>) -> Returned {
 fn handled_call(lua: &mut Lua<'_>) -> Returned {
     /// The hook is off in the handler of its own error, so a killed script's handler must not run.
     fn handle(lua: &mut Lua<'_>) -> Returned {
-        if lua.context().1.run.stop.is_none() {
+        if lua.state().run.stop.is_none() {
             lua.push_upvalue(1)?;
             lua.push_copy(1)?;
             lua.call_for_one(1, None)?;
@@ -211,14 +212,15 @@ fn chunk_name(name: &[u8]) -> CString {
     CString::new(until_nul(name)).unwrap_or_default()
 }
 
+/// Returns the compiled function, or nil and the error.
 fn loaded(lua: &mut Lua<'_>, result: Result<(), Raise>) -> Returned {
     let Err(raise) = result else { return Ok(1) };
     lua.fail_if_stopped()?;
-    let (error, _) = (lua.top(), lua.push_nil()?);
-    if matches!(raise, Raise::Top) {
-        lua.push_copy(error)
-    } else {
-        lua.push_string(raise.message())
-    }
-    .and(Ok(2))
+    let error = lua.top();
+    lua.push_nil()?;
+    match raise {
+        Raise::Top => lua.push_copy(error)?,
+        _ => lua.push_string(raise.message())?,
+    };
+    Ok(2)
 }

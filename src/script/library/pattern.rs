@@ -157,8 +157,9 @@ impl<'a> Matcher<'a> {
                 [b'%', b'f', rest @ ..] => self.frontier(at, rest)?,
                 [b'%', digit @ b'0'..=b'9', rest @ ..] => (self.repeated(at, *digit)?, rest),
                 _ => match Single::parse(pattern)? {
-                    (single, [mark @ (b'?' | b'*' | b'+' | b'-'), rest @ ..]) => {
-                        return self.quantified(lua, at, single, *mark, rest);
+                    (single, [b'-', rest @ ..]) => return self.shortest(lua, at, single, rest),
+                    (single, [mark @ (b'?' | b'*' | b'+'), rest @ ..]) => {
+                        return self.longest(lua, at, single, *mark, rest);
                     }
                     (single, rest) => (self.accepts(single, at).then_some(1), rest),
                 },
@@ -174,7 +175,27 @@ impl<'a> Matcher<'a> {
         self.subject.get(at).is_some_and(|&byte| single.accepts(byte))
     }
 
-    fn quantified(
+    /// Tries `rest` after as few repeats of `single` as will do.
+    fn shortest(
+        &mut self,
+        lua: &mut Lua<'_>,
+        mut at: usize,
+        single: Single<'_>,
+        rest: &'a [u8],
+    ) -> Found {
+        let count = self.count;
+        loop {
+            lua.spend(single.cost())?;
+            let found = self.attempt(lua, at, rest, count)?;
+            if found.is_some() || !self.accepts(single, at) {
+                return Ok(found);
+            }
+            at += 1;
+        }
+    }
+
+    /// Tries `rest` after as many repeats of `single` as `mark` allows, and then after fewer.
+    fn longest(
         &mut self,
         lua: &mut Lua<'_>,
         at: usize,
@@ -182,21 +203,19 @@ impl<'a> Matcher<'a> {
         mark: u8,
         rest: &'a [u8],
     ) -> Found {
-        let (count, cost, mut end) = (self.count, single.cost(), at);
-        loop {
+        let (least, most) = match mark {
+            b'?' => (0, 1),
+            b'+' => (1, usize::MAX),
+            _ => (0, usize::MAX),
+        };
+        let (count, cost, mut repeats) = (self.count, single.cost(), 0);
+        lua.spend(cost)?;
+        while repeats < most && self.accepts(single, at + repeats) {
             lua.spend(cost)?;
-            if mark == b'-'
-                && let Some(found) = self.attempt(lua, end, rest, count)?
-            {
-                return Ok(Some(found));
-            }
-            if !self.accepts(single, end) || (mark == b'?' && end > at) {
-                break;
-            }
-            end += 1;
+            repeats += 1;
         }
-        for end in (at + usize::from(mark == b'+')..=end).rev().take_while(|_| mark != b'-') {
-            if let Some(found) = self.attempt(lua, end, rest, count)? {
+        for repeats in (least..=repeats).rev() {
+            if let Some(found) = self.attempt(lua, at + repeats, rest, count)? {
                 return Ok(Some(found));
             }
         }

@@ -28,7 +28,7 @@ impl Random {
 }
 
 fn random(lua: &mut Lua<'_>) -> Returned {
-    let state = lua.context().1;
+    let state = lua.state();
     let fraction = state.run.seeded.as_mut().unwrap_or(&mut state.random).fraction();
     let bound = |argument| lua.require_integer(argument).map(|bound| f64::from(bound as i32));
     let (low, high) = match lua.arguments() {
@@ -44,6 +44,6 @@ fn random(lua: &mut Lua<'_>) -> Returned {
 }
 
 fn seed(lua: &mut Lua<'_>) -> Returned {
-    lua.context().1.run.seeded = Some(Random::seeded(lua.require_integer(1)? as u32));
+    lua.state().run.seeded = Some(Random::seeded(lua.require_integer(1)? as u32));
     Ok(0)
 }

@@ -72,7 +72,7 @@ fn gather(lua: &mut Lua<'_>) -> Result<(), Raise> {
     if lua.arguments() == 0 {
         return Err(raise(lua, "Please specify at least one argument for this redis lib call"));
     }
-    lua.context().1.words.clear();
+    lua.state().words.clear();
     let mut size = 0;
     for argument in 1..=lua.arguments() {
         let word = match lua.kind(argument) {
@@ -88,7 +88,7 @@ fn gather(lua: &mut Lua<'_>) -> Result<(), Raise> {
         // One string can be passed thousands of times.
         size += word.len();
         lua.afford(size)?;
-        lua.context().1.words.push(&word);
+        lua.state().words.push(&word);
     }
     Ok(())
 }
@@ -171,12 +171,12 @@ fn set_targets(lua: &mut Lua<'_>) -> Returned {
     let problem = "Invalid replication flags. Use REPL_AOF, REPL_REPLICA, REPL_ALL or REPL_NONE.";
     let targets = u8::try_from(setting(lua, "set_repl")?).ok().and_then(Targets::from_bits);
     let targets = targets.ok_or_else(|| raise(lua, problem))?;
-    lua.context().0.propagate_to(targets);
+    lua.host().propagate_to(targets);
     Ok(0)
 }
 
 fn set_protocol(lua: &mut Lua<'_>) -> Returned {
-    lua.context().1.run.protocol = match setting(lua, "setresp")? {
+    lua.state().run.protocol = match setting(lua, "setresp")? {
         2 => Protocol::Resp2,
         3 => Protocol::Resp3,
         _ => return Err(raise(lua, "RESP version must be 2 or 3.")),

@@ -93,13 +93,14 @@ fn push_capture(
     }
 }
 
+/// Pushes every capture; if there is none, the `whole` match, where one is given.
 fn push_captures(
     lua: &mut Lua<'_>,
     matcher: &Matcher<'_>,
     whole: Option<Range<usize>>,
 ) -> Returned {
-    let (count, whole) =
-        (matcher.captures().len().max(whole.is_some().into()), whole.unwrap_or_default());
+    let count = matcher.captures().len().max(whole.is_some().into());
+    let whole = whole.unwrap_or_default();
     for index in 0..count {
         push_capture(lua, matcher, capture(matcher, index, &whole)?)?;
     }
@@ -117,8 +118,9 @@ fn each_match(lua: &mut Lua<'_>) -> Returned {
 }
 
 fn next_match(lua: &mut Lua<'_>) -> Returned {
-    let (subject, pattern, progress) =
-        (lua.push_upvalue(1)?, lua.push_upvalue(2)?, lua.push_upvalue(3)?);
+    let subject = lua.push_upvalue(1)?;
+    let pattern = lua.push_upvalue(2)?;
+    let progress = lua.push_upvalue(3)?;
     lua.pin();
     let mut matcher = Matcher::new(lua.require_text(subject)?, lua.require_text(pattern)?);
     let start = lua.get_item(progress, 1)?;
@@ -144,8 +146,9 @@ fn substitute(lua: &mut Lua<'_>) -> Returned {
             let last = if is_anchored { 0 } else { subject.len() };
             let Some(found) = first_match(lua, &mut matcher, start, last)? else { break };
             out.extend_from_slice(&subject[copied..found.start]);
-            (copied, start, count) =
-                (found.end, found.end + usize::from(found.is_empty()), count + 1);
+            copied = found.end;
+            start = found.end + usize::from(found.is_empty());
+            count += 1;
             match template {
                 Some(template) => expand(lua, &matcher, &found, template, out)?,
                 None => look_up(lua, &matcher, found, out)?,

@@ -45,32 +45,37 @@ impl<'a> Format<'a> {
     /// The next field and its size.
     fn next(&mut self) -> Result<Option<(Field, usize)>, Raise> {
         while let Some(&letter) = self.rest.split_off_first() {
-            let integer = Field::Integer { is_signed: letter.is_ascii_lowercase() };
-            return Ok(Some(match letter {
-                b'b' | b'B' => (integer, 1),
-                b'h' | b'H' => (integer, 2),
-                b'l' | b'L' | b'T' => (integer, 8),
-                b'i' | b'I' => match self.count(4)? {
-                    size @ ..=MAX_INTEGER_SIZE => (integer, size),
-                    size => {
-                        let limit = MAX_INTEGER_SIZE;
-                        return Err(Raise::text(format!(
-                            "integral size {size} is larger than limit of {limit}"
-                        )));
-                    }
-                },
-                b'f' => (Field::Float, 4),
-                b'd' => (Field::Float, 8),
-                b'x' => (Field::Padding, 1),
-                b'c' => (Field::Chars, self.count(1)?),
-                b's' => (Field::Terminated, 0),
-                _ => {
-                    self.control(letter)?;
-                    continue;
-                }
-            }));
+            if let Some(field) = self.field(letter)? {
+                return Ok(Some(field));
+            }
+            self.control(letter)?;
         }
         Ok(None)
+    }
+
+    fn field(&mut self, letter: u8) -> Result<Option<(Field, usize)>, Raise> {
+        let integer = Field::Integer { is_signed: letter.is_ascii_lowercase() };
+        Ok(Some(match letter {
+            b'b' | b'B' => (integer, 1),
+            b'h' | b'H' => (integer, 2),
+            b'l' | b'L' | b'T' => (integer, 8),
+            b'i' | b'I' => (integer, self.integer_size()?),
+            b'f' => (Field::Float, 4),
+            b'd' => (Field::Float, 8),
+            b'x' => (Field::Padding, 1),
+            b'c' => (Field::Chars, self.count(1)?),
+            b's' => (Field::Terminated, 0),
+            _ => return Ok(None),
+        }))
+    }
+
+    fn integer_size(&mut self) -> Result<usize, Raise> {
+        match self.count(4)? {
+            size @ ..=MAX_INTEGER_SIZE => Ok(size),
+            size => Err(Raise::text(format!(
+                "integral size {size} is larger than limit of {MAX_INTEGER_SIZE}"
+            ))),
+        }
     }
 
     fn control(&mut self, letter: u8) -> Result<(), Raise> {
@@ -109,6 +114,7 @@ impl<'a> Format<'a> {
             return offset;
         }
         let unit = size.min(self.alignment);
+        // Not `next_multiple_of`: Redis masks, also by a size that is no power of two.
         offset + ((unit - (offset & (unit - 1))) & (unit - 1))
     }
 

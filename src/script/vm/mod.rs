@@ -24,7 +24,7 @@ use mlua::ffi::{self, lua_State};
 
 use self::trampoline::hook;
 use super::Host;
-use super::run::State;
+use super::state::State;
 
 /// Instructions between two calls of the hook.
 const HOOK_PERIOD: c_int = 1000;
@@ -62,8 +62,13 @@ impl Vm {
         // SAFETY: `shared` outlives the interpreter, and nothing raises while it is not strict.
         let main = unsafe {
             let main = ffi::lua_newstate(allocate, Rc::as_ptr(&shared).cast_mut().cast());
-            use ffi::{luaopen_base, luaopen_math, luaopen_os, luaopen_string, luaopen_table};
-            for open in [luaopen_base, luaopen_table, luaopen_string, luaopen_math, luaopen_os] {
+            for open in [
+                ffi::luaopen_base,
+                ffi::luaopen_table,
+                ffi::luaopen_string,
+                ffi::luaopen_math,
+                ffi::luaopen_os,
+            ] {
                 ffi::lua_pushcfunction(main, open);
                 assert_eq!(ffi::lua_pcall(main, 0, 0, 0), 0, "a standard library opens");
             }
@@ -105,6 +110,7 @@ impl Vm {
         self.shared.host.set(Some(host));
         self.shared.limit.set(limit);
         let mut lua = Lua::new(self.main, &self.shared);
+        // Only a C function is given spare slots.
         lua.room = lua.top;
         assert!(lua.make_room(4), "the main stack is nearly empty");
         for Reference(reference) in self.released.borrow_mut().drain(..) {
@@ -136,20 +142,24 @@ pub struct Lua<'a> {
     top: usize,
     /// The slots up to here exist.
     room: usize,
+    /// Entries added to tables so far, which bounds the size of any table that Rust code makes.
     inserts: usize,
+    /// A pinned string has been borrowed, so the pinned slots must stay as they are.
     has_lent: bool,
 }
 
 impl<'a> Lua<'a> {
     #[inline]
     fn new(raw: *mut lua_State, shared: &'a Shared) -> Self {
-        // SAFETY: callers in this file pass a live thread.
+        // SAFETY: `enter` and the trampolines, the only callers, pass a live thread.
         let top = unsafe { ffi::lua_gettop(raw) } as usize;
         let room = top + ffi::LUA_MINSTACK as usize;
         Self { raw, shared, pinned: top, floor: top, top, room, inserts: 0, has_lent: false }
     }
 }
 
+/// # Safety
+/// Only Lua calls it, as the allocator of the interpreter that `shared` belongs to.
 unsafe extern "C" fn allocate(
     shared: *mut c_void,
     block: *mut c_void,

@@ -10,7 +10,7 @@ use super::trampoline::call_native;
 use super::{Lua, Reference};
 use crate::script::Host;
 use crate::script::native::{Kind, Native, Raise};
-use crate::script::run::State;
+use crate::script::state::State;
 
 /// Lua raises an error for a table with more entries than this.
 const MAX_INSERTS: usize = (1 << 26) - 1;
@@ -25,6 +25,16 @@ impl<'a> Lua<'a> {
         // SAFETY: every outer `Lua` is suspended in a method that borrows it mutably, so these
         // are the only references.
         unsafe { (host.as_mut(), &mut *self.shared.state.get()) }
+    }
+
+    #[inline]
+    pub fn host(&mut self) -> &mut dyn Host {
+        self.context().0
+    }
+
+    #[inline]
+    pub fn state(&mut self) -> &mut State {
+        self.context().1
     }
 
     #[inline]
@@ -55,13 +65,19 @@ impl<'a> Lua<'a> {
     #[inline]
     pub fn make_room(&mut self, count: usize) -> bool {
         if self.top + count > self.room {
-            // SAFETY: it reports a failure instead of raising it.
-            if unsafe { ffi::lua_checkstack(self.raw, count.min(1 << 20) as c_int) } == 0 {
+            let Ok(slots) = c_int::try_from(count) else { return false };
+            // SAFETY: it reports a stack that would be too large, and the allocator is not strict.
+            if unsafe { ffi::lua_checkstack(self.raw, slots) } == 0 {
                 return false;
             }
             self.room = self.top + count;
         }
         true
+    }
+
+    #[inline]
+    fn require_room(&mut self, count: usize) -> Result<(), Raise> {
+        if self.make_room(count) { Ok(()) } else { Err(Raise::StackFull) }
     }
 
     /// The bytes in use, and their limit.
@@ -175,9 +191,7 @@ impl<'a> Lua<'a> {
     /// Accounts for a value that the next call pushes, and gives its slot.
     #[inline]
     fn produce(&mut self) -> Result<usize, Raise> {
-        if !self.make_room(1) {
-            return Err(Raise::StackFull);
-        }
+        self.require_room(1)?;
         self.top += 1;
         Ok(self.top)
     }
@@ -266,7 +280,7 @@ impl<'a> Lua<'a> {
     }
 
     pub fn reference(&mut self, slot: usize) -> Result<Reference, Raise> {
-        self.make_room(2).then_some(()).ok_or(Raise::StackFull)?;
+        self.require_room(2)?;
         self.push_copy(slot)?;
         self.consume(1);
         // SAFETY: it pops the copy, and has the one spare slot that it needs.
@@ -285,7 +299,8 @@ impl<'a> Lua<'a> {
 
     /// Pops a table, and makes it the metatable of `table`.
     pub fn set_metatable(&mut self, table: usize) {
-        let (index, _) = (self.table(table), self.table(self.top));
+        let index = self.table(table);
+        assert!(self.kind(self.top) == Kind::Table);
         self.consume(1);
         // SAFETY: both are tables.
         unsafe { ffi::lua_setmetatable(self.raw, index) };
@@ -295,7 +310,7 @@ impl<'a> Lua<'a> {
     /// globals that code is compiled with.
     pub fn replace_table(&mut self, slot: Option<usize>) {
         let index = slot.map_or(ffi::LUA_GLOBALSINDEX, |slot| self.table(slot));
-        self.table(self.top);
+        assert!(self.kind(self.top) == Kind::Table);
         self.consume(1);
         // SAFETY: both are tables, so no borrowed string loses its slot.
         unsafe { ffi::lua_replace(self.raw, index) }
@@ -355,12 +370,13 @@ impl<'a> Lua<'a> {
     }
 
     /// Gives `visit` the slots of each key and value, until it returns false. It must add no key.
+    /// A weak table may lose entries meanwhile.
     pub fn each(
         &mut self,
         table: usize,
         mut visit: impl FnMut(&mut Self, usize, usize) -> Result<bool, Raise>,
     ) -> Result<(), Raise> {
-        self.make_room(2).then_some(()).ok_or(Raise::StackFull)?;
+        self.require_room(2)?;
         let (index, floor, key) = (self.table(table), self.floor, self.push_nil()?);
         // SAFETY: there is room, and the floor keeps the key as `lua_next` left it.
         while unsafe { ffi::lua_next(self.raw, index) } != 0 {
@@ -405,7 +421,7 @@ impl<'a> Lua<'a> {
         }
         // Lua knows bytecode by its first byte. After a space, that byte is a syntax error.
         let source = if source.starts_with(b"\x1b") { b" \x1b" } else { source };
-        self.make_room(2).then_some(()).ok_or(Raise::StackFull)?;
+        self.require_room(2)?;
         // SAFETY: there is room, and parsing is protected. The parser holds objects that the
         // collector cannot see, so the collector is stopped meanwhile.
         self.strictly(|raw| unsafe {

@@ -8,7 +8,7 @@ use mlua::ffi::{self, lua_State};
 
 use super::{Lua, Shared};
 use crate::script::native::{Native, Raise};
-use crate::script::run::on_count;
+use crate::script::state::on_count;
 
 /// How a trampoline goes on once the Rust code has returned. It owns nothing.
 #[derive(Clone, Copy)]
@@ -41,7 +41,8 @@ unsafe fn run(raw: *mut lua_State, native: Native) -> Exit {
         Err(raise) => {
             let message = raise.message();
             lua.truncate(lua.pinned);
-            // SAFETY: a C function has twenty slots above its arguments.
+            // SAFETY: a C function has twenty slots above its arguments, and natives pin at most
+            // three more. The allocator is not strict, so nothing here raises.
             unsafe {
                 ffi::luaL_where(raw, 1);
                 ffi::lua_pushlstring_(raw, message.as_ptr().cast(), message.len());
@@ -60,6 +61,8 @@ unsafe fn run(raw: *mut lua_State, native: Native) -> Exit {
     exit
 }
 
+/// # Safety
+/// Only Lua calls it, as a closure that `push_native` made.
 pub(super) unsafe extern "C-unwind" fn call_native(raw: *mut lua_State) -> c_int {
     // SAFETY: `push_native` stored the pointer. This frame owns nothing, so it may be jumped over.
     unsafe {
@@ -77,6 +80,8 @@ pub(super) unsafe extern "C-unwind" fn call_native(raw: *mut lua_State) -> c_int
     }
 }
 
+/// # Safety
+/// Only Lua calls it, as the hook of a `Vm`.
 pub(super) unsafe extern "C-unwind" fn hook(raw: *mut lua_State, _: *mut ffi::lua_Debug) {
     // SAFETY: Lua has just called the hook. This frame owns nothing, so it may be jumped over.
     unsafe {

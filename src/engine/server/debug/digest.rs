@@ -51,7 +51,9 @@ impl Digest {
             }),
             View::Hash(hash) => hash.iter().for_each(|field| {
                 let mut pair = Self::of(&[&field.name.text(), &field.value.text()]);
-                field.deadline.inspect(|_| pair.add(b"!!hexpire!!"));
+                if field.deadline.is_some() {
+                    pair.add(b"!!hexpire!!");
+                }
                 self.add(&pair.0);
             }),
             View::Stream(stream) => stream.range(Id::MIN..=Id::MAX).for_each(|entry| {
@@ -59,12 +61,14 @@ impl Digest {
                 entry.fields().flat_map(<[_; 2]>::from).for_each(|part| self.append(&part.text()));
             }),
         }
-        entry.deadline().inspect(|_| self.add(b"!!expire!!"));
+        if entry.deadline().is_some() {
+            self.add(b"!!expire!!");
+        }
         self
     }
 
     fn hex(self) -> String {
-        self.0.iter().map(|byte| format!("{byte:02x}")).collect()
+        hex::encode(self.0)
     }
 }
 

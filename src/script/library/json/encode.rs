@@ -58,9 +58,11 @@ impl Encoder<'_> {
             let hex = |nibble: u8| b"0123456789abcdef"[usize::from(nibble)];
             match text[at] {
                 byte @ (b'"' | b'\\' | b'/') => self.out.extend([b'\\', byte]),
-                byte @ (8..=10 | 12 | 13) => {
-                    self.out.extend([b'\\', b"btn fr"[usize::from(byte) - 8]])
-                }
+                0x08 => self.raw("\\b"),
+                0x0c => self.raw("\\f"),
+                b'\n' => self.raw("\\n"),
+                b'\r' => self.raw("\\r"),
+                b'\t' => self.raw("\\t"),
                 byte => self.out.extend([b'\\', b'u', b'0', b'0', hex(byte >> 4), hex(byte & 15)]),
             }
             text = &text[at + 1..];

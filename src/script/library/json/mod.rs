@@ -21,8 +21,8 @@ const FUNCTIONS: Functions = &[
     ("decode", |lua| with_one_argument(lua, decode::decode)),
     ("new", |lua| push_module(lua, true).and(Ok(1))),
     ("encode_sparse_array", |lua| {
-        let (ratio, safe) =
-            ((Setting::SparseRatio, Values::Range(ANY)), (Setting::SparseSafe, Values::Range(ANY)));
+        let ratio = (Setting::SparseRatio, Values::Range(ANY));
+        let safe = (Setting::SparseSafe, Values::Range(ANY));
         configure(lua, &[(Setting::SparseConvert, SWITCH), ratio, safe])
     }),
     ("encode_max_depth", |lua| configure(lua, &[(Setting::EncodeDepth, Values::Range(POSITIVE))])),
@@ -66,7 +66,15 @@ pub struct Settings([i32; 9]);
 
 impl Default for Settings {
     fn default() -> Self {
-        Self([0, 2, 10, 1000, 1000, 14, 1, 0, 1])
+        let mut values = [0; _];
+        values[Setting::SparseRatio as usize] = 2;
+        values[Setting::SparseSafe as usize] = 10;
+        values[Setting::EncodeDepth as usize] = 1000;
+        values[Setting::DecodeDepth as usize] = 1000;
+        values[Setting::Precision as usize] = 14;
+        values[Setting::KeepBuffer as usize] = 1;
+        values[Setting::DecodeInvalid as usize] = 1;
+        Self(values)
     }
 }
 
@@ -82,7 +90,7 @@ impl Settings {
     fn load(lua: &mut Lua<'_>) -> Result<Self, Raise> {
         let own = lua.push_upvalue(1)?;
         if lua.is_nil(own) {
-            return Ok(lua.context().1.run.json);
+            return Ok(lua.state().run.json);
         }
         let mut settings = Self::default();
         for (value, position) in settings.0.iter_mut().zip(1..) {
@@ -95,7 +103,7 @@ impl Settings {
     fn store(lua: &mut Lua<'_>, setting: Setting, value: i32) -> Result<(), Raise> {
         let own = lua.push_upvalue(1)?;
         if lua.is_nil(own) {
-            lua.context().1.run.json.0[setting as usize] = value;
+            lua.state().run.json.0[setting as usize] = value;
             return Ok(());
         }
         lua.push_number(value.into())?;
@@ -154,14 +162,15 @@ fn configure(lua: &mut Lua<'_>, options: &[(Setting, Values)]) -> Returned {
 impl Values {
     fn parse(&self, lua: &mut Lua<'_>, argument: usize) -> Result<i32, Raise> {
         match self {
-            Self::Range(range) => Some(lua.require_integer(argument)? as i32)
-                .filter(|value| range.contains(value))
-                .ok_or_else(|| {
-                    Raise::argument(
-                        1,
-                        format!("expected integer between {} and {}", range.start(), range.end()),
-                    )
-                }),
+            Self::Range(range) => {
+                let value = lua.require_integer(argument)? as i32;
+                if range.contains(&value) {
+                    return Ok(value);
+                }
+                // Redis blames the first argument, whichever it was.
+                let (least, most) = (range.start(), range.end());
+                Err(Raise::argument(1, format!("expected integer between {least} and {most}")))
+            }
             Self::Names(_) if lua.kind(argument) == Kind::Boolean => {
                 Ok(lua.is_true(argument).into())
             }
