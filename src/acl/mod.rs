@@ -16,6 +16,8 @@ use crate::spec::Spec;
 
 pub const DEFAULT_USER: &[u8] = b"default";
 
+pub const INVALID_NAME: &str = "Usernames can't contain spaces or null characters";
+
 pub type Users = BTreeMap<Box<[u8]>, User>;
 
 /// Why a rule was refused, in Redis's words.
@@ -108,7 +110,7 @@ impl Acl {
     pub fn read_line(&self, words: &[&[u8]], users: &mut Users) -> Result<(), String> {
         let (&name, rules) = words.split_first().ok_or("the user has no name")?;
         if !is_valid_name(name) {
-            return Err("Usernames can't contain spaces or null characters".into());
+            return Err(INVALID_NAME.into());
         }
         let user = User::new(&self.catalog).with_rules(rules, &self.catalog).map_err(
             |(rule, error)| match error {

@@ -5,7 +5,8 @@ use crate::resp::Words;
 use crate::spec::{Access, Categories, CommandId, Flags, Spec};
 use crate::text::glob;
 
-/// What a command lacks permission for, with the index of the word; later is further.
+/// What a command lacks permission for, with the index of the word. A greater one
+/// has passed more checks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Denial {
     Command,
@@ -79,14 +80,15 @@ impl Selector {
         self.rules = vec![if allowed { "+@all" } else { "-@all" }.into()];
     }
 
+    /// Reads a rule such as `~pattern` or `%R~pattern`.
     fn add_key_pattern(&mut self, rule: &[u8]) -> Result<(), RuleError> {
         let keys = self.keys.as_mut().ok_or(RuleError::AfterAllKeys)?;
-        let (access, pattern) =
-            rule.split_at(rule.iter().position(|&byte| byte == b'~').unwrap_or(rule.len()));
-        let (letters, pattern) = (
-            access.get(1..).unwrap_or(b"RW").to_ascii_uppercase(),
-            pattern.get(1..).unwrap_or_default(),
-        );
+        let mut parts = rule.splitn(2, |&byte| byte == b'~');
+        let letters = match parts.next() {
+            Some([b'%', letters @ ..]) => letters.to_ascii_uppercase(),
+            _ => b"RW".to_vec(),
+        };
+        let pattern = parts.next().unwrap_or_default();
         if letters.is_empty()
             || !letters.iter().all(|letter| b"RW".contains(letter))
             || !is_valid_name(pattern)
@@ -96,7 +98,8 @@ impl Selector {
         let (reads, writes) = (letters.contains(&b'R'), letters.contains(&b'W'));
         match keys.iter_mut().find(|known| known.pattern == pattern) {
             Some(known) => {
-                (known.reads, known.writes) = (known.reads || reads, known.writes || writes)
+                known.reads |= reads;
+                known.writes |= writes;
             }
             None => keys.push(KeyPattern { pattern: pattern.into(), reads, writes }),
         }
@@ -177,12 +180,12 @@ impl Selector {
     }
 
     fn allows_key(&self, key: &[u8], access: Access) -> bool {
-        let (reads, writes) = (
-            access.contains(Access::ACCESS),
-            access.intersects(Access::INSERT | Access::UPDATE | Access::DELETE),
-        );
+        let reads = access.contains(Access::ACCESS);
+        let writes = access.intersects(Access::INSERT | Access::UPDATE | Access::DELETE);
         let allows = |known: &KeyPattern| {
-            known.reads >= reads && known.writes >= writes && glob::matches(&known.pattern, key)
+            (known.reads || !reads)
+                && (known.writes || !writes)
+                && glob::matches(&known.pattern, key)
         };
         self.keys.as_ref().is_none_or(|keys| keys.iter().any(allows))
     }

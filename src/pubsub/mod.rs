@@ -64,8 +64,10 @@ impl PubSub {
         let mut receivers = 0;
         let mut send = |topic, name: &[u8], parts: &[&[u8]]| {
             let mut message = Message::new(parts);
-            receivers +=
-                self.of(topic).clients(name).map(|client| deliver(client, &mut message)).count();
+            for client in self.of(topic).clients(name) {
+                deliver(client, &mut message);
+                receivers += 1;
+            }
         };
         if topic == Topic::Shard {
             send(topic, channel, &[b"smessage", channel, payload]);

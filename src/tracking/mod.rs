@@ -47,6 +47,7 @@ pub struct Tracking {
     clients: HashMap<ClientId, Settings>,
     /// A client that has left stays in here until the key changes or is pushed out.
     readers: HashMap<Name, HashSet<ClientId>>,
+    /// The sum of the sizes of those sets.
     items: usize,
     prefixes: BTreeMap<Name, Broadcast>,
 }
@@ -114,6 +115,7 @@ impl Tracking {
         shed.into_iter().map(|(key, readers)| (key, self.release(readers, None))).collect()
     }
 
+    /// Takes forgotten readers off the count, and returns those that are to be told.
     fn release(&mut self, readers: HashSet<ClientId>, writer: Option<ClientId>) -> Vec<ClientId> {
         self.items -= readers.len();
         let is_told = |reader: &ClientId| {
@@ -133,15 +135,16 @@ impl Tracking {
     /// The broadcasts that are due: a client, and the keys changed under one of its prefixes.
     pub fn take_broadcasts(&mut self) -> Vec<(ClientId, Vec<Name>)> {
         let mut due = Vec::new();
-        for broadcast in
-            self.prefixes.values_mut().filter(|broadcast| !broadcast.changed.is_empty())
-        {
+        for broadcast in self.prefixes.values_mut() {
+            if broadcast.changed.is_empty() {
+                continue;
+            }
             let changed = mem::take(&mut broadcast.changed);
             for &client in &broadcast.clients {
-                let others = changed.iter().filter(|(_, writer)| {
-                    !self.clients[&client].no_loop || **writer != Some(client)
-                });
-                due.push((client, others.map(|(key, _)| key.clone()).collect::<Vec<_>>()));
+                let no_loop = self.clients[&client].no_loop;
+                let heard =
+                    changed.iter().filter(|(_, writer)| !no_loop || **writer != Some(client));
+                due.push((client, heard.map(|(key, _)| key.clone()).collect::<Vec<_>>()));
             }
         }
         due.retain(|(_, keys)| !keys.is_empty());

@@ -1,6 +1,6 @@
 //! ACL: managing users.
 
-use super::explain;
+use super::gate::explain;
 use crate::acl::{self, DEFAULT_USER, RuleError, Selector};
 use crate::commands::{Flow, Outcome};
 use crate::engine::Engine;
@@ -38,20 +38,17 @@ pub const COMMANDS: &[Command] = &[
 fn setuser(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     let name = args.bytes()?;
     if !acl::is_valid_name(name) || name.is_empty() {
-        return Err(CommandError::Plain("Usernames can't contain spaces or null characters"));
+        return Err(CommandError::Plain(acl::INVALID_NAME));
     }
-    call.engine.acl.set_user(name, &args.rest().iter().collect::<Vec<_>>()).map_err(
-        |(rule, error)| match error {
-            RuleError::UnmatchedParenthesis => {
-                CommandError::quoting(&format!("{error} starting at '"), &rule, "'.")
-            }
-            _ => CommandError::quoting(
-                "Error in ACL SETUSER modifier '",
-                &rule,
-                &format!("': {error}"),
-            ),
-        },
-    )?;
+    let rules: Vec<_> = args.rest().iter().collect();
+    call.engine.acl.set_user(name, &rules).map_err(|(rule, error)| match error {
+        RuleError::UnmatchedParenthesis => {
+            CommandError::quoting(&format!("{error} starting at '"), &rule, "'.")
+        }
+        _ => {
+            CommandError::quoting("Error in ACL SETUSER modifier '", &rule, &format!("': {error}"))
+        }
+    })?;
     call.engine.users_changed();
     call.ok()
 }
@@ -145,8 +142,8 @@ fn log(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
         return call.ok();
     }
     let count = if args.is_empty() { 10 } else { args.int()?.max(0) as usize };
-    let (entries, mut out) =
-        (call.engine.acl.log.entries.iter().take(count), call.engine.clients[call.id].reply());
+    let entries = call.engine.acl.log.entries.iter().take(count);
+    let mut out = call.engine.clients[call.id].reply();
     out.array(entries.len());
     for entry in entries {
         out.map(10);
@@ -166,17 +163,11 @@ fn log(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 
 fn dryrun(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     let (name, words) = (args.bytes()?, args.rest());
-    let user = call
-        .engine
-        .acl
-        .user(name)
-        .ok_or_else(|| CommandError::quoting("User '", name, "' not found"))?;
-    let command = call
-        .engine
-        .table
-        .resolve(words)
-        .ok_or_else(|| CommandError::quoting("Command '", &words[0], "' not found"))?;
-    let spec = call.engine.table[command].spec;
+    let Engine { acl, table, .. } = &*call.engine;
+    let missing = |what, name| CommandError::quoting(what, name, "' not found");
+    let user = acl.user(name).ok_or_else(|| missing("User '", name))?;
+    let command = table.resolve(words).ok_or_else(|| missing("Command '", &words[0]))?;
+    let spec = table[command].spec;
     if !spec.accepts(words.len()) {
         return Err(CommandError::line(&[&CommandError::Arity.text(spec.name)]));
     }

@@ -75,8 +75,8 @@ impl Engine {
 
     pub(super) fn save_acl_file(&mut self) -> Result<(), String> {
         let path = &self.config.security.aclfile;
-        let text: Vec<u8> =
-            self.acl.lines().into_iter().flat_map(|line| [line, vec![b'\n']]).flatten().collect();
+        let mut text = self.acl.lines().join(&b'\n');
+        text.push(b'\n');
         let saved = durable::replace(format!("{path}.tmp-{}", std::process::id()), path, &text);
         saved.map_err(|cause| {
             format!(

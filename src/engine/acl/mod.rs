@@ -1,7 +1,8 @@
-//! Logging clients in, and holding their commands to their user's permissions.
+//! Logs clients in, and keeps them in line with their users.
 
 mod commands;
 mod files;
+mod gate;
 
 pub(super) use self::commands::COMMANDS;
 use super::Engine;
@@ -9,8 +10,7 @@ use crate::acl::{Context, DEFAULT_USER, Denial, LogEntry, User};
 use crate::client::{ClientId, State};
 use crate::config::sections::security::ChannelDefault;
 use crate::pubsub::Topic;
-use crate::resp::Words;
-use crate::spec::{CommandError, CommandId};
+use crate::spec::CommandError;
 
 /// The most of a key or a user's name that the ACL log keeps.
 const LOGGED_BYTES: usize = 1024;
@@ -81,96 +81,6 @@ impl Engine {
         self.acl.user(self.acl.user_of(id)?)
     }
 
-    /// Whether the client's user may run the command; nothing is logged.
-    pub(super) fn denial(
-        &self,
-        id: ClientId,
-        command: CommandId,
-        words: Words<'_>,
-    ) -> Option<Denial> {
-        let name = self.acl.user_of(id)?;
-        self.acl.user(name).map_or(Some(Denial::Command), |user| {
-            user.check(command, self.table[command].spec, words).err()
-        })
-    }
-
-    /// Whether the command may read keys that its words do not name, as SORT does.
-    pub(super) fn may_read_any_key(
-        &self,
-        id: ClientId,
-        command: CommandId,
-        words: Words<'_>,
-    ) -> bool {
-        self.user_of(id)
-            .is_none_or(|user| user.may_read_any_key_with(command, self.table[command].spec, words))
-    }
-
-    /// The gate. For a command in a script, `id` is the client that called the script.
-    #[inline]
-    pub(super) fn check_permissions(
-        &mut self,
-        id: ClientId,
-        command: CommandId,
-        words: Words<'_>,
-        context: Context,
-    ) -> Result<(), CommandError> {
-        if self.clients[id].is(State::RESTRICTED) {
-            self.check_restricted(id, command, words, context)
-        } else {
-            Ok(())
-        }
-    }
-
-    fn check_restricted(
-        &mut self,
-        id: ClientId,
-        command: CommandId,
-        words: Words<'_>,
-        context: Context,
-    ) -> Result<(), CommandError> {
-        let Some(denial) = self.denial(id, command, words) else { return Ok(()) };
-        let (name, user) = (
-            self.table[command].spec.name.as_bytes(),
-            self.acl.user_of(id).unwrap_or_default().to_vec(),
-        );
-        let is_queueing = self.clients[id].transaction.is_some();
-        let (object, text, change) = match denial {
-            Denial::Command => (
-                name,
-                explain(&user, name, denial, words),
-                "no permission to execute the command or subcommand",
-            ),
-            Denial::Key(index) => (
-                &words[index],
-                "No permissions to access a key".into(),
-                "no permission to touch the specified keys",
-            ),
-            Denial::Channel(index) => (
-                &words[index],
-                "No permissions to access a channel".into(),
-                "no permission to access one of the channels used as arguments",
-            ),
-        };
-        self.log_denial(
-            id,
-            Some(denial),
-            if is_queueing { Context::Transaction } else { context },
-            object,
-            &user,
-        );
-        Err(match context {
-            Context::TopLevel => CommandError::coded("NOPERM", text),
-            Context::Script => CommandError::quoting("ACL failure in script: ", &text, ""),
-            Context::Transaction => CommandError::coded(
-                "NOPERM",
-                format!(
-                    "ACLs rules changed between the moment the transaction was accumulated and the EXEC call. \
-                     This command is no longer allowed for the following reason: {change}"
-                ),
-            ),
-        })
-    }
-
     /// Without a denial, it is a failed login.
     fn log_denial(
         &mut self,
@@ -187,15 +97,13 @@ impl Engine {
             Some(Denial::Channel(_)) => (3, "channel"),
         };
         self.stats.denials[kind] += 1;
-        let ([object, user], now) = (
-            [object, user].map(|text| text[..text.len().min(LOGGED_BYTES)].to_vec()),
-            self.keyspace.now,
-        );
+        let shortened = |text: &[u8]| text[..text.len().min(LOGGED_BYTES)].to_vec();
+        let now = self.keyspace.now;
         let entry = LogEntry {
             reason,
             context,
-            object,
-            user,
+            object: shortened(object),
+            user: shortened(user),
             client: self.describe(id),
             number: 0,
             count: 1,
@@ -209,21 +117,21 @@ impl Engine {
     /// that it no longer may, is closed.
     fn users_changed(&mut self) {
         for id in self.select_clients(|id, _| self.acl.user_of(id).is_some()) {
-            let may_stay = |user: &&User| {
-                let may_follow = |topic| {
-                    self.subscriptions(topic)
-                        .names_of(id)
-                        .iter()
-                        .all(|name| user.may_follow(name, topic == Topic::Pattern))
-                };
-                Topic::ALL.into_iter().all(may_follow)
-            };
-            let is_unrestricted = self.user_of(id).filter(may_stay).map(User::is_unrestricted);
-            self.clients[id].state.set(State::RESTRICTED, is_unrestricted != Some(true));
-            if is_unrestricted.is_none() {
+            let user = self.user_of(id).filter(|user| self.may_keep_subscriptions(id, user));
+            let (may_stay, is_unrestricted) =
+                (user.is_some(), user.is_some_and(User::is_unrestricted));
+            self.clients[id].state.set(State::RESTRICTED, !is_unrestricted);
+            if !may_stay {
                 self.kill(id);
             }
         }
+    }
+
+    fn may_keep_subscriptions(&self, id: ClientId, user: &User) -> bool {
+        Topic::ALL.into_iter().all(|topic| {
+            let names = self.subscriptions(topic).names_of(id);
+            names.iter().all(|name| user.may_follow(name, topic == Topic::Pattern))
+        })
     }
 
     /// Makes `requirepass` the default user's only password.
@@ -238,24 +146,4 @@ impl Engine {
         self.acl.catalog.all_channels =
             self.config.security.acl_pubsub_default == ChannelDefault::All;
     }
-}
-
-/// A denial in full, with the name of the key or channel.
-fn explain(user: &[u8], command: &[u8], denial: Denial, words: Words<'_>) -> Vec<u8> {
-    let (verb, object, kind) = match denial {
-        Denial::Command => ("run", command, "command"),
-        Denial::Key(index) => ("access", &words[index], "key"),
-        Denial::Channel(index) => ("access", &words[index], "channel"),
-    };
-    [
-        b"User ",
-        user,
-        b" has no permissions to ",
-        verb.as_bytes(),
-        b" the '",
-        object,
-        b"' ",
-        kind.as_bytes(),
-    ]
-    .concat()
 }

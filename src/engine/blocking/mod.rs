@@ -61,15 +61,21 @@ impl Engine {
                 self.blocking.keys().get(db).and_then(|keys| keys.next_client(&key, last))
             {
                 last = ticket;
-                let held = self.keyspace.databases()[db].get(&key);
-                let held = held.filter(|entry| !self.keyspace.is_expired(entry)).map(Entry::kind);
-                if let Some(Waiter { cause: Cause::Keys { kind, .. }, .. }) = self.blocking.get(id)
-                    && (kind.is_none() || *kind == held)
-                {
+                if self.is_worth_retrying(id, db, &key) {
                     self.retry(host, id, true);
                 }
             }
         }
+    }
+
+    /// Whether `key` holds the type that the client waits for, if it waits for one.
+    fn is_worth_retrying(&self, id: ClientId, db: usize, key: &[u8]) -> bool {
+        let Some(Waiter { cause: Cause::Keys { kind, .. }, .. }) = self.blocking.get(id) else {
+            return false;
+        };
+        let entry = self.keyspace.databases()[db].get(key);
+        let held = entry.filter(|entry| !self.keyspace.is_expired(entry)).map(Entry::kind);
+        kind.is_none() || *kind == held
     }
 
     /// Runs a waiter's command again. If it must still wait, it keeps its place and its deadline.

@@ -107,8 +107,8 @@ impl Engine {
             evictable.into_iter().map(|id| (id, self.client_memory(id))).collect();
         usage.sort_unstable_by_key(|&(_, used)| Reverse(used));
         let tally = &mut self.memory.clients;
-        (tally.last_seen, tally.total) =
-            (usage.iter().copied().collect(), usage.iter().map(|(_, used)| used).sum());
+        tally.last_seen = usage.iter().copied().collect();
+        tally.total = tally.last_seen.values().sum();
         for (id, used) in usage {
             if self.memory.clients.total <= self.memory.clients.limit {
                 break;

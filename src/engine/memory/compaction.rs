@@ -27,9 +27,11 @@ pub struct Compactor {
     pass: Option<(Compaction, u32)>,
     /// The bytes that were still wasted after the last pass, which another would not win back.
     stubborn_waste: usize,
+    /// The most bytes held outside the slabs since the last purge.
     outside_peak: usize,
     /// The heap's size when it last moved, and when that was, until it has settled.
-    last_move: (usize, Option<Millis>),
+    moved_to: usize,
+    moved_at: Option<Millis>,
     rejoining: Option<Rejoining>,
 }
 
@@ -66,12 +68,12 @@ impl Engine {
     }
 
     fn return_spare_memory(&mut self, Usage { used, outside_slabs, idle, .. }: Usage) {
-        let (Compactor { outside_peak, last_move, .. }, now) =
-            (&mut self.memory.compactor, self.keyspace.now);
-        if used.abs_diff(last_move.0) > SETTLED_BYTES || idle > MOST_SPARE {
-            *last_move = (used, Some(now));
+        let Compactor { outside_peak, moved_to, moved_at, .. } = &mut self.memory.compactor;
+        let now = self.keyspace.now;
+        if used.abs_diff(*moved_to) > SETTLED_BYTES || idle > MOST_SPARE {
+            (*moved_to, *moved_at) = (used, Some(now));
         }
-        let has_settled = last_move.1.take_if(|moved| now - *moved >= SETTLED_AFTER).is_some();
+        let has_settled = moved_at.take_if(|moved| now - *moved >= SETTLED_AFTER).is_some();
         if has_settled {
             heap::trim_all();
         }
@@ -91,8 +93,8 @@ impl Engine {
     /// Grows from the least effort at the lower threshold to the most at the upper one.
     fn compaction_effort(&self, Usage { used, wasted, .. }: Usage) -> Option<u32> {
         let (config, stubborn) = (&self.config.memory, self.memory.compactor.stubborn_waste);
-        let excess = ((wasted * 100 / used.max(1)).min(1000) as u32)
-            .checked_sub(config.defrag_threshold_lower)?;
+        let percent_wasted = (wasted * 100 / used.max(1)).min(1000) as u32;
+        let excess = percent_wasted.checked_sub(config.defrag_threshold_lower)?;
         let span =
             config.defrag_threshold_upper.saturating_sub(config.defrag_threshold_lower).max(1);
         let extra = config.defrag_cycle_max.saturating_sub(config.defrag_cycle_min)

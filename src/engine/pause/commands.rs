@@ -24,8 +24,10 @@ fn pause(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
         Some(_) => return Err(CommandError::Plain("CLIENT PAUSE mode must be WRITE or ALL")),
     };
     // Here a timeout of 0 is no time at all.
-    let until =
-        Some(deadline_in_millis(timeout, now)?).filter(|&until| until != NEVER).unwrap_or(0);
+    let until = match deadline_in_millis(timeout, now)? {
+        NEVER => 0,
+        until => until,
+    };
     call.engine.pause(Reason::Command, paused, until);
     call.ok()
 }

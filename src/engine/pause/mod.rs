@@ -75,7 +75,8 @@ impl Engine {
             held.take_if(|(_, until)| *until < self.keyspace.now);
         }
         let in_force = self.pauses.by_reason.iter().flatten().map(|&(paused, _)| paused).max();
-        if in_force < mem::replace(&mut self.pauses.in_force, in_force) {
+        let before = mem::replace(&mut self.pauses.in_force, in_force);
+        if in_force < before {
             self.release_held();
         }
         self.refresh_expiry_mode();

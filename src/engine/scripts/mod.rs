@@ -118,8 +118,7 @@ impl Engine {
     /// The time since the epoch at which the running script started, which is all that it sees.
     pub(super) fn script_time(&mut self) -> Option<Duration> {
         let run = self.scripts.run.as_mut()?;
-        let elapsed =
-            Duration::from_nanos(self.stopwatch.nanos_between(run.started, self.stopwatch.tick()));
+        let elapsed = Duration::from_nanos(self.stopwatch.nanos_since(run.started));
         Some(*run.time.get_or_insert_with(|| clock::since_epoch().saturating_sub(elapsed)))
     }
 

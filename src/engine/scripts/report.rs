@@ -40,7 +40,7 @@ impl Engine {
             Some(run) => {
                 let command =
                     run.busy_with.as_ref().map(|command| command.words()).unwrap_or_default();
-                let nanos = self.stopwatch.nanos_between(run.started, self.stopwatch.tick());
+                let nanos = self.stopwatch.nanos_since(run.started);
                 out.map(3);
                 out.field("name").bulk(&run.program.name);
                 out.field("command").bulks(command.iter());

@@ -73,6 +73,7 @@ impl Call<'_> {
         result.map(|()| Flow::Done)
     }
 
+    /// Has the scripts' client take the caller's database, state and user.
     fn lend_identity(&mut self) {
         let Engine { clients, scripts, .. } = &mut *self.engine;
         let (db, state) = (clients[self.id].db, clients[self.id].state & INHERITED);
@@ -169,7 +170,7 @@ impl script::Host for Session<'_, '_> {
 
     fn permits(&mut self, words: Words<'_>) -> Option<bool> {
         let Call { engine, id, .. } = self.call;
-        Some(engine.denial(*id, engine.table.resolve(words)?, words).is_none())
+        Some(engine.is_permitted(*id, engine.table.resolve(words)?, words))
     }
 
     fn propagate_to(&mut self, targets: Targets) {

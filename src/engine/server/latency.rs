@@ -60,14 +60,15 @@ fn slowlog_get(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     let count = args.optional().map_or(Some(10), number::parse_int).filter(|&count| count >= -1);
     args.finish().map_err(|_| args.subcommand_error())?;
     let count = count.ok_or(CommandError::Plain("count should be greater than or equal to -1"))?;
-    let entries = call.engine.slow_log.entries.iter().take(count as usize);
+    let count = usize::try_from(count).unwrap_or(usize::MAX);
+    let entries = call.engine.slow_log.entries.iter().take(count);
     let mut out = call.engine.clients[call.id].reply();
     out.array(entries.len());
     for entry in entries {
         out.array(6);
-        [entry.number as i64, entry.unix_seconds, entry.micros as i64]
-            .into_iter()
-            .for_each(|number| out.int(number));
+        out.int(entry.number as i64);
+        out.int(entry.unix_seconds);
+        out.int(entry.micros as i64);
         out.bulks(entry.words.words().iter());
         out.field(&entry.address).bulk(&entry.client_name);
     }
@@ -91,9 +92,9 @@ fn latest(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
         let (second, millis) = history.samples.back().copied().unwrap_or_default();
         out.array(4);
         out.bulk(event);
-        [second, millis as i64, history.worst as i64]
-            .into_iter()
-            .for_each(|number| out.int(number));
+        out.int(second);
+        out.int(millis as i64);
+        out.int(history.worst as i64);
     }
     Ok(Flow::Done)
 }
@@ -135,10 +136,8 @@ fn doctor(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
         (_, false) => String::new(),
     };
     for (event, history) in &call.engine.stalls.0 {
-        let (count, total) = (
-            history.samples.len() as u64,
-            history.samples.iter().map(|(_, millis)| millis).sum::<u64>(),
-        );
+        let count = history.samples.len() as u64;
+        let total: u64 = history.samples.iter().map(|(_, millis)| millis).sum();
         let advice = match *event {
             "command" | "fast-command" => "SLOWLOG GET names the commands.",
             "fork" => "A fork takes longer with more memory, and without huge pages.",

@@ -99,6 +99,7 @@ impl<'a> Options<'a> {
 }
 
 fn tracking(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    // A fault in the options is reported before one in this word.
     let is_on = on_or_off(&mut args);
     let mut options = Options::parse(call.engine, args)?;
     if !is_on? {
@@ -122,10 +123,8 @@ fn tracking(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn caching(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
-    let error = match (
-        call.engine.tracking.settings(call.id).map(|settings| settings.mode),
-        args.keyword().as_deref(),
-    ) {
+    let mode = call.engine.tracking.settings(call.id).map(|settings| settings.mode);
+    let error = match (mode, args.keyword().as_deref()) {
         (Some(Mode::OptIn), Some(b"YES")) | (Some(Mode::OptOut), Some(b"NO")) => {
             call.client().state |= State::CACHING;
             return call.ok();
@@ -151,8 +150,8 @@ fn getredir(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
 }
 
 fn info(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    let (redirection, is_caching) =
-        (call.engine.redirection(call.id), call.client().is(State::CACHING));
+    let redirection = call.engine.redirection(call.id);
+    let is_caching = call.client().is(State::CACHING);
     let Settings { mode, no_loop, is_redirect_broken, prefixes, .. } =
         call.engine.tracking.settings(call.id).cloned().unwrap_or_default();
     let flags = [

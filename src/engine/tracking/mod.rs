@@ -70,8 +70,10 @@ impl Engine {
             self.send_invalidation(id, |out| out.bulks(&keys));
         }
         let limit = self.config.monitoring.tracking_table_max_keys;
-        for (key, readers) in self.tracking.shed(limit, if limit == 0 { 0 } else { SHED_PER_TURN })
-        {
+        if limit == 0 {
+            return;
+        }
+        for (key, readers) in self.tracking.shed(limit, SHED_PER_TURN) {
             readers.into_iter().for_each(|id| self.send_invalidation(id, |out| out.bulks([&key])));
         }
     }

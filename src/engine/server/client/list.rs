@@ -1,4 +1,4 @@
-//! Describing connections, and choosing some to close.
+//! Describing connections: CLIENT LIST and INFO.
 
 use crate::client::{Client, ClientId, Endpoints, Role, State};
 use crate::commands::{Flow, Outcome};
@@ -10,7 +10,7 @@ use crate::text::number;
 use crate::tracking::Mode;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Class {
+pub enum Class {
     Normal,
     Master,
     Replica,
@@ -18,7 +18,7 @@ enum Class {
 }
 
 impl Class {
-    fn of(client: &Client) -> Self {
+    pub fn of(client: &Client) -> Self {
         match client.role {
             Role::Master => Self::Master,
             Role::Replica => Self::Replica,
@@ -27,7 +27,7 @@ impl Class {
         }
     }
 
-    fn named(name: &[u8]) -> Result<Self, CommandError> {
+    pub fn named(name: &[u8]) -> Result<Self, CommandError> {
         match &*Keyword::new(name) {
             b"NORMAL" => Ok(Self::Normal),
             b"MASTER" => Ok(Self::Master),
@@ -137,85 +137,4 @@ pub fn list(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
         _ => return Err(CommandError::Syntax),
     };
     reply_with(call, &ids)
-}
-
-#[derive(Default)]
-struct Filter<'a> {
-    number: Option<u64>,
-    class: Option<Class>,
-    address: Option<&'a [u8]>,
-    local_address: Option<&'a [u8]>,
-    user: Option<&'a [u8]>,
-    min_age: i64,
-    spared: Option<ClientId>,
-}
-
-impl<'a> Filter<'a> {
-    fn parse(call: &Call<'_>, mut args: Args<'a>) -> Result<Self, CommandError> {
-        let mut filter = Self { spared: Some(call.id), ..Self::default() };
-        while let Some(option) = args.keyword() {
-            match &*option {
-                b"ID" => {
-                    filter.number = Some(
-                        args.at_least(1, CommandError::Plain("client-id should be greater than 0"))?
-                            as u64,
-                    )
-                }
-                b"TYPE" => filter.class = Some(Class::named(args.bytes()?)?),
-                b"ADDR" => filter.address = Some(args.bytes()?),
-                b"LADDR" => filter.local_address = Some(args.bytes()?),
-                b"USER" => match args.bytes()? {
-                    name if call.engine.has_user(name) => filter.user = Some(name),
-                    name => return Err(CommandError::quoting("No such user '", name, "'")),
-                },
-                b"MAXAGE" => match number::parse_int(args.bytes()?) {
-                    Some(seconds @ 1..) => filter.min_age = seconds,
-                    Some(_) => return Err(CommandError::Plain("maxage should be greater than 0")),
-                    None => {
-                        return Err(CommandError::Plain(
-                            "maxage is not an integer or out of range",
-                        ));
-                    }
-                },
-                b"SKIPME" if args.accept("YES") => filter.spared = Some(call.id),
-                b"SKIPME" if args.accept("NO") => filter.spared = None,
-                _ => return Err(CommandError::Syntax),
-            }
-        }
-        Ok(filter)
-    }
-
-    fn matches(&self, engine: &Engine, id: ClientId, client: &Client) -> bool {
-        let (address, local) = client.profile.endpoints.names();
-        self.spared != Some(id)
-            && self.number.is_none_or(|number| number == client.profile.number)
-            && self.class.is_none_or(|class| class == Class::of(client))
-            && self.address.is_none_or(|wanted| wanted == address.as_bytes())
-            && self.local_address.is_none_or(|wanted| wanted == local.as_bytes())
-            && self.user.is_none_or(|user| Some(user) == engine.user_name(id))
-            && (engine.keyspace.now - client.profile.created).max(0) / 1000 >= self.min_age
-    }
-}
-
-pub fn kill(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
-    let is_old_form = args.len() == 1;
-    let filter = if is_old_form {
-        Filter { address: args.peek(), ..Filter::default() }
-    } else {
-        Filter::parse(call, args)?
-    };
-    let victims = call.engine.select_clients(|id, client| filter.matches(call.engine, id, client));
-    for &id in &victims {
-        call.engine.kill(id);
-        // The other server's timers start from the moment at which it loses the link.
-        if call.engine.clients[id].role != Role::Normal {
-            call.host.cut(id);
-        }
-    }
-    match is_old_form {
-        true if victims.is_empty() => return Err(CommandError::Plain("No such client")),
-        true => call.out().ok(),
-        false => call.out().count(victims.len()),
-    }
-    Ok(Flow::Done)
 }

@@ -1,5 +1,6 @@
 //! CLIENT: naming, listing and steering connections.
 
+mod kill;
 mod list;
 
 use super::ON_ALL_NODES;
@@ -34,7 +35,7 @@ pub const COMMANDS: &[Command] = &[
         .doc("2.4.0", "[TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [ID client-id:int ...]", "Describes connections."), list::list),
     server(spec("client|kill", -3).admin()
         .doc("2.4.0", "<address|<[ID client-id:int] [TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [USER username] [ADDR address] [LADDR local-address] [SKIPME <YES|NO>] [MAXAGE seconds:int]>>",
-            "Closes the connections that match."), list::kill),
+            "Closes the connections that match."), kill::kill),
 ];
 
 /// A name or attribute, which must stay one word in CLIENT LIST.
@@ -66,8 +67,8 @@ fn setname(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn setinfo(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
-    let (attribute, profile) =
-        (args.keyword().ok_or(CommandError::Syntax)?, &mut call.client().profile);
+    let attribute = args.keyword().ok_or(CommandError::Syntax)?;
+    let profile = &mut call.client().profile;
     let field = match &*attribute {
         b"LIB-NAME" => &mut profile.library_name,
         b"LIB-VER" => &mut profile.library_version,

@@ -15,12 +15,13 @@ pub fn write(out: &mut Reply<'_>, table: &Table, id: CommandId) {
     let mut flags: Vec<_> =
         (spec.flags & Flags::PUBLIC).iter_names().map(|(name, _)| name.to_lowercase()).collect();
     if positions.are_partial {
+        // Redis lists it after every flag but `allow_busy`.
         flags.insert(flags.len() - usize::from(spec.is(Flags::ALLOW_BUSY)), "movablekeys".into());
     }
     write_statuses(out, &flags);
-    [positions.first, positions.last, positions.step]
-        .into_iter()
-        .for_each(|number| out.int(number));
+    out.int(positions.first);
+    out.int(positions.last);
+    out.int(positions.step);
     let categories =
         spec.categories().iter_names().map(|(name, _)| format!("@{}", name.to_lowercase()));
     write_statuses(out, &categories.collect::<Vec<_>>());

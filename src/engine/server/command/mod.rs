@@ -100,18 +100,19 @@ fn list(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn keys(call: &mut Call<'_>, args: Args<'_>, with_flags: bool) -> Outcome {
-    let ((table, mut out), words) = (table_and_reply(call), args.rest());
-    let spec =
-        table[table.resolve(words).ok_or(CommandError::Plain("Invalid command specified"))?].spec;
+    let (table, mut out) = table_and_reply(call);
+    let words = args.rest();
+    let command = table.resolve(words).ok_or(CommandError::Plain("Invalid command specified"))?;
+    let spec = table[command].spec;
     if spec.key_specs().iter().all(|key| key.access.contains(Access::NOT_KEY)) {
         return Err(CommandError::Plain("The command has no key arguments"));
     } else if !spec.accepts(words.len()) {
         return Err(CommandError::Plain("Invalid number of arguments specified for command"));
     }
     let mut keys = Vec::new();
-    if !spec
-        .find_keys(words, |index, access| keys.extend(words.get(index).map(|key| (key, access))))
-    {
+    let is_well_formed = spec
+        .find_keys(words, |index, access| keys.extend(words.get(index).map(|key| (key, access))));
+    if !is_well_formed {
         keys.clear();
     }
     if keys.is_empty() && !spec.is(Flags::NO_MANDATORY_KEYS) {

@@ -100,21 +100,22 @@ fn pause_cron(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn populate(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    /// About the bytes of a key beyond its prefix and its value.
+    const KEY_OVERHEAD: usize = 48;
     let count = args.at_least(0, CommandError::NotPositive)?;
     let prefix = args.optional().unwrap_or(b"key");
     let size = if args.is_empty() { 0 } else { args.at_least(0, CommandError::NotPositive)? };
     args.finish()?;
-    if count.saturating_mul(size.saturating_add(prefix.len() + 48)) > resources::physical_memory() {
+    let bytes_each = size.saturating_add(prefix.len() + KEY_OVERHEAD);
+    if count.saturating_mul(bytes_each) > resources::physical_memory() {
         return Err(CommandError::Plain("that many keys would not fit in memory"));
     }
     let mut keys = call.keys();
     // These keys stay on this server.
     keys.propagate_nothing();
     for number in 0..count {
-        let (key, mut value) = (
-            [prefix, format!(":{number}").as_bytes()].concat(),
-            format!("value:{number}").into_bytes(),
-        );
+        let key = [prefix, format!(":{number}").as_bytes()].concat();
+        let mut value = format!("value:{number}").into_bytes();
         value.resize(if size == 0 { value.len() } else { size }, 0);
         let mut slot = keys.slot(&key);
         if !slot.exists() {
