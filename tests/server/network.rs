@@ -2,6 +2,7 @@
 
 use std::io::{BufReader, Write};
 use std::net::Shutdown;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 
 use crate::support::client::{Client, encode, request};
@@ -15,7 +16,8 @@ fn used_memory(client: &mut Client) -> usize {
 
 #[test]
 fn serves_a_unix_socket_and_removes_it() {
-    let mut server = Server::start("--unixsocket larder.sock");
+    let mut server = Server::start("--unixsocket larder.sock --unixsocketperm 710");
+    assert_eq!(server.path("larder.sock").metadata().unwrap().mode() & 0o777, 0o710);
     let mut socket = BufReader::new(UnixStream::connect(server.path("larder.sock")).unwrap());
     socket.get_mut().write_all(b"ECHO 'in line'\r\nSHUTDOWN\r\n").unwrap();
     assert_eq!(Reply::read(&mut socket).unwrap(), r#""in line""#);
