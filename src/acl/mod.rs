@@ -112,15 +112,16 @@ impl Acl {
         if !is_valid_name(name) {
             return Err(INVALID_NAME.into());
         }
-        let user = User::new(&self.catalog).with_rules(rules, &self.catalog).map_err(
-            |(rule, error)| match error {
+        let user = User::new(&self.catalog)
+            .with_rules(rules, &self.catalog)
+            .or_else(|fault| User::from_description(rules, &self.catalog).ok_or(fault))
+            .map_err(|(rule, error)| match error {
                 // Any other rule could be a mistyped password.
                 RuleError::UnknownName => {
                     format!("Error in applying operation '{}': {error}", rule.escape_ascii())
                 }
                 _ => error.to_string(),
-            },
-        )?;
+            })?;
         match users.insert(name.into(), user) {
             Some(_) => Err(format!("Duplicate user '{}' found", name.escape_ascii())),
             None => Ok(()),

@@ -50,18 +50,37 @@ impl User {
 
     /// A selector may be spread over several words, from its `(` to its `)`.
     pub fn with_rules(
-        mut self,
+        self,
         rules: &[&[u8]],
         catalog: &Catalog,
     ) -> Result<Self, (Vec<u8>, RuleError)> {
+        self.with_words(rules, catalog, |_| true)
+    }
+
+    /// The user that [`Self::describe`] gave exactly these words for. There, a pattern that ends
+    /// in `)` does not close its selector, since command rules always follow it.
+    pub fn from_description(words: &[&[u8]], catalog: &Catalog) -> Option<Self> {
+        let is_pattern =
+            |word: &[u8]| matches!(word, [b'~' | b'%' | b'&', ..] | [b'(', b'~' | b'%' | b'&', ..]);
+        let user = Self::new(catalog).with_words(words, catalog, |word| !is_pattern(word)).ok()?;
+        (user.describe() == words.join(&b' ')).then_some(user)
+    }
+
+    fn with_words(
+        mut self,
+        rules: &[&[u8]],
+        catalog: &Catalog,
+        may_close: impl Fn(&[u8]) -> bool,
+    ) -> Result<Self, (Vec<u8>, RuleError)> {
         let mut words = rules.iter();
         while let Some(&first) = words.next() {
-            let mut rule = first.to_vec();
-            while rule.starts_with(b"(") && !rule.ends_with(b")") {
+            let (mut rule, mut last) = (first.to_vec(), first);
+            while first.starts_with(b"(") && !(last.ends_with(b")") && may_close(last)) {
+                last = words
+                    .next()
+                    .ok_or_else(|| (first.to_vec(), RuleError::UnmatchedParenthesis))?;
                 rule.push(b' ');
-                rule.extend(
-                    *words.next().ok_or((first.to_vec(), RuleError::UnmatchedParenthesis))?,
-                );
+                rule.extend(last);
             }
             self.apply(&rule, catalog).map_err(|error| (rule, error))?;
         }

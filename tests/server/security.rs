@@ -97,3 +97,19 @@ fn a_stranger_may_send_only_small_requests() {
     let replies = server.client().pipeline(["AUTH word", "MSET a 1 b 2 c 3 d 4 e 5 f 6"]);
     assert_eq!(replies[1], "+OK");
 }
+
+#[test]
+fn a_saved_selector_may_hold_a_pattern_that_ends_in_a_parenthesis() {
+    let mut server = Server::new(env!("CARGO_BIN_EXE_larder"), "--aclfile users.acl");
+    fs::write(server.path("users.acl"), "").unwrap();
+    server = server.started();
+    let mut client = server.client();
+    client.run("ACL SETUSER ann on nopass '(~f(x) %R~g(x) &h(x) +get)' '(~plain +set)'");
+    let users = client.run("ACL LIST").to_string();
+    client.run("ACL SAVE");
+    server.restart();
+    assert_eq!(server.client().run("ACL LIST").to_string(), users);
+
+    fs::write(server.path("users.acl"), "user ann (+get ~a) +set)\n").unwrap();
+    assert!(server.client().call("ACL LOAD").is_error());
+}
