@@ -10,6 +10,7 @@ use crate::keyspace::usage;
 use crate::sys::{clock, resources};
 
 pub fn server(engine: &Engine, report: &mut Report) {
+    let port = engine.config.network.port;
     let uptime = engine.stopwatch.uptime().as_secs();
     report.field("redis_version", REDIS_VERSION);
     report.field("larder_version", env!("CARGO_PKG_VERSION"));
@@ -20,14 +21,7 @@ pub fn server(engine: &Engine, report: &mut Report) {
     report.field("process_id", std::process::id());
     report.field("process_supervised", engine.config.general.supervised.name());
     report.field("run_id", engine.run_id());
-    report.field(
-        "tcp_port",
-        if engine.config.network.port == 0 {
-            engine.config.tls.port
-        } else {
-            engine.config.network.port
-        },
-    );
+    report.field("tcp_port", if port == 0 { engine.config.tls.port } else { port });
     report.field("server_time_usec", clock::since_epoch().as_micros());
     report.field("uptime_in_seconds", uptime);
     report.field("uptime_in_days", uptime / 86_400);
@@ -44,26 +38,20 @@ pub fn server(engine: &Engine, report: &mut Report) {
 pub fn clients(engine: &Engine, report: &mut Report) {
     let all = || engine.clients.iter().map(|(_, client)| client);
     let count = |state| all().filter(|client| client.is(state)).count();
+    let largest_input = all().map(|client| client.input.capacity()).max();
+    let largest_output = all().map(|client| client.output.footprint()).max();
+    let timed_waiters = engine.waiters().filter(|(_, waiter)| waiter.deadline != NEVER);
     let watchers = engine.clients.iter().filter(|&(id, _)| engine.watch_count(id) > 0);
     report.field("connected_clients", engine.clients.connected() - engine.replica_count());
     report.field("cluster_connections", engine.cluster_connections());
     report.field("maxclients", engine.config.network.maxclients);
-    report.field(
-        "client_recent_max_input_buffer",
-        all().map(|client| client.input.capacity()).max().unwrap_or(0),
-    );
-    report.field(
-        "client_recent_max_output_buffer",
-        all().map(|client| client.output.footprint()).max().unwrap_or(0),
-    );
+    report.field("client_recent_max_input_buffer", largest_input.unwrap_or(0));
+    report.field("client_recent_max_output_buffer", largest_output.unwrap_or(0));
     report.field("blocked_clients", count(State::BLOCKED | State::HELD));
     report.field("tracking_clients", count(State::TRACKING));
     report.field("pubsub_clients", count(State::SUBSCRIBED));
     report.field("watching_clients", watchers.count());
-    report.field(
-        "clients_in_timeout_table",
-        engine.waiters().filter(|(_, waiter)| waiter.deadline != NEVER).count(),
-    );
+    report.field("clients_in_timeout_table", timed_waiters.count());
     report.field("total_watched_keys", engine.watched_key_count());
     engine.report_awaited_keys(report);
 }
@@ -157,17 +145,13 @@ pub fn cluster(engine: &Engine, report: &mut Report) {
 }
 
 pub fn keyspace(engine: &Engine, report: &mut Report) {
-    for (index, db) in
-        engine.keyspace.databases().iter().enumerate().filter(|(_, db)| !db.is_empty())
-    {
-        let (keys, expires, average) =
-            (db.len(), db.volatile(), db.average_ttl(engine.keyspace.now));
+    let databases = engine.keyspace.databases().iter().enumerate();
+    for (index, db) in databases.filter(|(_, db)| !db.is_empty()) {
+        let (keys, expires, hashes) = (db.len(), db.volatile(), db.volatile_hashes());
+        let average = db.average_ttl(engine.keyspace.now);
         report.field(
             format_args!("db{index}"),
-            format_args!(
-                "keys={keys},expires={expires},avg_ttl={average},subexpiry={}",
-                db.volatile_hashes()
-            ),
+            format_args!("keys={keys},expires={expires},avg_ttl={average},subexpiry={hashes}"),
         );
     }
 }
