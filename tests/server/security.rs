@@ -100,7 +100,7 @@ fn a_stranger_may_send_only_small_requests() {
 
 #[test]
 fn a_saved_selector_may_hold_a_pattern_that_ends_in_a_parenthesis() {
-    let mut server = Server::new(env!("CARGO_BIN_EXE_larder"), "--aclfile users.acl");
+    let mut server = Server::new(LARDER, "--aclfile users.acl");
     fs::write(server.path("users.acl"), "").unwrap();
     server = server.started();
     let mut client = server.client();
