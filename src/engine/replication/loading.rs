@@ -8,6 +8,7 @@ use std::io::{self, BufRead};
 
 use tracing::{info, warn};
 
+use super::Replicator;
 use super::receiving::{Incoming, Lent, LinkReader};
 use super::restart::stream_database;
 use crate::client::ClientId;
@@ -47,25 +48,11 @@ impl Engine {
 
     /// Loads the snapshot that has arrived, if any, and goes on with the stream or gives the link up.
     pub(super) fn load_if_ready(&mut self, host: &mut dyn Host) {
-        self.replication
-            .incoming
-            .take_if(|incoming| !self.replication.machine.is_link(incoming.link));
-        let Some(Incoming { link, offer, file, .. }) =
-            self.replication.incoming.take_if(|it| it.is_ready)
-        else {
-            return;
-        };
-        // A child that saves the old data would only keep its memory, and then overwrite the new.
-        self.cancel_background_save();
-        let rescued = if offer.needs_rescue { self.rescue(host) } else { Ok(()) };
-        let loaded = rescued.map_err(|cause| (cause, Retry::Later)).and_then(|()| {
-            match file {
-                Some(file) => self.load_from_file(host, file),
-                None => self.load_from_link(host, link, offer),
-            }
-            .map_err(explain)
-        });
-        match loaded {
+        let Replicator { machine, incoming, .. } = &mut self.replication;
+        incoming.take_if(|incoming| !machine.is_link(incoming.link));
+        let Some(incoming) = incoming.take_if(|incoming| incoming.is_ready) else { return };
+        let Incoming { link, offer, .. } = incoming;
+        match self.load_incoming(host, incoming) {
             Ok(db) => {
                 info!("MASTER <-> REPLICA sync: Finished with success");
                 let position = Position { db, ..offer.position };
@@ -85,7 +72,24 @@ impl Engine {
         }
     }
 
-    /// Returns the database that the stream has selected.
+    /// Returns the database that the stream has selected; or why it failed, and when to try again.
+    fn load_incoming(
+        &mut self,
+        host: &mut dyn Host,
+        Incoming { link, offer, file, .. }: Incoming,
+    ) -> Result<usize, (String, Retry)> {
+        // A child that saves the old data would only keep its memory, and then overwrite the new.
+        self.cancel_background_save();
+        if offer.needs_rescue {
+            self.rescue(host).map_err(|cause| (cause, Retry::Later))?;
+        }
+        let loaded = match file {
+            Some(file) => self.load_from_file(host, file),
+            None => self.load_from_link(host, link, offer),
+        };
+        loaded.map_err(explain)
+    }
+
     fn load_from_link(
         &mut self,
         host: &mut dyn Host,
@@ -125,7 +129,6 @@ impl Engine {
         Ok(db)
     }
 
-    /// Returns the database that the stream has selected.
     fn load_from_file(&mut self, host: &mut dyn Host, file: TempFile) -> Result<usize, LoadError> {
         let open = || match loading::open(file.path()) {
             Ok((input, size)) => Ok((Some(size), input)),
@@ -211,7 +214,7 @@ fn read_aside(
     }
 }
 
-/// What to log, and when to try again: only a failure to read may not happen twice.
+/// A failure to read may pass. A fault in the snapshot itself would come again, so it waits longer.
 fn explain(error: LoadError) -> (String, Retry) {
     let cause = format!(
         "Failed trying to load the MASTER synchronization DB. Internal error in RDB reading: {error}"

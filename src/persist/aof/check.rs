@@ -26,6 +26,10 @@ pub enum Repair {
 /// The last line of a failed check.
 type Failure = Box<dyn std::error::Error>;
 
+fn fail<T>(line: String) -> Result<T, Failure> {
+    Err(line.into())
+}
+
 /// Checks a manifest and its files, or a single file. Tells whether they are valid by the end.
 pub fn run(path: &Path, repair: Repair, answers: &mut dyn BufRead, report: &mut dyn Write) -> bool {
     let mut checker = Checker { repair, answers, report, has_earlier_time: false };
@@ -109,10 +113,9 @@ impl Checker<'_> {
             End::Clean => self.say(format_args!("{kind} {name} is valid")),
             End::Fault(_) if self.repair == Repair::Fix => self.fix(path, offset, size, is_last)?,
             End::Fault(_) => {
-                return Err(format!(
+                return fail(format!(
                     "AOF {name} is not valid. Use the --fix option to try fixing it."
-                )
-                .into());
+                ));
             }
             End::Later(time) => self.rewind(path, offset, time, is_last)?,
         }
@@ -128,10 +131,9 @@ impl Checker<'_> {
             (self.repair, loaded.aux("ctime").and_then(number::parse_int))
         {
             if made > time {
-                return Err(format!(
+                return fail(format!(
                     "The RDB preamble was written at {made}, after timestamp {time}, aborting..."
-                )
-                .into());
+                ));
             }
             self.has_earlier_time = true;
         }
@@ -162,9 +164,7 @@ impl Checker<'_> {
     fn fix(&mut self, path: &Path, offset: u64, size: u64, is_last: bool) -> Result<(), Failure> {
         let (name, diff) = (file_name(path), size - offset);
         if !is_last {
-            return Err(
-                format!("Failed to truncate AOF {name} because it is not the last file").into()
-            );
+            return fail(format!("Failed to truncate AOF {name} because it is not the last file"));
         }
         self.say(format_args!(
             "This will shrink the AOF {name} from {size} bytes, with {diff} bytes, to {offset} bytes\nContinue? [y/N]:"
@@ -185,15 +185,13 @@ impl Checker<'_> {
     ) -> Result<(), Failure> {
         let name = file_name(path);
         if offset == 0 && !self.has_earlier_time {
-            return Err(
-                format!("AOF {name} has nothing before timestamp {time}, aborting...").into()
-            );
+            return fail(format!("AOF {name} has nothing before timestamp {time}, aborting..."));
         }
         if !is_last {
-            return Err(format!(
+            return fail(format!(
                 "Failed to truncate AOF {name} to timestamp {time} to offset {offset} because it is not the last \
                  file.\nTo go back that far, remove the lines of the later files from the manifest, and try again."
-            ).into());
+            ));
         }
         self.cut(path, offset, &format!(" to timestamp {time}"))
     }
