@@ -131,8 +131,13 @@ impl Output {
     }
 
     #[inline]
+    pub fn has_deferred(&self) -> bool {
+        !self.deferred.is_empty()
+    }
+
+    #[inline]
     pub fn release_deferred(&mut self) {
-        if !self.deferred.is_empty() {
+        if self.has_deferred() {
             self.append_deferred();
         }
     }

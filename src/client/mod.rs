@@ -68,6 +68,9 @@ bitflags::bitflags! {
         /// What applies to one command, or to one transaction.
         const ONE_SHOT = Self::ASKING.bits() | Self::CACHING.bits();
 
+        /// The running command is not answered, or the next one is not.
+        const UNANSWERED = Self::MUTED.bits() | Self::SKIP_REPLY.bits() | Self::SKIP_NEXT_REPLY.bits();
+
         /// Its input must wait, or will never run.
         const STOPPED = Self::BLOCKED.bits() | Self::HELD.bits() | Self::CLOSE_AFTER_REPLY.bits() | Self::CLOSING.bits();
     }

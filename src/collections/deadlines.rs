@@ -4,6 +4,8 @@
 //! the earliest. Setting a deadline only ever lowers a bound, so it may be too early; whoever
 //! visits the group then sets the true one.
 
+use std::{iter, mem};
+
 use rand::seq::IteratorRandom;
 
 use super::Rng;
@@ -14,13 +16,33 @@ pub const NEVER: Millis = Millis::MAX;
 
 const FAN_OUT: usize = 16;
 
+/// How long before [`NEVER`] a bound is. A new tree is thus all zeroes, and costs no time to make.
+type Urgency = u64;
+
+#[inline]
+fn urgency(bound: Millis) -> Urgency {
+    NEVER.abs_diff(bound)
+}
+
+#[inline]
+fn bound(urgency: Urgency) -> Millis {
+    NEVER.wrapping_sub_unsigned(urgency)
+}
+
 #[derive(Clone, Default)]
 pub struct Deadlines {
-    /// The groups' bounds, then ever shorter levels of minimums, down to a single one.
-    levels: Box<[Box<[Millis]>]>,
+    /// The groups, then ever shorter levels that hold the most urgent below them, down to one.
+    levels: Box<[Box<[Urgency]>]>,
 }
 
 impl Deadlines {
+    /// So many groups without deadlines.
+    pub fn new(groups: usize) -> Self {
+        let lengths =
+            iter::successors(Some(groups), |&len| (len > 1).then(|| len.div_ceil(FAN_OUT)));
+        Self { levels: lengths.map(|len| vec![0; len].into()).collect() }
+    }
+
     #[inline]
     pub fn groups(&self) -> usize {
         self.levels.first().map_or(0, |bounds| bounds.len())
@@ -31,37 +53,21 @@ impl Deadlines {
         self.levels.iter().map(|level| size_of_val(&**level)).sum()
     }
 
-    /// Regroups items that are grouped by the low bits of a hash; `groups` is a power of two.
-    pub fn resize(&mut self, groups: usize) {
-        let old = self.levels.first().map_or(&[NEVER][..], |bounds| bounds);
-        let mut level = old[..groups.min(old.len())].repeat((groups / old.len()).max(1));
-        for (group, &bound) in old.iter().enumerate().skip(groups) {
-            level[group & (groups - 1)] = level[group & (groups - 1)].min(bound);
-        }
-        let mut levels = Vec::new();
-        while level.len() > 1 {
-            let above = level.chunks(FAN_OUT).map(minimum).collect();
-            levels.push(std::mem::replace(&mut level, above).into());
-        }
-        levels.push(level.into());
-        self.levels = levels.into();
-    }
-
     #[inline]
     pub fn earliest(&self) -> Millis {
-        self.levels.last().map_or(NEVER, |top| top[0])
+        self.levels.last().map_or(NEVER, |top| bound(top[0]))
     }
 
     pub fn bound(&self, group: usize) -> Millis {
-        self.levels[0][group]
+        bound(self.levels[0][group])
     }
 
     /// The group with the earliest bound, unless that is [`NEVER`].
     pub fn earliest_group(&self) -> Option<usize> {
-        let earliest = Some(self.earliest()).filter(|&bound| bound != NEVER)?;
+        let most = Some(urgency(self.earliest())).filter(|&most| most > 0)?;
         self.levels.iter().rev().try_fold(0, |parent, level| {
             let first = parent * FAN_OUT;
-            Some(first + level[first..].iter().position(|&bound| bound == earliest)?)
+            Some(first + level[first..].iter().position(|&urgency| urgency == most)?)
         })
     }
 
@@ -71,7 +77,7 @@ impl Deadlines {
         self.levels.iter().rev().try_fold(0, |parent, level| {
             (parent * FAN_OUT..level.len())
                 .take(FAN_OUT)
-                .filter(|&child| level[child] != NEVER)
+                .filter(|&child| level[child] > 0)
                 .choose(rng)
         })
     }
@@ -79,31 +85,27 @@ impl Deadlines {
     /// Notes that an item of `group` is due at `deadline`.
     #[inline]
     pub fn lower(&mut self, group: usize, deadline: Millis) {
-        let mut index = group;
+        let (mut index, urgency) = (group, urgency(deadline));
         for level in &mut self.levels {
-            if level[index] <= deadline {
+            if level[index] >= urgency {
                 break;
             }
-            level[index] = deadline;
+            level[index] = urgency;
             index /= FAN_OUT;
         }
     }
 
     /// Replaces the bound of `group`.
-    pub fn set(&mut self, group: usize, mut bound: Millis) {
-        let mut index = group;
+    pub fn set(&mut self, group: usize, bound: Millis) {
+        let (mut index, mut urgency) = (group, urgency(bound));
         for level in &mut self.levels {
-            if std::mem::replace(&mut level[index], bound) == bound {
+            if mem::replace(&mut level[index], urgency) == urgency {
                 break;
             }
             index /= FAN_OUT;
-            bound = level.chunks(FAN_OUT).nth(index).map_or(NEVER, minimum);
+            urgency = level[index * FAN_OUT..].iter().take(FAN_OUT).copied().fold(0, Urgency::max);
         }
     }
-}
-
-fn minimum(bounds: &[Millis]) -> Millis {
-    bounds.iter().copied().fold(NEVER, Millis::min)
 }
 
 #[cfg(test)]
@@ -115,32 +117,25 @@ mod tests {
     proptest! {
         #[test]
         fn leads_to_the_earliest_group(
-            steps in prop::collection::vec((0..10u8, any::<usize>(), 0..1000i64), 0..60),
+            groups in 1..600usize,
+            steps in prop::collection::vec(
+                (any::<bool>(), any::<usize>(), prop_oneof![0..1000i64, any::<Millis>(), Just(NEVER)]),
+                0..60,
+            ),
         ) {
-            let (mut tree, mut model) = (Deadlines::default(), vec![NEVER; 64]);
-            tree.resize(64);
-            for (action, pick, time) in steps {
-                let group = pick % model.len();
-                match action {
-                    0 => {
-                        let groups = 1 << (pick % 10);
-                        let shared = groups.min(model.len());
-                        let merged = |group: usize| model.iter().skip(group % shared).step_by(groups).min();
-                        model = (0..groups).map(|group| *merged(group).unwrap()).collect();
-                        tree.resize(groups);
-                    }
-                    1..5 => {
-                        model[group] = time;
-                        tree.set(group, time);
-                    }
-                    _ => {
-                        model[group] = model[group].min(time);
-                        tree.lower(group, time);
-                    }
+            let (mut tree, mut model) = (Deadlines::new(groups), vec![NEVER; groups]);
+            for (replaces, pick, time) in steps {
+                let group = pick % groups;
+                if replaces {
+                    model[group] = time;
+                    tree.set(group, time);
+                } else {
+                    model[group] = model[group].min(time);
+                    tree.lower(group, time);
                 }
-                prop_assert_eq!(tree.earliest(), minimum(&model));
                 let found = tree.earliest_group().map_or(NEVER, |group| model[group]);
-                prop_assert_eq!(found, minimum(&model));
+                let earliest = *model.iter().min().unwrap();
+                prop_assert_eq!((tree.earliest(), found), (earliest, earliest));
             }
         }
     }

@@ -7,6 +7,7 @@ pub mod intset;
 pub mod listpack;
 pub mod lzf;
 pub mod quicklist;
+pub mod schedule;
 pub mod skiplist;
 pub mod thin;
 

@@ -1,6 +1,7 @@
 //! An owned byte string behind one word, so that a dict bucket holds seven of them.
 //!
-//! The length precedes the bytes: one byte below 255, else that mark and a `usize`.
+//! A length below 255 rides in a byte of the word that no address uses. A longer string has that
+//! mark there instead, and its length as a `usize` before its bytes.
 #![allow(unsafe_code)]
 
 use std::alloc::{self, Layout};
@@ -11,19 +12,26 @@ use std::{fmt, slice};
 use super::dict::Keyed;
 use crate::sys::{cpu, heap};
 
-const LONG: u8 = u8::MAX;
+const LONG: usize = u8::MAX as usize;
 
+/// Systems hand out addresses below this bit, and keep any tags of their own in the top byte.
+const LEN_SHIFT: u32 = 48;
+const LEN_MASK: usize = LONG << LEN_SHIFT;
+
+/// Points, without its length byte, to a live allocation of `layout(len)`.
 pub struct ThinBytes(NonNull<u8>);
 
 // SAFETY: it owns plain bytes, like a `Box<[u8]>`.
 unsafe impl Send for ThinBytes {}
 
+#[inline]
 fn prefix_len(len: usize) -> usize {
-    if len < usize::from(LONG) { 1 } else { 1 + size_of::<usize>() }
+    if len < LONG { 0 } else { size_of::<usize>() }
 }
 
+#[inline]
 fn layout(len: usize) -> Layout {
-    Layout::array::<u8>(prefix_len(len) + len).expect("the parts are in memory already")
+    Layout::array::<u8>((prefix_len(len) + len).max(1)).expect("the parts are in memory already")
 }
 
 impl ThinBytes {
@@ -39,18 +47,17 @@ impl ThinBytes {
         unsafe {
             let start = NonNull::new(alloc::alloc(layout(len)))
                 .unwrap_or_else(|| alloc::handle_alloc_error(layout(len)));
-            start.write(len.min(usize::from(LONG)) as u8);
-            if len >= usize::from(LONG) {
-                start.add(1).cast().write_unaligned(len);
+            assert!(start.addr().get() & LEN_MASK == 0, "an address has more than 48 bits");
+            if len >= LONG {
+                start.cast().write_unaligned(len);
             }
             let mut next = start.add(prefix_len(len)).as_ptr();
             for part in parts {
                 next.copy_from_nonoverlapping(part.as_ptr(), part.len());
                 next = next.add(part.len());
             }
-            debug_assert_eq!(next, start.add(layout(len).size()).as_ptr());
-            let bytes = Self(start);
-            debug_assert_eq!(bytes.len(), len);
+            let bytes = Self(start.map_addr(|address| address | len.min(LONG) << LEN_SHIFT));
+            debug_assert_eq!(bytes.as_ptr_range().end, next.cast_const());
             bytes
         }
     }
@@ -61,16 +68,18 @@ impl ThinBytes {
     }
 
     #[inline]
+    fn allocation(&self) -> *mut u8 {
+        self.0.as_ptr().map_addr(|address| address & !LEN_MASK)
+    }
+
+    #[inline]
     fn parts(&self) -> (*mut u8, usize) {
-        // SAFETY: `concat` wrote this prefix, and the bytes follow it.
-        unsafe {
-            match self.0.read() {
-                LONG => {
-                    let len = self.0.add(1).cast::<usize>();
-                    (len.add(1).cast().as_ptr(), len.read_unaligned())
-                }
-                len => (self.0.add(1).as_ptr(), usize::from(len)),
-            }
+        match (self.allocation(), (self.0.addr().get() & LEN_MASK) >> LEN_SHIFT) {
+            // SAFETY: `concat` wrote the length there, and the bytes follow it.
+            (start, LONG) => unsafe {
+                (start.add(prefix_len(LONG)), start.cast::<usize>().read_unaligned())
+            },
+            short => short,
         }
     }
 }
@@ -99,7 +108,7 @@ impl Drop for ThinBytes {
     #[inline]
     fn drop(&mut self) {
         // SAFETY: `concat` allocated this layout.
-        unsafe { alloc::dealloc(self.0.as_ptr(), layout(self.len())) }
+        unsafe { alloc::dealloc(self.allocation(), layout(self.len())) }
     }
 }
 
@@ -116,6 +125,9 @@ impl fmt::Debug for ThinBytes {
 }
 
 impl Keyed for ThinBytes {
+    /// Beside bare members the table is half of the memory, so it gets a little fuller.
+    const MAX_LOAD: usize = 8;
+
     #[inline]
     fn key(&self) -> &[u8] {
         self
@@ -123,7 +135,7 @@ impl Keyed for ThinBytes {
 
     #[inline]
     fn prefetch(&self) {
-        cpu::prefetch(self.0.as_ptr());
+        cpu::prefetch(self.allocation());
     }
 }
 

@@ -6,7 +6,7 @@ use crate::blocking::{Cause, Wait};
 use crate::client::{Client, ClientId, Role, State};
 use crate::commands::{Ctx, Flow, Outcome};
 use crate::keyspace::{Keys, Targets};
-use crate::resp::{Reply, Words};
+use crate::resp::{Mark, Reply, Words};
 use crate::spec::{Args, CommandError, CommandId, Flags};
 
 /// After a command this slow, in nanoseconds, the next one gets a fresh reading of the clock.
@@ -45,7 +45,7 @@ impl Call<'_> {
 
 impl Engine {
     /// Runs a client's own request, and makes the client wait if the command must.
-    #[inline]
+    #[inline(always)]
     pub(super) fn execute(
         &mut self,
         host: &mut dyn Host,
@@ -60,7 +60,7 @@ impl Engine {
 
     /// The one way that any command runs, whoever asks for it. The reply goes to the client's
     /// output. Returns what the command waits for, which it does only if it `may_block`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn call(
         &mut self,
         host: &mut dyn Host,
@@ -89,33 +89,20 @@ impl Engine {
         if effects.dirty != dirty && !effects.journal.rewritten && !row.spec.is(Flags::WRAPPER) {
             effects.journal.record(db, Targets::all(), words.iter());
         }
-        let mut waiting = None;
-        match outcome {
-            Ok(Flow::Done) => {}
-            Ok(Flow::Block(wait)) if may_block => waiting = Some(wait),
-            Ok(Flow::Block(wait)) => {
-                debug_assert!(
-                    matches!(wait.cause, Cause::Keys { .. }),
-                    "a condition checks `may_block` itself"
-                );
-                self.clients[id].reply().null_array();
-            }
-            Err(CommandError::ReplyTooLarge) if self.output_limit(id).hard > 0 => {
-                self.close_for_output(id)
-            }
+        let waiting = match outcome {
+            Ok(Flow::Done) => None,
+            Ok(Flow::Block(wait)) => self.wait_or_give_up(id, wait, may_block),
             Err(error) => {
-                self.clients[id].reply().rewind(start);
-                self.stats.command(command).failed += 1;
-                self.reply_error(id, row.spec.name, &error);
+                self.fail(id, command, start, error);
+                None
             }
-        }
+        };
         self.deliver_changes();
 
         self.running.depth -= 1;
         self.running.lap = self.stopwatch.tick();
         let nanos = self.stopwatch.nanos_between(started, self.running.lap);
         if waiting.is_none() {
-            self.stats.record_call(command, nanos);
             self.observe(id, command, words, nanos);
         }
         if self.running.depth == 0 {
@@ -167,6 +154,35 @@ impl Engine {
                 handler(&mut Call { engine: self, host, id, may_block }, args)
             }
         }
+    }
+
+    #[cold]
+    fn wait_or_give_up(
+        &mut self,
+        id: ClientId,
+        wait: Box<Wait>,
+        may_block: bool,
+    ) -> Option<Box<Wait>> {
+        if may_block {
+            return Some(wait);
+        }
+        debug_assert!(
+            matches!(wait.cause, Cause::Keys { .. }),
+            "a condition checks `may_block` itself"
+        );
+        self.clients[id].reply().null_array();
+        None
+    }
+
+    /// Replaces what a handler has replied since `start` with its error.
+    #[cold]
+    fn fail(&mut self, id: ClientId, command: CommandId, start: Mark, error: CommandError) {
+        if error == CommandError::ReplyTooLarge && self.output_limit(id).hard > 0 {
+            return self.close_for_output(id);
+        }
+        self.clients[id].reply().rewind(start);
+        self.stats.command(command).failed += 1;
+        self.reply_error(id, self.table[command].spec.name, &error);
     }
 
     /// Replies with an error of the command called `name`, and counts it.

@@ -3,10 +3,11 @@
 use tracing::warn;
 
 use super::Engine;
+use super::table::Row;
 use crate::acl::Context;
-use crate::client::{ClientId, State};
+use crate::client::{ClientId, Role, State};
 use crate::resp::{Protocol, Words};
-use crate::spec::{CommandError, CommandId, Flags, Spec};
+use crate::spec::{CommandError, CommandId, Flags, Group, Spec};
 
 pub enum Refusal {
     Error(CommandError),
@@ -24,8 +25,16 @@ impl From<CommandError> for Refusal {
     }
 }
 
+/// Whether a client's plain reads, and its plain writes, are known to pass every gate that does
+/// not look at their words. No plain command can change that; any other ends the clearance.
+#[derive(Default)]
+pub struct Clearance([bool; 2]);
+
+/// A read and a write that are exempt from nothing. Where they pass, every plain command does.
+static STRICTEST: [Spec; 2] =
+    [Spec::new(Group::String, "", 0).read(), Spec::new(Group::String, "", 0).write()];
+
 impl Engine {
-    #[inline]
     pub(super) fn admit(
         &mut self,
         id: ClientId,
@@ -37,22 +46,81 @@ impl Engine {
         if !spec.accepts(words.len()) {
             return Err(CommandError::Arity.into());
         }
+        self.check_caller(id, spec)?;
+        let flags = self.effective_flags(id, spec, words);
+        self.check_request(id, command, flags, words)?;
+        self.check_circumstances(id, spec, flags, words)?;
+        Ok(command)
+    }
+
+    /// Whether a request has only [`Self::check_request`] left to pass, and will then run at once
+    /// and be answered.
+    #[inline(always)]
+    pub(super) fn is_cleared(
+        &self,
+        id: ClientId,
+        command: CommandId,
+        words: Words<'_>,
+        Clearance(known): &mut Clearance,
+    ) -> bool {
+        let Row { spec, is_plain, .. } = self.table[command];
+        let kind = usize::from(spec.is(Flags::WRITE | Flags::MAY_REPLICATE));
+        if !is_plain || !spec.accepts(words.len()) {
+            return false;
+        }
+        known[kind] = known[kind] || self.is_unhindered(id, &STRICTEST[kind]);
+        debug_assert!(!known[kind] || self.is_unhindered(id, spec));
+        known[kind]
+    }
+
+    #[inline(never)]
+    fn is_unhindered(&self, id: ClientId, spec: &Spec) -> bool {
+        let client = &self.clients[id];
+        client.role == Role::Normal
+            && client.transaction.is_none()
+            && !client.is(State::ONE_SHOT | State::UNANSWERED)
+            && self.check_caller(id, spec).is_ok()
+            && self.check_circumstances(id, spec, spec.flags, Words::default()).is_ok()
+    }
+
+    #[inline(always)]
+    fn check_caller(&self, id: ClientId, spec: &Spec) -> Result<(), Refusal> {
         self.check_not_replica(id, spec)?;
         self.check_protected(id, spec)?;
         self.check_authenticated(id, spec)?;
-        self.check_transaction(id, spec)?;
+        Ok(self.check_transaction(id, spec)?)
+    }
+
+    /// The gates whose verdict can differ from one plain command to the next.
+    #[inline(always)]
+    pub(super) fn check_request(
+        &mut self,
+        id: ClientId,
+        command: CommandId,
+        flags: Flags,
+        words: Words<'_>,
+    ) -> Result<(), Refusal> {
+        let spec = self.table[command].spec;
         self.check_permissions(id, command, words, Context::TopLevel)?;
-        let flags = self.effective_flags(id, spec, words);
         self.check_slot(id, spec, flags, words)?;
-        self.check_memory(id, spec, flags)?;
+        Ok(self.check_memory(id, spec, flags)?)
+    }
+
+    #[inline(always)]
+    fn check_circumstances(
+        &self,
+        id: ClientId,
+        spec: &Spec,
+        flags: Flags,
+        words: Words<'_>,
+    ) -> Result<(), Refusal> {
         self.check_disk(spec, flags)?;
         self.check_writable(flags)?;
         self.check_subscribed(id, spec)?;
         self.check_fresh(id, spec, flags)?;
         self.check_loading(id, spec)?;
         self.check_busy(spec, words)?;
-        self.check_paused(id, flags)?;
-        Ok(command)
+        self.check_paused(id, flags)
     }
 
     /// The checks that can have changed while a command was queued or blocked.
@@ -131,6 +199,16 @@ impl Engine {
             )));
         }
         Ok(())
+    }
+
+    #[cold]
+    pub(super) fn turn_away(&mut self, id: ClientId, command: Option<CommandId>, refusal: Refusal) {
+        match refusal {
+            Refusal::Error(error) => self.refuse(id, command, &error),
+            Refusal::Redirect(error) => self.redirect(id, command, &error),
+            Refusal::Hold => self.clients[id].state |= State::HELD,
+            Refusal::Close => self.clients.close(id),
+        }
     }
 
     /// Answers a request that did not pass. That spoils a transaction, and ends it if it was EXEC.

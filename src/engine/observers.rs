@@ -21,8 +21,8 @@ impl Engine {
         }
     }
 
-    /// Shows a command that has ended to whoever is looking.
-    #[inline]
+    /// Counts a command that has ended, and shows it to whoever is looking.
+    #[inline(always)]
     pub(super) fn observe(
         &mut self,
         id: ClientId,
@@ -31,13 +31,11 @@ impl Engine {
         nanos: u64,
     ) {
         let spec = self.table[command].spec;
-        if self.config.monitoring.latency_tracking {
-            self.stats.record_duration(command, nanos);
-        }
+        self.stats.record_call(command, nanos, self.config.monitoring.latency_tracking);
         if self.may_be_slow(nanos) {
             self.note_slow(id, spec, words, nanos);
         }
-        if self.tracking.is_active() {
+        if self.is_tracking() {
             self.track_read(id, spec, words);
         }
         self.show_to_monitors(id, spec, words);

@@ -4,10 +4,11 @@ use std::mem;
 
 use tracing::{debug, warn};
 
-use super::gates::Refusal;
+use super::gates::{Clearance, Refusal};
+use super::table::Row;
 use super::{Engine, Host};
 use crate::client::{ClientId, Role, State};
-use crate::keyspace::{Prefetcher, Reach, Trail};
+use crate::keyspace::{Prefetcher, Reach};
 use crate::resp::{Batch, Limits, Progress, ProtocolError, Words};
 use crate::spec::{CommandError, CommandId, Flags, Group};
 
@@ -104,6 +105,7 @@ impl Engine {
         consumed
     }
 
+    #[inline(never)]
     fn run_batch(
         &mut self,
         host: &mut dyn Host,
@@ -111,67 +113,77 @@ impl Engine {
         batch: &Batch,
         input: &[u8],
     ) -> usize {
-        let (commands, mut trail) = self.look_ahead(id, batch, input);
-        let (hints, mut consumed) = (self.take_hints(), 0);
-        for (index, ((words, end), command)) in batch.iter(input).zip(commands).enumerate() {
-            trail.advance();
+        let commands = self.look_ahead(id, batch, input);
+        let (hints, mut clearance, mut consumed) = (self.take_hints(), Clearance::default(), 0);
+        for (index, ((words, end), &command)) in batch.iter(input).zip(&commands).enumerate() {
             if let Some(&hint) = hints.get(index) {
                 self.keyspace.hint_slot(hint);
             }
-            if !words.is_empty() {
-                self.run_request(host, id, command, words);
+            match command {
+                Some(command) if self.is_cleared(id, command, words, &mut clearance) => {
+                    self.run_cleared(host, id, command, words);
+                }
+                _ if words.is_empty() => {}
+                _ => {
+                    self.run_request(host, id, command, words);
+                    clearance = Clearance::default();
+                }
             }
             let client = &self.clients[id];
-            if !client.is(State::HELD) {
-                consumed = end;
-            }
             if client.is(State::STOPPED) || self.is_stopping() {
+                consumed = if client.is(State::HELD) { consumed } else { end };
                 break;
             }
+            consumed = end;
         }
         self.return_hints(hints);
         consumed
     }
 
     /// Finds each request's command, and starts loading the keys that they name.
+    #[inline(never)]
     pub(super) fn look_ahead(
         &mut self,
         id: ClientId,
         batch: &Batch,
         input: &[u8],
-    ) -> ([Option<CommandId>; Batch::CAPACITY], Trail) {
+    ) -> [Option<CommandId>; Batch::CAPACITY] {
         let mut commands = [None; Batch::CAPACITY];
         let mut prefetcher = Prefetcher::new(&self.keyspace.databases()[self.clients[id].db]);
         let mut hints = self.cluster.as_mut().map(|member| member.fresh_hints());
         for ((words, _), command) in batch.iter(input).zip(&mut commands) {
             *command = self.table.resolve(words);
-            if let Some(spec) = command.map(|command| self.table[command].spec) {
-                let reach = match spec.group {
-                    Group::String => Reach::Entry,
-                    _ => Reach::Value(
-                        spec.element_index(words.len()).and_then(|index| words.get(index)),
-                    ),
-                };
-                match spec.sole_key() {
-                    Some(index) => prefetcher.add(words.get(index).unwrap_or_default(), reach),
-                    None => {
-                        _ = spec.find_keys(words, |index, _| {
-                            prefetcher.add(words.get(index).unwrap_or_default(), reach)
-                        })
-                    }
-                }
+            if let Some(command) = *command {
+                add_keys(&mut prefetcher, &self.table[command], words);
             }
             if let Some(hints) = &mut hints {
                 hints.push(prefetcher.end_request(words));
             }
         }
-        let trail = prefetcher.run(batch.len());
+        prefetcher.finish();
         self.running.lap = self.stopwatch.tick();
-        (commands, trail)
+        commands
+    }
+
+    /// What [`Self::run_request`] comes to for a request that [`Self::is_cleared`].
+    #[inline(always)]
+    fn run_cleared(
+        &mut self,
+        host: &mut dyn Host,
+        id: ClientId,
+        command: CommandId,
+        words: Words<'_>,
+    ) {
+        self.clients[id].last_command = Some(command);
+        match self.check_request(id, command, self.table[command].spec.flags, words) {
+            Ok(()) => self.execute(host, id, command, words),
+            Err(refusal) => self.turn_away(id, Some(command), refusal),
+        }
+        self.finish_request(host, id);
     }
 
     /// Takes one request through the gates, to its handler or its transaction.
-    #[inline]
+    #[inline(never)]
     fn run_request(
         &mut self,
         host: &mut dyn Host,
@@ -192,10 +204,8 @@ impl Engine {
                 self.enqueue(id, command, words);
             }
             Ok(command) => self.execute(host, id, command, words),
-            Err(Refusal::Error(error)) => self.refuse(id, command, &error),
-            Err(Refusal::Redirect(error)) => self.redirect(id, command, &error),
-            Err(Refusal::Hold) => return self.clients[id].state |= State::HELD,
-            Err(Refusal::Close) => self.clients.close(id),
+            Err(Refusal::Hold) => return self.turn_away(id, command, Refusal::Hold),
+            Err(refusal) => self.turn_away(id, command, refusal),
         }
         let client = &mut self.clients[id];
         if !one_shot.is_empty() && client.transaction.is_none() {
@@ -204,7 +214,7 @@ impl Engine {
             });
             client.state.set(one_shot, renewed);
         }
-        if client.is(State::MUTED | State::SKIP_REPLY | State::SKIP_NEXT_REPLY) {
+        if client.is(State::UNANSWERED) {
             if !self.answers_when_muted(command) {
                 self.clients[id].reply().rewind(start);
             }
@@ -215,8 +225,13 @@ impl Engine {
                 state.remove(State::SKIP_NEXT_REPLY);
             }
         }
+        self.finish_request(host, id);
+    }
+
+    #[inline(always)]
+    fn finish_request(&mut self, host: &mut dyn Host, id: ClientId) {
         self.finish_reply(id);
-        if self.blocking.has_ready() {
+        if self.has_ready_waiters() {
             self.serve_waiters(host);
             // What the waiters did may have been announced to this client.
             self.finish_reply(id);
@@ -233,8 +248,11 @@ impl Engine {
     /// Sends the messages that waited for a reply to end, and checks the client's output.
     #[inline(always)]
     pub(super) fn finish_reply(&mut self, id: ClientId) {
-        self.clients[id].output.release_deferred();
-        self.enforce_output_limit(id);
+        let limit = self.output_limit(id);
+        if self.clients[id].output.has_deferred() || limit.hard | limit.soft != 0 {
+            self.clients[id].output.release_deferred();
+            self.enforce_output_limit(id);
+        }
     }
 
     fn refuse_protocol(&mut self, id: ClientId, error: ProtocolError) {
@@ -257,5 +275,18 @@ impl Engine {
             self.stats.input_limit_disconnections += 1;
             self.clients.close(id);
         }
+    }
+}
+
+#[inline(always)]
+fn add_keys<'a>(prefetcher: &mut Prefetcher<'a>, row: &Row, words: Words<'a>) {
+    let word = |index| words.get(index).unwrap_or_default();
+    let reach = match row.spec.group {
+        Group::String => Reach::Entry,
+        _ => Reach::Value(row.spec.element_index(words.len()).and_then(|index| words.get(index))),
+    };
+    match row.sole_key {
+        Some(index) => prefetcher.add(word(index.into()), reach),
+        None => _ = row.spec.find_keys(words, |index, _| prefetcher.add(word(index), reach)),
     }
 }

@@ -59,17 +59,15 @@ impl Stats {
     }
 
     /// A command that blocks counts once, when it ends.
-    #[inline]
-    pub fn record_call(&mut self, command: CommandId, nanos: u64) {
+    #[inline(always)]
+    pub fn record_call(&mut self, command: CommandId, nanos: u64, with_histogram: bool) {
         self.calls += 1;
         let stats = self.command(command);
         stats.calls += 1;
         stats.nanos += nanos;
-    }
-
-    #[inline]
-    pub fn record_duration(&mut self, command: CommandId, nanos: u64) {
-        self.command(command).histogram.get_or_insert_default().record(nanos);
+        if with_histogram {
+            stats.histogram.get_or_insert_default().record(nanos);
+        }
     }
 
     pub fn record_error(&mut self, line: &[u8]) {

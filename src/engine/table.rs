@@ -47,15 +47,18 @@ pub struct Row {
     pub handler: Handler,
     /// The container of a subcommand.
     pub parent: Option<CommandId>,
+    /// [`Spec::sole_key`], worked out once.
+    pub sole_key: Option<u8>,
+    /// It leaves alone all that the gates look at, and needs no leave from the configuration.
+    pub is_plain: bool,
 }
 
 pub struct Table {
     rows: Vec<Row>,
     /// An open-addressed index of the rows, by container and name; mostly empty.
-    index: Vec<Option<Named>>,
+    index: Box<[Option<Named>; INDEX_SIZE]>,
 }
 
-#[derive(Clone)]
 struct Named {
     parent: Option<CommandId>,
     /// In lower case.
@@ -97,7 +100,7 @@ impl Table {
     fn of(mut all: Vec<(&'static Spec, Handler)>) -> Self {
         // A container sorts before its subcommands.
         all.sort_by_key(|(spec, _)| spec.name);
-        let mut table = Self { rows: Vec::new(), index: vec![None; INDEX_SIZE] };
+        let mut table = Self { rows: Vec::new(), index: Box::new([const { None }; INDEX_SIZE]) };
         for (spec, handler) in all {
             table.add(spec, handler);
         }
@@ -121,7 +124,9 @@ impl Table {
             id,
             is_retired: false,
         });
-        self.rows.push(Row { spec, handler, parent });
+        let sole_key = spec.sole_key().and_then(|index| index.try_into().ok());
+        let is_plain = matches!(handler, Handler::Data(_)) && !spec.is(Flags::PROTECTED);
+        self.rows.push(Row { spec, handler, parent, sole_key, is_plain });
     }
 
     /// Gives a command another name; an empty one takes it away from clients.

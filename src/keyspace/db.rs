@@ -53,8 +53,7 @@ pub struct Db {
 
 impl Db {
     pub(super) fn new(shards: usize) -> Self {
-        let mut due = Deadlines::default();
-        due.resize(shards);
+        let due = Deadlines::new(shards);
         let blocks = vec![Block::default(); shards.div_ceil(BLOCK)].into();
         let shards = (0..shards).map(|_| Shard::default()).collect();
         Self {
@@ -107,8 +106,9 @@ impl Db {
     pub fn overhead(&self) -> (usize, usize) {
         let add = |sum: (usize, usize), more: (usize, usize)| (sum.0 + more.0, sum.1 + more.1);
         let of_block = |(block, shards): (&Block, &[Shard])| {
-            let each =
-                shards.iter().map(|shard| (shard.dict.footprint(), shard.deadlines.footprint()));
+            let each = shards
+                .iter()
+                .map(|shard| (shard.dict.footprint(), shard.schedule.bounds().footprint()));
             let known = block.overhead.get().filter(|_| block.untidy == 0);
             let overhead = known.unwrap_or_else(|| each.fold((0, 0), add));
             block.overhead.set(Some(overhead));
@@ -182,7 +182,7 @@ impl Db {
         self.shards.len() > 1
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn home(&self, key: &[u8]) -> Home {
         Home {
             shard: if self.is_sharded() { self.hint.slot_of(key) } else { 0 },
@@ -203,18 +203,18 @@ impl Db {
         &self.shards[shard].dict
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn find(&self, home: Home, key: &[u8]) -> Option<(Place, &Entry)> {
         self.dict(home.shard).find(home.hash, key)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn at(&self, home: Home, place: Place) -> &Entry {
         self.dict(home.shard).at(place)
     }
 
     /// The caller reports a changed deadline to [`Self::recount`] and [`Self::schedule`].
-    #[inline]
+    #[inline(always)]
     pub(super) fn at_mut(&mut self, home: Home, place: Place) -> &mut Entry {
         self.shards[home.shard].dict.at_mut(place)
     }
@@ -226,7 +226,7 @@ impl Db {
         self.recount_hashes(false, has_field_deadlines(&entry));
         self.len += 1;
         *self.disturb(home.shard) += 1;
-        self.shards[home.shard].dict.insert_new(home.hash, entry)
+        self.shards[home.shard].insert_new(home.hash, entry)
     }
 
     pub(super) fn remove_at(&mut self, home: Home, place: Place) -> Entry {
@@ -252,9 +252,9 @@ impl Db {
         self.volatile_hashes = self.volatile_hashes + usize::from(after) - usize::from(before);
     }
 
-    #[inline]
     pub(super) fn schedule(&mut self, home: Home, due: Millis) {
-        self.shards[home.shard].schedule(home.hash, due);
+        let Shard { dict, schedule } = &mut self.shards[home.shard];
+        schedule.note(dict, home.hash, due);
         self.disturb(home.shard);
         self.due.lower(home.shard, due);
     }

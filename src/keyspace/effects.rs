@@ -90,12 +90,17 @@ pub struct Changes {
 }
 
 impl Changes {
-    #[inline]
+    #[inline(always)]
     pub(super) fn record(&mut self, key: &[u8], change: Change) {
         if self.enabled {
-            self.list.push(change);
-            self.keys.push(key);
+            self.append(key, change);
         }
+    }
+
+    #[inline(never)]
+    fn append(&mut self, key: &[u8], change: Change) {
+        self.list.push(change);
+        self.keys.push(key);
     }
 
     #[inline]

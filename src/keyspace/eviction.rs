@@ -3,9 +3,9 @@
 //! Each eviction looks at a few more keys, and keeps the best candidates seen so far in a pool. The
 //! keys come from a sweep in hash order, which is as good as random and repeats none.
 
+use super::shard::Shard;
 use super::{Change, Db, Event, Keyspace, usage};
 use crate::collections::Rng;
-use crate::collections::deadlines::NEVER;
 use crate::config::Config;
 use crate::config::sections::memory::{Memory, Policy};
 use crate::sys::clock::Millis;
@@ -130,16 +130,14 @@ impl Db {
             let Some(index) = self.due.random_group(rng).filter(|_| offered < wanted) else {
                 break;
             };
-            let shard = &mut self.shards[index];
-            if let Some(group) = shard.deadlines.random_group(rng) {
-                let mut bound = NEVER;
-                shard.visit_group(group, |entry| {
-                    bound = bound.min(entry.next_due());
+            let Shard { dict, schedule } = &mut self.shards[index];
+            if let Some(group) = schedule.bounds().random_group(rng) {
+                schedule.review(dict, group, |entry| {
                     offered += usize::from(offer(entry));
+                    true
                 });
-                shard.deadlines.set(group, bound);
             }
-            self.due.set(index, shard.deadlines.earliest());
+            self.due.set(index, schedule.bounds().earliest());
         }
         if offered == 0 {
             // The index led only to stale bounds, or to hashes whose fields expire.

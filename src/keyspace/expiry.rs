@@ -2,6 +2,7 @@
 //! fields of hashes go too.
 
 use super::db::Home;
+use super::shard::Shard;
 use super::{Change, Event, Keyspace, Targets};
 use crate::collections::deadlines::NEVER;
 use crate::collections::dict::Place;
@@ -62,17 +63,18 @@ impl Keyspace {
         due_keys: &mut Argv,
         config: &Config,
     ) {
-        let shard = &mut self.databases[db].shards[shard_index];
+        let Shard { dict, schedule } = &mut self.databases[db].shards[shard_index];
         due_keys.clear();
-        if let Some(group) = shard.deadlines.earliest_group() {
-            let mut bound = NEVER;
-            shard.visit_group(group, |entry| match entry.next_due() {
-                due if due < self.now => due_keys.push(entry.key()),
-                due => bound = bound.min(due),
+        if let Some(group) = schedule.bounds().earliest_group() {
+            schedule.review(dict, group, |entry| {
+                let stays = entry.next_due() >= self.now;
+                if !stays {
+                    due_keys.push(entry.key());
+                }
+                stays
             });
-            shard.deadlines.set(group, bound);
         }
-        let earliest = shard.deadlines.earliest();
+        let earliest = schedule.bounds().earliest();
         self.databases[db].due.set(shard_index, earliest);
         for key in due_keys.words().iter() {
             let home = self.databases[db].home(key);
@@ -111,7 +113,7 @@ impl Keyspace {
         self.effects.journal.record(db, Targets::all(), [command, key]);
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn schedule(&mut self, db: usize, home: Home, due: Millis) {
         if due != NEVER {
             self.databases[db].schedule(home, due);

@@ -32,7 +32,7 @@ impl Keys<'_> {
     ) -> Result<Slot<'k, Hash>, CommandError> {
         let horizon = self.horizon();
         let mut slot = self.write::<Hash>(key)?;
-        if slot.get().is_some_and(|hash| hash.next_due() < horizon) {
+        if slot.get().is_some_and(|hash| hash.may_have_due(horizon)) {
             slot.expire_fields(|hash, removed| {
                 for name in names {
                     if hash.get(name).is_some_and(|field| !field.outlives(horizon)) {
@@ -56,7 +56,7 @@ impl Keys<'_> {
     /// Removes a bounded number of a hash's due fields. Tells whether there may be more.
     pub fn reclaim_some_fields(&mut self, key: &[u8]) -> bool {
         let (now, may_delete) = (self.now(), self.space.expiry == ExpiryMode::Delete);
-        let is_due = |slot: &Slot<'_, Hash>| slot.get().is_some_and(|hash| hash.next_due() < now);
+        let is_due = |slot: &Slot<'_, Hash>| slot.get().is_some_and(|hash| hash.may_have_due(now));
         let mut keys = self.reborrow().touching(false);
         let Some(Ok(mut slot)) = may_delete.then(|| keys.write::<Hash>(key)) else { return false };
         if is_due(&slot) {

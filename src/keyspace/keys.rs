@@ -67,14 +67,21 @@ impl<'a> Keys<'a> {
     /// Looks a key up for reading: expires it if due, counts the hit or miss, and notes the use.
     #[inline(always)]
     pub fn entry(&mut self, key: &[u8]) -> Option<&Entry> {
-        let (home, place) = self.look_up(key, false);
-        let Some(place) = place else {
-            self.space.stats.misses += 1;
-            self.note(key, Event::MISS, false);
+        let home = self.db().home(key);
+        let is_due = self.expire_if_due(home, key, false);
+        let Keyspace { databases, now, rng, stats, effects, .. } = self.space;
+        let Some((_, entry)) = databases[self.db].find(home, key).filter(|_| !is_due) else {
+            stats.misses += 1;
+            effects
+                .changes
+                .record(key, Change { db: self.db, event: Event::MISS, modifies: false });
             return None;
         };
-        self.space.stats.hits += 1;
-        Some(self.touch(home, place))
+        stats.hits += 1;
+        if self.touching {
+            usage::touch(entry, *now, &self.config.memory, rng);
+        }
+        Some(entry)
     }
 
     /// Like [`Self::entry`], without counting as a use of the key.
@@ -114,21 +121,25 @@ impl<'a> Keys<'a> {
 
     /// Removes the key if it is due, and tells whether it is alive. Counts nothing.
     pub fn is_alive(&mut self, key: &[u8]) -> bool {
-        self.look_up(key, false).1.is_some()
+        let home = self.db().home(key);
+        !self.expire_if_due(home, key, false) && self.db().find(home, key).is_some()
     }
 
     /// Opens a key for writing, whatever it holds.
-    #[inline]
+    #[inline(always)]
     pub fn slot<'k>(&'k mut self, key: &'k [u8]) -> Slot<'k> {
-        self.open(key)
+        let (home, found) = self.open(key);
+        let place = found.map(|(place, _)| place);
+        Slot::new(self.reborrow(), key, home, place)
     }
 
     /// Opens a key for writing; if it exists, it must hold a `T`.
     #[inline(always)]
     pub fn write<'k, T: Typed>(&'k mut self, key: &'k [u8]) -> Result<Slot<'k, T>, CommandError> {
-        let slot = self.open(key);
-        expect::<T>(slot.entry())?;
-        Ok(slot)
+        let (home, found) = self.open(key);
+        let (place, entry) = found.unzip();
+        expect::<T>(entry)?;
+        Ok(Slot::new(self.reborrow(), key, home, place))
     }
 
     /// Records `words` for the AOF and replicas, in place of the command as it came. A command
@@ -151,44 +162,38 @@ impl<'a> Keys<'a> {
         self.space.effects.journal.is_enabled()
     }
 
+    /// Looks a key up for writing: removes it if due, and notes the use.
     #[inline(always)]
-    fn open<'k, T>(&'k mut self, key: &'k [u8]) -> Slot<'k, T> {
-        let (home, place) = self.look_up(key, true);
-        if let Some(place) = place {
-            self.touch(home, place);
-        }
-        Slot::new(self.reborrow(), key, home, place)
-    }
-
-    #[inline(always)]
-    fn look_up(&mut self, key: &[u8], for_write: bool) -> (Home, Option<Place>) {
+    fn open(&mut self, key: &[u8]) -> (Home, Option<(Place, &Entry)>) {
         let home = self.db().home(key);
-        match self.db().find(home, key) {
-            Some((place, entry)) if self.is_expired(entry) => {
-                if for_write || self.space.expiry == ExpiryMode::Delete {
-                    self.space.expire(self.db, home, place, self.config);
-                }
-                (home, None)
-            }
-            found => (home, found.map(|(place, _)| place)),
+        self.expire_if_due(home, key, true);
+        let Keyspace { databases, now, rng, .. } = self.space;
+        let found = databases[self.db].find(home, key);
+        if let Some((_, entry)) = found.filter(|_| self.touching) {
+            usage::touch(entry, *now, &self.config.memory, rng);
         }
+        (home, found)
+    }
+
+    /// Tells whether the key is due. A read leaves it in place if this server may not remove it.
+    #[inline(always)]
+    fn expire_if_due(&mut self, home: Home, key: &[u8], for_write: bool) -> bool {
+        let is_any_due = self.space.next_due < self.space.now;
+        debug_assert!(is_any_due || self.db().get(key).is_none_or(|entry| !self.is_expired(entry)));
+        is_any_due && self.check_deadline(home, key, for_write)
+    }
+
+    #[inline(never)]
+    fn check_deadline(&mut self, home: Home, key: &[u8], for_write: bool) -> bool {
+        let due = self.db().find(home, key).filter(|(_, entry)| self.is_expired(entry));
+        let Some((place, _)) = due else { return false };
+        if for_write || self.space.expiry == ExpiryMode::Delete {
+            self.space.expire(self.db, home, place, self.config);
+        }
+        true
     }
 
     #[inline(always)]
-    fn touch(&mut self, home: Home, place: Place) -> &Entry {
-        let Keyspace { databases, now, rng, .. } = self.space;
-        let entry = databases[self.db].at_mut(home, place);
-        if self.touching {
-            let usage = usage::touched(entry.usage(), *now, &self.config.memory, rng);
-            // A cache line that stays clean need not be written back.
-            if usage != entry.usage() {
-                entry.set_usage(usage);
-            }
-        }
-        entry
-    }
-
-    #[inline]
     pub(super) fn note(&mut self, key: &[u8], event: Event, modifies: bool) {
         self.space.effects.changes.record(key, Change { db: self.db, event, modifies });
     }

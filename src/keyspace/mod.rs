@@ -28,7 +28,7 @@ pub use self::expiry::ExpiryMode;
 pub use self::hash_slot::{HASH_SLOTS, SlotHint, hash_slot};
 pub use self::import::{History, IMPORT_BATCH};
 pub use self::keys::Keys;
-pub use self::prefetch::{Prefetcher, Reach, Trail};
+pub use self::prefetch::{Prefetcher, Reach};
 pub use self::reaper::Reaper;
 pub use self::slot::{Slot, Ttl};
 use crate::collections::Rng;

@@ -1,23 +1,19 @@
 //! Loads the memory of many keys ahead of the commands that will look them up.
 //!
 //! A lookup is a chain of cache misses: bucket, entry, value, element. Taking one step of every
-//! key's chain before the next step of any lets the misses overlap. A string's chain ends at its
-//! entry, so that step is left to a [`Trail`], and overlaps with running the commands before it.
+//! key's chain before the next step of any lets the misses overlap.
+
+use arrayvec::ArrayVec;
 
 use super::db::{Db, Home};
 use super::{SlotHint, hash_slot};
-use crate::collections::dict::KeyHash;
+use crate::collections::dict::{KeyHash, Keyed, Probe};
 use crate::resp::Words;
 use crate::sys::cpu;
-use crate::value::{Depth, Entry, EntryAddress};
+use crate::value::{Depth, Entry};
 
 /// More keys than this would push the first ones out of the cache again.
 const CAPACITY: usize = 192;
-
-/// Entries are asked for so many at a time, once fewer than `LEAD` are under way. A prefetch holds
-/// up the core until its address is translated, and only neighbouring ones share that wait.
-const BURST: usize = 16;
-const LEAD: usize = 4;
 
 /// What a command will read, beyond its key's entry.
 #[derive(Clone, Copy)]
@@ -27,44 +23,37 @@ pub enum Reach<'a> {
     Value(Option<&'a [u8]>),
 }
 
-struct Lookup<'a> {
-    home: Home,
-    reach: Reach<'a>,
+/// A lookup that goes on into the value.
+struct Deep<'a> {
+    probe: Probe<'a, Entry>,
+    element: Option<&'a [u8]>,
     entry: Option<&'a Entry>,
 }
 
 pub struct Prefetcher<'a> {
     db: &'a Db,
-    lookups: Vec<Lookup<'a>>,
+    /// In a cluster the chain starts a step earlier, at the slot's shard.
+    at_shards: ArrayVec<(Home, Reach<'a>), CAPACITY>,
+    shallow: ArrayVec<Probe<'a, Entry>, CAPACITY>,
+    deep: ArrayVec<Deep<'a>, CAPACITY>,
     /// In a cluster: about the keys added since [`Self::end_request`].
     hint: Option<SlotHint>,
 }
 
 impl<'a> Prefetcher<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn new(db: &'a Db) -> Self {
-        Self { db, lookups: Vec::with_capacity(CAPACITY), hint: None }
+        let (at_shards, shallow, deep) = (ArrayVec::new(), ArrayVec::new(), ArrayVec::new());
+        Self { db, at_shards, shallow, deep, hint: None }
     }
 
+    /// Takes the first step towards a key.
     #[inline(always)]
     pub fn add(&mut self, key: &[u8], reach: Reach<'a>) {
         if self.db.is_sharded() {
-            self.add_in_slot(key, reach);
-        } else if self.lookups.len() < CAPACITY {
-            let home = self.db.home(key);
-            self.lookups.push(Lookup { home, reach, entry: None });
-        }
-    }
-
-    /// In a cluster the chain starts a step earlier, at the slot's shard.
-    fn add_in_slot(&mut self, key: &[u8], reach: Reach<'a>) {
-        let shard = hash_slot(key);
-        let hint = SlotHint::new(key, shard);
-        self.hint = Some(self.hint.map_or(hint, |earlier| earlier.and(hint)));
-        if self.lookups.len() < CAPACITY {
-            cpu::prefetch(&self.db.shards[shard]);
-            let home = Home { shard, hash: KeyHash::of(key) };
-            self.lookups.push(Lookup { home, reach, entry: None });
+            self.load_shard(key, reach);
+        } else {
+            self.load_bucket(Home { shard: 0, hash: KeyHash::of(key) }, reach);
         }
     }
 
@@ -74,62 +63,54 @@ impl<'a> Prefetcher<'a> {
         self.hint.take().unwrap_or_default().for_request(words)
     }
 
-    /// Takes the steps that cannot wait. The trail is to be followed over so many `commands`.
-    #[inline]
-    pub fn run(mut self, commands: usize) -> Trail {
-        let mut addresses = Vec::with_capacity(CAPACITY);
-        if self.lookups.len() > 1 {
-            for Lookup { home, .. } in &self.lookups {
-                self.db.dict(home.shard).prefetch_bucket(home.hash);
-            }
-            self.find_entries(&mut addresses);
+    /// Takes the remaining steps towards every key.
+    #[inline(always)]
+    pub fn finish(&mut self) {
+        for index in 0..self.at_shards.len() {
+            let (home, reach) = self.at_shards[index];
+            self.load_bucket(home, reach);
+        }
+        self.shallow.iter().for_each(|probe| probe.candidates(Entry::prefetch));
+        if self.deep.len() > 1 {
             self.load_values();
         }
-        Trail {
-            step: addresses.len().div_ceil(commands),
-            addresses: addresses.into_iter(),
-            ahead: 0,
+    }
+
+    fn load_shard(&mut self, key: &[u8], reach: Reach<'a>) {
+        let shard = hash_slot(key);
+        let hint = SlotHint::new(key, shard);
+        self.hint = Some(self.hint.map_or(hint, |earlier| earlier.and(hint)));
+        if self.at_shards.try_push((Home { shard, hash: KeyHash::of(key) }, reach)).is_ok() {
+            cpu::prefetch(&self.db.shards[shard]);
         }
     }
 
-    fn find_entries(&mut self, addresses: &mut Vec<EntryAddress>) {
-        for Lookup { home, reach, entry } in &mut self.lookups {
-            self.db.dict(home.shard).candidates(home.hash, |candidate| match reach {
-                Reach::Entry => addresses.push(candidate.address()),
-                Reach::Value(_) => *entry = Some(candidate),
-            });
+    #[inline(always)]
+    fn load_bucket(&mut self, home: Home, reach: Reach<'a>) {
+        let Some(probe) = self.db.dict(home.shard).probe(home.hash) else { return };
+        let is_added = match reach {
+            Reach::Entry => self.shallow.try_push(probe).is_ok(),
+            // A run of commands on one key loads it once.
+            Reach::Value(None) if self.deep.last().is_some_and(|last| last.probe == probe) => false,
+            Reach::Value(element) => {
+                self.deep.try_push(Deep { probe, element, entry: None }).is_ok()
+            }
+        };
+        if is_added {
+            probe.prefetch();
         }
     }
 
-    fn load_values(&self) {
-        let found = || self.lookups.iter().filter_map(|lookup| Some((lookup.entry?, lookup.reach)));
-        found().for_each(|(entry, _)| entry.address().prefetch());
+    fn load_values(&mut self) {
+        for Deep { probe, entry, .. } in &mut self.deep {
+            probe.candidates(|candidate| entry.insert(candidate).prefetch());
+        }
         for depth in [Depth::Near, Depth::Far] {
-            for (entry, reach) in found() {
-                if let (Reach::Value(element), Some(value)) = (reach, entry.value()) {
-                    value.stored().prefetch(element, depth);
+            for Deep { element, entry, .. } in &self.deep {
+                if let Some(value) = entry.and_then(Entry::value) {
+                    value.stored().prefetch(*element, depth);
                 }
             }
         }
-    }
-}
-
-/// Where entries were when the batch was looked over. One that has moved since just misses.
-pub struct Trail {
-    addresses: std::vec::IntoIter<EntryAddress>,
-    /// Entries per command, and entries asked for that no command has reached.
-    step: usize,
-    ahead: usize,
-}
-
-impl Trail {
-    /// Called before each command.
-    #[inline(always)]
-    pub fn advance(&mut self) {
-        while self.ahead < self.step + LEAD {
-            self.addresses.by_ref().take(BURST).for_each(EntryAddress::prefetch);
-            self.ahead += BURST;
-        }
-        self.ahead -= self.step;
     }
 }

@@ -21,6 +21,17 @@ pub enum Ttl {
     At(Millis),
 }
 
+impl Ttl {
+    #[inline]
+    fn applied_to(self, old: Option<Millis>) -> Option<Millis> {
+        match self {
+            Self::Clear => None,
+            Self::Keep => old,
+            Self::At(deadline) => Some(deadline),
+        }
+    }
+}
+
 /// The type of a slot that may hold anything.
 pub enum Any {}
 
@@ -47,7 +58,7 @@ impl<'k, T> Slot<'k, T> {
         self.place.is_some()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn entry(&self) -> Option<&Entry> {
         Some(self.keys.db().at(self.home, self.place?))
     }
@@ -70,8 +81,10 @@ impl<'k, T> Slot<'k, T> {
     /// Replaces whatever the key holds with a string; in place, if it fits.
     #[inline]
     pub fn put_string(&mut self, bytes: &[u8], ttl: Ttl) {
-        let (old, deadline) = self.deadlines(ttl);
-        if self.entry_mut().is_some_and(|entry| entry.overwrite_string(bytes, deadline)) {
+        let entry = self.entry_mut();
+        let old = entry.as_ref().and_then(|entry| entry.deadline());
+        let deadline = ttl.applied_to(old);
+        if entry.is_some_and(|entry| entry.overwrite_string(bytes, deadline)) {
             self.retime(old, deadline);
         } else {
             self.install(Entry::string(self.key, bytes, deadline));
@@ -86,7 +99,7 @@ impl<'k, T> Slot<'k, T> {
 
     /// Replaces whatever the key holds.
     pub fn put(&mut self, value: impl Into<Value>, ttl: Ttl) {
-        self.install(Entry::new(self.key, value.into(), self.deadlines(ttl).1));
+        self.install(Entry::new(self.key, value.into(), ttl.applied_to(self.deadline())));
     }
 
     /// Replaces whatever the key holds with an entry made for this key, usage included.
@@ -94,7 +107,7 @@ impl<'k, T> Slot<'k, T> {
         debug_assert_eq!(entry.key(), self.key);
         let usage = entry.usage();
         self.install(entry);
-        self.entry_mut().into_iter().for_each(|entry| entry.set_usage(usage));
+        self.entry().inspect(|entry| entry.set_usage(usage));
     }
 
     /// Takes the entry out of the database.
@@ -134,7 +147,7 @@ impl<'k, T> Slot<'k, T> {
     }
 
     /// Notes a further event, ahead of the commit's.
-    #[inline]
+    #[inline(always)]
     pub fn notify(&mut self, event: Event) {
         self.note(event, false);
     }
@@ -156,13 +169,13 @@ impl<'k, T> Slot<'k, T> {
         self.keys.is_propagating()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn commit(self, event: Event) {
         self.commit_many(event, 1);
     }
 
     /// Commits a write that counts as `changes` changes. With none, nothing is noted.
-    #[inline]
+    #[inline(always)]
     pub fn commit_many(mut self, event: Event, changes: usize) {
         if changes > 0 {
             self.count_changes(changes);
@@ -175,7 +188,7 @@ impl<'k, T> Slot<'k, T> {
         self.note(event, true);
     }
 
-    #[inline]
+    #[inline(always)]
     fn note(&mut self, event: Event, modifies: bool) {
         if mem::take(&mut self.is_new) {
             self.keys.note(self.key, Event::NEW, false);
@@ -183,19 +196,9 @@ impl<'k, T> Slot<'k, T> {
         self.keys.note(self.key, event, modifies);
     }
 
-    #[inline]
+    #[inline(always)]
     fn entry_mut(&mut self) -> Option<&mut Entry> {
         Some(self.keys.space.databases[self.keys.db].at_mut(self.home, self.place?))
-    }
-
-    /// The deadline that the key has, and the one that `ttl` gives it.
-    #[inline]
-    fn deadlines(&self, ttl: Ttl) -> (Option<Millis>, Option<Millis>) {
-        match (self.deadline(), ttl) {
-            (old, Ttl::Clear) => (old, None),
-            (old, Ttl::Keep) => (old, old),
-            (old, Ttl::At(deadline)) => (old, Some(deadline)),
-        }
     }
 
     #[inline]
@@ -207,7 +210,7 @@ impl<'k, T> Slot<'k, T> {
         }
     }
 
-    fn install(&mut self, mut entry: Entry) {
+    fn install(&mut self, entry: Entry) {
         let Keys { space, config, db, .. } = &mut self.keys;
         let (database, due) = (&mut space.databases[*db], entry.next_due());
         if let Some(place) = self.place {
@@ -237,19 +240,19 @@ impl<'k, T> Slot<'k, T> {
 }
 
 impl<T: Typed> Slot<'_, T> {
-    #[inline]
+    #[inline(always)]
     pub fn get(&self) -> Option<&T::View> {
         T::view(self.entry()?)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn get_mut(&mut self) -> Option<&mut T> {
         self.lent = true;
         T::of(self.entry_mut()?.value_mut())
     }
 
     /// The value, which starts empty if the key did not exist.
-    #[inline]
+    #[inline(always)]
     pub fn or_create(&mut self) -> &mut T {
         if !self.exists() {
             self.put(T::default(), Ttl::Clear);
@@ -259,7 +262,7 @@ impl<T: Typed> Slot<'_, T> {
 }
 
 impl<T> Drop for Slot<'_, T> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         if self.lent {
             self.settle();

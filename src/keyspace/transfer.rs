@@ -22,7 +22,7 @@ impl Keys<'_> {
 
     /// Like [`Self::relocate`], but `source` stays and `target` gets a deep copy.
     pub fn duplicate(&mut self, source: &[u8], db: usize, target: &[u8], event: Event) -> bool {
-        let Some(mut copy) = self.peek_entry(source).map(|entry| entry.copied(target)) else {
+        let Some(copy) = self.peek_entry(source).map(|entry| entry.copied(target)) else {
             return false;
         };
         copy.set_usage(super::usage::fresh(self.now(), &self.config.memory));

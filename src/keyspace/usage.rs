@@ -8,6 +8,7 @@ use rand::Rng as _;
 use crate::collections::Rng;
 use crate::config::sections::memory::Memory;
 use crate::sys::clock::Millis;
+use crate::value::Entry;
 
 const SECONDS_MASK: u32 = (1 << 24) - 1;
 
@@ -41,11 +42,18 @@ pub(super) fn fresh(now: Millis, config: &Memory) -> u32 {
     if config.maxmemory_policy.is_lfu() { with_frequency(FIRST_COUNT, now) } else { used_at(now) }
 }
 
-#[inline]
-pub(super) fn touched(usage: u32, now: Millis, config: &Memory, rng: &mut Rng) -> u32 {
-    if config.maxmemory_policy.is_lfu() { counted(usage, now, config, rng) } else { used_at(now) }
+/// Notes a use of the entry.
+#[inline(always)]
+pub(super) fn touch(entry: &Entry, now: Millis, config: &Memory, rng: &mut Rng) {
+    let (old, is_lfu) = (entry.usage(), config.maxmemory_policy.is_lfu());
+    let new = if is_lfu { counted(old, now, config, rng) } else { used_at(now) };
+    // A cache line that stays clean need not be written back.
+    if new != old {
+        entry.set_usage(new);
+    }
 }
 
+#[inline(never)]
 fn counted(usage: u32, now: Millis, config: &Memory, rng: &mut Rng) -> u32 {
     let count = frequency(usage, now, config);
     let odds = u64::from(count.saturating_sub(FIRST_COUNT)) * u64::from(config.lfu_log_factor);

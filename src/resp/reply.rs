@@ -1,5 +1,6 @@
 //! Writes replies straight into a buffer. Nothing else knows RESP2 from RESP3.
 
+use crate::sys::cpu;
 use crate::text::number::Text;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -100,7 +101,7 @@ impl<'a> Reply<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn bulk_or_null(&mut self, bytes: Option<impl AsRef<[u8]>>) {
         match bytes {
             Some(bytes) => self.bulk(bytes),
@@ -267,7 +268,7 @@ impl<'a> Reply<'a> {
         }
         self.buffer.reserve(bytes.len() + 32);
         self.header(b'$', bytes.len());
-        self.raw(bytes);
+        cpu::in_prefetched_pieces(bytes).for_each(|piece| self.buffer.extend_from_slice(piece));
         self.raw(b"\r\n");
     }
 }
@@ -290,7 +291,7 @@ mod tests {
 
     #[test]
     fn writes_bulk_strings_of_every_length() {
-        for len in 0..120 {
+        for len in (0..120).chain([4096, 4097, 16_384, 50_000]) {
             let (text, mut buffer): (String, _) =
                 (('!'..='~').cycle().take(len).collect(), b"+".to_vec());
             Reply::new(&mut buffer, Protocol::Resp2).bulk(&text);

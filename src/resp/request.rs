@@ -38,6 +38,7 @@ pub enum ProtocolError {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
+    /// At least 1,000.
     pub max_bulk_len: usize,
     /// A client that has yet to authenticate may send only ten words of 16 KiB.
     pub authenticated: bool,
@@ -95,15 +96,17 @@ impl Batch {
         self.spans.shrink_to(KEPT_SPANS);
         self.unquoted.clear();
         let capacity = if limits.authenticated { Self::CAPACITY } else { 1 };
-        let (mut start, mut outcome) = (0, progress.read_words(input, limits, |_| {}));
-        while outcome.is_ok() && start < input.len() && self.requests.len() < capacity {
+        let outcome = progress.read_words(input, limits, |_| {}).and_then(|()| {
             *progress = Progress::default();
-            outcome = match input[start] {
-                b'*' => self.parse_multibulk(input, start, limits, progress),
-                _ => self.parse_inline(input, start),
-            };
-            start = self.requests.last().map_or(0, |request| request.end);
-        }
+            let mut start = 0;
+            while start < input.len() && self.requests.len() < capacity {
+                start = match input[start] {
+                    b'*' => self.parse_multibulk(input, start, limits, progress)?,
+                    _ => self.parse_inline(input, start)?,
+                };
+            }
+            Ok(())
+        });
         if !self.is_empty() {
             *progress = Progress::default();
         }
@@ -124,7 +127,7 @@ impl Batch {
     }
 
     /// Each request's words, possibly none, and where it ends in `input`.
-    #[inline]
+    #[inline(always)]
     pub fn iter<'a>(&'a self, input: &'a [u8]) -> impl Iterator<Item = (Words<'a>, usize)> {
         self.requests.iter().map(move |Request { spans, end, inline }| {
             let words = match inline {
@@ -135,14 +138,15 @@ impl Batch {
         })
     }
 
-    #[inline]
+    /// Tells where the request ends. `progress` changes only if it does not.
+    #[inline(always)]
     fn parse_multibulk(
         &mut self,
         input: &[u8],
         start: usize,
         limits: Limits,
         progress: &mut Progress,
-    ) -> Result<(), Stop> {
+    ) -> Result<usize, Stop> {
         let (count, offset) = read_number(input, start + 1, ProtocolError::CountTooLong)?;
         let count =
             count.filter(|&count| count <= i32::MAX.into()).ok_or(ProtocolError::InvalidCount)?;
@@ -150,17 +154,17 @@ impl Batch {
             return Err(ProtocolError::UnauthenticatedCount.into());
         }
         let first = self.spans.len();
-        *progress = Progress { offset, words_left: count.max(0) as usize };
-        progress.read_words(input, limits, |span| self.spans.push(span))?;
-        self.requests.push(Request {
-            spans: first..self.spans.len(),
-            end: progress.offset,
-            inline: false,
-        });
-        Ok(())
+        let mut reached = Progress { offset, words_left: count.max(0) as usize };
+        reached
+            .read_words(input, limits, |span| self.spans.push(span))
+            .inspect_err(|_| *progress = reached)?;
+        let end = reached.offset;
+        self.requests.push(Request { spans: first..self.spans.len(), end, inline: false });
+        Ok(end)
     }
 
-    fn parse_inline(&mut self, input: &[u8], start: usize) -> Result<(), Stop> {
+    #[inline(never)]
+    fn parse_inline(&mut self, input: &[u8], start: usize) -> Result<usize, Stop> {
         let end = find_line_end(input, start, b'\n', ProtocolError::InlineTooLong)?;
         let words =
             words::split(&input[start..end]).map_err(|_| ProtocolError::UnbalancedQuotes)?;
@@ -171,7 +175,7 @@ impl Batch {
             inline: true,
         });
         self.unquoted.extend(words);
-        Ok(())
+        Ok(end + 1)
     }
 }
 
@@ -197,7 +201,10 @@ impl Progress {
         mut found: impl FnMut(Span),
     ) -> Result<(), Stop> {
         while self.words_left > 0 {
-            let span = read_word(input, self.offset, limits)?;
+            let span = match read_short_word(input, self.offset) {
+                Some(span) => span,
+                None => read_word(input, self.offset, limits)?,
+            };
             found(span);
             *self = Self { offset: span.end + 2, words_left: self.words_left - 1 };
         }
@@ -205,7 +212,24 @@ impl Progress {
     }
 }
 
+/// The word at `at`, if it is whole and shorter than 1,000 bytes, which is within any limit.
 #[inline(always)]
+fn read_short_word(input: &[u8], at: usize) -> Option<Span> {
+    let digit = |byte: u8| usize::from(byte - b'0');
+    let (len, start) = match *input.get(at..at + 6)? {
+        [b'$', ones @ b'0'..=b'9', b'\r', ..] => (digit(ones), at + 4),
+        [b'$', tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', ..] => {
+            (digit(tens) * 10 + digit(ones), at + 5)
+        }
+        [b'$', hundreds @ b'1'..=b'9', tens @ b'0'..=b'9', ones @ b'0'..=b'9', b'\r', _] => {
+            (digit(hundreds) * 100 + digit(tens) * 10 + digit(ones), at + 6)
+        }
+        _ => return None,
+    };
+    (start + len + 2 <= input.len()).then_some(Span { start, end: start + len })
+}
+
+#[inline(never)]
 fn read_word(input: &[u8], at: usize, limits: Limits) -> Result<Span, Stop> {
     let (len, start) = match input.get(at) {
         Some(b'$') => read_number(input, at + 1, ProtocolError::LengthTooLong)?,
@@ -233,9 +257,6 @@ fn read_number(
 ) -> Result<(Option<i64>, usize), Stop> {
     match input[at..] {
         [ones @ b'0'..=b'9', b'\r', _, ..] => Ok((Some((ones - b'0').into()), at + 3)),
-        [tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', _, ..] => {
-            Ok((Some(((tens - b'0') * 10 + (ones - b'0')).into()), at + 4))
-        }
         _ => match find_line_end(input, at, b'\r', too_long)? {
             end if end + 2 > input.len() => Err(Stop::Incomplete),
             end => Ok((number::parse_int(&input[at..end]), end + 2)),
@@ -284,6 +305,16 @@ mod tests {
     fn mixes_inline_and_multibulk_requests() {
         let found = requests(b"a 'b c'\r\n\n*1\r\n$1\r\nd\r\n*-1\r\ne\n", 100).unwrap();
         assert_eq!(found, [&["a", "b c"][..], &[], &["d"], &[], &["e"]].map(Argv::from_iter));
+    }
+
+    #[test]
+    fn reads_words_of_every_length() {
+        for len in 0..1100 {
+            let (command, mut stream) = (Argv::from_iter([vec![b'\r'; len]]), Vec::new());
+            command.words().encode(&mut stream);
+            assert_eq!(requests(&stream[..stream.len() - 1], 2000), Ok(vec![]));
+            assert_eq!(requests(&stream, 2000), Ok(vec![command]));
+        }
     }
 
     #[test]

@@ -16,9 +16,23 @@ fn usage(who: libc::c_int) -> libc::rusage {
     }
 }
 
-/// Processor time in the kernel and outside it: of this process, or of its ended `children`.
-pub fn cpu_time(children: bool) -> [Duration; 2] {
-    let usage = usage(if children { libc::RUSAGE_CHILDREN } else { libc::RUSAGE_SELF });
+/// Whose processor time to ask for.
+#[derive(Clone, Copy)]
+pub enum Whose {
+    Process,
+    EndedChildren,
+    /// Where the system does not tell, the process's.
+    ThisThread,
+}
+
+/// Processor time in the kernel and outside it.
+pub fn cpu_time(whose: Whose) -> [Duration; 2] {
+    let usage = usage(match whose {
+        Whose::EndedChildren => libc::RUSAGE_CHILDREN,
+        #[cfg(target_os = "linux")]
+        Whose::ThisThread => libc::RUSAGE_THREAD,
+        _ => libc::RUSAGE_SELF,
+    });
     [usage.ru_stime, usage.ru_utime]
         .map(|time| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000))
 }

@@ -9,13 +9,14 @@
 #![allow(unsafe_code)]
 
 use std::alloc::{self, Layout};
-use std::mem::ManuallyDrop;
+use std::mem::{ManuallyDrop, offset_of};
 use std::ptr::NonNull;
 use std::slice;
 
 use super::{Kind, Str, Typed, Value, View};
 use crate::collections::deadlines::NEVER;
 use crate::collections::dict::Keyed;
+use crate::collections::schedule::Timed;
 use crate::sys::clock::Millis;
 use crate::sys::{cpu, heap};
 use crate::text::number;
@@ -199,25 +200,25 @@ impl Entry {
     }
 
     /// The value, to change in place. A short string becomes a growable one first.
-    #[inline]
+    #[inline(always)]
     pub fn value_mut(&mut self) -> &mut Value {
         if !self.header().has(HAS_VALUE) {
-            let usage = self.usage();
-            *self = Self::new(self.key(), Str::from(self.short().to_vec()).into(), self.deadline());
-            self.set_usage(usage);
+            self.make_growable();
         }
         // SAFETY: the part is there and aligned, and `self` is its only owner.
         unsafe { &mut *self.part(VALUE_OFFSET) }
     }
 
-    #[inline(always)]
-    pub fn view(&self) -> View<'_> {
-        self.value().map_or_else(|| View::String(self.short()), Value::view)
+    #[cold]
+    fn make_growable(&mut self) {
+        let usage = self.usage();
+        *self = Self::new(self.key(), Str::from(self.short().to_vec()).into(), self.deadline());
+        self.set_usage(usage);
     }
 
     #[inline(always)]
-    pub fn address(&self) -> EntryAddress {
-        EntryAddress(self.part(0))
+    pub fn view(&self) -> View<'_> {
+        self.value().map_or_else(|| View::String(self.short()), Value::view)
     }
 
     pub fn kind(&self) -> Kind {
@@ -254,10 +255,12 @@ impl Entry {
         u32::from_le_bytes([a, b, c, 0])
     }
 
+    /// Readers note their use too, so this works like a `Cell`.
     #[inline(always)]
-    pub fn set_usage(&mut self, usage: u32) {
+    pub fn set_usage(&self, usage: u32) {
         let [a, b, c, _] = usage.to_le_bytes();
-        self.header_mut().usage = [a, b, c];
+        // SAFETY: an entry is not `Sync`, and lends out no reference that covers its header.
+        unsafe { self.part::<[u8; 3]>(offset_of!(Header, usage)).write([a, b, c]) };
     }
 
     #[inline]
@@ -274,7 +277,7 @@ impl Entry {
     }
 
     /// Replaces a string and its deadline if that needs no allocation, and tells whether it did.
-    #[inline]
+    #[inline(always)]
     pub fn overwrite_string(&mut self, bytes: &[u8], deadline: Option<Millis>) -> bool {
         let old = self.header();
         if deadline.is_some() != old.has(HAS_DEADLINE) {
@@ -344,28 +347,24 @@ impl Drop for Entry {
     }
 }
 
+impl Timed for Entry {
+    #[inline]
+    fn next_due(&self) -> Millis {
+        self.next_due()
+    }
+}
+
 impl Keyed for Entry {
     #[inline(always)]
     fn key(&self) -> &[u8] {
         self.key()
     }
 
-    #[inline(always)]
-    fn prefetch(&self) {
-        self.address().prefetch();
-    }
-}
-
-/// Where an entry is, or was. It is only ever prefetched.
-#[derive(Clone, Copy)]
-pub struct EntryAddress(*const u8);
-
-impl EntryAddress {
     /// A small entry often straddles two cache lines.
     #[inline(always)]
-    pub fn prefetch(self) {
-        cpu::prefetch(self.0);
-        cpu::prefetch(self.0.wrapping_add(45));
+    fn prefetch(&self) {
+        cpu::prefetch(self.part::<u8>(0));
+        cpu::prefetch(self.part::<u8>(45));
     }
 }
 

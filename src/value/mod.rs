@@ -9,7 +9,7 @@ pub mod sorted_set;
 pub mod stream;
 pub mod string;
 
-pub use self::entry::{Entry, EntryAddress};
+pub use self::entry::Entry;
 pub use self::hash::Hash;
 pub use self::list::List;
 pub use self::set::Set;

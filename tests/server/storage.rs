@@ -37,12 +37,14 @@ fn the_figures_of_a_database_add_up() {
 fn random_reads_finish_a_resize_that_writes_left_half_done() {
     let server = Server::start(NOTHING_PACKED);
     let mut client = server.client();
-    for (add, read) in
-        [("SADD k", "SRANDMEMBER k"), ("ZADD k 1", "ZRANDMEMBER k 2"), ("HSET k", "HRANDFIELD k")]
-    {
+    for (add, read, load) in [
+        ("SADD k", "SRANDMEMBER k", 8),
+        ("ZADD k 1", "ZRANDMEMBER k 2", 7),
+        ("HSET k", "HRANDFIELD k", 7),
+    ] {
         let value = if add == "HSET k" { "v" } else { "" };
-        // Sixteen buckets hold 112, and the last two insertions move half of them.
-        client.pipeline((0..115).map(|number| format!("{add} m{number} {value}")));
+        // One insertion outgrows sixteen buckets, and the last two move half of them.
+        client.pipeline((0..16 * load + 3).map(|number| format!("{add} m{number} {value}")));
         assert_eq!(table_sizes(&mut client), [16, 32], "{add}");
         client.run(read);
         assert_eq!(table_sizes(&mut client), [32], "{read}");

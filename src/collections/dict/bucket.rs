@@ -5,10 +5,11 @@
 #![allow(unsafe_code)]
 
 use std::mem::{self, ManuallyDrop, MaybeUninit};
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 use std::{iter, slice};
 
 use crate::sys::cpu::{self, CACHE_LINE};
+use crate::sys::heap;
 
 pub const SLOTS: usize = 7;
 const LAST: usize = SLOTS - 1;
@@ -212,6 +213,16 @@ impl<T> Buckets<T> {
     pub fn new(count: usize) -> Self {
         // SAFETY: all zeroes is an empty bucket.
         Self(unsafe { Box::new_zeroed_slice(count).assume_init() })
+    }
+
+    /// Gives the memory of a range of buckets back to the system, if they are all empty.
+    #[inline]
+    pub fn release_emptied(&mut self, range: Range<usize>) {
+        let buckets = &mut self.0[range];
+        if !buckets.is_empty() && buckets.iter().all(|bucket| bucket.state == 0) {
+            // SAFETY: the buckets are borrowed, and empty whether they are zeroed or left as they are.
+            unsafe { heap::discard(buckets.as_mut_ptr().cast(), size_of_val(buckets)) };
+        }
     }
 
     /// Frees the array without visiting its buckets. Any item left in it leaks.

@@ -9,6 +9,7 @@
 
 mod bucket;
 mod census;
+mod probe;
 #[cfg(test)]
 mod tests;
 
@@ -23,6 +24,7 @@ use rand::Rng as _;
 
 use self::bucket::{Bucket, Buckets, SLOTS};
 pub use self::census::{Census, Chains};
+pub use self::probe::Probe;
 use super::Rng;
 
 /// How much fuller or sparser than usual a table may get while resizing is held.
@@ -33,6 +35,10 @@ const SPARSE: usize = 8;
 
 /// Buckets that one insertion or removal moves.
 const STEP: usize = 4;
+
+/// An old table goes back to the system so many buckets at a time: a huge page of them. Freeing a
+/// large one whole would be a pause.
+const RELEASED: usize = 32 << 10;
 
 thread_local! {
     static RESIZING_HELD: Cell<bool> = const { Cell::new(false) };
@@ -54,6 +60,9 @@ pub fn limit_growth(bytes: usize) {
 
 /// An item of a [`Dict`]: one word that leads to its key.
 pub trait Keyed {
+    /// The average number of items in a bucket at which the table grows.
+    const MAX_LOAD: usize = SLOTS;
+
     fn key(&self) -> &[u8];
 
     /// Starts loading the memory that `key` reads, without touching it.
@@ -146,14 +155,14 @@ impl<T> Default for Dict<T> {
     }
 }
 
-fn buckets_for(items: usize) -> usize {
-    items.div_ceil(SLOTS).next_power_of_two()
+fn buckets_for<T: Keyed>(items: usize) -> usize {
+    items.div_ceil(T::MAX_LOAD).next_power_of_two()
 }
 
 impl<T: Keyed> Dict<T> {
     /// A dict that takes `items` without a resize.
     pub fn with_capacity(items: usize) -> Self {
-        Self { table: Table::new(buckets_for(items)), rehash: None, len: 0 }
+        Self { table: Table::new(buckets_for::<T>(items)), rehash: None, len: 0 }
     }
 
     #[inline]
@@ -170,6 +179,11 @@ impl<T: Keyed> Dict<T> {
     #[inline]
     pub fn buckets(&self) -> usize {
         self.table.buckets.len()
+    }
+
+    /// The number of buckets; during a resize, in the smaller table.
+    pub fn fewest_buckets(&self) -> usize {
+        self.tables().map(|table| table.buckets.len()).fold(usize::MAX, usize::min)
     }
 
     /// Heap bytes of the tables, without overflow buckets or the items' own memory.
@@ -211,12 +225,12 @@ impl<T: Keyed> Dict<T> {
         Some((Place { hash, index }, item))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn at(&self, place: Place) -> &T {
         self.home(place.hash).and_then(|home| home.get(place.index)).expect("a current place")
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn at_mut(&mut self, place: Place) -> &mut T {
         let home = self.table_mut(place.hash).home_mut(place.hash);
         home.get_mut(place.index).expect("a current place")
@@ -227,7 +241,7 @@ impl<T: Keyed> Dict<T> {
     pub fn insert_new(&mut self, hash: KeyHash, item: T) -> Place {
         if self.rehash.is_some() {
             self.move_buckets(STEP);
-        } else if self.len >= self.buckets() * SLOTS {
+        } else if self.len >= self.buckets() * T::MAX_LOAD {
             self.resize_if_due();
         }
         self.len += 1;
@@ -266,28 +280,22 @@ impl<T: Keyed> Dict<T> {
         self.rehash.is_some()
     }
 
+    /// The bucket of a key, without touching it. A dict that never held an item has none.
+    #[inline(always)]
+    pub fn probe(&self, hash: KeyHash) -> Option<Probe<'_, T>> {
+        self.home(hash).map(|bucket| Probe::new(bucket, hash.tag()))
+    }
+
     /// Starts loading the bucket of a key. [`Self::prefetch_item`] is the next step.
     #[inline]
     pub fn prefetch_bucket(&self, hash: KeyHash) {
-        if let Some(home) = self.home(hash) {
-            home.prefetch();
-        }
-    }
-
-    /// Visits the items that may have the key, going by their tags, without touching them.
-    #[inline(always)]
-    pub fn candidates<'a>(&'a self, hash: KeyHash, mut visit: impl FnMut(&'a T)) {
-        let mut next = self.home(hash);
-        while let Some(bucket) = next {
-            let found = bucket.candidates(hash.tag()).map(&mut visit).count();
-            next = bucket.next().filter(|_| found == 0);
-        }
+        self.probe(hash).inspect(|probe| probe.prefetch());
     }
 
     /// Starts loading the item of a key.
     #[inline]
     pub fn prefetch_item(&self, hash: KeyHash) {
-        self.candidates(hash, T::prefetch);
+        self.probe(hash).inspect(|probe| probe.candidates(T::prefetch));
     }
 
     /// Every item, in no particular order. It prefetches ahead of itself.
@@ -313,7 +321,7 @@ impl<T: Keyed> Dict<T> {
         if self.is_empty() {
             return 0;
         }
-        let groups = self.tables().map(|table| table.buckets.len()).min().unwrap_or(1);
+        let groups = self.fewest_buckets();
         self.group(KeyHash(cursor).group(groups), groups).for_each(visit);
         // Counting from the high bit down keeps visited groups visited when they split or merge.
         (cursor | !(groups as u64 - 1)).reverse_bits().wrapping_add(1).reverse_bits()
@@ -363,12 +371,12 @@ impl<T: Keyed> Dict<T> {
 
     fn resize_if_due(&mut self) {
         let tolerance = if RESIZING_HELD.get() { HELD_TOLERANCE } else { 1 };
-        let capacity = self.buckets() * SLOTS;
+        let capacity = self.buckets() * T::MAX_LOAD;
         let has_room = 2 * size_of_val(&*self.table.buckets) <= ROOM_TO_GROW.get();
         let buckets = if self.len >= capacity * if has_room { tolerance } else { HELD_TOLERANCE } {
-            buckets_for(self.len + 1)
+            buckets_for::<T>(self.len + 1)
         } else if self.buckets() > 1 && self.len * SPARSE * tolerance < capacity {
-            buckets_for(self.len * 2).max(self.buckets() / SPARSE)
+            buckets_for::<T>(self.len * 2).max(self.buckets() / SPARSE)
         } else {
             return;
         };
@@ -383,12 +391,14 @@ impl<T: Keyed> Dict<T> {
     fn move_buckets(&mut self, count: usize) {
         let Some(rehash) = &mut self.rehash else { return };
         let end = rehash.moved.saturating_add(count).min(rehash.old.buckets.len());
-        for index in mem::replace(&mut rehash.moved, end)..end {
+        let start = mem::replace(&mut rehash.moved, end);
+        for index in start..end {
             prefetch_ahead(&rehash.old.buckets, index);
             while let Some((_, item)) = rehash.old.buckets[index].pop() {
                 self.table.push(KeyHash::of(item.key()), item);
             }
         }
+        rehash.old.buckets.release_emptied(start / RELEASED * RELEASED..end / RELEASED * RELEASED);
         if let Some(done) = self.rehash.take_if(|rehash| rehash.moved == rehash.old.buckets.len()) {
             done.old.buckets.free_emptied();
         }
@@ -414,6 +424,9 @@ fn same_bytes(a: &[u8], b: &[u8]) -> bool {
     }
     a.len() == b.len()
         && match a.len() {
+            0 => true,
+            len @ 1..4 => [0, len / 2, len - 1].iter().all(|&index| a[index] == b[index]),
+            4..8 => same_ends::<4>(a, b),
             8..=16 => same_ends::<8>(a, b),
             17..=32 => same_ends::<16>(a, b),
             _ => a == b,

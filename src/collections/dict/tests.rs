@@ -3,8 +3,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use proptest::prelude::*;
 use rand::SeedableRng;
 
-use super::{Census, Dict, Rng, hold_resizing};
+use super::{Census, Dict, Keyed, Rng, hold_resizing};
 use crate::collections::thin::ThinBytes;
+
+const MAX_LOAD: usize = ThinBytes::MAX_LOAD;
 
 /// Keys of many lengths, to reach every branch of the comparison.
 fn key(number: u16) -> Vec<u8> {
@@ -78,9 +80,9 @@ fn shrinks_when_sparse() {
 
 #[test]
 fn holds_its_size_until_overfull() {
-    let mut dict = filled(7);
+    let mut dict = filled(MAX_LOAD as u16);
     hold_resizing(true);
-    for number in 7..29 {
+    for number in MAX_LOAD as u16..=4 * MAX_LOAD as u16 {
         assert_eq!(dict.buckets(), 1);
         dict.insert(ThinBytes::new(&key(number)));
     }
@@ -89,13 +91,13 @@ fn holds_its_size_until_overfull() {
 
 #[test]
 fn random_picks_are_even_in_the_middle_of_a_resize() {
-    let dict = filled(116);
+    let dict = filled(130);
     assert!(dict.rehash.is_some());
     let (mut rng, mut picks) = (Rng::seed_from_u64(1), BTreeMap::new());
-    for _ in 0..116_000 {
+    for _ in 0..130_000 {
         *picks.entry(dict.random(&mut rng).unwrap().to_vec()).or_insert(0) += 1;
     }
-    assert_eq!(picks.len(), 116);
+    assert_eq!(picks.len(), 130);
     assert!(picks.values().all(|count| (780..1220).contains(count)), "{picks:?}");
 }
 
@@ -108,4 +110,28 @@ fn a_bulk_removal_starts_one_shrink_at_its_end() {
     assert_eq!(census.main.iter().map(|(length, count)| length * count).sum::<usize>(), 20);
     assert_eq!(census.target, [(0, 16)].into());
     assert!((0..20).all(|number| dict.get(&key(number)).is_some()));
+}
+
+#[test]
+fn keeps_its_items_while_an_old_table_is_released() {
+    let mut dict = Dict::with_capacity(2 * super::RELEASED * MAX_LOAD);
+    (0..2000).for_each(|number| drop(dict.insert(ThinBytes::new(&key(number)))));
+    while dict.rehash(super::RELEASED / 3) {
+        assert_eq!(dict.iter().count(), 2000);
+        assert!((0..2000).all(|number| dict.get(&key(number)).is_some()));
+    }
+    assert!(dict.buckets() < super::RELEASED);
+}
+
+#[test]
+fn keys_that_differ_in_one_byte_are_not_the_same() {
+    for len in 0..40 {
+        let key = vec![b'k'; len];
+        assert!(super::same_bytes(&key, &key));
+        for index in 0..len {
+            let mut other = key.clone();
+            other[index] ^= 1;
+            assert!(!super::same_bytes(&key, &other), "byte {index} of {len}");
+        }
+    }
 }

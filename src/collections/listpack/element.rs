@@ -93,7 +93,7 @@ impl<'a> Encoded<'a> {
         self.write_in::<true>(out)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn write_in<'o, const TRAILED: bool>(&self, out: &'o mut [u8]) -> &'o mut [u8] {
         let size = self.head_len + self.string.len();
         let (out, rest) = out.split_at_mut(whole_size::<TRAILED>(size));

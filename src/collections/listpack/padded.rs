@@ -83,6 +83,11 @@ impl Padded {
         self.frame(span, self.len() - count);
     }
 
+    /// Makes room at one end, for a total of `size` bytes.
+    pub fn reserve(&mut self, end: End, size: usize) {
+        self.make_room(end, size.saturating_sub(self.span().len()), size);
+    }
+
     /// Gives up the spare room, unless the heap would round the size up to as much anyway.
     pub fn shrink(&mut self) {
         if heap::footprint(self.span().len()) < self.footprint() {

@@ -114,8 +114,20 @@ impl Quicklist {
                 packed.push(end, element.into(), limits.size());
                 self.len += 1;
             }
-            _ => self.push_node(end, Node::of(element, limits)),
+            _ => self.push_in_new_node(end, element),
         }
+    }
+
+    /// In a long list a new node will get as large as its neighbour, and is spared growing.
+    #[inline(never)]
+    fn push_in_new_node(&mut self, end: End, element: &[u8]) {
+        const LONG: usize = 8;
+        let (mut node, is_long) = (Node::of(element, self.limits), self.nodes.len() >= LONG);
+        let expected = self.end_mut(end).and_then(|full| full.packed_size()).filter(|_| is_long);
+        if let (Node::Packed(packed), Some(size)) = (&mut node, expected) {
+            packed.reserve(end, size);
+        }
+        self.push_node(end, node);
     }
 
     /// Removes up to `count` elements from one end, showing each to `visit`.

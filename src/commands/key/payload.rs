@@ -73,7 +73,7 @@ fn restore(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         deadline if options.is_absolute => Some(deadline),
         ttl => Some(now.checked_add(ttl).ok_or(CommandError::InvalidExpireTime)?),
     };
-    let mut entry = payload::restore(payload, key, deadline, cx.config).map_err(refusal)?;
+    let entry = payload::restore(payload, key, deadline, cx.config).map_err(refusal)?;
     cx.out.ok();
     if deadline.is_some_and(|deadline| cx.keys.has_passed(deadline)) {
         let lazily = cx.config.memory.lazy_server_del;

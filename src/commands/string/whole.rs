@@ -1,17 +1,14 @@
 //! Reading and replacing strings whole.
 
+use super::spec;
 use crate::commands::deadline::Unit;
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::keyspace::{Event, Slot, Ttl};
 use crate::resp::Words;
-use crate::spec::{Access, Args, CommandError, Group, Spec};
+use crate::spec::{Access, Args, CommandError};
 use crate::sys::clock::Millis;
 use crate::text::number::Text;
 use crate::value::{Str, Typed};
-
-const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::String, name, arity)
-}
 
 const CREATE: Access = Access::OW.union(Access::INSERT);
 

@@ -119,7 +119,7 @@ impl Engine {
         match self.blocking.get(id) {
             Some(Waiter { cause: Cause::Condition, .. }) => self.retry(host, id, false),
             Some(&Waiter { command, .. }) => {
-                self.stats.record_call(command, 0);
+                self.stats.record_call(command, 0, false);
                 self.answer(id, |engine| engine.clients[id].reply().null_array());
             }
             None => {}
@@ -130,7 +130,7 @@ impl Engine {
     /// Ends a wait with an error.
     pub(super) fn interrupt(&mut self, id: ClientId, error: &CommandError) {
         if let Some(&Waiter { command, .. }) = self.blocking.get(id) {
-            self.stats.record_call(command, 0);
+            self.stats.record_call(command, 0, false);
             self.stats.command(command).failed += 1;
             self.answer(id, |engine| engine.reply_error(id, "", error));
             self.unblock(id);

@@ -39,10 +39,9 @@ impl Engine {
             self.replication.is_master_held = true;
             return 0;
         }
-        let (commands, mut trail) = self.look_ahead(id, batch, input);
+        let commands = self.look_ahead(id, batch, input);
         let (mut consumed, mut whole, mut db) = (0, 0, 0);
         for ((words, end), command) in batch.iter(input).zip(commands) {
-            trail.advance();
             if !words.is_empty() {
                 self.apply(host, id, command.or_else(|| self.table.resolve_replayed(words)), words);
             }

@@ -186,7 +186,7 @@ impl<'a> Loader<'a> {
             Some(_) if deadline.is_some_and(|at| at < now) && !self.options.keep_expired => {
                 self.loaded.expired += 1;
             }
-            Some(mut entry) => {
+            Some(entry) => {
                 entry.set_usage(history.usage(now, &config.memory));
                 self.loaded.keys += 1;
                 self.loaded.kinds[entry.kind() as usize] += 1;

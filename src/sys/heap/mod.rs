@@ -57,7 +57,21 @@ pub fn trim(limit: usize) -> bool {
 
 /// Like [`trim`] without a limit, and keeps no page spare.
 pub fn trim_all() {
-    slabs::owned().inspect(|slabs| _ = slabs.trim(usize::MAX, 0));
+    slabs::owned().inspect(|slabs| {
+        slabs.close_empty_pages();
+        slabs.trim(usize::MAX, 0);
+    });
+}
+
+/// Gives the whole pages within part of a block back to the system. The block stays allocated.
+///
+/// # Safety
+/// The caller must own the range, and accept that any byte of it may turn to zero until it next
+/// writes to that page.
+pub unsafe fn discard(start: *mut u8, size: usize) {
+    let skipped = start.align_offset(pages::PAGE).min(size);
+    // SAFETY: by the caller's contract; no system's pages are larger than ours.
+    unsafe { mapping::discard(start.add(skipped), (size - skipped) / pages::PAGE * pages::PAGE) };
 }
 
 /// Writes during a fork split the heap's huge pages, which would make the next fork as slow as

@@ -186,6 +186,18 @@ impl Slabs {
         self.pages.huge_chunks()
     }
 
+    /// Gives up the empty pages that their classes keep.
+    pub fn close_empty_pages(&self) {
+        self.collect_remote();
+        for page in self.current.iter().map(Cell::get).filter(|&page| page != NONE) {
+            if self.header(page).used.get() == 0 {
+                self.unlink(page);
+                // SAFETY: no block of the page is in use, and no ring leads to it.
+                unsafe { self.pages.give_back(page as usize) };
+            }
+        }
+    }
+
     pub fn trim(&self, limit: usize, spare: usize) -> bool {
         self.collect_remote();
         self.pages.trim(limit, spare)
@@ -370,6 +382,7 @@ mod tests {
                     free(live.swap_remove(pick % live.len()), action > 5);
                 }
                 if pick % 100 == 0 {
+                    slabs.close_empty_pages();
                     slabs.trim(usize::MAX, 0);
                     if action < 4 { slabs.drain_sparse_pages() } else { slabs.stop_draining() }
                 }

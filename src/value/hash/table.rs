@@ -3,14 +3,12 @@
 use super::Field;
 use super::record::Record;
 use crate::collections::Rng;
-use crate::collections::deadlines::{Deadlines, NEVER};
+use crate::collections::deadlines::NEVER;
 use crate::collections::dict::{Census, Dict, KeyHash, Keyed};
+use crate::collections::schedule::{Schedule, Timed};
 use crate::resp::Argv;
 use crate::sys::clock::Millis;
 use crate::value::estimate_total;
-
-/// Buckets that share one bound: about twenty fields.
-const BUCKETS_PER_GROUP: usize = 4;
 
 /// Groups that one step of expiry visits.
 const EXPIRY_STEP: usize = 4;
@@ -23,18 +21,15 @@ pub struct Table {
 
 #[derive(Clone, Default)]
 struct Index {
-    bounds: Deadlines,
+    schedule: Schedule,
     /// Fields with a deadline; never 0.
     volatile: usize,
 }
 
-impl Index {
-    /// Keeps the groups small as the dict grows, and few as it shrinks.
-    fn regroup(&mut self, buckets: usize) {
-        let groups = (buckets / BUCKETS_PER_GROUP).max(1);
-        if groups != self.bounds.groups() {
-            self.bounds.resize(groups);
-        }
+impl Timed for Record {
+    #[inline]
+    fn next_due(&self) -> Millis {
+        self.deadline().unwrap_or(NEVER)
     }
 }
 
@@ -108,30 +103,26 @@ impl Table {
 
     #[inline]
     pub fn next_due(&self) -> Millis {
-        self.index.as_ref().map_or(NEVER, |index| index.bounds.earliest())
+        self.index.as_ref().map_or(NEVER, |index| index.schedule.bounds().earliest())
     }
 
     /// Visits the earliest few groups that may be due, and gives each its true bound.
     pub fn remove_some_due(&mut self, horizon: Millis, removed: &mut Argv) {
-        let Some(index) = &mut self.index else { return };
-        index.regroup(self.records.buckets());
-        let (bounds, first) = (&mut index.bounds, removed.words().len());
+        let Some(Index { schedule, .. }) = self.index.as_deref_mut() else { return };
+        let first = removed.words().len();
         for _ in 0..EXPIRY_STEP {
+            let bounds = schedule.bounds();
             let Some(group) = bounds.earliest_group().filter(|_| bounds.earliest() < horizon)
             else {
                 break;
             };
-            let (groups, mut bound) = (bounds.groups(), NEVER);
-            self.records.group(group, groups).for_each(Record::prefetch);
-            for record in self.records.group(group, groups) {
-                match record.deadline().unwrap_or(NEVER) {
-                    // A table that is being outgrown mixes the fields of several groups.
-                    _ if KeyHash::of(record.key()).group(groups) != group => {}
-                    due if due < horizon => removed.push(record.key()),
-                    due => bound = bound.min(due),
+            schedule.review(&self.records, group, |record| {
+                let stays = record.next_due() >= horizon;
+                if !stays {
+                    removed.push(record.key());
                 }
-            }
-            bounds.set(group, bound);
+                stays
+            });
         }
         for name in removed.words().skip(first).iter() {
             self.remove(name);
@@ -142,7 +133,10 @@ impl Table {
     pub fn footprint(&self, samples: usize) -> usize {
         let records =
             estimate_total(self.records.iter().map(Record::footprint), self.len(), samples);
-        let index = self.index.as_ref().map(|index| size_of::<Index>() + index.bounds.footprint());
+        let index = self
+            .index
+            .as_ref()
+            .map(|index| size_of::<Index>() + index.schedule.bounds().footprint());
         self.records.footprint() + index.unwrap_or(0) + records
     }
 
@@ -152,14 +146,16 @@ impl Table {
 
     #[inline]
     fn reindex(&mut self, hash: KeyHash, old: Option<Millis>, new: Option<Millis>) {
+        if let Some(index) = &mut self.index {
+            index.schedule.regroup(&self.records, 1);
+        }
         if old == new {
             return;
         }
         let index = self.index.get_or_insert_default();
         index.volatile = index.volatile + usize::from(new.is_some()) - usize::from(old.is_some());
         if let Some(new) = new {
-            index.regroup(self.records.buckets());
-            index.bounds.lower(hash.group(index.bounds.groups()), new);
+            index.schedule.note(&self.records, hash, new);
         } else if index.volatile == 0 {
             self.index = None;
         }

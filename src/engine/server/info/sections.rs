@@ -7,6 +7,7 @@ use crate::config::syntax::Named;
 use crate::engine::stats::CommandStats;
 use crate::engine::{Engine, REDIS_VERSION};
 use crate::keyspace::usage;
+use crate::sys::resources::Whose;
 use crate::sys::{clock, resources};
 
 pub fn server(engine: &Engine, report: &mut Report) {
@@ -92,8 +93,12 @@ pub fn stats(engine: &Engine, report: &mut Report) {
 }
 
 pub fn cpu(_: &Engine, report: &mut Report) {
-    for (children, suffix) in [(false, ""), (true, "_children")] {
-        for (mode, time) in ["sys", "user"].into_iter().zip(resources::cpu_time(children)) {
+    for (whose, suffix) in [
+        (Whose::Process, ""),
+        (Whose::EndedChildren, "_children"),
+        (Whose::ThisThread, "_main_thread"),
+    ] {
+        for (mode, time) in ["sys", "user"].into_iter().zip(resources::cpu_time(whose)) {
             report.field(
                 format_args!("used_cpu_{mode}{suffix}"),
                 format_args!("{:.6}", time.as_secs_f64()),
