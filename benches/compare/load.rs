@@ -13,7 +13,7 @@ use crate::support::server::Server;
 const HOLE: &str = "############";
 
 /// A pipeline of one command, to be sent again and again with other numbers.
-struct Pipeline {
+pub struct Pipeline {
     bytes: Vec<u8>,
     holes: Vec<usize>,
     holes_per_command: usize,
@@ -21,7 +21,7 @@ struct Pipeline {
 }
 
 impl Pipeline {
-    fn new(template: &str, depth: usize) -> Self {
+    pub fn new(template: &str, depth: usize) -> Self {
         let bytes =
             encode(&template.replace('#', HOLE).split(' ').collect::<Vec<_>>()).repeat(depth);
         let holes: Vec<_> = memchr::memmem::find_iter(&bytes, HOLE).collect();
@@ -29,7 +29,7 @@ impl Pipeline {
     }
 
     /// `number` is told which command of the pipeline it is for.
-    fn fill(&mut self, mut number: impl FnMut(usize) -> u64) -> &[u8] {
+    pub fn fill(&mut self, mut number: impl FnMut(usize) -> u64) -> &[u8] {
         for (index, &hole) in self.holes.iter().enumerate() {
             let mut number = number(index / self.holes_per_command);
             for digit in self.bytes[hole..hole + HOLE.len()].iter_mut().rev() {
@@ -40,25 +40,27 @@ impl Pipeline {
     }
 }
 
-/// Counts RESP2 replies without keeping them. It polls, so the server never pays for waking it.
-struct Connection {
+/// Counts RESP2 replies, and keeps only the last. It polls, so the server never pays for waking it.
+pub struct Connection {
     stream: TcpStream,
     inbox: Vec<u8>,
     /// Values yet to arrive, with the items of the arrays begun.
     owed: i64,
+    /// The value that completed the latest pipeline.
+    pub last: Vec<u8>,
 }
 
 impl Connection {
-    fn new(server: &Server) -> Self {
+    pub fn new(server: &Server) -> Self {
         let stream = TcpStream::connect(server.address()).expect("the server accepts");
         stream
             .set_nodelay(true)
             .and_then(|()| stream.set_nonblocking(true))
             .expect("a sound socket");
-        Self { stream, inbox: Vec::new(), owed: 0 }
+        Self { stream, inbox: Vec::new(), owed: 0, last: Vec::new() }
     }
 
-    fn send(&mut self, mut bytes: &[u8], commands: usize) {
+    pub fn send(&mut self, mut bytes: &[u8], commands: usize) {
         self.owed += commands as i64;
         while !bytes.is_empty() {
             bytes = &bytes[unless_waiting(self.stream.write(bytes)).unwrap_or(0)..];
@@ -66,7 +68,7 @@ impl Connection {
     }
 
     /// Takes in what has arrived, and tells whether that was all.
-    fn receive(&mut self, buffer: &mut [u8]) -> bool {
+    pub fn receive(&mut self, buffer: &mut [u8]) -> bool {
         if let Some(len) = unless_waiting(self.stream.read(buffer)) {
             assert!(len > 0, "the server closed the connection");
             self.inbox.extend_from_slice(&buffer[..len]);
@@ -82,7 +84,11 @@ impl Connection {
                 _ => (0, 0),
             };
             let Some(after) = rest.get(end + 1 + bytes..) else { break };
-            (rest, self.owed) = (after, self.owed + items - 1);
+            self.owed += items - 1;
+            if self.owed == 0 {
+                rest.clone_into(&mut self.last);
+            }
+            rest = after;
         }
         self.inbox.drain(..self.inbox.len() - rest.len());
         self.owed == 0

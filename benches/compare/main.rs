@@ -10,9 +10,11 @@ mod support;
 
 mod load;
 mod memory;
+mod snapshots;
 mod speed;
 mod stalls;
 
+use std::fmt::Display;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -30,7 +32,7 @@ impl Run {
     }
 
     /// Prints a row with one figure for each server, if the row is wanted.
-    pub fn row(&self, name: &str, unit: &str, measure: impl FnOnce() -> Vec<f64>) {
+    pub fn row<F: Display>(&self, name: &str, unit: &str, measure: impl FnOnce() -> Vec<F>) {
         if self.only.is_empty() || self.only.iter().any(|prefix| name.starts_with(prefix)) {
             let figures: Vec<_> = measure().iter().map(|figure| format!("{figure:.1}")).collect();
             println!("| {name} | {unit} | {} |", figures.join(" | "));
@@ -38,7 +40,13 @@ impl Run {
     }
 
     /// A row in which each server is started with `flags` and measured by itself.
-    pub fn each(&self, name: &str, unit: &str, flags: &str, measure: impl Fn(&Server) -> f64) {
+    pub fn each<F: Display>(
+        &self,
+        name: &str,
+        unit: &str,
+        flags: &str,
+        measure: impl Fn(&Server) -> F,
+    ) {
         self.row(name, unit, || {
             self.binaries.iter().map(|binary| measure(&start(binary, flags))).collect()
         });
@@ -99,5 +107,6 @@ fn main() {
     println!("| Row | Unit | {} |\n|---|---|{}", names.join(" | "), "---:|".repeat(names.len()));
     speed::measure(&run);
     memory::measure(&run);
+    snapshots::measure(&run);
     stalls::measure(&run);
 }

@@ -65,6 +65,14 @@ fn per_connection(server: &Server) -> f64 {
     (resident_bytes(server) - before) / clients.len() as f64
 }
 
+/// Whether the server holds so many bytes even after it has had the time to return spare ones.
+fn has_reached(server: &Server, bytes: f64) -> bool {
+    resident_bytes(server) >= bytes && {
+        sleep(SETTLE);
+        resident_bytes(server) >= bytes
+    }
+}
+
 /// A cache of 100-byte values, under a Zipf trace (exponent 1) of two million keys. `maxmemory` is
 /// set to what each server uses when its resident memory first reaches the same size.
 fn hit_rate(server: &Server) -> f64 {
@@ -75,7 +83,7 @@ fn hit_rate(server: &Server) -> f64 {
     let (mut client, mut rng, value) = (server.client(), Rng::seed_from_u64(1), "v".repeat(100));
     let mut is_limited = false;
     for round in 0..ROUNDS {
-        if !is_limited && resident_bytes(server) >= RESIDENT {
+        if !is_limited && has_reached(server, RESIDENT) {
             let used = client.info("used_memory");
             is_limited = client.run(&format!("CONFIG SET maxmemory {used}")) == "+OK";
         }

@@ -69,6 +69,8 @@ pub fn measure(run: &Run) {
     ] {
         row(name, alone, fill, of(template, keys, 16));
     }
+    let value = format!("SET key:# {}", "v".repeat(16 << 10));
+    row("GET of 16 KiB, pipeline 1", alone, &value, of(GET, 10_000, 1));
     row("replicated SET, with an AOF", with_replica_and_aof, SET, of(SET, 1_000_000, 16));
     row("cluster SET", as_cluster, SET, of(SET, 1_000_000, 16));
     let large = format!("SET key:# {}", "v".repeat(160));

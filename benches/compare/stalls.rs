@@ -1,88 +1,130 @@
-//! The longest turn of the server's loop during heavy work, as `INFO debug` reports it; and what a
-//! fork costs.
+//! The longest that one client waits for its replies during heavy work, and how late keys expire.
+//!
+//! Each pipeline ends with `INFO cpu`, so a wait is known both by the clock and by the processor
+//! time that the server's main thread took during it. Only the second leaves out other processes.
 
+use std::fmt;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
+use larder::collections::Rng;
 use larder::sys::clock;
+use rand::{Rng as _, SeedableRng};
 
-use crate::Run;
-use crate::load::{self, Load};
+use crate::load::{self, Connection, Pipeline};
 use crate::speed::SET;
+use crate::support::client::encode;
 use crate::support::server::Server;
 use crate::support::wait_until;
+use crate::{Run, snapshots};
 
-fn longest_turn(server: &Server, work: impl FnOnce()) -> f64 {
-    let mut client = server.client();
-    client.run("CONFIG RESETSTAT");
-    work();
-    let info = client.run("INFO debug").text();
-    let micros = info
-        .lines()
-        .find_map(|line| line.strip_prefix("eventloop_duration_max:")?.parse::<f64>().ok());
-    micros.map_or(f64::NAN, |micros| micros / 1000.0)
+/// Commands in a pipeline: few enough to take a small part of a millisecond.
+const DEPTH: usize = 32;
+
+/// The longest waits, in milliseconds.
+#[derive(Default)]
+struct Longest {
+    cpu: f64,
+    clock: f64,
 }
 
-fn number(server: &Server, field: &str) -> f64 {
-    server.client().info(field).parse().expect("a number")
-}
-
-/// Writes over the keys for as long as a background save runs.
-fn write_while_saving(server: &Server, keys: u64) {
-    let writes = Load { template: SET, keys, connections: 4, depth: 16 };
-    while number(server, "rdb_bgsave_in_progress") > 0.0 {
-        writes.apply(server, Duration::from_millis(100), || {});
+impl fmt::Display for Longest {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:.1} ({:.1})", self.cpu, self.clock)
     }
 }
 
-/// Fills the server, and saves it under writes so many times.
-fn after_saves(server: &Server, keys: u64, saves: usize) {
-    load::fill(server, SET, keys);
-    for _ in 0..saves {
-        sleep(Duration::from_secs(2));
-        server.client().run("BGSAVE");
-        write_while_saving(server, keys);
+struct Watcher {
+    connection: Connection,
+    buffer: Vec<u8>,
+    cpu_so_far: Option<f64>,
+    longest: Longest,
+}
+
+impl Watcher {
+    fn new(server: &Server) -> Self {
+        let (connection, buffer) = (Connection::new(server), vec![0; 1 << 16]);
+        let mut watcher =
+            Self { connection, buffer, cpu_so_far: None, longest: Longest::default() };
+        watcher.exchange(&[], 0);
+        watcher
+    }
+
+    /// Sends so many `commands`, and times the wait for their replies.
+    fn exchange(&mut self, bytes: &[u8], commands: usize) {
+        let (request, sent) = ([bytes, &encode(&["INFO", "cpu"])].concat(), Instant::now());
+        self.connection.send(&request, commands + 1);
+        while !self.connection.receive(&mut self.buffer) {}
+        let clock = sent.elapsed().as_secs_f64() * 1000.0;
+        let info = String::from_utf8_lossy(&self.connection.last);
+        let seconds = info.lines().filter_map(|line| line.split_once("_main_thread:"));
+        let cpu =
+            1000.0 * seconds.map(|(_, time)| time.parse::<f64>().expect("seconds")).sum::<f64>();
+        assert!(cpu > 0.0, "INFO does not give the main thread's processor time");
+        if let Some(before) = self.cpu_so_far.replace(cpu) {
+            // What the server did while nothing was asked of it kept nobody waiting.
+            self.longest.cpu = self.longest.cpu.max((cpu - before).min(clock));
+            self.longest.clock = self.longest.clock.max(clock);
+        }
+    }
+
+    /// Sends the command once for each number below `count`.
+    fn filling(mut self, template: &str, count: u64) -> Longest {
+        let mut pipeline = Pipeline::new(template, DEPTH);
+        for first in (0..count).step_by(DEPTH) {
+            self.exchange(pipeline.fill(|command| first + command as u64), DEPTH);
+        }
+        self.longest
+    }
+
+    /// Sends the command with random numbers below `keys`, for as long as `goes_on` says so.
+    fn repeating(
+        mut self,
+        template: &str,
+        keys: u64,
+        mut goes_on: impl FnMut() -> bool,
+    ) -> Longest {
+        let (mut pipeline, mut rng) = (Pipeline::new(template, DEPTH), Rng::from_os_rng());
+        while goes_on() {
+            let start = Instant::now();
+            while start.elapsed() < Duration::from_secs(1) {
+                self.exchange(pipeline.fill(|_| rng.random_range(0..keys)), DEPTH);
+            }
+        }
+        self.longest
     }
 }
 
 pub fn measure(run: &Run) {
-    let (million, saved) = (run.scaled(1_000_000), run.scaled(5_000_000));
-    run.each("stall growing to 20M keys", "ms", "", |server| {
-        longest_turn(server, || load::fill(server, SET, 20 * million))
-    });
-    run.each("stall expiring 1M keys at once", "ms", "", |server| {
-        let due = clock::now() + 5000;
-        load::fill(server, &format!("{SET} PXAT {due}"), million);
-        let mut client = server.client();
-        longest_turn(server, || wait_until("they are gone", || client.run("DBSIZE") == ":0"))
+    const UNIT: &str = "ms of processor (of clock)";
+    const IDLE: &str = "GET missing:#";
+    let million = run.scaled(1_000_000);
+    for (name, template) in [("", SET.into()), (" with a TTL", format!("{SET} EX 3600"))] {
+        run.each(&format!("stall growing to 20M keys{name}"), UNIT, "", |server| {
+            Watcher::new(server).filling(&template, 20 * million)
+        });
+    }
+    run.each("stall expiring 1M keys at once", UNIT, "", |server| {
+        load::fill(server, &format!("{SET} PXAT {}", clock::now() + 5000), million);
+        Watcher::new(server).repeating(IDLE, 1, || server.client().run("DBSIZE") != ":0")
     });
     run.each(
         "stall evicting",
-        "ms",
+        UNIT,
         "--maxmemory 100mb --maxmemory-policy allkeys-lru",
-        |server| longest_turn(server, || load::fill(server, SET, 4 * million)),
+        |server| Watcher::new(server).filling(SET, 4 * million),
     );
-    run.each("stall on UNLINK of 5M members", "ms", "", |server| {
-        load::fill(server, "SADD s m:#", saved);
-        longest_turn(server, || {
-            server.client().run("UNLINK s");
-            sleep(Duration::from_secs(3));
-        })
+    run.each("stall on UNLINK of 5M members", UNIT, "", |server| {
+        load::fill(server, "SADD s m:#", 5 * million);
+        let (mut watcher, end) = (Watcher::new(server), Instant::now() + Duration::from_secs(4));
+        watcher.exchange(&encode(&["UNLINK", "s"]), 1);
+        watcher.repeating(IDLE, 1, || Instant::now() < end)
     });
-    run.each("stall writing during BGSAVE", "ms", "", |server| {
-        after_saves(server, saved, 0);
+    run.each("stall writing during BGSAVE", UNIT, "", |server| {
+        load::fill(server, SET, 5 * million);
+        sleep(Duration::from_secs(2));
         server.client().run("BGSAVE");
-        longest_turn(server, || write_while_saving(server, saved))
-    });
-    for (name, saves) in [("first", 1), ("third", 3)] {
-        run.each(&format!("fork pause, {name} save under writes"), "ms", "", |server| {
-            after_saves(server, saved, saves);
-            number(server, "latest_fork_usec") / 1000.0
-        });
-    }
-    run.each("fork: copied on write", "MiB", "", |server| {
-        after_saves(server, saved, 1);
-        number(server, "rdb_last_cow_size") / f64::from(1 << 20)
+        Watcher::new(server).repeating(SET, 5 * million, || snapshots::is_saving(server))
     });
     run.each("expiry lag of 1,000 among 1M, up to 10 s", "ms", "", |server| {
         load::fill(server, &format!("{SET} EX 86400"), million);
