@@ -10,6 +10,7 @@ use rand::seq::IteratorRandom;
 
 use super::Rng;
 use crate::sys::clock::Millis;
+use crate::sys::heap::Warming;
 
 /// The bound of a group without deadlines.
 pub const NEVER: Millis = Millis::MAX;
@@ -46,6 +47,11 @@ impl Deadlines {
     #[inline]
     pub fn groups(&self) -> usize {
         self.levels.first().map_or(0, |bounds| bounds.len())
+    }
+
+    /// Starts bringing in the memory of a new tree.
+    pub fn warm(&self) -> Warming {
+        Warming::start(self.levels.first().map_or(&[], |bounds| bounds))
     }
 
     /// Heap bytes held.

@@ -8,6 +8,7 @@ use std::mem;
 use super::deadlines::{Deadlines, NEVER};
 use super::dict::{Dict, KeyHash, Keyed};
 use crate::sys::clock::Millis;
+use crate::sys::heap::Warming;
 
 /// Buckets that share one bound, which then costs a third of a byte for each item.
 const BUCKETS_PER_GROUP: usize = 4;
@@ -27,8 +28,9 @@ pub struct Schedule {
 #[derive(Clone)]
 struct Successor {
     bounds: Deadlines,
-    /// The groups from this one on know only the deadlines that were noted since it was made.
+    /// The groups from this one on have yet to be looked at.
     built: usize,
+    warming: Warming,
 }
 
 impl Schedule {
@@ -44,7 +46,9 @@ impl Schedule {
             self.bounds = Deadlines::new(groups_for(dict));
         }
         self.bounds.lower(hash.group(self.bounds.groups()), due);
-        if let Some(Successor { bounds, .. }) = self.successor.as_deref_mut() {
+        if let Some(Successor { bounds, built, .. }) = self.successor.as_deref_mut()
+            && hash.group(bounds.groups()) < *built
+        {
             bounds.lower(hash.group(bounds.groups()), due);
         }
     }
@@ -77,9 +81,18 @@ impl Schedule {
     fn build_successor<T: Timed>(&mut self, dict: &Dict<T>, steps: usize) {
         let (groups, old) = (groups_for(dict), &self.bounds);
         let begun = self.successor.take().filter(|begun| begun.bounds.groups() == groups);
-        let mut next = begun
-            .unwrap_or_else(|| Box::new(Successor { bounds: Deadlines::new(groups), built: 0 }));
-        let end = (next.built + steps).min(groups);
+        let mut next = begun.unwrap_or_else(|| {
+            let bounds = Deadlines::new(groups);
+            Box::new(Successor { warming: bounds.warm(), bounds, built: 0 })
+        });
+        let end = match (next.warming.is_done(), old.earliest()) {
+            (false, _) => next.built,
+            (true, NEVER) => {
+                self.bounds = next.bounds;
+                return;
+            }
+            (true, _) => (next.built + steps).min(groups),
+        };
         for group in mem::replace(&mut next.built, end)..end {
             // A group that is split off one without deadlines has none.
             if groups < old.groups() || old.bound(group % old.groups()) != NEVER {
@@ -87,7 +100,7 @@ impl Schedule {
                     .for_each(|item| next.bounds.lower(group, item.next_due()));
             }
         }
-        if end == groups || old.earliest() == NEVER {
+        if end == groups {
             self.bounds = next.bounds;
         } else {
             self.successor = Some(next);

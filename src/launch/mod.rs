@@ -18,7 +18,7 @@ use self::process::Process;
 use crate::config::{Config, Loader};
 use crate::engine::Engine;
 use crate::net::Reactor;
-use crate::sys::{log, service};
+use crate::sys::{heap, log, service};
 
 pub fn run() -> ExitCode {
     log::install();
@@ -86,6 +86,7 @@ fn reconcile(loader: &mut Loader) -> Result<(), String> {
 }
 
 fn serve(process: &Process, config: Config) -> Result<(), String> {
+    heap::start_warming();
     let mut reactor = Reactor::new(&config)?;
     let mut engine = Engine::new(config);
     engine.start(&mut reactor)?;

@@ -26,6 +26,7 @@ use self::bucket::{Bucket, Buckets, SLOTS};
 pub use self::census::{Census, Chains};
 pub use self::probe::Probe;
 use super::Rng;
+use crate::sys::heap::Warming;
 
 /// How much fuller or sparser than usual a table may get while resizing is held.
 const HELD_TOLERANCE: usize = 4;
@@ -134,6 +135,8 @@ struct Rehash<T> {
     old: Table<T>,
     /// The old buckets below this one are empty.
     moved: usize,
+    /// Nothing moves until the new table's memory is there, unless the old one gets crowded.
+    warming: Warming,
 }
 
 impl<T> Rehash<T> {
@@ -384,12 +387,20 @@ impl<T: Keyed> Dict<T> {
         if self.len == 0 {
             old.buckets.free_emptied();
         } else {
-            self.rehash = Some(Box::new(Rehash { old, moved: 0 }));
+            self.rehash = Some(Box::new(Rehash {
+                old,
+                moved: 0,
+                warming: Warming::start(&self.table.buckets),
+            }));
         }
     }
 
     fn move_buckets(&mut self, count: usize) {
         let Some(rehash) = &mut self.rehash else { return };
+        let is_crowded = self.len > 2 * T::MAX_LOAD * rehash.old.buckets.len();
+        if rehash.moved == 0 && !rehash.warming.is_done() && !is_crowded {
+            return;
+        }
         let end = rehash.moved.saturating_add(count).min(rehash.old.buckets.len());
         let start = mem::replace(&mut rehash.moved, end);
         for index in start..end {

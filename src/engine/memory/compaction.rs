@@ -18,9 +18,6 @@ const WORTH_PURGING_SETTLED: usize = 512 << 10;
 const SETTLED_BYTES: usize = 256 << 10;
 const SETTLED_AFTER: Millis = 1000;
 
-/// Empty pages that are returned in one go; more than that is left to the slices of cron.
-const MOST_SPARE: usize = 4 << 20;
-
 #[derive(Default)]
 pub struct Compactor {
     /// The pass under way, and the percentage of the processor that it may take.
@@ -70,7 +67,7 @@ impl Engine {
     fn return_spare_memory(&mut self, Usage { used, outside_slabs, idle, .. }: Usage) {
         let Compactor { outside_peak, moved_to, moved_at, .. } = &mut self.memory.compactor;
         let now = self.keyspace.now;
-        if used.abs_diff(*moved_to) > SETTLED_BYTES || idle > MOST_SPARE {
+        if used.abs_diff(*moved_to) > SETTLED_BYTES || idle > heap::SPARE {
             (*moved_to, *moved_at) = (used, Some(now));
         }
         let has_settled = moved_at.take_if(|moved| now - *moved >= SETTLED_AFTER).is_some();

@@ -15,6 +15,10 @@ pub fn detect_huge_pages() {
     USE_HUGE_PAGES.store(cfg!(target_os = "linux") && version >= (Some(5), Some(8)), Relaxed);
 }
 
+pub fn uses_huge_pages() -> bool {
+    USE_HUGE_PAGES.load(Relaxed)
+}
+
 fn map_with(size: usize, protection: libc::c_int) -> *mut u8 {
     // SAFETY: a new anonymous mapping aliases nothing.
     let start = unsafe {
@@ -63,7 +67,7 @@ pub unsafe fn discard(start: *mut u8, size: usize) {
 
 pub fn prefer_huge_pages(start: *mut u8, size: usize, huge: bool) {
     #[cfg(target_os = "linux")]
-    if USE_HUGE_PAGES.load(Relaxed) {
+    if uses_huge_pages() {
         let advice = if huge { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE };
         // SAFETY: this advice changes no contents, and fails on a bad range.
         unsafe { libc::madvise(start.cast(), size, advice) };
@@ -74,14 +78,22 @@ pub fn prefer_huge_pages(start: *mut u8, size: usize, huge: bool) {
 
 /// Makes the memory at `address` one huge page again, where the kernel can: Linux 6.1.
 pub fn join_huge_page(address: usize) {
-    #[cfg(target_os = "linux")]
-    if USE_HUGE_PAGES.load(Relaxed) {
-        const MADV_COLLAPSE: libc::c_int = 25;
-        // SAFETY: this advice changes no contents, and fails on a bad range.
-        unsafe { libc::madvise(ptr::without_provenance_mut(address), HUGE_PAGE, MADV_COLLAPSE) };
+    const MADV_COLLAPSE: libc::c_int = 25;
+    back_differently(address, HUGE_PAGE, MADV_COLLAPSE);
+}
+
+/// Brings in the memory of a range as a write would, where the kernel can: Linux 5.14.
+pub fn populate(address: usize, size: usize) {
+    const MADV_POPULATE_WRITE: libc::c_int = 23;
+    back_differently(address, size, MADV_POPULATE_WRITE);
+}
+
+/// Gives Linux advice that changes no contents, so the range may be in use, or gone.
+fn back_differently(address: usize, size: usize, advice: libc::c_int) {
+    if uses_huge_pages() {
+        // SAFETY: both callers' advice changes no contents, and fails on a bad range.
+        unsafe { libc::madvise(ptr::without_provenance_mut(address), size, advice) };
     }
-    #[cfg(not(target_os = "linux"))]
-    let _ = address;
 }
 
 /// # Safety

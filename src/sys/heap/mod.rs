@@ -14,6 +14,7 @@ mod classes;
 mod mapping;
 mod pages;
 mod slabs;
+mod warming;
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::sync::Arc;
@@ -21,8 +22,12 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 use std::{ptr, thread};
 
-use classes::Class;
-use mapping::HUGE_PAGE;
+use self::classes::Class;
+use self::mapping::HUGE_PAGE;
+pub use self::warming::{Warming, start_warming};
+
+/// The most bytes of empty pages that a busy heap keeps.
+pub const SPARE: usize = pages::SPARE_PAGES * pages::PAGE;
 
 #[global_allocator]
 static HEAP: Heap = Heap;

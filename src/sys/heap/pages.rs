@@ -1,11 +1,13 @@
 //! Hands out 64 KiB pages of one reserved range, lowest first, and returns idle ones to the system.
 //!
 //! Pages are grouped in chunks of one huge page. A chunk with holes opts out of huge pages, or
-//! the kernel would fill the holes again.
+//! the kernel would fill the holes again. So does one that was not [warmed](super::warming) before
+//! its first use, until it is full.
 
 use std::cell::Cell;
 
 use super::mapping::{self, HUGE_PAGE};
+use super::warming;
 
 pub const PAGE: usize = 64 << 10;
 const PAGES_PER_CHUNK: usize = HUGE_PAGE / PAGE;
@@ -14,8 +16,14 @@ const _: () = assert!(PAGES_PER_CHUNK == u32::BITS as usize);
 /// The first chunks use small pages, which keeps an idle server small.
 const SMALL_CHUNKS: usize = 3;
 
-/// Empty pages that a busy heap keeps for the next burst: more than a new chunk brings.
-pub const SPARE_PAGES: usize = PAGES_PER_CHUNK * 3 / 2;
+/// Chunks that are brought in ahead of the one that is being filled.
+const WARM_CHUNKS: usize = 3;
+
+/// Chunks that are made usable at once. That call must wait for any chunk that is being warmed.
+const COMMIT_STEP: usize = 16;
+
+/// Empty pages that a busy heap keeps for the next burst: more than opening a chunk brings.
+pub const SPARE_PAGES: usize = PAGES_PER_CHUNK * (2 * WARM_CHUNKS + 3) / 2;
 
 /// One bit per page. All zeroes is a valid value.
 struct Chunk {
@@ -93,9 +101,13 @@ impl Pages {
     pub fn take(&self) -> Option<usize> {
         let index = (self.lowest_free.get()..self.committed.get())
             .find(|&index| self.chunks[index].free.get() != 0)
-            .or_else(|| self.commit_chunk())?;
+            .or_else(|| self.commit_chunks())?;
         self.lowest_free.set(index);
         let chunk = &self.chunks[index];
+        if chunk.free.get() == u32::MAX && index >= SMALL_CHUNKS {
+            self.set_holes(index, chunk.resident.get() != u32::MAX);
+            (index + 1..=index + WARM_CHUNKS).for_each(|next| self.warm(next));
+        }
         let page = chunk.free.get().trailing_zeros() as usize;
         self.idle.update(|idle| idle - (chunk.resident.get() >> page & 1) as usize);
         chunk.free.update(|free| free & !(1 << page));
@@ -155,19 +167,31 @@ impl Pages {
         }
     }
 
-    fn commit_chunk(&self) -> Option<usize> {
-        let index = self.committed.get();
-        let (chunk, start) = (self.chunks.get(index)?, self.start(index * PAGES_PER_CHUNK));
-        // SAFETY: the chunk exists, so it lies in the reserved range.
-        unsafe { mapping::commit(start, HUGE_PAGE) }.then_some(())?;
-        mapping::prefer_huge_pages(start, HUGE_PAGE, index >= SMALL_CHUNKS);
-        chunk.free.set(u32::MAX);
-        if index >= SMALL_CHUNKS {
-            // The first touch brings in the whole huge page.
+    /// Has a chunk brought in as one huge page, if it is free and holds no memory.
+    fn warm(&self, index: usize) {
+        if index == self.committed.get() {
+            self.commit_chunks();
+        }
+        if let Some(chunk) = self.chunks.get(index)
+            && (chunk.free.get(), chunk.resident.get()) == (u32::MAX, 0)
+        {
             chunk.resident.set(u32::MAX);
             self.idle.update(|idle| idle + PAGES_PER_CHUNK);
+            warming::warm_page(self.start(index * PAGES_PER_CHUNK).addr());
         }
-        self.committed.set(index + 1);
-        Some(index)
+    }
+
+    /// Makes more chunks usable, and returns the first of them.
+    fn commit_chunks(&self) -> Option<usize> {
+        let first = self.committed.get();
+        let count = if first == 0 { SMALL_CHUNKS } else { COMMIT_STEP };
+        let (chunks, start) =
+            (self.chunks.get(first..first + count)?, self.start(first * PAGES_PER_CHUNK));
+        // SAFETY: the chunks exist, so they lie in the reserved range.
+        unsafe { mapping::commit(start, count * HUGE_PAGE) }.then_some(())?;
+        mapping::prefer_huge_pages(start, count * HUGE_PAGE, first > 0);
+        chunks.iter().for_each(|chunk| chunk.free.set(u32::MAX));
+        self.committed.set(first + count);
+        Some(first)
     }
 }
