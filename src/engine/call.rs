@@ -27,7 +27,7 @@ impl Call<'_> {
     }
 
     pub fn out(&mut self) -> Reply<'_> {
-        let limit = self.engine.output_limit(self.id).hard;
+        let limit = self.engine.reply_limit(self.id);
         self.client().reply().within(limit)
     }
 
@@ -77,12 +77,7 @@ impl Engine {
         self.running.depth += 1;
         self.running.client.get_or_insert(id);
 
-        // A script is shown before the commands that it runs; anything else, once it has run.
-        if !self.monitors.is_empty()
-            && row.spec.flags.contains(Flags::WRAPPER | Flags::SKIP_MONITOR)
-        {
-            self.feed_monitors(id, row.spec, words);
-        }
+        self.show_if_script(id, row.spec, words);
         let outcome = self.invoke(host, id, command, words, may_block);
 
         let effects = &mut self.keyspace.effects;
@@ -133,9 +128,9 @@ impl Engine {
         let args = Args::new(words, 1 + usize::from(row.parent.is_some()));
         match row.handler {
             Handler::Data(handler) => {
-                let (client, config) = (&mut self.clients[id], &self.config);
                 // A short request can ask for a reply of any size.
-                let limit = client.output_limit(&config.network.client_output_buffer_limit).hard;
+                let limit = self.reply_limit(id);
+                let (client, config) = (&mut self.clients[id], &self.config);
                 let keys =
                     self.keyspace.keys(client.db, config).touching(!client.is(State::NO_TOUCH));
                 handler(

@@ -74,7 +74,7 @@ impl Engine {
         self.discard(id);
         self.unsubscribe_all(id);
         self.stop_tracking(id);
-        self.monitors.retain(|&monitor| monitor != id);
+        self.stop_monitoring(id);
         let client = &mut self.clients[id];
         (client.db, client.protocol) = (0, Protocol::Resp2);
         client.profile.name.clear();

@@ -13,7 +13,7 @@ const EXPIRY_GAP: Millis = 5;
 const TIDY_SLICE: Duration = Duration::from_micros(500);
 
 /// Bytes returned to the system in one slice.
-const TRIM_SLICE: usize = 4 << 20;
+const TRIM_SLICE: usize = 2 << 20;
 
 /// The time between slices of work that is not urgent.
 const SLICE_GAP: Millis = 2;
@@ -38,8 +38,9 @@ impl Engine {
 
     /// How long the reactor may sleep.
     pub fn idle_time(&self) -> Duration {
-        if self.clients.waiting_to_run() + self.clients.waiting_to_flush() + self.dials.len() > 0
-            || self.memory.is_evicting()
+        if self.clients.waiting_to_run() + self.clients.waiting_to_flush() > 0
+            || self.has_dials()
+            || self.is_evicting()
         {
             return Duration::ZERO;
         }
@@ -47,7 +48,7 @@ impl Engine {
         let next = next_cron
             .min(next_upkeep)
             .min(self.next_expiry())
-            .min(self.blocking.next_deadline().min(self.pauses.next_deadline()).saturating_add(1));
+            .min(self.next_wait_deadline().min(self.next_pause_deadline()).saturating_add(1));
         Duration::from_millis((next - self.keyspace.now).clamp(0, 1000) as u64)
             .min(self.replication_patience())
     }
@@ -77,16 +78,14 @@ impl Engine {
             (self.timers.next_cron, self.timers.next_expiry, self.timers.next_upkeep) =
                 (now, now, now);
         }
-        if self.pauses.is_active() {
+        if self.is_paused() {
             self.refresh_pause();
         }
-        while let Some(id) = self.blocking.overdue(now) {
-            self.time_out(host, id);
-        }
+        self.time_out_overdue(host);
         if now >= self.next_expiry() {
             self.expire_keys();
         }
-        if self.memory.is_evicting() {
+        if self.is_evicting() {
             self.make_room();
         }
         if now >= self.timers.next_cron {
@@ -106,7 +105,7 @@ impl Engine {
             self.tend_sentinel(host);
         }
         self.serve_waiters(host);
-        if self.tracking.is_active() {
+        if self.is_tracking() {
             self.finish_invalidations();
         }
     }
@@ -127,7 +126,7 @@ impl Engine {
         self.tend_cluster();
         self.tend_aof();
         self.tend_snapshots();
-        self.persistence.links.close_idle();
+        self.close_idle_migration_links();
     }
 
     /// One slice of resizing tables and returning memory. With more to do, tells how long to rest.

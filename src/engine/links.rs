@@ -70,6 +70,10 @@ impl Engine {
         id
     }
 
+    pub(super) fn has_dials(&self) -> bool {
+        !self.dials.is_empty()
+    }
+
     pub fn take_dials(&mut self) -> Vec<(ClientId, Target)> {
         mem::take(&mut self.dials)
     }

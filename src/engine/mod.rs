@@ -47,6 +47,7 @@ pub use self::environment::{configure_log, enter_directory, make_room_for_client
 use self::lifecycle::Lifecycle;
 pub use self::links::Target;
 use self::memory::Memory;
+use self::observers::Observers;
 use self::pause::Pauses;
 use self::probes::Probes;
 use self::replication::Replicator;
@@ -60,7 +61,6 @@ use crate::client::{ClientId, Clients, KeyInterests};
 use crate::collections::Rng;
 use crate::config::Config;
 use crate::keyspace::Keyspace;
-use crate::latency::{SlowLog, Stalls};
 use crate::persist::Persistence;
 use crate::persist::aof::Aof;
 use crate::pubsub::PubSub;
@@ -111,6 +111,8 @@ impl Host for Detached {
     }
 }
 
+/// The first fields are the core, which all of the engine uses. Each of the others belongs to the
+/// module of its name, and the rest reach it through that module's methods; a test holds that.
 pub struct Engine {
     pub config: Config,
     pub clients: Clients,
@@ -133,9 +135,7 @@ pub struct Engine {
     acl: Acl,
     pauses: Pauses,
     memory: Memory,
-    monitors: Vec<ClientId>,
-    slow_log: SlowLog,
-    stalls: Stalls,
+    observers: Observers,
     probes: Probes,
     persistence: Persistence,
     aof: Aof,
@@ -183,10 +183,8 @@ impl Engine {
             acl: Acl::new(Catalog { commands, all_channels: false }),
             memory: Memory::default(),
             pauses: Pauses::default(),
-            monitors: Vec::new(),
-            slow_log: SlowLog::default(),
+            observers: Observers::default(),
             probes: Probes::default(),
-            stalls: Stalls::default(),
             lifecycle: Lifecycle::new(),
             aof: Aof::default(),
             sentinel: Station::default(),

@@ -148,19 +148,21 @@ impl Engine {
         batch: &Batch,
         input: &[u8],
     ) -> [Option<CommandId>; Batch::CAPACITY] {
-        let mut commands = [None; Batch::CAPACITY];
+        let (mut commands, mut hints) = ([None; Batch::CAPACITY], self.take_hints());
+        hints.clear();
         let mut prefetcher = Prefetcher::new(&self.keyspace.databases()[self.clients[id].db]);
-        let mut hints = self.cluster.as_mut().map(|member| member.fresh_hints());
         for ((words, _), command) in batch.iter(input).zip(&mut commands) {
             *command = self.table.resolve(words);
             if let Some(command) = *command {
                 add_keys(&mut prefetcher, &self.table[command], words);
             }
-            if let Some(hints) = &mut hints {
+            if self.config.cluster.enabled {
                 hints.push(prefetcher.end_request(words));
             }
         }
         prefetcher.finish();
+        drop(prefetcher);
+        self.return_hints(hints);
         self.running.lap = self.stopwatch.tick();
         commands
     }

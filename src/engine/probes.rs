@@ -39,10 +39,9 @@ impl Engine {
     pub(super) fn probe_input(&mut self, id: ClientId, input: &[u8]) -> usize {
         let Some(request) = Request::parse(input) else { return 0 };
         let (status, body) = match request.route {
-            Ok(Route::Metrics) => (
-                "200 OK",
-                metrics::render(&self.info(&[b"everything"]), self.slow_log.entries.len()),
-            ),
+            Ok(Route::Metrics) => {
+                ("200 OK", metrics::render(&self.info(&[b"everything"]), self.slow_log_len()))
+            }
             Ok(Route::Readiness) if let Some(cause) = self.unreadiness() => {
                 ("503 Service Unavailable", format!("{cause}\n"))
             }

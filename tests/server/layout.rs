@@ -1,5 +1,6 @@
-//! The rules of the source tree: its layers, where `unsafe` may be, and how large a file may get.
+//! The rules of the source tree: its layers, the engine's doors, where `unsafe` may be, and how large a file may get.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -41,7 +42,11 @@ const UNSAFE: &[&str] = &[
     "collections/compact.rs",
 ];
 
-const MAX_LINES: usize = 700;
+/// The engine's fields that all of it may use. Any other is used by one of its modules alone.
+const ENGINE_CORE: &[&str] =
+    &["config", "clients", "stats", "keyspace", "table", "running", "timers", "stopwatch", "rng"];
+
+const MAX_LINES: usize = 600;
 
 /// Each source file's path under `src`, and its text.
 fn sources() -> Vec<(String, String)> {
@@ -91,6 +96,27 @@ fn modules_import_only_from_lower_layers() {
         }
     }
     assert!(faults.is_empty(), "{faults:#?}");
+}
+
+#[test]
+fn each_subsystem_is_reached_through_one_module_of_the_engine() {
+    let files = sources();
+    let engine =
+        || files.iter().filter_map(|(path, text)| Some((path.strip_prefix("engine/")?, text)));
+    let (_, root) = engine().find(|(path, _)| *path == "mod.rs").unwrap();
+    let declaration =
+        root.split("pub struct Engine {").nth(1).unwrap().split("\n}").next().unwrap();
+    let fields = declaration.lines().map(|line| first_word(line.trim().trim_start_matches("pub ")));
+    for field in fields.filter(|field| !field.is_empty() && !ENGINE_CORE.contains(field)) {
+        let uses = |text: &str| {
+            let joined = text.split('.').map(str::trim_end).collect::<Vec<_>>().join(".");
+            let after = |owner| joined.split(owner).skip(1).any(|rest| first_word(rest) == field);
+            after("self.") || after("engine.")
+        };
+        let users: BTreeSet<_> =
+            engine().filter(|(_, text)| uses(text)).map(|(path, _)| first_word(path)).collect();
+        assert_eq!(users.len(), 1, "`{field}` is used by {users:?}");
+    }
 }
 
 #[test]

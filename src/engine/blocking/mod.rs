@@ -99,14 +99,12 @@ impl Engine {
     }
 
     #[inline]
-    #[expect(dead_code)]
     pub(super) fn next_wait_deadline(&self) -> Millis {
         self.blocking.next_deadline()
     }
 
     /// Ends the waits whose deadline has passed.
     #[inline]
-    #[expect(dead_code)]
     pub(super) fn time_out_overdue(&mut self, host: &mut dyn Host) {
         let now = self.keyspace.now;
         while let Some(id) = self.blocking.overdue(now) {
@@ -115,7 +113,7 @@ impl Engine {
     }
 
     /// Ends a wait as its deadline would.
-    pub(super) fn time_out(&mut self, host: &mut dyn Host, id: ClientId) {
+    fn time_out(&mut self, host: &mut dyn Host, id: ClientId) {
         match self.blocking.get(id) {
             Some(Waiter { cause: Cause::Condition, .. }) => self.retry(host, id, false),
             Some(&Waiter { command, .. }) => {

@@ -19,13 +19,13 @@ fn for_each_key<'a>(commands: &Commands<'a>, mut visit: impl FnMut(&'a [u8], Acc
 }
 
 impl Engine {
-    /// Takes the hints that looking ahead has left; outside cluster mode there are none.
+    /// Takes the slot hints of the latest batch; outside cluster mode there are none.
     #[inline]
     pub(in crate::engine) fn take_hints(&mut self) -> Vec<SlotHint> {
         self.cluster.as_mut().map(|member| std::mem::take(&mut member.hints)).unwrap_or_default()
     }
 
-    /// Ends the batch that `hints` were for, and keeps their allocation.
+    /// Keeps `hints` until they are next taken, and ends the one in force.
     #[inline]
     pub(in crate::engine) fn return_hints(&mut self, hints: Vec<SlotHint>) {
         if let Some(member) = &mut self.cluster {
@@ -35,7 +35,7 @@ impl Engine {
     }
 
     /// The gate. `flags` are the command's, with those of what it would run.
-    #[inline]
+    #[inline(always)]
     pub(in crate::engine) fn check_slot(
         &self,
         id: ClientId,

@@ -254,13 +254,6 @@ impl Member {
         }
     }
 
-    /// Where looking ahead puts the hints for a new batch.
-    #[inline]
-    pub(super) fn fresh_hints(&mut self) -> &mut Vec<SlotHint> {
-        self.hints.clear();
-        &mut self.hints
-    }
-
     fn save(&mut self, now: Millis) -> Result<(), String> {
         let outcome = self.file.replace(&file::contents(self.machine.view()));
         match (&outcome, mem::replace(&mut self.has_save_failed, outcome.is_err())) {

@@ -36,12 +36,6 @@ pub struct Memory {
     compactor: Compactor,
 }
 
-impl Memory {
-    pub fn is_evicting(&self) -> bool {
-        self.is_evicting
-    }
-}
-
 /// What the process does, as an index into `oom-score-adj-values`.
 #[derive(Clone, Copy)]
 pub enum Duty {
@@ -136,6 +130,11 @@ impl Engine {
         Ok(())
     }
 
+    #[inline]
+    pub(super) fn is_evicting(&self) -> bool {
+        self.memory.is_evicting
+    }
+
     /// For a script's commands, which are judged by the state in which it began.
     pub(super) fn check_not_exhausted(&self) -> Result<(), CommandError> {
         if self.memory.is_exhausted { Err(out_of_memory()) } else { Ok(()) }
@@ -144,10 +143,7 @@ impl Engine {
     /// Bytes that do not count against the limit. Evicting adds to these buffers, so counting them
     /// could make eviction feed itself.
     fn uncounted_memory(&self) -> usize {
-        let replicas = self.replication.replicas.iter().filter_map(|(id, _)| self.clients.get(id));
-        // The rest of a replica's output is shared with the stream.
-        let copies: usize = replicas.map(|replica| replica.output.tail_capacity()).sum();
-        self.aof.log.buffered() + self.stream_excess() + copies + self.keyspace.eviction_footprint()
+        self.aof_buffered() + self.memory_awaiting_replicas() + self.keyspace.eviction_footprint()
     }
 
     fn counted_memory(&mut self) -> usize {
@@ -180,7 +176,7 @@ impl Engine {
 
     #[cold]
     fn evict(&mut self) {
-        if self.pauses.is_active() {
+        if self.is_paused() {
             self.memory.is_exhausted = true;
             return;
         }

@@ -21,7 +21,7 @@ struct Breakdown {
     replicas: usize,
     clients: usize,
     links: usize,
-    aof: usize,
+    aof_buffer: usize,
     tables: usize,
     keys: usize,
 }
@@ -33,7 +33,7 @@ impl Breakdown {
             + self.replicas
             + self.clients
             + self.links
-            + self.aof
+            + self.aof_buffer
             + self.tables
     }
 
@@ -80,7 +80,7 @@ impl Engine {
             replicas,
             clients: normal.map(|(id, _)| self.client_memory(id)).sum(),
             links: self.cluster_links_memory(),
-            aof: self.aof_memory(),
+            aof_buffer: self.aof_memory(),
             tables: databases
                 .iter()
                 .map(Db::overhead)
@@ -121,7 +121,7 @@ impl Engine {
         report.field("mem_clients_slaves", parts.replicas);
         report.field("mem_clients_normal", parts.clients);
         report.field("mem_cluster_links", parts.links);
-        report.field("mem_aof_buffer", parts.aof);
+        report.field("mem_aof_buffer", parts.aof_buffer);
         report.field("mem_allocator", "larder");
         report.field("active_defrag_running", self.memory.compactor.effort());
         report.field("lazyfree_pending_objects", self.keyspace.reaper.pending());
@@ -139,7 +139,7 @@ impl Engine {
             ("clients.slaves", parts.replicas),
             ("clients.normal", parts.clients),
             ("cluster.links", parts.links),
-            ("aof.buffer", parts.aof),
+            ("aof.buffer", parts.aof_buffer),
             ("overhead.total", parts.overhead()),
             ("keys.count", parts.keys),
             ("keys.bytes-per-key", parts.grown().checked_div(parts.keys).unwrap_or(0)),

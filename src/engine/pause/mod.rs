@@ -52,7 +52,6 @@ impl Engine {
     }
 
     #[inline]
-    #[expect(dead_code)]
     pub(super) fn next_pause_deadline(&self) -> Millis {
         self.pauses.next_deadline()
     }

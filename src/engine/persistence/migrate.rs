@@ -30,7 +30,6 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 impl Engine {
-    #[expect(dead_code)]
     pub(in crate::engine) fn close_idle_migration_links(&mut self) {
         self.persistence.links.close_idle();
     }

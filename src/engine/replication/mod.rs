@@ -12,7 +12,6 @@ mod sending;
 mod waiting;
 
 use std::mem;
-use std::ops::Deref;
 use std::time::Duration;
 
 use rand::SeedableRng;
@@ -70,15 +69,6 @@ impl Replicator {
             rescued: None,
             rescue_failure: None,
         }
-    }
-}
-
-/// Lets `uncounted_memory` see the replicas.
-impl Deref for Replicator {
-    type Target = Replication;
-
-    fn deref(&self) -> &Replication {
-        &self.machine
     }
 }
 

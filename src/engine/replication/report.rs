@@ -113,7 +113,6 @@ impl Engine {
     }
 
     /// Heap bytes that only wait for replicas to take them.
-    #[expect(dead_code)]
     pub(in crate::engine) fn memory_awaiting_replicas(&self) -> usize {
         let replicas = self.replication.machine.replicas.iter();
         let clients = replicas.filter_map(|(id, _)| self.clients.get(id));

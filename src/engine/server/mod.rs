@@ -9,7 +9,6 @@ mod database;
 mod debug;
 mod help;
 mod info;
-mod latency;
 mod memory;
 mod module;
 mod object;
@@ -27,28 +26,30 @@ pub const ON_ALL_SHARDS: &str = "request_policy:all_shards response_policy:all_s
 pub fn all() -> impl Iterator<Item = &'static Command> {
     const TABLES: &[&[Command]] = &[
         about::COMMANDS,
+        client::COMMANDS,
         command::COMMANDS,
         config::COMMANDS,
-        super::aof::COMMANDS,
-        client::COMMANDS,
-        super::cluster::COMMANDS,
         connection::COMMANDS,
+        database::COMMANDS,
         debug::COMMANDS,
         info::COMMANDS,
-        latency::COMMANDS,
         memory::COMMANDS,
-        database::COMMANDS,
-        super::persistence::MIGRATION_COMMANDS,
         module::COMMANDS,
         object::COMMANDS,
-        super::replication::COMMANDS,
-        super::persistence::COMMANDS,
-        super::lifecycle::COMMANDS,
         stream::COMMANDS,
         super::acl::COMMANDS,
+        super::aof::COMMANDS,
         super::blocking::COMMANDS,
+        super::cluster::COMMANDS,
+        super::lifecycle::COMMANDS,
+        super::observers::latency::COMMANDS,
+        super::observers::monitor::COMMANDS,
+        super::observers::slow_log::COMMANDS,
         super::pause::COMMANDS,
+        super::persistence::COMMANDS,
+        super::persistence::MIGRATION_COMMANDS,
         super::pubsub::COMMANDS,
+        super::replication::COMMANDS,
         super::scripts::EVAL_COMMANDS,
         super::scripts::FUNCTION_COMMANDS,
         super::tracking::COMMANDS,

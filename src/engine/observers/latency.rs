@@ -1,38 +1,24 @@
-//! MONITOR, SLOWLOG and LATENCY.
+//! LATENCY: the loop's long stalls, and how long each command takes.
 
-use super::ON_ALL_NODES;
-use super::help::help;
-use crate::client::State;
 use crate::commands::{Flow, Outcome};
 use crate::engine::Engine;
 use crate::engine::call::Call;
+use crate::engine::server::help;
 use crate::engine::table::{Command, container, server};
 use crate::latency::Histogram;
 use crate::resp::Reply;
 use crate::spec::{Args, CommandError, Group, Spec};
-use crate::text::number;
-
-const fn slowlog(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::Server, name, arity).admin().anytime()
-}
 
 const fn latency(name: &'static str, arity: i32) -> Spec {
-    slowlog(name, arity)
+    Spec::new(Group::Server, name, arity)
+        .admin()
+        .anytime()
         .no_script()
         .tips("nondeterministic_output request_policy:all_nodes response_policy:special")
 }
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    server(slowlog("monitor", 1).no_script().doc("1.0.0", "", "Shows every command as it runs."), monitor),
-    container(Spec::new(Group::Server, "slowlog", -2).doc("2.2.12", "", "Inspects the log of slow commands.")),
-    help(Group::Server, "slowlog|help", "6.2.0"),
-    server(slowlog("slowlog|get", -2).tips("request_policy:all_nodes nondeterministic_output")
-        .doc("2.2.12", "[count:int]", "Returns the newest slow commands: ten, or all for -1."), slowlog_get),
-    server(slowlog("slowlog|len", 2).tips("request_policy:all_nodes response_policy:agg_sum nondeterministic_output")
-        .doc("2.2.12", "", "Counts the entries of the slow log."), slowlog_len),
-    server(slowlog("slowlog|reset", 2).tips(ON_ALL_NODES)
-        .doc("2.2.12", "", "Empties the slow log."), slowlog_reset),
     container(Spec::new(Group::Server, "latency", -2).doc("2.8.13", "", "Inspects stalls and the durations of commands.")),
     help(Group::Server, "latency|help", "2.8.13"),
     server(latency("latency|latest", 2).doc("2.8.13", "", "Returns the latest and the worst stall of each kind."), latest),
@@ -44,49 +30,8 @@ pub const COMMANDS: &[Command] = &[
     server(latency("latency|histogram", -2).doc("7.0.0", "[command ...]", "Returns how long commands took, in buckets."), histogram),
 ];
 
-fn monitor(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    if !call.may_block {
-        return Err(CommandError::Plain("MONITOR isn't allowed for DENY BLOCKING client"));
-    }
-    if call.client().is(State::MONITOR) {
-        return Ok(Flow::Done);
-    }
-    call.client().state |= State::MONITOR;
-    call.engine.monitors.push(call.id);
-    call.ok()
-}
-
-fn slowlog_get(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
-    let count = args.optional().map_or(Some(10), number::parse_int).filter(|&count| count >= -1);
-    args.finish().map_err(|_| args.subcommand_error())?;
-    let count = count.ok_or(CommandError::Plain("count should be greater than or equal to -1"))?;
-    let count = usize::try_from(count).unwrap_or(usize::MAX);
-    let entries = call.engine.slow_log.entries.iter().take(count);
-    let mut out = call.engine.clients[call.id].reply();
-    out.array(entries.len());
-    for entry in entries {
-        out.array(6);
-        out.int(entry.number as i64);
-        out.int(entry.unix_seconds);
-        out.int(entry.micros as i64);
-        out.bulks(entry.words.words().iter());
-        out.field(&entry.address).bulk(&entry.client_name);
-    }
-    Ok(Flow::Done)
-}
-
-fn slowlog_len(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    call.engine.clients[call.id].reply().count(call.engine.slow_log.entries.len());
-    Ok(Flow::Done)
-}
-
-fn slowlog_reset(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    call.engine.slow_log.entries.clear();
-    call.ok()
-}
-
 fn latest(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    let (stalls, mut out) = (&call.engine.stalls.0, call.engine.clients[call.id].reply());
+    let (stalls, mut out) = (&call.engine.observers.stalls.0, call.engine.clients[call.id].reply());
     out.array(stalls.len());
     for (event, history) in stalls {
         let (second, millis) = history.samples.back().copied().unwrap_or_default();
@@ -102,6 +47,7 @@ fn latest(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
 fn history(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     let samples = call
         .engine
+        .observers
         .stalls
         .get(args.bytes()?)
         .map(|history| history.samples.clone())
@@ -120,6 +66,7 @@ fn graph(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     let event = args.bytes()?;
     let history = call
         .engine
+        .observers
         .stalls
         .get(event)
         .ok_or_else(|| CommandError::quoting("No samples available for event '", event, "'"))?;
@@ -130,12 +77,12 @@ fn graph(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 
 fn doctor(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
     let threshold = call.engine.config.monitoring.latency_monitor_threshold;
-    let mut text = match (threshold, call.engine.stalls.0.is_empty()) {
+    let mut text = match (threshold, call.engine.observers.stalls.0.is_empty()) {
         (0, true) => "Stalls are not being recorded. To record them: CONFIG SET latency-monitor-threshold <milliseconds>\n".into(),
         (_, true) => format!("No stall has reached {threshold} ms.\n"),
         (_, false) => String::new(),
     };
-    for (event, history) in &call.engine.stalls.0 {
+    for (event, history) in &call.engine.observers.stalls.0 {
         let count = history.samples.len() as u64;
         let total: u64 = history.samples.iter().map(|(_, millis)| millis).sum();
         let advice = match *event {
@@ -159,7 +106,7 @@ fn reset(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
         args.is_empty()
             || args.rest().iter().any(|name| name.eq_ignore_ascii_case(event.as_bytes()))
     };
-    let removed = call.engine.stalls.0.extract_if(.., |event, _| is_named(event)).count();
+    let removed = call.engine.observers.stalls.0.extract_if(.., |event, _| is_named(event)).count();
     call.out().count(removed);
     Ok(Flow::Done)
 }
