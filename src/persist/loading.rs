@@ -5,8 +5,8 @@ use std::io::BufReader;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use super::durable::FileError;
 use crate::sys::clock::{self, Millis};
+use crate::sys::durable::FileError;
 
 const READ_SIZE: usize = 128 << 10;
 const LOG_GAP: Duration = Duration::from_secs(2);

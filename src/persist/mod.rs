@@ -2,7 +2,6 @@
 
 pub mod aof;
 pub mod child;
-pub mod durable;
 pub mod loading;
 pub mod migration;
 pub mod rdb;

@@ -1,10 +1,11 @@
-//! The operating system and the processor: memory, time, processes and the log.
+//! The operating system and the processor: memory, time, files, processes and the log.
 //!
 //! Every call that only one system has lives here, beside a fallback for the others.
 
 pub mod background;
 pub mod clock;
 pub mod cpu;
+pub mod durable;
 pub mod heap;
 pub mod limits;
 pub mod log;

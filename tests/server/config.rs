@@ -53,6 +53,21 @@ fn a_rewritten_file_restores_the_configuration() {
 }
 
 #[test]
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+fn a_rewrite_needs_no_folder_sync_but_reports_one_that_fails() {
+    let mut server = crate::support::faults::start("");
+    fs::write(server.path("own.conf"), "").unwrap();
+    server.arguments.insert(0, "own.conf".into());
+    server.restart();
+    let mut client = server.client();
+    fs::write(server.path("no-folder-sync"), "").unwrap();
+    assert_eq!(client.pipeline(["CONFIG SET hz 30", "CONFIG REWRITE"]), ["+OK", "+OK"]);
+    assert!(fs::read_to_string(server.path("own.conf")).unwrap().contains("\nhz 30\n"));
+    fs::rename(server.path("no-folder-sync"), server.path("bad-folder-sync")).unwrap();
+    assert_eq!(client.call("CONFIG REWRITE"), "-ERR Rewriting config file: Input/output error");
+}
+
+#[test]
 fn a_percentage_of_memory_is_shown_in_bytes_and_rewritten_as_it_is() {
     let mut server = Server::new(LARDER, "--maxmemory 75% --maxmemory-clients 5%");
     fs::write(server.path("own.conf"), "").unwrap();

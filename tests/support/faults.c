@@ -33,6 +33,7 @@ ssize_t write(int descriptor, const void *bytes, size_t len) {
 }
 
 int fsync(int descriptor) {
+    if (is(descriptor, S_IFDIR) && fails("no-folder-sync", EINVAL)) return -1;
     return fails(is(descriptor, S_IFDIR) ? "bad-folder-sync" : "bad-sync", EIO) ? -1 : REAL(fsync)(descriptor);
 }
 

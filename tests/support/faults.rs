@@ -21,7 +21,7 @@ static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
 /// Like [`Server::start`]. A fault lasts while the server's folder has a file of its name.
 #[track_caller]
 pub fn start(flags: &str) -> Server {
-    let mut server = Server::new("env", flags);
-    server.arguments.splice(..0, [format!("LD_PRELOAD={}", LIBRARY.display()), LARDER.into()]);
+    let mut server = Server::new(LARDER, flags);
+    server.launcher = vec!["env".into(), format!("LD_PRELOAD={}", LIBRARY.display())];
     server.started()
 }

@@ -4,14 +4,14 @@
 //! written. So comments, units and the included files' contents stay where people put them.
 
 use std::collections::{BTreeSet, HashMap};
-use std::fs::{self, File};
-use std::io::{self, ErrorKind, Write};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
+use std::fs::File;
+use std::io::ErrorKind;
 use std::path::Path;
 use std::process;
 
 use super::{Loader, encoding};
 use crate::config::{self, Config, Directive, syntax};
+use crate::sys::durable;
 use crate::sys::service::describe;
 use crate::text::words;
 
@@ -48,7 +48,9 @@ pub fn rewrite(
         }
     }
     let ending: &[u8] = if old.ends_with(b"\r\n") { b"\r\n" } else { b"\n" };
-    replace_file(&path, &draft.text(ending)).map_err(|error| describe(&error))
+    let temp = path.with_added_extension(format!("{}.tmp", process::id()));
+    durable::replace_private(temp, &path, &draft.text(ending))
+        .map_err(|error| describe(&error.source))
 }
 
 struct Draft<'a> {
@@ -175,23 +177,4 @@ fn render(name: &str, args: &[impl AsRef<[u8]>]) -> Vec<u8> {
         line.extend(if is_bare { word.to_vec() } else { words::quote(word).into_bytes() });
     }
     line
-}
-
-/// Swaps in a whole, synced file with the old one's permissions.
-fn replace_file(path: &Path, text: &[u8]) -> io::Result<()> {
-    let temporary = path.with_added_extension(format!("{}.tmp", process::id()));
-    let _ = fs::remove_file(&temporary);
-    let mut file = File::options().write(true).create_new(true).mode(0o600).open(&temporary)?;
-    let mut swap = || {
-        file.write_all(text)?;
-        if let Ok(old) = fs::metadata(path) {
-            // Only root can give a file away.
-            let _ = fchown(&file, Some(old.uid()), Some(old.gid()));
-            file.set_permissions(old.permissions())?;
-        }
-        file.sync_all()?;
-        fs::rename(&temporary, path)
-    };
-    swap().inspect_err(|_| drop(fs::remove_file(&temporary)))?;
-    path.parent().map_or(Ok(()), |folder| File::open(folder)?.sync_all())
 }

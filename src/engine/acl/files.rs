@@ -5,7 +5,7 @@ use std::fs;
 use crate::acl::{DEFAULT_USER, Users};
 use crate::config::{self, OwnedLines};
 use crate::engine::Engine;
-use crate::persist::durable;
+use crate::sys::durable;
 use crate::text::words::quote;
 
 impl Engine {

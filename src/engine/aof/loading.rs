@@ -11,9 +11,9 @@ use super::replay::Halt;
 use crate::engine::{Engine, Host};
 use crate::persist::aof::reader::{Fault, Reader};
 use crate::persist::aof::{self, Folder, Mode};
-use crate::persist::durable::FileError;
 use crate::persist::loading;
 use crate::persist::rdb::{self, LoadOptions};
+use crate::sys::durable::FileError;
 
 type Failure = Box<dyn Error>;
 

@@ -9,8 +9,8 @@ use tracing::{info, warn};
 use crate::engine::Engine;
 use crate::persist::aof::{self, Folder};
 use crate::persist::child::{Ending, Inheritance, Purpose, Report};
-use crate::persist::durable::{self, TempFile};
 use crate::sys::clock;
+use crate::sys::durable::{self, TempFile};
 
 impl Engine {
     pub(super) fn is_rewriting(&self) -> bool {

@@ -5,7 +5,7 @@ use std::io::{Read, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{self, Path, PathBuf};
 
-use crate::persist::durable::{FileError, TempFile};
+use crate::sys::durable::{FileError, TempFile};
 
 pub struct NodesFile {
     /// Absolute, so that a change of `dir` does not move it.

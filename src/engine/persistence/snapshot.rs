@@ -9,9 +9,9 @@ use tracing::{info, warn};
 use super::pause_for;
 use crate::engine::{Engine, REDIS_VERSION};
 use crate::persist::child::{Ending, Inheritance, Purpose, Report};
-use crate::persist::durable::TempFile;
 use crate::persist::rdb::Snapshot;
 use crate::spec::{CommandError, Flags, Spec};
+use crate::sys::durable::TempFile;
 use crate::sys::{clock, heap};
 
 const UNABLE_TO_PERSIST: &str = "Redis is configured to save RDB snapshots, but it's currently unable to persist to \

@@ -15,11 +15,11 @@ use crate::client::ClientId;
 use crate::engine::persistence::log_summary;
 use crate::engine::{Engine, Host};
 use crate::keyspace::Keyspace;
-use crate::persist::durable::TempFile;
 use crate::persist::loading;
 use crate::persist::rdb::{Fault, LoadError, LoadOptions, Loaded, Loader};
 use crate::replication::{LocalDeadlines, Offer, Position, Retry};
 use crate::script::Policy;
+use crate::sys::durable::TempFile;
 
 /// The master says when a key is gone.
 const OPTIONS: LoadOptions =

@@ -11,9 +11,9 @@ use super::moment;
 use crate::client::ClientId;
 use crate::config::sections::replication::DisklessLoad;
 use crate::engine::{Engine, Host};
-use crate::persist::durable::TempFile;
 use crate::persist::loading::Interrupted;
 use crate::replication::{Offer, Retry};
+use crate::sys::durable::TempFile;
 
 /// How long a load waits for the master before it looks whether to go on.
 const WAIT_SLICE: Duration = Duration::from_millis(100);

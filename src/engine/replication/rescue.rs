@@ -9,7 +9,7 @@ use tracing::{info, warn};
 
 use crate::engine::{Engine, Host};
 use crate::persist::child::{Inheritance, Purpose, Report};
-use crate::persist::durable::TempFile;
+use crate::sys::durable::TempFile;
 
 /// The latest so many are kept, and the largest: a master that restarts in a loop must not push
 /// out the one that matters.

@@ -9,9 +9,9 @@ use std::path::{Path, PathBuf};
 use super::folder::read_manifest;
 use super::reader::{Fault, Reader};
 use super::{file_name, trim};
-use crate::persist::durable::FileError;
 use crate::persist::loading::open;
 use crate::persist::rdb;
+use crate::sys::durable::FileError;
 use crate::text::number;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -12,7 +12,7 @@ use super::Error;
 use super::log::Increment;
 use super::manifest::{Manifest, Part};
 use crate::config::Config;
-use crate::persist::durable::{self, FileError};
+use crate::sys::durable::{self, FileError};
 
 /// Far above any real manifest.
 const MAX_MANIFEST: u64 = 16 << 20;

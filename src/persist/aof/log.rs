@@ -13,10 +13,10 @@ use tracing::warn;
 
 use super::worker::Worker;
 use crate::config::sections::persistence::Fsync;
-use crate::persist::durable::FileError;
 use crate::persist::has_passed;
 use crate::resp::{Protocol, Reply};
 use crate::sys::clock::Millis;
+use crate::sys::durable::FileError;
 use crate::text::number::Text;
 
 /// Bytes of room that the buffer keeps between turns.

@@ -24,8 +24,8 @@ pub use self::folder::Folder;
 use self::log::Log;
 pub use self::trim::trim;
 use self::worker::Worker;
-use super::durable::{self, FileError};
 use crate::config::Config;
+use crate::sys::durable::{self, FileError};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
-use crate::persist::durable::{FileError, TempFile};
+use crate::sys::durable::{FileError, TempFile};
 
 /// Cuts the file at `offset`, and tells where the removed bytes are.
 pub fn trim(path: &Path, offset: u64) -> Result<PathBuf, FileError> {

@@ -3,6 +3,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{self, Path, PathBuf};
 
 /// With incremental syncing, at most this many bytes wait in the kernel's cache.
@@ -124,6 +125,24 @@ pub fn replace(
 ) -> Result<(), FileError> {
     let mut temp = TempFile::create(temp, false)?;
     temp.file.write_all(bytes).map_err(FileError::of("write", &temp.path))?;
+    temp.commit(target)
+}
+
+/// Like [`replace`], for a file that may hold secrets. It keeps its owner and permissions, and a
+/// new one is for its owner alone.
+pub fn replace_private(temp: PathBuf, target: &Path, bytes: &[u8]) -> Result<(), FileError> {
+    // Whoever has a leftover open must not get to read the new contents.
+    let _ = fs::remove_file(&temp);
+    let file = File::options().write(true).create_new(true).mode(0o600).open(&temp);
+    let file = file.map_err(FileError::of("create", &temp))?;
+    let mut temp = TempFile { file, path: temp, unsynced: None, is_finished: false };
+    temp.file.write_all(bytes).map_err(FileError::of("write", &temp.path))?;
+    if let Ok(old) = fs::metadata(target) {
+        // Only root can give a file away.
+        let _ = fchown(&temp.file, Some(old.uid()), Some(old.gid()));
+        let failed = FileError::of("set the permissions of", &temp.path);
+        temp.file.set_permissions(old.permissions()).map_err(failed)?;
+    }
     temp.commit(target)
 }
 
