@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use tracing::warn;
 
 use super::address::{Address, Host, parse};
 use super::group::Group;
@@ -165,6 +166,28 @@ impl Sentinel {
         lines
     }
 
+    /// What the lines of included files and flags that start with these words go on with.
+    fn inherited(&self, keyword: &str, name: &[u8]) -> impl Iterator<Item = &[Vec<u8>]> {
+        let start = [keyword.into(), name.to_vec()];
+        self.inherited.iter().filter_map(move |line| line.strip_prefix(&start))
+    }
+
+    /// No line can say that a master is gone, so those that saving cannot reach outlast it.
+    pub(super) fn warn_of_inherited_lines(&self, removed: &[u8]) {
+        let name = removed.escape_ascii();
+        if self.inherited("monitor", removed).next().is_some() {
+            warn!(
+                "The master '{name}' will be monitored again after a restart, unless its lines \
+                 are removed from the flags and the included files."
+            );
+        } else if self.inherited.iter().any(|line| line.get(1).is_some_and(|it| it == removed)) {
+            warn!(
+                "The next start will fail, unless the lines about the master '{name}' are removed \
+                 from the flags and the included files."
+            );
+        }
+    }
+
     /// Those of the settings, or of a group's options, that a restart would not arrive at anyway.
     fn worth_saving<const N: usize>(
         &self,
@@ -199,9 +222,13 @@ impl Writer<'_> {
         pairs.push(("config-epoch", group.config_epoch.to_string().into()));
         pairs.push(("leader-epoch", group.vote.epoch.to_string().into()));
         lines.extend(pairs.into_iter().map(|(name, value)| (name, vec![value])));
-        for (usual, new) in &options.renamed {
-            lines.push(("rename-command", vec![usual.clone(), new.clone()]));
+        // Renaming a command to itself undoes what a flag or an included file says.
+        let mut renamed = options.renamed.clone();
+        for usual in self.sentinel.inherited("rename-command", &group.name).flatten() {
+            let usual = usual.to_ascii_uppercase();
+            renamed.entry(usual.clone()).or_insert(usual);
         }
+        lines.extend(renamed.into_iter().map(|(usual, new)| ("rename-command", vec![usual, new])));
         // Redis refuses a file that has one replica twice, which a name and its IP would be.
         let mut written = vec![master];
         for server in group.replicas.iter().chain([&group.master]) {

@@ -84,6 +84,7 @@ impl Sentinel {
         let mut group = self.groups.remove(name).ok_or(NO_SUCH_MASTER)?;
         group.tell(&mut self.cx, Level::Warning, "-monitor", Member::Master);
         group.hang_up(&mut self.cx, |_| true);
+        self.warn_of_inherited_lines(name);
         Ok(())
     }
 

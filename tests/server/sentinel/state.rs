@@ -5,6 +5,7 @@ use std::fs;
 use super::{master_field, sentinel};
 use crate::support::sentinel::{as_sentinel, file_of};
 use crate::support::server::{LARDER, Port, Server};
+use crate::support::wait_until;
 
 #[test]
 fn a_vote_outlasts_a_crash() {
@@ -70,6 +71,34 @@ fn a_saved_default_overrides_a_flag_too() {
     sentinel.restart();
     assert_eq!(master_field(&sentinel, "parallel-syncs"), "1");
     assert_eq!(sentinel.client().call("SENTINEL CONFIG GET announce-ip"), r#"["announce-ip" ""]"#);
+}
+
+#[test]
+fn a_rename_from_a_flag_stays_undone() {
+    let master = Server::start("");
+    let lines = format!("sentinel monitor main 127.0.0.1 {} 2\n", master.port());
+    let flags = "--sentinel rename-command main info facts";
+    let mut sentinel = as_sentinel(Server::new(LARDER, flags), &lines).started();
+    sentinel.wait_for_log("refused INFO");
+    sentinel.client().run("SENTINEL SET main rename-command info info");
+    sentinel.restart();
+    wait_until("INFO is read", || master_field(&sentinel, "runid").len() == 40);
+}
+
+#[test]
+fn removing_a_master_warns_of_the_lines_that_saving_cannot_reach() {
+    let port = Port::claim();
+    let monitor = |name| format!("sentinel monitor {name} 127.0.0.1 {} 2", port.number);
+    let flags = format!("--{} --sentinel parallel-syncs tuned 5", monitor("flagged"));
+    let lines = [monitor("own"), monitor("tuned")].join("\n");
+    let sentinel = as_sentinel(Server::new(LARDER, &flags), &lines).started();
+    for name in ["own", "flagged", "tuned"] {
+        sentinel.client().run(&format!("SENTINEL REMOVE {name}"));
+    }
+    let log = sentinel.log();
+    assert!(log.contains("The master 'flagged' will be monitored again after a restart"));
+    assert!(log.contains("The next start will fail, unless the lines about the master 'tuned'"));
+    assert!(!log.contains("'own'"));
 }
 
 #[test]
