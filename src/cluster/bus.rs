@@ -1,17 +1,25 @@
 //! Links, and the way of a packet in and out.
 //!
 //! Each pair of nodes has two links. A node sends on the one that it opened, and only answers on
-//! the other.
+//! the other. So a member has one inbound link at most. The others are strangers' links, which are
+//! few and may hold little.
 
 use bytes::Bytes;
 use slotmap::SlotMap;
 
-use super::packet::{Body, Header, Malformed, Packet, Signals, kind};
-use super::{Action, Cluster, Flags, Node, NodeId};
+use super::packet::{self, Body, Header, Malformed, Packet, Signals, kind};
+use super::{Action, Cluster, Flags, Name, Node, NodeId};
 use crate::sys::clock::Millis;
 
 /// The least time that a link of an unknown node may stay silent.
 const STRANGER_PATIENCE: Millis = 10_000;
+
+/// Strangers may have this many links, and one more for each known node. A node that joins is
+/// called by the whole cluster before it knows anyone.
+const STRANGER_LINKS: usize = 1024;
+
+/// What a stranger's link may hold, each way: a heartbeat that tells of over 2,000 nodes.
+pub const STRANGER_BUFFER: usize = 256 << 10;
 
 slotmap::new_key_type! {
     pub struct LinkId;
@@ -68,7 +76,12 @@ impl Cluster {
         self.bus.dropped_kind = kind;
     }
 
+    /// If strangers have all the links that they may, the one that has been silent longest goes.
     pub fn link_accepted(&mut self, peer_ip: String, local_ip: String) -> LinkId {
+        if self.strangers().count() >= STRANGER_LINKS + self.view.nodes().len() {
+            let stalest = self.strangers().min_by_key(|(_, link)| link.heard_at);
+            self.close(stalest.map(|(link, _)| link));
+        }
         let link = Link { is_inbound: true, peer_ip, local_ip, ..Link::new(self.now()) };
         self.bus.links.insert(link)
     }
@@ -109,11 +122,21 @@ impl Cluster {
         }
     }
 
+    fn strangers(&self) -> impl Iterator<Item = (LinkId, &Link)> {
+        self.links().filter(|(_, link)| link.node.is_none())
+    }
+
     pub(super) fn close_strangers(&mut self) {
         let limit = self.now() - STRANGER_PATIENCE.max(2 * self.settings.timeout);
-        let silent = self.links().filter(|(_, link)| link.node.is_none() && link.heard_at < limit);
+        let silent = self.strangers().filter(|(_, link)| link.heard_at < limit);
         let silent: Vec<_> = silent.map(|(link, _)| link).collect();
         silent.into_iter().for_each(|link| self.close(link));
+    }
+
+    /// Whether a member sends the packet that begins with `start`, which may be the first on its
+    /// link. An inbound link becomes that member's.
+    pub fn is_from_member(&mut self, link: LinkId, start: &[u8]) -> bool {
+        packet::sender(start).is_some_and(|name| self.identify(link, name).is_some())
     }
 
     /// Takes in one whole packet. A malformed one changes nothing.
@@ -123,7 +146,7 @@ impl Cluster {
         if !self.bus.links.contains_key(link) || self.bus.dropped_kind == Some(body.kind()) {
             return Ok(());
         }
-        let sender = self.identify(link, &header);
+        let sender = self.identify(link, header.sender);
         if let Some(sender) = sender {
             self.note_header(sender, &header);
         }
@@ -151,9 +174,9 @@ impl Cluster {
     }
 
     /// The other member that sent a packet, if any did. An inbound link becomes that member's.
-    fn identify(&mut self, link: LinkId, header: &Header) -> Option<NodeId> {
-        self.bus.links[link].heard_at = self.now();
-        let sender = self.view.member(header.sender).filter(|&id| id != self.view.me)?;
+    fn identify(&mut self, link: LinkId, name: Name) -> Option<NodeId> {
+        self.bus.links.get_mut(link)?.heard_at = self.situation.now;
+        let sender = self.view.member(name).filter(|&id| id != self.view.me)?;
         if self.bus.links[link].node.is_none() {
             self.close(self.view[sender].contact.inbound);
             self.view[sender].contact.inbound = Some(link);
@@ -226,5 +249,38 @@ impl Cluster {
 fn count(by_kind: &mut [u64], body: &Body<'_>, packets: usize) {
     if let Some(count) = by_kind.get_mut(usize::from(body.kind())) {
         *count += packets as u64;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::SeedableRng;
+
+    use super::*;
+    use crate::cluster::{Settings, Situation};
+    use crate::collections::Rng;
+    use crate::config::Config;
+
+    #[test]
+    fn a_crowd_of_strangers_displaces_its_own_oldest_and_no_member() {
+        let [me, other] = ["a", "b"].map(|digit| digit.repeat(Name::LEN));
+        let saved = format!(
+            "{me} :0@0 myself,master - 0 0 1 connected\n\
+             {other} 127.0.0.1:1@2 master - 0 0 2 connected"
+        );
+        let settings = Settings::new(&Config::default());
+        let mut node = Cluster::new(&saved, settings, 0, Rng::seed_from_u64(0)).unwrap();
+        let accept = |node: &mut Cluster, now| {
+            node.observe(Situation { now, ..Situation::default() });
+            node.link_accepted("::1".into(), "::1".into())
+        };
+        let member = accept(&mut node, 0);
+        node.identify(member, Name::parse(other).unwrap()).unwrap();
+        let strangers: Vec<_> = (1..=1500).map(|now| accept(&mut node, now)).collect();
+        let closed = node.settle().into_iter().filter_map(|action| match action {
+            Action::Close(link) => Some(link),
+            _ => None,
+        });
+        assert_eq!(closed.collect::<Vec<_>>(), strangers[..1500 - (STRANGER_LINKS + 2)]);
     }
 }

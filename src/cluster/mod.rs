@@ -32,6 +32,7 @@ use bytes::Bytes;
 use tracing::info;
 
 use self::bus::Bus;
+pub use self::bus::STRANGER_BUFFER;
 pub use self::bus::{Link, LinkId};
 use self::election::Election;
 use self::handover::Handover;

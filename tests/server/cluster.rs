@@ -1,11 +1,23 @@
 //! Cluster mode between real processes. The simulator in `src/cluster` covers failures.
 
 use std::fs;
+use std::io::Write;
 
 use crate::support::client::Client;
 use crate::support::cluster::{self, FLAGS};
 use crate::support::server::{LARDER, Port, Server};
 use crate::support::{http, wait_until};
+
+fn connect_to_bus(node: &Server) -> Client {
+    Client::connect(("127.0.0.1", node.port() + 10_000)).unwrap()
+}
+
+/// The header of a ping of `len` bytes, from the node whose name repeats `sender`.
+fn header(len: u32, sender: u8) -> Vec<u8> {
+    let mut header = [&b"RCmb"[..], &len.to_be_bytes(), &[0, 1], &[0; 2246]].concat();
+    header[40..80].fill(sender);
+    header
+}
 
 #[test]
 fn requests_are_redirected_as_slots_move() {
@@ -38,23 +50,49 @@ fn a_manual_failover_loses_no_write_and_outlasts_a_restart() {
 #[test]
 fn a_malformed_packet_closes_its_link_and_nothing_else() {
     let node = Server::start(FLAGS);
-    let connect = || Client::connect(("127.0.0.1", node.port() + 10_000)).unwrap();
-    let packet = |len: u32, sender: u8| {
-        let mut packet = [&b"RCmb"[..], &len.to_be_bytes(), &[0, 1], &[0; 2246]].concat();
-        packet[40..80].fill(sender);
-        packet
-    };
-    let mut bystander = connect();
-    for bytes in [b"PING\r\n".to_vec(), packet(9, b'a'), packet(u32::MAX, b'a'), packet(2256, b'!')]
+    let mut bystander = connect_to_bus(&node);
+    for bytes in [b"PING\r\n".to_vec(), header(9, b'a'), header(u32::MAX, b'a'), header(2256, b'!')]
     {
-        let mut link = connect();
+        let mut link = connect_to_bus(&node);
         link.send_raw(&bytes);
         assert!(link.is_closed());
     }
     node.wait_for_log("malformed packet: invalid node or shard name");
-    bystander.send_raw(&packet(2256, b'a'));
+    bystander.send_raw(&header(2256, b'a'));
     assert!(!bystander.is_closed(), "a ping gets its pong");
     assert_eq!(node.client().run("CLUSTER NODES").text().lines().count(), 1);
+}
+
+#[test]
+fn only_a_member_may_send_a_long_packet_even_as_its_first() {
+    const LEN: u32 = 8 << 20;
+    let (node, port) = (Server::new(LARDER, FLAGS), Port::claim());
+    let (me, member) = ("a".repeat(40), "b".repeat(40));
+    let view = format!(
+        "{me} :0@0 myself,master - 0 0 1 connected 0-16383\n\
+         {member} 127.0.0.1:{} master - 0 0 2 connected\n",
+        port.number
+    );
+    fs::write(node.path("nodes.conf"), view).unwrap();
+    let node = node.started();
+    let mut subscriber = node.client();
+    subscriber.run("SUBSCRIBE c");
+    let message = vec![b'm'; LEN as usize];
+    let publication = |sender: u8| {
+        let mut packet = header(2256 + 9 + LEN, sender);
+        packet[13] = 4; // The type.
+        [&packet[..], &1u32.to_be_bytes(), &LEN.to_be_bytes(), b"c", &message].concat()
+    };
+
+    let mut stranger = connect_to_bus(&node);
+    // The node may close the link before all of it is written.
+    let _ = stranger.stream.get_mut().write_all(&publication(b'c'));
+    assert!(stranger.is_closed());
+    node.wait_for_log("an unknown node's packet is longer than 262144 bytes");
+
+    let mut member = connect_to_bus(&node);
+    member.send_raw(&publication(b'b'));
+    assert!(subscriber.read().items()[2].bytes() == message);
 }
 
 #[test]

@@ -41,6 +41,14 @@ pub fn frame_len(input: &[u8]) -> Result<Option<usize>> {
     }
 }
 
+/// Who sends the packet that `input` starts with, if its header is all there and sound.
+pub fn sender(input: &[u8]) -> Option<Name> {
+    let mut reader = Reader(input);
+    let Preamble { port, .. } = reader.preamble().ok()?;
+    let (header, ..) = reader.header(port, false).ok()?;
+    Some(header.sender)
+}
+
 impl<'a> Packet<'a> {
     /// `frame` is one whole packet.
     pub fn decode(frame: &'a [u8], is_tls: bool) -> Result<Self> {

@@ -8,8 +8,16 @@ use super::{
 };
 use crate::cluster::Name;
 
+/// A publication starts with the lengths of its channel and of its message.
+const PUBLICATION_HEAD_LEN: usize = 8;
+
+/// Whether a packet, whose length has 32 bits, holds a channel and a message of these lengths.
+pub fn can_carry(channel_len: usize, message_len: usize) -> bool {
+    u32::try_from(HEADER_LEN + PUBLICATION_HEAD_LEN + channel_len + message_len).is_ok()
+}
+
 impl Packet<'_> {
-    /// The packet must be under 4 GiB, with under 65,536 rumors and extensions.
+    /// A publication must pass [`can_carry`], and a heartbeat have under 65,536 rumors and extensions.
     pub fn encode(&self, is_tls: bool) -> Vec<u8> {
         let (rumors, extensions) = match &self.body {
             Body::Heartbeat { gossip, extensions, .. } => (gossip.len(), extensions.len()),
@@ -52,7 +60,7 @@ impl Body<'_> {
             }
             Self::Fail(name) => out.put_slice(name.as_ref()),
             Self::Publish { channel, message, .. } => {
-                out.reserve_exact(8 + channel.len() + message.len());
+                out.reserve_exact(PUBLICATION_HEAD_LEN + channel.len() + message.len());
                 out.put_u32(channel.len() as u32);
                 out.put_u32(message.len() as u32);
                 out.put_slice(channel);

@@ -8,7 +8,8 @@ mod encode;
 #[cfg(test)]
 mod tests;
 
-pub use self::decode::{Malformed, frame_len};
+pub use self::decode::{Malformed, frame_len, sender};
+pub use self::encode::can_carry;
 use super::{Address, Flags, Name, Slots};
 
 const SIGNATURE: &[u8; 4] = b"RCmb";

@@ -70,6 +70,15 @@ fn packets_read_back_as_written() {
 }
 
 #[test]
+fn the_longest_publication_fills_the_length_field() {
+    let body = Body::Publish { is_sharded: false, channel: b"news", message: b"" };
+    let empty = Packet { body, ..samples().remove(0) }.encode(false);
+    let longest = u32::MAX as usize - empty.len();
+    assert!(can_carry(4, longest));
+    assert!(!can_carry(4, longest + 1) && !can_carry(5, longest));
+}
+
+#[test]
 fn each_fault_is_named() {
     let first_extension = HEADER_LEN + 2 * RUMOR_LEN;
     for (at, patch, fault) in [

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use tracing::{trace, warn};
 
 use crate::client::{ClientId, Endpoints, Owner, State};
-use crate::cluster::{Cluster, LinkId, packet};
+use crate::cluster::{Cluster, LinkId, STRANGER_BUFFER, packet};
 use crate::engine::{Engine, Target};
 
 /// A link that a peer has opened carries only our pongs; this many mean that it reads none.
@@ -47,7 +47,10 @@ impl Engine {
         let mut rest = input;
         while let Some(link) = self.member().links.link_of(id) {
             let received = match packet::frame_len(rest) {
-                Ok(None) => return input.len() - rest.len(),
+                Ok(None) => {
+                    self.limit_unfinished_packet(id, link, rest);
+                    return input.len() - rest.len();
+                }
                 Ok(Some(len)) => {
                     let frame = rest.split_off(..len).unwrap_or_default();
                     self.drive_cluster(|machine| machine.receive(link, frame))
@@ -61,6 +64,19 @@ impl Engine {
             }
         }
         input.len()
+    }
+
+    fn limit_unfinished_packet(&mut self, id: ClientId, link: LinkId, start: &[u8]) {
+        if start.len() > STRANGER_BUFFER
+            && self.drive_cluster(|machine| machine.is_from_member(link, start)) == Some(false)
+        {
+            let (peer, _) = self.clients[id].profile.endpoints.names();
+            warn!(
+                "Closing the cluster bus link with {peer}: an unknown node's packet is longer than \
+                 {STRANGER_BUFFER} bytes."
+            );
+            self.drive_cluster(|machine| machine.close(link));
+        }
     }
 
     pub(in crate::engine) fn cluster_link_closed(&mut self, id: ClientId) {
@@ -108,7 +124,10 @@ impl Engine {
             let Some(client) = member.links.client_of(&link).map(|id| &self.clients[id]) else {
                 continue;
             };
-            let limit = limit.or(details.is_inbound.then_some(INBOUND_OUTPUT_LIMIT));
+            let limit = match details.node {
+                Some(_) => limit.or(details.is_inbound.then_some(INBOUND_OUTPUT_LIMIT)),
+                None => Some(STRANGER_BUFFER),
+            };
             if limit.is_some_and(|limit| client.output.len() > limit) {
                 let (peer, _) = client.profile.endpoints.names();
                 let unsent = client.output.len();

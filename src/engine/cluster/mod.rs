@@ -19,10 +19,13 @@ use self::nodes_file::NodesFile;
 use super::Engine;
 use super::links::Links;
 use super::pause::{Paused, Reason};
-use crate::cluster::{Action, Cluster, DataAction, LinkId, Settings, Situation, Slots, TICK, file};
+use crate::cluster::{
+    Action, Cluster, DataAction, LinkId, Settings, Situation, Slots, TICK, file, packet,
+};
 use crate::collections::Rng;
 use crate::keyspace::SlotHint;
 use crate::pubsub::Topic;
+use crate::spec::CommandError;
 use crate::sys::clock::Millis;
 
 const SAVE_RETRY: Millis = 1000;
@@ -124,6 +127,20 @@ impl Engine {
 
     pub(super) fn is_cluster_down(&self) -> bool {
         self.cluster.as_ref().is_some_and(|member| !member.machine.is_up())
+    }
+
+    /// Refuses a message that the other nodes could not be sent.
+    pub(super) fn check_publication(
+        &self,
+        channel: &[u8],
+        message: &[u8],
+    ) -> Result<(), CommandError> {
+        if self.cluster.is_some() && !packet::can_carry(channel.len(), message.len()) {
+            return Err(CommandError::Plain(
+                "message is too long for the cluster bus, whose packets are under 4 GiB",
+            ));
+        }
+        Ok(())
     }
 
     /// Passes a client's message on to the other nodes. Tells whether this is a cluster.

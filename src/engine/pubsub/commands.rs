@@ -83,6 +83,7 @@ fn unsubscribe(call: &mut Call<'_>, args: Args<'_>, topic: Topic) -> Outcome {
 
 fn publish(call: &mut Call<'_>, mut args: Args<'_>, topic: Topic) -> Outcome {
     let (channel, message, db) = (args.bytes()?, args.bytes()?, call.client().db);
+    call.engine.check_publication(channel, message)?;
     let receivers = call.engine.publish(topic, channel, message);
     if !call.engine.publish_to_cluster(topic, channel, message) {
         call.engine.keyspace.effects.journal.record(db, Targets::REPLICAS, args.command().iter());
