@@ -128,10 +128,13 @@ fn one_reply_stops_growing_at_the_limit_and_none_of_it_is_sent() {
     let mut admin = server.client();
     admin.run("SETRANGE large 500000 x");
     admin.pipeline((0..1000).map(|_| "XADD s * field 0123456789abcdef"));
+    admin.run(&format!("CLIENT SETNAME {}", "n".repeat(50_000)));
+    let id = admin.run("CLIENT ID").int();
     let lift = "CONFIG SET client-output-buffer-limit 'normal 0 0 0'";
     for requests in [
         format!("MGET{}\r\n", " large".repeat(200)),
         format!("COMMAND DOCS{}\r\n", " client".repeat(3000)),
+        format!("CLIENT LIST ID{}\r\n", format!(" {id}").repeat(1000)),
         format!("XREAD STREAMS{}{}\r\n", " s".repeat(300), " 0".repeat(300)),
         format!("MULTI\r\n{}INCR done\r\n{lift}\r\nEXEC\r\n", "GET large\r\n".repeat(200)),
     ] {

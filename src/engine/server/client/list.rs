@@ -110,7 +110,15 @@ impl Engine {
 }
 
 fn reply_with(call: &mut Call<'_>, ids: &[ClientId]) -> Outcome {
-    let text: String = ids.iter().map(|&id| call.engine.describe(id) + "\n").collect();
+    let (limit, mut text) = (call.engine.reply_limit(call.id), String::new());
+    for &id in ids {
+        // A reply that reaches the limit is never sent.
+        if limit > 0 && text.len() >= limit {
+            break;
+        }
+        text += &call.engine.describe(id);
+        text.push('\n');
+    }
     call.out().verbatim(b"txt", text);
     Ok(Flow::Done)
 }
