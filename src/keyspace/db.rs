@@ -52,6 +52,10 @@ pub struct Db {
 }
 
 impl Db {
+    /// About the bytes of an empty one outside a cluster. The last term is for `due`.
+    pub const EMPTY_FOOTPRINT: usize =
+        size_of::<Self>() + size_of::<Shard>() + size_of::<Block>() + 32;
+
     pub(super) fn new(shards: usize) -> Self {
         let due = Deadlines::new(shards);
         let blocks = vec![Block::default(); shards.div_ceil(BLOCK)].into();

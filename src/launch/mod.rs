@@ -17,8 +17,9 @@ use self::arguments::Role;
 use self::process::Process;
 use crate::config::{Config, Loader};
 use crate::engine::Engine;
+use crate::keyspace::Db;
 use crate::net::Reactor;
-use crate::sys::{heap, log, service};
+use crate::sys::{heap, limits, log, resources, service};
 
 pub fn run() -> ExitCode {
     log::install();
@@ -49,6 +50,7 @@ fn server(arguments: Vec<OsString>, is_sentinel: bool) -> Result<ExitCode, Strin
     }
     let mut loader = arguments::load(arguments, is_sentinel)?;
     reconcile(&mut loader)?;
+    check_databases(&loader)?;
     let (process, config) = Process::set_up(loader)?;
     let outcome = serve(&process, config);
     drop(process);
@@ -83,6 +85,19 @@ fn reconcile(loader: &mut Loader) -> Result<(), String> {
         return Err(loader.blame("replicaof", "replicaof directive not allowed in cluster mode"));
     }
     Ok(())
+}
+
+/// Every database is made at the start. A cluster has one, whatever the directive says.
+fn check_databases(loader: &Loader) -> Result<(), String> {
+    let needed = loader.config.general.databases.saturating_mul(Db::EMPTY_FOOTPRINT);
+    let room = limits::available_memory().min(resources::mappable_memory());
+    // A system that does not tell its memory reports none.
+    if loader.config.cluster.enabled || room == 0 || needed <= room {
+        return Ok(());
+    }
+    let (needed, room) = (needed >> 20, room >> 20);
+    let cause = format!("so many databases take {needed} MiB, and the process may use {room} MiB");
+    Err(loader.blame("databases", &cause))
 }
 
 fn serve(process: &Process, config: Config) -> Result<(), String> {

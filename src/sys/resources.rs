@@ -57,6 +57,17 @@ pub fn physical_memory() -> usize {
     (pages.max(0) as usize).saturating_mul(size.max(0) as usize)
 }
 
+/// The tighter of `ulimit -v` and `ulimit -d`, in bytes.
+pub fn mappable_memory() -> usize {
+    let limits = [libc::RLIMIT_AS, libc::RLIMIT_DATA].map(|resource| {
+        let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: 0 };
+        // SAFETY: the call only fills in `limit`.
+        unsafe { libc::getrlimit(resource, &mut limit) };
+        limit.rlim_cur
+    });
+    limits[0].min(limits[1]).try_into().unwrap_or(usize::MAX)
+}
+
 /// The system's name, its release and the kind of machine.
 pub fn system() -> [String; 3] {
     // SAFETY: `utsname` is plain bytes, and `uname` ends each of its fields with a NUL.

@@ -109,6 +109,19 @@ fn a_mistake_stops_the_start_and_is_explained() {
 }
 
 #[test]
+#[cfg(target_os = "linux")]
+fn databases_that_cannot_fit_in_memory_stop_the_start() {
+    for count in ["10000000", "2147483647"] {
+        let flags = format!("--databases {count}");
+        let mut server = under_shell("ulimit -v 1000000 && exec \"$@\"", &flags);
+        server.spawn();
+        assert_eq!(server.wait_for_exit().code(), Some(1));
+        let log = server.log();
+        assert!(log.contains("'databases") && log.contains("so many databases take"), "{log}");
+    }
+}
+
+#[test]
 fn signals_stop_it_cleanly() {
     for signal in ["TERM", "INT"] {
         let mut server = Server::start("--pidfile pid --unixsocket socket");
