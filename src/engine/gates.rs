@@ -26,7 +26,8 @@ impl From<CommandError> for Refusal {
 }
 
 /// Whether a client's plain reads, and its plain writes, are known to pass every gate that does
-/// not look at their words. No plain command can change that; any other ends the clearance.
+/// not look at their words. No plain command can change that; any other ends the clearance. A
+/// verdict that time alone can change is not kept.
 #[derive(Default)]
 pub struct Clearance([bool; 2]);
 
@@ -68,12 +69,22 @@ impl Engine {
         if !is_plain || !spec.accepts(words.len()) {
             return false;
         }
-        known[kind] = known[kind] || self.is_unhindered(id, &STRICTEST[kind]);
-        debug_assert!(!known[kind] || self.is_unhindered(id, spec));
-        known[kind]
+        let is_cleared = known[kind] || self.seek_clearance(id, &STRICTEST[kind], &mut known[kind]);
+        debug_assert!(!is_cleared || self.is_unhindered(id, spec));
+        is_cleared
     }
 
+    /// Tells whether `spec` passes, and sets `lasts` if the next command need not ask again.
     #[inline(never)]
+    fn seek_clearance(&self, id: ClientId, spec: &Spec, lasts: &mut bool) -> bool {
+        let passes = self.is_unhindered(id, spec);
+        // A replica that has fallen silent can stop counting between any two commands.
+        let may_lapse = spec.is(Flags::WRITE) && self.config.replication.min_replicas_to_write > 0;
+        *lasts = passes && !may_lapse;
+        passes
+    }
+
+    #[inline(always)]
     fn is_unhindered(&self, id: ClientId, spec: &Spec) -> bool {
         let client = &self.clients[id];
         client.role == Role::Normal
@@ -252,6 +263,28 @@ impl Engine {
         for id in held {
             self.clients[id].state -= State::HELD;
             self.clients.queue_run(id);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::client::Endpoints;
+    use crate::config::Config;
+    use crate::resp::Argv;
+
+    #[test]
+    fn every_write_of_a_run_needs_its_good_replicas() {
+        let mut engine = Engine::new(Config::default());
+        let id = engine.clients.add(Role::Normal, Endpoints::None, -1, 0);
+        let (request, mut clearance) = (Argv::from_iter(["SET", "k", "v"]), Clearance::default());
+        let command = engine.table.resolve(request.words()).unwrap();
+        engine.config.replication.min_replicas_to_write = 1;
+        // A lag of 0 waives the demand, so raising it stands for the last replica falling silent.
+        for (max_lag, is_cleared) in [(0, true), (10, false)] {
+            engine.config.replication.min_replicas_max_lag = max_lag;
+            assert_eq!(engine.is_cleared(id, command, request.words(), &mut clearance), is_cleared);
         }
     }
 }
