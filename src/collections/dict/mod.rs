@@ -135,7 +135,7 @@ struct Rehash<T> {
     old: Table<T>,
     /// The old buckets below this one are empty.
     moved: usize,
-    /// Nothing moves until the new table's memory is there, unless the old one gets crowded.
+    /// Nothing moves until the new table's memory is there, for as long as [`can_wait`] holds.
     warming: Warming,
 }
 
@@ -160,6 +160,13 @@ impl<T> Default for Dict<T> {
 
 fn buckets_for<T: Keyed>(items: usize) -> usize {
     items.div_ceil(T::MAX_LOAD).next_power_of_two()
+}
+
+/// Whether a table that is due for a resize still serves. Lookups slow down in a crowded one, and
+/// random picks in a sparse one.
+fn can_wait<T: Keyed>(items: usize, buckets: usize) -> bool {
+    let capacity = buckets * T::MAX_LOAD;
+    (capacity / (2 * SPARSE)..=2 * capacity).contains(&items)
 }
 
 impl<T: Keyed> Dict<T> {
@@ -376,7 +383,8 @@ impl<T: Keyed> Dict<T> {
         let tolerance = if RESIZING_HELD.get() { HELD_TOLERANCE } else { 1 };
         let capacity = self.buckets() * T::MAX_LOAD;
         let has_room = 2 * size_of_val(&*self.table.buckets) <= ROOM_TO_GROW.get();
-        let buckets = if self.len >= capacity * if has_room { tolerance } else { HELD_TOLERANCE } {
+        let grows_at = capacity * if has_room { tolerance } else { HELD_TOLERANCE };
+        let buckets = if self.len >= grows_at {
             buckets_for::<T>(self.len + 1)
         } else if self.buckets() > 1 && self.len * SPARSE * tolerance < capacity {
             buckets_for::<T>(self.len * 2).max(self.buckets() / SPARSE)
@@ -397,8 +405,10 @@ impl<T: Keyed> Dict<T> {
 
     fn move_buckets(&mut self, count: usize) {
         let Some(rehash) = &mut self.rehash else { return };
-        let is_crowded = self.len > 2 * T::MAX_LOAD * rehash.old.buckets.len();
-        if rehash.moved == 0 && !rehash.warming.is_done() && !is_crowded {
+        if rehash.moved == 0
+            && !rehash.warming.is_done()
+            && can_wait::<T>(self.len, rehash.old.buckets.len())
+        {
             return;
         }
         let end = rehash.moved.saturating_add(count).min(rehash.old.buckets.len());

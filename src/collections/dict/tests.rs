@@ -124,6 +124,14 @@ fn keeps_its_items_while_an_old_table_is_released() {
 }
 
 #[test]
+fn a_resize_waits_for_memory_only_while_the_old_table_serves() {
+    let (buckets, capacity) = (1 << 18, MAX_LOAD << 18);
+    let waits = |items| super::can_wait::<ThinBytes>(items, buckets);
+    assert!(waits(capacity) && waits(capacity / super::SPARSE - 1));
+    assert!(!waits(3 * capacity) && !waits(capacity / 20) && !waits(0));
+}
+
+#[test]
 fn keys_that_differ_in_one_byte_are_not_the_same() {
     for len in 0..40 {
         let key = vec![b'k'; len];
