@@ -18,3 +18,10 @@ pub type Rng = rand::rngs::SmallRng;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
 pub struct Corrupt(pub &'static str);
+
+/// The sum of the first `count` of `sizes`, estimated from up to `samples` of them.
+pub fn estimate_total(sizes: impl Iterator<Item = usize>, count: usize, samples: usize) -> usize {
+    let sampled = samples.max(1).min(count);
+    let sum: usize = sizes.take(sampled).sum();
+    (sum as u128 * count as u128 / sampled.max(1) as u128) as usize
+}

@@ -19,6 +19,7 @@ pub use self::string::Str;
 
 use crate::collections::deadlines::NEVER;
 use crate::collections::dict::Census;
+use crate::collections::estimate_total;
 use crate::sys::clock::Millis;
 
 /// What the keyspace needs to know about any value.
@@ -57,13 +58,6 @@ pub trait Stored {
     /// Starts loading what a command on `element` will read. It is called twice, with
     /// `Depth::Near` and a little later with `Depth::Far`.
     fn prefetch(&self, _element: Option<&[u8]>, _depth: Depth) {}
-}
-
-/// The sum of the first `count` of `sizes`, estimated from up to `samples` of them.
-fn estimate_total(sizes: impl Iterator<Item = usize>, count: usize, samples: usize) -> usize {
-    let sampled = samples.max(1).min(count);
-    let sum: usize = sizes.take(sampled).sum();
-    (sum as u128 * count as u128 / sampled.max(1) as u128) as usize
 }
 
 /// How many pointers away from a value the memory to prefetch lies.

@@ -18,6 +18,7 @@ pub use self::edit::{Probe, remove_matches};
 pub use self::limits::{Limits, set_plain_threshold};
 use self::node::Node;
 pub use self::node::{Block, walk_packed};
+use super::estimate_total;
 pub use super::listpack::End;
 use super::listpack::{Element, Listpack};
 use crate::sys::{cpu, heap};
@@ -59,16 +60,14 @@ impl Quicklist {
         self.nodes.iter().map(Node::block)
     }
 
-    /// Heap bytes held, estimated from up to `samples` nodes; 0 measures them all.
+    /// Heap bytes held, estimated from up to `samples` nodes.
     pub fn footprint(&self, samples: usize) -> usize {
         // The end nodes are partly filled and never compressed, so they stand only for themselves.
         let inner = self.nodes.len().saturating_sub(2);
-        let samples = if samples == 0 { inner } else { samples.min(inner) };
-        let sampled: usize = self.nodes.iter().skip(1).take(samples).map(Node::footprint).sum();
         let ends: usize = self.nodes.iter().step_by(inner + 1).map(Node::footprint).sum();
         heap::footprint(self.nodes.capacity() * size_of::<Node>())
             + ends
-            + (sampled as f64 * inner as f64 / samples.max(1) as f64) as usize
+            + estimate_total(self.nodes.iter().skip(1).map(Node::footprint), inner, samples)
     }
 
     /// Starts loading the first and the last node.

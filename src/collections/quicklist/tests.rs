@@ -100,7 +100,9 @@ fn short_elements_cost_little_more_than_their_encoding() {
     for end in [End::Front, End::Back] {
         let mut list = Quicklist::new(Limits { fill: -2, depth: 0 });
         (0..50_000).for_each(|_| list.push(end, b"fourteen bytes"));
-        assert!((16 * list.len()..16 * list.len() * 102 / 100).contains(&list.footprint(0)));
-        assert_eq!(list.footprint(5), list.footprint(0));
+        assert!(
+            (16 * list.len()..16 * list.len() * 102 / 100).contains(&list.footprint(usize::MAX))
+        );
+        assert_eq!(list.footprint(5), list.footprint(usize::MAX));
     }
 }

@@ -2,13 +2,12 @@
 
 use super::Field;
 use super::record::Record;
-use crate::collections::Rng;
 use crate::collections::deadlines::NEVER;
 use crate::collections::dict::{Census, Dict, KeyHash, Keyed};
 use crate::collections::schedule::{Schedule, Timed};
+use crate::collections::{Rng, estimate_total};
 use crate::resp::Argv;
 use crate::sys::clock::Millis;
-use crate::value::estimate_total;
 
 /// Groups that one step of expiry visits.
 const EXPIRY_STEP: usize = 4;
