@@ -8,6 +8,7 @@ mod cluster;
 mod command;
 mod config;
 mod endurance;
+mod gates;
 mod launch;
 mod layout;
 mod memory;

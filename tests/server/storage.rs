@@ -2,6 +2,7 @@
 
 use crate::support::client::Client;
 use crate::support::server::Server;
+use crate::support::wait_until;
 
 const NOTHING_PACKED: &str = "--set-max-intset-entries 0 --set-max-listpack-entries 0 \
      --hash-max-listpack-entries 0 --zset-max-listpack-entries 0";
@@ -49,5 +50,43 @@ fn random_reads_finish_a_resize_that_writes_left_half_done() {
         client.run(read);
         assert_eq!(table_sizes(&mut client), [32], "{read}");
         client.run("DEL k");
+    }
+}
+
+#[test]
+fn a_table_of_several_megabytes_keeps_its_keys_and_deadlines_as_it_grows() {
+    // The table doubles to 2 MiB at 114,688 keys, and to 4 MiB at twice as many.
+    const KEYS: i64 = 250_000;
+    const FAR: i64 = 1 << 42;
+    let server = Server::start("");
+    let mut client = server.client();
+    let batches = || (0..KEYS).step_by(5000).map(|first| first..first + 5000);
+    client.run("DEBUG SET-ACTIVE-EXPIRE 0");
+    for batch in batches() {
+        client.pipeline(batch.map(|number| match number % 10 {
+            0 => format!("SET {number} v PX 1"),
+            1 => format!("SET {number} v PXAT {}", FAR + number),
+            _ => format!("SET {number} v"),
+        }));
+    }
+    assert_eq!(client.run("DBSIZE").int(), KEYS);
+    assert_eq!(
+        figures(&client.run("DEBUG HTSTATS 0").text(), "table size: ").last(),
+        Some(&65_536)
+    );
+
+    // No command touches the keys that are due, so only the schedule can lead to them.
+    client.run("DEBUG SET-ACTIVE-EXPIRE 1");
+    wait_until("the due keys have left", || client.run("DBSIZE").int() == KEYS / 10 * 9);
+    for batch in batches() {
+        let replies = client.pipeline(batch.clone().map(|number| format!("PEXPIRETIME {number}")));
+        for (number, reply) in batch.zip(replies) {
+            let expected = match number % 10 {
+                0 => -2,
+                1 => FAR + number,
+                _ => -1,
+            };
+            assert_eq!(reply.int(), expected, "key {number}");
+        }
     }
 }
