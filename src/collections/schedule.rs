@@ -87,6 +87,7 @@ impl Schedule {
         });
         let end = match (next.warming.is_done(), old.earliest()) {
             (false, _) => next.built,
+            // With no deadline anywhere, there is nothing to carry over.
             (true, NEVER) => {
                 self.bounds = next.bounds;
                 return;

@@ -49,7 +49,8 @@ pub struct Row {
     pub parent: Option<CommandId>,
     /// [`Spec::sole_key`], worked out once.
     pub sole_key: Option<u8>,
-    /// It leaves alone all that the gates look at, and needs no leave from the configuration.
+    /// A data command that the configuration cannot forbid. It changes nothing that the gates of a
+    /// [`Clearance`](super::gates::Clearance) look at.
     pub is_plain: bool,
 }
 
@@ -69,6 +70,13 @@ struct Named {
     is_retired: bool,
 }
 
+impl Named {
+    fn new(parent: Option<CommandId>, name: &[u8], id: CommandId) -> Self {
+        let (signature, name) = (signature(name), name.to_ascii_lowercase().into());
+        Self { parent, name, signature, id, is_retired: false }
+    }
+}
+
 const INDEX_SIZE: usize = 2048;
 
 /// Eight bytes of a name, in lower case. Among names of one length up to eight, it is unique.
@@ -81,6 +89,7 @@ fn signature(name: &[u8]) -> u64 {
         (.., [first, .., last]) => half(&[*first, name[1], *last, 0]),
         _ => name.first().map_or(0, |&only| only.into()),
     };
+    // In each ASCII byte, the first sum carries into the top bit from `A` on, the second past `Z`.
     let low = bytes & (ONES * 0x7F);
     let is_upper =
         (low + ONES * u64::from(0x80 - b'A')) & !(low + ONES * u64::from(0x7F - b'Z')) & !bytes;
@@ -117,13 +126,7 @@ impl Table {
         };
         let position = self.probe(parent, name.as_bytes());
         assert!(self.index[position].is_none(), "{} is declared twice", spec.name);
-        self.index[position] = Some(Named {
-            parent,
-            name: name.as_bytes().into(),
-            signature: signature(name.as_bytes()),
-            id,
-            is_retired: false,
-        });
+        self.index[position] = Some(Named::new(parent, name.as_bytes(), id));
         let sole_key = spec.sole_key().and_then(|index| index.try_into().ok());
         let is_plain = matches!(handler, Handler::Data(_)) && !spec.is(Flags::PROTECTED);
         self.rows.push(Row { spec, handler, parent, sole_key, is_plain });
@@ -142,13 +145,7 @@ impl Table {
         self.index[position].iter_mut().for_each(|named| named.is_retired = true);
         if !new.is_empty() {
             let position = self.probe(None, new);
-            self.index[position] = Some(Named {
-                parent: None,
-                name: new.to_ascii_lowercase().into(),
-                signature: signature(new),
-                id,
-                is_retired: false,
-            });
+            self.index[position] = Some(Named::new(None, new, id));
         }
         Ok(())
     }

@@ -52,7 +52,8 @@ pub struct Keyspace {
     /// The time that commands see. It stands still during a transaction or a script.
     pub now: Millis,
     pub expiry: ExpiryMode,
-    /// No key of any database is due before this.
+    /// No key of any database is due before this. Lookups skip the deadline until then, so every
+    /// deadline that is new or earlier must go through [`Self::schedule`].
     next_due: Millis,
     /// Reads leave usage alone while this is set, so that a forked child keeps sharing the pages.
     pub usage_frozen: bool,

@@ -75,6 +75,10 @@ impl Header {
     }
 }
 
+const _: () = assert!(
+    size_of::<Header>() <= VALUE_OFFSET && VALUE_OFFSET.is_multiple_of(align_of::<Value>())
+);
+
 /// Points to a live allocation of `header.layout(key_len)` whose parts are all initialised.
 pub struct Entry(NonNull<u8>);
 
@@ -363,8 +367,10 @@ impl Keyed for Entry {
     /// A small entry often straddles two cache lines.
     #[inline(always)]
     fn prefetch(&self) {
+        /// The size of an entry with sixteen bytes of key, sixteen of string and a deadline.
+        const TYPICAL_SIZE: usize = 46;
         cpu::prefetch(self.part::<u8>(0));
-        cpu::prefetch(self.part::<u8>(45));
+        cpu::prefetch(self.part::<u8>(TYPICAL_SIZE - 1));
     }
 }
 

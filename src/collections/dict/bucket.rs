@@ -76,6 +76,7 @@ impl<T> Bucket<T> {
         let difference =
             u64::from_le_bytes([a, b, c, d, e, f, g, self.state]) ^ (ONES * u64::from(tag));
         let occupied = (1 << (8 * self.len())) - 1;
+        // Subtracting one from each byte sets the top bit of those that were zero: the equal tags.
         let mut hits = difference.wrapping_sub(ONES) & !difference & (ONES << 7) & occupied;
         iter::from_fn(move || {
             let slot = (hits != 0).then(|| hits.trailing_zeros() as usize / 8)?;

@@ -127,7 +127,7 @@ impl Quicklist {
     /// Joins each node in `range` with the next one where they fit, and settles them all.
     fn merge(&mut self, range: Range<usize>) {
         for at in range.clone().rev() {
-            if self.fit_together(at).is_some_and(|fit| fit)
+            if self.fit_together(at) == Some(true)
                 && let Some(mut next) = self.nodes.remove(at + 1)
                 && let (Some(first), Some(second)) = (self.nodes[at].open(), next.open())
             {
@@ -150,7 +150,9 @@ impl Quicklist {
 pub fn remove_matches(listpack: &mut Listpack, from: End, wanted: &[u8], limit: usize) -> usize {
     let probe = Probe::new(wanted);
     if limit == 1 && from == End::Front {
-        return listpack.find(wanted, 1).map(|found| listpack.remove(found, 1)).map_or(0, |()| 1);
+        let Some(found) = listpack.find(wanted, 1) else { return 0 };
+        listpack.remove(found, 1);
+        return 1;
     }
     let matches = listpack.iter().filter(|&held| probe.matches(held)).count();
     let removed = matches.min(limit);

@@ -51,13 +51,13 @@ impl Engine {
         self.show_to_monitors(id, spec, words);
     }
 
+    /// Whether the slow log or the latency monitor may want a command that took this long.
     #[inline]
     fn may_be_slow(&self, nanos: u64) -> bool {
+        const SHORTEST_STALL_NANOS: u64 = 1_000_000;
         // A threshold of -1 becomes one that is never reached.
-        nanos
-            >= (self.config.monitoring.slowlog_log_slower_than as u64)
-                .saturating_mul(1000)
-                .min(1_000_000)
+        let slow_log_micros = self.config.monitoring.slowlog_log_slower_than as u64;
+        nanos >= slow_log_micros.saturating_mul(1000).min(SHORTEST_STALL_NANOS)
     }
 
     #[cold]
