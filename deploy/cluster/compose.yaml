@@ -3,6 +3,8 @@
 #   LARDER_PASSWORD=... docker compose -f deploy/cluster/compose.yaml up
 #
 # Nodes redirect clients to their own addresses, so a client must be able to reach this network.
+# Build the image first: docker build -t larder .
+# docs/containers.md has the changes that docker-compose 1.29 and Podman need.
 name: larder-cluster
 
 x-node: &node
