@@ -134,7 +134,7 @@ mod tests {
     impl Timed for ThinBytes {
         fn next_due(&self) -> Millis {
             let number = u16::from_le_bytes([self[0], self[1]]);
-            if number % 2 == 0 { number.into() } else { NEVER }
+            if number.is_multiple_of(2) { number.into() } else { NEVER }
         }
     }
 
