@@ -12,13 +12,12 @@ use larder::text::words::quote;
 use rand::SeedableRng;
 
 use crate::peers::peer;
-use crate::support::client::{Client, encode, request};
+use crate::support::client::Client;
 use crate::support::grammar::{Drawn, Grammar};
 use crate::support::reply::Reply;
 use crate::support::server::Server;
 use crate::support::transcript::{files, setting};
 
-const COMMON: &str = include_str!("../differential/common.txt");
 const COMMANDS_PER_SEED: usize = 2000;
 
 /// Commands of history that a difference is shown with.
@@ -39,7 +38,7 @@ fn seeds() -> Range<u64> {
 /// The first difference of each seed, at most one for each command name.
 fn compare(path: &Path) -> Vec<String> {
     let text = fs::read_to_string(path).expect("UTF-8");
-    let grammar = Grammar::parse(&format!("{COMMON}\n{text}"));
+    let grammar = Grammar::with_common(&text);
     let flags = setting(&text, "flags").unwrap_or_default();
     let reference =
         Server::new(peer(setting(&text, "peer").unwrap_or("redis-8.2")), flags).started();
@@ -67,11 +66,7 @@ fn compare(path: &Path) -> Vec<String> {
 fn play(mut client: Client, protocol: u64, commands: &[Drawn<'_>]) -> Vec<Reply> {
     client.run("FLUSHALL");
     client.run(&format!("HELLO {protocol}"));
-    let framed = |command: &Drawn<'_>| match command.is("atomic:") {
-        true => [request("MULTI"), encode(&command.words), request("EXEC")].concat(),
-        false => encode(&command.words),
-    };
-    client.send_raw(&commands.iter().flat_map(framed).collect::<Vec<_>>());
+    client.send_raw(&commands.iter().flat_map(Drawn::requests).collect::<Vec<_>>().concat());
     let read = |command: &Drawn<'_>| match command.is("atomic:") {
         true => Reply::List(b'*', (0..3).map(|_| normalised(client.read(), command)).collect()),
         false => normalised(client.read(), command),

@@ -7,12 +7,12 @@ use larder::collections::Rng;
 use rand::SeedableRng;
 
 use crate::peers::peer;
+use crate::support::aof;
 use crate::support::client::{Client, encode};
 use crate::support::grammar::{Drawn, Grammar};
 use crate::support::reply::Reply;
 use crate::support::server::Server;
 
-const COMMON: &str = include_str!("../differential/common.txt");
 const GRAMMARS: [&str; 3] = [
     include_str!("../differential/stream.txt"),
     include_str!("../differential/stream_group.txt"),
@@ -32,13 +32,13 @@ fn peers_rebuild_streams_and_bitmaps_from_what_is_propagated() {
         let (mut source, mut copy) = (larder.client(), replica.client());
         let (mut rng, mut replayed) = (Rng::seed_from_u64(seed), 0);
         for text in GRAMMARS {
-            let grammar = Grammar::parse(&format!("{COMMON}\n{text}"));
+            let grammar = Grammar::with_common(text);
             for _ in 0..ROUNDS {
                 let commands = (0..COMMANDS_PER_ROUND).map(|_| grammar.draw(&mut rng));
                 for command in commands.filter(|command| suits(command, name)) {
                     source.call_words(&command.words);
                 }
-                let log = fs::read(larder.path("appendonlydir/appendonly.aof.1.incr.aof")).unwrap();
+                let log = fs::read(aof::increment(&larder)).unwrap();
                 replay(&log[replayed..], &mut copy, name);
                 replayed = log.len();
                 assert_eq!(contents(&mut source), contents(&mut copy), "on {name}");

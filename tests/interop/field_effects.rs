@@ -6,6 +6,7 @@ use larder::collections::Rng;
 use rand::SeedableRng;
 
 use crate::peers::peer;
+use crate::support::aof;
 use crate::support::client::Client;
 use crate::support::grammar::Grammar;
 use crate::support::reply::Reply;
@@ -40,8 +41,7 @@ fn the_log_of_one_server_rebuilds_its_data_on_the_other() {
                 client.call_words(&grammar.draw(&mut rng).words);
             }
             let copy = Server::new(reader, "--appendonly yes");
-            let log = source.path("appendonlydir/appendonly.aof.1.incr.aof");
-            fs::copy(log, copy.path("appendonly.aof")).unwrap();
+            fs::copy(aof::increment(&source), copy.path("appendonly.aof")).unwrap();
             let (copy, expected) = (copy.started(), contents(&mut client));
             assert!(expected.len() > 10, "little was written");
             assert_eq!(contents(&mut copy.client()), expected, "written by {}", writer.display());

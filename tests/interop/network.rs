@@ -8,7 +8,7 @@ use std::process::{Child, Command, Stdio};
 
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
-use crate::support::server::Server;
+use crate::support::server::{LARDER, Server};
 use crate::support::wait_until;
 
 /// A process that keeps a network namespace alive until its input closes.
@@ -145,14 +145,8 @@ fn enter(namespace: &File) {
 #[test]
 fn protected_mode_keeps_other_hosts_out_until_there_is_a_password() {
     let network = Network::new(2);
-    let open = network.server(0, crate::support::server::LARDER, "--protected-mode yes").started();
+    let open = network.server(0, LARDER, "--protected-mode yes").started();
     assert!(open.client().read().to_string().starts_with("-DENIED"));
-    let locked = network
-        .server(1, crate::support::server::LARDER, "--protected-mode yes --requirepass word")
-        .started();
-    assert_eq!(locked.client().call("AUTH word"), "+OK");
-    network.partition(&[0]);
-    network.isolate(1);
-    network.heal();
+    let locked = network.server(1, LARDER, "--protected-mode yes --requirepass word").started();
     assert_eq!(locked.client().call("AUTH word"), "+OK");
 }

@@ -16,9 +16,6 @@ const ONLY_IN_REDIS: &[&str] = &[
 /// Commands from Valkey and from later releases of Redis.
 const ONLY_IN_LARDER: &[&str] = &["delex", "delifeq", "msetex"];
 
-/// The command, the part of its entry that differs, and why.
-const DIFFERENT: &[(&str, &str, &str)] = &[];
-
 const PARTS: [&str; 9] =
     ["name", "arity", "flags", "first key", "last key", "step", "categories", "tips", "key specs"];
 
@@ -71,11 +68,9 @@ fn commands_match_redis() {
         if ours.contains_key(name) == is_among(name, ONLY_IN_REDIS) {
             faults.push(format!("{name}: either missing, or present but listed as absent"));
         }
-        for ((part, ours), theirs) in
-            PARTS.iter().zip(*ours.get(name).unwrap_or(&&[][..])).zip(*expected)
-        {
-            let is_excused = DIFFERENT.iter().any(|excuse| (excuse.0, excuse.1) == (name, part));
-            if (*ours == without_notes(theirs)) == is_excused {
+        let Some(actual) = ours.get(name) else { continue };
+        for ((part, ours), theirs) in PARTS.iter().zip(*actual).zip(*expected) {
+            if *ours != without_notes(theirs) {
                 faults.push(format!("{name}: {part}: {ours} against {}", without_notes(theirs)));
             }
         }

@@ -6,7 +6,7 @@ use std::io::Write;
 use crate::support::client::Client;
 use crate::support::cluster::{self, FLAGS};
 use crate::support::server::{LARDER, Port, Server};
-use crate::support::{http, wait_until};
+use crate::support::{assert_mentions, http, wait_until};
 
 fn connect_to_bus(node: &Server) -> Client {
     Client::connect(("127.0.0.1", node.port() + 10_000)).unwrap()
@@ -37,8 +37,7 @@ fn a_manual_failover_loses_no_write_and_outlasts_a_restart() {
     assert_eq!(nodes[1].client().call("INCRBY n 0").int(), acknowledged as i64);
 
     let id = cluster::id(&nodes[0]);
-    fs::write(nodes[0].path("own.conf"), "").unwrap();
-    nodes[0].arguments.insert(0, "own.conf".into());
+    nodes[0].add_config_file("own.conf", "");
     nodes[0].restart();
     nodes[0].client().run("CONFIG REWRITE");
     nodes[0].restart();
@@ -102,16 +101,12 @@ fn the_config_file_is_locked_and_never_overwritten_when_damaged() {
     let path = first.path("nodes.conf");
     let mut second =
         Server::new(LARDER, &format!("{FLAGS} --cluster-config-file {}", path.display()));
-    second.spawn();
-    assert!(!second.wait_for_exit().success());
-    second.wait_for_log("is already used by a different node");
+    assert_mentions(second.refusal(), &["is already used by a different node"]);
 
     first.kill();
     let damaged = fs::read_to_string(&path).unwrap().replace("connected 1", "connected 99999");
     fs::write(&path, &damaged).unwrap();
-    first.spawn();
-    assert!(!first.wait_for_exit().success());
-    first.wait_for_log("line 1: invalid slot \"99999\"");
+    assert_mentions(first.refusal(), &["line 1: invalid slot \"99999\""]);
     assert_eq!(fs::read_to_string(&path).unwrap(), damaged);
 }
 
@@ -141,9 +136,7 @@ fn keys_found_at_start_up_get_their_slots_accounted_for() {
         port.number
     );
     fs::write(node.path("nodes.conf"), view).unwrap();
-    let metrics = port.number.to_string();
-    node.arguments
-        .extend(["--cluster-enabled", "yes", "--metrics-port", &metrics].map(String::from));
+    node.add_flags(&format!("--cluster-enabled yes --metrics-port {}", port.number));
     node.restart();
     let view = node.client().run("CLUSTER NODES").text();
     assert!(view.contains(&format!("connected 3300 [15495-<-{other}]\n")), "{view}");

@@ -56,8 +56,7 @@ fn a_rewritten_file_restores_the_configuration() {
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 fn a_rewrite_needs_no_folder_sync_but_reports_one_that_fails() {
     let mut server = crate::support::faults::start("");
-    fs::write(server.path("own.conf"), "").unwrap();
-    server.arguments.insert(0, "own.conf".into());
+    server.add_config_file("own.conf", "");
     server.restart();
     let mut client = server.client();
     fs::write(server.path("no-folder-sync"), "").unwrap();
@@ -70,11 +69,10 @@ fn a_rewrite_needs_no_folder_sync_but_reports_one_that_fails() {
 #[test]
 fn a_percentage_of_memory_is_shown_in_bytes_and_rewritten_as_it_is() {
     let mut server = Server::new(LARDER, "--maxmemory 75% --maxmemory-clients 5%");
-    fs::write(server.path("own.conf"), "").unwrap();
-    server.arguments.insert(0, "own.conf".into());
+    server.add_config_file("own.conf", "");
     server.restart();
     let mut client = server.client();
-    let bytes: u64 = client.info("maxmemory").parse().unwrap();
+    let bytes = client.figure("maxmemory");
     assert!(bytes > 0);
     assert_eq!(
         client.call("CONFIG GET maxmemory maxmemory-clients").to_string(),

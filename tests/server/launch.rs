@@ -7,8 +7,8 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, Output, Stdio};
 
 use crate::support::client::Client;
-use crate::support::server::{LARDER, Server};
-use crate::support::{PATIENCE, wait_until};
+use crate::support::server::{LARDER, Server, signal};
+use crate::support::{PATIENCE, assert_mentions, wait_until};
 
 fn output(arguments: &[&str]) -> Output {
     Command::new(LARDER).args(arguments).output().unwrap()
@@ -50,8 +50,7 @@ fn the_environment_sets_defaults_that_the_file_overrides() {
     let defaults = "LARDER_DEFAULTS=protected-mode no\nhz 11\ntimeout 100\nsave 500 5";
     server.launcher = vec!["env".into(), defaults.into()];
     server.arguments.retain(|argument| !["--save", ""].contains(&argument.as_str()));
-    server.arguments.insert(0, "my.conf".into());
-    fs::write(server.path("my.conf"), "timeout 200\nsave 900 9").unwrap();
+    server.add_config_file("my.conf", "timeout 200\nsave 900 9");
     server.restart();
     let get = |server: &Server, name: &str| {
         server.client().call(&format!("CONFIG GET {name}")).items()[1].text()
@@ -114,23 +113,20 @@ fn databases_that_cannot_fit_in_memory_stop_the_start() {
     for count in ["10000000", "2147483647"] {
         let flags = format!("--databases {count}");
         let mut server = under_shell("ulimit -v 1000000 && exec \"$@\"", &flags);
-        server.spawn();
-        assert_eq!(server.wait_for_exit().code(), Some(1));
-        let log = server.log();
-        assert!(log.contains("'databases") && log.contains("so many databases take"), "{log}");
+        assert_mentions(server.refusal(), &["'databases", "so many databases take"]);
     }
 }
 
 #[test]
 fn signals_stop_it_cleanly() {
-    for signal in ["TERM", "INT"] {
+    for name in ["TERM", "INT"] {
         let mut server = Server::start("--pidfile pid --unixsocket socket");
         assert_eq!(read(&server, "pid"), format!("{}\n", server.pid()));
         server.signal("HUP");
         assert_eq!(server.client().call("PING"), "+PONG");
-        server.signal(signal);
+        server.signal(name);
         assert!(server.wait_for_exit().success());
-        assert!(server.log().contains(&format!("Received SIG{signal}")));
+        assert!(server.log().contains(&format!("Received SIG{name}")));
         assert!(!server.path("pid").exists() && !server.path("socket").exists());
     }
 }
@@ -141,7 +137,7 @@ fn a_daemon_outlives_its_starter() {
     struct Daemon(String);
     impl Drop for Daemon {
         fn drop(&mut self) {
-            let _ = Command::new("sh").args(["-c", &format!("kill {}", self.0)]).status();
+            signal(&self.0, "TERM");
         }
     }
     let mut server = Server::new(LARDER, "--daemonize yes --pidfile pid --logfile log");

@@ -6,13 +6,9 @@ use crate::support::wait_until;
 
 const OOM: &str = "-OOM command not allowed when used memory > 'maxmemory'.";
 
-fn number(client: &mut Client, field: &str) -> usize {
-    client.info(field).parse().unwrap()
-}
-
 /// Allows `room` bytes more than are in use, and returns the limit.
 fn limit_to(client: &mut Client, room: usize) -> usize {
-    let limit = number(client, "used_memory") + room;
+    let limit = client.figure("used_memory") + room;
     client.run(&format!("CONFIG SET maxmemory {limit}"));
     limit
 }
@@ -49,10 +45,10 @@ fn eviction_keeps_to_the_limit_and_tells_everybody() {
     client.run("CONFIG SET maxmemory 0");
     let keys = client.run("DBSIZE").int();
     assert!(
-        (300..1100).contains(&keys) && number(&mut client, "used_memory") < limit + (400 << 10),
+        (300..1100).contains(&keys) && client.figure("used_memory") < limit + (400 << 10),
         "{keys} keys"
     );
-    assert_eq!(keys + number(&mut client, "evicted_keys") as i64, 4000);
+    assert_eq!(keys + client.figure("evicted_keys") as i64, 4000);
     server.restart();
     assert_eq!(server.client().run("DBSIZE").int(), keys);
 }
@@ -72,8 +68,7 @@ fn a_table_that_is_due_to_double_evicts_no_more_than_the_write_needs() {
 fn a_percentage_is_of_the_memory_available() {
     let server = Server::start("--maxmemory 50%");
     let mut client = server.client();
-    let (limit, machine) =
-        (number(&mut client, "maxmemory"), number(&mut client, "total_system_memory"));
+    let (limit, machine) = (client.figure("maxmemory"), client.figure("total_system_memory"));
     assert!(0 < limit && limit <= machine / 2);
 }
 
@@ -107,14 +102,13 @@ fn compaction_wins_back_sparse_pages_and_changes_no_data() {
           redis.call('hdel', 'h', n) redis.call('zrem', 'z', n .. pad .. pad) \
         end end";
     client.call_words(&["EVAL", script, "0"]);
-    let (digest, wasted) =
-        (client.run("DEBUG DIGEST"), number(&mut client, "allocator_frag_bytes"));
-    let resident = number(&mut client, "used_memory_rss");
+    let (digest, wasted) = (client.run("DEBUG DIGEST"), client.figure("allocator_frag_bytes"));
+    let resident = client.figure("used_memory_rss");
     assert!(wasted > 18 << 20, "{wasted}");
     client.run("CONFIG SET activedefrag yes");
-    wait_until("the waste is gone", || number(&mut client, "allocator_frag_bytes") < wasted / 4);
+    wait_until("the waste is gone", || client.figure("allocator_frag_bytes") < wasted / 4);
     wait_until("the system has it back", || {
-        number(&mut client, "used_memory_rss") < resident - wasted / 2
+        client.figure("used_memory_rss") < resident - wasted / 2
     });
     assert_eq!(client.run("DEBUG DIGEST"), digest);
 }
@@ -123,18 +117,16 @@ fn compaction_wins_back_sparse_pages_and_changes_no_data() {
 fn used_memory_follows_the_data() {
     let server = Server::start("");
     let mut client = server.client();
-    let empty = number(&mut client, "used_memory");
+    let empty = client.figure("used_memory");
     client.run("DEBUG POPULATE 50000 key 200");
-    let (grown, each) = (
-        number(&mut client, "used_memory") - empty,
-        client.run("MEMORY USAGE key:10000").int() as usize,
-    );
+    let (grown, each) =
+        (client.figure("used_memory") - empty, client.run("MEMORY USAGE key:10000").int() as usize);
     assert!(grown.abs_diff(50_000 * each) < grown / 10, "{grown} bytes, {each} a key");
     assert_eq!(client.run("MEMORY STATS").field("keys.count").unwrap().int(), 50_000);
-    let resident = number(&mut client, "used_memory_rss");
+    let resident = client.figure("used_memory_rss");
     client.run("FLUSHALL ASYNC");
     wait_until("the system has it back", || {
-        number(&mut client, "used_memory_rss") < resident - grown / 2
+        client.figure("used_memory_rss") < resident - grown / 2
     });
 }
 
@@ -146,7 +138,7 @@ fn clients_over_their_limit_are_evicted_before_any_key() {
     limit_to(&mut admin, 3 << 20);
     hoarder.send_raw(&encode(&["GET", "large"]).repeat(2000));
     admin.wait_for_info("evicted_clients", "1");
-    assert_eq!(number(&mut admin, "evicted_keys"), 0);
+    assert_eq!(admin.figure("evicted_keys"), 0);
 }
 
 #[test]
@@ -155,9 +147,9 @@ fn the_record_of_evicted_keys_does_not_cause_more_evictions() {
     let (mut client, mut watcher) = (server.client(), server.client());
     client.run(&format!("DEBUG POPULATE 1000 {}", "k".repeat(1000)));
     watcher.run("WATCH other");
-    let limit = number(&mut client, "used_memory") - 100_000;
+    let limit = client.figure("used_memory") - 100_000;
     client.run(&format!("CONFIG SET maxmemory {limit}"));
-    assert!((1..400).contains(&number(&mut client, "evicted_keys")));
+    assert!((1..400).contains(&client.figure("evicted_keys")));
 }
 
 #[test]
@@ -185,8 +177,8 @@ fn a_stalled_replica_costs_no_keys_and_no_memory_once_it_has_gone() {
     wait_until("the replica is online", || client.info("slave0").contains("state=online"));
     limit_to(&mut client, 100_000);
     (0..6000).for_each(|_| drop(client.run(&write)));
-    assert!(number(&mut client, "mem_clients_slaves") > 10 << 20);
+    assert!(client.figure("mem_clients_slaves") > 10 << 20);
     client.run("CLIENT KILL TYPE replica");
-    assert_eq!(number(&mut client, "mem_clients_slaves"), 0);
-    assert_eq!(number(&mut client, "evicted_keys"), 0);
+    assert_eq!(client.figure("mem_clients_slaves"), 0);
+    assert_eq!(client.figure("evicted_keys"), 0);
 }

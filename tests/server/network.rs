@@ -10,10 +10,6 @@ use crate::support::reply::Reply;
 use crate::support::server::{Port, Server};
 use crate::support::wait_until;
 
-fn used_memory(client: &mut Client) -> usize {
-    client.info("used_memory").parse().unwrap()
-}
-
 #[test]
 fn serves_a_unix_socket_and_removes_it() {
     let mut server = Server::start("--unixsocket larder.sock --unixsocketperm 710");
@@ -74,10 +70,10 @@ fn bad_protocol_closes_only_its_own_connection() {
 fn an_announced_length_costs_no_memory() {
     let server = Server::start("");
     let (mut boaster, mut admin) = (server.client(), server.client());
-    let before = used_memory(&mut admin);
+    let before = admin.figure("used_memory");
     boaster.send_raw(b"*2000000000\r\n$500000000\r\nabc");
     wait_until("the bytes have arrived", || admin.run("CLIENT LIST").text().contains("qbuf=3 "));
-    assert!(used_memory(&mut admin) < before + (1 << 20));
+    assert!(admin.figure("used_memory") < before + (1 << 20));
 }
 
 #[test]
@@ -106,9 +102,9 @@ fn one_message_to_many_subscribers_is_held_once() {
     let mut subscribers: Vec<_> = (0..50).map(|_| server.client()).collect();
     subscribers.iter_mut().for_each(|subscriber| drop(subscriber.run("SUBSCRIBE news")));
     let mut publisher = server.client();
-    let (before, message) = (used_memory(&mut publisher), vec![b'm'; 16 << 20]);
+    let (before, message) = (publisher.figure("used_memory"), vec![b'm'; 16 << 20]);
     assert_eq!(publisher.call_words(&[&b"PUBLISH"[..], b"news", &message]), ":50");
-    assert!(used_memory(&mut publisher) < before + 3 * message.len());
+    assert!(publisher.figure("used_memory") < before + 3 * message.len());
     assert!(subscribers[49].read().items()[2].bytes() == message);
 }
 
@@ -176,11 +172,14 @@ fn clients_beyond_the_limit_are_told_so() {
 
 #[test]
 fn idle_clients_are_closed_but_not_waiters() {
-    let server = Server::start("--timeout 1");
-    let mut waiter = server.client();
+    let server = Server::start("");
+    let (mut waiter, mut idler) = (server.client(), server.client());
     waiter.send("BLPOP l 0");
-    assert!(server.client().is_closed());
-    server.client().run("RPUSH l a");
+    idler.wait_for_info("blocked_clients", "1");
+    idler.run("CONFIG SET timeout 1");
+    assert!(idler.is_closed());
+    // On a loaded machine, even a new client may be idle for too long.
+    wait_until("a push gets through", || server.client().try_call("RPUSH l a").is_ok());
     assert_eq!(waiter.read(), r#"["l" "a"]"#);
 }
 

@@ -55,27 +55,19 @@ fn the_directives_page_is_current() {
     check("configuration.md", &tables);
 }
 
-fn text(map: &Reply, name: &str) -> String {
-    map.field(name).map(Reply::text).unwrap_or_default()
-}
-
-fn list<'a>(map: &'a Reply, name: &str) -> &'a [Reply] {
-    map.field(name).map_or(&[], Reply::items)
-}
-
 /// An argument of `COMMAND DOCS` as people write it. `is_alone` is for one that fills a bracket.
 fn usage(argument: &Reply, is_alone: bool) -> String {
-    let has = |flag: &str| list(argument, "flags").iter().any(|known| known.text() == flag);
-    let (kind, token) = (text(argument, "type"), text(argument, "token"));
+    let has = |flag: &str| argument.items_of("flags").iter().any(|known| known.text() == flag);
+    let (kind, token) = (argument.text_of("type"), argument.text_of("token"));
     let is_choice = kind == "oneof";
     let children: Vec<_> =
-        list(argument, "arguments").iter().map(|child| usage(child, is_choice)).collect();
+        argument.items_of("arguments").iter().map(|child| usage(child, is_choice)).collect();
     let repeats_value = has("multiple") && !has("multiple_token");
     let is_delimited = (is_alone || has("optional")) && token.is_empty();
     let mut body = match kind.as_str() {
         "pure-token" => String::new(),
         "oneof" | "block" => children.join(if is_choice { " | " } else { " " }),
-        _ => text(argument, "name"),
+        _ => argument.text_of("name"),
     };
     if !children.is_empty() && (repeats_value || (is_choice && !is_delimited)) {
         body = format!("<{body}>");
@@ -92,10 +84,10 @@ fn usage(argument: &Reply, is_alone: bool) -> String {
 fn add_commands(docs: &[Reply], groups: &mut BTreeMap<String, String>) {
     for [name, doc] in docs.as_chunks().0 {
         let mut words = vec![name.text().to_uppercase().replace('|', " ")];
-        words.extend(list(doc, "arguments").iter().map(|argument| usage(argument, false)));
-        *groups.entry(text(doc, "group")).or_default() +=
-            &row(&[&format!("`{}`", words.join(" ")), &text(doc, "summary")]);
-        add_commands(list(doc, "subcommands"), groups);
+        words.extend(doc.items_of("arguments").iter().map(|argument| usage(argument, false)));
+        *groups.entry(doc.text_of("group")).or_default() +=
+            &row(&[&format!("`{}`", words.join(" ")), &doc.text_of("summary")]);
+        add_commands(doc.items_of("subcommands"), groups);
     }
 }
 

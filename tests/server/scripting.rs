@@ -5,7 +5,7 @@ use std::fs;
 use crate::support::client::{Client, encode};
 use crate::support::reply::Reply;
 use crate::support::server::Server;
-use crate::support::wait_until;
+use crate::support::{aof, wait_until};
 
 const IMPATIENT: &str = "--busy-reply-threshold 1";
 
@@ -127,7 +127,7 @@ fn runaway_memory_is_an_error() {
     client.run("CONFIG SET lua-memory-limit 0");
     assert_eq!(eval(&mut client, "return #redis.call('get', 'large')"), ":3000001");
     eval(&mut client, "local t = {} for i = 1, 300 do t[i] = ('x'):rep(100000) .. i end");
-    assert!(client.info("used_memory_lua").parse::<usize>().unwrap() < 2 << 20);
+    assert!(client.figure("used_memory_lua") < 2 << 20);
 }
 
 #[test]
@@ -219,9 +219,8 @@ fn a_restore_happens_whole_or_not_at_all() {
     };
     let results = |client: &mut Client| {
         ["f", "g", "h"].map(|name| {
-            Some(client.call(&format!("FCALL {name} 0")))
-                .filter(|reply| !reply.is_error())
-                .map(|reply| reply.int())
+            let reply = client.call(&format!("FCALL {name} 0"));
+            (!reply.is_error()).then(|| reply.int())
         })
     };
     client.run("FUNCTION FLUSH");
@@ -269,7 +268,7 @@ fn the_effects_of_a_script_are_logged_as_one_transaction() {
         redis.call('incr', 'a')
         error('late')";
     assert_error(&eval(&mut client, source), "late");
-    let log = fs::read_to_string(server.path("appendonlydir/appendonly.aof.1.incr.aof")).unwrap();
+    let log = fs::read_to_string(aof::increment(&server)).unwrap();
     let words: Vec<_> = log.lines().filter(|line| !line.starts_with(['*', '$'])).collect();
     let effects = words.join(" ").to_lowercase().replace("select 0 ", "");
     assert_eq!(effects, "multi set a 1 incr a exec");

@@ -45,8 +45,7 @@ fn an_acl_file_without_a_default_user_keeps_the_password() {
 #[test]
 fn users_survive_a_rewrite_of_the_config() {
     let mut server = Server::new(LARDER, "");
-    fs::write(server.path("redis.conf"), "user ann on >one ~* +get\n").unwrap();
-    server.arguments.insert(0, "redis.conf".into());
+    server.add_config_file("redis.conf", "user ann on >one ~* +get\n");
     server.restart();
     let mut admin = server.client();
     admin.run(r#"ACL SETUSER "o'b\"x" on "~a\"b" (+set ~x)"#);

@@ -82,6 +82,15 @@ impl Client {
         requests.iter().map(|_| self.read()).collect()
     }
 
+    /// Sends requests at once, and waits for their replies, whatever they are.
+    #[track_caller]
+    pub fn play(&mut self, requests: &[Vec<u8>]) {
+        self.send_raw(&requests.concat());
+        for _ in requests {
+            self.read();
+        }
+    }
+
     /// One field of INFO; empty if it is not there.
     #[track_caller]
     pub fn info(&mut self, field: &str) -> String {
@@ -90,6 +99,13 @@ impl Client {
             .find_map(|line| line.strip_prefix(field)?.strip_prefix(':'))
             .unwrap_or_default()
             .to_owned()
+    }
+
+    /// A field of INFO that is a count or a size.
+    #[track_caller]
+    pub fn figure(&mut self, field: &str) -> usize {
+        let text = self.info(field);
+        text.parse().unwrap_or_else(|_| panic!("INFO has {text:?} for {field}"))
     }
 
     #[track_caller]

@@ -20,6 +20,8 @@ use larder::text::words;
 use rand::Rng as _;
 use rand::seq::IndexedRandom;
 
+use super::client::{encode, request};
+
 type Word = Vec<u8>;
 
 enum Part {
@@ -51,9 +53,22 @@ impl Drawn<'_> {
     pub fn is(&self, mark: &str) -> bool {
         self.marks.iter().any(|known| known == mark.as_bytes())
     }
+
+    /// The requests that run it, each of which gets one reply.
+    pub fn requests(&self) -> Vec<Vec<u8>> {
+        match self.is("atomic:") {
+            true => vec![request("MULTI"), encode(&self.words), request("EXEC")],
+            false => vec![encode(&self.words)],
+        }
+    }
 }
 
 impl Grammar {
+    /// The lines of `common.txt`, and then `text`.
+    pub fn with_common(text: &str) -> Self {
+        Self::parse(&format!("{}\n{text}", include_str!("../differential/common.txt")))
+    }
+
     pub fn parse(text: &str) -> Self {
         let mut grammar = Self::default();
         for line in text.lines().filter(|line| !line.is_empty() && !line.starts_with(['#', '@'])) {

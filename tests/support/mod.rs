@@ -14,6 +14,7 @@ pub mod sentinel;
 pub mod server;
 pub mod transcript;
 
+use std::net::{TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
 /// How long any one wait may take before its test fails.
@@ -27,4 +28,27 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
         assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
         std::thread::sleep(Duration::from_millis(5));
     }
+}
+
+#[track_caller]
+pub fn assert_mentions(text: impl ToString, phrases: &[&str]) {
+    let text = text.to_string();
+    for phrase in phrases {
+        assert!(text.contains(phrase), "{phrase:?} is not in {text:?}");
+    }
+}
+
+/// The next connection to a server that the test plays.
+#[track_caller]
+pub fn accept(listener: &TcpListener) -> TcpStream {
+    listener.set_nonblocking(true).expect("a socket");
+    let mut accepted = None;
+    wait_until("the server connects", || {
+        accepted = listener.accept().ok();
+        accepted.is_some()
+    });
+    let (stream, _) = accepted.expect("a connection");
+    stream.set_nonblocking(false).expect("a socket");
+    stream.set_read_timeout(Some(PATIENCE)).expect("a socket");
+    stream
 }

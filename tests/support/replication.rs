@@ -6,7 +6,7 @@ use larder::collections::Rng;
 use rand::seq::IndexedRandom;
 use rand::{Rng as _, SeedableRng};
 
-use super::client::{Client, encode, request};
+use super::client::{Client, request};
 use super::grammar::Grammar;
 use super::server::Server;
 use super::transcript::files;
@@ -46,9 +46,8 @@ pub fn digest(server: &Server) -> String {
 
 /// The full and the partial syncs that a server has served.
 #[track_caller]
-pub fn syncs(server: &Server) -> [u32; 2] {
-    ["sync_full", "sync_partial_ok"]
-        .map(|name| server.client().info(name).parse().expect("a count"))
+pub fn syncs(server: &Server) -> [usize; 2] {
+    ["sync_full", "sync_partial_ok"].map(|name| server.client().figure(name))
 }
 
 /// Commands of every type from the differential grammars, and deadlines that pass meanwhile.
@@ -69,11 +68,9 @@ EVAL \"redis.call('incr', 'calls') return redis.call('spop', KEYS[1])\" 1 <key>
 2* SADD <key> <value> ...
 SELECT ( 0 | 1 | 2 )
 SWAPDB 1 2";
-        let common = include_str!("../differential/common.txt");
         let texts =
             files("differential").into_iter().map(|path| fs::read_to_string(path).expect("UTF-8"));
-        let grammars =
-            texts.chain([SOON.into()]).map(|text| Grammar::parse(&format!("{common}\n{text}")));
+        let grammars = texts.chain([SOON.into()]).map(|text| Grammar::with_common(&text));
         Self { grammars: grammars.collect(), avoided: Vec::new(), rng: Rng::seed_from_u64(seed) }
     }
 
@@ -91,16 +88,10 @@ SWAPDB 1 2";
             let has = |avoided: &&str| {
                 command.words.iter().any(|word| word.eq_ignore_ascii_case(avoided.as_bytes()))
             };
-            match command.is("atomic:") {
-                _ if self.avoided.iter().any(has) => {}
-                true => {
-                    requests.extend([request("MULTI"), encode(&command.words), request("EXEC")])
-                }
-                false => requests.push(encode(&command.words)),
+            if !self.avoided.iter().any(has) {
+                requests.extend(command.requests());
             }
         }
-        let mut client = server.client();
-        client.send_raw(&requests.concat());
-        requests.iter().for_each(|_| drop(client.read()));
+        server.client().play(&requests);
     }
 }

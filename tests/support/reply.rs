@@ -79,6 +79,16 @@ impl Reply {
         self.items().chunks(2).find(|pair| pair[0].bytes() == name.as_bytes())?.get(1)
     }
 
+    /// The text of a field; empty if it is not there.
+    pub fn text_of(&self, name: &str) -> String {
+        self.field(name).map(Self::text).unwrap_or_default()
+    }
+
+    /// The items of a field; none if it is not there.
+    pub fn items_of(&self, name: &str) -> &[Self] {
+        self.field(name).map_or(&[], Self::items)
+    }
+
     /// Sorts runs of `width` items in the innermost lists, or the outer list if it holds only lists.
     pub fn sorted(self, width: usize) -> Self {
         let Self::List(kind, items) = self else { return self };

@@ -11,9 +11,8 @@ pub const HURRY: &str = "SENTINEL DEBUG info-period 100 ping-period 200 ask-peri
 
 /// Makes a server that is yet to start a Sentinel, with `lines` in its `sentinel.conf`.
 pub fn as_sentinel(mut server: Server, lines: &str) -> Server {
-    fs::write(server.path("sentinel.conf"), lines).unwrap();
-    server.arguments.insert(0, "sentinel.conf".into());
-    server.arguments.push("--sentinel".into());
+    server.add_config_file("sentinel.conf", lines);
+    server.add_flags("--sentinel");
     server
 }
 

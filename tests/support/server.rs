@@ -1,5 +1,6 @@
 //! Server processes on loopback, each with a port and a folder of its own.
 
+use std::fmt::Display;
 use std::fs::{self, File};
 use std::net::{TcpListener, UdpSocket};
 use std::path::{Path, PathBuf};
@@ -40,6 +41,17 @@ impl Port {
     }
 }
 
+fn split(flags: &str) -> Vec<String> {
+    let words = larder::text::words::split(flags.as_bytes()).expect("balanced quotes");
+    words.into_iter().map(|word| String::from_utf8(word).expect("UTF-8")).collect()
+}
+
+/// Sends a signal by name, such as `TERM`, and tells whether the process was there to get it.
+pub fn signal(pid: impl Display, name: &str) -> bool {
+    let kill = Command::new("sh").args(["-c", &format!("kill -s {name} {pid}")]).output();
+    kill.expect("a shell").status.success()
+}
+
 /// Killed when dropped. If its test fails, its log is printed.
 pub struct Server {
     pub binary: PathBuf,
@@ -66,18 +78,26 @@ impl Server {
             "--port {} --bind 127.0.0.1 --save '' --enable-debug-command local {flags}",
             port.number
         );
-        let words = larder::text::words::split(line.as_bytes()).expect("balanced quotes");
-        let arguments =
-            words.into_iter().map(|word| String::from_utf8(word).expect("UTF-8")).collect();
         Self {
             binary: binary.into(),
-            arguments,
+            arguments: split(&line),
             host: "127.0.0.1".into(),
             launcher: Vec::new(),
             port,
             folder: TempDir::new().expect("a folder"),
             process: None,
         }
+    }
+
+    /// From its next start on, it has these flags too.
+    pub fn add_flags(&mut self, flags: &str) {
+        self.arguments.extend(split(flags));
+    }
+
+    /// From its next start on, it has a config file of this name and text.
+    pub fn add_config_file(&mut self, name: &str, text: &str) {
+        fs::write(self.path(name), text).expect("a writable folder");
+        self.arguments.insert(0, name.into());
     }
 
     #[track_caller]
@@ -96,6 +116,14 @@ impl Server {
                 Client::connect(self.address()).and_then(|mut client| client.try_call("PING"));
             reply.is_ok_and(|reply| !reply.to_string().starts_with("-LOADING"))
         });
+    }
+
+    /// Starts a server that must refuse to, and returns the last line of its log.
+    #[track_caller]
+    pub fn refusal(&mut self) -> String {
+        self.spawn();
+        assert_eq!(self.wait_for_exit().code(), Some(1));
+        self.log().lines().last().expect("a cause").into()
     }
 
     /// Kills it if it runs, and starts it without waiting.
@@ -117,11 +145,9 @@ impl Server {
         }
     }
 
-    /// Sends a signal by name, such as `TERM`.
+    #[track_caller]
     pub fn signal(&self, name: &str) {
-        let kill =
-            Command::new("sh").args(["-c", &format!("kill -s {name} {}", self.pid())]).status();
-        assert!(kill.expect("a shell").success());
+        assert!(signal(self.pid(), name), "the server is gone");
     }
 
     pub fn is_running(&mut self) -> bool {

@@ -1,13 +1,13 @@
 //! Deployments of both products, and a file that passes between them.
 
 use std::path::PathBuf;
-use std::process::Command;
 
 use super::{larder, redis};
 use crate::peers::peer;
 use crate::support::sentinel::{Deployment, HURRY, as_sentinel, file_of};
 use crate::support::server::{Port, Server};
 use crate::support::wait_until;
+use crate::tools::make_certificates;
 
 fn deploy(servers: &[PathBuf], sentinels: &[PathBuf]) -> Deployment {
     let new = |binaries: &[PathBuf]| binaries.iter().map(|it| Server::new(it, "")).collect();
@@ -93,12 +93,7 @@ fn each_product_takes_over_the_others_file() {
 #[test]
 fn both_kinds_of_link_can_use_tls() {
     let folder = tempfile::tempdir().unwrap();
-    let script = "key='-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes'
-        openssl req -x509 $key -subj /CN=authority -keyout ca.key -out ca.crt
-        openssl req -x509 $key -subj /CN=node -keyout node.key -out node.crt -CA ca.crt -CAkey ca.key \
-            -addext basicConstraints=CA:FALSE";
-    let made = Command::new("sh").args(["-ec", script]).current_dir(&folder).output().unwrap();
-    assert!(made.status.success(), "{made:?}");
+    make_certificates(folder.path(), &["node"]);
     let (ports, path) = ([(); 3].map(|()| Port::claim()), folder.path().display());
     let new = |port: &Port| {
         let flags = format!(

@@ -1,7 +1,6 @@
 //! `kill -9`, of the server and of its child.
 
 use std::io::{self, Write};
-use std::process::Command;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::thread;
 use std::time::Duration;
@@ -13,7 +12,7 @@ use super::{assert_mentions, encode};
 use crate::support::aof::{ON, manifest, names, rewrite, wait_for_rewrite};
 use crate::support::client::Client;
 use crate::support::reply::Reply;
-use crate::support::server::Server;
+use crate::support::server::{Server, signal};
 use crate::support::wait_until;
 
 const WRITERS: usize = 3;
@@ -76,10 +75,10 @@ fn a_killed_child_leaves_the_old_files_in_force() {
     let log = server.log();
     let pid =
         log.split("rewriting started by pid ").nth(1).and_then(|rest| rest.lines().next()).unwrap();
-    assert!(Command::new("sh").args(["-c", &format!("kill -9 {pid}")]).status().unwrap().success());
+    assert!(signal(pid, "KILL"));
     assert_eq!(wait_for_rewrite(&mut client), "err");
-    assert_mentions(&client.info("aof_last_bgrewrite_error"), &["signal 9"]);
-    assert_mentions(&manifest(&server), &["1.base", "1.incr", "2.incr"]);
+    assert_mentions(client.info("aof_last_bgrewrite_error"), &["signal 9"]);
+    assert_mentions(manifest(&server), &["1.base", "1.incr", "2.incr"]);
     assert_eq!(names(&server).len(), 4);
 
     server.restart();

@@ -28,7 +28,7 @@ fn repair(server: &Server, fault: &str) {
 #[track_caller]
 fn assert_refuses_writes(client: &mut Client, reason: &str) {
     client.wait_for_info("aof_last_write_status", "err");
-    assert_mentions(&client.info("aof_last_write_error"), &[".incr.aof", reason]);
+    assert_mentions(client.info("aof_last_write_error"), &[".incr.aof", reason]);
     let refusal = client.call("INCR a").to_string();
     assert_mentions(&refusal, &["-MISCONF Errors writing to the AOF file", ".incr.aof", reason]);
     client.run("GET a");
@@ -47,7 +47,7 @@ fn a_full_disk_loses_and_tears_nothing() {
     assert_eq!(client.call("INCR a").int(), 2);
     assert_refuses_writes(&mut client, "No space left on device");
     assert_eq!(client.info("aof_buffer_length"), "21");
-    assert_mentions(&client.call("BGREWRITEAOF").to_string(), &["No space left on device"]);
+    assert_mentions(client.call("BGREWRITEAOF"), &["No space left on device"]);
     assert!(client.call("SHUTDOWN").is_error());
 
     repair(&server, "full-disk");
@@ -106,9 +106,9 @@ fn a_rewrite_that_cannot_start_says_why_and_logging_goes_on() {
     ] {
         let (mut server, mut client) = start(ON);
         cause(&server, fault);
-        assert_mentions(&client.call("BGREWRITEAOF").to_string(), &["-ERR", reason]);
+        assert_mentions(client.call("BGREWRITEAOF"), &["-ERR", reason]);
         assert_eq!(client.info("aof_last_bgrewrite_status"), "err");
-        assert_mentions(&client.info("aof_last_bgrewrite_error"), &[reason]);
+        assert_mentions(client.info("aof_last_bgrewrite_error"), &[reason]);
         client.run("INCR a");
         repair(&server, fault);
         assert_restarts_with(&mut server, 2);
@@ -123,7 +123,7 @@ fn switching_on_is_refused_if_the_rewrite_cannot_start() {
         let (server, mut client) = start("");
         cause(&server, fault);
         assert_mentions(
-            &client.call("CONFIG SET appendonly yes").to_string(),
+            client.call("CONFIG SET appendonly yes"),
             &["Unable to turn on AOF", reason],
         );
         assert_eq!(client.call("CONFIG GET appendonly"), r#"["appendonly" "no"]"#);
@@ -152,7 +152,7 @@ fn a_child_that_cannot_write_leaves_the_old_files() {
         cause(&server, fault);
         client.run("BGREWRITEAOF");
         assert_eq!(wait_for_rewrite(&mut client), "err");
-        assert_mentions(&client.info("aof_last_bgrewrite_error"), &["appendonlydir/temp-", reason]);
+        assert_mentions(client.info("aof_last_bgrewrite_error"), &["appendonlydir/temp-", reason]);
         assert_eq!(state(), before);
     }
 }
@@ -161,7 +161,7 @@ fn a_child_that_cannot_write_leaves_the_old_files() {
 fn a_manifest_whose_folder_cannot_be_synced_keeps_its_files() {
     let (mut server, mut client) = start(ON);
     cause(&server, "bad-folder-sync");
-    assert_mentions(&client.call("BGREWRITEAOF").to_string(), &["-ERR", "Input/output error"]);
+    assert_mentions(client.call("BGREWRITEAOF"), &["-ERR", "Input/output error"]);
     client.run("INCR a");
     repair(&server, "bad-folder-sync");
     assert_restarts_with(&mut server, 2);

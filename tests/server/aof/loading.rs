@@ -6,14 +6,6 @@ use super::{assert_mentions, encode, read, server_with};
 use crate::support::aof::{ON, folder, increment, manifest, manifest_path, names, rewrite};
 use crate::support::server::{LARDER, Server};
 
-/// The last line of the log of a server that must not start.
-#[track_caller]
-fn refusal(server: &mut Server) -> String {
-    server.spawn();
-    assert_eq!(server.wait_for_exit().code(), Some(1));
-    server.log().lines().last().unwrap().into()
-}
-
 #[test]
 fn a_torn_tail_moves_to_a_side_file() {
     let (whole, command) = (encode(&["INCR a"]), encode(&["INCR a"]));
@@ -34,7 +26,7 @@ fn a_torn_tail_moves_to_a_side_file() {
 
         let mut strict = server_with("--aof-load-truncated no", &[&torn]);
         assert_mentions(
-            &refusal(&mut strict),
+            strict.refusal(),
             &["Unexpected end of file", "1.aof at offset 21", "check-aof --fix"],
         );
     }
@@ -54,7 +46,7 @@ fn damage_stops_the_start_and_changes_nothing() {
     ] {
         let bytes = [&good[..], &bad, &good].concat();
         let mut server = server_with("", &[&bytes]);
-        assert_mentions(&refusal(&mut server), &[cause, "1.aof at offset 21"]);
+        assert_mentions(server.refusal(), &[cause, "1.aof at offset 21"]);
         assert_eq!((read(folder(&server).join("1.aof")), names(&server).len()), (bytes, 2));
     }
 }
@@ -63,9 +55,9 @@ fn damage_stops_the_start_and_changes_nothing() {
 fn only_the_last_file_may_be_torn_and_none_missing() {
     let good = encode(&["INCR a"]);
     let mut server = server_with("", &[&good[..9], &good]);
-    assert_mentions(&refusal(&mut server), &["not the last file", "1.aof"]);
+    assert_mentions(server.refusal(), &["not the last file", "1.aof"]);
     fs::remove_file(folder(&server).join("1.aof")).unwrap();
-    assert_mentions(&refusal(&mut server), &["1.aof", "No such file"]);
+    assert_mentions(server.refusal(), &["1.aof", "No such file"]);
 }
 
 #[test]
@@ -73,9 +65,9 @@ fn a_command_that_fails_is_logged_or_fatal() {
     let bytes = encode(&["SET a x", "INCR a", "SET b 1"]);
     let server = server_with("", &[&bytes]).started();
     assert_eq!(server.client().call("GET b").int(), 1);
-    assert_mentions(&server.log(), &["'incr' at offset 27", "not an integer"]);
+    assert_mentions(server.log(), &["'incr' at offset 27", "not an integer"]);
     let mut strict = server_with("--propagation-error-behavior panic", &[&bytes]);
-    assert_mentions(&refusal(&mut strict), &["Failed command 'incr'"]);
+    assert_mentions(strict.refusal(), &["Failed command 'incr'"]);
 }
 
 #[test]
@@ -113,7 +105,7 @@ fn clients_hear_that_it_is_loading_and_a_signal_leaves_the_files_alone() {
 fn the_snapshot_is_loaded_only_while_there_is_no_aof() {
     let mut server = Server::start("");
     server.client().pipeline(["SET a 1", "SAVE"]);
-    server.arguments.extend(["--appendonly", "yes"].map(String::from));
+    server.add_flags("--appendonly yes");
     server.restart();
     assert_eq!(server.client().call("INCR a").int(), 2);
     server.restart();
@@ -152,7 +144,7 @@ fn files_whose_manifest_is_lost_are_not_overwritten() {
     fs::remove_file(manifest_path(&server)).unwrap();
     server.restart();
     server.client().run("SET a 2");
-    assert_mentions(&server.log(), &["appendonly.aof.1.incr.aof is not in the AOF manifest"]);
+    assert_mentions(server.log(), &["appendonly.aof.1.incr.aof is not in the AOF manifest"]);
     fs::write(manifest_path(&server), listed).unwrap();
     server.restart();
     assert_eq!(server.client().call("GET a").int(), 1);

@@ -65,7 +65,7 @@ fn a_rewrite_waits_for_the_end_of_a_transaction() {
         client.pipeline(["MULTI", "INCR a", starter, "INCR a", "EXEC"]);
         assert_eq!(wait_for_rewrite(&mut client), "ok");
         assert_eq!(client.info("aof_rewrites"), "1");
-        server.arguments.extend(["--appendonly", "yes"].map(String::from));
+        server.add_flags("--appendonly yes");
         server.restart();
         assert_eq!(server.client().call("GET a").int(), 2);
     }
@@ -90,7 +90,7 @@ fn shutting_down_waits_for_the_first_rewrite() {
     let server = Server::start("--rdb-key-save-delay 60000000");
     let mut client = server.client();
     client.pipeline(["SET a 1", "CONFIG SET appendonly yes"]);
-    assert_mentions(&client.call("SHUTDOWN").to_string(), &["-ERR", "Writing initial AOF"]);
+    assert_mentions(client.call("SHUTDOWN"), &["-ERR", "Writing initial AOF"]);
     client.run("CONFIG SET appendonly no");
     assert_eq!(names(&server), [""; 0]);
 }
@@ -102,7 +102,7 @@ fn the_files_follow_dir() {
     fs::create_dir(server.path("elsewhere")).unwrap();
     client.pipeline(["INCR a", "CONFIG SET dir elsewhere", "INCR a"]);
     assert_eq!(wait_for_rewrite(&mut client), "ok");
-    server.arguments.extend(["--dir", "elsewhere"].map(String::from));
+    server.add_flags("--dir elsewhere");
     server.restart();
     assert_eq!(server.client().call("GET a").int(), 2);
 }
@@ -124,6 +124,6 @@ fn switching_on_inside_a_transaction_schedules_the_rewrite() {
     let server = Server::start("");
     let mut client = server.client();
     client.pipeline(["MULTI", "SET a 1", "CONFIG SET appendonly yes", "EXEC"]);
-    assert_mentions(&server.log(), &["AOF background was scheduled"]);
+    assert_mentions(server.log(), &["AOF background was scheduled"]);
     assert_eq!(wait_for_rewrite(&mut client), "ok");
 }

@@ -11,6 +11,7 @@ use std::fs;
 use std::path::Path;
 
 use crate::support::aof::{ON, folder, manifest_path};
+use crate::support::assert_mentions;
 use crate::support::client::request;
 use crate::support::server::{LARDER, Server};
 
@@ -38,11 +39,4 @@ fn server_with(flags: &str, increments: &[&[u8]]) -> Server {
 #[track_caller]
 fn read(path: impl AsRef<Path>) -> Vec<u8> {
     fs::read(path).unwrap()
-}
-
-#[track_caller]
-fn assert_mentions(text: &str, phrases: &[&str]) {
-    for phrase in phrases {
-        assert!(text.contains(phrase), "{phrase:?} is not in {text:?}");
-    }
 }

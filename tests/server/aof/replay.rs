@@ -6,13 +6,11 @@ use larder::collections::Rng;
 use rand::SeedableRng;
 
 use crate::support::aof::{ON, rewrite};
-use crate::support::client::{Client, encode, request};
+use crate::support::client::Client;
 use crate::support::grammar::Grammar;
 use crate::support::reply::Reply;
 use crate::support::server::Server;
 use crate::support::transcript::{files, setting};
-
-const COMMON: &str = include_str!("../../differential/common.txt");
 
 /// The data is compared this often, since later commands overwrite earlier mistakes.
 const ROUNDS: u64 = 4;
@@ -93,15 +91,9 @@ fn assert_every_form_reloads(client: &mut Client, what: &str) {
 }
 
 fn play(grammar: &Grammar, seed: u64, mut client: Client) {
-    let (mut rng, mut requests) = (Rng::seed_from_u64(seed), Vec::new());
-    for command in (0..COMMANDS_PER_ROUND).map(|_| grammar.draw(&mut rng)) {
-        match command.is("atomic:") {
-            true => requests.extend([request("MULTI"), encode(&command.words), request("EXEC")]),
-            false => requests.push(encode(&command.words)),
-        }
-    }
-    client.send_raw(&requests.concat());
-    requests.iter().for_each(|_| drop(client.read()));
+    let mut rng = Rng::seed_from_u64(seed);
+    let commands = (0..COMMANDS_PER_ROUND).map(|_| grammar.draw(&mut rng));
+    client.play(&commands.flat_map(|command| command.requests()).collect::<Vec<_>>());
 }
 
 /// `SEED=7` draws other commands.
@@ -113,7 +105,7 @@ fn random_commands_of_every_family_survive() {
         for path in files("differential") {
             scope.spawn(move || {
                 let text = fs::read_to_string(&path).unwrap();
-                let grammar = Grammar::parse(&format!("{COMMON}\n{text}"));
+                let grammar = Grammar::with_common(&text);
                 let flags = setting(&text, "flags").unwrap_or_default();
                 let server =
                     Server::start(&format!("{ON} --propagation-error-behavior panic {flags}"));

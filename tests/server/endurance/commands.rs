@@ -95,8 +95,10 @@ struct Run {
 }
 
 fn is_well_formed(reply: &Reply) -> bool {
-    let Reply::Line(line) = reply else {
-        return !matches!(reply, Reply::List(_, items) if !items.iter().all(is_well_formed));
+    let line = match reply {
+        Reply::Line(line) => line,
+        Reply::Bytes(..) => return true,
+        Reply::List(_, items) => return items.iter().all(is_well_formed),
     };
     let rest = String::from_utf8_lossy(&line[1..]);
     match line[0] {
@@ -241,7 +243,7 @@ impl Run {
         }
         self.insist("CLIENT UNPAUSE");
         self.overseer.wait_for_info("connected_clients", "1");
-        let peak: usize = self.overseer.info("used_memory_peak").parse().expect("a number");
+        let peak = self.overseer.figure("used_memory_peak");
         assert!(peak < MOST_MEMORY, "the server grew to {peak} bytes");
     }
 

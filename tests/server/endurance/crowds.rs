@@ -30,7 +30,7 @@ fn ten_thousand_clients_are_served_wait_and_leave() {
     let server = Server::start(&format!("--unixsocket larder.sock --maxclients {}", size + 1));
     let mut admin = server.client();
     admin.wait_for_info("connected_clients", "1");
-    let before: usize = admin.info("used_memory").parse().unwrap();
+    let before = admin.figure("used_memory");
     let connect = |_| {
         let stream = UnixStream::connect(server.path("larder.sock")).unwrap();
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
@@ -39,7 +39,7 @@ fn ten_thousand_clients_are_served_wait_and_leave() {
     let mut crowd: Vec<_> = (0..size).map(connect).collect();
     exchange(&mut crowd, b"PING\r\n", b"+PONG\r\n");
     assert_eq!(server.client().read(), "-ERR max number of clients reached");
-    let grown = admin.info("used_memory").parse::<usize>().unwrap().saturating_sub(before);
+    let grown = admin.figure("used_memory").saturating_sub(before);
     assert!(grown < (1 << 20) + size * 2048);
 
     exchange(&mut crowd, b"PING\r\nBLPOP jobs 0\r\n", b"+PONG\r\n");

@@ -44,21 +44,13 @@ fn listed(list: &str, name: &str) -> bool {
     list.split_whitespace().any(|listed| listed == name)
 }
 
-fn text(map: &Reply, field: &str) -> String {
-    map.field(field).map(Reply::text).unwrap_or_default()
-}
-
-fn list<'a>(map: &'a Reply, field: &str) -> &'a [Reply] {
-    map.field(field).map_or(&[], Reply::items)
-}
-
 fn read_table(docs: &[Reply], table: &mut Vec<Syntax>) {
     for [name, doc] in docs.as_chunks().0 {
-        read_table(list(doc, "subcommands"), table);
-        let (name, arguments) = (name.text(), list(doc, "arguments").into());
+        read_table(doc.items_of("subcommands"), table);
+        let (name, arguments) = (name.text(), doc.items_of("arguments").into());
         let is_container = doc.field("subcommands").is_some();
         if !listed(LEFT_OUT, &name) && (!is_container || name == "command") {
-            table.push(Syntax { name, group: text(doc, "group"), arguments });
+            table.push(Syntax { name, group: doc.text_of("group"), arguments });
         }
     }
 }
@@ -87,12 +79,12 @@ struct Draft<'a> {
 
 impl Draft<'_> {
     fn add(&mut self, argument: &Reply) {
-        let has = |flag: &str| list(argument, "flags").iter().any(|own| own.text() == flag);
+        let has = |flag: &str| argument.items_of("flags").iter().any(|own| own.text() == flag);
         if has("optional") && self.rng.random_ratio(3, 5) {
             return;
         }
-        let (name, kind) = (text(argument, "name"), text(argument, "type"));
-        let children = list(argument, "arguments");
+        let (name, kind) = (argument.text_of("name"), argument.text_of("type"));
+        let children = argument.items_of("arguments");
         for turn in 0..if has("multiple") { self.repeats } else { 1 } {
             if turn == 0 || has("multiple_token") {
                 self.words.extend(argument.field("token").map(|token| token.bytes().into()));
@@ -143,7 +135,7 @@ impl Generator {
         self.table.iter().map(|syntax| &*syntax.name)
     }
 
-    /// The name of a command. Those that work on data come more often, and flushes seldom.
+    /// The name of a command. Those that work on data come more often.
     pub fn any_name(&mut self) -> String {
         loop {
             let Syntax { name, group, .. } = self.table.choose(&mut self.rng).expect("commands");

@@ -17,7 +17,7 @@ use crate::support::{aof, wait_until};
 
 const PERIODS: u32 = 10;
 const LEAST_ROUNDS: u32 = 6;
-const MEGABYTE: u64 = 1 << 20;
+const MEGABYTE: usize = 1 << 20;
 const REMOVALS: [&str; 3] = ["evicted_keys", "expired_keys", "expired_subkeys"];
 
 /// `K` is the number of a key, `N` a small number, `V` a value, `T` a short lifetime, and `*` repeats
@@ -76,7 +76,7 @@ const LIBRARY: &str = r##"FUNCTION LOAD "#!lua name=soak\nredis.register_functio
 
 struct Load {
     rng: SmallRng,
-    keys: u64,
+    keys: usize,
     longest_lifetime: u64,
     visitors: Vec<Client>,
 }
@@ -129,10 +129,6 @@ impl Load {
     }
 }
 
-fn figure(client: &mut Client, field: &str) -> u64 {
-    client.info(field).parse().unwrap_or_else(|_| panic!("INFO has no number for {field}"))
-}
-
 /// Alternates saves with rewrites, changes the eviction policy, and now and then cuts the replica off.
 fn disturb(client: &mut Client, period: u32) {
     let policy = ["allkeys-lru", "allkeys-lfu", "allkeys-random"][period as usize % 3];
@@ -181,7 +177,7 @@ fn compare_copies(master: &Server, replica: &Server, longest_lifetime: u64) {
 fn memory_levels_off_and_every_copy_agrees() {
     let length = Duration::from_secs(setting("SOAK_SECONDS").unwrap_or(0));
     let binary = env::var("SOAK_BINARY").unwrap_or(LARDER.into());
-    let room = (2 * MEGABYTE + length.as_secs() * MEGABYTE / 40).min(32 * MEGABYTE);
+    let room = (2 * MEGABYTE + length.as_secs() as usize * MEGABYTE / 40).min(32 * MEGABYTE);
     let common = "--appendonly yes --auto-aof-rewrite-min-size 16mb --hz 50";
     let flags =
         "--repl-diskless-sync-delay 0 --repl-backlog-size 256kb --notify-keyspace-events EA";
@@ -192,7 +188,7 @@ fn memory_levels_off_and_every_copy_agrees() {
 
     let mut client = master.client();
     client.run(LIBRARY);
-    let at_start = figure(&mut client, "used_memory");
+    let at_start = client.figure("used_memory");
     client.run(&format!("CONFIG SET maxmemory {}", at_start + room));
     let mut load = Load {
         rng: SmallRng::seed_from_u64(1),
@@ -210,10 +206,8 @@ fn memory_levels_off_and_every_copy_agrees() {
             rounds += 1;
             thread::sleep((9 * began.elapsed()).min(length / 1000));
         }
-        let sizes = |client: &mut Client| {
-            let [used, rss] = ["used_memory", "used_memory_rss"].map(|name| figure(client, name));
-            (used, rss)
-        };
+        let sizes =
+            |client: &mut Client| (client.figure("used_memory"), client.figure("used_memory_rss"));
         let (own, copy) = (sizes(&mut client), sizes(&mut replica.client()));
         let keys = client.run("DBSIZE").int();
         println!(
@@ -223,14 +217,14 @@ fn memory_levels_off_and_every_copy_agrees() {
     }
     wait_until("keys have been evicted, and keys and fields have expired", || {
         load.round(&master, &mut client);
-        REMOVALS.iter().all(|counter| figure(&mut client, counter) > 0)
+        REMOVALS.iter().all(|counter| client.figure(counter) > 0)
     });
     load.visitors.clear();
     client.wait_for_info("connected_clients", "1");
     compare_copies(&master, &replica, load.longest_lifetime);
 
     for counter in REMOVALS.into_iter().chain(["aof_rewrites", "rdb_saves"]) {
-        let count = figure(&mut client, counter);
+        let count = client.figure(counter);
         println!("{counter}: {count}");
         assert!(count > 0, "the run had no {counter}");
     }
@@ -238,15 +232,13 @@ fn memory_levels_off_and_every_copy_agrees() {
     println!("connections: {}", client.info("total_connections_received"));
     let (earlier, later) = resident.split_at(resident.len() / 2);
     for server in 0..2 {
-        let peak = |periods: &[[u64; 2]]| periods.iter().map(|sizes| sizes[server]).max();
+        let peak = |periods: &[[usize; 2]]| periods.iter().map(|sizes| sizes[server]).max();
         let (earlier, later) = (peak(earlier).expect("periods"), peak(later).expect("periods"));
         assert!(later < earlier + earlier / 4 + 8 * MEGABYTE, "{earlier} bytes became {later}");
     }
 
     // Under a limit a leak shows only as fewer keys, so see what is left without any.
     client.pipeline(["FLUSHALL SYNC", "SCRIPT FLUSH SYNC", "SLOWLOG RESET", "CONFIG RESETSTAT"]);
-    println!("used: {at_start} at first, {} emptied", figure(&mut client, "used_memory"));
-    wait_until("the memory comes back", || {
-        figure(&mut client, "used_memory") < at_start + 2 * MEGABYTE
-    });
+    println!("used: {at_start} at first, {} emptied", client.figure("used_memory"));
+    wait_until("the memory comes back", || client.figure("used_memory") < at_start + 2 * MEGABYTE);
 }

@@ -2,7 +2,7 @@
 
 use super::*;
 use crate::support::faults;
-use crate::support::wait_until;
+use crate::support::server::signal;
 
 /// A server with one save point and a snapshot, whose system calls can be made to fail.
 fn fallible() -> (Server, Client, Vec<u8>) {
@@ -16,9 +16,9 @@ fn fallible() -> (Server, Client, Vec<u8>) {
 #[track_caller]
 fn assert_writes_are_refused(client: &mut Client, cause: &[&str]) {
     assert_eq!(client.info("rdb_last_bgsave_status"), "err");
-    assert_has(client.info("rdb_last_save_error"), cause);
+    assert_mentions(client.info("rdb_last_save_error"), cause);
     for command in ["SET k newer", "PING"] {
-        assert_has(client.call(command), &[&["-MISCONF"], cause].concat());
+        assert_mentions(client.call(command), &[&["-MISCONF"], cause].concat());
     }
     assert_eq!(client.call("GET k"), r#""new""#);
 }
@@ -42,7 +42,7 @@ fn a_full_disk_or_a_failed_sync() {
         let (old, cause) =
             (snapshot(&server), [&format!("cannot {action} {folder}/temp-")[..], error]);
         fs::write(server.path(fault), "").unwrap();
-        assert_has(client.call("SAVE"), &cause);
+        assert_mentions(client.call("SAVE"), &cause);
         assert_eq!(bgsave(&mut client), "err");
         assert_writes_are_refused(&mut client, &cause);
         assert_eq!((snapshot(&server), unfinished(&server)), (old, vec![]));
@@ -50,17 +50,17 @@ fn a_full_disk_or_a_failed_sync() {
         assert_recovers(&mut client);
     }
     fs::write(server.path("bad-folder-sync"), "").unwrap();
-    assert_has(client.call("SAVE"), &["-ERR cannot sync the folder", &folder, "(os error 5)"]);
+    assert_mentions(client.call("SAVE"), &["-ERR cannot sync the folder", &folder, "(os error 5)"]);
 }
 
 #[test]
 fn a_failed_fork() {
     let (server, mut client, old) = fallible();
     fs::write(server.path("no-memory"), "").unwrap();
-    assert_has(client.call("BGSAVE"), &["-ERR", "fork", "(os error 12)"]);
+    assert_mentions(client.call("BGSAVE"), &["-ERR", "fork", "(os error 12)"]);
     assert_writes_are_refused(&mut client, &["fork", "(os error 12)"]);
     assert_eq!(snapshot(&server), old);
-    assert_has(client.pipeline(["MULTI", "SET k newer", "EXEC"]).remove(2), &["-EXECABORT"]);
+    assert_mentions(client.pipeline(["MULTI", "SET k newer", "EXEC"]).remove(2), &["-EXECABORT"]);
     assert_eq!(
         client.pipeline(["CONFIG SET stop-writes-on-bgsave-error no", "SET k new"])[1],
         "+OK"
@@ -72,7 +72,7 @@ fn a_failed_fork() {
 #[test]
 fn a_killed_child() {
     let (server, mut client, old) = fallible();
-    kill(&start_stalled_save(&server, &mut client));
+    assert!(signal(start_stalled_save(&server, &mut client), "KILL"));
     client.wait_for_info("rdb_bgsave_in_progress", "0");
     assert_writes_are_refused(&mut client, &["terminated by signal 9"]);
     assert_eq!((snapshot(&server), unfinished(&server)), (old, vec![]));
@@ -88,7 +88,7 @@ fn a_folder_that_cannot_be_written() {
     client.run("CONFIG SET dir gone");
     fs::remove_dir(server.path("gone")).unwrap();
     let cause = ["cannot create", "temp-", "(os error 2)"];
-    assert_has(client.call("SAVE"), &cause);
+    assert_mentions(client.call("SAVE"), &cause);
     assert_eq!(bgsave(&mut client), "err");
     assert_writes_are_refused(&mut client, &cause);
     client.call_words(&["CONFIG", "SET", "dir", server.folder().to_str().unwrap()]);

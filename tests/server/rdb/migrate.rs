@@ -1,10 +1,12 @@
+//! MIGRATE, to real servers and to targets that misbehave.
+
 use std::io::{Read, Write};
 use std::net::TcpListener;
 use std::thread;
 
 use super::*;
-use crate::support::dataset;
 use crate::support::server::Port;
+use crate::support::{accept, dataset};
 
 fn migrate(client: &mut Client, port: u16, rest: &str) -> String {
     client.call(&format!("MIGRATE 127.0.0.1 {port} {rest}")).to_string()
@@ -15,7 +17,7 @@ fn keys_move_with_their_deadlines() {
     let (source, target) = (Server::start(""), Server::start("--requirepass KEYS"));
     let (mut from, mut to) = (source.client(), target.client());
     from.pipeline([&format!("SET a 1 PXAT {}", dataset::FAR), "RPUSH b x y", "SET c 3"]);
-    assert_has(
+    assert_mentions(
         migrate(&mut from, target.port(), "a 2 60000"),
         &["-ERR Target instance replied with error: NOAUTH"],
     );
@@ -38,9 +40,9 @@ fn only_what_the_target_took_is_deleted() {
     let (mut from, mut to) = (source.client(), target.client());
     from.run("MSET a 1 b 2 c 3");
     to.run("SET b taken");
-    assert_has(migrate(&mut from, target.port(), "a 99 60000"), &["DB index is out of range"]);
+    assert_mentions(migrate(&mut from, target.port(), "a 99 60000"), &["DB index is out of range"]);
     assert_eq!(to.call("DBSIZE"), ":1");
-    assert_has(migrate(&mut from, target.port(), "'' 0 60000 KEYS a b c"), &["BUSYKEY"]);
+    assert_mentions(migrate(&mut from, target.port(), "'' 0 60000 KEYS a b c"), &["BUSYKEY"]);
     assert_eq!(from.call("KEYS *"), r#"["b"]"#);
     // The connection that was kept has gone, and is opened again.
     to.run("CLIENT KILL TYPE normal");
@@ -65,7 +67,7 @@ fn a_target_that_misbehaves_costs_no_key() {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let port = listener.local_addr().unwrap().port();
         let target = thread::spawn(move || {
-            let mut stream = listener.accept().unwrap().0;
+            let mut stream = accept(&listener);
             let _ = stream.write_all(&answer).and_then(|()| stream.read_to_end(&mut Vec::new()));
         });
         let reply = migrate(&mut client, port, &format!("k 0 {timeout}"));

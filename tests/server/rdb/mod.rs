@@ -12,6 +12,7 @@ use std::fs;
 
 use crate::support::client::Client;
 use crate::support::server::Server;
+use crate::support::{assert_mentions, wait_until};
 
 /// A fast cron, so that a child's end is noticed at once.
 const QUICK: &str = "--hz 200";
@@ -44,19 +45,6 @@ fn unfinished(server: &Server) -> Vec<String> {
 fn start_stalled_save(server: &Server, client: &mut Client) -> String {
     client.run(STALL);
     client.run("BGSAVE");
-    crate::support::wait_until("the child has its file", || !unfinished(server).is_empty());
+    wait_until("the child has its file", || !unfinished(server).is_empty());
     unfinished(server).remove(0)
-}
-
-/// Ends a child of the test's own server.
-fn kill(pid: &str) {
-    let status =
-        std::process::Command::new("sh").args(["-c", &format!("kill -s KILL {pid}")]).status();
-    assert!(status.unwrap().success());
-}
-
-#[track_caller]
-fn assert_has(text: impl ToString, parts: &[&str]) {
-    let text = text.to_string();
-    assert!(parts.iter().all(|part| text.contains(part)), "{text:?} lacks one of {parts:?}");
 }

@@ -1,3 +1,5 @@
+//! DUMP and RESTORE.
+
 use crc_fast::CrcAlgorithm::Crc64Redis;
 
 use super::*;
@@ -64,7 +66,7 @@ fn no_cut_or_altered_payload_does_harm() {
 fn debug_object_gives_the_length_in_a_snapshot() {
     let server = Server::start("");
     let reply = server.client().pipeline(["SET k hello", "DEBUG OBJECT k"]).remove(1);
-    assert_has(reply, &[" serializedlength:6 "]);
+    assert_mentions(reply, &[" serializedlength:6 "]);
 }
 
 #[test]
@@ -78,7 +80,7 @@ fn restore_and_migrate_are_logged_by_their_effect() {
     client.run(&format!("MIGRATE 127.0.0.1 {} moved 0 60000", target.port()));
     let deadline = client.call("PEXPIRETIME kept").text();
     let log = fs::read(aof::increment(&server)).unwrap();
-    assert_has(
+    assert_mentions(
         String::from_utf8_lossy(&log),
         &["UNLINK\r\n$4\r\ngone", &deadline, "ABSTTL", "DEL\r\n$5\r\nmoved"],
     );

@@ -1,5 +1,8 @@
+//! What a snapshot holds, and the child that writes it.
+
 use super::*;
-use crate::support::{dataset, wait_until};
+use crate::support::dataset;
+use crate::support::server::signal;
 
 #[test]
 fn everything_comes_back_in_every_format() {
@@ -34,7 +37,7 @@ fn a_format_without_field_ttls_refuses_them_and_keeps_the_old_file() {
     client.pipeline(["HSET h f v", "SAVE", "HEXPIRE h 1000 FIELDS 1 f"]);
     let old = snapshot(&server);
     for command in ["SAVE", "DUMP h"] {
-        assert_has(client.call(command), &["-ERR the hash 'h' has field TTLs", "redis-7.4"]);
+        assert_mentions(client.call(command), &["-ERR the hash 'h' has field TTLs", "redis-7.4"]);
     }
     assert_eq!((snapshot(&server), unfinished(&server)), (old, vec![]));
     client.pipeline(["HPERSIST h FIELDS 1 f", "CONFIG SET rdb-format auto", "SAVE"]);
@@ -76,7 +79,7 @@ fn a_save_point_saves() {
     client.pipeline(["CONFIG SET save '1 2'", "MSET a 1 b 2"]);
     wait_until("the save has ended", || client.call("LASTSAVE").int() > started);
     assert_eq!([client.info("rdb_changes_since_last_save"), client.info("rdb_saves")], ["0", "1"]);
-    assert_has(server.log(), &["2 changes in 1 seconds. Saving..."]);
+    assert_mentions(server.log(), &["2 changes in 1 seconds. Saving..."]);
 }
 
 #[test]
@@ -134,7 +137,7 @@ fn the_child_holds_no_socket_open() {
         client.is_closed()
     }));
     // It ends by itself if it has noticed that it is an orphan.
-    let _ = std::panic::catch_unwind(|| kill(&child));
+    signal(child, "KILL");
     assert!(restarted.unwrap());
     assert_eq!((snapshot(&server), server.client().call("GET k").text()), (old, "old".into()));
 }

@@ -1,5 +1,6 @@
+//! The last save.
+
 use super::*;
-use crate::support::wait_until;
 
 #[test]
 fn it_saves_if_told_to_or_if_save_points_are_set() {
@@ -29,7 +30,7 @@ fn a_failed_save_keeps_the_server_running_unless_forced() {
     let mut server = Server::start("--save 1000 1");
     let mut client = server.client();
     fs::create_dir(server.path("dump.rdb")).unwrap();
-    assert_has(
+    assert_mentions(
         client.call("SHUTDOWN"),
         &["-ERR Errors trying to SHUTDOWN. Check logs.", "dump.rdb", "os error"],
     );

@@ -1,17 +1,18 @@
+//! Loading a snapshot, whole or damaged.
+
 use std::process::Command;
 
 use super::*;
+use crate::support::dataset;
 use crate::support::server::LARDER;
-use crate::support::{dataset, wait_until};
 
 /// Loading takes 100 seconds, and clients get a turn every hundred keys or so.
-const SLOW: [&str; 4] =
-    ["--key-load-delay", "1000", "--loading-process-events-interval-bytes", "1024"];
+const SLOW: &str = "--key-load-delay 1000 --loading-process-events-interval-bytes 1024";
 
 fn loading_slowly() -> (Server, Client) {
     let mut server = Server::start("");
     server.client().pipeline(["DEBUG POPULATE 100000", "SAVE"]);
-    server.arguments.extend(SLOW.into_iter().chain(["--save", "1 0"]).map(String::from));
+    server.add_flags(&format!("{SLOW} --save 1 0"));
     server.spawn();
     wait_until("the port is open", || Client::connect(server.address()).is_ok());
     let client = server.client();
@@ -26,10 +27,8 @@ fn clients_see_the_progress_of_loading() {
     }
     assert!(client.call("DEBUG RELOAD").is_error());
     assert_eq!(client.info("loading"), "1");
-    let loaded: u64 = client.info("loading_loaded_bytes").parse().unwrap();
-    wait_until("more is loaded", || {
-        client.info("loading_loaded_bytes").parse::<u64>().unwrap() > loaded
-    });
+    let loaded = client.figure("loading_loaded_bytes");
+    wait_until("more is loaded", || client.figure("loading_loaded_bytes") > loaded);
     client.run("CONFIG SET key-load-delay 0 save ''");
     client.wait_for_info("loading", "0");
     assert_eq!(
@@ -63,7 +62,7 @@ fn a_damaged_snapshot_stops_the_start_and_the_checker() {
     let (path, whole) = (server.path("dump.rdb"), snapshot(&server));
     let check = || Command::new(LARDER).arg("check-rdb").arg(&path).output().unwrap();
     assert!(check().status.success());
-    assert_has(
+    assert_mentions(
         String::from_utf8_lossy(&check().stdout),
         &["Checksum OK", "RDB looks OK", "2 of type hash"],
     );
@@ -76,14 +75,9 @@ fn a_damaged_snapshot_stops_the_start_and_the_checker() {
         (b"this is not a snapshot", "Wrong signature"),
     ] {
         fs::write(&path, bytes).unwrap();
-        server.spawn();
-        assert_eq!(server.wait_for_exit().code(), Some(1));
-        assert_has(
-            server.log().lines().last().unwrap(),
-            &["Fatal error loading", "dump.rdb", cause, "offset"],
-        );
+        assert_mentions(server.refusal(), &["Fatal error loading", "dump.rdb", cause, "offset"]);
         assert_eq!((snapshot(&server), check().status.code()), (bytes.to_vec(), Some(1)));
-        assert_has(String::from_utf8_lossy(&check().stdout), &["RDB ERROR DETECTED", cause]);
+        assert_mentions(String::from_utf8_lossy(&check().stdout), &["RDB ERROR DETECTED", cause]);
     }
 }
 

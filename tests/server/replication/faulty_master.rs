@@ -9,7 +9,7 @@ use crate::support::client::{Client, request};
 use crate::support::dataset::fill;
 use crate::support::replication::{PROMPT, catch_up, digest, follow, point_at};
 use crate::support::server::Server;
-use crate::support::{PATIENCE, faults, wait_until};
+use crate::support::{accept, faults, wait_until};
 
 const ID: &str = "0123456789012345678901234567890123456789";
 
@@ -18,22 +18,13 @@ struct Master(TcpListener);
 impl Master {
     fn of(replica: &Server) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        listener.set_nonblocking(true).unwrap();
         point_at(replica, listener.local_addr().unwrap().port());
         Self(listener)
     }
 
     /// Answers the replica's next handshake as far as PSYNC, and returns what that asks for.
     fn accept(&self) -> (Client, String) {
-        let mut accepted = None;
-        wait_until("the replica connects", || {
-            accepted = self.0.accept().ok();
-            accepted.is_some()
-        });
-        let stream = accepted.unwrap().0;
-        stream.set_nonblocking(false).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        let mut link = Client { stream: BufReader::new(stream) };
+        let mut link = Client { stream: BufReader::new(accept(&self.0)) };
         loop {
             match link.read().items() {
                 [name, id, offset] if name.text() == "PSYNC" => {
@@ -104,7 +95,8 @@ fn a_short_or_unusable_snapshot_leaves_the_data_and_its_file() {
         let before = state();
         for (bytes, cause) in &faults {
             let master = Master::of(&replica);
-            let link = (Some(master.sync(bytes))).filter(|_| *cause != "I/O error");
+            // A snapshot is short only once its link has closed.
+            let link = Some(master.sync(bytes)).filter(|_| *cause != "I/O error");
             wait_for_error(&replica, cause);
             replica.client().wait_for_info("loading", "0");
             assert!(state() == before, "{load}: {cause}");

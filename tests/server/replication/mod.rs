@@ -28,5 +28,5 @@ fn ask(server: &Server, line: &str) -> String {
 
 /// Makes a replica's role outlast its process.
 fn remember_master(replica: &mut Server, master: &Server) {
-    replica.arguments.extend(["--replicaof".into(), "127.0.0.1".into(), master.port().to_string()]);
+    replica.add_flags(&format!("--replicaof 127.0.0.1 {}", master.port()));
 }

@@ -1,7 +1,5 @@
 //! What changes with the role: writes, stale reads, expiry, blocked clients, the configuration.
 
-use std::fs;
-
 use super::{ask, pair};
 use crate::support::replication::{catch_up, digest, point_at};
 use crate::support::server::{LARDER, Port, Server};
@@ -53,8 +51,7 @@ fn demotion_frees_blocked_clients_and_spoils_queued_writes() {
 #[test]
 fn the_role_is_rewritten_to_the_configuration() {
     let (mut server, nowhere) = (Server::new(LARDER, ""), Port::claim());
-    fs::write(server.path("own.conf"), "").unwrap();
-    server.arguments.insert(0, "own.conf".into());
+    server.add_config_file("own.conf", "");
     server.restart();
     point_at(&server, nowhere.number);
     server.client().run("CONFIG REWRITE");

@@ -121,12 +121,12 @@ fn replicas_that_lag_share_one_buffer_up_to_their_limit() {
     wait_until("all are online", || client.run("ROLE").items()[2].items().len() == 3);
     let value = vec![b'v'; 1 << 20];
     (0..40).for_each(|_| drop(client.call_words(&[b"SET", &b"k"[..], &value])));
-    let mut megabytes = |field| client.info(field).parse::<usize>().unwrap() >> 20;
+    let mut megabytes = |field| client.figure(field) >> 20;
     assert!((20..=40).contains(&megabytes("mem_total_replication_buffers")));
     assert!(megabytes("used_memory") < 55);
     client.run("CONFIG SET client-output-buffer-limit 'replica 2mb 0 0'");
     client.wait_for_info("connected_slaves", "0");
-    assert!(client.info("mem_total_replication_buffers").parse::<usize>().unwrap() < 2 << 20);
+    assert!(client.figure("mem_total_replication_buffers") < 2 << 20);
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::net::TcpListener;
 use super::{master_field, sentinel};
 use crate::support::sentinel::file_of;
 use crate::support::server::{Port, Server};
-use crate::support::{PATIENCE, wait_until};
+use crate::support::{accept, wait_until};
 
 #[test]
 fn users_and_passwords_work_on_both_kinds_of_link() {
@@ -64,8 +64,7 @@ fn a_server_that_talks_nonsense_loses_its_link() {
     let listener = TcpListener::bind(("127.0.0.1", port.number)).unwrap();
     let sentinel = sentinel(&format!("sentinel monitor main 127.0.0.1 {} 1\n", port.number));
     for nonsense in ["HTTP/1.1 400\r\n", "$99999999999\r\n", &"*1\r\n".repeat(1000)] {
-        let (mut link, _) = listener.accept().unwrap();
-        link.set_read_timeout(Some(PATIENCE)).unwrap();
+        let mut link = accept(&listener);
         let _ = link.write_all(nonsense.as_bytes());
         let _ = link.read_to_end(&mut Vec::new());
     }

@@ -139,10 +139,7 @@ fn a_bad_file_is_refused_with_its_line_and_left_alone() {
         assert!(log.contains("line 2") && log.contains(cause) && !log.contains("secret"), "{line}");
         assert_eq!(file_of(&sentinel), lines);
     }
-    let mut sentinel = Server::new(LARDER, "--sentinel");
-    sentinel.spawn();
-    assert_eq!(sentinel.wait_for_exit().code(), Some(1));
-    assert!(sentinel.log().contains("needs config file"));
+    assert!(Server::new(LARDER, "--sentinel").refusal().contains("needs config file"));
 }
 
 #[test]
