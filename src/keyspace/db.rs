@@ -52,9 +52,10 @@ pub struct Db {
 }
 
 impl Db {
-    /// About the bytes of an empty one outside a cluster. The last term is for `due`.
+    /// About the bytes of an empty one outside a cluster. The last term, for `due` and the
+    /// allocator's padding, is measured.
     pub const EMPTY_FOOTPRINT: usize =
-        size_of::<Self>() + size_of::<Shard>() + size_of::<Block>() + 32;
+        size_of::<Self>() + size_of::<Shard>() + size_of::<Block>() + 96;
 
     pub(super) fn new(shards: usize) -> Self {
         let due = Deadlines::new(shards);

@@ -90,13 +90,14 @@ fn reconcile(loader: &mut Loader) -> Result<(), String> {
 /// Every database is made at the start. A cluster has one, whatever the directive says.
 fn check_databases(loader: &Loader) -> Result<(), String> {
     let needed = loader.config.general.databases.saturating_mul(Db::EMPTY_FOOTPRINT);
-    let room = limits::available_memory().min(resources::mappable_memory());
+    // The program and its stacks take address space too.
+    let room = limits::available_memory().min(resources::mappable_memory() / 8 * 7);
     // A system that does not tell its memory reports none.
     if loader.config.cluster.enabled || room == 0 || needed <= room {
         return Ok(());
     }
     let (needed, room) = (needed >> 20, room >> 20);
-    let cause = format!("so many databases take {needed} MiB, and the process may use {room} MiB");
+    let cause = format!("so many databases take {needed} MiB, and there is room for {room} MiB");
     Err(loader.blame("databases", &cause))
 }
 

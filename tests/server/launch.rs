@@ -110,7 +110,7 @@ fn a_mistake_stops_the_start_and_is_explained() {
 #[test]
 #[cfg(target_os = "linux")]
 fn databases_that_cannot_fit_in_memory_stop_the_start() {
-    for count in ["10000000", "2147483647"] {
+    for count in ["2800000", "2147483647"] {
         let flags = format!("--databases {count}");
         let mut server = under_shell("ulimit -v 1000000 && exec \"$@\"", &flags);
         assert_mentions(server.refusal(), &["'databases", "so many databases take"]);
