@@ -51,13 +51,20 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(server: &Server) -> Self {
+    fn new(server: &Server) -> Self {
         let stream = TcpStream::connect(server.address()).expect("the server accepts");
         stream
             .set_nodelay(true)
             .and_then(|()| stream.set_nonblocking(true))
             .expect("a sound socket");
         Self { stream, inbox: Vec::new(), owed: 0, last: Vec::new() }
+    }
+
+    /// One that sleeps while it waits, which leaves a core to the server's other threads.
+    pub fn sleeping(server: &Server) -> Self {
+        let connection = Self::new(server);
+        connection.stream.set_nonblocking(false).expect("a sound socket");
+        connection
     }
 
     pub fn send(&mut self, mut bytes: &[u8], commands: usize) {

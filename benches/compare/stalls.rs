@@ -43,7 +43,7 @@ struct Watcher {
 
 impl Watcher {
     fn new(server: &Server) -> Self {
-        let (connection, buffer) = (Connection::new(server), vec![0; 1 << 16]);
+        let (connection, buffer) = (Connection::sleeping(server), vec![0; 1 << 16]);
         let mut watcher =
             Self { connection, buffer, cpu_so_far: None, longest: Longest::default() };
         watcher.exchange(&[], 0);
@@ -99,6 +99,10 @@ pub fn measure(run: &Run) {
     const UNIT: &str = "ms of processor (of clock)";
     const IDLE: &str = "GET missing:#";
     let million = run.scaled(1_000_000);
+    run.each("stall with nothing to do, in 15 s", UNIT, "", |server| {
+        let end = Instant::now() + Duration::from_secs(15);
+        Watcher::new(server).repeating(IDLE, 1, || Instant::now() < end)
+    });
     for (name, template) in [("", SET.into()), (" with a TTL", format!("{SET} EX 3600"))] {
         run.each(&format!("stall growing to 20M keys{name}"), UNIT, "", |server| {
             Watcher::new(server).filling(&template, 20 * million)
