@@ -43,6 +43,17 @@ fn an_acl_file_without_a_default_user_keeps_the_password() {
 }
 
 #[test]
+fn the_log_tells_of_a_password_that_a_user_line_overrides() {
+    for (rules, is_overridden) in [("nopass", true), (">other", true), (">word", false)] {
+        let server = Server::new(LARDER, "--aclfile users.acl --requirepass word");
+        fs::write(server.path("users.acl"), format!("user default on {rules} +@all\n")).unwrap();
+        let server = server.started();
+        server.wait_for_log("Ready to accept");
+        assert_eq!(server.log().contains("requirepass has no effect"), is_overridden, "{rules}");
+    }
+}
+
+#[test]
 fn users_survive_a_rewrite_of_the_config() {
     let mut server = Server::new(LARDER, "");
     server.add_config_file("redis.conf", "user ann on >one ~* +get\n");

@@ -2,7 +2,9 @@
 
 use std::fs;
 
-use crate::acl::{DEFAULT_USER, Users};
+use tracing::warn;
+
+use crate::acl::{DEFAULT_USER, User, Users};
 use crate::config::{self, OwnedLines};
 use crate::engine::Engine;
 use crate::sys::durable;
@@ -28,11 +30,23 @@ impl Engine {
             self.acl.read_line(&words, &mut users).map_err(|cause| line.error(cause))?;
         }
         self.install_users(users);
-        if self.config.security.aclfile.is_empty() {
-            return Ok(());
+        if !self.config.security.aclfile.is_empty() {
+            self.load_acl_file()
+                .map_err(|cause| format!("Aborting startup because of ACL errors: {cause}"))?;
         }
-        self.load_acl_file()
-            .map_err(|cause| format!("Aborting startup because of ACL errors: {cause}"))
+        self.warn_of_overridden_password();
+        Ok(())
+    }
+
+    /// CONFIG REWRITE writes a line for the default user, which a later `requirepass` loses to.
+    fn warn_of_overridden_password(&self) {
+        let password = &self.config.security.requirepass;
+        let demands_it = |user: &User| !user.needs_no_password() && user.accepts(password);
+        if !password.is_empty() && !self.acl.user(DEFAULT_USER).is_some_and(demands_it) {
+            warn!(
+                "WARNING: requirepass has no effect, because a `user default` line overrides it."
+            );
+        }
     }
 
     /// Replaces all users, or none if any line is wrong.

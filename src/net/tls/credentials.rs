@@ -7,6 +7,7 @@ use pkcs8::{EncryptedPrivateKeyInfo, SecretDocument};
 use rustls::RootCertStore;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, PrivatePkcs8KeyDer};
+use rustls::server::ParsedCertificate;
 
 use crate::config::sections::tls::{ClientCertificates, Tls};
 
@@ -16,17 +17,14 @@ pub fn of_server(tls: &Tls) -> Result<Identity, String> {
     if tls.cert_file.is_empty() || tls.key_file.is_empty() {
         return Err("tls-cert-file and tls-key-file must both be set".into());
     }
-    Ok((certificates(&tls.cert_file)?, key(&tls.key_file, &tls.key_file_pass)?))
+    Ok((own_chain(&tls.cert_file)?, key(&tls.key_file, &tls.key_file_pass)?))
 }
 
 pub fn of_client(tls: &Tls) -> Result<Identity, String> {
     if tls.client_cert_file.is_empty() {
         return of_server(tls);
     }
-    Ok((
-        certificates(&tls.client_cert_file)?,
-        key(&tls.client_key_file, &tls.client_key_file_pass)?,
-    ))
+    Ok((own_chain(&tls.client_cert_file)?, key(&tls.client_key_file, &tls.client_key_file_pass)?))
 }
 
 /// Empty only if nothing needs one.
@@ -59,6 +57,17 @@ fn certificates(path: &str) -> Result<Vec<CertificateDer<'static>>, String> {
     if chain.is_empty() { Err(in_file(path)("no certificate in PEM form")) } else { Ok(chain) }
 }
 
+fn own_chain(path: &str) -> Result<Vec<CertificateDer<'static>>, String> {
+    let chain = certificates(path)?;
+    ParsedCertificate::try_from(&chain[0]).map_err(|error| {
+        format!(
+            "{path}: the first certificate is not valid X.509 version 3 ({error}); \
+                 OpenSSL makes that version when given an extension, such as subjectAltName"
+        )
+    })?;
+    Ok(chain)
+}
+
 fn key(path: &str, passphrase: &str) -> Result<PrivateKeyDer<'static>, String> {
     let text = fs::read_to_string(path).map_err(in_file(path))?;
     if text.contains("Proc-Type: 4,ENCRYPTED") {
@@ -76,4 +85,18 @@ fn key(path: &str, passphrase: &str) -> Result<PrivateKeyDer<'static>, String> {
         .decrypt(passphrase)
         .map_err(|_| in_file(path)("the passphrase does not open the key"))?;
     Ok(PrivatePkcs8KeyDer::from(plain.as_bytes().to_vec()).into())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_certificate_that_cannot_be_used_is_named() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, "-----BEGIN CERTIFICATE-----\nMAA=\n-----END CERTIFICATE-----\n").unwrap();
+        let path = file.path().to_str().unwrap();
+        let error = own_chain(path).unwrap_err();
+        assert!(error.starts_with(path) && error.contains("X.509 version 3"), "{error}");
+    }
 }
