@@ -7,6 +7,9 @@ use crate::collections::deadlines::NEVER;
 use crate::sys::clock::{self, Millis};
 use crate::sys::heap;
 
+/// The time between two runs of cron at the lowest `hz`. No timer is ever set further ahead.
+const LONGEST_PERIOD: Millis = 1000;
+
 /// The least time between two rounds of expiry, which lets keys that are due together go together.
 const EXPIRY_GAP: Millis = 5;
 
@@ -70,10 +73,9 @@ impl Engine {
         if !self.timers.cron_paused {
             self.tend_shutdown();
         }
-        let before = self.keyspace.now;
         self.refresh_clock();
         let now = self.keyspace.now;
-        if now < before {
+        if self.timers.next_cron > now + LONGEST_PERIOD {
             // The system's clock was set back; the timers must not wait for it to catch up.
             (self.timers.next_cron, self.timers.next_expiry, self.timers.next_upkeep) =
                 (now, now, now);
@@ -89,7 +91,7 @@ impl Engine {
             self.make_room();
         }
         if now >= self.timers.next_cron {
-            self.timers.next_cron = now + 1000 / Millis::from(self.hz());
+            self.timers.next_cron = now + LONGEST_PERIOD / Millis::from(self.hz());
             if !self.timers.cron_paused {
                 let started = self.stopwatch.tick();
                 self.cron();
@@ -169,5 +171,26 @@ impl Engine {
             }
         }
         false
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Config;
+    use crate::engine::Detached;
+
+    #[test]
+    fn timers_do_not_wait_for_a_clock_that_was_set_back() {
+        let (mut engine, ahead) = (Engine::new(Config::default()), clock::now() + 3_600_000);
+        engine.timers = Timers {
+            next_cron: ahead,
+            next_expiry: ahead,
+            next_upkeep: ahead,
+            ..Timers::default()
+        };
+        engine.end_turn(&mut Detached);
+        let Timers { next_cron, next_expiry, next_upkeep, .. } = engine.timers;
+        assert!(next_cron.max(next_expiry).max(next_upkeep) <= clock::now() + LONGEST_PERIOD);
     }
 }
