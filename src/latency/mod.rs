@@ -5,7 +5,7 @@ mod histogram;
 use std::collections::{BTreeMap, VecDeque};
 
 pub use self::histogram::Histogram;
-use crate::resp::{Argv, Words};
+use crate::resp::Argv;
 
 const MAX_WORDS: usize = 32;
 const MAX_WORD_LEN: usize = 128;
@@ -30,19 +30,16 @@ pub struct SlowLog {
 }
 
 impl SlowLog {
-    /// Numbers the entry, shortens its words, and keeps the newest `limit`.
+    /// Numbers the entry, and keeps the newest `limit`.
     pub fn add(&mut self, entry: SlowCommand, limit: usize) {
-        self.entries.push_front(SlowCommand {
-            number: self.next_number,
-            words: shortened(entry.words.words()),
-            ..entry
-        });
+        self.entries.push_front(SlowCommand { number: self.next_number, ..entry });
         self.entries.truncate(limit);
         self.next_number += 1;
     }
 }
 
-fn shortened(words: Words<'_>) -> Argv {
+/// As much of a command as the slow log keeps.
+pub fn shortened<'a>(words: impl ExactSizeIterator<Item = &'a [u8]>) -> Argv {
     let kept = if words.len() > MAX_WORDS { MAX_WORDS - 1 } else { MAX_WORDS };
     let shorten = |word: &[u8]| match word.split_at_checked(MAX_WORD_LEN) {
         Some((head, tail @ [_, ..])) => {
@@ -52,7 +49,7 @@ fn shortened(words: Words<'_>) -> Argv {
     };
     let rest = (words.len() > kept)
         .then(|| format!("... ({} more arguments)", words.len() - kept).into_bytes());
-    words.take(kept).iter().map(shorten).chain(rest).collect()
+    words.take(kept).map(shorten).chain(rest).collect()
 }
 
 #[derive(Default)]

@@ -76,7 +76,7 @@ impl Engine {
             }
             Endpoints::None => return,
         };
-        let words: Vec<_> = redacted(spec, words).words().iter().map(quote).collect();
+        let words: Vec<_> = redacted(spec, words).map(quote).collect();
         let line = format!(
             "+{:.6} [{} {source}] {}\r\n",
             clock::since_epoch().as_secs_f64(),

@@ -1,17 +1,17 @@
 //! Keeps passwords out of what MONITOR and the slow log show.
 
 use crate::config;
-use crate::resp::{Argv, Words};
+use crate::resp::Words;
 use crate::spec::Spec;
 
 /// The words, with every password and user name replaced.
-pub fn redacted(spec: &Spec, words: Words<'_>) -> Argv {
-    let follows = |index: usize, distance: usize, keyword: &str| {
+pub fn redacted<'a>(spec: &Spec, words: Words<'a>) -> impl ExactSizeIterator<Item = &'a [u8]> {
+    let follows = move |index: usize, distance: usize, keyword: &str| {
         index > distance && words[index - distance].eq_ignore_ascii_case(keyword.as_bytes())
     };
     let is_secret_of =
         |name: &[u8]| config::find(name).is_some_and(|directive| directive.traits.secret);
-    let is_secret = |index: usize| match spec.name {
+    let is_secret = move |index: usize| match spec.name {
         "auth" => index > 0,
         "acl|setuser" | "acl|getuser" | "acl|deluser" => index > 1,
         "hello" => follows(index, 1, "AUTH") || follows(index, 2, "AUTH"),
@@ -30,6 +30,5 @@ pub fn redacted(spec: &Spec, words: Words<'_>) -> Argv {
     words
         .iter()
         .enumerate()
-        .map(|(index, word)| if is_secret(index) { b"(redacted)" } else { word })
-        .collect()
+        .map(move |(index, word)| if is_secret(index) { b"(redacted)" } else { word })
 }

@@ -7,7 +7,7 @@ use crate::engine::Engine;
 use crate::engine::call::Call;
 use crate::engine::server::{ON_ALL_NODES, help};
 use crate::engine::table::{Command, container, server};
-use crate::latency::SlowCommand;
+use crate::latency::{SlowCommand, shortened};
 use crate::resp::Words;
 use crate::spec::{Args, CommandError, Flags, Group, Spec};
 use crate::sys::clock;
@@ -71,7 +71,7 @@ impl Engine {
                 number: 0,
                 unix_seconds: clock::now() / 1000,
                 micros,
-                words: redacted(spec, words),
+                words: shortened(redacted(spec, words)),
                 address: profile.endpoints.names().0,
                 client_name: profile.name.clone(),
             };
