@@ -14,7 +14,7 @@ use crate::sys::clock::Millis;
 use crate::value::{Entry, Hash, Typed};
 
 /// Where a key belongs, whether or not it exists.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Home {
     pub shard: usize,
     pub hash: KeyHash,

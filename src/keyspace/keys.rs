@@ -178,7 +178,8 @@ impl<'a> Keys<'a> {
     /// Tells whether the key is due. A read leaves it in place if this server may not remove it.
     #[inline(always)]
     fn expire_if_due(&mut self, home: Home, key: &[u8], for_write: bool) -> bool {
-        let is_any_due = self.space.next_due < self.space.now;
+        let Keyspace { next_due, now, expiry, .. } = *self.space;
+        let is_any_due = next_due < now && expiry != ExpiryMode::Ignore;
         debug_assert!(is_any_due || self.db().get(key).is_none_or(|entry| !self.is_expired(entry)));
         is_any_due && self.check_deadline(home, key, for_write)
     }

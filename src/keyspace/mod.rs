@@ -14,6 +14,7 @@ mod import;
 mod keys;
 mod prefetch;
 mod reaper;
+mod resizes;
 mod shard;
 mod slot;
 mod transfer;
@@ -61,6 +62,7 @@ pub struct Keyspace {
     pub stats: Stats,
     pub reaper: Reaper,
     pool: eviction::Pool,
+    resizes: resizes::Resizes,
     rng: Rng,
 }
 
@@ -80,6 +82,7 @@ impl Keyspace {
             stats: Stats::default(),
             reaper: Reaper::default(),
             pool: eviction::Pool::default(),
+            resizes: resizes::Resizes::default(),
             rng: Rng::from_os_rng(),
         }
     }
@@ -146,6 +149,6 @@ impl Keyspace {
 
     /// Does one small step of resizing tables. Tells whether there was any to do.
     pub fn tidy(&mut self) -> bool {
-        self.databases.iter_mut().any(Db::tidy)
+        self.databases.iter_mut().any(Db::tidy) || self.advance_resize()
     }
 }

@@ -227,12 +227,15 @@ impl<'k, T> Slot<'k, T> {
         space.schedule(*db, self.home, due);
     }
 
-    /// Follows up on a change in place: the value may be empty now, or have parts that expire.
+    /// Follows up on a change in place: the value may be empty, have parts that expire, or be resizing.
     fn settle(&mut self) {
         let Some(value) = self.entry().and_then(Entry::value).map(Value::stored) else { return };
         if !value.is_spent() {
-            let due = value.next_due();
+            let (due, is_resizing) = (value.next_due(), value.is_in_long_resize());
             self.keys.space.schedule(self.keys.db, self.home, due);
+            if is_resizing {
+                self.keys.space.note_resize(self.keys.db, self.home);
+            }
         } else if self.take().is_some() && !self.is_new {
             self.keys.note(self.key, Event::DEL, false);
         }

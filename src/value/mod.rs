@@ -50,6 +50,11 @@ pub trait Stored {
     /// Does [`Dict::rehash`](crate::collections::dict::Dict::rehash) on its table, if it has one.
     fn rehash(&mut self, _buckets: usize) {}
 
+    /// Whether it has a table, and that is in a long resize.
+    fn is_in_long_resize(&self) -> bool {
+        false
+    }
+
     /// No part of the value expires before this.
     fn next_due(&self) -> Millis {
         NEVER

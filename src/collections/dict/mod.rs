@@ -26,7 +26,7 @@ use self::bucket::{Bucket, Buckets, SLOTS};
 pub use self::census::{Census, Chains};
 pub use self::probe::Probe;
 use super::Rng;
-use crate::sys::heap::Warming;
+use crate::sys::heap::{self, Warming};
 
 /// How much fuller or sparser than usual a table may get while resizing is held.
 const HELD_TOLERANCE: usize = 4;
@@ -71,7 +71,7 @@ pub trait Keyed {
 }
 
 /// The hash of a key, under a secret that is drawn once per process.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct KeyHash(u64);
 
 impl KeyHash {
@@ -230,8 +230,13 @@ impl<T: Keyed> Dict<T> {
 
     #[inline(always)]
     pub fn find(&self, hash: KeyHash, key: &[u8]) -> Option<(Place, &T)> {
-        let (index, item) =
-            self.home(hash)?.find(hash.tag(), |item| same_bytes(item.key(), key))?;
+        self.find_where(hash, |item| same_bytes(item.key(), key))
+    }
+
+    /// An item that `is_wanted`, among the few that may have a key with this hash.
+    #[inline(always)]
+    pub fn find_where(&self, hash: KeyHash, is_wanted: impl Fn(&T) -> bool) -> Option<(Place, &T)> {
+        let (index, item) = self.home(hash)?.find(hash.tag(), is_wanted)?;
         Some((Place { hash, index }, item))
     }
 
@@ -278,6 +283,13 @@ impl<T: Keyed> Dict<T> {
         }
         self.rehash(0);
         before - self.len
+    }
+
+    /// Whether a resize is under way whose spare table is worth the trouble of finishing it soon.
+    #[inline]
+    pub fn is_in_long_resize(&self) -> bool {
+        const LONG: usize = 1024;
+        self.rehash.as_ref().is_some_and(|rehash| rehash.old.buckets.len() >= LONG)
     }
 
     /// Starts a resize if one is due, and moves up to `buckets` buckets. Tells whether a resize
@@ -413,6 +425,9 @@ impl<T: Keyed> Dict<T> {
         }
         let end = rehash.moved.saturating_add(count).min(rehash.old.buckets.len());
         let start = mem::replace(&mut rehash.moved, end);
+        if start == 0 && end > 0 && rehash.old.buckets.len() >= RELEASED {
+            heap::drain_pages_of::<Bucket<T>>();
+        }
         for index in start..end {
             prefetch_ahead(&rehash.old.buckets, index);
             while let Some((_, item)) = rehash.old.buckets[index].pop() {

@@ -96,6 +96,11 @@ impl ScoredSet {
         Census::of([&self.dict])
     }
 
+    #[inline]
+    pub fn is_in_long_resize(&self) -> bool {
+        self.dict.is_in_long_resize()
+    }
+
     pub fn rehash(&mut self, buckets: usize) {
         self.dict.rehash(buckets);
     }

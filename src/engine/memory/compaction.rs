@@ -14,6 +14,9 @@ const SLICE: Duration = Duration::from_micros(500);
 const WORTH_PURGING: usize = 16 << 20;
 const WORTH_PURGING_SETTLED: usize = 512 << 10;
 
+/// With fewer bytes of such blocks than this, asking takes no time worth another thread.
+const QUICK_TO_PURGE: usize = 1 << 20;
+
 /// The heap has settled when its size has stayed within so many bytes for so long.
 const SETTLED_BYTES: usize = 256 << 10;
 const SETTLED_AFTER: Millis = 1000;
@@ -65,7 +68,7 @@ impl Engine {
     }
 
     fn return_spare_memory(&mut self, Usage { used, outside_slabs, idle, .. }: Usage) {
-        let Compactor { outside_peak, moved_to, moved_at, .. } = &mut self.memory.compactor;
+        let Compactor { pass, outside_peak, moved_to, moved_at, .. } = &mut self.memory.compactor;
         let now = self.keyspace.now;
         if used.abs_diff(*moved_to) > SETTLED_BYTES || idle > heap::SPARE {
             (*moved_to, *moved_at) = (used, Some(now));
@@ -73,12 +76,17 @@ impl Engine {
         let has_settled = moved_at.take_if(|moved| now - *moved >= SETTLED_AFTER).is_some();
         if has_settled {
             heap::trim_all();
+            if pass.is_none() {
+                heap::stop_draining();
+            }
         }
         *outside_peak = outside_slabs.max(*outside_peak);
         let worth = if has_settled { WORTH_PURGING_SETTLED } else { WORTH_PURGING + outside_slabs };
         if *outside_peak - outside_slabs > worth {
             *outside_peak = 0;
             self.keyspace.reaper.send(Purge, 0);
+        } else if has_settled && *outside_peak < QUICK_TO_PURGE {
+            heap::purge_outside_slabs();
         }
     }
 

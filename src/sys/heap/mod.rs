@@ -132,6 +132,14 @@ pub fn drain_sparse_pages() {
     slabs::owned().inspect(|slabs| slabs.drain_sparse_pages());
 }
 
+/// Like [`drain_sparse_pages`], for all pages that hold a `T`: when most `T`s are about to be freed,
+/// the few that are made meanwhile would keep every one of those pages in use.
+pub fn drain_pages_of<T>() {
+    if let Some((slabs, class)) = slabs::owned().zip(Class::of(Layout::new::<T>())) {
+        slabs.drain_class(class);
+    }
+}
+
 pub fn stop_draining() {
     slabs::owned().inspect(|slabs| slabs.stop_draining());
 }

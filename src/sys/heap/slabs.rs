@@ -82,7 +82,7 @@ struct Header {
     previous: Cell<u32>,
     next: Cell<u32>,
     class: Cell<u8>,
-    /// The page has room, but is kept out of its ring until it is empty.
+    /// The page is kept out of its ring, even with room, until it is empty.
     is_draining: Cell<bool>,
     size: Cell<u16>,
     capacity: Cell<u16>,
@@ -93,6 +93,13 @@ struct Header {
 }
 
 const _: () = assert!(size_of::<Header>() == 32);
+
+impl Header {
+    #[inline]
+    fn has_room(&self) -> bool {
+        self.used < self.capacity
+    }
+}
 
 /// A linked run of free blocks in one page, by their offsets.
 #[derive(Clone, Copy)]
@@ -120,6 +127,8 @@ pub struct Slabs {
     /// A stack of the pages whose `remote` list is not empty.
     pending: AtomicU32,
     used: Cell<usize>,
+    /// Some page may be draining.
+    has_drained: Cell<bool>,
 }
 
 impl Slabs {
@@ -128,7 +137,14 @@ impl Slabs {
         // SAFETY: a zeroed `Header` is valid.
         let headers = unsafe { zeroed_table(pages.capacity()) }?;
         let current = [const { Cell::new(NONE) }; Class::COUNT];
-        Some(Self { pages, headers, current, pending: AtomicU32::new(NONE), used: Cell::new(0) })
+        Some(Self {
+            pages,
+            headers,
+            current,
+            pending: AtomicU32::new(NONE),
+            used: Cell::new(0),
+            has_drained: Cell::new(false),
+        })
     }
 
     #[inline]
@@ -158,19 +174,30 @@ impl Slabs {
     }
 
     pub fn drain_sparse_pages(&self) {
-        for (header, page) in self.headers[..self.pages.ever_taken()].iter().zip(0..) {
+        self.drain(|header, page| {
             let is_current = self.current[usize::from(header.class.get())].get() == page;
-            let is_sparse =
-                (1..header.capacity.get() - header.capacity.get() / 8).contains(&header.used.get());
-            if is_sparse && !is_current && !header.is_draining.replace(true) {
+            !is_current && header.used.get() < header.capacity.get() - header.capacity.get() / 8
+        });
+    }
+
+    pub fn drain_class(&self, class: Class) {
+        self.drain(|header, _| usize::from(header.class.get()) == class.index());
+    }
+
+    fn drain(&self, is_chosen: impl Fn(&Header, u32) -> bool) {
+        self.has_drained.set(true);
+        for (header, page) in self.headers[..self.pages.ever_taken()].iter().zip(0..) {
+            let starts = header.used.get() > 0 && is_chosen(header, page);
+            if starts && !header.is_draining.replace(true) && header.has_room() {
                 self.unlink(page);
             }
         }
     }
 
     pub fn stop_draining(&self) {
-        for (header, page) in self.headers[..self.pages.ever_taken()].iter().zip(0..) {
-            if header.is_draining.take() {
+        let pages = if self.has_drained.take() { self.pages.ever_taken() } else { 0 };
+        for (header, page) in self.headers[..pages].iter().zip(0..) {
+            if header.is_draining.take() && header.has_room() {
                 self.link(page);
             }
         }
@@ -220,7 +247,7 @@ impl Slabs {
         };
         header.used.update(|used| used + 1);
         self.used.update(|used| used + usize::from(header.size.get()));
-        if header.used == header.capacity {
+        if !header.has_room() {
             self.unlink(page);
         }
         Some(block.cast())
@@ -280,7 +307,7 @@ impl Slabs {
         unsafe {
             self.block(page, freed.last).write_unaligned(header.first_free.replace(freed.first))
         };
-        if header.used == header.capacity {
+        if !header.has_room() && !header.is_draining.get() {
             self.link(page);
         }
         header.used.update(|used| used - freed.count);
@@ -384,7 +411,11 @@ mod tests {
                 if pick % 100 == 0 {
                     slabs.close_empty_pages();
                     slabs.trim(usize::MAX, 0);
-                    if action < 4 { slabs.drain_sparse_pages() } else { slabs.stop_draining() }
+                    match action {
+                        0..2 => slabs.drain_sparse_pages(),
+                        2..4 => slabs.drain_class(Class::of(Layout::new::<[u8; 8192]>()).unwrap()),
+                        _ => slabs.stop_draining(),
+                    }
                 }
             }
             live.into_iter().for_each(|block| free(block, true));

@@ -301,6 +301,10 @@ impl Stored for Hash {
         if let Storage::Table(table) = self.storage() { Some(table.census()) } else { None }
     }
 
+    fn is_in_long_resize(&self) -> bool {
+        matches!(self.storage(), Storage::Table(table) if table.is_in_long_resize())
+    }
+
     fn rehash(&mut self, buckets: usize) {
         if let Storage::Table(table) = self.storage_mut() {
             table.rehash(buckets);

@@ -41,6 +41,11 @@ impl Table {
         Census::of([&self.records])
     }
 
+    #[inline]
+    pub fn is_in_long_resize(&self) -> bool {
+        self.records.is_in_long_resize()
+    }
+
     pub fn rehash(&mut self, buckets: usize) {
         self.records.rehash(buckets);
     }

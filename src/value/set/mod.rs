@@ -265,6 +265,10 @@ impl Stored for Set {
         if let Form::Table(table) = &self.0 { Some(Census::of([&**table])) } else { None }
     }
 
+    fn is_in_long_resize(&self) -> bool {
+        matches!(&self.0, Form::Table(table) if table.is_in_long_resize())
+    }
+
     fn rehash(&mut self, buckets: usize) {
         if let Form::Table(table) = &mut self.0 {
             table.rehash(buckets);

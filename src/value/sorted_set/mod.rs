@@ -207,6 +207,10 @@ impl Stored for SortedSet {
         if let Form::Large(large) = &self.0 { Some(large.census()) } else { None }
     }
 
+    fn is_in_long_resize(&self) -> bool {
+        matches!(&self.0, Form::Large(large) if large.is_in_long_resize())
+    }
+
     fn rehash(&mut self, buckets: usize) {
         if let Form::Large(large) = &mut self.0 {
             large.rehash(buckets);
