@@ -177,6 +177,18 @@ impl Output {
         }
     }
 
+    /// Swaps its buffer for `other`, which is empty, if its own is too and has room for `least`
+    /// bytes. Tells whether it did.
+    #[inline]
+    pub fn trade_buffer(&mut self, least: usize, other: &mut Vec<u8>) -> bool {
+        debug_assert!(other.is_empty());
+        let trades = self.tail.is_empty() && self.tail.capacity() >= least;
+        if trades {
+            mem::swap(&mut self.tail, other);
+        }
+        trades
+    }
+
     /// Gives back spare room.
     pub fn shrink(&mut self) {
         self.tail.shrink_to_fit();

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::{Engine, Host};
+use crate::client::{ClientId, Role, State};
 use crate::collections::deadlines::NEVER;
 use crate::sys::clock::{self, Millis};
 use crate::sys::heap;
@@ -67,6 +68,17 @@ impl Engine {
         self.flush_aof();
         self.stats.turns.aof_nanos += self.stopwatch.nanos_since(started);
         self.flush_replication(host);
+    }
+
+    /// Whether a client's replies promise nothing that [`Self::end_turn`] has yet to put on disk.
+    pub fn may_reply_early(&self, id: ClientId) -> bool {
+        let client = &self.clients[id];
+        client.role == Role::Normal
+            && !client.is(State::STOPPED)
+            && !self.is_stopping()
+            && self.aof_buffered() == 0
+            && self.aof_error().is_none()
+            && !self.needs_cluster_flush()
     }
 
     fn run_due_jobs(&mut self, host: &mut dyn Host) {

@@ -3,6 +3,9 @@
 //! A turn polls, reads once from each ready client, lets the engine do what is due, and writes once
 //! to each client that has output. Events are edge-triggered, so whatever is cut short for fairness
 //! waits in a queue for the next turn.
+//!
+//! Large replies leave as soon as they are made, if the engine allows it. One buffer then serves
+//! client after client, and stays in the processor's cache.
 
 mod connection;
 mod dialer;
@@ -36,6 +39,9 @@ const READ_SIZE: usize = 64 << 10;
 /// Reads in one turn while a longer word arrives, during which no command runs. Otherwise, one.
 const READS_OF_LONG_WORD: usize = 16;
 
+/// Output of this many bytes is worth sending before the end of the turn.
+const LARGE_OUTPUT: usize = 8 << 10;
+
 /// A client's token is its id, whose generation makes it at least 2^32. Smaller tokens are free.
 const SIGNALS: Token = Token(0);
 const LISTENERS: Token = Token(1);
@@ -57,6 +63,8 @@ pub struct Reactor {
     readable: VecDeque<ClientId>,
     /// Every client's input is read into this, and runs from here unless it has to wait.
     buffer: Box<[u8]>,
+    /// The empty buffer from which the latest large output left.
+    warm: Vec<u8>,
 }
 
 impl Reactor {
@@ -73,6 +81,7 @@ impl Reactor {
             connections: SecondaryMap::new(),
             readable: VecDeque::new(),
             buffer: Box::default(),
+            warm: Vec::new(),
             poll,
         })
     }
@@ -229,7 +238,7 @@ impl Reactor {
             Received::Bytes { len, .. } => {
                 engine.stats.reads += 1;
                 engine.stats.bytes_in += len as u64;
-                engine.receive(self, id, &buffer[..len]);
+                self.serve(engine, id, &buffer[..len]);
                 if self.connections[id].is_hung_up && engine.clients[id].is(State::BLOCKED) {
                     engine.hang_up(id);
                 }
@@ -247,6 +256,18 @@ impl Reactor {
         }
         self.buffer = buffer;
         outcome
+    }
+
+    #[inline]
+    fn serve(&mut self, engine: &mut Engine, id: ClientId, input: &[u8]) {
+        let has_borrowed = engine.clients[id].output.trade_buffer(LARGE_OUTPUT, &mut self.warm);
+        engine.receive(self, id, input);
+        if engine.clients[id].output.len() >= LARGE_OUTPUT && engine.may_reply_early(id) {
+            self.flush(engine, id);
+        }
+        if has_borrowed {
+            engine.clients[id].output.trade_buffer(0, &mut self.warm);
+        }
     }
 
     fn flush(&mut self, engine: &mut Engine, id: ClientId) {

@@ -107,15 +107,20 @@ impl Engine {
     /// Ends every turn, before anything is sent.
     #[inline]
     pub(super) fn flush_cluster(&mut self) {
-        if let Some(member) = &self.cluster
-            && (member.save_at.is_some()
-                || member.has_rerouted
-                || !member.deferred.is_empty()
-                || member.machine.is_catching_up())
-        {
+        if self.needs_cluster_flush() {
             self.drive_cluster(|_| ());
             self.save_cluster_if_due();
         }
+    }
+
+    #[inline]
+    pub(super) fn needs_cluster_flush(&self) -> bool {
+        self.cluster.as_ref().is_some_and(|member| {
+            member.save_at.is_some()
+                || member.has_rerouted
+                || !member.deferred.is_empty()
+                || member.machine.is_catching_up()
+        })
     }
 
     pub(super) fn reset_cluster_stats(&mut self) {

@@ -84,6 +84,15 @@ fn under_always_a_write_that_is_not_on_disk_is_never_acknowledged() {
 }
 
 #[test]
+fn a_large_reply_waits_for_the_disk_too() {
+    let (server, mut client) = start(&format!("{ON} --appendfsync always"));
+    client.run("SETRANGE large 100000 x");
+    cause(&server, "full-disk");
+    client.send("GETSET large small");
+    assert!(client.is_closed());
+}
+
+#[test]
 fn only_a_rewrite_makes_up_for_a_failed_sync() {
     let (mut server, mut client) = start(ON);
     cause(&server, "bad-sync");
