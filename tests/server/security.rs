@@ -1,6 +1,7 @@
 //! Users that outlive a restart, renamed commands, and what a stranger may send.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 
 use crate::support::server::{LARDER, Server};
 
@@ -51,6 +52,17 @@ fn the_log_tells_of_a_password_that_a_user_line_overrides() {
         server.wait_for_log("Ready to accept");
         assert_eq!(server.log().contains("requirepass has no effect"), is_overridden, "{rules}");
     }
+}
+
+#[test]
+fn a_saved_acl_file_keeps_its_permissions() {
+    let server = Server::new(LARDER, "--aclfile users.acl");
+    let file = server.path("users.acl");
+    fs::write(&file, "").unwrap();
+    fs::set_permissions(&file, fs::Permissions::from_mode(0o640)).unwrap();
+    let server = server.started();
+    server.client().run("ACL SAVE");
+    assert_eq!(fs::metadata(&file).unwrap().permissions().mode() & 0o777, 0o640);
 }
 
 #[test]

@@ -91,7 +91,8 @@ impl Engine {
         let path = &self.config.security.aclfile;
         let mut text = self.acl.lines().join(&b'\n');
         text.push(b'\n');
-        let saved = durable::replace(format!("{path}.tmp-{}", std::process::id()), path, &text);
+        let temp = format!("{path}.tmp-{}", std::process::id());
+        let saved = durable::replace_private(temp.into(), path.as_ref(), &text);
         saved.map_err(|cause| {
             format!(
                 "There was an error trying to save the ACLs to {}: {cause}",
