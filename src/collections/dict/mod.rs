@@ -141,6 +141,11 @@ struct Rehash<T> {
 
 impl<T> Rehash<T> {
     #[inline]
+    fn is_long(&self) -> bool {
+        self.old.buckets.len() >= RELEASED
+    }
+
+    #[inline]
     fn still_holds(&self, hash: KeyHash) -> bool {
         hash.group(self.old.buckets.len()) >= self.moved
     }
@@ -285,11 +290,10 @@ impl<T: Keyed> Dict<T> {
         before - self.len
     }
 
-    /// Whether a resize is under way whose spare table is worth the trouble of finishing it soon.
+    /// Whether a resize is under way whose old table is large enough to be worth finishing it soon.
     #[inline]
     pub fn is_in_long_resize(&self) -> bool {
-        const LONG: usize = 1024;
-        self.rehash.as_ref().is_some_and(|rehash| rehash.old.buckets.len() >= LONG)
+        self.rehash.as_ref().is_some_and(|rehash| rehash.is_long())
     }
 
     /// Starts a resize if one is due, and moves up to `buckets` buckets. Tells whether a resize
@@ -425,7 +429,7 @@ impl<T: Keyed> Dict<T> {
         }
         let end = rehash.moved.saturating_add(count).min(rehash.old.buckets.len());
         let start = mem::replace(&mut rehash.moved, end);
-        if start == 0 && end > 0 && rehash.old.buckets.len() >= RELEASED {
+        if start == 0 && end > 0 && rehash.is_long() {
             heap::drain_pages_of::<Bucket<T>>();
         }
         for index in start..end {
