@@ -12,6 +12,9 @@ use crate::sys::clock::Millis;
 /// Copying a message this small costs no more than sharing it.
 const WORTH_SHARING: usize = 128;
 
+/// Input never gets room for more than so many times the bytes that have come.
+const MOST_AHEAD: usize = 16;
+
 /// A buffer that grew past this size is freed as soon as it is empty.
 const KEPT_BYTES: usize = 256 << 10;
 
@@ -38,20 +41,26 @@ impl Input {
         if self.consumed > self.pending().len() {
             self.bytes.drain(..mem::take(&mut self.consumed));
         }
-        if bytes.len() > self.capacity() - self.bytes.len() {
-            self.grow(bytes.len());
+        let grows = bytes.len() > self.capacity() - self.bytes.len();
+        if grows {
+            // Gentler than doubling, since the room counts against `maxmemory-clients`.
+            self.bytes.reserve_exact((self.bytes.len() / 8).max(bytes.len()));
         }
         self.bytes.extend_from_slice(bytes);
+        if grows {
+            self.make_room_for_word();
+        }
     }
 
-    /// Gentler than doubling, since the room counts against `maxmemory-clients`; and not past the
-    /// end of a word that makes up most of the input.
-    fn grow(&mut self, at_least: usize) {
+    /// A word that makes up most of the input gets all its room once a fair part of it has come.
+    fn make_room_for_word(&mut self) {
         let len = self.pending().len();
-        let word = self.progress.awaited_word(self.pending()).filter(|word| word.len() > len / 2);
-        let missing = word.map(|word| word.end.saturating_sub(len));
-        let useful = missing.filter(|&missing| missing >= at_least).unwrap_or(usize::MAX);
-        self.bytes.reserve_exact((self.bytes.len() / 8).clamp(at_least, useful));
+        if let Some(word) = self.progress.awaited_word(self.pending())
+            && word.len() > len / 2
+            && word.end / MOST_AHEAD <= len
+        {
+            self.bytes.reserve_exact(word.end.saturating_sub(len));
+        }
     }
 
     /// Whether it ends inside a word of more than `len` bytes.
@@ -215,6 +224,21 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::resp::{Batch, Limits};
+
+    #[test]
+    fn room_for_a_long_word_follows_the_bytes_that_have_come() {
+        const LEN: usize = 1_000_000;
+        let (mut input, header) = (Input::default(), format!("*1\r\n${LEN}\r\n"));
+        let limits = Limits { max_bulk_len: LEN, authenticated: true };
+        Batch::default().parse(header.as_bytes(), limits, &mut input.progress).unwrap();
+        input.extend(header.as_bytes());
+        for arrived in (1000..=LEN).step_by(1000) {
+            input.extend(&[0; 1000]);
+            assert!(input.capacity() <= MOST_AHEAD * (header.len() + arrived + 1));
+            assert!(arrived < LEN / 10 || input.capacity() == header.len() + LEN + 2);
+        }
+    }
 
     proptest! {
         #[test]
