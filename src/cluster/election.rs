@@ -6,7 +6,7 @@ use rand::Rng as _;
 use tracing::{info, warn};
 
 use super::packet::{Body, Header, Signals};
-use super::{Cluster, Flags, NodeId};
+use super::{Cluster, Flags, NodeId, TICK};
 use crate::sys::clock::Millis;
 
 /// Lets the news of a failure reach the voters. Up to as much again is added at random, to avoid
@@ -93,9 +93,12 @@ impl Cluster {
     }
 
     fn schedule_election(&mut self, master: NodeId, rank: usize) {
-        let delay = match self.is_ready_to_take_over() {
-            true => 0,
-            false => DELAY + self.rng.random_range(0..DELAY) + rank as Millis * DELAY_PER_RANK,
+        let head_start = rank as Millis * DELAY_PER_RANK;
+        let delay = match self.handover {
+            _ if self.is_ready_to_take_over() => 0,
+            // It was told to take over and its master never answered, so it goes before its equals.
+            Some(_) => TICK + head_start,
+            None => DELAY + self.rng.random_range(0..DELAY) + head_start,
         };
         let offset = self.situation.offset;
         info!(

@@ -34,14 +34,22 @@ impl Cluster {
                 chores.push((id, chore));
             }
         }
+        let mut has_news = false;
         for (id, chore) in chores {
             match chore {
                 Chore::Abandon => self.remove(id),
                 Chore::Dial => self.dial(id),
                 Chore::Disconnect => self.close(self.view[id].contact.outbound),
                 Chore::Ping(link) => self.send_heartbeat(link, kind::PING),
-                Chore::Suspect => self.suspect(id),
+                Chore::Suspect => {
+                    self.suspect(id);
+                    has_news |= self.view[id].is(Flags::SUSPECTED) && self.view[id].is_voter();
+                }
             }
+        }
+        // Left to the next round of pings, a majority could take half a node timeout longer.
+        if has_news && self.view.myself().is_voter() {
+            self.announce(Node::is_voter);
         }
     }
 

@@ -148,6 +148,35 @@ fn the_replica_with_most_data_wins() {
 }
 
 #[test]
+fn a_master_has_failed_as_soon_as_most_masters_suspect_it() {
+    for seed in seeds(4) {
+        let mut world = World::formed(6, 3, 15_000, seed);
+        let name = world.node(0).view().myself().name;
+        let sees = |world: &World, host: usize, flags: Flags| {
+            let view = world.node(host).view();
+            view[view.member(name).unwrap()].is(flags)
+        };
+        world.partition(|host| host == 0);
+        world.run_until("both others miss it", |world| {
+            [1, 2].iter().all(|&host| sees(world, host, Flags::UNREACHABLE))
+        });
+        world.run_for(300);
+        assert!(sees(&world, 3, Flags::FAILED), "seed {seed}");
+    }
+}
+
+#[test]
+fn the_replica_that_was_told_to_take_over_goes_before_its_equals() {
+    for seed in seeds(4) {
+        let mut world = World::formed(12, 3, TIMEOUT, seed);
+        world.partition(|host| host == 0);
+        world.tell(9, |node| node.fail_over(Urgency::Orderly).unwrap());
+        world.run_until("one is elected", |world| !world.winners.is_empty());
+        assert_eq!(world.winners.values().collect::<Vec<_>>(), [&9], "seed {seed}");
+    }
+}
+
+#[test]
 fn a_replica_without_data_stands_only_when_forced() {
     let mut world = World::formed(6, 3, TIMEOUT, 0);
     world.hosts[3].has_synced = false;
