@@ -16,9 +16,6 @@ const EXPIRY_GAP: Millis = 5;
 
 const TIDY_SLICE: Duration = Duration::from_micros(500);
 
-/// Bytes returned to the system in one slice.
-const TRIM_SLICE: usize = 2 << 20;
-
 /// The time between slices of work that is not urgent.
 const SLICE_GAP: Millis = 2;
 
@@ -147,7 +144,7 @@ impl Engine {
     fn upkeep(&mut self) -> Option<Millis> {
         let is_tidying = self.config.memory.activerehashing
             && self.for_at_most(TIDY_SLICE, |engine| engine.keyspace.tidy());
-        (is_tidying || heap::trim(TRIM_SLICE)).then_some(SLICE_GAP).or_else(|| self.compact())
+        (is_tidying || self.trim_heap()).then_some(SLICE_GAP).or_else(|| self.compact())
     }
 
     fn next_expiry(&self) -> Millis {

@@ -9,6 +9,9 @@ use crate::sys::heap::{self, Rejoining, Usage};
 
 const SLICE: Duration = Duration::from_micros(500);
 
+/// Bytes returned to the system in one slice.
+const TRIM_SLICE: usize = 2 << 20;
+
 /// Freed bytes of middle-sized blocks that make it worth asking the C library to return them:
 /// while the heap is in flux, and once it has settled.
 const WORTH_PURGING: usize = 16 << 20;
@@ -32,6 +35,8 @@ pub struct Compactor {
     /// The heap's size when it last moved, and when that was, until it has settled.
     moved_to: usize,
     moved_at: Option<Millis>,
+    /// The heap has settled, and has yet to return its last empty page.
+    returns_all: bool,
     rejoining: Option<Rejoining>,
 }
 
@@ -68,14 +73,17 @@ impl Engine {
     }
 
     fn return_spare_memory(&mut self, Usage { used, outside_slabs, idle, .. }: Usage) {
-        let Compactor { pass, outside_peak, moved_to, moved_at, .. } = &mut self.memory.compactor;
+        let Compactor { pass, outside_peak, moved_to, moved_at, returns_all, .. } =
+            &mut self.memory.compactor;
         let now = self.keyspace.now;
-        if used.abs_diff(*moved_to) > SETTLED_BYTES || idle > heap::SPARE {
+        // Compaction empties pages without changing what is in use.
+        let has_emptied = idle > heap::SPARE && moved_at.is_none();
+        if used.abs_diff(*moved_to) > SETTLED_BYTES || has_emptied {
             (*moved_to, *moved_at) = (used, Some(now));
         }
         let has_settled = moved_at.take_if(|moved| now - *moved >= SETTLED_AFTER).is_some();
         if has_settled {
-            heap::trim_all();
+            *returns_all = true;
             if pass.is_none() {
                 heap::stop_draining();
             }
@@ -88,6 +96,14 @@ impl Engine {
         } else if has_settled && *outside_peak < QUICK_TO_PURGE {
             heap::purge_outside_slabs();
         }
+    }
+
+    /// Returns one slice of empty pages to the system, and tells whether more are to go.
+    pub(in crate::engine) fn trim_heap(&mut self) -> bool {
+        let returns_all = &mut self.memory.compactor.returns_all;
+        let has_more = heap::trim(TRIM_SLICE, !*returns_all);
+        *returns_all &= has_more;
+        has_more
     }
 
     /// Huge pages are joined again between children; doing it during one would copy shared memory.

@@ -67,7 +67,7 @@ fn malloc_stats(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
 }
 
 fn purge(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    heap::trim_all();
+    heap::trim(usize::MAX, false);
     heap::purge_outside_slabs();
     call.ok()
 }

@@ -26,7 +26,7 @@ use self::classes::Class;
 use self::mapping::HUGE_PAGE;
 pub use self::warming::{Warming, start_warming};
 
-/// The most bytes of empty pages that a busy heap keeps.
+/// Bytes of empty pages that a growing heap needs at hand.
 pub const SPARE: usize = pages::SPARE_PAGES * pages::PAGE;
 
 #[global_allocator]
@@ -56,16 +56,18 @@ pub fn footprint(size: usize) -> usize {
 
 /// Takes back what other threads freed, and returns up to `limit` bytes of empty pages to the
 /// system. Tells whether more are left.
-pub fn trim(limit: usize) -> bool {
-    slabs::owned().is_some_and(|slabs| slabs.trim(limit, pages::SPARE_PAGES))
-}
-
-/// Like [`trim`] without a limit, and keeps no page spare.
-pub fn trim_all() {
-    slabs::owned().inspect(|slabs| {
-        slabs.close_empty_pages();
-        slabs.trim(usize::MAX, 0);
-    });
+///
+/// A heap `in_flux` keeps [`SPARE`] and an eighth of its size. It is likely to want them again, and
+/// returning part of a huge page splits that.
+pub fn trim(limit: usize, in_flux: bool) -> bool {
+    slabs::owned().is_some_and(|slabs| {
+        if in_flux {
+            slabs.trim(limit, (SPARE + slabs.used() / 8) / pages::PAGE)
+        } else {
+            slabs.close_empty_pages();
+            slabs.trim(limit, 0)
+        }
+    })
 }
 
 /// Gives the whole pages within part of a block back to the system. The block stays allocated.
