@@ -89,6 +89,8 @@ pub struct Children {
 pub struct Child {
     pub purpose: Purpose,
     pub started: Instant,
+    /// How long the fork held up this process.
+    pub pause: Duration,
     pub progress: Progress,
     process: Process,
     pipe: PipeReader,
@@ -112,11 +114,12 @@ impl Child {
             reporter.finish(&outcome);
             outcome.is_ok()
         })?;
+        let pause = started.elapsed();
         let temp_file = inheritance.temp_file.map(|name| name(process.id()));
         // The child stays in this folder, even if `dir` moves the parent.
         let temp_file = temp_file.map(|name| path::absolute(&name).unwrap_or(name));
         let progress = Progress { keys_total, ..Progress::default() };
-        Ok(Self { purpose, started, progress, process, pipe, unread: Vec::new(), temp_file })
+        Ok(Self { purpose, started, pause, progress, process, pipe, unread: Vec::new(), temp_file })
     }
 
     pub fn pid(&self) -> u32 {

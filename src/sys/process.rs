@@ -33,6 +33,8 @@ pub fn fork(
     match unsafe { libc::fork() } {
         ..0 => Err(io::Error::last_os_error()),
         0 => {
+            // It may have been given the parent's core, where clients wait.
+            std::thread::yield_now();
             reset_signals();
             close_all_but([kept, &[writer.as_raw_fd()]].concat());
             let succeeded = panic::catch_unwind(AssertUnwindSafe(|| work(writer)));

@@ -27,9 +27,8 @@ impl Engine {
         })?;
         let (pid, children) = (child.pid(), &mut self.persistence.children);
         children.forks += 1;
-        children.last_pause = child.started.elapsed();
-        let pause = children.last_pause;
-        self.note_latency("fork", pause);
+        children.last_pause = child.pause;
+        self.note_latency("fork", child.pause);
         self.set_child(Some(child));
         Ok(pid)
     }
