@@ -256,6 +256,9 @@ impl Run {
             questions.push(format!("SELECT {db}"));
             client.run(&format!("SELECT {db}"));
             let keys = client.run("KEYS *");
+            // As in Redis, a score of -0 keeps its sign in one encoding only, and the thresholds
+            // between them have changed along the way.
+            client.pipeline(keys.items().iter().map(|key| format!("ZREMRANGEBYSCORE {key} 0 0")));
             questions.extend(keys.items().iter().map(|key| format!("DEBUG DIGEST-VALUE {key}")));
         }
         questions.push("DEBUG DIGEST".into());
