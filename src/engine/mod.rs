@@ -14,6 +14,7 @@ mod cron;
 mod effects;
 mod environment;
 mod gates;
+mod host;
 mod lifecycle;
 mod links;
 mod memory;
@@ -34,16 +35,12 @@ mod tracking;
 mod transaction;
 mod turns;
 
-use std::io;
-use std::os::fd::RawFd;
-use std::sync::Arc;
-use std::time::Duration;
-
 use rand::SeedableRng;
 
 use self::cluster::Member;
 use self::cron::Timers;
 pub use self::environment::{configure_log, enter_directory, make_room_for_clients};
+pub use self::host::{Detached, Host};
 use self::lifecycle::Lifecycle;
 pub use self::links::Target;
 use self::memory::Memory;
@@ -68,48 +65,6 @@ use crate::resp::Batch;
 pub use crate::spec::REDIS_VERSION;
 use crate::sys::clock::{self, Stopwatch, Tick};
 use crate::tracking::Tracking;
-
-/// What the engine asks of the reactor that drives it.
-pub trait Host {
-    /// Runs one turn of the reactor without waiting, from inside a long task. The gates decide
-    /// what other clients may do meanwhile.
-    fn serve_others(&mut self, engine: &mut Engine);
-
-    /// Like [`Self::serve_others`], but first waits up to `timeout` for something to happen.
-    fn wait_for_others(&mut self, engine: &mut Engine, _timeout: Duration) {
-        self.serve_others(engine);
-    }
-
-    /// Brings about a turn whenever new input arrives on a descriptor, until that is closed.
-    fn wake_on_input(&mut self, _descriptor: RawFd) -> io::Result<()> {
-        Ok(())
-    }
-
-    /// Makes the listeners follow a changed configuration, or leaves them as they were.
-    fn reconfigure(&mut self, old: &Config, new: &Config) -> Result<(), String>;
-
-    /// Lets the peer of a connection that is to be closed know at once, not at the end of the turn.
-    fn cut(&mut self, _id: ClientId) {}
-
-    /// Lets the kernel merge a connection's small packets, or not.
-    fn set_delay(&mut self, _id: ClientId, _delay: bool) {}
-
-    /// How to open a TLS connection to another server, if TLS is configured.
-    fn tls_client(&self) -> Option<Arc<rustls::ClientConfig>> {
-        None
-    }
-}
-
-/// The host of an engine that has no network.
-pub struct Detached;
-
-impl Host for Detached {
-    fn serve_others(&mut self, _: &mut Engine) {}
-
-    fn reconfigure(&mut self, _: &Config, _: &Config) -> Result<(), String> {
-        Ok(())
-    }
-}
 
 /// The first fields are the core, which all of the engine uses. Each of the others belongs to the
 /// module of its name, and the rest reach it through that module's methods; a test holds that.
