@@ -89,6 +89,12 @@ impl Acl {
         !self.users[DEFAULT_USER].is_open()
     }
 
+    /// Hashes the password even for an unknown name, so that the time taken reveals no names.
+    pub fn accepts(&self, name: &[u8], password: &[u8]) -> bool {
+        let given = std::hint::black_box(user::digest(password));
+        self.user(name).is_some_and(|user| user.accepts(&given))
+    }
+
     /// Applies all of the rules or none. A fault comes with the rule that has it.
     pub fn set_user(&mut self, name: &[u8], rules: &[&[u8]]) -> Result<(), (Vec<u8>, RuleError)> {
         let user = self.user(name).cloned().unwrap_or_else(|| User::new(&self.catalog));
@@ -146,6 +152,12 @@ impl Acl {
 
     pub fn user_of(&self, client: ClientId) -> Option<&[u8]> {
         self.sessions.get(client).map(|name| &**name)
+    }
+
+    /// Whether the client's user may read this key with some command, and so may learn its name.
+    pub fn may_read_key(&self, client: ClientId, key: &[u8]) -> bool {
+        self.user_of(client)
+            .is_none_or(|name| self.user(name).is_some_and(|user| user.may_read_key(key)))
     }
 }
 

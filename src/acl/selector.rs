@@ -179,7 +179,7 @@ impl Selector {
         denied.map_or(Ok(()), |(index, _)| Err(Denial::Channel(index)))
     }
 
-    fn allows_key(&self, key: &[u8], access: Access) -> bool {
+    pub fn allows_key(&self, key: &[u8], access: Access) -> bool {
         let reads = access.contains(Access::ACCESS);
         let writes = access.intersects(Access::INSERT | Access::UPDATE | Access::DELETE);
         let allows = |known: &KeyPattern| {

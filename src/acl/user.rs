@@ -5,7 +5,7 @@ use subtle::{Choice, ConstantTimeEq};
 
 use super::{Catalog, Denial, RuleError, Selector};
 use crate::resp::Words;
-use crate::spec::{CommandId, Flags, Spec};
+use crate::spec::{Access, CommandId, Flags, Spec};
 
 #[derive(Clone, Debug)]
 pub struct User {
@@ -19,7 +19,7 @@ pub struct User {
     pub selectors: Vec<Selector>,
 }
 
-fn digest(password: &[u8]) -> String {
+pub(super) fn digest(password: &[u8]) -> String {
     hex::encode(Sha256::digest(password))
 }
 
@@ -140,9 +140,8 @@ impl User {
         self.is_enabled && self.needs_no_password
     }
 
-    /// Takes the same time however much of the password is right.
-    pub fn accepts(&self, password: &[u8]) -> bool {
-        let given = digest(password);
+    /// Takes the same time however much of the password's [`digest`] is right.
+    pub(super) fn accepts(&self, given: &str) -> bool {
         let matches = self
             .passwords
             .iter()
@@ -160,6 +159,10 @@ impl User {
 
     pub fn may_follow(&self, channel: &[u8], is_pattern: bool) -> bool {
         self.all_selectors().any(|selector| selector.allows_channel(channel, is_pattern))
+    }
+
+    pub fn may_read_key(&self, key: &[u8]) -> bool {
+        self.all_selectors().any(|selector| selector.allows_key(key, Access::ACCESS))
     }
 
     /// Whether the command is allowed by a selector that may also read every key.

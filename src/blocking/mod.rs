@@ -3,14 +3,20 @@
 //! A waiter holds no claim on anything: when its key changes, its command simply runs again. The
 //! waiters of one key get their turn in the order they came.
 
-use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
+mod queues;
 
-use crate::client::{ClientId, KeyInterests};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+pub use self::queues::Queues;
+use crate::client::ClientId;
 use crate::collections::deadlines::NEVER;
 use crate::resp::{Argv, Words};
 use crate::spec::CommandId;
 use crate::sys::clock::Millis;
 use crate::value::Kind;
+
+/// Room that the queue of changed keys keeps when it is empty.
+const KEPT_READY_KEYS: usize = 64;
 
 /// What a command that cannot finish yet is waiting for.
 #[derive(Debug)]
@@ -24,17 +30,43 @@ pub struct Wait {
 
 #[derive(Debug)]
 pub enum Cause {
-    /// One of `keys` holds a `kind`; without a kind, one of them changes in any way. At the
-    /// deadline the reply is a null array.
-    Keys { keys: Argv, kind: Option<Kind> },
+    /// One of `keys` has what is `awaited`. At the deadline the reply is a null array.
+    Keys { keys: Argv, awaited: Awaited },
     /// Something that a subsystem knows of, and calls for a retry on. At the deadline the command
     /// runs once more, and may not block.
     Condition,
 }
 
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Awaited {
+    /// An element of a list or a sorted set, which goes to one waiter.
+    Element(Kind),
+    /// An entry of a stream, after a position that is each waiter's own.
+    Entry,
+    /// An entry that this consumer group has yet to deliver, which goes to one waiter. These
+    /// waiters wake too if the stream or the group is gone.
+    GroupEntry(Box<[u8]>),
+}
+
+impl Awaited {
+    /// Whether a key that holds `kind`, or nothing, can end the wait.
+    pub fn may_be_in(&self, kind: Option<Kind>) -> bool {
+        match self {
+            Self::Element(wanted) => kind == Some(*wanted),
+            Self::Entry => kind == Some(Kind::Stream),
+            Self::GroupEntry(_) => true,
+        }
+    }
+
+    /// Whether all waiters want the same, so that if one finds nothing, all would.
+    pub fn is_contested(&self) -> bool {
+        *self != Self::Entry
+    }
+}
+
 impl Wait {
-    pub fn for_keys(keys: Words<'_>, kind: Option<Kind>, deadline: Millis) -> Self {
-        Self { deadline, cause: Cause::Keys { keys: keys.into(), kind }, retry: None }
+    pub fn for_keys(keys: Words<'_>, awaited: Awaited, deadline: Millis) -> Self {
+        Self { deadline, cause: Cause::Keys { keys: keys.into(), awaited }, retry: None }
     }
 }
 
@@ -45,54 +77,59 @@ pub struct Waiter {
     pub deadline: Millis,
 }
 
+/// A waiter, and where it stands in the queues.
+struct Queued {
+    waiter: Waiter,
+    db: usize,
+    ticket: u64,
+}
+
 #[derive(Default)]
 pub struct Blocking {
-    waiters: HashMap<ClientId, Waiter>,
-    keys: KeyInterests,
+    waiters: BTreeMap<ClientId, Queued>,
+    queues: Queues,
+    last_ticket: u64,
     deadlines: BTreeSet<(Millis, ClientId)>,
     /// Keys that have changed since their waiters last had a turn, in order and as a set.
     ready: VecDeque<(usize, Box<[u8]>)>,
-    is_ready: HashSet<(usize, Box<[u8]>)>,
+    is_ready: BTreeSet<(usize, Box<[u8]>)>,
 }
 
 impl Blocking {
     pub fn add(&mut self, client: ClientId, db: usize, waiter: Waiter) {
-        if let Cause::Keys { keys, .. } = &waiter.cause {
+        self.last_ticket += 1;
+        let ticket = self.last_ticket;
+        if let Cause::Keys { keys, awaited } = &waiter.cause {
             for key in keys.words().iter() {
-                self.keys.add(client, db, key);
+                self.queues.join(db, key, awaited, ticket, client);
             }
         }
         self.deadlines.insert((waiter.deadline, client));
-        self.waiters.insert(client, waiter);
+        self.waiters.insert(client, Queued { waiter, db, ticket });
     }
 
     pub fn remove(&mut self, client: ClientId) -> Option<Waiter> {
-        let waiter = self.waiters.remove(&client)?;
-        self.keys.remove_client(client);
+        let Queued { waiter, db, ticket } = self.waiters.remove(&client)?;
+        if let Cause::Keys { keys, .. } = &waiter.cause {
+            for key in keys.words().iter() {
+                self.queues.leave(db, key, ticket);
+            }
+        }
         self.deadlines.remove(&(waiter.deadline, client));
         Some(waiter)
     }
 
     pub fn get(&self, client: ClientId) -> Option<&Waiter> {
-        self.waiters.get(&client)
+        self.waiters.get(&client).map(|queued| &queued.waiter)
     }
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (ClientId, &Waiter)> {
-        self.waiters.iter().map(|(&client, waiter)| (client, waiter))
+        self.waiters.iter().map(|(&client, queued)| (client, &queued.waiter))
     }
 
     #[inline]
-    pub fn keys(&self) -> &KeyInterests {
-        &self.keys
-    }
-
-    /// The number of keys whose waiters wake even if the key is deleted.
-    pub fn keys_awaited_for_any_change(&self) -> usize {
-        let wakes = |client| matches!(self.waiters[&client].cause, Cause::Keys { kind: None, .. });
-        self.keys
-            .iter()
-            .map(|(_, keys)| keys.names().filter(|key| keys.clients(key).any(wakes)).count())
-            .sum()
+    pub fn queues(&self) -> &Queues {
+        &self.queues
     }
 
     pub fn next_deadline(&self) -> Millis {
@@ -105,14 +142,14 @@ impl Blocking {
     }
 
     pub fn key_changed(&mut self, db: usize, key: &[u8]) {
-        let is_awaited = self.keys.get(db).is_some_and(|keys| keys.clients(key).next().is_some());
+        let is_awaited = self.queues.awaited(db, key).next().is_some();
         if is_awaited && self.is_ready.insert((db, key.into())) {
             self.ready.push_back((db, key.into()));
         }
     }
 
     pub fn database_changed(&mut self, db: usize) {
-        let keys: Argv = self.keys.get(db).into_iter().flat_map(|keys| keys.names()).collect();
+        let keys: Argv = self.queues.keys(db).collect();
         keys.words().iter().for_each(|key| self.key_changed(db, key));
     }
 
@@ -123,6 +160,9 @@ impl Blocking {
 
     pub fn next_ready(&mut self) -> Option<(usize, Box<[u8]>)> {
         let ready = self.ready.pop_front()?;
+        if self.ready.is_empty() {
+            self.ready.shrink_to(KEPT_READY_KEYS);
+        }
         self.is_ready.take(&ready)
     }
 }

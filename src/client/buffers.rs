@@ -94,6 +94,8 @@ pub struct Output {
     /// Messages that wait for the running command's reply to end.
     deferred: Vec<u8>,
     over_soft_limit_since: Option<Millis>,
+    /// Bytes that have left since the connection began.
+    pub sent: u64,
 }
 
 impl Output {
@@ -122,7 +124,10 @@ impl Output {
 
     /// Heap bytes held, counting shared messages in full.
     pub fn footprint(&self) -> usize {
-        self.chunk_bytes + self.chunks.capacity() * size_of::<Bytes>() + self.tail.capacity()
+        self.chunk_bytes
+            + self.chunks.capacity() * size_of::<Bytes>()
+            + self.tail.capacity()
+            + self.deferred.capacity()
     }
 
     /// Queues bytes that other clients get too, without copying them unless they are few.
@@ -165,6 +170,7 @@ impl Output {
     /// Forgets the first `count` bytes, which have been sent.
     #[inline]
     pub fn advance(&mut self, mut count: usize) {
+        self.sent += count as u64;
         if count == self.len() {
             return self.clear();
         }
@@ -207,7 +213,7 @@ impl Output {
     /// Whether it has reached the hard limit, or has been at the soft one for too long.
     #[inline]
     pub fn exceeds(&mut self, limit: OutputLimit, now: Millis) -> bool {
-        limit.is_exceeded_by(self.len(), &mut self.over_soft_limit_since, now)
+        limit.is_exceeded_by(self.len() + self.deferred.len(), &mut self.over_soft_limit_since, now)
     }
 
     fn seal(&mut self) {

@@ -1,11 +1,11 @@
-//! Which clients care about which names: channels they follow, keys they watch or wait for.
+//! Which clients care about which names: channels they follow, keys they watch.
 
-use std::collections::{BTreeMap, HashMap};
-use std::rc::Rc;
+use std::collections::BTreeMap;
 
 use super::ClientId;
+use crate::collections::map::Map;
 
-type Name = Rc<[u8]>;
+type Name = Box<[u8]>;
 
 /// About what one interest costs in the tables, apart from its name.
 const INTEREST_OVERHEAD: usize = 64;
@@ -13,15 +13,15 @@ const INTEREST_OVERHEAD: usize = 64;
 /// One client's names, each with its ticket.
 #[derive(Default)]
 struct Held {
-    names: HashMap<Name, u64>,
+    names: BTreeMap<Name, u64>,
     footprint: usize,
 }
 
 /// A many-to-many relation that lists a name's clients in the order they came.
 #[derive(Default)]
 pub struct Interests {
-    by_name: HashMap<Name, BTreeMap<u64, ClientId>>,
-    by_client: HashMap<ClientId, Held>,
+    by_name: Map<BTreeMap<u64, ClientId>>,
+    by_client: BTreeMap<ClientId, Held>,
     last_ticket: u64,
 }
 
@@ -32,33 +32,36 @@ impl Interests {
         if names.contains_key(name) {
             return false;
         }
-        let name = self
-            .by_name
-            .get_key_value(name)
-            .map_or_else(|| name.into(), |(known, _)| Rc::clone(known));
         self.last_ticket += 1;
         *footprint += name.len() + INTEREST_OVERHEAD;
-        names.insert(Rc::clone(&name), self.last_ticket);
-        self.by_name.entry(name).or_default().insert(self.last_ticket, client);
+        names.insert(name.into(), self.last_ticket);
+        self.by_name.get_or_insert_with(name, BTreeMap::new).insert(self.last_ticket, client);
         true
     }
 
     pub fn remove(&mut self, client: ClientId, name: &[u8]) {
         let Some(Held { names, footprint }) = self.by_client.get_mut(&client) else { return };
-        let ticket = names.remove(name).inspect(|_| *footprint -= name.len() + INTEREST_OVERHEAD);
+        let Some(ticket) = names.remove(name) else { return };
+        *footprint -= name.len() + INTEREST_OVERHEAD;
         if names.is_empty() {
             self.by_client.remove(&client);
         }
-        if let (Some(ticket), Some(clients)) = (ticket, self.by_name.get_mut(name)) {
-            clients.remove(&ticket);
-            if clients.is_empty() {
-                self.by_name.remove(name);
-            }
-        }
+        self.remove_ticket(name, ticket);
     }
 
     pub fn remove_client(&mut self, client: ClientId) {
-        self.names_of(client).iter().for_each(|name| self.remove(client, name));
+        let Some(held) = self.by_client.remove(&client) else { return };
+        for (name, ticket) in held.names {
+            self.remove_ticket(&name, ticket);
+        }
+    }
+
+    fn remove_ticket(&mut self, name: &[u8], ticket: u64) {
+        let clients = self.by_name.get_mut(name).expect("both sides list every interest");
+        clients.remove(&ticket);
+        if clients.is_empty() {
+            self.by_name.remove(name);
+        }
     }
 
     #[inline]
@@ -66,8 +69,12 @@ impl Interests {
         self.by_name.is_empty()
     }
 
-    pub fn names(&self) -> impl ExactSizeIterator<Item = &[u8]> {
-        self.by_name.keys().map(|name| &**name)
+    pub fn name_count(&self) -> usize {
+        self.by_name.len()
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &[u8]> {
+        self.by_name.keys()
     }
 
     /// A client's names, oldest first.
@@ -75,7 +82,7 @@ impl Interests {
         let mut names: Vec<_> =
             self.by_client.get(&client).into_iter().flat_map(|held| &held.names).collect();
         names.sort_unstable_by_key(|(_, ticket)| **ticket);
-        names.into_iter().map(|(name, _)| Rc::clone(name)).collect()
+        names.into_iter().map(|(name, _)| name.clone()).collect()
     }
 
     pub fn count_of(&self, client: ClientId) -> usize {
@@ -91,13 +98,8 @@ impl Interests {
         self.by_name.get(name).into_iter().flat_map(BTreeMap::values).copied()
     }
 
-    /// The first client of `name` that came after `ticket`, with its own ticket. Start from 0.
-    pub fn next_client(&self, name: &[u8], ticket: u64) -> Option<(u64, ClientId)> {
-        self.by_name
-            .get(name)?
-            .range(ticket + 1..)
-            .next()
-            .map(|(&ticket, &client)| (ticket, client))
+    pub fn client_count(&self, name: &[u8]) -> usize {
+        self.by_name.get(name).map_or(0, BTreeMap::len)
     }
 }
 
@@ -140,6 +142,6 @@ impl KeyInterests {
 
     /// The number of distinct keys.
     pub fn key_count(&self) -> usize {
-        self.0.values().map(|interests| interests.names().len()).sum()
+        self.0.values().map(|interests| interests.name_count()).sum()
     }
 }

@@ -64,6 +64,8 @@ bitflags::bitflags! {
         const RESTRICTED = 1 << 20;
         /// It asked for the Lua debugger, so it does not expect a script to run to its end.
         const WANTS_DEBUGGER = 1 << 21;
+        /// It has had to log in ever since it connected, and never has.
+        const STRANGER = 1 << 22;
 
         /// What applies to one command, or to one transaction.
         const ONE_SHOT = Self::ASKING.bits() | Self::CACHING.bits();
@@ -131,6 +133,8 @@ pub struct Profile {
     pub name: String,
     pub library_name: String,
     pub library_version: String,
+    /// The size of its reply buffer when cron last looked.
+    pub reply_room: usize,
     /// What broke the connection.
     pub failure: Option<std::io::Error>,
 }
@@ -154,6 +158,13 @@ pub struct Written {
     pub aof: u64,
 }
 
+/// What has passed over a connection.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Traffic {
+    pub bytes_in: u64,
+    pub commands: u64,
+}
+
 pub struct Client {
     pub state: State,
     pub role: Role,
@@ -162,6 +173,7 @@ pub struct Client {
     pub last_active: Millis,
     pub last_command: Option<CommandId>,
     pub written: Written,
+    pub traffic: Traffic,
     pub input: Input,
     pub output: Output,
     pub transaction: Option<Box<Transaction>>,
@@ -184,6 +196,9 @@ impl Client {
         let queued = self.transaction.as_ref().map_or(0, |transaction| transaction.footprint);
         size_of::<Self>()
             + size_of::<Profile>()
+            + self.profile.name.len()
+            + self.profile.library_name.len()
+            + self.profile.library_version.len()
             + self.input.capacity()
             + self.output.footprint()
             + queued

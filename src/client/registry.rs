@@ -5,7 +5,7 @@ use std::ops::{Index, IndexMut, RangeBounds};
 
 use slotmap::SlotMap;
 
-use super::{Client, ClientId, Endpoints, Input, Output, Profile, Role, State, Written};
+use super::{Client, ClientId, Endpoints, Input, Output, Profile, Role, State, Traffic, Written};
 use crate::resp::Protocol;
 use crate::sys::clock::Millis;
 
@@ -39,6 +39,7 @@ impl Clients {
             name: String::new(),
             library_name: String::new(),
             library_version: String::new(),
+            reply_room: 0,
             failure: None,
         };
         let id = self.slots.insert(Client {
@@ -49,6 +50,7 @@ impl Clients {
             last_active: now,
             last_command: None,
             written: Written::default(),
+            traffic: Traffic::default(),
             input: Input::default(),
             output: Output::default(),
             transaction: None,

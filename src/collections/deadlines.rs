@@ -3,6 +3,8 @@
 //! Each group has a bound that none of its deadlines precedes, and a tree of minimums leads to
 //! the earliest. Setting a deadline only ever lowers a bound, so it may be too early; whoever
 //! visits the group then sets the true one.
+//!
+//! A group can also carry a mark, and the same tree leads to the marked groups.
 
 use std::{iter, mem};
 
@@ -17,23 +19,54 @@ pub const NEVER: Millis = Millis::MAX;
 
 const FAN_OUT: usize = 16;
 
-/// How long before [`NEVER`] a bound is. A new tree is thus all zeroes, and costs no time to make.
-type Urgency = u64;
+/// When an item or a group is due, and whether it is marked.
+///
+/// The lowest bit is the mark, and the others say how long before [`NEVER`] it is due. A new tree
+/// is thus all zeroes, and costs no time to make.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Due(u64);
 
-#[inline]
-fn urgency(bound: Millis) -> Urgency {
-    NEVER.abs_diff(bound)
-}
+impl Due {
+    pub const NEVER: Self = Self(0);
 
-#[inline]
-fn bound(urgency: Urgency) -> Millis {
-    NEVER.wrapping_sub_unsigned(urgency)
+    /// A time before the epoch counts as the epoch.
+    #[inline]
+    pub fn at(time: Millis) -> Self {
+        Self(NEVER.abs_diff(time.max(0)) << 1)
+    }
+
+    #[inline]
+    pub fn marked(self) -> Self {
+        Self(self.0 | 1)
+    }
+
+    #[inline]
+    pub fn marked_if(self, is_marked: bool) -> Self {
+        Self(self.0 | u64::from(is_marked))
+    }
+
+    #[inline]
+    pub fn time(self) -> Millis {
+        NEVER - (self.0 >> 1) as Millis
+    }
+
+    #[inline]
+    pub fn is_marked(self) -> bool {
+        self.0 & 1 != 0
+    }
+
+    /// The earlier time, marked if either is.
+    #[inline]
+    pub fn join(self, other: Self) -> Self {
+        Self(self.0.max(other.0)).marked_if(self.is_marked() || other.is_marked())
+    }
 }
 
 #[derive(Clone, Default)]
 pub struct Deadlines {
-    /// The groups, then ever shorter levels that hold the most urgent below them, down to one.
-    levels: Box<[Box<[Urgency]>]>,
+    /// The groups, then ever shorter levels that each join the one below, down to one [`Due`].
+    /// They are plain numbers because only those are allocated as untouched zero pages.
+    levels: Box<[Box<[u64]>]>,
 }
 
 impl Deadlines {
@@ -59,86 +92,102 @@ impl Deadlines {
         self.levels.iter().map(|level| size_of_val(&**level)).sum()
     }
 
+    /// All groups, joined.
     #[inline]
-    pub fn earliest(&self) -> Millis {
-        self.levels.last().map_or(NEVER, |top| bound(top[0]))
+    pub fn overall(&self) -> Due {
+        self.levels.last().map_or(Due::NEVER, |top| Due(top[0]))
     }
 
-    pub fn bound(&self, group: usize) -> Millis {
-        bound(self.levels[0][group])
+    #[inline]
+    pub fn earliest(&self) -> Millis {
+        self.overall().time()
+    }
+
+    pub fn bound(&self, group: usize) -> Due {
+        Due(self.levels[0][group])
     }
 
     /// The group with the earliest bound, unless that is [`NEVER`].
     pub fn earliest_group(&self) -> Option<usize> {
-        let most = Some(urgency(self.earliest())).filter(|&most| most > 0)?;
+        let earliest = Some(self.earliest()).filter(|&earliest| earliest != NEVER)?;
         self.levels.iter().rev().try_fold(0, |parent, level| {
             let first = parent * FAN_OUT;
-            Some(first + level[first..].iter().position(|&urgency| urgency == most)?)
+            Some(first + level[first..].iter().position(|&due| Due(due).time() == earliest)?)
         })
     }
 
-    /// Some group whose bound is not [`NEVER`].
-    pub fn random_group(&self, rng: &mut Rng) -> Option<usize> {
+    pub fn random_marked_group(&self, rng: &mut Rng) -> Option<usize> {
         self.levels.first()?;
         self.levels.iter().rev().try_fold(0, |parent, level| {
             (parent * FAN_OUT..level.len())
                 .take(FAN_OUT)
-                .filter(|&child| level[child] > 0)
+                .filter(|&child| Due(level[child]).is_marked())
                 .choose(rng)
         })
     }
 
-    /// Notes that an item of `group` is due at `deadline`.
+    /// Notes that an item of `group` is `due`.
     #[inline]
-    pub fn lower(&mut self, group: usize, deadline: Millis) {
-        let (mut index, urgency) = (group, urgency(deadline));
+    pub fn lower(&mut self, group: usize, due: Due) {
+        let mut index = group;
         for level in &mut self.levels {
-            if level[index] >= urgency {
+            let joined = due.join(Due(level[index]));
+            if joined.0 == level[index] {
                 break;
             }
-            level[index] = urgency;
+            level[index] = joined.0;
             index /= FAN_OUT;
         }
     }
 
     /// Replaces the bound of `group`.
-    pub fn set(&mut self, group: usize, bound: Millis) {
-        let (mut index, mut urgency) = (group, urgency(bound));
+    pub fn set(&mut self, group: usize, mut bound: Due) {
+        let mut index = group;
         for level in &mut self.levels {
-            if mem::replace(&mut level[index], urgency) == urgency {
+            if mem::replace(&mut level[index], bound.0) == bound.0 {
                 break;
             }
             index /= FAN_OUT;
-            urgency = level[index * FAN_OUT..].iter().take(FAN_OUT).copied().fold(0, Urgency::max);
+            let siblings = level[index * FAN_OUT..].iter().take(FAN_OUT);
+            bound = siblings.copied().map(Due).fold(Due::NEVER, Due::join);
         }
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use proptest::prelude::*;
+    use proptest::prelude::{Just, any, prop, prop_assert_eq, prop_oneof, proptest};
+    use rand::SeedableRng;
 
     use super::*;
 
     proptest! {
         #[test]
-        fn leads_to_the_earliest_group(
+        fn leads_to_the_earliest_group_and_to_marked_ones(
             groups in 1..600usize,
             steps in prop::collection::vec(
-                (any::<bool>(), any::<usize>(), prop_oneof![0..1000i64, any::<Millis>(), Just(NEVER)]),
+                (any::<bool>(), any::<usize>(), prop_oneof![0..1000i64, 0..NEVER, Just(NEVER)], any::<bool>()),
                 0..60,
             ),
         ) {
-            let (mut tree, mut model) = (Deadlines::new(groups), vec![NEVER; groups]);
-            for (replaces, pick, time) in steps {
+            let mut tree = Deadlines::new(groups);
+            let mut model = vec![NEVER; groups];
+            let mut marks = vec![false; groups];
+            let mut rng = Rng::seed_from_u64(1);
+            for (replaces, pick, time, is_marked) in steps {
                 let group = pick % groups;
+                let due = Due::at(time).marked_if(is_marked);
                 if replaces {
                     model[group] = time;
-                    tree.set(group, time);
+                    marks[group] = is_marked;
+                    tree.set(group, due);
                 } else {
                     model[group] = model[group].min(time);
-                    tree.lower(group, time);
+                    marks[group] |= is_marked;
+                    tree.lower(group, due);
                 }
+                let marked = tree.random_marked_group(&mut rng);
+                prop_assert_eq!(marked.map(|group| marks[group]), marks.contains(&true).then_some(true));
                 let found = tree.earliest_group().map_or(NEVER, |group| model[group]);
                 let earliest = *model.iter().min().unwrap();
                 prop_assert_eq!((tree.earliest(), found), (earliest, earliest));

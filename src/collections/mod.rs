@@ -6,6 +6,7 @@ pub mod dict;
 pub mod intset;
 pub mod listpack;
 pub mod lzf;
+pub mod map;
 pub mod quicklist;
 pub mod schedule;
 pub mod skiplist;
@@ -24,4 +25,10 @@ pub fn estimate_total(sizes: impl Iterator<Item = usize>, count: usize, samples:
     let sampled = samples.max(1).min(count);
     let sum: usize = sizes.take(sampled).sum();
     (sum as u128 * count as u128 / sampled.max(1) as u128) as usize
+}
+
+/// Whether a block of this size can lie in the heap's slabs. Defragmentation moves no other, since
+/// that would win nothing and could take long.
+pub fn fits_a_slab(bytes: usize) -> bool {
+    bytes <= 8 << 10
 }

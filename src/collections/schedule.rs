@@ -5,17 +5,16 @@
 
 use std::mem;
 
-use super::deadlines::{Deadlines, NEVER};
+use super::deadlines::{Deadlines, Due};
 use super::dict::{Dict, KeyHash, Keyed};
-use crate::sys::clock::Millis;
 use crate::sys::heap::Warming;
 
 /// Buckets that share one bound, which then costs a third of a byte for each item.
 const BUCKETS_PER_GROUP: usize = 4;
 
 pub trait Timed: Keyed {
-    /// When the item next needs attention, or [`NEVER`].
-    fn next_due(&self) -> Millis;
+    /// When the item next needs attention.
+    fn due(&self) -> Due;
 }
 
 /// Every method takes the same dict. It has no groups until an item has had a deadline.
@@ -41,7 +40,7 @@ impl Schedule {
 
     /// Notes that the item with `hash` is due at `due`.
     #[inline]
-    pub fn note<T: Timed>(&mut self, dict: &Dict<T>, hash: KeyHash, due: Millis) {
+    pub fn note<T: Timed>(&mut self, dict: &Dict<T>, hash: KeyHash, due: Due) {
         if self.bounds.groups() == 0 {
             self.bounds = Deadlines::new(groups_for(dict));
         }
@@ -62,7 +61,7 @@ impl Schedule {
         mut stays: impl FnMut(&T) -> bool,
     ) {
         let staying = members(dict, group, self.bounds.groups()).filter(|item| stays(item));
-        self.bounds.set(group, staying.map(T::next_due).fold(NEVER, Millis::min));
+        self.bounds.set(group, staying.map(T::due).fold(Due::NEVER, Due::join));
     }
 
     /// Takes up to `steps` steps towards the dict's size, and tells whether any were needed. One
@@ -85,10 +84,10 @@ impl Schedule {
             let bounds = Deadlines::new(groups);
             Box::new(Successor { warming: bounds.warm(), bounds, built: 0 })
         });
-        let end = match (next.warming.is_done(), old.earliest()) {
+        let end = match (next.warming.is_done(), old.overall()) {
             (false, _) => next.built,
             // With no deadline anywhere, there is nothing to carry over.
-            (true, NEVER) => {
+            (true, Due::NEVER) => {
                 self.bounds = next.bounds;
                 return;
             }
@@ -96,9 +95,8 @@ impl Schedule {
         };
         for group in mem::replace(&mut next.built, end)..end {
             // A group that is split off one without deadlines has none.
-            if groups < old.groups() || old.bound(group % old.groups()) != NEVER {
-                members(dict, group, groups)
-                    .for_each(|item| next.bounds.lower(group, item.next_due()));
+            if groups < old.groups() || old.bound(group % old.groups()) != Due::NEVER {
+                members(dict, group, groups).for_each(|item| next.bounds.lower(group, item.due()));
             }
         }
         if end == groups {
@@ -132,9 +130,13 @@ mod tests {
 
     /// A number that is due at its own value, unless it is odd.
     impl Timed for ThinBytes {
-        fn next_due(&self) -> Millis {
+        fn due(&self) -> Due {
             let number = u16::from_le_bytes([self[0], self[1]]);
-            if number.is_multiple_of(2) { number.into() } else { NEVER }
+            if number.is_multiple_of(2) {
+                Due::at(number.into()).marked_if(number.is_multiple_of(50))
+            } else {
+                Due::NEVER
+            }
         }
     }
 
@@ -151,7 +153,7 @@ mod tests {
                     schedule.regroup(&dict, steps);
                     if inserts {
                         let item = ThinBytes::new(&key);
-                        let due = item.next_due();
+                        let due = item.due();
                         dict.insert(item);
                         schedule.note(&dict, KeyHash::of(&key), due);
                     } else {
@@ -163,7 +165,7 @@ mod tests {
                 }
                 let bounds = schedule.bounds();
                 let bound_of = |item: &ThinBytes| bounds.bound(KeyHash::of(item).group(bounds.groups()));
-                prop_assert!(dict.iter().all(|item| bound_of(item) <= item.next_due()));
+                prop_assert!(dict.iter().all(|item| bound_of(item).join(item.due()) == bound_of(item)));
             }
             while schedule.regroup(&dict, 1) {}
             prop_assert!([0, groups_for(&dict)].contains(&schedule.bounds().groups()));

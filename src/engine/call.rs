@@ -98,6 +98,7 @@ impl Engine {
         self.running.lap = self.stopwatch.tick();
         let nanos = self.stopwatch.nanos_between(started, self.running.lap);
         if waiting.is_none() {
+            self.clients[id].traffic.commands += 1;
             self.observe(id, command, words, nanos);
         }
         if self.running.depth == 0 {

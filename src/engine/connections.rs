@@ -1,5 +1,7 @@
 //! Clients coming and going, and the limits that send them away.
 
+use std::mem;
+
 use tracing::{debug, warn};
 
 use super::Engine;
@@ -12,6 +14,11 @@ const PROTECTED_MODE: &str = "-DENIED Larder is running in protected mode: the d
     clients on this machine may connect. To let others in, either set a password (requirepass, or an ACL rule for the \
     default user), or, on a network that you trust, start the server with '--protected-mode no' or send \
     'CONFIG SET protected-mode no' from this machine.\r\n";
+
+/// The unsent replies at which a client that has never logged in is closed.
+const STRANGER_OUTPUT: usize = 64 << 10;
+
+const STRANGER_WARNING_GAP: u64 = 1000;
 
 /// Milliseconds without a request after which a client's buffers are given back.
 const IDLE_BUFFERS: Millis = 2000;
@@ -37,6 +44,9 @@ impl Engine {
         debug!("Accepted {}", endpoints.names().0);
         let id = self.clients.add(Role::Normal, endpoints, descriptor, clock::now());
         self.reset(id);
+        if self.must_log_in(id) {
+            self.clients[id].state |= State::STRANGER;
+        }
         if let Some(refusal) = refusal {
             self.stats.rejected_connections += 1;
             self.clients[id].reply().raw(refusal.as_bytes());
@@ -78,7 +88,11 @@ impl Engine {
         let client = &mut self.clients[id];
         (client.db, client.protocol) = (0, Protocol::Resp2);
         client.profile.name.clear();
-        client.state &= State::STOPPED | State::RUNNING | State::FLUSH_QUEUED | State::RUN_QUEUED;
+        client.state &= State::STOPPED
+            | State::RUNNING
+            | State::FLUSH_QUEUED
+            | State::RUN_QUEUED
+            | State::STRANGER;
         self.reset_login(id);
     }
 
@@ -111,6 +125,9 @@ impl Engine {
 
     #[inline]
     pub(super) fn output_limit(&self, id: ClientId) -> OutputLimit {
+        if self.clients[id].is(State::STRANGER) && self.must_log_in(id) {
+            return OutputLimit { hard: STRANGER_OUTPUT, ..OutputLimit::default() };
+        }
         self.clients[id].output_limit(&self.config.network.client_output_buffer_limit)
     }
 
@@ -125,13 +142,28 @@ impl Engine {
     #[cold]
     pub(super) fn close_for_output(&mut self, id: ClientId) {
         if !self.clients[id].is(State::CLOSING) {
-            warn!(
-                "Client {} scheduled to be closed ASAP for overcoming of output buffer limits.",
-                self.describe(id)
-            );
+            self.warn_of_client(id, |client| {
+                format!(
+                    "Client {client} scheduled to be closed ASAP for overcoming of output buffer limits."
+                )
+            });
             self.stats.output_limit_disconnections += 1;
             self.clients.close(id);
         }
+    }
+
+    /// Logs what a client has done. Strangers cannot flood the log: together they get one line in
+    /// [`STRANGER_WARNING_GAP`].
+    #[cold]
+    pub(super) fn warn_of_client(&mut self, id: ClientId, message: impl FnOnce(String) -> String) {
+        if self.clients[id].is(State::STRANGER) {
+            let now = self.keyspace.now;
+            if now.abs_diff(self.timers.last_stranger_warning) < STRANGER_WARNING_GAP {
+                return;
+            }
+            self.timers.last_stranger_warning = now;
+        }
+        warn!("{}", message(self.describe(id)));
     }
 
     /// Looks after a share of the clients, so that each has a turn about once a second.
@@ -157,6 +189,10 @@ impl Engine {
             client.input.shrink();
             client.output.shrink();
         }
+        let room = client.output.tail_capacity();
+        let last_room = mem::replace(&mut client.profile.reply_room, room);
+        self.stats.reply_buffer_expands += u64::from(room > last_room);
+        self.stats.reply_buffer_shrinks += u64::from(room < last_room);
         self.enforce_output_limit(id);
     }
 }

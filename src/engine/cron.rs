@@ -26,6 +26,7 @@ pub struct Timers {
     next_upkeep: Millis,
     /// The number of the client that is tended next.
     pub next_client: u64,
+    pub last_stranger_warning: Millis,
     pub expiry_paused: bool,
     pub cron_paused: bool,
     /// Idle clients keep their buffers.
@@ -144,6 +145,7 @@ impl Engine {
     fn upkeep(&mut self) -> Option<Millis> {
         let is_tidying = self.config.memory.activerehashing
             && self.for_at_most(TIDY_SLICE, |engine| engine.keyspace.tidy());
+        let is_tidying = is_tidying || self.for_at_most(TIDY_SLICE, Self::sweep_tracking_table);
         (is_tidying || self.trim_heap()).then_some(SLICE_GAP).or_else(|| self.compact())
     }
 
@@ -161,7 +163,10 @@ impl Engine {
         let started = std::time::Instant::now();
         let unfinished =
             self.for_at_most(slice, |engine| engine.keyspace.expire_some(&engine.config));
-        self.note_latency("expire-cycle", started.elapsed());
+        let elapsed = started.elapsed();
+        self.note_latency("expire-cycle", elapsed);
+        self.stats.expiry_nanos += elapsed.as_nanos() as u64;
+        self.stats.expiry_time_caps += u64::from(unfinished);
         self.timers.next_expiry = self.keyspace.now + if unfinished { 0 } else { EXPIRY_GAP };
         self.deliver_changes();
         self.deliver_journal(false);

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::Engine;
 use crate::client::{ClientId, State};
 use crate::config::sections::monitoring::Notify;
-use crate::keyspace::Targets;
+use crate::keyspace::{Audience, Targets};
 
 impl Engine {
     /// Turns recording on or off. Whatever adds or removes a consumer calls this.
@@ -37,11 +37,13 @@ impl Engine {
     fn deliver_each_change(&mut self) {
         let mut changes = mem::take(&mut self.keyspace.effects.changes);
         for (key, change) in changes.iter() {
-            if change.modifies {
+            if change.audience >= Audience::Watchers {
                 self.break_watches(change.db, key);
                 if self.is_writable_replica() {
                     self.note_local_change(key, change);
                 }
+            }
+            if change.audience >= Audience::Caches {
                 self.invalidate(
                     key,
                     self.running.client.filter(|_| {
@@ -102,13 +104,16 @@ impl Engine {
     /// Sends a client bytes that it did not ask for, but never in the middle of a reply.
     pub(super) fn push(&mut self, id: ClientId, message: &Bytes) {
         let client = &mut self.clients[id];
+        if client.is(State::CLOSING | State::CLOSE_AFTER_REPLY) {
+            return;
+        }
         if client.is(State::RUNNING) {
             client.output.defer(message);
-        } else if !client.is(State::CLOSING | State::CLOSE_AFTER_REPLY) {
+        } else {
             client.output.share(message);
             self.clients.queue_flush(id);
-            self.enforce_output_limit(id);
         }
+        self.enforce_output_limit(id);
     }
 
     /// Tells the consumers that `db` is about to lose its contents: to a flush, or to a swap with

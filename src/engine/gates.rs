@@ -1,7 +1,5 @@
 //! The checks that a request passes before it runs, in Redis's order.
 
-use tracing::warn;
-
 use super::Engine;
 use super::table::Row;
 use crate::acl::Context;
@@ -154,13 +152,14 @@ impl Engine {
     }
 
     #[cold]
-    fn refuse_unknown(&self, id: ClientId, words: Words<'_>) -> Refusal {
+    fn refuse_unknown(&mut self, id: ClientId, words: Words<'_>) -> Refusal {
         // A web page can make a browser send HTTP here, with commands in the body.
         if [&b"post"[..], b"host:"].iter().any(|http| words[0].eq_ignore_ascii_case(http)) {
-            warn!(
-                "Possible SECURITY ATTACK detected: closing a client that speaks HTTP: {}",
-                self.describe(id)
-            );
+            self.warn_of_client(id, |client| {
+                format!(
+                    "Possible SECURITY ATTACK detected: closing a client that speaks HTTP: {client}"
+                )
+            });
             return Refusal::Close;
         }
         self.table.unknown(words).into()

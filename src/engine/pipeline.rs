@@ -2,7 +2,7 @@
 
 use std::mem;
 
-use tracing::{debug, warn};
+use tracing::debug;
 
 use super::gates::{Clearance, Refusal};
 use super::table::Row;
@@ -26,6 +26,7 @@ impl Engine {
             return;
         }
         client.last_active = self.keyspace.now;
+        client.traffic.bytes_in += bytes.len() as u64;
         if client.input.pending().is_empty() {
             let consumed = self.run_requests(host, id, bytes, Progress::default());
             self.clients[id].input.extend(&bytes[consumed..]);
@@ -273,7 +274,9 @@ impl Engine {
         };
         let held = client.input.pending().len() + queued;
         if held > limit && !self.may_exceed_input_limit(id, held) {
-            warn!("Closing client that reached max query buffer length: {}", self.describe(id));
+            self.warn_of_client(id, |client| {
+                format!("Closing client that reached max query buffer length: {client}")
+            });
             self.stats.input_limit_disconnections += 1;
             self.clients.close(id);
         }

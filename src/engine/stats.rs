@@ -25,6 +25,33 @@ pub struct CommandStats {
     pub histogram: Option<Histogram>,
 }
 
+/// Adds up the time for which some condition has held.
+#[derive(Default)]
+pub struct Spells {
+    ended: Millis,
+    since: Option<Millis>,
+}
+
+impl Spells {
+    #[inline]
+    pub fn follow(&mut self, holds: bool, now: Millis) {
+        if holds {
+            self.since.get_or_insert(now);
+        } else if self.since.is_some() {
+            self.ended = self.total(now);
+            self.since = None;
+        }
+    }
+
+    pub fn current(&self, now: Millis) -> Millis {
+        self.since.map_or(0, |since| (now - since).max(0))
+    }
+
+    pub fn total(&self, now: Millis) -> Millis {
+        self.ended + self.current(now)
+    }
+}
+
 #[derive(Default)]
 pub struct Stats {
     pub commands: Vec<CommandStats>,
@@ -38,6 +65,14 @@ pub struct Stats {
     /// Failed logins, and denied commands, keys and channels.
     pub denials: [u64; 4],
     pub evicted_clients: u64,
+    pub reply_buffer_expands: u64,
+    pub reply_buffer_shrinks: u64,
+    pub expiry_nanos: u64,
+    /// Rounds of expiry that ran out of time.
+    pub expiry_time_caps: u64,
+    /// The time spent over `maxmemory`, and in passes of defragmentation.
+    pub eviction_exceeded: Spells,
+    pub defrag: Spells,
     pub reads: u64,
     pub writes: u64,
     pub bytes_in: u64,

@@ -4,9 +4,13 @@
 //! where things lie: a copy is made in a page that stays.
 
 use super::Keyspace;
+use crate::collections::fits_a_slab;
 use crate::resp::Argv;
 use crate::sys::heap;
 use crate::value::Entry;
+
+/// A value of more bytes than this is rewritten in parts.
+const MOST_AT_ONCE: usize = 256 << 10;
 
 /// How far a pass over the keyspace has got.
 #[derive(Default)]
@@ -15,6 +19,13 @@ pub struct Compaction {
     cursor: u64,
     /// Large values that are yet to be rewritten, by database and key, each with its own cursor.
     large: Vec<(usize, Box<[u8]>, u64)>,
+}
+
+fn is_worth_moving(entry: &Entry) -> bool {
+    match entry.value() {
+        Some(_) => fits_a_slab(entry.key().len()),
+        None => heap::is_draining(entry.key().as_ptr()),
+    }
 }
 
 impl Keyspace {
@@ -29,20 +40,25 @@ impl Keyspace {
         }
         let (db, mut keys) = (pass.db, Argv::default());
         let Some(database) = self.databases.get(db) else { return false };
-        pass.cursor = database.scan(pass.cursor, |entry| match entry.value() {
-            None if !heap::is_draining(entry.key().as_ptr()) => {}
-            _ => keys.push(entry.key()),
+        pass.cursor = database.scan(pass.cursor, |entry| {
+            if is_worth_moving(entry) {
+                keys.push(entry.key());
+            } else {
+                self.stats.defrag_key_misses += 1;
+            }
         });
         pass.db += usize::from(pass.cursor == 0);
         for key in keys.words().iter() {
             let Some(entry) = self.entry_in_place(db, key) else { continue };
-            if entry.value().is_some_and(|value| value.stored().allocations() > large) {
+            let allocations = entry.value().map_or(0, |value| value.stored().allocations());
+            if allocations > large || entry.footprint(usize::MAX) > MOST_AT_ONCE {
                 entry.move_to_fresh_memory();
                 pass.large.push((db, key.into(), 0));
             } else {
                 *entry = entry.copied(key);
             }
-            self.stats.compacted_keys += 1;
+            self.stats.defrag_key_hits += 1;
+            self.stats.defrag_hits += 1 + allocations as u64;
         }
         true
     }
@@ -53,5 +69,36 @@ impl Keyspace {
         let home = database.home(key);
         let (place, _) = database.find(home, key)?;
         Some(database.at_mut(home, place))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Config;
+    use crate::keyspace::Ttl;
+    use crate::value::{Hash, Str};
+
+    #[test]
+    fn large_blocks_stay_where_they_are() {
+        let config = Config::default();
+        let mut space = Keyspace::new(&config, 0);
+        let large = vec![7; 1 << 20];
+        let mut keys = space.keys(0, &config);
+        keys.slot(b"string").put_string(&large, Ttl::Clear);
+        let mut slot = keys.write_hash(b"hash", []).unwrap();
+        slot.edit(|hash| hash.insert(b"field", &large, None, &config.encoding));
+        drop(slot);
+        let addresses = |space: &mut Keyspace| {
+            let keys = space.keys(0, &config);
+            let hash = keys.peek::<Hash>(b"hash").unwrap().unwrap();
+            let string = keys.peek::<Str>(b"string").unwrap().unwrap();
+            [string.as_ptr(), hash.get(b"field").unwrap().value.text().as_ptr()]
+        };
+        let before = addresses(&mut space);
+        let mut pass = Compaction::default();
+        while space.compact_some(&mut pass, 1000) {}
+        assert_eq!(space.stats.defrag_key_hits, 2);
+        assert_eq!(addresses(&mut space), before);
     }
 }

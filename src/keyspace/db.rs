@@ -7,7 +7,7 @@ use rand::Rng as _;
 use super::SlotHint;
 use super::shard::Shard;
 use crate::collections::Rng;
-use crate::collections::deadlines::Deadlines;
+use crate::collections::deadlines::{Deadlines, Due};
 use crate::collections::dict::{Census, Dict, KeyHash, Place};
 use crate::resp::Words;
 use crate::sys::clock::Millis;
@@ -120,6 +120,16 @@ impl Db {
             overhead
         };
         self.blocks.iter().zip(self.shards.chunks(BLOCK)).map(of_block).fold((0, 0), add)
+    }
+
+    /// Heap bytes of the old tables of the resizes that are under way.
+    pub fn rehashing_overhead(&self) -> usize {
+        let untidy = self
+            .blocks
+            .iter()
+            .zip(self.shards.chunks(BLOCK))
+            .filter(|(block, _)| block.untidy != 0);
+        untidy.flat_map(|(_, shards)| shards).map(|shard| shard.dict.old_table_footprint()).sum()
     }
 
     /// In a cluster: the slot of all keys of this request, if [`Keyspace::hint_slot`] has said.
@@ -257,7 +267,7 @@ impl Db {
         self.volatile_hashes = self.volatile_hashes + usize::from(after) - usize::from(before);
     }
 
-    pub(super) fn schedule(&mut self, home: Home, due: Millis) {
+    pub(super) fn schedule(&mut self, home: Home, due: Due) {
         let Shard { dict, schedule } = &mut self.shards[home.shard];
         schedule.note(dict, home.hash, due);
         self.disturb(home.shard);

@@ -77,8 +77,18 @@ impl Effects {
 pub struct Change {
     pub db: usize,
     pub event: Event,
-    /// Whether WATCH and client-side caches must hear of it, and not only subscribers.
-    pub modifies: bool,
+    pub audience: Audience,
+}
+
+/// Who must hear of a change. Each includes those before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Audience {
+    /// Blocked clients, and the subscribers to keyspace notifications.
+    Subscribers,
+    /// Clients that cache the key.
+    Caches,
+    /// Transactions that watch the key.
+    Watchers,
 }
 
 /// The keys that changed, in order.

@@ -4,7 +4,7 @@
 //! keys come from a sweep in hash order, which is as good as random and repeats none.
 
 use super::shard::Shard;
-use super::{Change, Db, Event, Keyspace, usage};
+use super::{Audience, Change, Db, Event, Keyspace, usage};
 use crate::collections::Rng;
 use crate::config::Config;
 use crate::config::sections::memory::{Memory, Policy};
@@ -15,6 +15,14 @@ const POOL_SIZE: usize = 16;
 
 /// Buckets or groups visited per sample wanted, before making do with fewer.
 const VISITS_PER_SAMPLE: usize = 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Eviction {
+    Evicted,
+    /// The pool and the index led only to keys that have gone. Each try clears some of that away.
+    StillSearching,
+    NothingLeft,
+}
 
 struct Candidate {
     score: u64,
@@ -61,24 +69,30 @@ impl Keyspace {
         self.pool.0.iter().map(|held| held.key.len()).sum::<usize>() + self.effects.footprint()
     }
 
-    /// Evicts one key, if the policy allows any. Returns about how many of its bytes are left for
-    /// the reaper to free.
-    pub fn evict(&mut self, config: &Config) -> Option<usize> {
-        if config.memory.maxmemory_policy == Policy::NoEviction {
-            return None;
+    /// Evicts one key, if the policy allows any.
+    pub fn evict(&mut self, config: &Config) -> Eviction {
+        let policy = config.memory.maxmemory_policy;
+        let has_candidates =
+            |db: &Db| if policy.is_volatile() { db.volatile() > 0 } else { !db.is_empty() };
+        if policy == Policy::NoEviction || !self.databases.iter().any(has_candidates) {
+            return Eviction::NothingLeft;
         }
-        // The pool may hold nothing but keys that have gone since; then the second round finds one.
-        let Candidate { db, key, .. } = (0..2).find_map(|_| self.choose_victim(&config.memory))?;
-        let (home, lazily) = (self.databases[db].home(&key), config.memory.lazy_eviction);
-        let (place, _) = self.databases[db].find(home, &key)?;
+        let Some(Candidate { db, key, .. }) = self.choose_victim(&config.memory) else {
+            return Eviction::StillSearching;
+        };
+        let home = self.databases[db].home(&key);
+        let (place, _) = self.databases[db].find(home, &key).expect("the victim was just found");
         let entry = self.databases[db].remove_at(home, place);
+        let lazily = config.memory.lazy_eviction;
         self.stats.evicted_keys += 1;
-        self.effects.changes.record(&key, Change { db, event: Event::EVICTED, modifies: true });
+        self.effects
+            .changes
+            .record(&key, Change { db, event: Event::EVICTED, audience: Audience::Watchers });
         self.record_removal(db, &key, lazily);
-        let deferred =
-            if lazily && super::reaper::is_worth_sending(&entry) { entry.footprint(5) } else { 0 };
-        self.reaper.dispose(entry, lazily);
-        Some(deferred)
+        if lazily {
+            self.reaper.dispose_evicted(entry);
+        }
+        Eviction::Evicted
     }
 
     fn choose_victim(&mut self, config: &Memory) -> Option<Candidate> {
@@ -117,8 +131,8 @@ impl Db {
         self.sweep = cursor;
     }
 
-    /// Offers about `count` keys with a deadline. The index of deadlines finds them however rare
-    /// they are.
+    /// Offers about `count` keys with a deadline. The marks in the index of deadlines find them
+    /// however rare they are.
     fn sample_volatile(
         &mut self,
         count: usize,
@@ -127,21 +141,17 @@ impl Db {
     ) {
         let (wanted, mut offered) = (count.min(self.volatile()), 0);
         for _ in 0..count * VISITS_PER_SAMPLE {
-            let Some(index) = self.due.random_group(rng).filter(|_| offered < wanted) else {
+            let Some(index) = self.due.random_marked_group(rng).filter(|_| offered < wanted) else {
                 break;
             };
             let Shard { dict, schedule } = &mut self.shards[index];
-            if let Some(group) = schedule.bounds().random_group(rng) {
+            if let Some(group) = schedule.bounds().random_marked_group(rng) {
                 schedule.review(dict, group, |entry| {
                     offered += usize::from(offer(entry));
                     true
                 });
             }
-            self.due.set(index, schedule.bounds().earliest());
-        }
-        if offered == 0 {
-            // The index led only to stale bounds, or to hashes whose fields expire.
-            self.iter().any(offer);
+            self.due.set(index, schedule.bounds().overall());
         }
     }
 }
@@ -153,7 +163,7 @@ mod tests {
 
     /// The numbers left of 2000 keys after `evictions`. The odd ones were used later and more, and
     /// one in a hundred has a deadline.
-    fn survivors(policy: Policy, evictions: usize) -> Vec<u16> {
+    fn survivors(policy: Policy, evictions: u64) -> Vec<u16> {
         let mut config = Config::default();
         config.memory.maxmemory_policy = policy;
         let mut space = Keyspace::new(&config, 0);
@@ -169,7 +179,9 @@ mod tests {
         for number in (1..2000u16).step_by(2) {
             space.keys(usize::from(number % 3), &config).entry(&number.to_be_bytes());
         }
-        (0..evictions).map_while(|_| space.evict(&config)).for_each(drop);
+        while space.stats.evicted_keys < evictions && space.evict(&config) != Eviction::NothingLeft
+        {
+        }
         space
             .databases()
             .iter()
@@ -185,6 +197,30 @@ mod tests {
             assert_eq!(left.len(), 1300);
             assert!(left.iter().filter(|&number| number % 2 == 1).count() > 980, "{policy:?}");
         }
+    }
+
+    #[test]
+    fn volatile_ttl_finds_the_soonest_keys_among_hashes_with_field_deadlines() {
+        let mut config = Config::default();
+        config.memory.maxmemory_policy = Policy::VolatileTtl;
+        let mut space = Keyspace::new(&config, 0);
+        let mut keys = space.keys(0, &config);
+        for number in 0..20_000 {
+            let key = format!("hash{number}");
+            let mut slot = keys.write_hash(key.as_bytes(), []).unwrap();
+            slot.edit(|hash| hash.insert(b"f", b"v", Some(500), &config.encoding));
+        }
+        for number in 0..40 {
+            keys.slot(format!("soon{number}").as_bytes()).put_string(b"v", Ttl::At(1000));
+            keys.slot(format!("late{number}").as_bytes()).put_string(b"v", Ttl::At(Millis::MAX));
+        }
+        for _ in 0..10 {
+            assert_eq!(space.evict(&config), Eviction::Evicted);
+        }
+        let late = space.databases()[0].iter().filter(|entry| entry.key().starts_with(b"late"));
+        assert!(late.count() >= 38);
+        while space.evict(&config) != Eviction::NothingLeft {}
+        assert_eq!(space.databases()[0].len(), 20_000);
     }
 
     #[test]

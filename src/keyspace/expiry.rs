@@ -3,9 +3,10 @@
 
 use super::db::Home;
 use super::shard::Shard;
-use super::{Change, Event, Keyspace, Targets};
-use crate::collections::deadlines::NEVER;
+use super::{Audience, Change, Event, Keyspace, Targets};
+use crate::collections::deadlines::{Due, NEVER};
 use crate::collections::dict::Place;
+use crate::collections::schedule::Timed;
 use crate::config::Config;
 use crate::resp::Argv;
 use crate::sys::clock::Millis;
@@ -74,8 +75,8 @@ impl Keyspace {
                 stays
             });
         }
-        let earliest = schedule.bounds().earliest();
-        self.databases[db].due.set(shard_index, earliest);
+        let bound = schedule.bounds().overall();
+        self.databases[db].due.set(shard_index, bound);
         for key in due_keys.words().iter() {
             let home = self.databases[db].home(key);
             match self.databases[db].find(home, key) {
@@ -91,9 +92,27 @@ impl Keyspace {
     /// Takes one step on a hash with due fields, and brings it back when it is due again.
     fn expire_fields(&mut self, db: usize, home: Home, key: &[u8], config: &Config) {
         self.keys(db, config).reclaim_some_fields(key);
-        let due = self.databases[db].find(home, key).map_or(NEVER, |(_, entry)| entry.next_due());
+        let Some((_, entry)) = self.databases[db].find(home, key) else { return };
         // A hash that is still due queues behind the keys that were, so that it cannot starve them.
-        self.schedule(db, home, due.max(self.now - 1));
+        let due = Due::at(entry.next_due().max(self.now - 1)).marked_if(entry.due().is_marked());
+        self.schedule(db, home, due);
+    }
+
+    /// The percentage of the keys with a deadline that are past it, from a small sample.
+    pub fn stale_percentage(&self) -> f64 {
+        const VISITS: usize = 100;
+        if self.next_due >= self.now {
+            return 0.0;
+        }
+        let mut volatile = 0;
+        let mut stale = 0;
+        for db in self.databases.iter().filter(|db| db.volatile() > 0) {
+            for entry in db.iter().take(VISITS).filter(|entry| entry.deadline().is_some()) {
+                volatile += 1;
+                stale += u32::from(self.is_expired(entry));
+            }
+        }
+        f64::from(stale) * 100.0 / f64::from(volatile.max(1))
     }
 
     #[cold]
@@ -101,9 +120,10 @@ impl Keyspace {
         let (entry, lazily) =
             (self.databases[db].remove_at(home, place), config.memory.lazy_expire);
         self.stats.expired_keys += 1;
-        self.effects
-            .changes
-            .record(entry.key(), Change { db, event: Event::EXPIRED, modifies: true });
+        self.effects.changes.record(
+            entry.key(),
+            Change { db, event: Event::EXPIRED, audience: Audience::Watchers },
+        );
         self.record_removal(db, entry.key(), lazily);
         self.reaper.dispose(entry, lazily);
     }
@@ -114,10 +134,10 @@ impl Keyspace {
     }
 
     #[inline(always)]
-    pub(super) fn schedule(&mut self, db: usize, home: Home, due: Millis) {
-        if due != NEVER {
+    pub(super) fn schedule(&mut self, db: usize, home: Home, due: Due) {
+        if due != Due::NEVER {
             self.databases[db].schedule(home, due);
-            self.next_due = self.next_due.min(due);
+            self.next_due = self.next_due.min(due.time());
         }
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! Fields follow the [`ExpiryMode`] as keys do. Their removal is propagated as `HDEL`.
 
-use super::{Event, ExpiryMode, Keys, Slot, Targets};
+use super::{Audience, Event, ExpiryMode, Keys, Slot, Targets};
 use crate::resp::Argv;
 use crate::spec::CommandError;
 use crate::sys::clock::Millis;
@@ -96,10 +96,10 @@ impl Slot<'_, Hash> {
         self.count_expired_fields(names.len());
         let command = [b"HDEL", self.key].into_iter().chain(names.iter());
         self.keys.space.effects.journal.record(self.keys.db, Targets::all(), command);
-        self.keys.note(self.key, EXPIRED, true);
+        self.keys.note(self.key, EXPIRED, Audience::Watchers);
         if self.get().is_some_and(Hash::is_spent) {
             self.take();
-            self.keys.note(self.key, Event::DEL, false);
+            self.keys.note(self.key, Event::DEL, Audience::Subscribers);
             self.is_new = true;
         }
     }

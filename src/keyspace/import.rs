@@ -3,6 +3,7 @@
 use super::db::Home;
 use super::{Keyspace, usage};
 use crate::collections::dict::Dict;
+use crate::collections::schedule::Timed;
 use crate::config::sections::memory::Memory;
 use crate::sys::clock::Millis;
 use crate::value::Entry;
@@ -61,7 +62,7 @@ impl Keyspace {
             self.databases[db].dict(home.shard).prefetch_bucket(home.hash);
         }
         for (entry, home) in entries.drain(..).zip(homes) {
-            let (database, due) = (&mut self.databases[db], entry.next_due());
+            let (database, due) = (&mut self.databases[db], entry.due());
             match database.find(home, entry.key()) {
                 Some((place, _)) if replace => drop(database.remove_at(home, place)),
                 Some(_) => return Err(entry),

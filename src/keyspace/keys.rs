@@ -1,7 +1,7 @@
 //! A command's view of the selected database.
 
 use super::db::{Db, Home};
-use super::{Change, Event, ExpiryMode, Keyspace, Slot, Targets, usage};
+use super::{Audience, Change, Event, ExpiryMode, Keyspace, Slot, Targets, usage};
 use crate::collections::dict::Place;
 use crate::config::Config;
 use crate::spec::CommandError;
@@ -72,9 +72,10 @@ impl<'a> Keys<'a> {
         let Keyspace { databases, now, rng, stats, effects, .. } = self.space;
         let Some((_, entry)) = databases[self.db].find(home, key).filter(|_| !is_due) else {
             stats.misses += 1;
-            effects
-                .changes
-                .record(key, Change { db: self.db, event: Event::MISS, modifies: false });
+            effects.changes.record(
+                key,
+                Change { db: self.db, event: Event::MISS, audience: Audience::Subscribers },
+            );
             return None;
         };
         stats.hits += 1;
@@ -151,6 +152,10 @@ impl<'a> Keys<'a> {
         journal.record(self.db, Targets::all(), words);
     }
 
+    pub fn count_checked_payload(&mut self) {
+        self.space.stats.checked_payloads += 1;
+    }
+
     /// Keeps the command from the AOF and replicas, even if it changes something.
     pub fn propagate_nothing(&mut self) {
         self.space.effects.journal.rewritten = true;
@@ -195,8 +200,8 @@ impl<'a> Keys<'a> {
     }
 
     #[inline(always)]
-    pub(super) fn note(&mut self, key: &[u8], event: Event, modifies: bool) {
-        self.space.effects.changes.record(key, Change { db: self.db, event, modifies });
+    pub(super) fn note(&mut self, key: &[u8], event: Event, audience: Audience) {
+        self.space.effects.changes.record(key, Change { db: self.db, event, audience });
     }
 }
 

@@ -24,7 +24,8 @@ use rand::SeedableRng;
 
 pub use self::compaction::Compaction;
 pub use self::db::Db;
-pub use self::effects::{Change, Effects, Event, Targets};
+pub use self::effects::{Audience, Change, Effects, Event, Targets};
+pub use self::eviction::Eviction;
 pub use self::expiry::ExpiryMode;
 pub use self::hash_slot::{HASH_SLOTS, SlotHint, hash_slot};
 pub use self::import::{History, IMPORT_BATCH};
@@ -44,7 +45,13 @@ pub struct Stats {
     pub misses: u64,
     pub expired_keys: u64,
     pub evicted_keys: u64,
-    pub compacted_keys: u64,
+    /// Keys that defragmentation has copied, and keys that it has left where they were.
+    pub defrag_key_hits: u64,
+    pub defrag_key_misses: u64,
+    /// About how many allocations the copied keys had.
+    pub defrag_hits: u64,
+    /// Payloads of RESTORE that were checked in depth, which all are.
+    pub checked_payloads: u64,
     pub expired_fields: u64,
 }
 
@@ -123,9 +130,10 @@ impl Keyspace {
             let Some((place, _)) = self.databases[0].find(home, key) else { continue };
             let entry = self.databases[0].remove_at(home, place);
             self.effects.dirty += 1;
-            self.effects
-                .changes
-                .record(key, Change { db: 0, event: Event::UNANNOUNCED, modifies: true });
+            self.effects.changes.record(
+                key,
+                Change { db: 0, event: Event::UNANNOUNCED, audience: Audience::Watchers },
+            );
             self.record_removal(0, key, lazily);
             self.reaper.dispose(entry, lazily);
         }

@@ -8,8 +8,10 @@ use std::marker::PhantomData;
 use std::mem;
 
 use super::db::{Home, has_field_deadlines};
-use super::{Event, Keys, usage};
+use super::{Audience, Event, Keys, usage};
+use crate::collections::deadlines::Due;
 use crate::collections::dict::Place;
+use crate::collections::schedule::Timed;
 use crate::sys::clock::Millis;
 use crate::value::{Entry, Typed, Value};
 
@@ -149,10 +151,18 @@ impl<'k, T> Slot<'k, T> {
     /// Notes a further event, ahead of the commit's.
     #[inline(always)]
     pub fn notify(&mut self, event: Event) {
-        self.note(event, false);
+        self.note(event, Audience::Subscribers);
     }
 
-    /// Counts changes that watchers of the key do not see, such as those to a consumer group.
+    /// Records changes that clients' caches see but WATCH does not: those to a consumer group.
+    pub fn note_unwatched(&mut self, changes: usize) {
+        if changes > 0 {
+            self.count_changes(changes);
+            self.keys.note(self.key, Event::UNANNOUNCED, Audience::Caches);
+        }
+    }
+
+    /// Counts changes towards the save points, beyond those that the commit counts.
     pub fn count_changes(&mut self, changes: usize) {
         self.keys.space.effects.dirty += changes as u64;
     }
@@ -179,21 +189,21 @@ impl<'k, T> Slot<'k, T> {
     pub fn commit_many(mut self, event: Event, changes: usize) {
         if changes > 0 {
             self.count_changes(changes);
-            self.note(event, true);
+            self.note(event, Audience::Watchers);
         }
     }
 
     /// Commits a write that watchers see, though it adds nothing to the count of changes.
     pub fn commit_uncounted(mut self, event: Event) {
-        self.note(event, true);
+        self.note(event, Audience::Watchers);
     }
 
     #[inline(always)]
-    fn note(&mut self, event: Event, modifies: bool) {
+    fn note(&mut self, event: Event, audience: Audience) {
         if mem::take(&mut self.is_new) {
-            self.keys.note(self.key, Event::NEW, false);
+            self.keys.note(self.key, Event::NEW, Audience::Subscribers);
         }
-        self.keys.note(self.key, event, modifies);
+        self.keys.note(self.key, event, audience);
     }
 
     #[inline(always)]
@@ -206,13 +216,13 @@ impl<'k, T> Slot<'k, T> {
         self.keys.space.databases[self.keys.db].recount(old, new);
         // A later deadline is covered by the bound of the earlier one.
         if let Some(new) = new.filter(|&new| old.is_none_or(|old| new < old)) {
-            self.keys.space.schedule(self.keys.db, self.home, new);
+            self.keys.space.schedule(self.keys.db, self.home, Due::at(new).marked());
         }
     }
 
     fn install(&mut self, entry: Entry) {
         let Keys { space, config, db, .. } = &mut self.keys;
-        let (database, due) = (&mut space.databases[*db], entry.next_due());
+        let (database, due) = (&mut space.databases[*db], entry.due());
         if let Some(place) = self.place {
             let (deadline, held) = (entry.deadline(), database.at_mut(self.home, place));
             entry.set_usage(held.usage());
@@ -231,13 +241,13 @@ impl<'k, T> Slot<'k, T> {
     fn settle(&mut self) {
         let Some(value) = self.entry().and_then(Entry::value).map(Value::stored) else { return };
         if !value.is_spent() {
-            let (due, is_resizing) = (value.next_due(), value.is_in_long_resize());
+            let (due, is_resizing) = (Due::at(value.next_due()), value.is_in_long_resize());
             self.keys.space.schedule(self.keys.db, self.home, due);
             if is_resizing {
                 self.keys.space.note_resize(self.keys.db, self.home);
             }
         } else if self.take().is_some() && !self.is_new {
-            self.keys.note(self.key, Event::DEL, false);
+            self.keys.note(self.key, Event::DEL, Audience::Subscribers);
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Writes that involve two keys, whose events interleave as no single slot can arrange.
 
-use super::{Event, Keys};
+use super::{Audience, Event, Keys};
 use crate::value::Entry;
 
 impl Keys<'_> {
@@ -15,8 +15,8 @@ impl Keys<'_> {
     ) -> bool {
         let Some(entry) = self.reborrow().touching(false).slot(source).take() else { return false };
         self.within(db).adopt(target, entry.renamed(target));
-        self.note(source, events[0], true);
-        self.within(db).note(target, events[1], true);
+        self.note(source, events[0], Audience::Watchers);
+        self.within(db).note(target, events[1], Audience::Watchers);
         true
     }
 
@@ -27,7 +27,7 @@ impl Keys<'_> {
         };
         copy.set_usage(super::usage::fresh(self.now(), &self.config.memory));
         self.within(db).adopt(target, copy);
-        self.within(db).note(target, event, true);
+        self.within(db).note(target, event, Audience::Watchers);
         true
     }
 
@@ -41,6 +41,6 @@ impl Keys<'_> {
     fn adopt(&mut self, key: &[u8], entry: Entry) {
         self.slot(key).put_entry(entry);
         self.space.effects.dirty += 1;
-        self.note(key, Event::NEW, false);
+        self.note(key, Event::NEW, Audience::Subscribers);
     }
 }

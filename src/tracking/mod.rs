@@ -3,13 +3,36 @@
 //! By default the server remembers the keys that each client has read, and tells it once. A client
 //! that asks for broadcasts instead hears of every key under its prefixes, once per turn.
 
+mod broadcasts;
 mod overlap;
+mod readers;
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 
+use slotmap::SlotMap;
+
+use self::broadcasts::Broadcasts;
 pub use self::overlap::Overlap;
+use self::readers::ReadKeys;
 use crate::client::ClientId;
+use crate::collections::Rng;
+
+/// The table holds this many bytes of keys for each key that it may hold, and never fewer than
+/// [`LEAST_KEY_BYTES`]. Otherwise a client could fill the memory by reading long names.
+const BYTES_PER_KEY: usize = 256;
+const LEAST_KEY_BYTES: usize = 16 << 20;
+
+/// Keys that a turn pushes out of an overfull table, beyond as many as it has added.
+const SHED_PER_TURN: usize = 1000;
+
+/// The table is swept once one item in so many is that of a tracker that has left.
+const STALE_SHARE: usize = 8;
+
+slotmap::new_key_type! {
+    /// Names one spell of tracking. A client that turns it off and on again gets a new one.
+    struct TrackerId;
+}
 
 type Name = Box<[u8]>;
 
@@ -35,131 +58,171 @@ pub struct Settings {
     pub prefixes: BTreeSet<Name>,
 }
 
-#[derive(Default)]
-struct Broadcast {
-    clients: BTreeSet<ClientId>,
-    /// The keys changed this turn, each with its writer if it had only one.
-    changed: BTreeMap<Name, Option<ClientId>>,
+struct Tracker {
+    client: ClientId,
+    settings: Settings,
+    /// The keys in the table that it has read.
+    items: usize,
 }
 
 #[derive(Default)]
 pub struct Tracking {
-    clients: HashMap<ClientId, Settings>,
-    /// A client that has left stays in here until the key changes or is pushed out.
-    readers: HashMap<Name, HashSet<ClientId>>,
-    /// The sum of the sizes of those sets.
-    items: usize,
-    prefixes: BTreeMap<Name, Broadcast>,
+    trackers: SlotMap<TrackerId, Tracker>,
+    by_client: BTreeMap<ClientId, TrackerId>,
+    read: ReadKeys,
+    /// Items that have been added since the table was last brought within its limit.
+    added: usize,
+    /// Items of the trackers that have left since the last sweep began.
+    stale: usize,
+    /// The cursor of the sweep under way.
+    sweep: Option<u64>,
+    broadcasts: Broadcasts,
 }
 
 impl Tracking {
     /// Whether there is anybody to tell, or anything to forget.
     #[inline]
     pub fn is_active(&self) -> bool {
-        !self.clients.is_empty() || !self.readers.is_empty()
+        !self.by_client.is_empty() || self.read.len() > 0
     }
 
     pub fn settings(&self, client: ClientId) -> Option<&Settings> {
-        self.clients.get(&client)
+        Some(&self.trackers[*self.by_client.get(&client)?].settings)
     }
 
     pub fn settings_mut(&mut self, client: ClientId) -> Option<&mut Settings> {
-        self.clients.get_mut(&client)
+        Some(&mut self.trackers[*self.by_client.get(&client)?].settings)
     }
 
     pub fn clients(&self) -> Vec<ClientId> {
-        self.clients.keys().copied().collect()
+        self.by_client.keys().copied().collect()
     }
 
     /// Starts tracking or changes its settings. Prefixes add to those that the client has.
     pub fn enable(&mut self, client: ClientId, mut settings: Settings) {
         for prefix in &settings.prefixes {
-            self.prefixes.entry(prefix.clone()).or_default().clients.insert(client);
+            self.broadcasts.follow(client, prefix);
         }
-        settings
-            .prefixes
-            .extend(self.clients.remove(&client).into_iter().flat_map(|old| old.prefixes));
-        self.clients.insert(client, settings);
+        if let Some(current) = self.settings_mut(client) {
+            settings.prefixes.append(&mut current.prefixes);
+            *current = settings;
+        } else {
+            let id = self.trackers.insert(Tracker { client, settings, items: 0 });
+            self.by_client.insert(client, id);
+        }
     }
 
+    /// The keys that the client has read stay in the table until [`Self::sweep_some`] gets to them.
     pub fn disable(&mut self, client: ClientId) {
-        for prefix in self.clients.remove(&client).into_iter().flat_map(|old| old.prefixes) {
-            if let Some(broadcast) = self.prefixes.get_mut(&prefix)
-                && broadcast.clients.remove(&client)
-                && broadcast.clients.is_empty()
-            {
-                self.prefixes.remove(&prefix);
-            }
+        let Some(id) = self.by_client.remove(&client) else { return };
+        let tracker = self.trackers.remove(id).expect("both tables list every tracker");
+        self.stale += tracker.items;
+        for prefix in &tracker.settings.prefixes {
+            self.broadcasts.unfollow(client, prefix);
         }
     }
 
     pub fn remember(&mut self, client: ClientId, key: &[u8]) {
-        self.items += usize::from(self.readers.entry(key.into()).or_default().insert(client));
+        if let Some(&id) = self.by_client.get(&client)
+            && self.read.insert(key, id)
+        {
+            self.trackers[id].items += 1;
+            self.added += 1;
+        }
     }
 
     /// Notes a change by `writer`, and returns the readers to tell at once.
     pub fn changed(&mut self, key: &[u8], writer: Option<ClientId>) -> Vec<ClientId> {
-        for (_, broadcast) in self.prefixes.iter_mut().filter(|(prefix, _)| key.starts_with(prefix))
+        self.broadcasts.note_change(key, writer);
+        self.forget(key, writer)
+    }
+
+    /// Forgets some keys if there are more than `limit`, and returns each with the readers to tell.
+    /// A limit of 0 is none.
+    pub fn shed(&mut self, limit: usize, rng: &mut Rng) -> Vec<(Name, Vec<ClientId>)> {
+        let most = SHED_PER_TURN + mem::take(&mut self.added);
+        let byte_limit = limit.saturating_mul(BYTES_PER_KEY).max(LEAST_KEY_BYTES);
+        let mut shed = Vec::new();
+        while limit > 0
+            && shed.len() < most
+            && (self.read.len() > limit || self.read.key_bytes() > byte_limit)
+            && let Some(key) = self.read.random_key(rng)
         {
-            let sole_writer = broadcast.changed.entry(key.into()).or_insert(writer);
-            *sole_writer = sole_writer.filter(|&earlier| Some(earlier) == writer);
+            let readers = self.forget(&key, None);
+            shed.push((key, readers));
         }
-        let readers = self.readers.remove(key).unwrap_or_default();
-        self.release(readers, writer)
+        shed
     }
 
-    /// Forgets up to `most` keys beyond `limit`, and returns each with the readers to tell.
-    pub fn shed(&mut self, limit: usize, most: usize) -> Vec<(Name, Vec<ClientId>)> {
-        let excess = self.readers.len().saturating_sub(limit).min(most);
-        let shed: Vec<_> = self.readers.extract_if(|_, _| true).take(excess).collect();
-        shed.into_iter().map(|(key, readers)| (key, self.release(readers, None))).collect()
-    }
-
-    /// Takes forgotten readers off the count, and returns those that are to be told.
-    fn release(&mut self, readers: HashSet<ClientId>, writer: Option<ClientId>) -> Vec<ClientId> {
-        self.items -= readers.len();
-        let is_told = |reader: &ClientId| {
-            self.settings(*reader).is_some_and(|its| {
-                its.mode != Mode::Broadcast && !(its.no_loop && writer == Some(*reader))
-            })
-        };
-        readers.into_iter().filter(is_told).collect()
+    /// Takes a key out of the table, and returns the readers that are to be told.
+    fn forget(&mut self, key: &[u8], writer: Option<ClientId>) -> Vec<ClientId> {
+        let Some(readers) = self.read.remove(key) else { return Vec::new() };
+        let mut told = Vec::new();
+        for id in readers.iter() {
+            let Some(tracker) = self.trackers.get_mut(id) else { continue };
+            tracker.items -= 1;
+            if !(tracker.settings.no_loop && writer == Some(tracker.client)) {
+                told.push(tracker.client);
+            }
+        }
+        told
     }
 
     /// Forgets every key, and returns their memory for the caller to free.
     pub fn forget_all(&mut self) -> impl Send + use<> {
-        self.items = 0;
-        mem::take(&mut self.readers)
+        for tracker in self.trackers.values_mut() {
+            tracker.items = 0;
+        }
+        self.stale = 0;
+        self.sweep = None;
+        self.read.take()
     }
 
-    /// The broadcasts that are due: a client, and the keys changed under one of its prefixes.
-    pub fn take_broadcasts(&mut self) -> Vec<(ClientId, Vec<Name>)> {
+    /// Drops a few items of trackers that have left. Tells whether there was any sweeping to do.
+    pub fn sweep_some(&mut self) -> bool {
+        if self.sweep.is_none() && self.stale * STALE_SHARE > self.read.items() {
+            self.stale = 0;
+            self.sweep = Some(0);
+        }
+        let Some(cursor) = self.sweep else { return false };
+        let next = self.read.sweep(cursor, |id| !self.trackers.contains_key(id));
+        self.sweep = (next != 0).then_some(next);
+        true
+    }
+
+    /// The broadcasts that are due: a client, and those of the keys changed under one of its
+    /// prefixes that it `may_hear` of.
+    pub fn take_broadcasts(
+        &mut self,
+        may_hear: impl Fn(ClientId, &[u8]) -> bool,
+    ) -> Vec<(ClientId, Vec<Name>)> {
         let mut due = Vec::new();
-        for broadcast in self.prefixes.values_mut() {
-            if broadcast.changed.is_empty() {
-                continue;
-            }
-            let changed = mem::take(&mut broadcast.changed);
-            for &client in &broadcast.clients {
-                let no_loop = self.clients[&client].no_loop;
-                let heard =
-                    changed.iter().filter(|(_, writer)| !no_loop || **writer != Some(client));
-                due.push((client, heard.map(|(key, _)| key.clone()).collect::<Vec<_>>()));
+        for (prefix, changed) in self.broadcasts.take_changes() {
+            for client in self.broadcasts.followers(&prefix) {
+                let no_loop = self.settings(client).is_some_and(|settings| settings.no_loop);
+                let keys: Vec<_> = changed
+                    .iter()
+                    .filter(|(_, writer)| !no_loop || **writer != Some(client))
+                    .filter(|(key, _)| may_hear(client, key))
+                    .map(|(key, _)| key.clone())
+                    .collect();
+                if !keys.is_empty() {
+                    due.push((client, keys));
+                }
             }
         }
-        due.retain(|(_, keys)| !keys.is_empty());
         due
     }
 
     pub fn key_count(&self) -> usize {
-        self.readers.len()
+        self.read.len()
     }
 
     pub fn item_count(&self) -> usize {
-        self.items
+        self.read.items()
     }
 
     pub fn prefix_count(&self) -> usize {
-        self.prefixes.len()
+        self.broadcasts.prefix_count()
     }
 }

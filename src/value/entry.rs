@@ -14,7 +14,7 @@ use std::ptr::NonNull;
 use std::slice;
 
 use super::{Kind, Str, Typed, Value, View};
-use crate::collections::deadlines::NEVER;
+use crate::collections::deadlines::{Due, NEVER};
 use crate::collections::dict::Keyed;
 use crate::collections::schedule::Timed;
 use crate::sys::clock::Millis;
@@ -352,9 +352,10 @@ impl Drop for Entry {
 }
 
 impl Timed for Entry {
+    /// A key with a deadline of its own is marked, so that volatile eviction can find it.
     #[inline]
-    fn next_due(&self) -> Millis {
-        self.next_due()
+    fn due(&self) -> Due {
+        Due::at(self.next_due()).marked_if(self.deadline().is_some())
     }
 }
 

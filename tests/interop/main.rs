@@ -8,6 +8,7 @@ mod aof;
 mod applications;
 mod cluster;
 mod coverage;
+mod crossing;
 mod differential;
 mod doubles;
 mod effects;

@@ -4,6 +4,7 @@
 mod support;
 
 mod aof;
+mod blocking;
 mod cluster;
 mod command;
 mod config;
@@ -22,4 +23,6 @@ mod scripting;
 mod security;
 mod sentinel;
 mod storage;
+mod strangers;
+mod tracking;
 mod transcripts;

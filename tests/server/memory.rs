@@ -182,3 +182,65 @@ fn a_stalled_replica_costs_no_keys_and_no_memory_once_it_has_gone() {
     assert_eq!(client.figure("mem_clients_slaves"), 0);
     assert_eq!(client.figure("evicted_keys"), 0);
 }
+
+#[test]
+fn a_full_cache_holds_writes_during_a_pause_and_refuses_none() {
+    let server = Server::start("--maxmemory-policy allkeys-lru");
+    let mut admin = server.client();
+    let mut writer = server.client();
+    let limit = limit_to(&mut admin, 1 << 20);
+    admin.pipeline((0..50).map(|key| format!("SETRANGE k{key} 100000 x")));
+    admin.run("CLIENT PAUSE 600000 WRITE");
+    admin.run(&format!("CONFIG SET maxmemory {}", limit - (300 << 10)));
+    let keys = admin.run("DBSIZE");
+    writer.send("SET new v");
+    admin.wait_for_info("blocked_clients", "1");
+    assert_eq!(admin.run("DBSIZE"), keys);
+    admin.run("CLIENT UNPAUSE");
+    assert_eq!(writer.read(), "+OK");
+}
+
+#[test]
+fn data_that_awaits_its_lazy_free_pushes_out_nothing() {
+    let fill_set = "EVAL \"for i = 1, 100000 do redis.call('sadd', 'big', 'member' .. i) end\" 0";
+    for policy in ["allkeys-lru", "noeviction"] {
+        for (fill, free) in [("DEBUG POPULATE 100000", "FLUSHALL ASYNC"), (fill_set, "UNLINK big")]
+        {
+            let server = Server::start(&format!("--maxmemory-policy {policy}"));
+            let mut client = server.client();
+            client.run(fill);
+            limit_to(&mut client, 100_000);
+            let writes = (0..4).map(|key| format!("SETRANGE new{key} 300000 x"));
+            let replies = client.pipeline([free.into()].into_iter().chain(writes));
+            assert!(replies.iter().all(|reply| !reply.is_error()), "{replies:?}");
+            assert_eq!(client.run("DBSIZE"), ":4", "{policy}, {free}");
+        }
+    }
+}
+
+#[test]
+fn the_tables_that_clients_grow_shrink_when_they_leave() {
+    let server = Server::start("--slowlog-max-len 0 --latency-tracking no");
+    let mut admin = server.client();
+    let before = admin.figure("used_memory");
+    let names: String = (0..30_000).map(|number| format!(" n{number}:")).collect();
+    let prefixes = names.replace(' ', " PREFIX ");
+    let lines = [
+        format!("WATCH{names}"),
+        format!("SUBSCRIBE{names}"),
+        format!("PSUBSCRIBE{names}"),
+        format!("BLPOP{names} 0"),
+        format!("CLIENT TRACKING ON BCAST{prefixes}"),
+    ];
+    let clients = lines.map(|line| {
+        let mut client = server.client();
+        client.send(&line);
+        client
+    });
+    let counters = "total_watched_keys pubsub_channels pubsub_patterns total_blocking_keys tracking_total_prefixes";
+    for counter in counters.split(' ') {
+        admin.wait_for_info(counter, "30000");
+    }
+    drop(clients);
+    wait_until("the memory comes back", || admin.figure("used_memory") < before + (256 << 10));
+}

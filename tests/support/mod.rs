@@ -4,6 +4,7 @@
 pub mod aof;
 pub mod client;
 pub mod cluster;
+pub mod crossing;
 pub mod dataset;
 pub mod faults;
 pub mod grammar;

@@ -206,6 +206,11 @@ impl<T: Keyed> Dict<T> {
         self.tables().map(|table| size_of_val(&*table.buckets)).sum()
     }
 
+    /// The part of [`Self::footprint`] that the end of a resize will free.
+    pub fn old_table_footprint(&self) -> usize {
+        self.rehash.as_ref().map_or(0, |rehash| size_of_val(&*rehash.old.buckets))
+    }
+
     #[inline]
     pub fn get(&self, key: &[u8]) -> Option<&T> {
         self.find(KeyHash::of(key), key).map(|(_, item)| item)
@@ -474,10 +479,15 @@ fn same_bytes(a: &[u8], b: &[u8]) -> bool {
 }
 
 impl<T: Keyed + Clone> Dict<T> {
-    /// Replaces the items at a [`Self::scan`] cursor with copies, and returns the next cursor.
+    /// Replaces those items at a [`Self::scan`] cursor that lie in the heap's draining pages with
+    /// copies, and returns the next cursor.
     pub fn rewrite_some(&mut self, cursor: u64) -> u64 {
         let mut copies = Vec::new();
-        let next = self.scan(cursor, |item| copies.push(item.clone()));
+        let next = self.scan(cursor, |item| {
+            if heap::is_draining(item.key().as_ptr()) {
+                copies.push(item.clone());
+            }
+        });
         copies.into_iter().for_each(|copy| drop(self.insert(copy)));
         next
     }

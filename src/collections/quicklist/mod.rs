@@ -19,6 +19,7 @@ pub use self::limits::{Limits, set_plain_threshold};
 use self::node::Node;
 pub use self::node::{Block, walk_packed};
 use super::estimate_total;
+use super::fits_a_slab;
 pub use super::listpack::End;
 use super::listpack::{Element, Listpack};
 use crate::sys::{cpu, heap};
@@ -38,7 +39,9 @@ impl Quicklist {
     /// Moves node `index` to fresh memory, and returns the next index; past the end, 0.
     pub fn rewrite_node(&mut self, index: u64) -> u64 {
         let Some(node) = self.nodes.get_mut(index as usize) else { return 0 };
-        *node = node.clone();
+        if fits_a_slab(node.footprint()) {
+            *node = node.clone();
+        }
         index + 1
     }
 

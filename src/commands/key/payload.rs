@@ -73,6 +73,7 @@ fn restore(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         deadline if options.is_absolute => Some(deadline),
         ttl => Some(now.checked_add(ttl).ok_or(CommandError::InvalidExpireTime)?),
     };
+    cx.keys.count_checked_payload();
     let entry = payload::restore(payload, key, deadline, cx.config).map_err(refusal)?;
     cx.out.ok();
     if deadline.is_some_and(|deadline| cx.keys.has_passed(deadline)) {

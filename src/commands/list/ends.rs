@@ -1,7 +1,7 @@
 //! Pushing and popping at a list's ends, with or without waiting.
 
 use super::{parse_end, popped, pushed, spec};
-use crate::blocking::Wait;
+use crate::blocking::{Awaited, Wait};
 use crate::commands::multi_pop::MultiPop;
 use crate::commands::{Command, Ctx, Flow, Outcome, data, deadline_in_seconds};
 use crate::resp::Words;
@@ -80,7 +80,7 @@ fn blocking_pop(cx: &mut Ctx<'_>, mut args: Args<'_>, end: End) -> Outcome {
     if pop_first(cx, keys, end, None)? {
         return Ok(Flow::Done);
     }
-    Ok(Wait::for_keys(keys, Some(Kind::List), deadline).into())
+    Ok(Wait::for_keys(keys, Awaited::Element(Kind::List), deadline).into())
 }
 
 fn lmpop(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
@@ -98,7 +98,7 @@ fn blmpop(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     if pop_first(cx, keys, end, Some(count))? {
         return Ok(Flow::Done);
     }
-    Ok(Wait::for_keys(keys, Some(Kind::List), deadline).into())
+    Ok(Wait::for_keys(keys, Awaited::Element(Kind::List), deadline).into())
 }
 
 /// Pops from the first of `keys` that exists, replies with the key and what it took, and

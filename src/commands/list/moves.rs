@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 
 use super::{parse_end, popped, pushed, spec};
-use crate::blocking::Wait;
+use crate::blocking::{Awaited, Wait};
 use crate::commands::{Command, Ctx, Flow, Outcome, data, deadline_in_seconds};
 use crate::spec::{Access, Args, CommandError};
 use crate::value::list::End;
@@ -66,7 +66,12 @@ impl<'a> Move<'a> {
                 );
             }
             None if cx.may_block => {
-                return Ok(Wait::for_keys(arguments.take(1), Some(Kind::List), deadline).into());
+                return Ok(Wait::for_keys(
+                    arguments.take(1),
+                    Awaited::Element(Kind::List),
+                    deadline,
+                )
+                .into());
             }
             None => cx.out.null(),
         }

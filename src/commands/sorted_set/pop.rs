@@ -1,7 +1,7 @@
 //! Taking members off either end, at once or when there are some.
 
 use super::{Listing, spec};
-use crate::blocking::Wait;
+use crate::blocking::{Awaited, Wait};
 use crate::commands::multi_pop::MultiPop;
 use crate::commands::{Command, Ctx, Flow, Outcome, data, deadline_in_seconds};
 use crate::keyspace::Event;
@@ -143,5 +143,5 @@ fn pop_first(cx: &mut Ctx<'_>, request: &MultiPop<'_, End>) -> Result<bool, Comm
 }
 
 fn wait(keys: Words<'_>, deadline: Millis) -> Flow {
-    Wait::for_keys(keys, Some(Kind::SortedSet), deadline).into()
+    Wait::for_keys(keys, Awaited::Element(Kind::SortedSet), deadline).into()
 }

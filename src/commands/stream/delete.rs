@@ -99,7 +99,7 @@ fn delete_each(cx: &mut Ctx<'_>, key: &[u8], group: Option<&[u8]>, args: Args<'_
         acknowledged.propagate(&mut slot, key);
         removal::propagate_ids(&mut slot, &[b"XDEL", key], &deleted);
     }
-    slot.count_changes(acknowledged.count);
+    slot.note_unwatched(acknowledged.count);
     slot.commit_many(XDEL, deleted.len());
     Ok(Flow::Done)
 }

@@ -61,7 +61,7 @@ impl<'a> Delivery<'a> {
 
     /// Counts `changes`, and one more for a new consumer. Watchers of the key see none of them.
     pub fn commit(self, mut slot: Slot<'_, Stream>, changes: usize) {
-        slot.count_changes(changes + usize::from(self.is_new_consumer));
+        slot.note_unwatched(changes + usize::from(self.is_new_consumer));
         if self.is_new_consumer {
             slot.notify(CREATE_CONSUMER);
         }

@@ -57,9 +57,8 @@ fn no_group(key: &[u8], group: &[u8]) -> CommandError {
     CommandError::coded("NOGROUP", parts.concat())
 }
 
-/// Commits a change to a stream's groups or counters, which breaks no WATCH and invalidates no
-/// client's cache.
+/// Commits a change to a stream's groups or counters, which breaks no WATCH.
 fn commit_unwatched(mut slot: Slot<'_, Stream>, event: Event) {
-    slot.count_changes(1);
+    slot.note_unwatched(1);
     slot.notify(event);
 }

@@ -27,7 +27,7 @@ fn xack(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         Some((_, group)) => id::all(args.rest())?.filter(|&id| group.acknowledge(id)).count(),
         None => 0,
     };
-    slot.count_changes(acknowledged);
+    slot.note_unwatched(acknowledged);
     cx.out.count(acknowledged);
     Ok(Flow::Done)
 }

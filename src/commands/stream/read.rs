@@ -2,13 +2,13 @@
 
 use super::delivery::{Delivery, Recipient};
 use super::{id, no_key_or_group, spec, write_entry};
-use crate::blocking::Wait;
+use crate::blocking::{Awaited, Wait};
 use crate::commands::{Command, Ctx, Flow, Outcome, data, deadline_in_millis, limit, reply};
 use crate::resp::{Argv, Reply, Words};
 use crate::spec::{Access, Args, CommandError, Keyword, Range, Spec, Start};
 use crate::sys::clock::Millis;
+use crate::value::Stream;
 use crate::value::stream::{ConsumerId, Entries, Group, Id, Pending};
-use crate::value::{Kind, Stream};
 
 /// `STREAMS` is at word `from` or later.
 const fn reader(name: &'static str, arity: i32, from: i32) -> Spec {
@@ -112,12 +112,12 @@ impl<'a> Request<'a> {
     }
 
     /// What to wait for when there was nothing to serve; without `BLOCK`, it replies instead.
-    fn wait(&self, cx: &mut Ctx<'_>, kind: Option<Kind>) -> Option<Wait> {
+    fn wait(&self, cx: &mut Ctx<'_>, awaited: Awaited) -> Option<Wait> {
         let Some(deadline) = self.deadline.filter(|_| cx.may_block) else {
             cx.out.null_array();
             return None;
         };
-        Some(Wait::for_keys(self.keys, kind, deadline))
+        Some(Wait::for_keys(self.keys, awaited, deadline))
     }
 }
 
@@ -132,7 +132,7 @@ fn xread(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
     if is_served {
         return Ok(Flow::Done);
     }
-    let Some(wait) = request.wait(cx, Some(Kind::Stream)) else {
+    let Some(wait) = request.wait(cx, Awaited::Entry) else {
         return Ok(Flow::Done);
     };
     // `$` must go on meaning the entry that is last now.
@@ -174,8 +174,7 @@ fn xreadgroup(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
     if is_served {
         return Ok(Flow::Done);
     }
-    // Any change wakes it, since losing the key or the group is an error to report.
-    Ok(request.wait(cx, None).map_or(Flow::Done, Flow::from))
+    Ok(request.wait(cx, Awaited::GroupEntry(group.into())).map_or(Flow::Done, Flow::from))
 }
 
 /// The first pending ID to deliver again; `None` asks for new entries. As in Redis, the highest ID

@@ -41,7 +41,8 @@ impl Engine {
     /// CONFIG REWRITE writes a line for the default user, which a later `requirepass` loses to.
     fn warn_of_overridden_password(&self) {
         let password = &self.config.security.requirepass;
-        let demands_it = |user: &User| !user.needs_no_password() && user.accepts(password);
+        let demands_it =
+            |user: &User| !user.needs_no_password() && self.acl.accepts(DEFAULT_USER, password);
         if !password.is_empty() && !self.acl.user(DEFAULT_USER).is_some_and(demands_it) {
             warn!(
                 "WARNING: requirepass has no effect, because a `user default` line overrides it."

@@ -12,7 +12,7 @@ use crate::config::sections::security::ChannelDefault;
 use crate::pubsub::Topic;
 use crate::spec::CommandError;
 
-/// The most of a key or a user's name that the ACL log keeps.
+/// The most of a key, a user's name or a client's description that the ACL log keeps.
 const LOGGED_BYTES: usize = 1024;
 
 impl Engine {
@@ -63,7 +63,7 @@ impl Engine {
         name: &[u8],
         password: &[u8],
     ) -> Result<(), CommandError> {
-        if !self.acl.user(name).is_some_and(|user| user.accepts(password)) {
+        if !self.acl.accepts(name, password) {
             let context =
                 if self.running.depth > 1 { Context::Transaction } else { Context::TopLevel };
             self.log_denial(id, None, context, b"AUTH", name);
@@ -73,7 +73,7 @@ impl Engine {
             ));
         }
         self.log_in(id, name);
-        self.clients[id].state -= State::UNAUTHENTICATED;
+        self.clients[id].state -= State::UNAUTHENTICATED | State::STRANGER;
         Ok(())
     }
 
@@ -104,7 +104,7 @@ impl Engine {
             context,
             object: shortened(object),
             user: shortened(user),
-            client: self.describe(id),
+            client: String::from_utf8_lossy(&shortened(self.describe(id).as_bytes())).into(),
             number: 0,
             count: 1,
             created: now,

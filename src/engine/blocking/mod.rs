@@ -5,7 +5,7 @@ mod commands;
 pub(super) use self::commands::COMMANDS;
 use super::server::Report;
 use super::{Engine, Host};
-use crate::blocking::{Cause, Wait, Waiter};
+use crate::blocking::{Awaited, Cause, Wait, Waiter};
 use crate::client::{ClientId, State};
 use crate::resp::Words;
 use crate::spec::{CommandError, CommandId};
@@ -32,7 +32,7 @@ impl Engine {
 
     #[inline]
     pub(super) fn is_any_key_awaited(&self) -> bool {
-        !self.blocking.keys().is_empty()
+        !self.blocking.queues().is_empty()
     }
 
     /// Readies the waiters of a key that has changed, for [`Self::serve_waiters`].
@@ -56,26 +56,31 @@ impl Engine {
             && !self.is_loading()
             && let Some((db, key)) = self.blocking.next_ready()
         {
-            let mut last = 0;
-            while let Some((ticket, id)) =
-                self.blocking.keys().get(db).and_then(|keys| keys.next_client(&key, last))
-            {
-                last = ticket;
-                if self.is_worth_retrying(id, db, &key) {
-                    self.retry(host, id, true);
-                }
+            let queues: Vec<_> = self.blocking.queues().awaited(db, &key).cloned().collect();
+            for awaited in &queues {
+                self.serve_queue(host, db, &key, awaited);
             }
         }
     }
 
-    /// Whether `key` holds the type that the client waits for, if it waits for one.
-    fn is_worth_retrying(&self, id: ClientId, db: usize, key: &[u8]) -> bool {
-        let Some(Waiter { cause: Cause::Keys { kind, .. }, .. }) = self.blocking.get(id) else {
-            return false;
-        };
-        let entry = self.keyspace.databases()[db].get(key);
-        let held = entry.filter(|entry| !self.keyspace.is_expired(entry)).map(Entry::kind);
-        kind.is_none() || *kind == held
+    /// Retries the waiters of one queue in order, for as long as the key has something for them.
+    fn serve_queue(&mut self, host: &mut dyn Host, db: usize, key: &[u8], awaited: &Awaited) {
+        let mut last = 0;
+        while let Some((ticket, id)) = self.blocking.queues().next_waiter(db, key, awaited, last) {
+            last = ticket;
+            let entry = self.keyspace.databases()[db].get(key);
+            let kind = entry.filter(|entry| !self.keyspace.is_expired(entry)).map(Entry::kind);
+            if !awaited.may_be_in(kind) {
+                return;
+            }
+            if self.clients[id].is(State::CLOSING) {
+                continue;
+            }
+            self.retry(host, id, true);
+            if awaited.is_contested() && self.blocking.get(id).is_some() {
+                return;
+            }
+        }
     }
 
     /// Runs a waiter's command again. If it must still wait, it keeps its place and its deadline.
@@ -164,7 +169,10 @@ impl Engine {
     }
 
     pub(super) fn report_awaited_keys(&self, report: &mut Report) {
-        report.field("total_blocking_keys", self.blocking.keys().key_count());
-        report.field("total_blocking_keys_on_nokey", self.blocking.keys_awaited_for_any_change());
+        report.field("total_blocking_keys", self.blocking.queues().key_count());
+        report.field(
+            "total_blocking_keys_on_nokey",
+            self.blocking.queues().count_keys_awaited_by_groups(),
+        );
     }
 }

@@ -70,6 +70,7 @@ impl Engine {
             heap::drain_sparse_pages();
             self.memory.compactor.pass = Some((Compaction::default(), effort));
         }
+        self.stats.defrag.follow(self.memory.compactor.pass.is_some(), self.keyspace.now);
     }
 
     fn return_spare_memory(&mut self, Usage { used, outside_slabs, idle, .. }: Usage) {

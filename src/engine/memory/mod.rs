@@ -4,6 +4,7 @@ mod clients;
 mod compaction;
 mod report;
 
+use std::thread;
 use std::time::{Duration, Instant};
 
 use self::clients::ClientMemory;
@@ -12,6 +13,7 @@ use super::Engine;
 use crate::client::ClientId;
 use crate::collections::dict;
 use crate::config::sections::memory::{Amount, OomScore};
+use crate::keyspace::Eviction;
 use crate::spec::{CommandError, Flags, Spec};
 use crate::sys::{heap, limits};
 
@@ -26,8 +28,6 @@ pub struct Memory {
     is_exhausted: bool,
     /// Eviction ran out of time, and goes on at the end of the turn.
     is_evicting: bool,
-    /// About how many evicted bytes the reaper has yet to free.
-    being_freed: usize,
     /// Bytes in use before any data was loaded.
     at_start: usize,
     /// The OOM score that the process came with, once it has been changed.
@@ -117,6 +117,12 @@ impl Engine {
     ) -> Result<(), CommandError> {
         self.limit_clients_before(id);
         self.make_room();
+        if self.is_evicting()
+            && flags.contains(Flags::DENYOOM)
+            && self.keyspace.reaper.is_freeing_deleted()
+        {
+            self.wait_for_lazy_free();
+        }
         // A client hears of its evicted keys before the reply that may depend on that.
         self.clients[id].output.release_deferred();
         // Whatever a transaction queues takes memory too.
@@ -130,9 +136,10 @@ impl Engine {
         Ok(())
     }
 
+    /// Whether the end of the turn has keys to evict. A pause puts that off.
     #[inline]
     pub(super) fn is_evicting(&self) -> bool {
-        self.memory.is_evicting
+        self.memory.is_evicting && !self.is_paused()
     }
 
     /// For a script's commands, which are judged by the state in which it began.
@@ -146,11 +153,8 @@ impl Engine {
         self.aof_buffered() + self.memory_awaiting_replicas() + self.keyspace.eviction_footprint()
     }
 
-    fn counted_memory(&mut self) -> usize {
-        if self.memory.being_freed > 0 && self.keyspace.reaper.pending() == 0 {
-            self.memory.being_freed = 0;
-        }
-        let leaving = self.memory.being_freed + self.memory_of_evicted_clients();
+    fn counted_memory(&self) -> usize {
+        let leaving = self.keyspace.reaper.evicted_bytes() + self.memory_of_evicted_clients();
         heap::used().saturating_sub(self.uncounted_memory() + leaving)
     }
 
@@ -172,37 +176,63 @@ impl Engine {
         if room.is_none() {
             self.evict();
         }
+        self.stats
+            .eviction_exceeded
+            .follow(self.memory.is_exhausted || self.memory.is_evicting, self.keyspace.now);
     }
 
-    #[cold]
-    fn evict(&mut self) {
-        if self.is_paused() {
-            self.memory.is_exhausted = true;
-            return;
-        }
-        let slice = match self.config.memory.maxmemory_eviction_tenacity {
+    fn eviction_slice(&self) -> Duration {
+        match self.config.memory.maxmemory_eviction_tenacity {
             tenacity @ ..=10 => Duration::from_micros(50) * tenacity,
             tenacity @ ..100 => {
                 Duration::from_micros(500).mul_f64(1.15f64.powi(tenacity as i32 - 10))
             }
             _ => Duration::MAX,
-        };
+        }
+    }
+
+    #[cold]
+    fn evict(&mut self) {
+        // The writes wait too, so none needs refusing.
+        if self.is_paused() {
+            self.memory.is_evicting = true;
+            return;
+        }
         let started = Instant::now();
-        self.memory.is_evicting = self
-            .for_at_most(slice, |engine| (0..EVICTIONS_PER_STEP).all(|_| engine.evict_if_over()));
+        let is_unfinished = self.for_at_most(self.eviction_slice(), |engine| {
+            (0..EVICTIONS_PER_STEP).all(|_| engine.evict_if_over())
+        });
+        self.memory.is_evicting |= is_unfinished;
         self.note_latency("eviction-cycle", started.elapsed());
         self.deliver_changes();
         self.deliver_journal(false);
         self.running.lap = self.stopwatch.tick();
     }
 
+    /// Tells whether to go on.
     fn evict_if_over(&mut self) -> bool {
+        let is_freeing = self.keyspace.reaper.is_freeing_deleted();
         if self.counted_memory() <= self.memory.limit {
             return false;
         }
-        let deferred = self.keyspace.evict(&self.config);
-        self.memory.being_freed += deferred.unwrap_or(0);
-        self.memory.is_exhausted = deferred.is_none();
-        deferred.is_some()
+        // What has been deleted may be all that is too much.
+        if is_freeing {
+            self.memory.is_evicting = true;
+            return false;
+        }
+        self.memory.is_exhausted = self.keyspace.evict(&self.config) == Eviction::NothingLeft;
+        !self.memory.is_exhausted
+    }
+
+    /// Holds a write back for a slice while deleted data is being freed, so that writers cannot
+    /// outrun the thread that frees it.
+    #[cold]
+    fn wait_for_lazy_free(&mut self) {
+        self.for_at_most(self.eviction_slice(), |engine| {
+            thread::yield_now();
+            engine.keyspace.reaper.is_freeing_deleted()
+                && engine.counted_memory() > engine.memory.limit
+        });
+        self.running.lap = self.stopwatch.tick();
     }
 }

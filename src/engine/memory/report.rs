@@ -105,6 +105,7 @@ impl Engine {
         report.field("allocator_allocated", used);
         report.field("allocator_active", parts.active());
         report.field("allocator_resident", parts.heap_resident());
+        report.field("allocator_muzzy", 0);
         report.bytes("total_system_memory", resources::physical_memory());
         self.report_script_memory(report);
         report.bytes("maxmemory", self.memory.limit);
@@ -113,6 +114,8 @@ impl Engine {
         report.field("allocator_frag_bytes", parts.heap.wasted);
         report.field("allocator_rss_ratio", decimal(parts.heap_resident(), parts.active()));
         report.field("allocator_rss_bytes", parts.heap.idle);
+        report.field("rss_overhead_ratio", decimal(parts.resident, parts.heap_resident()));
+        report.field("rss_overhead_bytes", parts.resident as i64 - parts.heap_resident() as i64);
         report.field("mem_fragmentation_ratio", decimal(parts.resident, used));
         report.field("mem_fragmentation_bytes", parts.resident as i64 - used as i64);
         report.field("mem_not_counted_for_evict", self.uncounted_memory());
@@ -123,6 +126,8 @@ impl Engine {
         report.field("mem_cluster_links", parts.links);
         report.field("mem_aof_buffer", parts.aof_buffer);
         report.field("mem_allocator", "larder");
+        let rehashing: usize = self.keyspace.databases().iter().map(Db::rehashing_overhead).sum();
+        report.field("mem_overhead_db_hashtable_rehashing", rehashing);
         report.field("active_defrag_running", self.memory.compactor.effort());
         report.field("lazyfree_pending_objects", self.keyspace.reaper.pending());
         report.field("lazyfreed_objects", self.keyspace.reaper.freed());

@@ -13,6 +13,9 @@ use crate::spec::{Args, CommandError, Flags, Group, Spec};
 use crate::sys::clock;
 use crate::text::number;
 
+/// The most of a client's name that an entry keeps.
+const LOGGED_NAME: usize = 1024;
+
 const fn slowlog(name: &'static str, arity: i32) -> Spec {
     Spec::new(Group::Server, name, arity).admin().anytime()
 }
@@ -73,7 +76,7 @@ impl Engine {
                 micros,
                 words: shortened(redacted(spec, words)),
                 address: profile.endpoints.names().0,
-                client_name: profile.name.clone(),
+                client_name: profile.name.chars().take(LOGGED_NAME).collect(),
             };
             self.observers.slow_log.add(entry, config.slowlog_max_len);
         }

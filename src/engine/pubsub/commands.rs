@@ -108,13 +108,13 @@ fn followers(call: &mut Call<'_>, args: Args<'_>, topic: Topic) -> Outcome {
     let mut out = call.engine.clients[call.id].reply();
     out.array(args.len() * 2);
     for name in args.rest().iter() {
-        out.field(name).count(call.engine.pubsub.of(topic).clients(name).count());
+        out.field(name).count(call.engine.pubsub.of(topic).client_count(name));
     }
     Ok(Flow::Done)
 }
 
 fn numpat(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    let patterns = call.engine.pubsub.of(Topic::Pattern).names().len();
+    let patterns = call.engine.pubsub.of(Topic::Pattern).name_count();
     call.out().count(patterns);
     Ok(Flow::Done)
 }

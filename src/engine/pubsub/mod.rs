@@ -97,7 +97,7 @@ impl Engine {
     }
 
     pub(super) fn report_subscriptions(&self, report: &mut Report) {
-        let count = |topic| self.pubsub.of(topic).names().len();
+        let count = |topic| self.pubsub.of(topic).name_count();
         report.field("pubsub_channels", count(Topic::Channel));
         report.field("pubsub_patterns", count(Topic::Pattern));
         report.field("pubsubshard_channels", count(Topic::Shard));

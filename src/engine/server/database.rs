@@ -71,6 +71,7 @@ fn swapdb(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
         call.engine.database_replaced(first, Some(second));
         call.engine.database_replaced(second, Some(first));
         call.engine.keyspace.swap(first, second);
+        call.engine.invalidate_all();
     }
     call.engine.keyspace.effects.dirty += 1;
     call.ok()

@@ -10,9 +10,6 @@ use crate::resp::{Protocol, Reply, Words};
 use crate::spec::{Flags, Spec};
 use crate::tracking::{Mode, Settings};
 
-/// Keys pushed out of an overfull table in one turn.
-const SHED_PER_TURN: usize = 1000;
-
 impl Engine {
     /// Whether any client tracks keys, or has left some behind.
     #[inline]
@@ -66,16 +63,19 @@ impl Engine {
 
     /// Sends the turn's broadcasts, and keeps the table within its limit.
     pub(super) fn finish_invalidations(&mut self) {
-        for (id, keys) in self.tracking.take_broadcasts() {
+        let may_read = |id, key: &[u8]| self.acl.may_read_key(id, key);
+        for (id, keys) in self.tracking.take_broadcasts(may_read) {
             self.send_invalidation(id, |out| out.bulks(&keys));
         }
         let limit = self.config.monitoring.tracking_table_max_keys;
-        if limit == 0 {
-            return;
-        }
-        for (key, readers) in self.tracking.shed(limit, SHED_PER_TURN) {
+        for (key, readers) in self.tracking.shed(limit, &mut self.rng) {
             readers.into_iter().for_each(|id| self.send_invalidation(id, |out| out.bulks([&key])));
         }
+    }
+
+    /// One step of dropping what departed clients have read. Tells whether there was any to take.
+    pub(super) fn sweep_tracking_table(&mut self) -> bool {
+        self.tracking.sweep_some()
     }
 
     fn send_invalidation(&mut self, id: ClientId, write_keys: impl FnOnce(&mut Reply<'_>)) {

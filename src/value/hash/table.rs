@@ -2,7 +2,7 @@
 
 use super::Field;
 use super::record::Record;
-use crate::collections::deadlines::NEVER;
+use crate::collections::deadlines::{Due, NEVER};
 use crate::collections::dict::{Census, Dict, KeyHash, Keyed};
 use crate::collections::schedule::{Schedule, Timed};
 use crate::collections::{Rng, estimate_total};
@@ -27,8 +27,8 @@ struct Index {
 
 impl Timed for Record {
     #[inline]
-    fn next_due(&self) -> Millis {
-        self.deadline().unwrap_or(NEVER)
+    fn due(&self) -> Due {
+        self.deadline().map_or(Due::NEVER, Due::at)
     }
 }
 
@@ -121,7 +121,7 @@ impl Table {
                 break;
             };
             schedule.review(&self.records, group, |record| {
-                let stays = record.next_due() >= horizon;
+                let stays = record.deadline().is_none_or(|deadline| deadline >= horizon);
                 if !stays {
                     removed.push(record.key());
                 }
@@ -159,7 +159,7 @@ impl Table {
         let index = self.index.get_or_insert_default();
         index.volatile = index.volatile + usize::from(new.is_some()) - usize::from(old.is_some());
         if let Some(new) = new {
-            index.schedule.note(&self.records, hash, new);
+            index.schedule.note(&self.records, hash, Due::at(new));
         } else if index.volatile == 0 {
             self.index = None;
         }

@@ -13,6 +13,7 @@ use rand::Rng as _;
 use self::packed::{Packed, Pairs};
 use super::{Depth, Stored, estimate_total};
 use crate::collections::dict::Census;
+use crate::collections::fits_a_slab;
 use crate::collections::listpack::{Listpack, SAFE_SIZE};
 pub use crate::collections::skiplist::Cut;
 use crate::collections::skiplist::{Loader, Members, ScoredSet};
@@ -222,9 +223,11 @@ impl Stored for SortedSet {
         let Some((member, score)) = large.range(cursor as usize..large.len()).next() else {
             return 0;
         };
-        let member = member.to_vec();
-        large.remove(&member);
-        large.update(&member, |_| Some(score));
+        if fits_a_slab(member.len()) {
+            let member = member.to_vec();
+            large.remove(&member);
+            large.update(&member, |_| Some(score));
+        }
         cursor + 1
     }
 

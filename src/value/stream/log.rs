@@ -8,8 +8,8 @@ use std::ops::RangeInclusive;
 
 use super::entry::Entry;
 use super::{Fields, Id, Node};
-use crate::collections::Corrupt;
 use crate::collections::listpack::SAFE_SIZE;
+use crate::collections::{Corrupt, fits_a_slab};
 
 /// A new node is given at most this much room in advance.
 const MAX_ROOM: usize = 8192;
@@ -128,7 +128,9 @@ impl Log {
     /// Moves node `index` to fresh memory, and returns the next index; past the end, 0.
     pub fn rewrite_node(&mut self, index: u64) -> u64 {
         let Some(node) = self.nodes.get_mut(index as usize) else { return 0 };
-        *node = node.clone();
+        if fits_a_slab(node.footprint()) {
+            *node = node.clone();
+        }
         index + 1
     }
 

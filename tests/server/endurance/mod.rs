@@ -1,6 +1,7 @@
 //! Long and random use of the whole server.
 
 mod commands;
+mod crossing;
 mod crowds;
 mod generator;
 mod soak;

@@ -79,6 +79,9 @@ impl Engine {
             ("resp", &(client.protocol as u8)),
             ("lib-name", &profile.library_name),
             ("lib-ver", &profile.library_version),
+            ("tot-net-in", &client.traffic.bytes_in),
+            ("tot-net-out", &client.output.sent),
+            ("tot-cmds", &client.traffic.commands),
         ];
         fields.map(|(name, value)| format!("{name}={value}")).join(" ")
     }

@@ -33,7 +33,7 @@ const SECTIONS: &[Section] = &[
     ("Server", Shown::ByDefault, sections::server),
     ("Clients", Shown::ByDefault, sections::clients),
     ("Memory", Shown::ByDefault, Engine::report_memory),
-    ("Persistence", Shown::ByDefault, Engine::report_persistence),
+    ("Persistence", Shown::ByDefault, sections::persistence),
     ("Stats", Shown::ByDefault, sections::stats),
     ("Replication", Shown::ByDefault, Engine::report_replication),
     ("CPU", Shown::ByDefault, sections::cpu),

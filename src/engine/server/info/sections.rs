@@ -3,21 +3,33 @@
 use super::Report;
 use crate::client::State;
 use crate::collections::deadlines::NEVER;
+use crate::config::Config;
 use crate::config::syntax::Named;
 use crate::engine::stats::CommandStats;
 use crate::engine::{Engine, REDIS_VERSION};
 use crate::keyspace::usage;
 use crate::sys::resources::Whose;
-use crate::sys::{clock, resources};
+use crate::sys::{clock, cpu, resources};
+
+const BUILD_ID: &str = "0";
 
 pub fn server(engine: &Engine, report: &mut Report) {
     let port = engine.config.network.port;
     let uptime = engine.stopwatch.uptime().as_secs();
     report.field("redis_version", REDIS_VERSION);
     report.field("larder_version", env!("CARGO_PKG_VERSION"));
+    // Redis gives these zeroes too when it is built outside git, or by another compiler than GCC.
+    report.field("redis_git_sha1", "00000000");
+    report.field("redis_git_dirty", 0);
+    report.field("redis_build_id", BUILD_ID);
+    report.field("gcc_version", "0.0.0");
     report.field("redis_mode", engine.mode());
     report.field("os", resources::system().join(" "));
     report.field("arch_bits", usize::BITS);
+    report.field(
+        "monotonic_clock",
+        if cpu::has_steady_cycles() { "cycle counter" } else { "POSIX clock_gettime" },
+    );
     report.field("multiplexing_api", resources::POLLER);
     report.field("process_id", std::process::id());
     report.field("process_supervised", engine.config.general.supervised.name());
@@ -30,9 +42,26 @@ pub fn server(engine: &Engine, report: &mut Report) {
     report.field("configured_hz", engine.hz());
     report.field("lru_clock", usage::used_at(engine.keyspace.now));
     report.field("executable", std::env::current_exe().unwrap_or_default().display());
+    report.field("config_file", engine.config.source.file.clone().unwrap_or_default().display());
     report.field("io_threads_active", 0);
     if let Some(millis) = engine.time_until_shutdown() {
         report.field("shutdown_in_milliseconds", millis);
+    }
+    listeners(&engine.config, report);
+}
+
+/// As in Redis, each kind of listener has a fixed number.
+fn listeners(config: &Config, report: &mut Report) {
+    let binds: String =
+        config.network.bind.iter().map(|address| format!(",bind={address}")).collect();
+    if config.network.port != 0 {
+        report.field("listener0", format_args!("name=tcp{binds},port={}", config.network.port));
+    }
+    if !config.network.unixsocket.is_empty() {
+        report.field("listener1", format_args!("name=unix,bind={}", config.network.unixsocket));
+    }
+    if config.tls.port != 0 {
+        report.field("listener2", format_args!("name=tls{binds},port={}", config.tls.port));
     }
 }
 
@@ -71,18 +100,38 @@ pub fn stats(engine: &Engine, report: &mut Report) {
     engine.report_replication_stats(report);
     report.field("expired_subkeys", keys.expired_fields);
     report.field("expired_keys", keys.expired_keys);
+    report.field("expired_stale_perc", format_args!("{:.2}", engine.keyspace.stale_percentage()));
+    report.field("expired_time_cap_reached_count", stats.expiry_time_caps);
+    report.field("expire_cycle_cpu_milliseconds", stats.expiry_nanos / 1_000_000);
     report.field("evicted_scripts", engine.evicted_scripts());
     report.field("evicted_keys", keys.evicted_keys);
     report.field("evicted_clients", stats.evicted_clients);
-    report.field("active_defrag_key_hits", keys.compacted_keys);
+    let now = engine.keyspace.now;
+    report.field("total_eviction_exceeded_time", stats.eviction_exceeded.total(now));
+    report.field("current_eviction_exceeded_time", stats.eviction_exceeded.current(now));
+    report.field("active_defrag_hits", keys.defrag_hits);
+    // A key that is left where it was is one allocation.
+    report.field("active_defrag_misses", keys.defrag_key_misses);
+    report.field("active_defrag_key_hits", keys.defrag_key_hits);
+    report.field("active_defrag_key_misses", keys.defrag_key_misses);
+    report.field("total_active_defrag_time", stats.defrag.total(now));
+    report.field("current_active_defrag_time", stats.defrag.current(now));
     report.field("keyspace_hits", keys.hits);
     report.field("keyspace_misses", keys.misses);
     engine.report_subscriptions(report);
     engine.report_persistence_stats(report);
     engine.report_tracking(report);
     report.field("total_error_replies", stats.errors);
+    report.field("dump_payload_sanitizations", keys.checked_payloads);
     report.field("total_reads_processed", stats.reads);
     report.field("total_writes_processed", stats.writes);
+    for counter in
+        ["reads_processed", "writes_processed", "total_prefetch_batches", "total_prefetch_entries"]
+    {
+        report.field(format_args!("io_threaded_{counter}"), 0);
+    }
+    report.field("reply_buffer_shrinks", stats.reply_buffer_shrinks);
+    report.field("reply_buffer_expands", stats.reply_buffer_expands);
     report.field("client_query_buffer_limit_disconnections", stats.input_limit_disconnections);
     let overflows = stats.output_limit_disconnections + engine.replica_overflows();
     report.field("client_output_buffer_limit_disconnections", overflows);
@@ -90,6 +139,13 @@ pub fn stats(engine: &Engine, report: &mut Report) {
     for (reason, count) in ["auth", "cmd", "key", "channel"].into_iter().zip(stats.denials) {
         report.field(format_args!("acl_access_denied_{reason}"), count);
     }
+    report.field("acl_access_denied_tls_cert", 0);
+}
+
+pub fn persistence(engine: &Engine, report: &mut Report) {
+    engine.report_persistence(report);
+    report.field("module_fork_in_progress", 0);
+    report.field("module_fork_last_cow_size", 0);
 }
 
 pub fn cpu(_: &Engine, report: &mut Report) {
