@@ -333,3 +333,29 @@ fn a_weak_table_that_shrinks_while_it_is_written_is_counted_right() {
     let count = client.call_words(&[b"EVAL", count.as_bytes(), b"0", packed.bytes()]).int();
     assert!((1..100).contains(&count), "{count}");
 }
+
+#[test]
+fn a_table_that_cannot_grow_keeps_its_entries() {
+    // The hash part is full, and the next key makes an array for the one before it.
+    const FILL: &str =
+        "local t = {} for i = 1, 65535 do t['k' .. i] = true end t[1] = 'one' collectgarbage()";
+    let server = Server::start("");
+    let mut client = server.client();
+    let used = eval(&mut client, &format!("{FILL} return collectgarbage('count')")).int() << 10;
+    client.run("SCRIPT FLUSH");
+    client.run(&format!("CONFIG SET lua-memory-limit {}", used + (1 << 20)));
+    let grow = "local grew = pcall(function() t[2] = 'two' end)";
+    let count = "local n = 0 for _ in pairs(t) do n = n + 1 end";
+    let script = format!("{FILL} {grow} {count} return {{tostring(grew), t[1], tostring(n)}}");
+    assert_eq!(eval(&mut client, &script), r#"["false" "one" "65536"]"#);
+}
+
+/// The order of `pairs` shows the hashes. This is the one that Redis gives.
+#[test]
+fn every_byte_of_a_long_string_is_hashed() {
+    let server = Server::start("");
+    let script = "local t, order = {}, '' \
+                  for i = 1, 9 do t[string.rep('x', 100) .. i .. 'x'] = i end \
+                  for _, i in pairs(t) do order = order .. i end return order";
+    assert_eq!(eval(&mut server.client(), script).text(), "971654238");
+}

@@ -20,7 +20,7 @@ use std::mem;
 use std::ptr::{self, NonNull};
 use std::rc::Rc;
 
-use mlua::ffi::{self, lua_State};
+use mlua_sys::{self as ffi, lua_State};
 
 use self::trampoline::hook;
 use super::Host;

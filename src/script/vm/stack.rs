@@ -4,7 +4,7 @@
 use std::ffi::{CStr, c_int, c_void};
 use std::{mem, ptr, slice};
 
-use mlua::ffi::{self, lua_State};
+use mlua_sys::{self as ffi, lua_State};
 
 use super::trampoline::call_native;
 use super::{Lua, Reference};

@@ -4,7 +4,7 @@
 use std::ffi::{c_int, c_void};
 use std::{mem, ptr};
 
-use mlua::ffi::{self, lua_State};
+use mlua_sys::{self as ffi, lua_State};
 
 use super::{Lua, Shared};
 use crate::script::native::{Native, Raise};
