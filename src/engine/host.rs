@@ -8,6 +8,15 @@ use std::time::Duration;
 use super::Engine;
 use crate::client::ClientId;
 use crate::config::Config;
+use crate::sys::clock::Millis;
+
+impl Engine {
+    /// The time by which idle clients are judged. It costs no reading of the clock.
+    #[inline]
+    pub fn now(&self) -> Millis {
+        self.keyspace.now
+    }
+}
 
 /// What the engine asks of the reactor that drives it.
 pub trait Host {
@@ -27,6 +36,16 @@ pub trait Host {
 
     /// Makes the listeners follow a changed configuration, or leaves them as they were.
     fn reconfigure(&mut self, old: &Config, new: &Config) -> Result<(), String>;
+
+    /// Reads the certificates and keys again, or keeps the old ones.
+    fn reload_tls(&mut self, _config: &Config) -> Result<(), String> {
+        Ok(())
+    }
+
+    /// Listens on what the `bind` addresses now stand for, or leaves the listeners as they were.
+    fn bind_again(&mut self, _config: &Config) -> Result<(), String> {
+        Ok(())
+    }
 
     /// Lets the peer of a connection that is to be closed know at once, not at the end of the turn.
     fn cut(&mut self, _id: ClientId) {}

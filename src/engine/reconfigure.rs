@@ -10,16 +10,68 @@ use crate::config::sections::memory::Amount;
 use crate::config::{self, Config, Directive, OwnedLines};
 use crate::spec::CommandError;
 
+/// What is done again when a directive is set to the value that it has. Such a value names something
+/// outside the server, which may have been replaced.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Renewal {
+    Directory,
+    Listeners,
+    Tls,
+}
+
+impl Renewal {
+    pub(super) fn of(directive: &Directive) -> Option<Self> {
+        match directive.name {
+            "dir" => Some(Self::Directory),
+            "bind" => Some(Self::Listeners),
+            "tls-cert-file"
+            | "tls-key-file"
+            | "tls-client-cert-file"
+            | "tls-client-key-file"
+            | "tls-ca-cert-file"
+            | "tls-ca-cert-dir"
+            | "tls-dh-params-file" => Some(Self::Tls),
+            _ => None,
+        }
+    }
+}
+
 impl Engine {
     /// Switches to `new`, or keeps the current configuration and says why.
-    pub(super) fn reconfigure(&mut self, host: &mut dyn Host, new: Config) -> Result<(), String> {
+    pub(super) fn reconfigure(
+        &mut self,
+        host: &mut dyn Host,
+        new: Config,
+        renewals: &[Renewal],
+    ) -> Result<(), String> {
         let old = mem::replace(&mut self.config, new);
-        self.apply_config(host, &old).inspect_err(|_| {
+        let renewed = self.renew(host, &old, renewals);
+        renewed.and_then(|()| self.apply_config(host, &old)).inspect_err(|_| {
             let refused = mem::replace(&mut self.config, old);
             if let Err(cause) = self.apply_config(host, &refused) {
                 warn!("Failed restoring the configuration after a failed change: {cause}");
             }
         })
+    }
+
+    /// Does the renewals that no difference between `old` and `self.config` is about to cause.
+    fn renew(
+        &mut self,
+        host: &mut dyn Host,
+        old: &Config,
+        renewals: &[Renewal],
+    ) -> Result<(), String> {
+        let new = &mut self.config;
+        if renewals.contains(&Renewal::Directory) && old.general.dir == new.general.dir {
+            environment::enter_directory(new)?;
+        }
+        if renewals.contains(&Renewal::Tls) && old.tls == new.tls {
+            host.reload_tls(new)?;
+        }
+        if renewals.contains(&Renewal::Listeners) && old.network.bind == new.network.bind {
+            host.bind_again(old)?;
+        }
+        Ok(())
     }
 
     /// Acts on what differs between `old` and `self.config`. To undo a change that failed part of

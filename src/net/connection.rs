@@ -1,13 +1,14 @@
 //! One socket, and what is known about its readiness.
 
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
-use std::net::Shutdown;
+use std::net::{Shutdown, SocketAddr};
 use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use mio::event::Source;
 use mio::net::{TcpStream, UnixStream};
 use socket2::{SockRef, TcpKeepalive};
+use tracing::debug;
 
 use super::tls::Session;
 use crate::client::{Endpoints, Output, Role};
@@ -58,23 +59,16 @@ impl Connection {
 
     pub fn tcp(
         stream: TcpStream,
+        peer: SocketAddr,
         session: Option<Session>,
         network: &Network,
     ) -> io::Result<(Self, Endpoints)> {
-        stream.set_nodelay(true)?;
-        if network.tcp_keepalive > 0 {
-            // Kernels refuse a longer time.
-            let time = Duration::from_secs(network.tcp_keepalive.min(32_767).into());
-            let keepalive = TcpKeepalive::new()
-                .with_time(time)
-                .with_interval((time / 3).max(Duration::from_secs(1)));
-            SockRef::from(&stream).set_tcp_keepalive(&keepalive.with_retries(3))?;
+        // The options only tune it. Some systems lack one, and some refuse all after a reset.
+        if let Err(error) = stream.set_nodelay(true).and(keep_alive(&stream, network)) {
+            debug!("Setting the options of the connection with {peer}: {error}");
         }
-        let endpoints = Endpoints::Tcp {
-            peer: stream.peer_addr()?,
-            local: stream.local_addr()?,
-            is_tls: session.is_some(),
-        };
+        let local = stream.local_addr()?;
+        let endpoints = Endpoints::Tcp { peer, local, is_tls: session.is_some() };
         let stream = match session {
             Some(session) => Stream::Tls(stream, session.into()),
             None => Stream::Tcp(stream),
@@ -113,6 +107,18 @@ impl Connection {
         }
     }
 
+    pub fn is_tls(&self) -> bool {
+        matches!(self.stream, Stream::Tls(..))
+    }
+
+    /// Its TLS session, while the handshake is unfinished.
+    pub fn handshake(&self) -> Option<&Session> {
+        match &self.stream {
+            Stream::Tls(_, session) if session.is_handshaking() => Some(session),
+            _ => None,
+        }
+    }
+
     /// Whether bytes that left the client's output have yet to reach the kernel.
     pub fn has_unsent(&self) -> bool {
         matches!(&self.stream, Stream::Tls(_, session) if session.has_unsent())
@@ -122,7 +128,11 @@ impl Connection {
     pub fn read(&mut self, buffer: &mut [u8]) -> Received {
         let result = match &mut self.stream {
             Stream::Tcp(stream) => stream.read(buffer),
-            Stream::Tls(stream, session) => session.read(stream, buffer),
+            Stream::Tls(stream, session) => {
+                let result = session.read(stream, buffer);
+                self.is_hung_up |= session.has_ended();
+                result
+            }
             Stream::Unix(stream) => stream.read(buffer),
         };
         match result {
@@ -182,6 +192,17 @@ impl Connection {
             (Stream::Unix(stream), _) => stream.write_vectored(slices),
         }
     }
+}
+
+fn keep_alive(stream: &TcpStream, network: &Network) -> io::Result<()> {
+    if network.tcp_keepalive == 0 {
+        return Ok(());
+    }
+    // Kernels refuse a longer time.
+    let time = Duration::from_secs(network.tcp_keepalive.min(32_767).into());
+    let interval = (time / 3).max(Duration::from_secs(1));
+    let keepalive = TcpKeepalive::new().with_time(time).with_interval(interval).with_retries(3);
+    SockRef::from(stream).set_tcp_keepalive(&keepalive)
 }
 
 impl Drop for Connection {

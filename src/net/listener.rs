@@ -13,13 +13,17 @@ use tracing::warn;
 
 use super::LISTENERS;
 use super::connection::Connection;
+use super::throttle::Throttle;
 use super::tls;
 use crate::client::{Endpoints, Owner, Role};
 use crate::config::Config;
 use crate::config::sections::network::Network;
 
-/// How long to leave connections in the kernel's queue after running out of descriptors.
+/// How long to leave connections in the kernel's queue after an error that may last.
 const RETRY_AFTER: Duration = Duration::from_millis(100);
+
+/// Failed turns in a row, after which even an error of one connection is taken to last.
+const MOST_FAILED_TURNS: usize = 16;
 
 /// What a TCP port is for.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -66,6 +70,8 @@ pub struct Listeners {
     /// Some listener may have connections waiting.
     is_ready: bool,
     retry_at: Option<Instant>,
+    failed_turns: usize,
+    errors: Throttle,
 }
 
 impl Listeners {
@@ -80,7 +86,8 @@ impl Listeners {
         if all.is_empty() {
             return Err("Configured to not listen anywhere, exiting.".into());
         }
-        Ok(Self { all, is_ready: false, retry_at: None })
+        let errors = Throttle::per_minute(1);
+        Ok(Self { all, is_ready: false, retry_at: None, failed_turns: 0, errors })
     }
 
     /// Moves the TCP listeners if their addresses have changed; on failure, back again.
@@ -105,6 +112,28 @@ impl Listeners {
                 return Err("Failed to bind to specified addresses.".into());
             }
         }
+        Ok(())
+    }
+
+    /// Looks up the `bind` addresses again: a name may have moved, or an optional address appeared.
+    /// Listeners that are still right stay open, and on failure all do.
+    pub fn renew(&mut self, config: &Config, registry: &Registry) -> Result<(), String> {
+        let mut kept = Vec::new();
+        let mut opened = Vec::new();
+        for service in services(config)? {
+            for host in &config.network.bind {
+                let address = resolve(host.strip_prefix('-').unwrap_or(host), service.port).ok();
+                if address.is_some() && self.all.iter().any(|open| open.address() == address) {
+                    kept.push(address);
+                    continue;
+                }
+                let listener = open_on(host, service.port, config.network.tcp_backlog, registry)?;
+                opened.extend(listener.map(|listener| Listener::Tcp(listener, service)));
+            }
+        }
+        self.all
+            .retain(|open| matches!(open, Listener::Unix(..)) || kept.contains(&open.address()));
+        self.all.extend(opened);
         Ok(())
     }
 
@@ -139,6 +168,7 @@ impl Listeners {
         if !std::mem::take(&mut self.is_ready) && !is_retry {
             return accepted;
         }
+        let failed_turns = std::mem::take(&mut self.failed_turns);
         for listener in &self.all {
             let share = match listener {
                 Listener::Tcp(_, Service { is_tls: true, .. }) => {
@@ -151,26 +181,38 @@ impl Listeners {
             });
             match outcome {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {}
-                Err(error) if is_shortage(&error) => {
-                    if !is_retry && self.retry_at.is_none() {
-                        warn!("Accepting client connection: {error}");
+                // The share is used up.
+                Ok(()) => self.is_ready = true,
+                Err(error) => {
+                    self.failed_turns = failed_turns + 1;
+                    if is_passing(&error) && failed_turns < MOST_FAILED_TURNS {
+                        self.is_ready = true;
+                    } else {
+                        let now = Instant::now();
+                        self.errors.warn(now, format_args!("Accepting client connection: {error}"));
+                        self.retry_at = Some(now + RETRY_AFTER);
                     }
-                    self.retry_at = Some(Instant::now() + RETRY_AFTER);
                 }
-                // The share is used up, or just that one connection failed.
-                _ => self.is_ready = true,
             }
         }
         accepted
     }
 }
 
-/// Whether accepting has failed for want of descriptors or memory.
-fn is_shortage(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM | libc::ENOBUFS))
+/// Whether accepting has failed for that one connection, so that the next may be tried at once.
+fn is_passing(error: &io::Error) -> bool {
+    use ErrorKind::{ConnectionAborted, ConnectionReset, Interrupted};
+    matches!(error.kind(), ConnectionAborted | ConnectionReset | Interrupted)
 }
 
 impl Listener {
+    fn address(&self) -> Option<SocketAddr> {
+        match self {
+            Self::Tcp(listener, _) => listener.local_addr().ok(),
+            Self::Unix(..) => None,
+        }
+    }
+
     fn accept(
         &self,
         network: &Network,
@@ -178,10 +220,11 @@ impl Listener {
     ) -> io::Result<(Role, Connection, Endpoints)> {
         match self {
             Self::Tcp(listener, Service { role, is_tls, .. }) => {
-                let (stream, _) = listener.accept()?;
-                let start_tls = || tls.ok_or(ErrorKind::Unsupported)?.accept(*role != Role::Normal);
+                // After a reset the socket no longer tells its peer, but its input can be read.
+                let (stream, peer) = listener.accept()?;
+                let start_tls = || tls.ok_or(ErrorKind::Unsupported)?.accept(*role, peer);
                 let session = is_tls.then(start_tls).transpose()?;
-                let (connection, endpoints) = Connection::tcp(stream, session, network)?;
+                let (connection, endpoints) = Connection::tcp(stream, peer, session, network)?;
                 Ok((*role, connection, endpoints))
             }
             Self::Unix(listener, file) => {
@@ -227,15 +270,19 @@ fn open_on(
     Err(format!("{message}. Failed listening on port {port} (tcp), aborting."))
 }
 
-fn listen(host: &str, port: u16, backlog: i32, registry: &Registry) -> io::Result<TcpListener> {
-    let address: SocketAddr = match host {
+fn resolve(host: &str, port: u16) -> io::Result<SocketAddr> {
+    Ok(match host {
         "*" => (Ipv4Addr::UNSPECIFIED, port).into(),
         "::*" => (Ipv6Addr::UNSPECIFIED, port).into(),
         _ => (host, port)
             .to_socket_addrs()?
             .min_by_key(SocketAddr::is_ipv6)
             .ok_or(ErrorKind::AddrNotAvailable)?,
-    };
+    })
+}
+
+fn listen(host: &str, port: u16, backlog: i32, registry: &Registry) -> io::Result<TcpListener> {
+    let address = resolve(host, port)?;
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;
     if address.is_ipv6() {

@@ -9,8 +9,10 @@
 
 mod connection;
 mod dialer;
+mod handshakes;
 mod listener;
 mod signals;
+mod throttle;
 mod tls;
 
 use std::collections::VecDeque;
@@ -18,8 +20,9 @@ use std::io::{self, ErrorKind};
 use std::mem;
 use std::os::fd::RawFd;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use mio::net::TcpStream;
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 use slotmap::{Key, KeyData, SecondaryMap};
@@ -27,11 +30,13 @@ use tracing::{debug, info, warn};
 
 use self::connection::{Connection, Received, Sent};
 use self::dialer::Dialer;
+use self::handshakes::Handshakes;
 use self::listener::Listeners;
 use self::signals::Signals;
-use crate::client::{ClientId, State};
+use crate::client::{ClientId, Endpoints, Role, State};
 use crate::config::Config;
-use crate::engine::{Engine, Host};
+use crate::engine::{Engine, Host, Target};
+use crate::sys::clock::Millis;
 
 /// The most that is read at once.
 const READ_SIZE: usize = 64 << 10;
@@ -41,6 +46,12 @@ const READS_OF_LONG_WORD: usize = 16;
 
 /// Output of this many bytes is worth sending before the end of the turn.
 const LARGE_OUTPUT: usize = 8 << 10;
+
+/// Clients beyond `maxclients` that may finish a TLS handshake, to be told why they are refused.
+const SPARE_CLIENTS: usize = 8;
+
+/// Time between tries to write to congested clients, well within the shortest `timeout`.
+const PROBE_PERIOD: Millis = 250;
 
 /// A client's token is its id, whose generation makes it at least 2^32. Smaller tokens are free.
 const SIGNALS: Token = Token(0);
@@ -58,6 +69,7 @@ pub struct Reactor {
     listeners: Listeners,
     dialer: Dialer,
     tls: Option<tls::Context>,
+    handshakes: Handshakes,
     connections: SecondaryMap<ClientId, Connection>,
     /// Clients whose sockets may have input.
     readable: VecDeque<ClientId>,
@@ -65,6 +77,7 @@ pub struct Reactor {
     buffer: Box<[u8]>,
     /// The empty buffer from which the latest large output left.
     warm: Vec<u8>,
+    last_probe: Millis,
 }
 
 impl Reactor {
@@ -77,11 +90,13 @@ impl Reactor {
             signals: Signals::new(poll.registry(), SIGNALS).map_err(failed)?,
             dialer: Dialer::new(poll.registry()).map_err(failed)?,
             tls: tls::Context::load(&config.tls)?,
+            handshakes: Handshakes::new(),
             listeners: Listeners::open(config, poll.registry())?,
             connections: SecondaryMap::new(),
             readable: VecDeque::new(),
             buffer: Box::default(),
             warm: Vec::new(),
+            last_probe: 0,
             poll,
         })
     }
@@ -104,6 +119,12 @@ impl Reactor {
             if let Some(id) = self.readable.pop_front().filter(|_| !engine.is_stopping()) {
                 self.read(engine, id);
             }
+        }
+        if !self.handshakes.is_empty() {
+            self.end_overdue_handshakes(engine);
+        }
+        if engine.config.network.timeout > 0 {
+            self.probe_congested(engine);
         }
         engine.run_backlog(self);
         // Before the replies: a client that has seen OK must find its write in the AOF.
@@ -141,7 +162,12 @@ impl Reactor {
                         self.readable.push_front(id);
                     } else if event.is_readable() && !mem::replace(&mut connection.is_queued, true)
                     {
-                        self.readable.push_back(id);
+                        // The end of a TLS stream looks like any other input.
+                        if connection.is_tls() && engine.clients[id].is(State::BLOCKED) {
+                            self.readable.push_front(id);
+                        } else {
+                            self.readable.push_back(id);
+                        }
                     }
                 }
             }
@@ -160,7 +186,33 @@ impl Reactor {
                 warn!("Error registering a new client: {error}");
                 engine.clients.fail(id, error);
             }
+            if connection.is_tls() {
+                self.handshakes.watch(id, Instant::now());
+            }
             self.connections.insert(id, connection);
+        }
+    }
+
+    #[cold]
+    fn end_overdue_handshakes(&mut self, engine: &mut Engine) {
+        let now = Instant::now();
+        let is_unfinished = |id| self.connections.get(id).and_then(Connection::handshake).is_some();
+        while let Some(id) = self.handshakes.next_overdue(now, is_unfinished) {
+            engine.clients.fail(id, ErrorKind::TimedOut.into());
+        }
+    }
+
+    /// The kernel announces room only when a third of its buffer, which may be megabytes, is free.
+    /// Writing sooner shows that a slow reader is still receiving, and so is not idle.
+    fn probe_congested(&mut self, engine: &mut Engine) {
+        if (0..PROBE_PERIOD).contains(&(engine.now() - self.last_probe)) {
+            return;
+        }
+        self.last_probe = engine.now();
+        for (id, connection) in &mut self.connections {
+            if mem::take(&mut connection.is_congested) {
+                engine.clients.queue_flush(id);
+            }
         }
     }
 
@@ -173,12 +225,7 @@ impl Reactor {
         for (id, target, stream) in
             self.dialer.advance(&engine.config.network, self.poll.registry())
         {
-            let context =
-                self.tls.as_ref().ok_or_else(|| io::Error::other("TLS is not configured"));
-            let session = target.tls.then(|| context?.dial(&target.host)).transpose();
-            match stream
-                .and_then(|stream| Connection::tcp(stream, session?, &engine.config.network))
-            {
+            match stream.and_then(|stream| self.open_link(stream, &target, &engine.config)) {
                 Ok((mut connection, endpoints)) => {
                     engine.link_opened(id, endpoints, connection.descriptor());
                     engine.clients.queue_flush(id);
@@ -190,6 +237,21 @@ impl Reactor {
                 Err(error) => engine.clients.fail(id, error),
             }
         }
+    }
+
+    fn open_link(
+        &self,
+        stream: TcpStream,
+        target: &Target,
+        config: &Config,
+    ) -> io::Result<(Connection, Endpoints)> {
+        let peer = stream.peer_addr()?;
+        let session = match &self.tls {
+            _ if !target.tls => None,
+            Some(context) => Some(context.dial(&target.host, peer)?),
+            None => return Err(io::Error::other("TLS is not configured")),
+        };
+        Connection::tcp(stream, peer, session, &config.network)
     }
 
     fn read(&mut self, engine: &mut Engine, id: ClientId) {
@@ -239,9 +301,7 @@ impl Reactor {
                 engine.stats.reads += 1;
                 engine.stats.bytes_in += len as u64;
                 self.serve(engine, id, &buffer[..len]);
-                if self.connections[id].is_hung_up && engine.clients[id].is(State::BLOCKED) {
-                    engine.hang_up(id);
-                }
+                self.follow_up(engine, id);
             }
             // A step of a TLS handshake may need an answer.
             Received::Nothing => engine.clients.queue_flush(id),
@@ -258,6 +318,17 @@ impl Reactor {
         outcome
     }
 
+    /// Acts on what came with a client's data: its end, or the last step of a TLS handshake.
+    #[inline]
+    fn follow_up(&self, engine: &mut Engine, id: ClientId) {
+        let Some(connection) = self.connections.get(id) else { return };
+        if connection.is_hung_up && engine.clients[id].is(State::BLOCKED) {
+            engine.hang_up(id);
+        } else if connection.has_unsent() {
+            engine.clients.queue_flush(id);
+        }
+    }
+
     #[inline]
     fn serve(&mut self, engine: &mut Engine, id: ClientId, input: &[u8]) {
         let has_borrowed = engine.clients[id].output.trade_buffer(LARGE_OUTPUT, &mut self.warm);
@@ -271,6 +342,7 @@ impl Reactor {
     }
 
     fn flush(&mut self, engine: &mut Engine, id: ClientId) {
+        let now = engine.now();
         let client = &mut engine.clients[id];
         if client.is(State::RUNNING) {
             return;
@@ -282,31 +354,65 @@ impl Reactor {
         let waiting = client.output.len();
         if (waiting > 0 || connection.has_unsent()) && !connection.is_congested {
             let sent = connection.write(&mut client.output, client.role);
+            let written = waiting - client.output.len();
             engine.stats.writes += 1;
-            engine.stats.bytes_out += (waiting - client.output.len()) as u64;
+            engine.stats.bytes_out += written as u64;
+            // A client that is receiving is not idle. Other servers are judged by what they send.
+            if written > 0 && client.role == Role::Normal {
+                client.last_active = now;
+            }
             match sent {
                 Ok(Sent::AllThatFits) => {}
                 Ok(Sent::Share) => return engine.clients.queue_flush(id),
-                Err(error) => {
-                    debug!("Error writing to client: {error}");
-                    return engine.clients.fail(id, error);
-                }
+                Err(error) => return self.write_failed(engine, id, error),
             }
         }
-        // Without congestion, output is left only if a TLS handshake never finished.
-        if client.is(State::CLOSE_AFTER_REPLY) && !connection.is_congested {
+        if client.is(State::CLOSE_AFTER_REPLY)
+            && !connection.is_congested
+            && !awaits_refusal(engine, id, connection)
+        {
             self.close(engine, id);
+        }
+    }
+
+    /// A client that has gone gets no replies, but the commands that it sent before still run.
+    #[cold]
+    fn write_failed(&mut self, engine: &mut Engine, id: ClientId, error: io::Error) {
+        debug!("Error writing to client: {error}");
+        let client = &mut engine.clients[id];
+        let has_gone = matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset);
+        let may_run_more = !client.is(State::CLOSE_AFTER_REPLY | State::BLOCKED);
+        if !has_gone || !may_run_more || client.role != Role::Normal {
+            return engine.clients.fail(id, error);
+        }
+        client.output.clear();
+        let connection = &mut self.connections[id];
+        connection.is_hung_up = true;
+        if !mem::replace(&mut connection.is_queued, true) {
+            self.readable.push_front(id);
         }
     }
 
     fn close(&mut self, engine: &mut Engine, id: ClientId) {
         if let Some(mut connection) = self.connections.remove(id) {
+            if let Some(session) = connection.handshake() {
+                self.handshakes.report(session, engine.clients[id].profile.failure.as_ref());
+            }
             // A forked child may share the socket, and then closing it would not end its events.
             let _ = self.poll.registry().deregister(connection.source());
         }
         self.dialer.cancel(id);
         engine.disconnect(id);
     }
+}
+
+/// Whether a client that was refused on arrival has yet to finish the TLS handshake, after which it
+/// can be told why.
+fn awaits_refusal(engine: &Engine, id: ClientId, connection: &Connection) -> bool {
+    connection.handshake().is_some()
+        && !connection.is_hung_up
+        && engine.clients[id].role == Role::Normal
+        && engine.clients.connected() <= engine.config.network.maxclients + SPARE_CLIENTS
 }
 
 impl Host for Reactor {
@@ -327,11 +433,21 @@ impl Host for Reactor {
 
     fn reconfigure(&mut self, old: &Config, new: &Config) -> Result<(), String> {
         if old.tls != new.tls {
-            self.tls = tls::Context::load(&new.tls)?;
-        } else if let Some(context) = &mut self.tls {
-            context.refresh(&new.tls);
+            self.reload_tls(new)?;
         }
         self.listeners.reopen(old, new, self.poll.registry())
+    }
+
+    fn reload_tls(&mut self, config: &Config) -> Result<(), String> {
+        self.tls = tls::Context::load(&config.tls)?;
+        Ok(())
+    }
+
+    fn bind_again(&mut self, config: &Config) -> Result<(), String> {
+        self.listeners.renew(config, self.poll.registry()).map_err(|cause| {
+            warn!("{cause}");
+            "Failed to bind to specified addresses.".into()
+        })
     }
 
     fn tls_client(&self) -> Option<Arc<rustls::ClientConfig>> {

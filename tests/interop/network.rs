@@ -8,8 +8,9 @@ use std::process::{Child, Command, Stdio};
 
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 
-use crate::support::server::{LARDER, Server};
+use crate::support::server::{LARDER, Port, Server};
 use crate::support::wait_until;
+use crate::tools::quietly;
 
 /// A process that keeps a network namespace alive until its input closes.
 struct Namespace(Child);
@@ -149,4 +150,31 @@ fn protected_mode_keeps_other_hosts_out_until_there_is_a_password() {
     assert!(open.client().read().to_string().starts_with("-DENIED"));
     let locked = network.server(1, LARDER, "--protected-mode yes --requirepass word").started();
     assert_eq!(locked.client().call("AUTH word"), "+OK");
+}
+
+#[test]
+fn openssl_agrees_with_each_kind_of_certificate_at_both_ends() {
+    let folder = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/certificates");
+    for (chain, key, authority) in [
+        ("rsa8192", "rsa8192", "ca"),
+        ("p384", "p384", "ca"),
+        ("p521", "p521", "ca"),
+        ("ed25519", "ed25519", "ca"),
+        ("version1", "p256", "ca"),
+        ("own-authority", "p256", "own-authority"),
+        ("pss", "p256", "version1-ca"),
+    ] {
+        let port = Port::claim();
+        let server = Server::start(&format!(
+            "--tls-port {} --tls-cert-file '{folder}/{chain}.crt' \
+             --tls-key-file '{folder}/{key}.key' --tls-ca-cert-file '{folder}/{authority}.crt'",
+            port.number
+        ));
+        let files = format!("--cert {chain}.crt --key {key}.key --cacert {authority}.crt");
+        let ping = format!("redis-cli -p {} --tls {files} PING", port.number);
+        for version in ["TLSv1.2", "TLSv1.3"] {
+            server.client().run(&format!("CONFIG SET tls-protocols {version}"));
+            assert_eq!(quietly(folder.as_ref(), &ping), "PONG\n", "{chain} with {version}");
+        }
+    }
 }

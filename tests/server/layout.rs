@@ -39,6 +39,7 @@ const UNSAFE: &[&str] = &[
     "collections/skiplist/",
     "value/entry.rs",
     "script/vm/",
+    "net/tls/libcrypto.rs",
     "collections/compact.rs",
 ];
 

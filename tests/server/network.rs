@@ -1,9 +1,15 @@
 //! Sockets, pipelines, and clients that misbehave.
 
-use std::io::{BufReader, Write};
+mod failing;
+
+use std::fs;
+use std::io::{BufReader, Read, Write};
 use std::net::Shutdown;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+use socket2::SockRef;
 
 use crate::support::client::{Client, encode, request};
 use crate::support::reply::Reply;
@@ -181,6 +187,96 @@ fn idle_clients_are_closed_but_not_waiters() {
     // On a loaded machine, even a new client may be idle for too long.
     wait_until("a push gets through", || server.client().try_call("RPUSH l a").is_ok());
     assert_eq!(waiter.read(), r#"["l" "a"]"#);
+}
+
+#[test]
+fn a_client_that_is_receiving_is_not_idle() {
+    let server = Server::start("");
+    let mut writer = server.client();
+    let mut cache = server.client();
+    cache.run("HELLO 3");
+    cache.run("CLIENT TRACKING ON BCAST");
+    let list = format!("CLIENT LIST ID {}", cache.run("CLIENT ID").int());
+    wait_until("the cache is idle", || !writer.run(&list).text().contains(" idle=0 "));
+    wait_until("a push counts as activity", || {
+        writer.run("SET k v");
+        writer.run(&list).text().contains(" idle=0 ")
+    });
+}
+
+#[test]
+fn a_slow_reader_of_a_long_reply_is_not_idle() {
+    let server = Server::start("--timeout 1000");
+    let mut watcher = server.client();
+    watcher.run("SETRANGE k 39999999 x");
+    let mut reader = server.client();
+    SockRef::from(reader.stream.get_ref()).set_recv_buffer_size(64 << 10).unwrap();
+    let list = format!("CLIENT LIST ID {}", reader.run("CLIENT ID").int());
+    let mut age_and_idle = || {
+        let line = watcher.run(&list).text();
+        let field = |name| line.split(' ').find_map(|field| field.strip_prefix(name)).unwrap();
+        ["age=", "idle="].map(|name| field(name).parse::<i64>().unwrap())
+    };
+    reader.send("GET k");
+    wait_until("a reader that has stopped is idle", || age_and_idle()[1] >= 3);
+    // Too little for the kernel to announce room.
+    reader.stream.read_exact(&mut vec![0; 400 << 10]).unwrap();
+    wait_until("it has been active since", || {
+        let [age, idle] = age_and_idle();
+        age - idle >= 2
+    });
+}
+
+/// Sends requests, and resets the connection.
+fn send_and_reset(mut client: Client, requests: &[u8]) {
+    client.send_raw(requests);
+    SockRef::from(client.stream.get_ref()).set_linger(Some(Duration::ZERO)).unwrap();
+}
+
+#[test]
+fn commands_run_though_their_connection_was_reset_before_it_was_accepted() {
+    let server = Server::start("");
+    server.signal("STOP");
+    send_and_reset(server.client(), &request("SET k v"));
+    server.signal("CONT");
+    let mut other = server.client();
+    wait_until("the command has run", || other.call("EXISTS k").int() == 1);
+}
+
+#[test]
+fn commands_run_though_earlier_replies_cannot_be_sent() {
+    let server = Server::start("--unixsocket socket");
+    server.signal("STOP");
+    // More than one read takes, and less than the socket holds.
+    let requests = request("INCR n").repeat(4000);
+    UnixStream::connect(server.path("socket")).unwrap().write_all(&requests).unwrap();
+    server.signal("CONT");
+    let mut other = server.client();
+    wait_until("all have run", || other.call("INCRBY n 0").int() == 4000);
+    other.wait_for_info("connected_clients", "1");
+}
+
+#[test]
+fn setting_the_same_addresses_keeps_the_listeners() {
+    let server = Server::start("--unixsocket socket");
+    server.client().run("CONFIG SET bind 127.0.0.1");
+    assert_eq!(server.client().call("PING"), "+PONG");
+    assert!(server.path("socket").exists());
+}
+
+#[test]
+fn setting_the_same_directory_enters_the_one_that_has_replaced_it() {
+    let server = Server::start("--enable-protected-configs yes");
+    let data = server.folder().canonicalize().unwrap().join("data");
+    let enter = format!("CONFIG SET dir '{}'", data.display());
+    let mut client = server.client();
+    fs::create_dir(&data).unwrap();
+    client.run(&enter);
+    fs::remove_dir(&data).unwrap();
+    fs::create_dir(&data).unwrap();
+    client.run(&enter);
+    client.run("SAVE");
+    assert!(data.join("dump.rdb").exists());
 }
 
 #[test]

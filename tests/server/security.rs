@@ -1,5 +1,7 @@
 //! Users that outlive a restart, renamed commands, and what a stranger may send.
 
+mod tls;
+
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 

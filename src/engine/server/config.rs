@@ -5,9 +5,10 @@ use tracing::warn;
 use super::ON_ALL_NODES;
 use super::help::help;
 use crate::commands::{Flow, Outcome};
-use crate::config::{self, Config, Directive};
+use crate::config::{self, Directive};
 use crate::engine::call::Call;
 use crate::engine::persistence::loading_error;
+use crate::engine::reconfigure::Renewal;
 use crate::engine::table::{Command, container, server};
 use crate::spec::{Args, CommandError, Group, Spec};
 use crate::text::glob;
@@ -69,13 +70,15 @@ fn set(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
         (directive.set)(&mut new, value)
             .map_err(|cause| failed(&name.to_ascii_lowercase(), &cause))?;
     }
-    let differs = |change: &&Change<'_>, old: &Config| {
-        (change.directive.get)(old) != (change.directive.get)(&new)
+    let acts = |Change { directive, .. }: &&Change<'_>| {
+        Renewal::of(directive).is_some()
+            || (directive.get)(&call.engine.config) != (directive.get)(&new)
     };
-    let changed: Vec<_> =
-        changes.iter().filter(|change| differs(change, &call.engine.config)).collect();
+    let changed: Vec<_> = changes.iter().filter(acts).collect();
     if let Some(first) = changed.first() {
-        call.engine.reconfigure(call.host, new).map_err(|cause| {
+        let renewals: Vec<_> =
+            changed.iter().filter_map(|change| Renewal::of(change.directive)).collect();
+        call.engine.reconfigure(call.host, new, &renewals).map_err(|cause| {
             // Steps do not say which directive they serve, but most causes name it.
             let blamed = changed.iter().find(|change| cause.contains(change.directive.name));
             failed(blamed.unwrap_or(first).directive.name.as_bytes(), &cause)

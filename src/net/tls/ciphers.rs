@@ -1,6 +1,6 @@
 //! Protocol versions and cipher suites, by the names that OpenSSL gives them.
 
-use rustls::crypto::{CryptoProvider, ring};
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use rustls::version::{TLS12, TLS13};
 use rustls::{CipherSuite, SupportedCipherSuite, SupportedProtocolVersion};
 
@@ -33,17 +33,13 @@ pub fn versions(tls: &Tls) -> Result<Vec<&'static SupportedProtocolVersion>, Str
     Ok(if tls.protocols.is_empty() { vec![&TLS13, &TLS12] } else { versions })
 }
 
-#[expect(
-    deprecated,
-    reason = "ring lacks post-quantum key exchange, but builds with a plain C compiler in seconds"
-)]
 pub fn provider(tls: &Tls) -> Result<CryptoProvider, String> {
     let cipher_suites = [
         choose("tls-ciphersuites", &tls.ciphersuites, &TLS13)?,
         choose("tls-ciphers", &tls.ciphers, &TLS12)?,
     ]
     .concat();
-    Ok(CryptoProvider { cipher_suites, ..ring::default_provider() })
+    Ok(CryptoProvider { cipher_suites, ..aws_lc_rs::default_provider() })
 }
 
 /// The suites that `list` names, in its order, less those that it rules out with `!` or `-`.
@@ -59,7 +55,7 @@ fn choose(
     };
     let mut chosen = Vec::new();
     for word in words() {
-        for suite in ring::ALL_CIPHER_SUITES {
+        for suite in aws_lc_rs::ALL_CIPHER_SUITES {
             if names(word, suite) && is_allowed(suite) && !chosen.contains(suite) {
                 chosen.push(*suite);
             }

@@ -3,25 +3,26 @@
 mod cache;
 mod ciphers;
 mod credentials;
+mod libcrypto;
 mod session;
 mod verifier;
 
 use std::error::Error;
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::SystemTime;
 
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::ServerName;
-use rustls::server::WebPkiClientVerifier;
 use rustls::{
-    ClientConfig, ClientConnection, RootCertStore, ServerConfig, ServerConnection,
-    SupportedProtocolVersion,
+    ClientConfig, ClientConnection, ServerConfig, ServerConnection, SupportedProtocolVersion,
 };
-use tracing::warn;
 
+use self::credentials::Identity;
+use self::libcrypto::Authorities;
 pub use self::session::Session;
 use self::verifier::SignedByAuthority;
+use crate::client::Role;
 use crate::config::sections::tls::{ClientCertificates, Tls};
 
 /// What new sessions are made from. Sessions that exist keep what they started with.
@@ -30,20 +31,6 @@ pub struct Context {
     /// Other nodes must always show a certificate.
     for_links: Arc<ServerConfig>,
     for_dialling: Arc<ClientConfig>,
-    /// When each of the files had last changed, as they were read.
-    stamps: Vec<Option<SystemTime>>,
-}
-
-fn stamps(tls: &Tls) -> Vec<Option<SystemTime>> {
-    let files = [
-        &tls.cert_file,
-        &tls.key_file,
-        &tls.client_cert_file,
-        &tls.client_key_file,
-        &tls.ca_cert_file,
-        &tls.ca_cert_dir,
-    ];
-    files.iter().map(|path| std::fs::metadata(path).and_then(|file| file.modified()).ok()).collect()
 }
 
 impl Context {
@@ -56,48 +43,37 @@ impl Context {
             .map_err(|cause| format!("Failed to configure TLS: {cause}"))
     }
 
-    /// Reads the files again if they have changed, which is how certificates are renewed. If the
-    /// new ones cannot be used, the old ones stay.
-    pub fn refresh(&mut self, tls: &Tls) {
-        if self.stamps != stamps(tls) {
-            match Self::build(tls) {
-                Ok(renewed) => *self = renewed,
-                Err(cause) => warn!("Keeping the old TLS certificates: {cause}"),
-            }
-        }
-    }
-
     fn build(tls: &Tls) -> Result<Self, Box<dyn Error>> {
-        // Taken first, so that a file that changes while it is read counts as changed.
-        let stamps = stamps(tls);
         let basis = Basis {
             tls,
             provider: Arc::new(ciphers::provider(tls)?),
             versions: ciphers::versions(tls)?,
-            roots: Arc::new(credentials::authorities(tls)?),
+            authorities: Arc::new(credentials::authorities(tls)?),
         };
+        let as_server = credentials::of_server(tls, &basis.authorities)?;
+        let as_client = credentials::of_client(tls, &basis.authorities)?;
         Ok(Self {
-            for_clients: Arc::new(basis.server(tls.auth_clients)?),
-            for_links: Arc::new(basis.server(ClientCertificates::Yes)?),
-            for_dialling: Arc::new(basis.client()?),
-            stamps,
+            for_clients: Arc::new(basis.server(as_server.clone(), tls.auth_clients)?),
+            for_links: Arc::new(basis.server(as_server.clone(), ClientCertificates::Yes)?),
+            for_dialling: Arc::new(basis.client(as_client.unwrap_or(as_server))?),
         })
     }
 
-    pub fn accept(&self, is_link: bool) -> io::Result<Session> {
-        let config = if is_link { &self.for_links } else { &self.for_clients };
-        ServerConnection::new(Arc::clone(config)).map(Session::new).map_err(io::Error::other)
+    pub fn accept(&self, role: Role, peer: SocketAddr) -> io::Result<Session> {
+        let config = if role == Role::Normal { &self.for_clients } else { &self.for_links };
+        let connection = ServerConnection::new(Arc::clone(config)).map_err(io::Error::other)?;
+        Ok(Session::new(connection.into(), peer))
     }
 
     pub fn for_dialling(&self) -> Arc<ClientConfig> {
         Arc::clone(&self.for_dialling)
     }
 
-    pub fn dial(&self, host: &str) -> io::Result<Session> {
+    pub fn dial(&self, host: &str, peer: SocketAddr) -> io::Result<Session> {
         let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
-        ClientConnection::new(Arc::clone(&self.for_dialling), name)
-            .map(Session::new)
-            .map_err(io::Error::other)
+        let connection =
+            ClientConnection::new(self.for_dialling(), name).map_err(io::Error::other)?;
+        Ok(Session::new(connection.into(), peer))
     }
 }
 
@@ -106,39 +82,37 @@ struct Basis<'a> {
     tls: &'a Tls,
     provider: Arc<CryptoProvider>,
     versions: Vec<&'static SupportedProtocolVersion>,
-    roots: Arc<RootCertStore>,
+    authorities: Arc<Authorities>,
 }
 
 impl Basis<'_> {
-    fn server(&self, certificates: ClientCertificates) -> Result<ServerConfig, Box<dyn Error>> {
-        let (roots, provider) = (Arc::clone(&self.roots), Arc::clone(&self.provider));
-        let verifier = WebPkiClientVerifier::builder_with_provider(roots, provider);
-        let verifier = match certificates {
-            _ if self.roots.is_empty() => WebPkiClientVerifier::no_client_auth(),
-            ClientCertificates::No => WebPkiClientVerifier::no_client_auth(),
-            ClientCertificates::Optional => verifier.allow_unauthenticated().build()?,
-            ClientCertificates::Yes => verifier.build()?,
-        };
-        let (chain, key) = credentials::of_server(self.tls)?;
+    fn server(
+        &self,
+        identity: Identity,
+        of_clients: ClientCertificates,
+    ) -> Result<ServerConfig, rustls::Error> {
         let mut config = ServerConfig::builder_with_provider(Arc::clone(&self.provider))
             .with_protocol_versions(&self.versions)?
-            .with_client_cert_verifier(verifier)
-            .with_single_cert(chain, key)?;
+            .with_client_cert_verifier(self.verifier(of_clients))
+            .with_cert_resolver(identity);
         config.ignore_client_order = self.tls.prefer_server_ciphers;
         config.session_storage = cache::new(self.tls);
         Ok(config)
     }
 
-    fn client(&self) -> Result<ClientConfig, Box<dyn Error>> {
-        let verifier = SignedByAuthority {
-            roots: Arc::clone(&self.roots),
-            algorithms: self.provider.signature_verification_algorithms,
-        };
-        let (chain, key) = credentials::of_client(self.tls)?;
+    fn client(&self, identity: Identity) -> Result<ClientConfig, rustls::Error> {
         Ok(ClientConfig::builder_with_provider(Arc::clone(&self.provider))
             .with_protocol_versions(&self.versions)?
             .dangerous()
-            .with_custom_certificate_verifier(Arc::new(verifier))
-            .with_client_auth_cert(chain, key)?)
+            .with_custom_certificate_verifier(self.verifier(ClientCertificates::Yes))
+            .with_client_cert_resolver(identity))
+    }
+
+    fn verifier(&self, of_clients: ClientCertificates) -> Arc<SignedByAuthority> {
+        Arc::new(SignedByAuthority {
+            authorities: Arc::clone(&self.authorities),
+            algorithms: self.provider.signature_verification_algorithms,
+            of_clients,
+        })
     }
 }

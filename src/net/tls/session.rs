@@ -1,66 +1,125 @@
-//! Encrypts one non-blocking socket.
+//! Encrypts one non-blocking socket, and reads as that socket would: all the data that came first,
+//! and only then the end or the error.
 
 use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::net::SocketAddr;
 
 use mio::net::TcpStream;
+use rustls::{CertificateError, Connection};
 
-pub struct Session(rustls::Connection);
+/// The most that a client may send without finishing its handshake. A chain of four certificates
+/// with the largest keys takes a third of it.
+const LARGEST_HANDSHAKE: usize = 32 << 10;
+
+pub struct Session {
+    tls: Connection,
+    peer: SocketAddr,
+    /// Bytes that the peer has sent for the handshake.
+    handshake_bytes: usize,
+    /// Nothing more will come from the socket, though decrypted data may be left.
+    has_ended: bool,
+    /// What ended it, until the data that came before has been read.
+    failure: Option<io::Error>,
+}
 
 impl Session {
-    pub(super) fn new(connection: impl Into<rustls::Connection>) -> Self {
-        Self(connection.into())
+    pub(super) fn new(tls: Connection, peer: SocketAddr) -> Self {
+        Self { tls, peer, handshake_bytes: 0, has_ended: false, failure: None }
     }
 
-    /// Like a read of the socket: a short one means that nothing more has arrived.
+    pub fn peer(&self) -> SocketAddr {
+        self.peer
+    }
+
+    pub fn is_handshaking(&self) -> bool {
+        self.tls.is_handshaking()
+    }
+
+    /// Whether the peer has sent anything. A probe of the port has not.
+    pub fn has_heard_peer(&self) -> bool {
+        self.handshake_bytes > 0
+    }
+
+    /// Whether the end of the input has arrived, which no further event will announce.
+    pub fn has_ended(&self) -> bool {
+        self.has_ended
+    }
+
+    /// Like a read of the socket: a short one means that no more data has arrived.
     pub fn read(&mut self, socket: &mut TcpStream, buffer: &mut [u8]) -> io::Result<usize> {
         let mut filled = 0;
-        while filled < buffer.len() {
-            let step = match self.0.reader().read(&mut buffer[filled..]) {
-                Ok(0) => break,
-                // Many clients just close the socket, and RESP shows for itself where it is cut.
-                Err(error) if error.kind() == ErrorKind::UnexpectedEof => break,
+        loop {
+            // Its errors say only that it has no data.
+            filled += self.tls.reader().read(&mut buffer[filled..]).unwrap_or(0);
+            if filled == buffer.len() || self.has_ended {
+                break;
+            }
+            match self.take_in(socket) {
+                Ok(()) => {}
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                    self.take_in(socket).map(|()| 0)
+                    return if filled > 0 { Ok(filled) } else { Err(error) };
                 }
-                step => step,
-            };
-            match step {
-                Ok(len) => filled += len,
-                Err(error) if filled > 0 && error.kind() == ErrorKind::WouldBlock => break,
-                Err(error) => return Err(error),
+                Err(error) => {
+                    self.has_ended = true;
+                    self.failure = Some(error);
+                }
             }
         }
-        Ok(filled)
+        self.failure.take_if(|_| filled == 0).map_or(Ok(filled), Err)
     }
 
     fn take_in(&mut self, socket: &mut TcpStream) -> io::Result<()> {
-        self.0.read_tls(socket)?;
-        self.0.process_new_packets().map(drop).map_err(|error| {
+        let len = self.tls.read_tls(socket)?;
+        if self.is_handshaking() {
+            self.handshake_bytes += len;
+        }
+        let state = self.tls.process_new_packets().map_err(|error| {
             // The alert tells the peer why.
             let _ = self.flush(socket);
-            io::Error::other(error)
-        })
+            describe(error)
+        })?;
+        // Many clients close without notice, and RESP shows for itself where it is cut.
+        self.has_ended = len == 0 || state.peer_has_closed();
+        let is_accepting = self.is_handshaking() && matches!(self.tls, Connection::Server(_));
+        if is_accepting && self.handshake_bytes > LARGEST_HANDSHAKE {
+            return Err(io::Error::other("the handshake is larger than 32 KiB"));
+        }
+        Ok(())
     }
 
     /// Takes as much plain text as it has room for. During the handshake that may be none.
     pub fn write(&mut self, socket: &mut TcpStream, slices: &[IoSlice<'_>]) -> io::Result<usize> {
         self.flush(socket)?;
-        self.0.writer().write_vectored(slices)
+        self.tls.writer().write_vectored(slices)
     }
 
     pub fn has_unsent(&self) -> bool {
-        self.0.wants_write()
+        self.tls.wants_write()
     }
 
     pub fn flush(&mut self, socket: &mut TcpStream) -> io::Result<()> {
         while self.has_unsent() {
-            self.0.write_tls(socket)?;
+            self.tls.write_tls(socket)?;
         }
         Ok(())
     }
 
     pub fn say_goodbye(&mut self, socket: &mut TcpStream) {
-        self.0.send_close_notify();
+        self.tls.send_close_notify();
         let _ = self.flush(socket);
+    }
+}
+
+/// Words the errors that an operator meets, and that rustls shows as data structures.
+fn describe(error: rustls::Error) -> io::Error {
+    match error {
+        rustls::Error::InvalidCertificate(CertificateError::Other(cause)) => {
+            io::Error::other(format!("invalid peer certificate: {cause}"))
+        }
+        rustls::Error::InvalidMessage(rustls::InvalidMessage::InvalidContentType) => {
+            io::Error::other("the peer does not speak TLS")
+        }
+        error => io::Error::other(error),
     }
 }
