@@ -7,7 +7,10 @@ use std::str::FromStr;
 
 use crate::sys::clock::Millis;
 
+/// Beyond so many names, or lookups under way, a new name that others mention is not looked up.
+/// The names of the nodes that are watched always are.
 const MAX_NAMES: usize = 16 << 10;
+const MAX_PENDING: usize = 64;
 
 /// A name in use is looked up far more often than this.
 const NAME_LIFETIME: Millis = 600_000;
@@ -64,7 +67,10 @@ impl Display for Address {
 
 /// The last good answer for each name. It outlasts a resolver that is slow or gone.
 #[derive(Default)]
-pub struct Names(BTreeMap<String, Entry>);
+pub struct Names {
+    entries: BTreeMap<String, Entry>,
+    pending: usize,
+}
 
 #[derive(Default)]
 struct Entry {
@@ -77,33 +83,39 @@ struct Entry {
 }
 
 impl Names {
+    /// Whether a host that others mention may be looked up.
+    pub fn has_room_for(&self, host: &Host) -> bool {
+        self.entry(host).is_some() || (self.entries.len() < MAX_NAMES && self.pending < MAX_PENDING)
+    }
+
     /// Tells whether to look `name` up now. A name has one lookup under way at most.
     pub fn start_lookup(&mut self, name: &str, now: Millis, max_age: Millis) -> bool {
-        if !self.0.contains_key(name) && self.0.len() < MAX_NAMES {
-            self.0.insert(name.into(), Entry::default());
+        if !self.entries.contains_key(name) {
+            self.entries.insert(name.into(), Entry::default());
         }
-        let Some(entry) = self.0.get_mut(name) else { return false };
+        let Some(entry) = self.entries.get_mut(name) else { return false };
         let is_due = !entry.is_pending && entry.asked_at.is_none_or(|then| now - then >= max_age);
         if is_due {
             (entry.asked_at, entry.is_pending) = (Some(now), true);
+            self.pending += 1;
         }
         is_due
     }
 
     /// Ends a lookup, and tells whether it was the name's first.
     pub fn learn(&mut self, name: &str, mut ips: Vec<IpAddr>) -> bool {
-        let Some(entry) = self.0.get_mut(name) else { return false };
+        let Some(entry) = self.entries.get_mut(name) else { return false };
         if !ips.is_empty() {
             // A resolver that rotates its answers must not move the links.
             ips.sort_by_key(|ip| (Some(ip) != entry.ips.first(), ip.is_ipv6()));
             entry.ips = ips;
         }
-        entry.is_pending = false;
+        self.pending -= usize::from(std::mem::take(&mut entry.is_pending));
         !std::mem::replace(&mut entry.was_answered, true)
     }
 
     pub fn forget_unused(&mut self, now: Millis) {
-        self.0.retain(|_, entry| {
+        self.entries.retain(|_, entry| {
             entry.is_pending || entry.asked_at.is_some_and(|then| now - then < NAME_LIFETIME)
         });
     }
@@ -137,13 +149,28 @@ impl Names {
     }
 
     fn entry(&self, host: &Host) -> Option<&Entry> {
-        if let Host::Name(name) = host { self.0.get(name) } else { None }
+        if let Host::Name(name) = host { self.entries.get(name) } else { None }
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn names_that_others_mention_cannot_crowd_out_a_nodes_own() {
+        let mut names = Names::default();
+        let stranger = Host::Name("stranger".into());
+        for number in 0..MAX_PENDING {
+            assert!(names.has_room_for(&stranger));
+            names.start_lookup(&format!("name-{number}"), 0, 10);
+        }
+        assert!(!names.has_room_for(&stranger));
+        assert!(names.start_lookup("db", 0, 10));
+        names.learn("db", Vec::new());
+        names.learn("name-0", Vec::new());
+        assert!(names.has_room_for(&stranger));
+    }
 
     #[test]
     fn a_name_keeps_its_ip_through_rotation_and_failure() {

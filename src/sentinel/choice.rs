@@ -4,15 +4,36 @@ use std::cmp::Reverse;
 
 use super::context::Context;
 use super::group::Group;
-use super::report::Role;
+use super::report::{Role, Standing};
 use super::server::Server;
 
+/// Who wants a failover.
+#[derive(Clone, Copy)]
+pub enum Initiator {
+    Quorum,
+    Operator,
+}
+
 impl Group {
-    /// The fit replica with the lowest priority, then the most data, then the lowest run id.
-    pub fn best_replica(&self, cx: &Context) -> Option<usize> {
-        let fit = self.replicas.iter().enumerate().filter(|(_, replica)| self.is_fit(cx, replica));
+    /// The worst standing with which a replica may be promoted.
+    pub fn worst_standing(&self, initiator: Initiator) -> Standing {
+        match initiator {
+            Initiator::Quorum => Standing::Incomplete,
+            Initiator::Operator if self.master.node.is_down() => Standing::Blank,
+            // A planned takeover must lose nothing that the master has.
+            Initiator::Operator => Standing::Whole,
+        }
+    }
+
+    /// The fit replica with the best standing, then the lowest priority, then the most data, then
+    /// the lowest run id.
+    pub fn best_replica(&self, cx: &Context, initiator: Initiator) -> Option<usize> {
+        let worst = self.worst_standing(initiator);
+        let replicas = self.replicas.iter().enumerate();
+        let fit = replicas
+            .filter(|(_, replica)| replica.report.standing <= worst && self.is_fit(cx, replica));
         fit.min_by_key(|(_, Server { report, .. })| {
-            (report.priority, Reverse(report.offset), &report.run_id)
+            (report.standing, report.priority, Reverse(report.offset), &report.run_id)
         })
         .map(|(index, _)| index)
     }

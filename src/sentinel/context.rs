@@ -133,7 +133,9 @@ impl Context {
     /// Whether `host` can be compared with others: it is an IP, or its first lookup has ended.
     /// Starts a lookup if one is due.
     pub fn can_compare(&mut self, host: &Host) -> bool {
-        self.resolve(host, self.timing.info_period);
+        if self.names.has_room_for(host) {
+            self.resolve(host, self.timing.info_period);
+        }
         self.names.was_answered(host)
     }
 

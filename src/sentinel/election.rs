@@ -9,6 +9,7 @@ use super::Epoch;
 use super::address::Address;
 use super::context::{Context, Level};
 use super::group::Group;
+use super::hello::MAX_ID;
 use super::node::{Node, Question};
 use crate::resp::Answer;
 use crate::sys::clock::Millis;
@@ -72,6 +73,9 @@ impl Peer {
         let [Answer::Int(is_down), Answer::Bulk(leader), Answer::Int(epoch)] = items[..] else {
             return;
         };
+        if leader.len() > MAX_ID {
+            return;
+        }
         self.said_down_at = (is_down == 1).then_some(cx.now);
         self.polled_in = polled_in.or(self.polled_in);
         let vote = Vote { leader: Some(leader.into()), epoch };

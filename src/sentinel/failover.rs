@@ -4,6 +4,7 @@ use tracing::info;
 
 use super::Epoch;
 use super::address::Address;
+use super::choice::Initiator;
 use super::context::{Action, Context, Level};
 use super::election::{Peer, RETRY_SPREAD, Tally};
 use super::group::{Group, Member};
@@ -38,6 +39,12 @@ pub enum Progress {
     Told(Millis),
     Syncing,
     Done,
+}
+
+impl Failover {
+    fn initiator(self) -> Initiator {
+        if self.is_forced { Initiator::Operator } else { Initiator::Quorum }
+    }
 }
 
 impl Stage {
@@ -110,6 +117,13 @@ impl Group {
                 Stage::Ordering(_) | Stage::Confirming(_) if is_late => {
                     self.abort(cx, "-failover-abort-slave-timeout");
                 }
+                // It may have restarted without its data since it was chosen.
+                Stage::Ordering(index) | Stage::Confirming(index)
+                    if self.replicas[index].report.standing
+                        > self.worst_standing(failover.initiator()) =>
+                {
+                    self.abort(cx, "-failover-abort-no-good-slave");
+                }
                 Stage::Ordering(index) => self.order_promotion(cx, index),
                 Stage::Confirming(index) => self.confirm_promotion(cx, failover, index),
                 Stage::Redirecting(index) => self.redirect_others(cx, index, is_late),
@@ -162,7 +176,7 @@ impl Group {
         if cx.age(failover.started_at) < patience && self.replicas.iter().any(is_awaited) {
             return;
         }
-        let Some(index) = self.best_replica(cx) else {
+        let Some(index) = self.best_replica(cx, failover.initiator()) else {
             return self.abort(cx, "-failover-abort-no-good-slave");
         };
         self.enter(cx, Stage::Ordering(index));

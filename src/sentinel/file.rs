@@ -7,7 +7,7 @@ use tracing::warn;
 
 use super::address::{Address, Host, parse};
 use super::group::Group;
-use super::options::{Fault, Options};
+use super::options::{Fault, Options, usual_name};
 use super::settings::{Settings, Timing, yes_or_no};
 use super::{Epoch, ScriptCheck, Sentinel};
 use crate::config::{Line, Place};
@@ -45,7 +45,7 @@ impl Sentinel {
         let mut monitored_in = BTreeMap::new();
         for line in lines {
             let args: Vec<_> = line.args[1..].iter().map(Vec::as_slice).collect();
-            let keyword = line.args[0].to_ascii_lowercase();
+            let keyword = usual_name(&line.args[0]);
             let outcome = match (&keyword[..], &args[..]) {
                 (b"monitor", &[name, host, port, quorum]) => {
                     let is_repeated =

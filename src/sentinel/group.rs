@@ -6,7 +6,7 @@ use bytes::Bytes;
 use tracing::debug;
 
 use super::Epoch;
-use super::address::Address;
+use super::address::{Address, Host};
 use super::context::{Context, Level};
 use super::election::{Peer, Vote};
 use super::failover::Failover;
@@ -154,6 +154,26 @@ impl Group {
         }
     }
 
+    /// Forgets the replicas that were taken for new because a name had not been resolved yet. Of a
+    /// name and its IP, the name stays. Two names are not compared, as one's IP may be out of date.
+    pub fn merge_aliases(&mut self, cx: &mut Context) {
+        if self.failover.is_some() {
+            return;
+        }
+        let is_name = |address: &Address| matches!(address.host, Host::Name(_));
+        for index in (0..self.replicas.len()).rev() {
+            let address = &self.replicas[index].node.address;
+            let is_same = |other: &Server| {
+                let other = &other.node.address;
+                is_name(other) != is_name(address) && cx.names.same(other, address)
+            };
+            if is_same(&self.master) || (!is_name(address) && self.replicas.iter().any(is_same)) {
+                self.replicas.remove(index).node.hang_up(cx);
+                cx.is_unsaved = true;
+            }
+        }
+    }
+
     /// Tells whether it is new.
     pub fn add_replica(&mut self, cx: &Context, address: Address) -> bool {
         let mut known = self.replicas.iter().chain(iter::once(&self.master));
@@ -183,6 +203,7 @@ impl Group {
             }
         }
         self.forget_trouble(cx);
+        self.merge_aliases(cx);
         for index in 0..self.replicas.len() {
             self.tell(cx, Level::Notice, "+slave", Member::Replica(index));
         }

@@ -14,7 +14,7 @@ pub const CHANNEL: &str = "__sentinel__:hello";
 
 const MAX_PEERS: usize = 256;
 const MAX_PARKED: usize = 256;
-const MAX_ID: usize = 128;
+pub const MAX_ID: usize = 128;
 
 pub struct Hello {
     sender: Address,

@@ -34,6 +34,7 @@ use std::net::IpAddr;
 
 use bytes::Bytes;
 
+use self::address::Host;
 use self::context::Context;
 pub use self::context::{Action, Identity, Level, LinkId};
 use self::file::Words;
@@ -136,7 +137,13 @@ impl Sentinel {
 
     /// The answer to an [`Action::Resolve`]; empty if the lookup failed.
     pub fn resolved(&mut self, name: &str, ips: Vec<IpAddr>) {
-        if self.cx.names.learn(name, ips) {
+        let earlier = self.cx.names.ip(&Host::Name(name.into()));
+        let has_moved = ips.iter().any(|&ip| Some(ip) != earlier);
+        let is_first = self.cx.names.learn(name, ips);
+        if has_moved {
+            self.groups.values_mut().for_each(|group| group.merge_aliases(&mut self.cx));
+        }
+        if is_first {
             self.groups.values_mut().for_each(|group| group.discover_replicas(&mut self.cx));
             mem::take(&mut self.parked).into_iter().for_each(|hello| self.consider(hello));
         }

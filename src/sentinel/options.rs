@@ -32,6 +32,14 @@ pub enum Fault<'a> {
     Script(&'static str),
 }
 
+/// An option's name in lower case, and as Redis spells it, which Valkey reads too.
+pub fn usual_name(name: &[u8]) -> Vec<u8> {
+    if name.eq_ignore_ascii_case(b"primary-reboot-down-after-period") {
+        return b"master-reboot-down-after-period".into();
+    }
+    name.to_ascii_lowercase()
+}
+
 impl Options {
     pub fn new(quorum: i64, timing: &Timing) -> Self {
         Self {

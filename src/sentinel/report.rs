@@ -20,6 +20,18 @@ impl Role {
     }
 }
 
+/// How much of its master's data a server has, from the best to the worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Standing {
+    Whole,
+    /// It could not apply a write.
+    Incomplete,
+    Blank,
+}
+
+/// What Redis shows as the offset of a server that has had no stream is no greater.
+const BLANK_OFFSET: i64 = 1;
+
 #[derive(Clone)]
 pub struct Report {
     pub run_id: Vec<u8>,
@@ -32,6 +44,7 @@ pub struct Report {
     pub unlinked_for: Millis,
     /// It keeps its data from a master that has lost its own.
     pub is_refusing: bool,
+    pub standing: Standing,
     pub priority: i64,
     pub offset: i64,
     pub is_announced: bool,
@@ -49,6 +62,7 @@ impl Report {
             is_linked: false,
             unlinked_for: 0,
             is_refusing: false,
+            standing: Standing::Blank,
             priority: 100,
             offset: 0,
             is_announced: true,
@@ -56,11 +70,13 @@ impl Report {
     }
 
     /// The report after `text`, if that names a role. A promoted replica keeps its last priority,
-    /// offset and refusal, by which it is chosen again if its leader does not finish.
+    /// offset, standing and refusal, by which it is chosen again if its leader does not finish.
     pub fn updated(&self, text: &[u8]) -> Option<Self> {
         let (priority, offset, is_announced) = (self.priority, self.offset, self.is_announced);
         let mut new = Self { priority, offset, is_announced, ..Self::new(self.role) };
         let (mut role, mut host, mut port) = (None, &b""[..], &b""[..]);
+        let (mut stated, mut configured_priority) = (None, None);
+        let (mut holds_keys, mut promoted_at) = (false, 0);
         let fields = text.split(|&byte| byte == b'\n').filter_map(|line| split(line, b':'));
         for (name, value) in fields {
             let value = value.trim_ascii_end();
@@ -78,6 +94,10 @@ impl Report {
                 }
                 b"master_sync_refused" => new.is_refusing = number() == 1,
                 b"slave_priority" => new.priority = number(),
+                b"slave_configured_priority" => configured_priority = Some(number()),
+                b"slave_data" => stated = standing(value),
+                b"second_repl_offset" => promoted_at = number().saturating_sub(1),
+                [b'd', b'b', b'0'..=b'9', ..] => holds_keys = true,
                 b"slave_repl_offset" => new.offset = number(),
                 b"replica_announced" => new.is_announced = number() != 0,
                 _ if is_replica_field(name) && new.replicas.len() < MAX_REPLICAS => {
@@ -86,13 +106,37 @@ impl Report {
                 _ => {}
             }
         }
-        new.is_refusing |= self.is_refusing && role? == Role::Master && new.run_id == self.run_id;
-        Some(Self { role: role?, master: Address::parse(host, port), ..new })
+        let role = role?;
+        let is_same_run = new.run_id == self.run_id;
+        if role == Role::Master && !is_same_run {
+            new.offset = 0;
+        }
+        let is_promoted = role == Role::Master && is_same_run;
+        new.is_refusing |= self.is_refusing && is_promoted;
+        new.priority = configured_priority.unwrap_or(new.priority);
+        // Redis states no standing, but one that never had data has neither keys nor an offset.
+        let has_data = holds_keys || new.is_linked || new.offset.max(promoted_at) > BLANK_OFFSET;
+        new.standing = match stated {
+            Some(stated) => stated,
+            None if is_promoted && self.standing != Standing::Blank => self.standing,
+            None if has_data => Standing::Whole,
+            None => Standing::Blank,
+        };
+        Some(Self { role, master: Address::parse(host, port), ..new })
     }
 }
 
 fn split(text: &[u8], separator: u8) -> Option<(&[u8], &[u8])> {
     memchr::memchr(separator, text).map(|at| (&text[..at], &text[at + 1..]))
+}
+
+fn standing(name: &[u8]) -> Option<Standing> {
+    match name {
+        b"whole" => Some(Standing::Whole),
+        b"incomplete" => Some(Standing::Incomplete),
+        b"none" => Some(Standing::Blank),
+        _ => None,
+    }
 }
 
 fn is_replica_field(name: &[u8]) -> bool {
@@ -111,6 +155,25 @@ fn replica(line: &[u8]) -> Option<Address> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_server_without_keys_or_an_offset_never_had_the_data() {
+        let mut report = Report::new(Role::Replica);
+        for (text, expected) in [
+            ("run_id:a role:slave slave_repl_offset:1", Standing::Blank),
+            ("run_id:a role:master second_repl_offset:1", Standing::Blank),
+            ("run_id:b role:slave slave_repl_offset:1 db0:keys=1", Standing::Whole),
+            ("run_id:c role:slave slave_repl_offset:900", Standing::Whole),
+            ("run_id:d role:master second_repl_offset:-1", Standing::Blank),
+            ("run_id:e role:master second_repl_offset:901", Standing::Whole),
+            ("run_id:f role:slave slave_repl_offset:900 slave_data:none", Standing::Blank),
+            ("run_id:f role:slave slave_data:incomplete db0:keys=1", Standing::Incomplete),
+            ("run_id:f role:master db0:keys=1", Standing::Incomplete),
+        ] {
+            report = report.updated(text.replace(' ', "\r\n").as_bytes()).unwrap();
+            assert_eq!(report.standing, expected, "{text}");
+        }
+    }
 
     #[test]
     fn odd_lines_are_passed_over() {

@@ -4,10 +4,12 @@ use bytes::Bytes;
 use tracing::{info, warn};
 
 use super::address::{Address, Host};
+use super::choice::Initiator;
 use super::context::{Context, Crashes, Level};
 use super::election::Vote;
 use super::group::{Group, Member};
-use super::options::{Fault, Options};
+use super::hello::MAX_ID;
+use super::options::{Fault, Options, usual_name};
 use super::settings::Settings;
 use super::{Epoch, ScriptCheck, Sentinel};
 use crate::resp::Reply;
@@ -104,7 +106,7 @@ impl Sentinel {
         if group.failover.is_some() {
             return Err(CommandError::coded("INPROG", "Failover already in progress"));
         }
-        if group.best_replica(&self.cx).is_none() {
+        if group.best_replica(&self.cx, Initiator::Operator).is_none() {
             return Err(CommandError::coded("NOGOODSLAVE", "No suitable replica to promote"));
         }
         info!("Executing user requested FAILOVER of '{}'", String::from_utf8_lossy(name));
@@ -120,6 +122,9 @@ impl Sentinel {
     ) -> Result<(), CommandError> {
         let (host, port) = (args.bytes()?, args.int()?);
         let (epoch, candidate) = (args.int()?, args.bytes()?);
+        if candidate.len() > MAX_ID {
+            return Err(CommandError::other(format!("A run ID is at most {MAX_ID} bytes long")));
+        }
         let (is_down, vote) = self.opinion(host, port, epoch, candidate).unwrap_or_default();
         out.array(3);
         out.flag(is_down);
@@ -138,9 +143,10 @@ impl Sentinel {
     ) -> Option<(bool, Vote)> {
         let cx = &mut self.cx;
         let address = Address { host: Host::parse(host)?, port: port.try_into().ok()? };
-        if cx.accepts(&address.host) {
+        let may_match = |group: &Group| group.master.node.address.port == address.port;
+        if cx.accepts(&address.host) && self.groups.values().any(may_match) {
             // A name that is new may match when the peer asks again.
-            cx.resolve(&address.host, cx.timing.info_period);
+            cx.can_compare(&address.host);
         }
         let mut groups = self.groups.values_mut();
         let group = groups.find(|group| cx.names.same(&group.master.node.address, &address))?;
@@ -161,7 +167,7 @@ impl Sentinel {
         let cx = &mut self.cx;
         let group = self.groups.get_mut(args.bytes()?).ok_or(NO_SUCH_MASTER)?;
         while let Some(option) = args.optional() {
-            let name = option.to_ascii_lowercase();
+            let name = usual_name(option);
             let values: Vec<_> = args.rest().iter().take(2).collect();
             let is_script = matches!(&name[..], b"notification-script" | b"client-reconfig-script");
             if is_script && !values.is_empty() && !cx.settings.scripts_may_change {

@@ -51,22 +51,23 @@ const COMMANDS: &[Command] = &[
         |call, mut args| answer(call, |machine, out| machine.force_failover(args.bytes()?).map(|()| out.ok()))),
     server(spec("sentinel|flushconfig", 2).doc("2.8.4", "", "Writes the state to the config file."),
         |call, _| save(call)),
-    server(spec("sentinel|get-master-addr-by-name", 3).doc("2.8.4", "master-name", "Returns where the master is now."),
-        |call, args| show(call, |machine, out| machine.show_address(&args.rest()[0], out))),
+    server(spec("sentinel|get-master-addr-by-name", 3).doc("2.8.4", "master-name", "Returns where the master is now."), address),
+    server(spec("sentinel|get-primary-addr-by-name", 3).doc("8.0.0", "master-name", "Valkey's name for GET-MASTER-ADDR-BY-NAME."), address),
     server(spec("sentinel|info-cache", -3).doc("3.2.0", "master-name...", "Returns the last INFO of masters and their replicas."),
         |call, args| show(call, |machine, out| machine.show_cached_info(args.rest(), out))),
     server(spec("sentinel|is-master-down-by-addr", 6)
-        .doc("2.8.4", "ip port:int current-epoch:int runid", "Tells a peer whether a master is down, and may vote for it."),
-        |call, args| answer(call, |machine, out| machine.give_opinion(args, out))),
-    server(spec("sentinel|master", 3).doc("2.8.4", "master-name", "Describes a master."),
-        |call, mut args| answer(call, |machine, out| machine.show_master(args.bytes()?, out))),
-    server(spec("sentinel|masters", 2).doc("2.8.4", "", "Describes every master."),
-        |call, _| show(call, Sentinel::show_masters)),
+        .doc("2.8.4", "ip port:int current-epoch:int runid", "Tells a peer whether a master is down, and may vote for it."), opinion),
+    server(spec("sentinel|is-primary-down-by-addr", 6)
+        .doc("8.0.0", "ip port:int current-epoch:int runid", "Valkey's name for IS-MASTER-DOWN-BY-ADDR."), opinion),
+    server(spec("sentinel|master", 3).doc("2.8.4", "master-name", "Describes a master."), master),
+    server(spec("sentinel|masters", 2).doc("2.8.4", "", "Describes every master."), masters),
     server(spec("sentinel|monitor", 6).doc("2.8.4", "name ip port:int quorum:int", "Starts to watch a master."), monitor),
     server(spec("sentinel|myid", 2).doc("6.2.0", "", "Returns this Sentinel's id."),
         |call, _| show(call, |machine, out| out.bulk(machine.id()))),
     server(spec("sentinel|pending-scripts", 2).doc("2.8.4", "", "Lists the scripts that run or wait to."),
         |call, _| show(call, Sentinel::show_scripts)),
+    server(spec("sentinel|primaries", 2).doc("8.0.0", "", "Valkey's name for MASTERS."), masters),
+    server(spec("sentinel|primary", 3).doc("8.0.0", "master-name", "Valkey's name for MASTER."), master),
     server(spec("sentinel|remove", 3).doc("2.8.4", "master-name", "Stops watching a master."),
         |call, mut args| change(call, |machine| machine.remove(args.bytes()?))),
     server(spec("sentinel|replicas", 3).doc("5.0.0", "master-name", "Describes a master's replicas."), replicas),
@@ -111,6 +112,22 @@ pub fn save(call: &mut Call<'_>) -> Outcome {
         return Err(CommandError::Plain("Failed to save config file. Check server logs."));
     }
     call.ok()
+}
+
+fn address(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
+    show(call, |machine, out| machine.show_address(&args.rest()[0], out))
+}
+
+fn opinion(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
+    answer(call, |machine, out| machine.give_opinion(args, out))
+}
+
+fn master(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    answer(call, |machine, out| machine.show_master(args.bytes()?, out))
+}
+
+fn masters(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
+    show(call, Sentinel::show_masters)
 }
 
 fn replicas(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {

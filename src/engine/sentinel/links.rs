@@ -11,6 +11,9 @@ use crate::resp::Argv;
 use crate::sentinel::LinkId;
 use crate::sys::service::describe;
 
+/// Questions are few and short, so a node that leaves this much unread answers without reading.
+const MAX_UNSENT: usize = 1 << 20;
+
 impl Engine {
     pub(in crate::engine) fn sentinel_link_opened(&mut self, id: ClientId) {
         if let Some(link) = self.sentinel.links.link_of(id)
@@ -47,6 +50,9 @@ impl Engine {
         if let Some(id) = self.sentinel.links.client_of(link) {
             let mut request = Vec::new();
             words.words().encode(&mut request);
+            if self.clients[id].output.len() > MAX_UNSENT {
+                return self.clients.fail(id, io::Error::other("it reads no requests"));
+            }
             self.send(id, &request);
         }
     }

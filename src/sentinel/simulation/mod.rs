@@ -198,10 +198,67 @@ fn a_failover_needs_no_answer_from_dns() {
     assert!(matches!(world.agreed_master(), Some(1 | 2)));
 }
 
-fn restart_master_empty(world: &mut World) {
+#[test]
+fn a_replica_known_by_name_and_by_ip_is_one_replica() {
+    let lines = ["resolve-hostnames yes", "known-replica main host.1 6379"];
+    let mut world = World::new(1, 2, 1, false, &lines);
+    world.lookup_time = 3000..3001;
+    world.start(2);
+    world.run_for(25_000);
+    let replicas = world.groups().flat_map(|group| &group.replicas);
+    let addresses: Vec<_> = replicas.map(|replica| replica.node.address.to_string()).collect();
+    assert_eq!(addresses, ["host.1:6379"]);
+}
+
+fn restart_empty(world: &mut World, host: usize) {
+    world.kill(host);
+    world.servers[host].has_data = false;
+    world.servers[host].offset = 0;
+    world.start(host);
+}
+
+#[test]
+fn a_replica_that_never_had_the_data_waits_for_one_that_has() {
+    for seed in 0..6 {
+        let mut world = discover(World::new(seed, 3, 3, false, &QUICK));
+        world.servers[1].priority = 1;
+        world.kill(0);
+        world.kill(2);
+        restart_empty(&mut world, 1);
+        world.run_for(40_000);
+        assert!(world.count("-failover-abort-no-good-slave") > 0);
+        assert_eq!(world.count("+selected-slave"), 0);
+        // It comes back from its append-only file, which holds no offset.
+        world.servers[2].offset = 0;
+        world.start(2);
+        assert_eq!(converge(&mut world), 2);
+        assert!(world.servers[1].has_data);
+    }
+}
+
+#[test]
+fn an_operator_can_promote_an_empty_replica_once_the_master_is_down() {
+    let mut world = discover(World::new(1, 2, 1, false, &QUICK));
+    world.cut(0, 1);
+    restart_empty(&mut world, 1);
+    world.run_for(5000);
+    world.drive(2, |sentinel| assert!(sentinel.force_failover(b"main").is_err()));
     world.kill(0);
-    (world.servers[0].has_data, world.servers[0].offset) = (false, 0);
-    world.start(0);
+    world.run_for(5000);
+    world.drive(2, |sentinel| sentinel.force_failover(b"main").unwrap());
+    assert_eq!(converge(&mut world), 1);
+}
+
+#[test]
+fn a_replica_that_missed_a_write_comes_last_and_takes_over_by_no_plan() {
+    let mut world = discover(World::new(1, 3, 3, false, &QUICK));
+    world.servers[1].priority = 1;
+    world.servers[1].has_missed_writes = true;
+    world.kill(0);
+    assert_eq!(converge(&mut world), 2);
+    world.drive(3, |sentinel| assert!(sentinel.force_failover(b"main").is_err()));
+    world.kill(2);
+    assert_eq!(converge(&mut world), 1);
 }
 
 #[test]
@@ -209,7 +266,7 @@ fn an_empty_master_gives_way_to_the_replica_that_kept_the_data() {
     let mut world = deployment();
     world.servers[1].priority = 1;
     world.servers[3].refuses_empty = true;
-    restart_master_empty(&mut world);
+    restart_empty(&mut world, 0);
     assert_eq!(converge(&mut world), 3);
     assert!(world.servers.iter().all(|server| server.has_data));
 }
@@ -218,7 +275,7 @@ fn an_empty_master_gives_way_to_the_replica_that_kept_the_data() {
 fn the_kept_data_outlasts_a_leader_that_dies_while_promoting() {
     let mut world = deployment();
     world.servers[3].refuses_empty = true;
-    restart_master_empty(&mut world);
+    restart_empty(&mut world, 0);
     while world.count("+failover-state-wait-promotion") == 0 {
         assert!(world.now < 60_000);
         world.run_for(1);
@@ -233,7 +290,7 @@ fn a_late_refusal_does_not_undo_what_the_master_has_taken_since() {
     let mut world = deployment();
     world.servers[3].refuses_empty = true;
     world.partition(&[3]);
-    restart_master_empty(&mut world);
+    restart_empty(&mut world, 0);
     world.run_for(90_000);
     world.cuts.clear();
     world.run_for(30_000);

@@ -13,6 +13,7 @@ pub struct Server {
     pub priority: u32,
     pub offset: i64,
     pub has_data: bool,
+    pub has_missed_writes: bool,
     /// It runs with `replica-empty-master refuse`.
     pub refuses_empty: bool,
     /// It starts a sync no earlier.
@@ -121,6 +122,9 @@ impl World {
             ));
             line(format_args!("slave_priority:{}", server.priority));
             line(format_args!("slave_repl_offset:{}", server.offset));
+            if server.has_missed_writes {
+                line(format_args!("slave_data:incomplete"));
+            }
             if !server.is_linked {
                 let seconds = server.unlinked_at.map_or(-1, |at| (self.now - at) / 1000);
                 line(format_args!("master_link_down_since_seconds:{seconds}"));
@@ -131,6 +135,9 @@ impl World {
             if replica.master == Some(host) && replica.is_linked {
                 line(format_args!("slave{index}:ip={},port={SERVER_PORT}", self.name(index)));
             }
+        }
+        if server.has_data {
+            line(format_args!("db0:keys=1"));
         }
         text
     }

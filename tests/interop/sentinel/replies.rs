@@ -80,6 +80,8 @@ fn the_command_tables_are_the_same() {
         let entries =
             commands.items().iter().flat_map(|it| [it].into_iter().chain(it.items()[9].items()));
         let mut rows: Vec<_> = entries.map(|entry| format!("{:?}", &entry.items()[..8])).collect();
+        // Those are Valkey's names.
+        rows.retain(|row| !row.contains("primar"));
         rows.sort();
         rows
     });

@@ -23,6 +23,33 @@ fn a_vote_outlasts_a_crash() {
 }
 
 #[test]
+fn a_candidates_name_is_bounded() {
+    let line = format!("SENTINEL IS-MASTER-DOWN-BY-ADDR 127.0.0.1 1 1 {}", "x".repeat(129));
+    assert_eq!(sentinel("").client().call(&line), "-ERR A run ID is at most 128 bytes long");
+}
+
+#[test]
+fn valkeys_names_are_read_and_redis_names_are_written() {
+    let claimed = Port::claim();
+    let port = claimed.number;
+    let sentinel = sentinel(&format!(
+        "sentinel monitor main 127.0.0.1 {port} 2\nSENTINEL primary-reboot-down-after-period main 5\n\
+         sentinel known-replica main 127.0.0.1 0\n"
+    ));
+    assert!(file_of(&sentinel).contains("sentinel master-reboot-down-after-period main 5\n"));
+    let mut client = sentinel.client();
+    client.run("SENTINEL SET main PRIMARY-reboot-down-after-period 7");
+    let file = file_of(&sentinel);
+    assert!(file.contains("master-reboot-down-after-period main 7\n") && !file.contains("primary"));
+    assert_eq!(client.run("SENTINEL PRIMARY main").field("name").unwrap().text(), "main");
+    assert_eq!(client.run("SENTINEL PRIMARIES").items().len(), 1);
+    let address = client.run("SENTINEL GET-PRIMARY-ADDR-BY-NAME main");
+    assert_eq!(address.items()[1].text(), port.to_string());
+    let vote = client.run(&format!("SENTINEL IS-PRIMARY-DOWN-BY-ADDR 127.0.0.1 {port} 5 peer"));
+    assert_eq!(vote.items()[1].text(), "peer");
+}
+
+#[test]
 fn any_text_survives_the_file_as_text() {
     let (mut sentinel, port) = (sentinel("# A comment.\n"), Port::claim());
     let name = r#""a \"b\"\nport 1\xff""#;
