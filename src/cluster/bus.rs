@@ -240,7 +240,8 @@ impl Cluster {
             is_down: !self.is_up(),
             current_epoch: self.view.current_epoch,
             config_epoch: leader.config_epoch,
-            offset: self.situation.offset,
+            // Siblings rank themselves by it, and all must go before one that has missed a write.
+            offset: if self.situation.has_missed_writes { 0 } else { self.situation.offset },
             slots: leader.slots.clone(),
         }
     }

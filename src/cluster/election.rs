@@ -41,7 +41,18 @@ impl Cluster {
             self.view.myself().master.filter(|&master| self.view[master].slot_count > 0)?;
         let is_needed =
             self.view[master].is(Flags::FAILED) && !self.settings.directives.replica_no_failover;
-        (self.is_ready_to_take_over() || (is_needed && self.is_fresh())).then_some(master)
+        (self.is_ready_to_take_over() || (is_needed && self.has_data() && self.is_fresh()))
+            .then_some(master)
+    }
+
+    fn has_data(&self) -> bool {
+        if self.situation.lacks_data && self.ticks.is_multiple_of(TICKS_PER_COMPLAINT) {
+            warn!(
+                "Currently unable to failover: this replica has never had its master's data. \
+                 CLUSTER FAILOVER FORCE promotes it all the same."
+            );
+        }
+        !self.situation.lacks_data
     }
 
     fn is_fresh(&self) -> bool {
@@ -59,12 +70,12 @@ impl Cluster {
         is_fresh
     }
 
-    /// The number of siblings that may stand, and have more data.
+    /// The number of siblings that may stand, and have more data. All may, if we have missed a write.
     fn rank(&self, master: NodeId) -> usize {
         let siblings = self.view.replicas_of(master).map(|(_, node)| node);
         siblings
             .filter(|node| !node.is(Flags::MYSELF | Flags::NO_FAILOVER))
-            .filter(|node| node.offset > self.situation.offset)
+            .filter(|node| self.situation.has_missed_writes || node.offset > self.situation.offset)
             .count()
     }
 

@@ -9,6 +9,9 @@ use crate::sys::clock::Millis;
 
 const TIME_LIMIT: Millis = 5000;
 
+const MISSED_WRITES: &str = "This replica has missed a write of its master, and cannot take over \
+    until a full sync or REPLCONF ELECTABLE YES, except by CLUSTER FAILOVER FORCE";
+
 pub enum Handover {
     /// On the master.
     Yielding { replica: Name, until: Millis },
@@ -36,6 +39,9 @@ impl Cluster {
             self.view[master].is(Flags::FAILED) || !self.view[master].contact.is_connected;
         if urgency == Urgency::Orderly && is_down {
             return Err("Master is down or failed, please use CLUSTER FAILOVER FORCE".into());
+        }
+        if urgency == Urgency::Orderly && self.situation.has_missed_writes {
+            return Err(MISSED_WRITES.into());
         }
         let (until, is_ready) = (self.now() + TIME_LIMIT, urgency != Urgency::Orderly);
         self.handover = Some(Handover::Taking { until, final_offset: None, is_ready });
@@ -110,6 +116,10 @@ impl Cluster {
     }
 
     pub(super) fn check_caught_up(&mut self) {
+        if self.is_catching_up() && self.situation.has_missed_writes {
+            warn!("Manual failover abandoned: {MISSED_WRITES}.");
+            return self.end_handover();
+        }
         if let Some(Handover::Taking { final_offset: Some(offset), is_ready, .. }) =
             &mut self.handover
             && !*is_ready

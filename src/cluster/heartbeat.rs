@@ -28,7 +28,7 @@ impl Cluster {
     pub(super) fn tend_peers(&mut self) {
         let mut chores = Vec::new();
         for (id, node) in self.view.nodes() {
-            if !node.is(Flags::MYSELF.union(Flags::NO_ADDRESS))
+            if !node.is(Flags::MYSELF)
                 && let Some(chore) = self.chore_for(node)
             {
                 chores.push((id, chore));
@@ -55,6 +55,11 @@ impl Cluster {
 
     fn chore_for(&self, node: &Node) -> Option<Chore> {
         let (now, timeout, contact) = (self.now(), self.settings.timeout, &node.contact);
+        if node.is(Flags::NO_ADDRESS) {
+            // It cannot be pinged. If it has only moved, it calls us from its new address.
+            let silence = now - contact.heard_at.max(contact.added_at);
+            return (silence > timeout && !node.is(Flags::UNREACHABLE)).then_some(Chore::Suspect);
+        }
         if node.is(Flags::HANDSHAKE) {
             let is_late = now - contact.added_at > timeout.max(MIN_HANDSHAKE_TIME);
             return if is_late {
@@ -110,17 +115,19 @@ impl Cluster {
                 extensions = self.extensions();
             }
         }
-        let gossip = self.gossip(receiver);
+        // A stranger is not told who the members are, and so whose name it could take.
+        let gossip = receiver.map_or(Vec::new(), |receiver| self.gossip(receiver));
         self.send(&[link], Body::Heartbeat { kind, gossip, extensions });
     }
 
     /// A sample of the nodes, and every suspect, so that a majority soon hears of a failure.
-    fn gossip(&mut self, receiver: Option<NodeId>) -> Vec<Rumor> {
-        const UNTOLD: Flags = Flags::MYSELF.union(Flags::HANDSHAKE).union(Flags::NO_ADDRESS);
+    fn gossip(&mut self, receiver: NodeId) -> Vec<Rumor> {
+        const UNTOLD: Flags = Flags::MYSELF.union(Flags::HANDSHAKE);
         let mut suspects = Vec::new();
         let mut others = Vec::with_capacity(self.view.nodes().len());
         for (id, node) in self.view.nodes() {
-            if node.is(UNTOLD) || Some(id) == receiver {
+            let is_unjudged = node.is(Flags::NO_ADDRESS) && !node.is(Flags::UNREACHABLE);
+            if node.is(UNTOLD) || is_unjudged || id == receiver {
                 continue;
             }
             if node.is(Flags::SUSPECTED) {

@@ -11,6 +11,10 @@ use crate::sys::clock::Millis;
 /// Peers cannot make the table of nodes grow beyond this.
 pub(super) const MAX_NODES: usize = 4096;
 
+/// Strangers' MEETs are passed over while so many handshakes are under way, which leaves room in
+/// the table for the nodes that operators and members name.
+const MAX_HANDSHAKES: usize = 1024;
+
 /// How long gossip may not bring back a node that an operator has removed.
 pub(super) const FORGET_TIME: Millis = 60_000;
 
@@ -72,7 +76,10 @@ impl Cluster {
         match sender {
             Some(sender) => self.relocate(sender, address),
             None if kind == kind::MEET && header.sender != self.view.myself().name => {
-                self.start_handshake(address, Flags::empty());
+                let handshakes = self.view.nodes().filter(|(_, node)| node.is(Flags::HANDSHAKE));
+                if handshakes.count() < MAX_HANDSHAKES {
+                    self.start_handshake(address, Flags::empty());
+                }
             }
             None => {}
         }

@@ -23,6 +23,7 @@ mod settings;
 #[cfg(test)]
 mod simulation;
 mod slots;
+mod upstream;
 mod view;
 
 use std::collections::BTreeMap;
@@ -44,6 +45,7 @@ pub use self::orders::SlotOrder;
 pub use self::route::{Detour, Presence, Request};
 pub use self::settings::Settings;
 pub use self::slots::Slots;
+pub use self::upstream::Sender;
 pub use self::view::View;
 use crate::collections::Rng;
 use crate::sys::clock::Millis;
@@ -63,6 +65,12 @@ pub struct Situation {
     pub is_synced: bool,
     /// On a replica: when it last heard from its master, if it has that master's data.
     pub master_heard_at: Option<Millis>,
+    /// On a replica: it has neither synced with its master, nor any of that shard's data.
+    pub lacks_data: bool,
+    /// On a replica: it could not apply one of its master's writes.
+    pub has_missed_writes: bool,
+    /// On a replica: when the snapshot that is on its way in was announced.
+    pub offered_at: Option<Millis>,
     /// A script is under way, and may yet add to the stream.
     pub is_busy: bool,
 }
@@ -199,6 +207,7 @@ impl Cluster {
         let now = self.now();
         self.forgotten.retain(|_, until| *until >= now);
         self.tend_peers();
+        self.ask_sender();
         self.tend_handover();
         self.tend_election();
         if self.ticks.is_multiple_of(TICKS_PER_SECOND) {
@@ -224,22 +233,6 @@ impl Cluster {
             self.actions.extend([Action::Save, Action::Reroute]);
         }
         mem::take(&mut self.actions)
-    }
-
-    /// Makes replication follow the view.
-    fn review_upstream(&mut self) {
-        let wanted = match self.view.myself().master.map(|master| &self.view[master]) {
-            Some(master) if master.is(Flags::NO_ADDRESS) => return,
-            Some(Node { address, .. }) => {
-                Some((address.ip.clone(), address.port(self.settings.is_replication_tls)))
-            }
-            None => None,
-        };
-        if wanted != self.upstream {
-            self.upstream.clone_from(&wanted);
-            let action = wanted.map(|(host, port)| DataAction::Follow { host, port });
-            self.actions.push(Action::Data(action.unwrap_or(DataAction::Lead)));
-        }
     }
 
     fn now(&self) -> Millis {

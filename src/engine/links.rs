@@ -6,8 +6,6 @@
 use std::collections::BTreeMap;
 use std::mem;
 
-use slotmap::SecondaryMap;
-
 use super::{Engine, Host};
 use crate::client::{ClientId, Endpoints, Owner, Role, State};
 
@@ -22,12 +20,12 @@ pub struct Target {
 /// Which client carries each link of a state machine that names its links `L`.
 pub struct Links<L> {
     clients: BTreeMap<L, ClientId>,
-    links: SecondaryMap<ClientId, L>,
+    links: BTreeMap<ClientId, L>,
 }
 
 impl<L> Default for Links<L> {
     fn default() -> Self {
-        Self { clients: BTreeMap::new(), links: SecondaryMap::new() }
+        Self { clients: BTreeMap::new(), links: BTreeMap::new() }
     }
 }
 
@@ -42,7 +40,7 @@ impl<L: Clone + Ord> Links<L> {
     }
 
     pub fn link_of(&self, id: ClientId) -> Option<L> {
-        self.links.get(id).cloned()
+        self.links.get(&id).cloned()
     }
 
     pub fn clients(&self) -> impl ExactSizeIterator<Item = ClientId> {
@@ -51,12 +49,12 @@ impl<L: Clone + Ord> Links<L> {
 
     pub fn remove_link(&mut self, link: &L) -> Option<ClientId> {
         let id = self.clients.remove(link)?;
-        self.links.remove(id);
+        self.links.remove(&id);
         Some(id)
     }
 
     pub fn remove_client(&mut self, id: ClientId) -> Option<L> {
-        let link = self.links.remove(id)?;
+        let link = self.links.remove(&id)?;
         self.clients.remove(&link);
         Some(link)
     }

@@ -59,6 +59,7 @@ impl Engine {
             (self.is_loading(), "loading"),
             (self.running.depth > 0, "busy with a script"),
             (self.master_link().is_some_and(|link| !link.is_up), "no link to the master"),
+            (self.has_missed_writes(), "missed a write of the master's"),
             (self.is_cluster_down(), "cluster down"),
         ];
         causes.into_iter().find_map(|(applies, cause)| applies.then_some(cause))

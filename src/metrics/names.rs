@@ -111,6 +111,7 @@ pub const OF_REPLICA: &[(&str, &str)] = &[
     ("master_last_io_seconds_ago", "master_last_io_seconds_ago"),
     ("master_sync_in_progress", "master_sync_in_progress"),
     ("slave_repl_offset", "slave_repl_offset"),
+    ("slave_missed_writes", "slave_missed_writes"),
 ];
 
 /// A kind of field whose value has the form `part=number,...`, and whose name gives a label.

@@ -3,7 +3,7 @@
 
 use tracing::{info, warn};
 
-use super::{Action, Replica, Replication};
+use super::{Action, Cause, Replica, Replication};
 use crate::sys::clock::Millis;
 
 /// What FAILOVER was asked to do.
@@ -18,9 +18,10 @@ pub struct Plan {
 
 impl Plan {
     fn allows(&self, replica: &Replica) -> bool {
-        self.target.as_ref().map_or(replica.port != 0, |(host, port)| {
+        let is_named = self.target.as_ref().map_or(replica.port != 0, |(host, port)| {
             replica.ip.eq_ignore_ascii_case(host) && replica.port == *port
-        })
+        });
+        is_named && replica.introduction.only_functions.is_none()
     }
 }
 
@@ -82,7 +83,7 @@ impl Replication {
             _ => return self.abort_failover("Replica never caught up before timeout", now),
         };
         self.failover = Some(Failover::HandingOver);
-        self.follow(&host, port, true, now);
+        self.follow(&host, port, Cause::Failover, now);
     }
 
     /// Stays a master, or becomes one again.

@@ -24,8 +24,37 @@ pub struct Offer {
     pub position: Position,
     /// Nothing, if it ends with a mark.
     pub size: Option<u64>,
-    /// The present data must be put aside before it is replaced.
-    pub needs_rescue: bool,
+    pub rescue: Rescue,
+}
+
+/// When the present data must be put aside before a snapshot replaces it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rescue {
+    Never,
+    IfLess,
+    Always,
+}
+
+impl Rescue {
+    /// Takes the numbers of keys and libraries in the data, and in the snapshot.
+    pub fn is_needed(self, held: u64, offered: u64) -> bool {
+        match self {
+            Self::Never => false,
+            Self::IfLess => offered < held,
+            Self::Always => true,
+        }
+    }
+}
+
+/// Why a server follows its master.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    /// It did so before its link broke, or before it started.
+    Reconnection,
+    /// A Sentinel, the cluster or FAILOVER has given it this master.
+    Failover,
+    /// A person has, and so means its data to be replaced.
+    Operator,
 }
 
 /// When to connect again after giving a link up.
@@ -64,8 +93,9 @@ pub struct Follower {
     pub snapshot_received: u64,
     pub(super) stage: Stage,
     pub(super) last_heard: Millis,
-    /// Someone chose this master, and it has not been synced with since.
-    pub(super) is_chosen: bool,
+    pub(super) cause: Cause,
+    /// An operator has said that the data is whole, and it has not been dropped since.
+    pub(super) is_vouched_for: bool,
     /// The stream beyond the offset was garbage, so asking for it again is no use.
     pub(super) needs_snapshot: bool,
     down_since: Option<Millis>,
@@ -135,9 +165,8 @@ impl Replication {
         self.follower.as_ref().is_some_and(|follower| follower.link == Some(id))
     }
 
-    /// Becomes a replica of this master, and tells whether that changes anything. One that
-    /// `is_chosen` just now is followed whatever it holds.
-    pub fn follow(&mut self, host: &str, port: u16, is_chosen: bool, now: Millis) -> bool {
+    /// Becomes a replica of this master, and tells whether that changes anything.
+    pub fn follow(&mut self, host: &str, port: u16, cause: Cause, now: Millis) -> bool {
         let is_current = |it: &Follower| it.host.eq_ignore_ascii_case(host) && it.port == port;
         if self.follower.as_ref().is_some_and(|it| is_current(it) && !it.is_refusing()) {
             return false;
@@ -152,7 +181,8 @@ impl Replication {
             snapshot_received: 0,
             stage: Stage::Resting { since: now, period: 0 },
             last_heard: now,
-            is_chosen,
+            cause,
+            is_vouched_for: false,
             needs_snapshot: false,
             down_since: None,
             last_dialled: now,
@@ -292,6 +322,10 @@ impl Replication {
     pub fn abandon_history(&mut self) {
         self.dismiss_all();
         self.history.stop_recording();
+        self.missed_writes = 0;
+        if let Some(follower) = &mut self.follower {
+            follower.is_vouched_for = false;
+        }
     }
 
     /// The data is now that of the snapshot which came by `link`, and stands at `position`.
@@ -312,7 +346,8 @@ impl Replication {
         let Some(follower) = &mut self.follower else { return };
         (follower.stage, follower.last_heard) = (Stage::Streaming, now);
         (follower.problem, follower.down_since, follower.failed_loads) = (None, None, 0);
-        (follower.is_chosen, follower.needs_snapshot) = (false, false);
+        follower.cause = Cause::Reconnection;
+        follower.needs_snapshot = false;
         (follower.is_report_due, follower.awaited_on_disk) = (true, Some(self.history.offset()));
         self.actions.push_back(Action::Apply(link));
     }

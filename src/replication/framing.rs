@@ -21,6 +21,11 @@ pub struct Piece<'a> {
     pub is_last: bool,
 }
 
+/// A snapshot as it goes on a link when its end is told by a `mark`.
+pub fn with_marks(snapshot: &[u8], mark: &str) -> Vec<u8> {
+    [b"$EOF:", mark.as_bytes(), b"\r\n", snapshot, mark.as_bytes()].concat()
+}
+
 impl Framing {
     /// From the line that comes before a snapshot.
     pub fn parse(line: &[u8]) -> Option<Self> {

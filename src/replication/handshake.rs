@@ -7,7 +7,7 @@ use tracing::info;
 use super::follower::Stage;
 use super::framing::Framing;
 use super::history::HistoryId;
-use super::{Action, Moment, Offer, Position, Replication, Retry, request};
+use super::{Action, Cause, Moment, Offer, Position, Replication, Rescue, Retry, request};
 use crate::client::ClientId;
 use crate::config::sections::replication::EmptyMaster;
 use crate::text::words::excerpt;
@@ -190,17 +190,25 @@ impl Replication {
     }
 
     /// Decides whether to take a snapshot in place of the data. A master that has lost its own
-    /// shows by another name for its history, and an offset that has started again.
+    /// shows by another name for its history, and an offset that has started again. Offsets of two
+    /// histories prove nothing else, so otherwise the snapshot's contents decide on a rescue.
     fn weigh(&mut self, position: Position, holds_data: bool, moment: Moment<'_>) {
         let Some(follower) = &mut self.follower else { return };
         let (own_id, own_offset) = (self.history.id(), self.history.offset());
         let is_younger = position.offset < own_offset || position.offset == 0;
-        let is_suspect = holds_data && !follower.is_chosen && position.id != own_id && is_younger;
+        let is_at_stake = holds_data && follower.cause != Cause::Operator && position.id != own_id;
         let policy = moment.config.replication.empty_master;
-        let needs_rescue = is_suspect && policy == EmptyMaster::Rescue;
-        follower.stage = Stage::Promised(Offer { position, size: None, needs_rescue });
+        let rescue = match policy {
+            _ if !is_at_stake => Rescue::Never,
+            EmptyMaster::Accept => Rescue::Never,
+            _ if is_younger => Rescue::Always,
+            _ => Rescue::IfLess,
+        };
+        follower.stage = Stage::Promised(Offer { position, size: None, rescue });
         (follower.snapshot_size, follower.snapshot_received) = (None, 0);
-        if is_suspect && policy == EmptyMaster::Refuse {
+        // Refusing the winner of an election would have the Sentinels undo it.
+        let may_refuse = policy == EmptyMaster::Refuse && follower.cause == Cause::Reconnection;
+        if may_refuse && rescue == Rescue::Always {
             let cause = format!(
                 "Keeping this replica's data, as replica-empty-master is 'refuse': the master offers the \
                  unrelated history {} at offset {}, in place of {own_id} at {own_offset}. Send REPLICAOF {} {} \

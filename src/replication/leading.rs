@@ -3,6 +3,7 @@
 use tracing::{info, warn};
 
 use super::backlog::BLOCK;
+use super::framing::with_marks;
 use super::history::HistoryId;
 use super::{Action, HEARTBEAT, Moment, Replica, Replication, Stage};
 use crate::client::{ClientId, Clients, State};
@@ -26,16 +27,50 @@ fn is_waiting(replica: &Replica) -> bool {
 impl Replication {
     /// Takes on a client that has sent SYNC, or PSYNC with the name and offset that it `wants`.
     pub fn admit(&mut self, id: ClientId, peer: String, wants: Option<(&[u8], i64)>, now: Millis) {
-        let introduction = self.introductions.remove(&id).unwrap_or_default();
-        let mut replica = Replica::new(id, peer, introduction, wants.is_none(), now);
-        info!("Replica {replica} asks for synchronization");
-        if self.replicas.is_empty() {
-            self.last_ping = now;
-        }
+        let mut replica = self.receive(id, peer, wants, now);
         if !wants.is_some_and(|(name, next)| self.resume(&mut replica, name, next)) {
             self.begin_full_sync(&mut replica);
         }
         self.replicas.0.push(replica);
+    }
+
+    /// Like [`Self::admit`], for a client that wants the stream after a `snapshot` without keys.
+    pub fn admit_without_keys(
+        &mut self,
+        id: ClientId,
+        peer: String,
+        wants: Option<(&[u8], i64)>,
+        snapshot: &[u8],
+        now: Millis,
+    ) {
+        let mut replica = self.receive(id, peer, wants, now);
+        self.stats.full_syncs += 1;
+        let offset = self.history.open_to_joiners().offset;
+        // It will not hold what this history's name stands for.
+        let name = self.history.random_id();
+        self.actions.extend(offer(&mut replica, Stage::Unconfirmed, name, offset));
+        let mark = self.history.random_id().to_string();
+        self.send(id, with_marks(snapshot, &mark));
+        self.replicas.0.push(replica);
+    }
+
+    fn receive(
+        &mut self,
+        id: ClientId,
+        peer: String,
+        wants: Option<(&[u8], i64)>,
+        now: Millis,
+    ) -> Replica {
+        let introduction = self.introductions.remove(&id).unwrap_or_default();
+        let replica = Replica::new(id, peer, introduction, wants.is_none(), now);
+        info!("Replica {replica} asks for synchronization");
+        if self.replicas.is_empty() {
+            self.last_ping = now;
+        }
+        if self.follower.is_none() {
+            self.missed_writes = 0;
+        }
+        replica
     }
 
     /// Leaves a replica waiting for a snapshot, unless it can share one that is being saved.

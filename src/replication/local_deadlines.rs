@@ -1,6 +1,7 @@
 //! The keys that clients gave a deadline on a writable replica. No master will delete these.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
 use std::rc::Rc;
 
 use crate::sys::clock::Millis;
@@ -9,8 +10,10 @@ type Key = (usize, Rc<[u8]>);
 
 #[derive(Default)]
 pub struct LocalDeadlines {
-    by_key: HashMap<Key, Millis>,
+    by_key: BTreeMap<Key, Millis>,
     in_order: BTreeSet<(Millis, Key)>,
+    /// The key that [`Self::check_next`] looked at last.
+    checked: Option<Key>,
 }
 
 impl LocalDeadlines {
@@ -30,6 +33,18 @@ impl LocalDeadlines {
         if let Some(deadline) = deadline {
             self.by_key.insert(key.clone(), deadline);
             self.in_order.insert((deadline, key));
+        }
+    }
+
+    /// Forgets the next key in turn, unless it `exists`. A flush removes keys without naming them.
+    pub fn check_next(&mut self, exists: impl FnOnce(usize, &[u8]) -> bool) {
+        let start = self.checked.take().map_or(Bound::Unbounded, Bound::Excluded);
+        let next = self.by_key.range((start, Bound::Unbounded)).next();
+        self.checked = next.map(|(key, _)| key.clone());
+        if let Some((db, key)) = self.checked.clone()
+            && !exists(db, &key)
+        {
+            self.set(db, &key, None);
         }
     }
 

@@ -16,17 +16,20 @@ mod local_deadlines;
 mod replica;
 #[cfg(test)]
 mod simulation;
+mod standing;
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
 
 pub use self::failover::{Failover, Plan};
-pub use self::follower::{Follower, LinkStatus, Offer, Retry};
+pub use self::follower::{Cause, Follower, LinkStatus, Offer, Rescue, Retry};
+pub use self::framing::with_marks;
 pub use self::history::{History, Position};
 pub use self::leading::Medium;
 pub use self::local_deadlines::LocalDeadlines;
 pub use self::replica::{Introduction, Replica, Replicas, Stage};
+pub use self::standing::Standing;
 use crate::client::ClientId;
 use crate::collections::Rng;
 use crate::config::Config;
@@ -97,9 +100,10 @@ pub struct Replication {
     pub replicas: Replicas,
     pub stats: Stats,
     /// What clients have said with REPLCONF, before they ask to be replicas.
-    pub introductions: HashMap<ClientId, Introduction>,
+    pub introductions: BTreeMap<ClientId, Introduction>,
     follower: Option<Follower>,
     failover: Option<Failover>,
+    missed_writes: u64,
     actions: VecDeque<Action>,
     last_ping: Millis,
     last_heartbeat: Millis,
@@ -113,9 +117,10 @@ impl Replication {
             history: History::new(rng),
             replicas: Replicas::default(),
             stats: Stats::default(),
-            introductions: HashMap::new(),
+            introductions: BTreeMap::new(),
             follower: None,
             failover: None,
+            missed_writes: 0,
             actions: VecDeque::new(),
             last_ping: now,
             last_heartbeat: now,

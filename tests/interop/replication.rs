@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::Path;
+use std::process::{Command, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
@@ -235,6 +236,21 @@ fn redis_cli_takes_backups() {
         }
         server.client().wait_for_info("connected_slaves", "0");
     }
+}
+
+#[test]
+fn redis_cli_shows_the_stream() {
+    let server = Server::start("");
+    let output = fs::File::create(server.path("stream")).unwrap();
+    let mut cli = Command::new("timeout");
+    cli.args(["60", "stdbuf", "-oL", "redis-cli", "-p", &server.port().to_string(), "--replica"]);
+    let mut cli = cli.stdout(output).stderr(Stdio::null()).spawn().unwrap();
+    wait_until("a write is shown", || {
+        server.client().run("SET seen 1");
+        fs::read_to_string(server.path("stream")).unwrap().contains(r#""SET","seen","1""#)
+    });
+    drop(server);
+    cli.wait().unwrap();
 }
 
 /// The shell blocks under a heading of the guide.

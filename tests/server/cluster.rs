@@ -1,7 +1,7 @@
 //! Cluster mode between real processes. The simulator in `src/cluster` covers failures.
 
 use std::fs;
-use std::io::Write;
+use std::io::{Read, Write};
 
 use crate::support::client::Client;
 use crate::support::cluster::{self, FLAGS};
@@ -44,6 +44,43 @@ fn a_manual_failover_loses_no_write_and_outlasts_a_restart() {
     cluster::wait_for_agreement(&nodes);
     assert_eq!((cluster::id(&nodes[0]), cluster::is_master(&nodes[0])), (id, false));
     wait_until("it has the key", || nodes[0].client().call("DBSIZE") == ":1");
+}
+
+#[test]
+fn a_master_that_returns_without_its_files_is_replaced_by_a_replica_with_the_data() {
+    let mut nodes = cluster::start(&[LARDER; 4], 3);
+    nodes[0].client().pipeline(["SET {b}key kept", "WAIT 1 0"]);
+    nodes[0].kill();
+    fs::remove_file(nodes[0].path("nodes.conf")).unwrap();
+    nodes[0].restart();
+    nodes[3].wait_for_log("another node has its master's address");
+    for node in &nodes[1..] {
+        node.client().run("CONFIG SET cluster-replica-validity-factor 0 cluster-node-timeout 2000");
+    }
+    wait_until("the replica serves the key", || {
+        nodes[3].client().call("GET {b}key") == r#""kept""#
+    });
+}
+
+#[test]
+fn a_replica_that_missed_a_write_takes_over_only_by_force() {
+    let nodes = cluster::start(&[LARDER; 2], 1);
+    nodes[0].client().run("DEBUG REPLICATE UNKNOWN.ADD key 1");
+    let mut client = nodes[1].client();
+    client.wait_for_info("slave_missed_writes", "1");
+    assert!(client.call("CLUSTER FAILOVER").to_string().contains("missed a write"));
+    client.run("CLUSTER FAILOVER TAKEOVER");
+    client.wait_for_info("role", "master");
+}
+
+#[test]
+fn a_stranger_hears_no_gossip() {
+    let nodes = cluster::start(&[LARDER; 2], 2);
+    let mut link = connect_to_bus(&nodes[0]);
+    link.send_raw(&header(2256, b'a'));
+    let mut start = [0; 8];
+    link.stream.read_exact(&mut start).unwrap();
+    assert_eq!(start[4..], 2256u32.to_be_bytes(), "the pong is only a header");
 }
 
 #[test]

@@ -125,6 +125,37 @@ impl Deployment {
         }
     }
 
+    /// Kills the first master, and restarts its only replica without data. Nobody is promoted
+    /// until the replica has had its snapshot back.
+    pub fn wait_out_a_blank_replica(&mut self) {
+        self.store("before");
+        self.servers[1].client().run("SAVE");
+        let master = format!("--replicaof {} {}", self.servers[0].host, self.servers[0].port());
+        self.servers[0].kill();
+        let replica = &mut self.servers[1];
+        replica.kill();
+        fs::rename(replica.path("dump.rdb"), replica.path("aside.rdb")).unwrap();
+        replica.add_flags(&master);
+        replica.restart();
+        let sentinel = &self.sentinels[0];
+        let run_id = replica.client().info("run_id");
+        wait_until("the restart is seen", || {
+            sentinel.client().run("SENTINEL REPLICAS main").to_string().contains(&run_id)
+        });
+        let hurry = "SENTINEL SET main failover-timeout 1000 down-after-milliseconds 1000";
+        sentinel.client().run(hurry);
+        wait_until("two elections have found nobody", || {
+            sentinel.log().matches("-failover-abort-no-good-slave").count() >= 2
+        });
+        assert!(!sentinel.log().contains("+selected-slave"));
+        replica.kill();
+        fs::rename(replica.path("aside.rdb"), replica.path("dump.rdb")).unwrap();
+        replica.restart();
+        self.wait_for_master_other_than(0);
+        self.servers[0].restart();
+        self.expect_everywhere("before");
+    }
+
     /// Kills the first master, and brings it back empty once it has been replaced.
     pub fn survive_a_crash(&mut self) {
         self.store("before");

@@ -9,7 +9,7 @@ use std::ops::Range;
 use rand::Rng as _;
 
 use self::world::{FIRST_BUS_PORT, FIRST_PORT, IP, World};
-use super::{Flags, SlotOrder, Slots, Urgency};
+use super::{Flags, Sender, Settings, SlotOrder, Slots, Urgency};
 use crate::keyspace::HASH_SLOTS;
 use crate::sys::clock::Millis;
 
@@ -180,12 +180,58 @@ fn the_replica_that_was_told_to_take_over_goes_before_its_equals() {
 fn a_replica_without_data_stands_only_when_forced() {
     let mut world = World::formed(6, 3, TIMEOUT, 0);
     world.hosts[3].has_synced = false;
+    // Not even if data of any age will do.
+    world.hosts[3].config.cluster.replica_validity_factor = 0;
+    let settings = Settings::new(&world.hosts[3].config);
+    world.tell(3, |node| node.configure(settings));
     world.crash(0);
     world.run_for(10 * TIMEOUT);
     assert!(world.winners.is_empty() && world.running().all(|(_, node)| !node.is_up()));
     world.tell(3, |node| node.fail_over(Urgency::Force).unwrap());
     world.run_until("it has taken over", World::has_converged);
     assert_eq!(world.master_of(3), None);
+}
+
+#[test]
+fn a_master_that_returns_without_its_file_is_failed_over() {
+    for seed in seeds(4) {
+        let mut world = World::formed(9, 3, TIMEOUT, seed);
+        world.replace(0);
+        world.run_for(300);
+        let offered_at = world.now;
+        assert_ne!(world.node(3).snapshot_sender(offered_at), Sender::Master);
+        world.run_until("a replica is elected", |world| !world.winners.is_empty());
+        world.run_until("the others are up", |world| (1..9).all(|host| world.node(host).is_up()));
+        world.run_for(TIMEOUT);
+        let masters = [3, 6].map(|host| world.master_of(host));
+        assert!(masters == [None, Some(3)] || masters == [Some(6), None], "seed {seed}");
+    }
+}
+
+#[test]
+fn a_replica_that_missed_a_write_comes_last_and_takes_over_by_no_plan() {
+    for seed in seeds(4) {
+        let mut world = World::formed(9, 3, TIMEOUT, seed);
+        world.hosts[3].offset = 9;
+        world.hosts[3].has_missed_writes = true;
+        assert!(world.tell(3, |node| node.fail_over(Urgency::Orderly)).unwrap().is_err());
+        world.crash(0);
+        world.run_until("it follows its sibling", |world| world.master_of(3) == Some(6));
+        world.crash(6);
+        world.run_until("it is the last resort", |world| world.master_of(3).is_none());
+    }
+}
+
+#[test]
+fn a_write_missed_while_catching_up_ends_a_manual_failover() {
+    let mut world = World::formed(6, 3, TIMEOUT, 0);
+    world.hosts[0].offset = 9;
+    world.tell(3, |node| node.fail_over(Urgency::Orderly).unwrap());
+    world.run_for(1000);
+    world.hosts[3].offset = 9;
+    world.hosts[3].has_missed_writes = true;
+    world.run_for(6000);
+    assert!(world.winners.is_empty() && !world.hosts[0].is_paused);
 }
 
 #[test]

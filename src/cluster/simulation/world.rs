@@ -28,6 +28,7 @@ pub struct Host {
     pub config: Config,
     pub offset: i64,
     pub has_synced: bool,
+    pub has_missed_writes: bool,
     pub is_paused: bool,
     /// Hosts on different sides cannot reach each other.
     side: bool,
@@ -116,6 +117,7 @@ impl World {
                 config,
                 offset: 1,
                 has_synced: true,
+                has_missed_writes: false,
                 is_paused: false,
                 side: false,
                 disk,
@@ -178,6 +180,13 @@ impl World {
         }
     }
 
+    /// Starts another node in a host's place, without its file.
+    pub fn replace(&mut self, host: usize) {
+        self.crash(host);
+        self.hosts[host].disk.clear();
+        self.restart(host);
+    }
+
     /// Cuts off the hosts that `is_cut_off` picks, in place of any earlier partition.
     pub fn partition(&mut self, mut is_cut_off: impl FnMut(usize) -> bool) {
         self.hosts.iter_mut().enumerate().for_each(|(index, host)| host.side = is_cut_off(index));
@@ -231,13 +240,16 @@ impl World {
 
     /// Gives a host's node one input, if it runs, and carries out what it asks for.
     pub fn tell<T>(&mut self, host: usize, input: impl FnOnce(&mut Cluster) -> T) -> Option<T> {
-        let Host { node, offset, has_synced, .. } = &mut self.hosts[host];
+        let Host { node, offset, has_synced, has_missed_writes, .. } = &mut self.hosts[host];
         let node = node.as_mut()?;
         node.observe(Situation {
             now: self.now,
             offset: *offset,
             is_synced: *has_synced,
             master_heard_at: has_synced.then_some(self.now),
+            lacks_data: !*has_synced,
+            has_missed_writes: *has_missed_writes,
+            offered_at: None,
             is_busy: false,
         });
         let result = input(node);
@@ -335,9 +347,10 @@ impl World {
     }
 
     fn deliver(&mut self, host: usize, link: LinkId, packet: &[u8]) {
-        let may_win = kind_of(packet) == kind::VOTE && self.master_of(host).is_some();
+        let is_replica = |world: &Self| world.node(host).view().myself().master.is_some();
+        let may_win = kind_of(packet) == kind::VOTE && is_replica(self);
         self.tell(host, |node| node.receive(link, packet).unwrap());
-        if may_win && self.master_of(host).is_none() {
+        if may_win && !is_replica(self) {
             let epoch = self.node(host).view().myself().config_epoch;
             let earlier = self.winners.insert(epoch, host);
             assert_eq!(earlier, None, "seed {}: epoch {epoch} has two winners", self.seed);

@@ -20,11 +20,12 @@ use super::Engine;
 use super::links::Links;
 use super::pause::{Paused, Reason};
 use crate::cluster::{
-    Action, Cluster, DataAction, LinkId, Settings, Situation, Slots, TICK, file, packet,
+    Action, Cluster, DataAction, LinkId, Sender, Settings, Situation, Slots, TICK, file, packet,
 };
 use crate::collections::Rng;
 use crate::keyspace::SlotHint;
 use crate::pubsub::Topic;
+use crate::replication::{Cause, Standing};
 use crate::spec::CommandError;
 use crate::sys::clock::Millis;
 
@@ -198,8 +199,28 @@ impl Engine {
             offset: if has_data { self.replication_offset() } else { 0 },
             is_synced: link.is_some_and(|link| link.is_up),
             master_heard_at,
+            lacks_data: link.is_some() && master_heard_at.is_none() && !self.holds_shards_data(),
+            has_missed_writes: self.has_missed_writes(),
+            offered_at: self.snapshot_offered_at(),
             is_busy: self.running.depth > 0,
         }
+    }
+
+    /// Whether a replica that has not synced with its master has that shard's data all the same.
+    fn holds_shards_data(&self) -> bool {
+        let Some(member) = &self.cluster else { return false };
+        let database = &self.keyspace.databases()[0];
+        if database.is_empty() || self.is_vouched_for() {
+            return self.standing() != Standing::Blank;
+        }
+        let view = member.machine.view();
+        database.occupied(0).any(|slot| view.leader_of(view.me).slots.contains(slot))
+    }
+
+    /// Who has offered a snapshot at that time. Outside a cluster, a master is only an address.
+    pub(super) fn snapshot_sender(&self, offered_at: Millis) -> Sender {
+        let member = self.cluster.as_ref();
+        member.map_or(Sender::Master, |member| member.machine.snapshot_sender(offered_at))
     }
 
     fn carry_out_for_cluster(&mut self, action: Action) {
@@ -231,7 +252,7 @@ impl Engine {
         }
         while let Some(action) = self.member().deferred.pop_front() {
             match action {
-                DataAction::Follow { host, port } => _ = self.follow(&host, port),
+                DataAction::Follow { host, port } => _ = self.follow(&host, port, Cause::Failover),
                 DataAction::Lead => _ = self.become_master(),
                 DataAction::DropKeys(slots) => self.drop_slots(&slots),
                 DataAction::DropAllKeys => self.drop_all_slots(),

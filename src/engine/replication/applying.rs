@@ -144,6 +144,9 @@ impl Engine {
     /// Makes known that one of the master's commands has not had the effect that it had there.
     #[cold]
     pub(in crate::engine) fn master_command_failed(&mut self, name: &str, error: &[u8]) {
+        if self.is_applying_write() {
+            self.replication.machine.miss_writes(1);
+        }
         let (stats, now) = (&mut self.replication.machine.stats, self.keyspace.now);
         stats.failed_commands += 1;
         let name = if name.is_empty() { "<unknown>" } else { name };
@@ -156,7 +159,11 @@ impl Engine {
             );
             logged = now;
         }
-        self.replication.last_failure = Some((failure, logged));
+        // The arguments name a key, which a user who may read INFO need not be allowed to see.
+        let error = excerpt(error);
+        let error = error.split(", with args").next().unwrap_or_default();
+        let shown = format!("'{error}' after processing the command '{name}'");
+        self.replication.last_failure = Some((shown, logged));
         let settings = &self.config.replication;
         // On a writable replica, a client's write may be to blame.
         if settings.propagation_error_behavior != OnError::Ignore && settings.read_only {
@@ -165,6 +172,14 @@ impl Engine {
             self.kill_child();
             process::exit(1);
         }
+    }
+
+    /// Whether the master's present command may change data, as an unknown one may.
+    fn is_applying_write(&self) -> bool {
+        let link = self.replication.machine.follower().and_then(|follower| follower.link);
+        let command = link.and_then(|link| self.clients.get(link)?.last_command);
+        let spec = command.map(|command| self.table[command].spec);
+        spec.is_none_or(|spec| changes_data(spec) || spec.is(Flags::WRAPPER))
     }
 
     #[cold]

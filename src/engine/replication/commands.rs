@@ -2,14 +2,14 @@
 
 use tracing::{info, warn};
 
-use crate::client::{Endpoints, Role, State};
+use crate::client::{Endpoints, Role, State, Written};
 use crate::collections::deadlines::NEVER;
 use crate::commands::timeout::deadline_in_millis;
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
 use crate::engine::pause::{Paused, Reason};
 use crate::engine::table::{Command, server};
-use crate::replication::{Introduction, Plan};
+use crate::replication::{Cause, Introduction, Plan, with_marks};
 use crate::resp::Protocol;
 use crate::spec::{Args, Categories, CommandError, Flags, Group, Spec};
 use crate::text::{number, random, words};
@@ -78,7 +78,9 @@ fn replicaof(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     let port = number::parse_int(port).and_then(|port| u16::try_from(port).ok());
     let port = port.ok_or(CommandError::Plain("Invalid master port"))?;
     let host = host_name(host).ok_or(CommandError::Plain("Invalid master host"))?;
-    if !call.engine.follow(&host, port) {
+    // Every Sentinel gives its orders in a transaction.
+    let cause = if call.may_block { Cause::Operator } else { Cause::Failover };
+    if !call.engine.follow(&host, port, cause) {
         call.out().status("OK Already connected to specified master");
         return Ok(Flow::Done);
     }
@@ -111,6 +113,7 @@ fn psync(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
         if call.engine.config.cluster.enabled {
             return Err(CommandError::Plain("FAILOVER not allowed in cluster mode."));
         }
+        call.engine.standing().check_takeover().map_err(CommandError::Plain)?;
         call.engine.become_master();
         info!("MASTER MODE enabled (failover request from '{}')", call.engine.describe(call.id));
     }
@@ -134,13 +137,11 @@ fn synchronize(call: &mut Call<'_>, wants: Option<(&[u8], i64)>) -> Outcome {
     if !call.client().output.is_empty() {
         return Err(CommandError::Plain("SYNC and PSYNC are invalid with pending output"));
     }
-    if let Some(Introduction { only_functions: Some(with_functions), reads_marks, .. }) =
-        call.engine.replication.machine.introductions.get(&call.id).cloned()
-    {
-        return match reads_marks {
-            true => send_without_keys(call, with_functions, wants.is_some()),
-            false => Err(CommandError::Plain("Filtered replica requires EOF capability")),
-        };
+    let introduction = call.engine.replication.machine.introductions.get(&call.id);
+    let introduction = introduction.cloned().unwrap_or_default();
+    let keyless = filtered_snapshot(call, &introduction)?;
+    if let Some(snapshot) = keyless.as_ref().filter(|_| introduction.is_backup) {
+        return send_backup(call, snapshot, wants.is_some());
     }
     let (peer, Call { engine, host, id, .. }) = (peer_address(call), call);
     // Messages and invalidations would end up in the middle of its stream.
@@ -150,20 +151,34 @@ fn synchronize(call: &mut Call<'_>, wants: Option<(&[u8], i64)>) -> Outcome {
     let client = &mut engine.clients[*id];
     (client.state, client.protocol) = (client.state | State::MUTED, Protocol::Resp2);
     host.set_delay(*id, engine.config.replication.disable_tcp_nodelay);
-    engine.replication.machine.admit(*id, peer, wants, engine.keyspace.now);
+    let (machine, now) = (&mut engine.replication.machine, engine.keyspace.now);
+    match keyless {
+        Some(snapshot) => machine.admit_without_keys(*id, peer, wants, &snapshot, now),
+        None => machine.admit(*id, peer, wants, now),
+    }
     engine.refresh_consumers();
     Ok(Flow::Done)
 }
 
-fn send_without_keys(call: &mut Call<'_>, with_functions: bool, is_psync: bool) -> Outcome {
+/// The snapshot for a client that has asked for one without keys.
+fn filtered_snapshot(
+    call: &Call<'_>,
+    introduction: &Introduction,
+) -> Result<Option<Vec<u8>>, CommandError> {
+    let Some(with_functions) = introduction.only_functions else { return Ok(None) };
+    if !introduction.reads_marks {
+        return Err(CommandError::Plain("Filtered replica requires EOF capability"));
+    }
     let snapshot = call.engine.keyless_snapshot(with_functions);
-    let snapshot = snapshot.map_err(|error| CommandError::other(error.to_string()))?;
-    let mark = random::hex(40);
+    snapshot.map(Some).map_err(|error| CommandError::other(error.to_string()))
+}
+
+fn send_backup(call: &mut Call<'_>, snapshot: &[u8], is_psync: bool) -> Outcome {
     if is_psync {
         // It stands for no point of this server's history.
         call.out().status(format!("FULLRESYNC {} 0", random::hex(40)));
     }
-    call.out().raw(&[b"$EOF:", mark.as_bytes(), b"\r\n", &snapshot, mark.as_bytes()].concat());
+    call.out().raw(&with_marks(snapshot, &random::hex(40)));
     call.client().state |= State::CLOSE_AFTER_REPLY;
     Ok(Flow::Done)
 }
@@ -185,12 +200,26 @@ fn replconf(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
             call.engine.replication.machine.request_report();
             return Ok(Flow::Done);
         }
+        if args.accept("ELECTABLE") {
+            vouch(call, &mut args)?;
+            continue;
+        }
         introduce(
             call.engine.replication.machine.introductions.entry(call.id).or_default(),
             &mut args,
         )?;
     }
     call.ok()
+}
+
+/// REPLCONF ELECTABLE YES.
+fn vouch(call: &mut Call<'_>, args: &mut Args<'_>) -> Result<(), CommandError> {
+    if !args.accept("YES") {
+        return Err(CommandError::Syntax);
+    }
+    call.engine.replication.machine.vouch().map_err(CommandError::Plain)?;
+    warn!("The data now counts as whole (user request from '{}')", call.engine.describe(call.id));
+    Ok(())
 }
 
 /// Takes in one option of REPLCONF.
@@ -292,14 +321,6 @@ fn failover(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     call.ok()
 }
 
-/// The offset that holds all of the client's writes.
-fn written_offset(call: &mut Call<'_>) -> i64 {
-    // A full sync may have set the offset back since the client wrote.
-    let offset = call.engine.replication_offset().min(call.client().written.offset);
-    call.client().written.offset = offset;
-    offset
-}
-
 fn wait(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     if call.engine.is_replica() {
         return Err(CommandError::Plain(
@@ -310,7 +331,7 @@ fn wait(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     }
     let (wanted, deadline) =
         (args.int()?, deadline_in_millis(args.bytes()?, call.engine.keyspace.now)?);
-    let offset = written_offset(call);
+    let offset = call.engine.writes_to_await(call.id).offset;
     let count =
         call.engine.replication.machine.replicas.count(|replica| replica.has_applied(offset));
     if call.may_block && (count as i64) < wanted {
@@ -335,8 +356,8 @@ fn waitaof(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
             "WAITAOF cannot be used when numlocal is set but appendonly is disabled.",
         ));
     }
-    let (offset, position) = (written_offset(call), call.client().written.aof);
-    let is_local = call.engine.durable_aof_position() >= Some(position);
+    let Written { offset, aof } = call.engine.writes_to_await(call.id);
+    let is_local = call.engine.durable_aof_position() >= Some(aof);
     let count =
         call.engine.replication.machine.replicas.count(|replica| replica.has_fsynced(offset));
     if call.may_block && (count < wanted || (wants_local && !is_local)) {

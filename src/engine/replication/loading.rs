@@ -12,18 +12,23 @@ use super::Replicator;
 use super::receiving::{Incoming, Lent, LinkReader};
 use super::restart::stream_database;
 use crate::client::ClientId;
+use crate::cluster::Sender;
 use crate::engine::persistence::log_summary;
 use crate::engine::{Engine, Host};
 use crate::keyspace::Keyspace;
 use crate::persist::loading;
 use crate::persist::rdb::{Fault, LoadError, LoadOptions, Loaded, Loader};
-use crate::replication::{LocalDeadlines, Offer, Position, Retry};
+use crate::replication::{LocalDeadlines, Offer, Position, Rescue, Retry};
 use crate::script::Policy;
+use crate::sys::clock::Millis;
 use crate::sys::durable::TempFile;
 
 /// The master says when a key is gone.
 const OPTIONS: LoadOptions =
     LoadOptions { size: None, keep_expired: true, replace_duplicates: false };
+
+/// Why a snapshot was not taken, and when to try again.
+type Failure = (String, Retry);
 
 impl Engine {
     /// Whether a snapshot is being read while the present data is still served.
@@ -50,7 +55,14 @@ impl Engine {
     pub(super) fn load_if_ready(&mut self, host: &mut dyn Host) {
         let Replicator { machine, incoming, .. } = &mut self.replication;
         incoming.take_if(|incoming| !machine.is_link(incoming.link));
-        let Some(incoming) = incoming.take_if(|incoming| incoming.is_ready) else { return };
+        let Some(Incoming { is_ready: true, offered_at, .. }) = incoming else { return };
+        // The clock may have been set back.
+        *offered_at = self.keyspace.now.min(*offered_at);
+        let offered_at = *offered_at;
+        if self.holds_data() && !self.confirm_sender(offered_at) {
+            return;
+        }
+        let Some(incoming) = self.replication.incoming.take() else { return };
         let Incoming { link, offer, .. } = incoming;
         match self.load_incoming(host, incoming) {
             Ok(db) => {
@@ -72,22 +84,29 @@ impl Engine {
         }
     }
 
-    /// Returns the database that the stream has selected; or why it failed, and when to try again.
+    /// Whether the snapshot is known to be the master's. A stranger's is turned down.
+    fn confirm_sender(&mut self, offered_at: Millis) -> bool {
+        let sender = self.snapshot_sender(offered_at);
+        if sender == Sender::Stranger {
+            let cause = "Keeping this replica's data: another node has its master's address";
+            self.replication.machine.give_up(cause, Retry::Later, self.keyspace.now);
+            self.act();
+        }
+        sender == Sender::Master
+    }
+
+    /// Returns the database that the stream has selected.
     fn load_incoming(
         &mut self,
         host: &mut dyn Host,
         Incoming { link, offer, file, .. }: Incoming,
-    ) -> Result<usize, (String, Retry)> {
+    ) -> Result<usize, Failure> {
         // A child that saves the old data would only keep its memory, and then overwrite the new.
         self.cancel_background_save();
-        if offer.needs_rescue {
-            self.rescue(host).map_err(|cause| (cause, Retry::Later))?;
-        }
-        let loaded = match file {
-            Some(file) => self.load_from_file(host, file),
+        match file {
+            Some(file) => self.load_from_file(host, file, offer.rescue),
             None => self.load_from_link(host, link, offer),
-        };
-        loaded.map_err(explain)
+        }
     }
 
     fn load_from_link(
@@ -95,7 +114,7 @@ impl Engine {
         host: &mut dyn Host,
         link: ClientId,
         offer: Offer,
-    ) -> Result<usize, LoadError> {
+    ) -> Result<usize, Failure> {
         info!("MASTER <-> REPLICA sync: Loading DB in memory");
         // An earlier state of the same history is worth serving; another history is not.
         let aside = offer.position.id == self.replication.machine.history.id();
@@ -109,7 +128,9 @@ impl Engine {
                 .map_err(|error| LoadError::new(Fault::Io(error), loaded.bytes))?;
             Ok(loaded)
         });
-        let accepted = loaded.and_then(|loaded| Ok((self.accept_libraries(&loaded)?, loaded)));
+        let accepted = loaded
+            .map_err(explain)
+            .and_then(|loaded| Ok((self.make_way(host, &loaded, offer.rescue)?, loaded)));
         let (db, loaded) = match accepted {
             Ok(accepted) => accepted,
             Err(error) => {
@@ -122,6 +143,7 @@ impl Engine {
         info!("MASTER <-> REPLICA sync: Swapping active DB with loaded DB");
         self.drop_keys();
         self.keyspace.adopt(fresh);
+        self.adopt_missed_writes(&loaded);
         // No file holds this data yet.
         self.keyspace.effects.dirty += loaded.keys + 1;
         self.note_loaded_keys(loaded.keys, 0);
@@ -129,18 +151,23 @@ impl Engine {
         Ok(db)
     }
 
-    fn load_from_file(&mut self, host: &mut dyn Host, file: TempFile) -> Result<usize, LoadError> {
+    fn load_from_file(
+        &mut self,
+        host: &mut dyn Host,
+        file: TempFile,
+        rescue: Rescue,
+    ) -> Result<usize, Failure> {
         let open = || match loading::open(file.path()) {
             Ok((input, size)) => Ok((Some(size), input)),
-            Err(error) => Err(LoadError::new(Fault::Io(error.into()), 0)),
+            Err(error) => Err(explain(LoadError::new(Fault::Io(error.into()), 0))),
         };
         if self.holds_data() {
             info!("MASTER <-> REPLICA sync: Checking the snapshot");
             let (size, mut input) = open()?;
             let checked = self.while_reading(size, true, |engine| {
                 read_aside(&RefCell::new((engine, &mut *host)), &mut input, size, None)
-            })?;
-            self.accept_libraries(&checked)?;
+            });
+            self.make_way(host, &checked.map_err(explain)?, rescue)?;
         }
         let (size, mut input) = open()?;
         let db = self.while_reading(size, false, |engine| {
@@ -149,9 +176,12 @@ impl Engine {
             engine.clear_libraries();
             info!("MASTER <-> REPLICA sync: Loading DB in memory");
             let loaded = engine.load_rdb(host, &mut input, LoadOptions { size, ..OPTIONS });
-            loaded
-                .and_then(|loaded| engine.selected_database(&loaded))
-                .inspect_err(|_| engine.discard_data(true))
+            let loaded = loaded.and_then(|loaded| {
+                let db = engine.selected_database(&loaded)?;
+                engine.adopt_missed_writes(&loaded);
+                Ok(db)
+            });
+            loaded.inspect_err(|_| engine.discard_data(true)).map_err(explain)
         })?;
         if !self.deletes_sync_files()
             && let Err(error) = file.commit(&self.config.persistence.dbfilename)
@@ -162,10 +192,21 @@ impl Engine {
         Ok(db)
     }
 
-    /// The last step that can fail: takes the snapshot's functions, or keeps the present ones.
-    fn accept_libraries(&mut self, loaded: &Loaded) -> Result<usize, LoadError> {
-        let db = self.selected_database(loaded)?;
-        self.install_libraries(loaded, Policy::Flush)?;
+    /// The last steps that can fail: rescues the data if need be, and takes the snapshot's
+    /// functions. Returns the database that the stream has selected.
+    fn make_way(
+        &mut self,
+        host: &mut dyn Host,
+        loaded: &Loaded,
+        rescue: Rescue,
+    ) -> Result<usize, Failure> {
+        let db = self.selected_database(loaded).map_err(explain)?;
+        let held = self.key_count() + self.library_sources().count();
+        let offered = loaded.keys + loaded.libraries.len() as u64;
+        if rescue.is_needed(held as u64, offered) {
+            self.rescue(host).map_err(|cause| (cause, Retry::Later))?;
+        }
+        self.install_libraries(loaded, Policy::Flush).map_err(explain)?;
         Ok(db)
     }
 
@@ -215,7 +256,7 @@ fn read_aside(
 }
 
 /// A failure to read may pass. A fault in the snapshot itself would come again, so it waits longer.
-fn explain(error: LoadError) -> (String, Retry) {
+fn explain(error: LoadError) -> Failure {
     let cause = format!(
         "Failed trying to load the MASTER synchronization DB. Internal error in RDB reading: {error}"
     );

@@ -26,7 +26,9 @@ use super::{Engine, Host, Target};
 use crate::client::{ClientId, Owner, Role, State};
 use crate::collections::Rng;
 use crate::keyspace::Change;
-use crate::replication::{Action, LinkStatus, LocalDeadlines, Position, Replication};
+use crate::replication::{
+    Action, Cause, LinkStatus, LocalDeadlines, Position, Replication, Standing,
+};
 use crate::spec::CommandError;
 use crate::sys::clock::Millis;
 use crate::sys::log;
@@ -117,11 +119,29 @@ impl Engine {
         self.replication.machine.follower().map(|follower| follower.status())
     }
 
-    /// Becomes a replica of this master, whatever it holds. Tells whether that changes anything.
-    pub(super) fn follow(&mut self, host: &str, port: u16) -> bool {
+    /// Whether this server could take its master's place.
+    pub(super) fn standing(&self) -> Standing {
+        self.replication.machine.standing(self.holds_data())
+    }
+
+    pub(super) fn has_missed_writes(&self) -> bool {
+        self.is_replica() && self.replication.machine.missed_writes() > 0
+    }
+
+    pub(super) fn is_vouched_for(&self) -> bool {
+        self.replication.machine.is_vouched_for()
+    }
+
+    /// When the snapshot that is on its way in was announced.
+    pub(super) fn snapshot_offered_at(&self) -> Option<Millis> {
+        self.replication.incoming.as_ref().map(|incoming| incoming.offered_at)
+    }
+
+    /// Becomes a replica of this master. Tells whether that changes anything.
+    pub(super) fn follow(&mut self, host: &str, port: u16, cause: Cause) -> bool {
         // A transaction's writes so far are still this server's own.
         self.deliver_journal(true);
-        let has_changed = self.replication.machine.follow(host, port, true, self.keyspace.now);
+        let has_changed = self.replication.machine.follow(host, port, cause, self.keyspace.now);
         self.act();
         self.tend_link();
         has_changed
@@ -220,6 +240,7 @@ impl Engine {
         self.act();
         self.refresh_consumers();
         self.expire_local_keys();
+        self.forget_flushed_local_keys();
     }
 
     /// What may fork, load or run commands, and so needs a turn in which nothing is half done.
@@ -292,6 +313,23 @@ impl Engine {
         });
         self.deliver_changes();
         self.deliver_journal(false);
+    }
+
+    /// Keeps the local deadlines from outnumbering the keys.
+    fn forget_flushed_local_keys(&mut self) {
+        if self.replication.local_deadlines.len() == 0 {
+            return;
+        }
+        let keys = self.key_count();
+        self.for_at_most(EXPIRY_SLICE, |engine| {
+            let deadlines = &mut engine.replication.local_deadlines;
+            deadlines.check_next(|db, key| engine.keyspace.databases()[db].get(key).is_some());
+            deadlines.len() > keys
+        });
+    }
+
+    fn key_count(&self) -> usize {
+        self.keyspace.databases().iter().map(|db| db.len()).sum()
     }
 
     fn holds_data(&self) -> bool {

@@ -13,6 +13,7 @@ use crate::config::sections::replication::DisklessLoad;
 use crate::engine::{Engine, Host};
 use crate::persist::loading::Interrupted;
 use crate::replication::{Offer, Retry};
+use crate::sys::clock::Millis;
 use crate::sys::durable::TempFile;
 
 /// How long a load waits for the master before it looks whether to go on.
@@ -21,6 +22,7 @@ const WAIT_SLICE: Duration = Duration::from_millis(100);
 pub struct Incoming {
     pub link: ClientId,
     pub offer: Offer,
+    pub offered_at: Millis,
     /// Nothing, if it is loaded straight from the link.
     pub file: Option<TempFile>,
     /// The load can begin.
@@ -59,8 +61,9 @@ impl Engine {
         };
         match (!is_direct).then(create).transpose() {
             Ok(file) => {
+                let offered_at = self.keyspace.now;
                 self.replication.incoming =
-                    Some(Incoming { link, offer, file, is_ready: is_direct })
+                    Some(Incoming { link, offer, offered_at, file, is_ready: is_direct })
             }
             Err(error) => self.fail_to_store(&error),
         }

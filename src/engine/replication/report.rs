@@ -76,7 +76,14 @@ impl Engine {
         if let Some((failure, _)) = &self.replication.last_failure {
             report.field("master_last_failed_command", failure);
         }
-        report.field("slave_priority", settings.priority);
+        let standing = self.standing();
+        report.field("slave_data", standing.name());
+        report.field("slave_missed_writes", self.replication.machine.missed_writes());
+        let priority = standing.priority(settings.priority);
+        report.field("slave_priority", priority);
+        if priority != settings.priority {
+            report.field("slave_configured_priority", settings.priority);
+        }
         report.flag("slave_read_only", settings.read_only);
         report.flag("replica_announced", settings.announced);
     }

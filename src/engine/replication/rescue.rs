@@ -49,13 +49,13 @@ impl Engine {
         });
         if let Some(cause) = self.replication.rescue_failure.take() {
             return Err(format!(
-                "Keeping this replica's data: the master offers an unrelated, younger history, and \
-                 replica-empty-master is 'rescue', but the data could not be saved: {cause}"
+                "Keeping this replica's data: the master offers an unrelated history with less in it, and \
+                 replica-empty-master is not 'accept', but the data could not be saved: {cause}"
             ));
         }
         warn!(
-            "The master offers an unrelated, younger history, and may have lost its data. This replica's data \
-             was rescued to {}",
+            "The master offers an unrelated history with less in it, and may have lost data. This replica's \
+             data was rescued to {}",
             path.display()
         );
         self.replication.rescued = Some(state);

@@ -8,8 +8,11 @@ use tracing::info;
 
 use crate::engine::{Engine, Host};
 use crate::persist::rdb::{LoadOptions, Loaded, Loader};
-use crate::replication::Position;
+use crate::replication::{Cause, Position};
 use crate::text::number;
+
+/// The aux field that counts the master's writes which the data lacks. Redis passes over it.
+const MISSED_WRITES: &str = "larder-missed-writes";
 
 /// The database that the stream had selected where the snapshot was taken.
 pub fn stream_database(loaded: &Loaded) -> Option<usize> {
@@ -27,22 +30,34 @@ impl Engine {
         let is_writing = !self.keyspace.effects.journal.is_empty()
             || self.running.client.is_some_and(|id| self.is_obeyed(id));
         let position = self.replication.machine.history.position().filter(|_| !is_writing);
-        let Some(position) = position else {
-            return self.write_rdb(stream, &[("aof-base", "0")], progress);
-        };
-        let aux = [
-            ("repl-stream-db", &*position.db.to_string()),
-            ("repl-id", &*position.id.to_string()),
-            ("repl-offset", &*position.offset.to_string()),
-            ("aof-base", "0"),
-        ];
+        let mut aux = Vec::new();
+        if let Some(position) = position {
+            aux.push(("repl-stream-db", position.db.to_string()));
+            aux.push(("repl-id", position.id.to_string()));
+            aux.push(("repl-offset", position.offset.to_string()));
+        }
+        aux.extend(self.missed_writes_field());
+        aux.push(("aof-base", "0".into()));
+        let aux: Vec<_> = aux.iter().map(|(name, value)| (*name, value.as_str())).collect();
         self.write_rdb(stream, &aux, progress)
+    }
+
+    /// The aux field for a snapshot of data that lacks writes.
+    pub(in crate::engine) fn missed_writes_field(&self) -> Option<(&'static str, String)> {
+        let count = self.replication.machine.missed_writes();
+        (count > 0).then(|| (MISSED_WRITES, count.to_string()))
+    }
+
+    /// The data is now that of a snapshot, and lacks what that lacked.
+    pub(in crate::engine) fn adopt_missed_writes(&mut self, loaded: &Loaded) {
+        let count = loaded.aux(MISSED_WRITES).and_then(number::parse_int);
+        self.replication.machine.miss_writes(count.map_or(0, i64::unsigned_abs));
     }
 
     /// Takes the role that the configuration gives. The master is dialled once the data is loaded.
     pub(in crate::engine) fn take_configured_role(&mut self) {
         if let Some((host, port)) = &self.config.replication.replicaof {
-            self.replication.machine.follow(host, *port, false, self.keyspace.now);
+            self.replication.machine.follow(host, *port, Cause::Reconnection, self.keyspace.now);
             self.act();
         }
     }
@@ -52,11 +67,13 @@ impl Engine {
         &mut self,
         host: &mut dyn Host,
     ) -> Result<(), String> {
-        let Some(position) = self.saved_position() else {
-            return self.load_snapshot(host).map(drop);
-        };
-        self.replication.machine.history.restart_at(position);
-        let keys = self.load_snapshot(host)?.map_or(0, |loaded| loaded.keys);
+        let position = self.saved_position();
+        if let Some(position) = position {
+            self.replication.machine.history.restart_at(position);
+        }
+        let Some(loaded) = self.load_snapshot(host)? else { return Ok(()) };
+        self.adopt_missed_writes(&loaded);
+        let Some(position) = position else { return Ok(()) };
         info!(
             "The snapshot stands at offset {} of the replication ID {}",
             position.offset, position.id
@@ -70,7 +87,7 @@ impl Engine {
             }
             self.deliver_journal(false);
             let expired = mem::take(&mut self.keyspace.stats).expired_keys;
-            self.note_loaded_keys(keys.saturating_sub(expired), expired);
+            self.note_loaded_keys(loaded.keys.saturating_sub(expired), expired);
         }
         Ok(())
     }

@@ -255,7 +255,10 @@ impl Engine {
     pub(super) fn keyless_snapshot(&self, with_functions: bool) -> io::Result<Vec<u8>> {
         let libraries: Vec<_> = self.library_sources().filter(|_| with_functions).collect();
         let (keyspace, mut bytes) = (&Keyspace::new(&self.config, self.keyspace.now), Vec::new());
-        Snapshot { keyspace, config: &self.config, aux: &[], libraries: &libraries }
+        let position = self.replication.machine.history.position();
+        let db = position.map_or(0, |position| position.db).to_string();
+        let aux = &[("repl-stream-db", db.as_str())];
+        Snapshot { keyspace, config: &self.config, aux, libraries: &libraries }
             .write(&mut bytes, |_| Ok(()))?;
         Ok(bytes)
     }

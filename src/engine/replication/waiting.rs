@@ -9,6 +9,7 @@ use crate::blocking::{Cause, Wait};
 use crate::client::{ClientId, Written};
 use crate::commands::Flow;
 use crate::engine::{Engine, Host};
+use crate::keyspace::Targets;
 use crate::sys::clock::Millis;
 
 #[derive(Default)]
@@ -28,6 +29,21 @@ impl Engine {
     pub(in crate::engine) fn note_written(&mut self, id: ClientId) {
         self.clients[id].written =
             Written { offset: self.replication_offset(), aof: self.aof_position() };
+    }
+
+    /// How far the stream and the AOF must have got for WAIT and WAITAOF. A script's client stands
+    /// for its caller. The writes of a script or transaction that has not ended are nowhere yet.
+    pub(super) fn writes_to_await(&mut self, id: ClientId) -> Written {
+        let end = self.replication_offset();
+        let written = &mut self.clients[self.running.client.unwrap_or(id)].written;
+        // A full sync may have set the offset back since the client wrote.
+        written.offset = written.offset.min(end);
+        let journal = &self.keyspace.effects.journal;
+        let is_pending = |target| journal.iter().any(|(_, targets, _)| targets.contains(target));
+        Written {
+            offset: if is_pending(Targets::REPLICAS) { i64::MAX } else { written.offset },
+            aof: if is_pending(Targets::AOF) { u64::MAX } else { written.aof },
+        }
     }
 
     /// Makes a client's command run again whenever a replica reports or the AOF is synced.

@@ -11,7 +11,7 @@ use rand::{Rng as _, SeedableRng};
 
 use self::node::{Data, Node};
 use super::history::HistoryId;
-use super::{Plan, Position, Stats};
+use super::{Cause, Plan, Position, Stats};
 use crate::client::ClientId;
 use crate::collections::Rng;
 use crate::config::Config;
@@ -72,7 +72,12 @@ impl World {
     }
 
     fn follow(&mut self, replica: usize, master: usize) {
-        self.nodes[replica].machine.follow("host", FIRST_PORT + master as u16, true, self.now);
+        self.nodes[replica].machine.follow(
+            "host",
+            FIRST_PORT + master as u16,
+            Cause::Operator,
+            self.now,
+        );
     }
 
     fn arrange(&mut self) {
@@ -96,7 +101,9 @@ impl World {
         node.data = data;
         position.into_iter().for_each(|position| node.machine.history.restart_at(position));
         match old.machine.follower() {
-            Some(master) => drop(node.machine.follow(&master.host, master.port, false, self.now)),
+            Some(master) => {
+                node.machine.follow(&master.host, master.port, Cause::Reconnection, self.now);
+            }
             None => node.machine.history.branch(),
         }
         while let Some(wire) =

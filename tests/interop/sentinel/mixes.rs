@@ -27,6 +27,32 @@ fn redis_sentinels_over_larder_servers() {
     deploy(&[larder(), larder(), larder()], &[redis(), redis(), redis()]).survive_a_crash();
 }
 
+#[test]
+fn neither_mix_promotes_a_replica_that_never_had_the_data() {
+    deploy(&[larder(), larder()], &[redis()]).wait_out_a_blank_replica();
+    for name in ["redis-7.0", "redis-8.2", "valkey-9.1"] {
+        deploy(&[peer(name), peer(name)], &[larder()]).wait_out_a_blank_replica();
+    }
+}
+
+#[test]
+fn valkeys_file_passes_to_larder_and_back() {
+    let valkey = peer("valkey-9.1");
+    let mut all = deploy(&[larder(), larder()], &[valkey.clone(), valkey.clone()]);
+    all.tell_sentinels(
+        "SENTINEL SET main primary-reboot-down-after-period 90000 rename-command A B",
+    );
+    let sentinel = &mut all.sentinels[0];
+    for (binary, name) in [(larder(), "master"), (valkey, "primary")] {
+        sentinel.binary = binary;
+        sentinel.restart();
+        let mut client = sentinel.client();
+        client.run("SENTINEL FLUSHCONFIG");
+        assert!(client.info("master0").ends_with("slaves=1,sentinels=2"));
+        assert!(file_of(sentinel).contains(&format!("{name}-reboot-down-after-period main 90000")));
+    }
+}
+
 /// Only the first may start an election, and it needs the vote of the other product.
 #[test]
 fn one_quorum_of_both_elects_either() {

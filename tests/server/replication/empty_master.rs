@@ -106,3 +106,30 @@ fn accept_and_a_chosen_master_leave_no_file() {
     follow(&other, &master);
     assert_eq!(rescued(&replica).len() + rescued(&other).len(), 0);
 }
+
+/// A restart from the append-only file leaves no offset to compare, so the keys are counted.
+#[test]
+fn a_sentinels_order_replaces_data_by_less_only_after_a_rescue() {
+    for (flags, writes, files) in [
+        ("", "MSET a 1", 1),
+        ("--repl-diskless-load swapdb", "MSET a 1", 1),
+        ("--replica-empty-master refuse", "MSET a 1", 1),
+        ("--replica-empty-master accept", "MSET a 1", 0),
+        ("", "MSET a 1 b 2 c 3", 0),
+    ] {
+        let (new, other) = pair("", "");
+        new.client().pipeline(["DEL first", writes]);
+        catch_up(&other, &new);
+        let old = Server::start(flags);
+        let order = format!("SLAVEOF 127.0.0.1 {}", new.port());
+        old.client().pipeline(["MSET a 1 b 2", "MULTI", &order, "EXEC"]);
+        catch_up(&old, &new);
+        let rescued = rescued(&old);
+        assert_eq!(rescued.len(), files, "{flags} {writes}");
+        for file in rescued {
+            let restored = Server::new(LARDER, "");
+            fs::copy(file, restored.path("dump.rdb")).unwrap();
+            assert_eq!(ask(&restored.started(), "EXISTS a b"), ":2");
+        }
+    }
+}

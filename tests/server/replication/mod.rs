@@ -4,6 +4,7 @@ mod chaos;
 mod empty_master;
 mod faulty_master;
 mod roles;
+mod standing;
 mod syncing;
 mod waiting;
 

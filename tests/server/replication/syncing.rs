@@ -171,3 +171,43 @@ fn sync_files_are_removed_if_nothing_is_to_be_on_disk() {
         assert_eq!(server.folder().read_dir().unwrap().count(), 1, "only the log is left");
     }
 }
+
+/// This is what `redis-cli --replica` and `--functions-rdb` send.
+#[test]
+fn a_snapshot_without_keys_is_followed_by_the_stream_unless_it_is_a_backup() {
+    for is_backup in [0, 1] {
+        let master = Server::start("");
+        master.client().run("SET earlier 1");
+        let mut tool = master.client();
+        tool.run(&format!("REPLCONF capa eof rdb-only {is_backup} rdb-filter-only ''"));
+        tool.send("SYNC");
+        let mut header = String::new();
+        tool.stream.read_line(&mut header).unwrap();
+        let mark = header.trim_end().strip_prefix("$EOF:").unwrap();
+        let mut snapshot = Vec::new();
+        while !snapshot.ends_with(mark.as_bytes()) {
+            let mut byte = [0];
+            tool.stream.read_exact(&mut byte).unwrap();
+            snapshot.extend(byte);
+        }
+        assert!(!snapshot.escape_ascii().to_string().contains("earlier"));
+        if is_backup == 1 {
+            assert!(tool.is_closed());
+            continue;
+        }
+        master.client().run("SET later 2");
+        tool.send("REPLCONF ACK 0");
+        assert_eq!(tool.read(), r#"["SELECT" "0"]"#);
+        assert_eq!(tool.read(), r#"["SET" "later" "2"]"#);
+    }
+}
+
+#[test]
+fn a_writable_replica_forgets_the_deadlines_of_flushed_keys() {
+    let (_master, replica) = pair("", "--replica-read-only no");
+    let mut client = replica.client();
+    client.pipeline((0..100).map(|key| format!("SETEX {key} 100000 v")));
+    assert_eq!(client.figure("slave_expires_tracked_keys"), 100);
+    client.run("FLUSHALL");
+    client.wait_for_info("slave_expires_tracked_keys", "0");
+}

@@ -20,6 +20,28 @@ fn wait_counts_the_replicas_that_have_this_clients_writes() {
 }
 
 #[test]
+fn scripts_and_transactions_count_nobody_who_lacks_a_write() {
+    let (master, replica) = pair("--appendonly yes", "--appendonly yes");
+    let mut writer = master.client();
+    let count = "return {redis.call('wait', 1, 0), redis.call('waitaof', 1, 1, 0)}";
+    let script = |first: &str| format!("EVAL \"{first} {count}\" 0");
+    for (lines, expected) in [
+        (vec![&*script("")], "[:1 [:1 :1]]"),
+        (vec![&*script("redis.call('incr', 'n')")], "[:0 [:0 :0]]"),
+        (
+            vec!["MULTI", "WAIT 1 0", "DEL n", "WAIT 1 0", "WAITAOF 1 1 0", "EXEC"],
+            "[:1 :1 :0 [:0 :0]]",
+        ),
+    ] {
+        writer.pipeline(["INCR n", "WAITAOF 1 1 0"]);
+        assert_eq!(writer.pipeline(lines).pop().unwrap(), expected);
+    }
+    replica.signal("STOP");
+    writer.pipeline(["INCR n", "WAITAOF 1 0 0"]);
+    assert_eq!(writer.run(&script("")), "[:0 [:1 :0]]");
+}
+
+#[test]
 fn waitaof_counts_only_what_is_on_disk() {
     let (master, replica) =
         pair("--appendonly yes --appendfsync no", "--appendonly yes --appendfsync no");

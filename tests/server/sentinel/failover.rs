@@ -37,6 +37,11 @@ fn a_dead_master_is_replaced_and_returns_as_a_replica() {
 }
 
 #[test]
+fn a_replica_is_promoted_from_its_snapshot_but_not_without_data() {
+    Deployment::start(larders(2, ""), larders(1, ""), &[HURRY]).wait_out_a_blank_replica();
+}
+
+#[test]
 fn a_master_that_restarts_empty_is_replaced_long_before_down_after() {
     let setup = [HURRY, "SENTINEL SET main down-after-milliseconds 3600000 failover-timeout 5000"];
     let servers = larders(3, "--replica-empty-master refuse --repl-diskless-sync-delay 0");
