@@ -66,6 +66,10 @@ impl<V> Map<V> {
         &mut self.0.at_mut(place).value
     }
 
+    pub fn insert(&mut self, key: &[u8], value: V) {
+        self.0.insert(Box::new(Node { key: ThinBytes::new(key), value }));
+    }
+
     pub fn remove(&mut self, key: &[u8]) -> Option<V> {
         let node = self.0.remove(key)?;
         if self.is_empty() {

@@ -125,7 +125,8 @@ impl Engine {
     /// The jobs that run `hz` times a second.
     fn cron(&mut self) {
         self.stopwatch.calibrate();
-        self.stats.sample(clock::now(), heap::used());
+        let replication = self.replication_stats();
+        self.stats.sample(clock::now(), heap::used(), &replication);
         self.tend_clients();
         self.tend_probes();
         self.tend_heap();

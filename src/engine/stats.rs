@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use super::turns::Turns;
 use crate::latency::Histogram;
+use crate::replication;
 use crate::spec::CommandId;
 use crate::sys::clock::Millis;
 
@@ -79,8 +80,20 @@ pub struct Stats {
     pub bytes_out: u64,
     pub turns: Turns,
     pub peak_memory: usize,
-    /// The time, and the counters of `rates` then.
-    samples: VecDeque<(Millis, [u64; 5])>,
+    /// The latest readings of the counters that have rates, newest first.
+    samples: VecDeque<(Millis, Sample)>,
+}
+
+/// The counters whose rates INFO shows.
+#[derive(Clone, Copy)]
+pub struct Sample {
+    pub calls: u64,
+    pub bytes_in: u64,
+    pub bytes_out: u64,
+    pub replication_bytes_in: u64,
+    pub replication_bytes_out: u64,
+    pub turns: u64,
+    pub turn_nanos: u64,
 }
 
 impl Stats {
@@ -121,22 +134,27 @@ impl Stats {
         }
     }
 
-    pub fn sample(&mut self, now: Millis, memory: usize) {
+    pub fn sample(&mut self, now: Millis, memory: usize, replication: &replication::Stats) {
         self.peak_memory = self.peak_memory.max(memory);
-        self.samples.push_front((
-            now,
-            [self.calls, self.bytes_in, self.bytes_out, self.turns.count, self.turns.nanos],
-        ));
+        let sample = Sample {
+            calls: self.calls,
+            bytes_in: self.bytes_in,
+            bytes_out: self.bytes_out,
+            replication_bytes_in: replication.bytes_in,
+            replication_bytes_out: replication.bytes_out,
+            turns: self.turns.count,
+            turn_nanos: self.turns.nanos,
+        };
+        self.samples.push_front((now, sample));
         self.samples.truncate(RATE_SAMPLES);
     }
 
-    /// Calls, bytes in, bytes out, turns and their nanoseconds per second, lately.
-    pub fn rates(&self) -> [f64; 5] {
-        let (Some((end, last)), Some((start, first))) = (self.samples.front(), self.samples.back())
+    /// How much a counter has grown per second, lately.
+    pub fn rate(&self, counter: impl Fn(&Sample) -> u64) -> f64 {
+        let Some(((end, last), (start, first))) = self.samples.front().zip(self.samples.back())
         else {
-            return [0.0; 5];
+            return 0.0;
         };
-        [0, 1, 2, 3, 4]
-            .map(|index| (last[index] - first[index]) as f64 * 1000.0 / (end - start).max(1) as f64)
+        (counter(last) - counter(first)) as f64 * 1000.0 / (end - start).max(1) as f64
     }
 }

@@ -34,7 +34,8 @@ impl Engine {
     }
 
     pub(super) fn report_turns(&self, report: &mut Report) {
-        let [.., turns, nanos] = self.stats.rates();
+        let turns = self.stats.rate(|sample| sample.turns);
+        let nanos = self.stats.rate(|sample| sample.turn_nanos);
         report.field("eventloop_cycles", self.stats.turns.count);
         report.field("eventloop_duration_sum", self.stats.turns.nanos / 1000);
         report.field(

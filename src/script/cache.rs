@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
-use foldhash::HashMap;
 use sha1::{Digest as _, Sha1};
 
 use super::run::{Interpreter, Program};
 use super::{Dialect, shebang};
+use crate::collections::map::Map;
 use crate::spec::CommandError;
 
 /// How many scripts are kept that only EVAL has brought.
@@ -37,7 +37,7 @@ struct Cached {
 
 pub struct Cache {
     interpreter: Interpreter,
-    scripts: HashMap<Digest, Cached>,
+    scripts: Map<Cached>,
     /// The evictable scripts. A use does not reorder them; eviction catches up with that.
     queue: BTreeMap<u64, Digest>,
     /// Counts the uses of evictable scripts.
@@ -49,7 +49,7 @@ impl Default for Cache {
     fn default() -> Self {
         Self {
             interpreter: Interpreter::new(Dialect::Eval),
-            scripts: HashMap::default(),
+            scripts: Map::default(),
             queue: BTreeMap::new(),
             clock: 0,
             evicted: 0,
@@ -91,7 +91,7 @@ impl Cache {
         self.clock += 1;
         self.queue.insert(self.clock, digest);
         let usage = Some(Usage { latest: self.clock, queued: self.clock });
-        self.scripts.insert(digest, Cached { program: Rc::clone(&program), usage });
+        self.scripts.insert(&digest, Cached { program: Rc::clone(&program), usage });
         Ok(program)
     }
 
@@ -104,7 +104,7 @@ impl Cache {
             }
         } else {
             let program = self.compile(source, &digest, memory_limit)?;
-            self.scripts.insert(digest, Cached { program, usage: None });
+            self.scripts.insert(&digest, Cached { program, usage: None });
         }
         Ok(digest)
     }

@@ -4,10 +4,9 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
-use foldhash::HashMap;
-
 use super::run::{Interpreter, Program};
 use super::{Absent, Dialect, shebang};
+use crate::collections::map::Map;
 use crate::spec::CommandError;
 
 /// What the body of a library may take.
@@ -37,7 +36,7 @@ pub struct Library {
 struct Catalog {
     libraries: BTreeMap<String, Library>,
     /// Each function with its library's name, by its own name in lower case.
-    functions: HashMap<Box<[u8]>, (Rc<Program>, String)>,
+    functions: Map<(Rc<Program>, String)>,
 }
 
 fn key(function: &Program) -> Box<[u8]> {
@@ -60,7 +59,7 @@ impl Catalog {
 
     fn insert(&mut self, name: String, library: Library) {
         for function in &library.functions {
-            self.functions.insert(key(function), (Rc::clone(function), name.clone()));
+            self.functions.insert(&key(function), (Rc::clone(function), name.clone()));
         }
         self.libraries.insert(name, library);
     }

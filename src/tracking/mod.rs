@@ -190,12 +190,8 @@ impl Tracking {
         true
     }
 
-    /// The broadcasts that are due: a client, and those of the keys changed under one of its
-    /// prefixes that it `may_hear` of.
-    pub fn take_broadcasts(
-        &mut self,
-        may_hear: impl Fn(ClientId, &[u8]) -> bool,
-    ) -> Vec<(ClientId, Vec<Name>)> {
+    /// The broadcasts that are due: a client, and the keys changed under one of its prefixes.
+    pub fn take_broadcasts(&mut self) -> Vec<(ClientId, Vec<Name>)> {
         let mut due = Vec::new();
         for (prefix, changed) in self.broadcasts.take_changes() {
             for client in self.broadcasts.followers(&prefix) {
@@ -203,7 +199,6 @@ impl Tracking {
                 let keys: Vec<_> = changed
                     .iter()
                     .filter(|(_, writer)| !no_loop || **writer != Some(client))
-                    .filter(|(key, _)| may_hear(client, key))
                     .map(|(key, _)| key.clone())
                     .collect();
                 if !keys.is_empty() {

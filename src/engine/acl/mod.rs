@@ -38,6 +38,10 @@ impl Engine {
         self.acl.user_of(id)
     }
 
+    pub(super) fn may_read_key(&self, id: ClientId, key: &[u8]) -> bool {
+        self.acl.may_read_key(id, key)
+    }
+
     pub(super) fn has_user(&self, name: &[u8]) -> bool {
         self.acl.user(name).is_some()
     }

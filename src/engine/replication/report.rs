@@ -100,6 +100,10 @@ impl Engine {
         report.field("unexpected_error_replies", stats.failed_commands);
     }
 
+    pub(in crate::engine) fn replication_stats(&self) -> Stats {
+        self.replication.machine.stats
+    }
+
     pub(in crate::engine) fn reset_replication_stats(&mut self) {
         self.replication.machine.stats = Stats::default();
     }

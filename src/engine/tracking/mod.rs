@@ -63,8 +63,11 @@ impl Engine {
 
     /// Sends the turn's broadcasts, and keeps the table within its limit.
     pub(super) fn finish_invalidations(&mut self) {
-        let may_read = |id, key: &[u8]| self.acl.may_read_key(id, key);
-        for (id, keys) in self.tracking.take_broadcasts(may_read) {
+        for (id, mut keys) in self.tracking.take_broadcasts() {
+            keys.retain(|key| self.may_read_key(id, key));
+            if keys.is_empty() {
+                continue;
+            }
             self.send_invalidation(id, |out| out.bulks(&keys));
         }
         let limit = self.config.monitoring.tracking_table_max_keys;

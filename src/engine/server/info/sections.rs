@@ -5,7 +5,7 @@ use crate::client::State;
 use crate::collections::deadlines::NEVER;
 use crate::config::Config;
 use crate::config::syntax::Named;
-use crate::engine::stats::CommandStats;
+use crate::engine::stats::{CommandStats, Sample};
 use crate::engine::{Engine, REDIS_VERSION};
 use crate::keyspace::usage;
 use crate::sys::resources::Whose;
@@ -88,14 +88,17 @@ pub fn clients(engine: &Engine, report: &mut Report) {
 
 pub fn stats(engine: &Engine, report: &mut Report) {
     let (stats, keys) = (&engine.stats, &engine.keyspace.stats);
-    let [calls, bytes_in, bytes_out, ..] = stats.rates();
+    let kilobytes = |counter: fn(&Sample) -> u64| format!("{:.2}", stats.rate(counter) / 1024.0);
     report.field("total_connections_received", stats.connections);
     report.field("total_commands_processed", stats.calls);
-    report.field("instantaneous_ops_per_sec", calls as u64);
+    report.field("instantaneous_ops_per_sec", stats.rate(|sample| sample.calls) as u64);
     report.field("total_net_input_bytes", stats.bytes_in);
     report.field("total_net_output_bytes", stats.bytes_out);
-    report.field("instantaneous_input_kbps", format_args!("{:.2}", bytes_in / 1024.0));
-    report.field("instantaneous_output_kbps", format_args!("{:.2}", bytes_out / 1024.0));
+    report.field("instantaneous_input_kbps", kilobytes(|sample| sample.bytes_in));
+    report.field("instantaneous_output_kbps", kilobytes(|sample| sample.bytes_out));
+    report.field("instantaneous_input_repl_kbps", kilobytes(|sample| sample.replication_bytes_in));
+    report
+        .field("instantaneous_output_repl_kbps", kilobytes(|sample| sample.replication_bytes_out));
     report.field("rejected_connections", stats.rejected_connections);
     engine.report_replication_stats(report);
     report.field("expired_subkeys", keys.expired_fields);

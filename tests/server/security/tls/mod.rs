@@ -1,6 +1,7 @@
 //! TLS, with the certificates in `tests/certificates`. This file has the server and the client.
 
 mod certificates;
+mod crossing;
 mod endings;
 mod renewal;
 
@@ -46,6 +47,10 @@ fn chain(names: &str) -> Vec<CertificateDer<'static>> {
     CertificateDer::pem_slice_iter(&fixture(names, "crt")).map(Result::unwrap).collect()
 }
 
+fn socket(port: u16) -> TcpStream {
+    Client::connect(("127.0.0.1", port)).unwrap().stream.into_inner()
+}
+
 struct TlsServer {
     server: Server,
     port: Port,
@@ -78,7 +83,7 @@ impl TlsServer {
 
     /// A connection to the TLS port, on which nothing has been sent.
     fn socket(&self) -> TcpStream {
-        Client::connect(("127.0.0.1", self.port.number)).unwrap().stream.into_inner()
+        socket(self.port.number)
     }
 
     fn client(&self) -> TlsClient {
@@ -87,17 +92,7 @@ impl TlsServer {
 
     /// The handshake runs with the first request.
     fn client_with(&self, files: Files, version: &'static SupportedProtocolVersion) -> TlsClient {
-        let key = PrivateKeyDer::from_pem_slice(&fixture(files.key, "key")).unwrap();
-        let key = aws_lc_rs::sign::any_supported_type(&key).unwrap();
-        let identity = SingleCertAndKey::from(CertifiedKey::new(chain(files.chain), key));
-        let config = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into())
-            .with_protocol_versions(&[version])
-            .unwrap()
-            .dangerous()
-            .with_custom_certificate_verifier(Arc::new(AnyServer))
-            .with_client_cert_resolver(Arc::new(identity));
-        let connection = ClientConnection::new(config.into(), "localhost".try_into().unwrap());
-        TlsClient(BufReader::new(StreamOwned::new(connection.unwrap(), self.socket())))
+        TlsClient::connect(self.port.number, files, version)
     }
 
     fn served_chain(&self) -> Vec<CertificateDer<'static>> {
@@ -110,6 +105,20 @@ impl TlsServer {
 struct TlsClient(BufReader<StreamOwned<ClientConnection, TcpStream>>);
 
 impl TlsClient {
+    fn connect(port: u16, files: Files, version: &'static SupportedProtocolVersion) -> Self {
+        let key = PrivateKeyDer::from_pem_slice(&fixture(files.key, "key")).unwrap();
+        let key = aws_lc_rs::sign::any_supported_type(&key).unwrap();
+        let identity = SingleCertAndKey::from(CertifiedKey::new(chain(files.chain), key));
+        let config = ClientConfig::builder_with_provider(aws_lc_rs::default_provider().into())
+            .with_protocol_versions(&[version])
+            .unwrap()
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(AnyServer))
+            .with_client_cert_resolver(Arc::new(identity));
+        let connection = ClientConnection::new(config.into(), "localhost".try_into().unwrap());
+        Self(BufReader::new(StreamOwned::new(connection.unwrap(), socket(port))))
+    }
+
     fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.0.get_mut().write_all(bytes)?;
         self.0.get_mut().flush()
