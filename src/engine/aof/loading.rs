@@ -32,7 +32,8 @@ impl Engine {
         let (mut folder, started) = (self.open_aof()?, Instant::now());
         folder.sweep();
         if folder.manifest().is_empty() {
-            if self.load_snapshot(host)?.is_some() {
+            if let Some(loaded) = self.load_snapshot(host)? {
+                self.adopt_missed_writes(&loaded);
                 info!("There is no append only file yet, so it starts from the snapshot's data");
             }
             self.write_first_base(&mut folder)?;
@@ -117,6 +118,7 @@ impl Engine {
                     path.display()
                 )
             })?;
+            self.adopt_missed_writes(&loaded);
             start = loaded.bytes;
         }
         let mut reader = Reader::new(file, start).map_err(FileError::of("read", path))?;

@@ -17,6 +17,11 @@ impl Engine {
         self.child_purpose() == Some(Purpose::AofRewrite)
     }
 
+    /// Has the AOF, if it is on, start from a new base as soon as it can.
+    pub(in crate::engine) fn schedule_rewrite(&mut self) {
+        self.aof.is_scheduled |= self.is_aof_open();
+    }
+
     /// Inside a transaction a child would see half of it, and the AOF would then get all of it.
     pub(super) fn may_fork_now(&self) -> bool {
         self.child_purpose().is_none()
@@ -64,7 +69,10 @@ impl Engine {
         let settings = &self.config.persistence;
         let mut file = TempFile::create(path, settings.aof_rewrite_incremental_fsync)?;
         if settings.aof_use_rdb_preamble {
-            self.write_rdb(&mut file, &[("aof-base", "1")], progress)?;
+            let missed = self.missed_writes_field();
+            let mut aux = vec![("aof-base", "1")];
+            aux.extend(missed.as_ref().map(|(name, count)| (*name, count.as_str())));
+            self.write_rdb(&mut file, &aux, progress)?;
         } else {
             let stamp = settings.aof_timestamp_enabled.then(clock::now);
             let libraries = self.library_sources();

@@ -145,6 +145,10 @@ impl Engine {
     #[cold]
     pub(in crate::engine) fn master_command_failed(&mut self, name: &str, error: &[u8]) {
         if self.is_applying_write() {
+            if !self.has_missed_writes() {
+                // Only the AOF's base can say so.
+                self.schedule_rewrite();
+            }
             self.replication.machine.miss_writes(1);
         }
         let (stats, now) = (&mut self.replication.machine.stats, self.keyspace.now);

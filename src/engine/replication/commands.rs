@@ -218,6 +218,7 @@ fn vouch(call: &mut Call<'_>, args: &mut Args<'_>) -> Result<(), CommandError> {
         return Err(CommandError::Syntax);
     }
     call.engine.replication.machine.vouch().map_err(CommandError::Plain)?;
+    call.engine.schedule_rewrite();
     warn!("The data now counts as whole (user request from '{}')", call.engine.describe(call.id));
     Ok(())
 }
