@@ -44,6 +44,9 @@ use std::process::ExitCode;
 pub use persist::aof::manifest::Manifest;
 
 /// Runs the program with this process's command line, until it is told to stop.
+///
+/// A server sets the process's title, which takes passwords out of `ps`, only if no other thread has
+/// been started. The program's arguments and environment read the same afterwards.
 pub fn run() -> ExitCode {
     sys::heap::claim();
     launch::run()

@@ -8,6 +8,7 @@ mod file;
 pub mod sections;
 mod source;
 pub mod syntax;
+mod title;
 
 pub use self::directive::Directive;
 pub use self::file::{Loader, OwnedLines, decode, rewrite};
@@ -40,15 +41,26 @@ config! {
     scripting: Scripting,
     monitoring: Monitoring,
     debugging: Debugging,
+    foreign: Foreign,
 }
 
 pub fn directives() -> impl Iterator<Item = &'static Directive> {
     SECTIONS.iter().flat_map(|(_, directives)| *directives)
 }
 
-/// The directive with this name or old name, in any case.
+/// The directive with this name or alias, in any case.
 pub fn find(name: &[u8]) -> Option<&'static Directive> {
     directives().find(|directive| {
         directive.names().any(|known| known.as_bytes().eq_ignore_ascii_case(name))
     })
 }
+
+/// Whether the values on a line that starts with `name` may hold a secret.
+pub fn holds_secret(name: &[u8]) -> bool {
+    let is_named = |known: &str| known.as_bytes().eq_ignore_ascii_case(name);
+    find(name).is_some_and(|directive| directive.traits.secret)
+        || SECRET_LINES.into_iter().any(is_named)
+}
+
+/// The lines outside the table that may hold a secret.
+const SECRET_LINES: [&str; 3] = ["user", "rename-command", "sentinel"];

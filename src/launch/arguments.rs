@@ -1,11 +1,11 @@
 //! The command line, as redis-server reads it.
 
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::{env, io, path};
 
-use crate::config::{Loader, Place};
+use crate::config::{self, Loader, Place};
 use crate::text::words;
 
 const SENTINEL_PORT: u16 = 26379;
@@ -69,6 +69,28 @@ pub fn load(arguments: Vec<OsString>, is_sentinel: bool) -> Result<Loader, Strin
     Ok(loader)
 }
 
+/// The command line with stars for the values that may be secret, if it has any.
+pub fn without_secrets(program: &OsStr, arguments: &[OsString]) -> Option<Vec<u8>> {
+    let arguments: Vec<_> = arguments.iter().map(|argument| argument.as_bytes().to_vec()).collect();
+    let first_flag = arguments.iter().take_while(|argument| !argument.starts_with(b"--")).count();
+    let (files, flags) = arguments.split_at(first_flag);
+    let mut shown = vec![program.as_bytes().to_vec()];
+    shown.extend_from_slice(files);
+    let mut has_secret = false;
+    // Flags that cannot be read stop the start.
+    for line in lines(flags).ok()? {
+        let Some((name, values)) = line.split_first() else { continue };
+        shown.push([b"--", &name[..]].concat());
+        if config::holds_secret(name) && !values.is_empty() {
+            has_secret = true;
+            shown.push("***".into());
+        } else {
+            shown.extend_from_slice(values);
+        }
+    }
+    has_secret.then(|| shown.join(&b' '))
+}
+
 /// Groups flags into lines. A flag's first value may itself start with `--`, unless the flag can
 /// stand alone; and a flag may share one argument with its values.
 fn lines(arguments: &[Vec<u8>]) -> Result<Vec<Vec<Vec<u8>>>, String> {
@@ -106,6 +128,19 @@ mod tests {
         let lines: Vec<_> =
             lines.iter().map(|line| String::from_utf8(line.join(&b',')).unwrap()).collect();
         assert_eq!(lines, ["save,", "logfile,--odd", "hz,5", "bind,a,-b", "save,"]);
+    }
+
+    #[test]
+    fn secrets_are_starred_however_they_are_given() {
+        let censor = |arguments: &[&str]| {
+            let arguments: Vec<_> = arguments.iter().map(OsString::from).collect();
+            without_secrets("x".as_ref(), &arguments).map(|line| String::from_utf8(line).unwrap())
+        };
+        assert_eq!(censor(&["a.conf", "--sentinel", "--port", "1"]), None);
+        let given =
+            ["a.conf", "--RequirePass", "--s", "--primaryauth s", "--hz", "5", "--user", "a", ">s"];
+        let shown = "x a.conf --RequirePass *** --primaryauth *** --hz 5 --user ***";
+        assert_eq!(censor(&given).unwrap(), shown);
     }
 
     #[test]

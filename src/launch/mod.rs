@@ -3,11 +3,12 @@
 mod arguments;
 mod check_aof;
 mod check_rdb;
+mod pid_file;
 mod process;
 mod usage;
 
 use std::env;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::io::{self, Write};
 use std::process::ExitCode;
 
@@ -19,7 +20,7 @@ use crate::config::{Config, Loader};
 use crate::engine::Engine;
 use crate::keyspace::Db;
 use crate::net::Reactor;
-use crate::sys::{heap, limits, log, resources, service};
+use crate::sys::{heap, limits, log, resources, service, title};
 
 pub fn run() -> ExitCode {
     log::install();
@@ -27,9 +28,9 @@ pub fn run() -> ExitCode {
     let (program, mut arguments) = (given.next().unwrap_or_default(), given.collect());
     let role = arguments::take_role(program.as_ref(), &mut arguments);
     let outcome = match (role, arguments.first().and_then(|first| first.to_str())) {
-        (_, Some("-v" | "--version")) => print(&usage::version()),
+        (_, Some("-v" | "--version")) => print(&usage::version(program.as_ref())),
         (Role::Server | Role::Sentinel, Some("-h" | "--help")) => print(&usage::help()),
-        (Role::Server | Role::Sentinel, _) => server(arguments, role == Role::Sentinel),
+        (Role::Server | Role::Sentinel, _) => server(&program, arguments, role == Role::Sentinel),
         (Role::CheckAof, _) => check_aof::run(&arguments),
         (Role::CheckRdb, _) => check_rdb::run(&arguments),
     };
@@ -44,17 +45,33 @@ fn print(text: &str) -> Result<ExitCode, String> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn server(arguments: Vec<OsString>, is_sentinel: bool) -> Result<ExitCode, String> {
+fn server(
+    program: &OsStr,
+    arguments: Vec<OsString>,
+    is_sentinel: bool,
+) -> Result<ExitCode, String> {
     if is_sentinel {
         log::set_role(b'X');
     }
+    // This comes first, as reading standard input can take any time.
+    let claimed = title::claim();
+    let censored = arguments::without_secrets(program, &arguments);
+    if let Some(line) = &censored {
+        title::set(line);
+    }
     let mut loader = arguments::load(arguments, is_sentinel)?;
+    if let Err(error) = claimed
+        && (censored.is_some() || loader.config.general.set_proc_title)
+    {
+        let cause = service::describe(&error);
+        loader.notices.push(format!(
+            "The command line stays visible in ps, with any password in it: {cause}"
+        ));
+    }
     reconcile(&mut loader)?;
     check_databases(&loader)?;
     let (process, config) = Process::set_up(loader)?;
-    let outcome = serve(&process, config);
-    drop(process);
-    match outcome {
+    match serve(&process, config) {
         Ok(()) => {
             warn!("Larder is now ready to exit, bye bye...");
             Ok(ExitCode::SUCCESS)
@@ -84,7 +101,8 @@ fn reconcile(loader: &mut Loader) -> Result<(), String> {
     if loader.config.cluster.enabled && loader.config.replication.replicaof.is_some() {
         return Err(loader.blame("replicaof", "replicaof directive not allowed in cluster mode"));
     }
-    Ok(())
+    let protection = loader.config.check_bus_protection();
+    protection.map_err(|cause| loader.blame("cluster-bus-port-protected-mode", cause))
 }
 
 /// Every database is made at the start. A cluster has one, whatever the directive says.
@@ -104,8 +122,16 @@ fn check_databases(loader: &Loader) -> Result<(), String> {
 fn serve(process: &Process, config: Config) -> Result<(), String> {
     heap::start_warming();
     let mut reactor = Reactor::new(&config)?;
+    process.hand_over_socket(&config)?;
+    // Until the ports are ours, the file may be that of the server that has them.
+    let pid_file = process.write_pid_file();
     let mut engine = Engine::new(config);
-    engine.start(&mut reactor)?;
+    if let Err(cause) = engine.start(&mut reactor) {
+        if let Some(pid_file) = pid_file {
+            pid_file.put_back();
+        }
+        return Err(cause);
+    }
     if !engine.is_stopping() {
         process.announce_ready();
     }

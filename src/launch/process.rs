@@ -1,23 +1,24 @@
 //! The process around a server: its directory, log, pid file and service manager.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
-use std::{env, fs, path, process};
+use std::os::unix::fs::lchown;
+use std::{env, path, process};
 
 use tracing::{info, warn};
 
+use super::pid_file::PidFile;
 use crate::config::sections::general::{General, Supervisor};
 use crate::config::{Config, Loader};
 use crate::engine::{self, REDIS_VERSION};
 use crate::sys::log::{self, Destination, Syslog};
-use crate::sys::service::{self, describe};
+use crate::sys::service::{self, State, describe};
 
 const DAEMON_PID_FILE: &str = "/var/run/redis.pid";
 
-/// Removes the pid file when dropped.
 pub struct Process {
     manager: Option<Manager>,
-    pid_file: Option<PathBuf>,
+    pid_file: Option<String>,
+    socket_group: Option<u32>,
 }
 
 enum Manager {
@@ -32,6 +33,8 @@ impl Process {
         engine::enter_directory(&mut loader.config).map_err(|cause| loader.blame("dir", &cause))?;
         let destination =
             destination(&loader.config.general).map_err(|cause| loader.blame("logfile", &cause))?;
+        let socket_group = socket_group(&loader.config)
+            .map_err(|cause| loader.blame("unixsocketgroup", &cause))?;
         let Loader { mut config, mut notices, .. } = loader;
         notices.extend(fit_clients(&mut config)?);
         let general = &config.general;
@@ -51,10 +54,25 @@ impl Process {
         engine::configure_log(&config);
         log_start(&config, &notices);
         let pid_file = match general.pidfile.as_str() {
-            "" => is_daemon.then_some(DAEMON_PID_FILE),
-            name => Some(name),
+            "" => is_daemon.then(|| DAEMON_PID_FILE.into()),
+            name => Some(name.into()),
         };
-        Ok((Self { manager, pid_file: pid_file.and_then(write_pid) }, config))
+        if let Some(Manager::Systemd(socket)) = &manager {
+            service::report_to_systemd(socket.clone());
+        }
+        Ok((Self { manager, pid_file, socket_group }, config))
+    }
+
+    /// Gives the Unix socket, which is open by now, to `unixsocketgroup`.
+    pub fn hand_over_socket(&self, config: &Config) -> Result<(), String> {
+        let Some(group) = self.socket_group else { return Ok(()) };
+        let path = &config.network.unixsocket;
+        lchown(path, None, Some(group))
+            .map_err(|error| format!("Can't give {path} to unixsocketgroup: {}", describe(&error)))
+    }
+
+    pub fn write_pid_file(&self) -> Option<PidFile> {
+        self.pid_file.as_deref().and_then(PidFile::write)
     }
 
     pub fn announce_ready(&self) {
@@ -63,24 +81,7 @@ impl Process {
                 service::notify_upstart()
                     .unwrap_or_else(|error| warn!("Can't notify Upstart: {error}"));
             }
-            _ => self.notify("STATUS=Ready to accept connections\nREADY=1\n"),
-        }
-    }
-
-    fn notify(&self, state: &str) {
-        if let Some(Manager::Systemd(socket)) = &self.manager {
-            service::notify_systemd(socket, state)
-                .unwrap_or_else(|error| warn!("Can't notify systemd: {error}"));
-        }
-    }
-}
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        self.notify("STOPPING=1\n");
-        if let Some(path) = &self.pid_file {
-            info!("Removing the pid file.");
-            let _ = fs::remove_file(path);
+            _ => service::notify_systemd(State::Ready),
         }
     }
 }
@@ -120,6 +121,14 @@ fn destination(general: &General) -> Result<Destination, String> {
     })
 }
 
+fn socket_group(config: &Config) -> Result<Option<u32>, String> {
+    let network = &config.network;
+    if network.unixsocket.is_empty() || network.unixsocketgroup.is_empty() {
+        return Ok(None);
+    }
+    service::group_id(&network.unixsocketgroup).map(Some).map_err(|error| describe(&error))
+}
+
 /// Lowers `maxclients` to what the limit on open files allows, and returns a notice if it did.
 fn fit_clients(config: &mut Config) -> Result<Option<String>, String> {
     let (wanted, possible) = (config.network.maxclients, engine::make_room_for_clients(config));
@@ -130,11 +139,4 @@ fn fit_clients(config: &mut Config) -> Result<Option<String>, String> {
     Ok((possible < wanted).then(|| {
         format!("maxclients has been reduced to {possible} to fit the limit on open files; for {wanted}, raise 'ulimit -n'")
     }))
-}
-
-/// A failure is only logged, as packaged files often name a folder that only root can write.
-fn write_pid(name: &str) -> Option<PathBuf> {
-    let written =
-        fs::write(name, format!("{}\n", process::id())).and_then(|()| path::absolute(name));
-    written.inspect_err(|error| warn!("Failed to write PID file {name}: {}", describe(error))).ok()
 }

@@ -1,5 +1,7 @@
 //! What `--help` and `--version` print.
 
+use std::path::Path;
+
 use clap::{Arg, Command};
 
 use crate::config::{Directive, SECTIONS};
@@ -14,12 +16,23 @@ Settings come from the file, then from standard input if - is given, then from t
 Every line of a file can be a flag: larder redis.conf --port 7777 --save 60 1000
 Lines in the environment variable LARDER_DEFAULTS replace the built-in defaults.";
 
-/// Scripts look for `v=`, and expect a version of Redis there.
-pub fn version() -> String {
+/// Scripts look for `v=`, and expect a version of Redis there. Under the name of another server's
+/// program, the line has that program's words in their places.
+pub fn version(program: &Path) -> String {
+    const LARDER: &str = env!("CARGO_PKG_VERSION");
+    let name = program.file_name().unwrap_or_default().to_string_lossy();
+    let bits = usize::BITS;
+    let product = match name.split_once('-') {
+        Some(("redis" | "valkey", "check-rdb" | "check-aof")) => {
+            return format!("{name} {REDIS_VERSION}\n");
+        }
+        Some(("redis", _)) => "Redis",
+        Some(("valkey", _)) => "Valkey",
+        _ => return format!("Larder server v={REDIS_VERSION} larder={LARDER} bits={bits}\n"),
+    };
+    // Zeroes stand for a commit and a build id that are not recorded.
     format!(
-        "Larder server v={REDIS_VERSION} larder={} bits={}\n",
-        env!("CARGO_PKG_VERSION"),
-        usize::BITS
+        "{product} server v={REDIS_VERSION} sha=00000000:0 malloc=larder bits={bits} build=0 larder={LARDER}\n"
     )
 }
 

@@ -6,6 +6,8 @@ use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::{self, Path, PathBuf};
 
+use super::resources;
+
 /// With incremental syncing, at most this many bytes wait in the kernel's cache.
 const SYNC_STEP: usize = 32 << 20;
 
@@ -33,13 +35,16 @@ impl From<FileError> for io::Error {
     }
 }
 
-/// A file being written, without a buffer. Dropping it unfinished removes it.
+/// A file being written, without a buffer. Dropping it unfinished removes it. Once finished it
+/// leaves the kernel's cache, where it would count against a container's memory.
 pub struct TempFile {
     file: File,
     path: PathBuf,
     /// The bytes written since the last sync, if syncing is incremental.
     unsynced: Option<usize>,
     is_finished: bool,
+    /// Each step leaves the kernel's cache once it is synced.
+    is_uncached: bool,
 }
 
 impl TempFile {
@@ -47,7 +52,14 @@ impl TempFile {
     pub fn create(path: impl Into<PathBuf>, incremental_sync: bool) -> Result<Self, FileError> {
         let path = path.into();
         let file = File::create(&path).map_err(FileError::of("create", &path))?;
-        Ok(Self { file, path, unsynced: incremental_sync.then_some(0), is_finished: false })
+        let unsynced = incremental_sync.then_some(0);
+        Ok(Self { file, path, unsynced, is_finished: false, is_uncached: false })
+    }
+
+    /// For a file that is not read back: it leaves the cache as it is written, not only at the end.
+    pub fn uncached(mut self) -> Self {
+        self.is_uncached = true;
+        self
     }
 
     pub fn path(&self) -> &Path {
@@ -70,7 +82,9 @@ impl TempFile {
     }
 
     fn sync(&self) -> Result<(), FileError> {
-        self.file.sync_all().map_err(FileError::of("sync", &self.path))
+        self.file.sync_all().map_err(FileError::of("sync", &self.path))?;
+        resources::drop_from_cache(&self.file);
+        Ok(())
     }
 }
 
@@ -82,6 +96,9 @@ impl Write for TempFile {
             if *unsynced >= SYNC_STEP {
                 *unsynced = 0;
                 self.file.sync_data().map_err(FileError::of("sync", &self.path))?;
+                if self.is_uncached {
+                    resources::drop_from_cache(&self.file);
+                }
             }
         }
         Ok(written)
@@ -135,7 +152,8 @@ pub fn replace_private(temp: PathBuf, target: &Path, bytes: &[u8]) -> Result<(),
     let _ = fs::remove_file(&temp);
     let file = File::options().write(true).create_new(true).mode(0o600).open(&temp);
     let file = file.map_err(FileError::of("create", &temp))?;
-    let mut temp = TempFile { file, path: temp, unsynced: None, is_finished: false };
+    let mut temp =
+        TempFile { file, path: temp, unsynced: None, is_finished: false, is_uncached: false };
     temp.file.write_all(bytes).map_err(FileError::of("write", &temp.path))?;
     if let Ok(old) = fs::metadata(target) {
         // Only root can give a file away.

@@ -12,4 +12,5 @@ pub mod log;
 pub mod process;
 pub mod resources;
 pub mod service;
+pub mod title;
 pub mod vector;

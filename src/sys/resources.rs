@@ -2,6 +2,7 @@
 #![allow(unsafe_code)]
 
 use std::ffi::CStr;
+use std::fs::File;
 use std::time::Duration;
 
 /// The name of the system call that the reactor waits in.
@@ -41,13 +42,17 @@ pub fn cpu_time(whose: Whose) -> [Duration; 2] {
 pub fn resident_memory() -> usize {
     let status = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
     match status.split(' ').nth(1).and_then(|pages| pages.parse::<usize>().ok()) {
-        // SAFETY: `sysconf` only reads a setting.
-        Some(pages) => pages * unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize,
+        Some(pages) => pages * page_size(),
         None => {
             usage(libc::RUSAGE_SELF).ru_maxrss as usize
                 * if cfg!(target_os = "macos") { 1 } else { 1024 }
         }
     }
+}
+
+pub fn page_size() -> usize {
+    // SAFETY: `sysconf` only reads a setting.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
 pub fn physical_memory() -> usize {
@@ -66,6 +71,18 @@ pub fn mappable_memory() -> usize {
         limit.rlim_cur
     });
     limits[0].min(limits[1]).try_into().unwrap_or(usize::MAX)
+}
+
+/// Has the kernel forget the parts of a file that are on the disk, where it can.
+pub fn drop_from_cache(file: &File) {
+    #[cfg(target_os = "linux")]
+    // SAFETY: the descriptor is open, and the advice changes no contents.
+    unsafe {
+        use std::os::fd::AsRawFd;
+        libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_DONTNEED);
+    }
+    #[cfg(not(target_os = "linux"))]
+    let _ = file;
 }
 
 /// The system's name, its release and the kind of machine.

@@ -1,11 +1,19 @@
 //! Running as a service: detaching, descriptors, and telling a service manager.
 #![allow(unsafe_code)]
 
-use std::ffi::OsStr;
+use std::ffi::{CString, OsStr, OsString};
 use std::fs::File;
 use std::io::{self, ErrorKind};
 use std::os::fd::AsRawFd;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::sync::OnceLock;
+use std::time::Duration;
+use std::{mem, ptr};
+
+use tracing::warn;
+
+/// The socket that systemd names in `NOTIFY_SOCKET`, if it supervises the server.
+static SYSTEMD: OnceLock<OsString> = OnceLock::new();
 
 fn check(result: libc::c_int) -> io::Result<libc::c_int> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
@@ -57,8 +65,49 @@ pub fn raise_file_limit(wanted: usize) -> io::Result<usize> {
     Ok(usize::try_from(granted).unwrap_or(usize::MAX))
 }
 
-/// Sends `state` to the socket that systemd names in `NOTIFY_SOCKET`.
-pub fn notify_systemd(socket: &OsStr, state: &str) -> io::Result<()> {
+/// The id of the group with this name.
+pub fn group_id(name: &str) -> io::Result<u32> {
+    /// Room for the names of its members.
+    const ROOM: usize = 1 << 20;
+    let name = CString::new(name)?;
+    let mut buffer = vec![0; ROOM];
+    let mut found = ptr::null_mut();
+    // SAFETY: a zeroed `group` is valid, and each pointer is valid for the call.
+    unsafe {
+        let mut group: libc::group = mem::zeroed();
+        match libc::getgrnam_r(name.as_ptr(), &mut group, buffer.as_mut_ptr(), ROOM, &mut found) {
+            0 if found.is_null() => Err(io::Error::other("no such group")),
+            0 => Ok(group.gr_gid),
+            code => Err(io::Error::from_raw_os_error(code)),
+        }
+    }
+}
+
+/// Makes [`notify_systemd`] write to `socket` from now on.
+pub fn report_to_systemd(socket: OsString) {
+    let _ = SYSTEMD.set(socket);
+}
+
+#[derive(Clone, Copy)]
+pub enum State {
+    Ready,
+    Stopping,
+}
+
+/// Tells systemd, if it supervises the server.
+pub fn notify_systemd(state: State) {
+    let message = match state {
+        State::Ready => "STATUS=Ready to accept connections\nREADY=1\n",
+        State::Stopping => "STOPPING=1\n",
+    };
+    if let Some(socket) = SYSTEMD.get()
+        && let Err(error) = send(socket, message)
+    {
+        warn!("Can't notify systemd: {error}");
+    }
+}
+
+fn send(socket: &OsStr, state: &str) -> io::Result<()> {
     let address = match socket.as_encoded_bytes() {
         #[cfg(target_os = "linux")]
         [b'@', name @ ..] => {
@@ -66,7 +115,10 @@ pub fn notify_systemd(socket: &OsStr, state: &str) -> io::Result<()> {
         }
         _ => SocketAddr::from_pathname(socket)?,
     };
-    UnixDatagram::unbound()?.send_to_addr(state.as_bytes(), &address).map(drop)
+    let sender = UnixDatagram::unbound()?;
+    // A manager that has stopped reading must not hold up the last save.
+    sender.set_write_timeout(Some(Duration::from_secs(1)))?;
+    sender.send_to_addr(state.as_bytes(), &address).map(drop)
 }
 
 /// Stops the process, which is how Upstart learns that it is ready; Upstart then continues it.

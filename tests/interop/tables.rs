@@ -1,10 +1,14 @@
 //! Larder's tables of commands and directives beside Redis 8.2's, with each deliberate difference.
 
 use std::collections::BTreeMap;
+use std::fs;
+use std::path::PathBuf;
+
+use larder::config;
 
 use crate::peers::peer;
 use crate::support::reply::Reply;
-use crate::support::server::Server;
+use crate::support::server::{LARDER, Server};
 
 /// Commands of Redis 8 that are outside the surface of 7.4: vector sets and slot statistics.
 #[rustfmt::skip]
@@ -87,4 +91,46 @@ fn every_directive_of_redis_is_known_with_its_default() {
     names.sort();
     // Each server of a test has its own folder and port.
     assert_eq!(names, ["dir", "port"]);
+}
+
+/// Has a server write a line for each directive that it has, and returns the file's text.
+fn whole_file(server: &Server) -> String {
+    server.client().run("DEBUG CONFIG-REWRITE-FORCE-ALL");
+    fs::read_to_string(server.path("all.conf")).unwrap()
+}
+
+fn started_from(binary: impl Into<PathBuf>, text: &str) -> Server {
+    let mut server = Server::new(binary, "--dir .");
+    let lines: Vec<_> = text.lines().filter(|line| !line.starts_with("dir ")).collect();
+    server.add_config_file("all.conf", &lines.join("\n"));
+    server.started()
+}
+
+#[test]
+fn a_file_with_every_directive_of_another_server_loads() {
+    for name in ["redis-7.0", "redis-8.2", "valkey-9.1"] {
+        let theirs = started_from(peer(name), "user app on >secret ~app:* +@read\nhz 20");
+        let ours = started_from(LARDER, &whole_file(&theirs));
+        assert_eq!(ours.client().call("CONFIG GET hz"), r#"["hz" "20"]"#, "{name}");
+        assert_eq!(ours.client().call("AUTH app secret"), "+OK", "{name}");
+        let all = theirs.client().run("CONFIG GET *");
+        for [directive, _] in all.items().as_chunks().0 {
+            assert!(config::find(directive.bytes()).is_some(), "{name}: {directive}");
+        }
+    }
+}
+
+#[test]
+fn other_servers_start_from_a_file_with_every_directive_of_larder() {
+    let ours =
+        started_from(LARDER, "maxmemory 50%\nrdb-format redis-7.0\nuser app on >secret +@read");
+    ours.client()
+        .run("CONFIG SET loglevel nothing log-format json availability-zone a primaryauth p");
+    let text = whole_file(&ours);
+    for name in ["redis-7.0", "redis-8.2", "valkey-9.1"] {
+        let theirs = started_from(peer(name), &text);
+        for question in ["CONFIG GET maxmemory", "CONFIG GET masterauth", "AUTH app secret"] {
+            assert_eq!(theirs.client().call(question), ours.client().call(question), "{name}");
+        }
+    }
 }

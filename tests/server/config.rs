@@ -3,6 +3,7 @@
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{PermissionsExt, symlink};
 
+use crate::support::assert_mentions;
 use crate::support::client::Client;
 use crate::support::server::{LARDER, Server};
 
@@ -79,7 +80,38 @@ fn a_percentage_of_memory_is_shown_in_bytes_and_rewritten_as_it_is() {
         format!(r#"["maxmemory" "{bytes}" "maxmemory-clients" "5%"]"#)
     );
     client.run("CONFIG REWRITE");
-    assert!(fs::read_to_string(server.path("own.conf")).unwrap().contains("\nmaxmemory 75%\n"));
+    let lines = format!("\nmaxmemory {bytes}\n#@larder maxmemory 75%\n");
+    assert!(fs::read_to_string(server.path("own.conf")).unwrap().contains(&lines));
+    client.run("CONFIG SET maxmemory 50%");
+    assert_mentions(server.log(), &["maxmemory is 75% of the ", "maxmemory is 50% of the "]);
+}
+
+#[test]
+fn a_protected_bus_needs_tls() {
+    let cause = "cluster-bus-port-protected-mode needs tls-cluster";
+    let mut server = Server::start("--cluster-enabled yes");
+    assert_mentions(
+        server.client().call("CONFIG SET cluster-bus-port-protected-mode yes"),
+        &[cause],
+    );
+    server.add_flags("--cluster-bus-port-protected-mode yes");
+    assert_mentions(server.refusal(), &[cause]);
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn huge_pages_can_be_turned_off_and_on() {
+    let is_enabled = |server: &Server| {
+        let status = fs::read_to_string(format!("/proc/{}/status", server.pid())).unwrap();
+        status.contains("THP_enabled:\t1")
+    };
+    let by_default = is_enabled(&Server::start(""));
+    let server = Server::start("--huge-pages no");
+    assert!(!is_enabled(&server));
+    server.client().run("CONFIG SET huge-pages yes");
+    assert_eq!(is_enabled(&server), by_default);
+    server.client().run("CONFIG SET huge-pages no");
+    assert!(!is_enabled(&server));
 }
 
 #[test]

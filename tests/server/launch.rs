@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::io::Write;
+use std::os::unix::fs::{MetadataExt, symlink};
 use std::os::unix::net::UnixDatagram;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{Command, Output, Stdio};
@@ -31,6 +32,116 @@ fn prints_its_version_and_directives() {
     assert!(version.status.success() && help.status.success());
     assert!(version.stdout.starts_with(b"Larder server v=7.4.0 larder="));
     assert!(String::from_utf8(help.stdout).unwrap().contains("--maxmemory-policy <value>"));
+}
+
+#[test]
+fn under_another_servers_name_the_version_has_that_form() {
+    let folder = tempfile::tempdir().unwrap();
+    for (name, start) in [
+        ("redis-server", "Redis server v=7.4.0 sha=00000000:0 malloc=larder bits=64 build=0 "),
+        ("redis-sentinel", "Redis server v=7.4.0 sha="),
+        ("valkey-server", "Valkey server v=7.4.0 sha="),
+        ("redis-check-rdb", "redis-check-rdb 7.4.0\n"),
+    ] {
+        let link = folder.path().join(name);
+        symlink(LARDER, &link).unwrap();
+        let line = Command::new(link).arg("--version").output().unwrap().stdout;
+        assert!(line.starts_with(start.as_bytes()), "{}", line.escape_ascii());
+    }
+}
+
+#[cfg(target_os = "linux")]
+fn title(pid: impl std::fmt::Display) -> String {
+    let line = fs::read_to_string(format!("/proc/{pid}/cmdline")).unwrap();
+    line.replace('\0', " ").trim_end().into()
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn the_title_follows_its_template_in_the_server_and_its_child() {
+    let server = Server::start("--requirepass hunter2 --rdb-key-save-delay 60000000");
+    let port = server.port();
+    assert_eq!(title(server.pid()), format!("{LARDER} 127.0.0.1:{port}"));
+    let mut client = server.client();
+    client.run("AUTH hunter2");
+    client.run("CONFIG SET proc-title-template '{title} on {port}'");
+    assert_eq!(title(server.pid()), format!("{LARDER} on {port}"));
+    assert_mentions(
+        client.call("CONFIG SET proc-title-template {x}"),
+        &["template format is invalid"],
+    );
+
+    client.run("SET k v");
+    client.run("BGSAVE");
+    let log = server.log();
+    let (_, rest) = log.split_once("Background saving started by pid ").unwrap();
+    let child = rest.lines().next().unwrap();
+    wait_until("the child has its title", || title(child) == format!("redis-rdb-bgsave on {port}"));
+    client.send("SHUTDOWN NOSAVE");
+    assert!(client.is_closed());
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_title_may_be_longer_than_the_command_line() {
+    let padding = "x".repeat(600);
+    let script = format!("TZ=AAA-5:30 PADDING={padding} exec \"$@\"");
+    let server = under_shell(&script, "--log-timestamp-format iso8601").started();
+    server.client().run(&format!("CONFIG SET proc-title-template {padding}"));
+    assert_eq!(title(server.pid()), padding);
+    server.client().run("DEBUG LOG later");
+    assert_mentions(server.log(), &["+05:30 # DEBUG LOG: later"]);
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn without_a_title_only_secrets_leave_the_command_line() {
+    let server = Server::start("--set-proc-title no --masterauth hunter2 --hz 20");
+    let line = title(server.pid());
+    assert!(line.ends_with(" --set-proc-title no --masterauth *** --hz 20"), "{line}");
+    assert_eq!(server.client().call("CONFIG GET masterauth"), r#"["masterauth" "hunter2"]"#);
+}
+
+#[test]
+fn another_servers_pid_file_is_kept() {
+    let first = Server::start("--pidfile pid");
+    let shared = format!("--pidfile '{}'", first.path("pid").display());
+    for failing in [format!("--port {}", first.port()), "--aclfile absent".into()] {
+        Server::new(LARDER, &format!("{shared} {failing}")).refusal();
+        assert_eq!(read(&first, "pid"), format!("{}\n", first.pid()));
+    }
+    let second = Server::start(&shared);
+    first.signal("TERM");
+    first.wait_for_log("ready to exit");
+    assert_eq!(read(&first, "pid"), format!("{}\n", second.pid()));
+}
+
+#[test]
+fn the_unix_socket_goes_to_its_group() {
+    let id =
+        |flag| String::from_utf8(Command::new("id").arg(flag).output().unwrap().stdout).unwrap();
+    let mut server =
+        Server::start(&format!("--unixsocket socket --unixsocketgroup {}", id("-gn").trim()));
+    assert_eq!(fs::metadata(server.path("socket")).unwrap().gid().to_string(), id("-g").trim());
+    server.add_flags("--unixsocketgroup larder-has-no-such-group");
+    assert_mentions(server.refusal(), &["unixsocketgroup", "no such group"]);
+}
+
+#[test]
+#[cfg(target_os = "linux")]
+fn a_failed_allocation_reaches_the_log_file() {
+    let mut server =
+        under_shell("ulimit -c 0; ulimit -v 400000; exec \"$@\"", "--logfile log").started();
+    server.client().send("SETRANGE k 500000000 x");
+    assert_eq!(server.wait_for_exit().signal(), Some(libc::SIGABRT));
+    assert_mentions(read(&server, "log"), &[" # Out Of Memory allocating 5"]);
+}
+
+#[test]
+fn the_overcommit_warning_follows_the_kernels_setting() {
+    let setting = fs::read_to_string("/proc/sys/vm/overcommit_memory");
+    let is_due = setting.is_ok_and(|mode| mode.trim() != "1");
+    assert_eq!(Server::start("").log().contains("WARNING Memory overcommit"), is_due);
 }
 
 #[test]
@@ -166,6 +277,12 @@ fn systemd_is_told_of_readiness_and_of_stopping() {
     server.spawn();
     assert!(next().contains("READY=1"));
     assert_eq!(server.client().call("PING"), "+PONG");
+
+    // The news comes before the last save, and is taken back if that fails.
+    fs::create_dir(server.path("dump.rdb")).unwrap();
+    assert_mentions(server.client().call("SHUTDOWN SAVE"), &["Errors trying to SHUTDOWN"]);
+    assert_eq!(next(), "STOPPING=1\n");
+    assert!(next().contains("READY=1"));
     server.signal("TERM");
     assert_eq!(next(), "STOPPING=1\n");
 }

@@ -7,7 +7,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::mistake::{self, WRONG_COUNT};
-use super::{encoding, include};
+use super::{dialect, encoding, include};
 use crate::config::{self, Config, Directive, Line, Place};
 use crate::sys::service::describe;
 use crate::text::words;
@@ -106,8 +106,8 @@ impl Loader {
 
     /// Applies the lines of the file called `name`.
     pub fn parse(&mut self, name: &str, text: &[u8]) -> Result<(), String> {
-        let lines = encoding::lines(text).map(<[u8]>::trim_ascii).zip(1..);
-        for (text, number) in lines.filter(|(text, _)| !text.starts_with(b"#")) {
+        let lines = encoding::lines(text).map(dialect::content).zip(1..);
+        for (text, number) in lines.filter(|(text, _)| !text.is_empty()) {
             let place = Place::File(name.into(), number);
             let words = words::split(text).map_err(|_| place.error(mistake::unbalanced(text)))?;
             // Taken as they are, curly quotes would silently become part of a password or a path.
@@ -171,6 +171,12 @@ impl Loader {
             return Err(WRONG_COUNT.into());
         }
         let mut value = args.join(&b' ');
+        if let Some(nearest) = dialect::nearest(directive, &value) {
+            let [given, taken] = [&value, &nearest].map(|text| words::excerpt(text));
+            let name = directive.name;
+            self.note(format!("Larder has no '{name} {given}', and takes it as '{name} {taken}'"));
+            value = nearest;
+        }
         let is_repeated = self.last_lines.iter().any(|(name, _)| *name == directive.name);
         match directive.name {
             // The first line replaces the default, the next ones add to it, and "" starts over.

@@ -28,8 +28,7 @@ pub fn unbalanced(text: &[u8]) -> String {
 fn precedes_secret(word: &[u8]) -> bool {
     let word = String::from_utf8_lossy(word).to_lowercase();
     let secrets = config::directives().filter(|directive| directive.traits.secret);
-    let mut names =
-        secrets.map(|directive| directive.name).chain(["user", "rename-command", "sentinel"]);
+    let mut names = secrets.flat_map(config::Directive::names).chain(config::SECRET_LINES);
     names.any(|name| word.contains(name))
 }
 

@@ -1,5 +1,6 @@
 //! Configuration files: reading them, and writing the running configuration back.
 
+mod dialect;
 mod encoding;
 mod include;
 mod loader;

@@ -2,13 +2,17 @@
 //!
 //! Each draft is loaded, includes and all, and only the directives that come out differently are
 //! written. So comments, units and the included files' contents stay where people put them.
+//!
+//! Redis and Valkey stop at a line that they do not know. So Larder's own settings are marked as
+//! [`dialect`] describes, and so is any new line that only some of them know.
 
 use std::collections::{BTreeSet, HashMap};
 use std::fs::File;
 use std::io::ErrorKind;
 use std::path::Path;
-use std::process;
+use std::{mem, process};
 
+use super::dialect::{self, Readers};
 use super::{Loader, encoding};
 use crate::config::{self, Config, Directive, syntax};
 use crate::sys::durable;
@@ -41,6 +45,7 @@ pub fn rewrite(
     let mut draft =
         Draft { path: &path, config, lines: encoding::lines(&old).map(Vec::from).collect() };
     draft.update(everything)?;
+    draft.mark_own_lines();
     for OwnedLines { name, lines } in owned {
         match *name {
             "sentinel" => draft.merge(name, lines),
@@ -66,14 +71,12 @@ impl Draft<'_> {
         for directive in stale {
             let value = (directive.get)(self.config);
             let is_unset = value.is_empty() && directive.default.is_empty();
-            self.replace(
-                directive.name,
-                if is_unset { vec![] } else { vec![setting(directive, &value)] },
-            );
+            let lines = if is_unset { vec![] } else { vec![self.new_line(directive, &value)] };
+            self.replace(directive.name, lines);
         }
         // What still differs is set by an included file, so it must come after that.
         for directive in self.stale()? {
-            let mut lines = vec![setting(directive, &(directive.get)(self.config))];
+            let mut lines = vec![self.new_line(directive, &(directive.get)(self.config))];
             if directive.name == "save" {
                 lines.insert(0, setting(directive, b""));
                 lines.dedup();
@@ -82,6 +85,33 @@ impl Draft<'_> {
             self.append(lines);
         }
         Ok(())
+    }
+
+    /// A line that not every server reads is marked, unless the file has such a line already.
+    fn new_line(&self, directive: &Directive, value: &[u8]) -> Vec<u8> {
+        let is_precedent = |line: &Vec<u8>| {
+            sets(line, directive.name)
+                && words_of(line)[0].eq_ignore_ascii_case(directive.name.as_bytes())
+                && unmarked_setting(line).is_some_and(|(_, readers)| readers == Readers::Some)
+        };
+        let line = setting(directive, value);
+        let needs_mark = dialect::readers(directive, value) == Readers::Some
+            && !self.lines.iter().any(is_precedent);
+        if needs_mark { dialect::mark(&line) } else { line }
+    }
+
+    /// Hides from other servers the lines that only Larder reads, whoever wrote them.
+    fn mark_own_lines(&mut self) {
+        for line in mem::take(&mut self.lines) {
+            let Some((directive, Readers::OnlyLarder)) = unmarked_setting(&line) else {
+                self.lines.push(line);
+                continue;
+            };
+            if let Some(value) = dialect::stand_in(directive, self.config) {
+                self.lines.push(setting(directive, &value));
+            }
+            self.lines.push(dialect::mark(&line));
+        }
     }
 
     /// The directives that loading this draft would get wrong.
@@ -124,7 +154,7 @@ impl Draft<'_> {
             if !sets(line, name) {
                 return true;
             }
-            let old = words::split(line).unwrap_or_default();
+            let old = words_of(line);
             let index = unplaced.get_mut(&subject(&old[1..])).and_then(Vec::pop);
             if let Some(index) = index {
                 *line = render(name, &lines[index]);
@@ -151,12 +181,24 @@ impl Draft<'_> {
     }
 }
 
-/// Whether `line` starts with `name` or with its old name.
-fn sets(line: &[u8], name: &str) -> bool {
-    if line.trim_ascii_start().starts_with(b"#") {
-        return false;
+fn words_of(line: &[u8]) -> Vec<Vec<u8>> {
+    words::split(dialect::content(line)).unwrap_or_default()
+}
+
+/// The directive that a line without a mark sets, and which servers can start from that line.
+fn unmarked_setting(line: &[u8]) -> Option<(&'static Directive, Readers)> {
+    if dialect::is_marked(line) {
+        return None;
     }
-    words::split(line).unwrap_or_default().first().is_some_and(|first| {
+    let words = words_of(line);
+    let (name, args) = words.split_first()?;
+    let directive = config::find(name)?;
+    Some((directive, dialect::readers(directive, &args.join(&b' '))))
+}
+
+/// Whether `line` starts with `name` or with its alias.
+fn sets(line: &[u8], name: &str) -> bool {
+    words_of(line).first().is_some_and(|first| {
         first.eq_ignore_ascii_case(name.as_bytes())
             || config::find(first).is_some_and(|known| known.name == name)
     })

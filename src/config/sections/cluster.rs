@@ -63,6 +63,8 @@ section! {
     "cluster-config-file" => config_file: String = "nodes.conf", Text, fixed();
     /// Port of the cluster bus; 0 means the client port plus 10000.
     "cluster-port" => port: u16 = "0", Int(0, 65535), fixed();
+    /// Refuse to run the cluster bus without tls-cluster, which is what keeps strangers off it.
+    "cluster-bus-port-protected-mode" => bus_protected_mode: bool = "no", YesNo;
     /// Milliseconds of silence after which a node is suspected to have failed.
     "cluster-node-timeout" => node_timeout: i64 = "15000", Int(0, LONG_MAX);
     /// Node timeouts without its master after which a replica is too stale to take over; 0 never.
@@ -100,6 +102,16 @@ section! {
 choice!(Endpoint { Ip = "ip", Hostname = "hostname", Unknown = "unknown-endpoint" });
 
 impl crate::config::Config {
+    /// Fails if the cluster bus would be open though `cluster-bus-port-protected-mode` forbids it.
+    pub fn check_bus_protection(&self) -> Result<(), &'static str> {
+        if self.cluster.enabled && self.cluster.bus_protected_mode && !self.tls.cluster {
+            return Err(
+                "cluster-bus-port-protected-mode needs tls-cluster, without which the bus admits anybody",
+            );
+        }
+        Ok(())
+    }
+
     /// The port that the cluster bus listens on, unless it would be too high.
     pub fn bus_port(&self) -> Option<u16> {
         let client_port = if self.tls.cluster { self.tls.port } else { self.network.port };

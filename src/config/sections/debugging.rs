@@ -25,11 +25,11 @@ section! {
     /// Commands whose keys are prefetched together.
     "prefetch-batch-max-size" => prefetch_batch_max_size: u32 = "16", Int(0, 128), hidden(), inert("the size of a batch is fixed");
     /// Keep statistics for each hash slot.
-    "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: bool = "no", YesNo, inert(LATER);
+    "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: Vec<String> = "no", Text, words(), inert(LATER);
     /// Percentage of commands that are checked for whether a cluster could run them.
     "cluster-compatibility-sample-ratio" => cluster_compatibility_sample_ratio: u8 = "0", Int(0, 100), inert(LATER);
     /// Search vector sets on the main thread.
     "vset-force-single-threaded-execution" => vset_single_threaded: bool = "no", YesNo, inert(LATER);
     /// Offer the parts of the Lua API that Redis has deprecated.
-    "lua-enable-deprecated-api" => lua_enable_deprecated_api: bool = "no", YesNo, hidden(), fixed(), inert(LATER);
+    "lua-enable-deprecated-api" => lua_enable_deprecated_api: bool = "no", YesNo, alias("lua-enable-insecure-api"), hidden(), fixed(), inert(LATER);
 }

@@ -1,10 +1,13 @@
 //! The process itself.
 
 use crate::config::directive::section;
-use crate::config::syntax::{INT_MAX, Int, OneOf, Syntax, Text, YesNo, choice, words};
+use crate::config::syntax::{Checked, INT_MAX, Int, OneOf, Syntax, Text, YesNo, choice, words};
+use crate::config::title;
 
 const NO_PINNING: &str = "pin the process with taskset or a cgroup instead";
-const NO_TITLE: &str = "the process keeps its command line as its title";
+
+const TEMPLATE: Checked =
+    Checked(title::is_template, "template format is invalid or contains unknown variables");
 
 section! {
     general: General;
@@ -23,8 +26,10 @@ section! {
     "hz" => hz: u32 = "10", Hertz;
     /// Least important kind of message that is logged.
     "loglevel" => loglevel: LogLevel = "notice", OneOf;
-    /// Form of the log's lines: legacy is Redis's, json is one object to a line.
+    /// Form of the log's lines: legacy is Redis's, logfmt has named fields, json is one object to a line.
     "log-format" => log_format: LogFormat = "legacy", OneOf;
+    /// Form of their time: legacy is Redis's; or iso8601, or milliseconds since 1970.
+    "log-timestamp-format" => log_timestamp_format: LogTimeFormat = "legacy", OneOf;
     /// File to log to; empty means standard output.
     "logfile" => logfile: String = "", Text, fixed();
     /// Also send the log to syslog.
@@ -47,10 +52,10 @@ section! {
     "locale-collate" => locale_collate: String = "", Text, inert("strings are always compared by their bytes");
     /// Print a logo at start-up.
     "always-show-logo" => always_show_logo: bool = "no", YesNo, fixed(), inert("there is no logo");
-    /// Rewrite the process title.
-    "set-proc-title" => set_proc_title: bool = "yes", YesNo, fixed(), inert(NO_TITLE);
-    /// Layout of the process title.
-    "proc-title-template" => proc_title_template: String = "{title} {listen-addr} {server-mode}", Text, inert(NO_TITLE);
+    /// Show a title in ps rather than the command line. Passwords leave it either way.
+    "set-proc-title" => set_proc_title: bool = "yes", YesNo, fixed();
+    /// That title, from {title}, {listen-addr}, {server-mode}, {config-file}, {port}, {tls-port} and {unixsocket}.
+    "proc-title-template" => proc_title_template: String = "{title} {listen-addr} {server-mode}", TEMPLATE;
     /// Log a report on a crash.
     "crash-log-enabled" => crash_log_enabled: bool = "yes", YesNo, inert("a crash is always reported");
     /// Test the memory after a crash.
@@ -87,7 +92,9 @@ impl Facility {
     }
 }
 
-choice!(LogFormat { Legacy = "legacy", Json = "json" });
+choice!(LogFormat { Legacy = "legacy", Logfmt = "logfmt", Json = "json" });
+
+choice!(LogTimeFormat { Legacy = "legacy", Iso8601 = "iso8601", Milliseconds = "milliseconds" });
 
 /// A rate outside the range is taken as the nearest inside it.
 struct Hertz;

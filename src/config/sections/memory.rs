@@ -57,8 +57,10 @@ section! {
     "oom-score-adj" => oom_score_adj: OomScore = "no", OneOf;
     /// Those scores for a master, a replica and a child.
     "oom-score-adj-values" => oom_score_adj_values: [i32; 3] = "0 200 800", OomScores, words();
-    /// Turn transparent huge pages off.
-    "disable-thp" => disable_thp: bool = "yes", YesNo, fixed(), inert("huge pages are used only on kernels where a fork stays cheap");
+    /// Use transparent huge pages where the system allows them, which shortens a fork.
+    "huge-pages" => huge_pages: bool = "yes", YesNo;
+    /// Refuse huge pages where a write after a fork would copy a whole one: before Linux 5.8.
+    "disable-thp" => disable_thp: bool = "yes", YesNo, fixed();
     /// Let jemalloc purge in the background.
     "jemalloc-bg-thread" => jemalloc_bg_thread: bool = "yes", YesNo, inert("the allocator is not jemalloc");
 }

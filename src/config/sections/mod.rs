@@ -3,6 +3,7 @@
 pub mod cluster;
 pub mod debugging;
 pub mod encoding;
+pub mod foreign;
 pub mod general;
 pub mod memory;
 pub mod monitoring;

@@ -10,9 +10,9 @@ section! {
     /// Port for Prometheus metrics and health probes over HTTP, on the bind addresses; 0 is off.
     "metrics-port" => metrics_port: u16 = "0", Int(0, 65535);
     /// Microseconds from which a command enters the slow log; -1 turns it off.
-    "slowlog-log-slower-than" => slowlog_log_slower_than: i64 = "10000", Int(-1, LONG_MAX);
+    "slowlog-log-slower-than" => slowlog_log_slower_than: i64 = "10000", Int(-1, LONG_MAX), alias("commandlog-execution-slower-than");
     /// Entries kept in the slow log.
-    "slowlog-max-len" => slowlog_max_len: usize = "128", Int(0, LONG_MAX);
+    "slowlog-max-len" => slowlog_max_len: usize = "128", Int(0, LONG_MAX), alias("commandlog-slow-execution-max-len");
     /// Milliseconds from which a stall is recorded for LATENCY; 0 turns it off.
     "latency-monitor-threshold" => latency_monitor_threshold: u64 = "0", Int(0, LONG_MAX);
     /// Keep a histogram of each command's duration.

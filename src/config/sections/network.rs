@@ -19,6 +19,8 @@ section! {
     "unixsocket" => unixsocket: String = "", Text, fixed();
     /// Permissions of the Unix socket, in octal; 0 leaves them to the umask.
     "unixsocketperm" => unixsocketperm: u32 = "0", Octal, fixed();
+    /// Group that owns the Unix socket; by default, the server's.
+    "unixsocketgroup" => unixsocketgroup: String = "", Text, fixed(), hidden();
     /// Length of the kernel's queue of connections to accept.
     "tcp-backlog" => tcp_backlog: i32 = "511", Int(0, INT_MAX), fixed();
     /// Seconds of silence before the kernel probes a peer; 0 never probes.
@@ -40,7 +42,7 @@ section! {
     /// Firewall mark for listening sockets.
     "socket-mark-id" => socket_mark_id: u32 = "0", Int(0, u32::MAX as i128), fixed(), inert("sockets are not marked");
     /// Threads for network I/O.
-    "io-threads" => io_threads: u32 = "1", Int(1, 128), fixed(), inert(ONE_THREAD);
+    "io-threads" => io_threads: u32 = "1", Int(1, 256), fixed(), inert(ONE_THREAD);
     /// Use the I/O threads for reading too.
     "io-threads-do-reads" => io_threads_do_reads: bool = "no", YesNo, fixed(), inert(ONE_THREAD);
 }

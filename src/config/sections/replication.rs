@@ -11,9 +11,9 @@ section! {
     /// Host and port of the master to follow.
     "replicaof" => replicaof: Option<(String, u16)> = "", HostAndPort, alias("slaveof"), words(), fixed();
     /// User to log in to the master as.
-    "masteruser" => masteruser: Vec<u8> = "", Text, secret();
+    "masteruser" => masteruser: Vec<u8> = "", Text, alias("primaryuser"), secret();
     /// Password for the master.
-    "masterauth" => masterauth: Vec<u8> = "", Text, secret();
+    "masterauth" => masterauth: Vec<u8> = "", Text, alias("primaryauth"), secret();
     /// Answer reads while the link to the master is down.
     "replica-serve-stale-data" => serve_stale_data: bool = "yes", YesNo, alias("slave-serve-stale-data");
     /// Refuse clients' writes on a replica.

@@ -67,7 +67,7 @@ impl Engine {
     /// Writes and syncs a file that holds all the data.
     fn write_base(&self, path: &Path, progress: &mut dyn FnMut(usize)) -> io::Result<()> {
         let settings = &self.config.persistence;
-        let mut file = TempFile::create(path, settings.aof_rewrite_incremental_fsync)?;
+        let mut file = TempFile::create(path, settings.aof_rewrite_incremental_fsync)?.uncached();
         if settings.aof_use_rdb_preamble {
             let missed = self.missed_writes_field();
             let mut aux = vec![("aof-base", "1")];

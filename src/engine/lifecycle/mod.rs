@@ -6,12 +6,13 @@ use tracing::{info, warn};
 
 pub use self::commands::COMMANDS;
 use super::pause::{Paused, Reason};
-use super::{Engine, Host};
+use super::{Engine, Host, environment};
 use crate::collections::deadlines::NEVER;
 use crate::config::sections::general::ShutdownOptions;
 use crate::spec::CommandError;
 use crate::sys::clock::Millis;
 use crate::sys::process::{self, Interruption};
+use crate::sys::service::{self, State};
 use crate::text::random;
 
 #[derive(Default)]
@@ -40,6 +41,7 @@ impl Engine {
     /// Does what must happen before the first command; the listeners are open by now.
     pub fn start(&mut self, host: &mut dyn Host) -> Result<(), String> {
         process::prepare_signals();
+        environment::start(&self.config);
         self.set_up_access()?;
         self.configure_memory()?;
         self.open_cluster()?;
@@ -180,7 +182,11 @@ impl Engine {
             return Ok(());
         }
         self.log_replicas_at_exit();
-        self.prepare_to_exit(options).inspect_err(|cause| self.stop_awaiting_replicas(cause))?;
+        service::notify_systemd(State::Stopping);
+        self.prepare_to_exit(options).inspect_err(|cause| {
+            service::notify_systemd(State::Ready);
+            self.stop_awaiting_replicas(cause);
+        })?;
         self.discard_incoming_snapshot();
         self.lifecycle.is_stopping = true;
         Ok(())

@@ -3,8 +3,8 @@
 use std::io;
 
 use crate::collections::dict;
-use crate::engine::Engine;
 use crate::engine::memory::Duty;
+use crate::engine::{Engine, environment};
 use crate::keyspace::Db;
 use crate::persist::child::{Child, Inheritance, Purpose, Report, Reporter};
 
@@ -23,6 +23,7 @@ impl Engine {
         let keys = self.keyspace.databases().iter().map(Db::len).sum();
         let child = Child::start(purpose, inheritance, keys, |reporter| {
             let _ = self.take_oom_score(Duty::Child);
+            environment::title_child(&self.config, purpose);
             work(self, reporter)
         })?;
         let (pid, children) = (child.pid(), &mut self.persistence.children);

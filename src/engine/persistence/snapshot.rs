@@ -55,7 +55,8 @@ impl Engine {
     fn write_snapshot_file(&self, progress: &mut dyn FnMut(usize)) -> io::Result<()> {
         let settings = &self.config.persistence;
         let mut file =
-            TempFile::create(temp_name(process::id()), settings.rdb_save_incremental_fsync)?;
+            TempFile::create(temp_name(process::id()), settings.rdb_save_incremental_fsync)?
+                .uncached();
         self.write_positioned_rdb(&mut file, progress)?;
         Ok(file.commit(&settings.dbfilename)?)
     }

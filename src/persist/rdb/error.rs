@@ -21,6 +21,11 @@ pub enum Fault {
     Checksum { stated: u64, actual: u64 },
     #[error("data of the module type '{0}', and Larder has no modules")]
     Module(String),
+    #[error(
+        "data that the module type '{0}' keeps apart from keys, such as a search index; \
+         Larder has no modules, so drop it on the server that wrote it"
+    )]
+    ModuleState(String),
     #[error("unknown RDB type {0}")]
     UnknownType(u8),
     #[error("{0}, which Larder does not support")]

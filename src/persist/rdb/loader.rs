@@ -5,7 +5,8 @@ use std::mem;
 
 use super::decode::{Approximations, Context, Decoder};
 use super::error::{Fault, LoadError, Result};
-use super::format::{Version, layout, module_name, opcode};
+use super::format::{Version, layout, opcode};
+use super::module;
 use super::source::Source;
 use crate::config::Config;
 use crate::keyspace::{History, IMPORT_BATCH, Keyspace};
@@ -222,18 +223,18 @@ impl<'a> Loader<'a> {
                 }
             }
             opcode::FUNCTION => self.loaded.libraries.push(source.owned_string()?),
+            opcode::MODULE_AUX => module::skip_empty_record(source)?,
             opcode::HASH_TEMPLATE if self.context.version == Version::REDIS_8_10 => {
                 self.context.templates.read(source)?
             }
-            _ => return Err(self.refusal(code)?.into()),
+            _ => return Err(self.refusal(code).into()),
         }
         Ok(())
     }
 
     /// Names what an opcode stands for that cannot be loaded.
-    fn refusal(&mut self, code: u8) -> Result<Fault> {
-        Ok(match code {
-            opcode::MODULE_AUX => Fault::Module(module_name(self.source.number()?)),
+    fn refusal(&self, code: u8) -> Fault {
+        match code {
             opcode::FUNCTION_PRERELEASE => {
                 Fault::Unsupported("a function of a Redis 7.0 release candidate")
             }
@@ -244,7 +245,7 @@ impl<'a> Loader<'a> {
                 Fault::Unsupported("a module's metadata of a key")
             }
             _ => Fault::UnknownType(code),
-        })
+        }
     }
 
     fn select(&mut self, db: u64, space: &mut Option<&mut Keyspace>) -> Result<()> {

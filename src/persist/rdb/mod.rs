@@ -8,6 +8,7 @@ mod encode;
 mod error;
 mod format;
 mod loader;
+mod module;
 pub mod payload;
 mod sink;
 mod source;

@@ -221,7 +221,22 @@ fn what_cannot_be_loaded_is_named() {
     let key = [Byte(layout::STRING), Text("k"), Text("v")];
     for (version, parts, words) in [
         (9, &[Byte(layout::MODULE), Text("doc"), Number(REJSON)][..], ["ReJSON-RL", "key 'doc'"]),
-        (9, &[Byte(opcode::MODULE_AUX), Number(REJSON)], ["ReJSON-RL", "module"]),
+        (
+            9,
+            &[Byte(opcode::MODULE_AUX), Number(REJSON), Raw(&[2, 1, 2, 1, 0])],
+            ["ReJSON-RL", "apart from keys"],
+        ),
+        (
+            9,
+            &[Byte(opcode::MODULE_AUX), Number(REJSON), Raw(&[2, 2, 2, 0, 5]), Text("a"), Byte(0)],
+            ["ReJSON-RL", "apart from keys"],
+        ),
+        (
+            9,
+            &[Byte(opcode::MODULE_AUX), Number(REJSON), Raw(&[2, 0].repeat(100))],
+            ["ReJSON-RL", "apart from keys"],
+        ),
+        (9, &[Byte(opcode::MODULE_AUX), Number(REJSON), Byte(5)], ["a module's record", "offset"]),
         (14, &[Byte(layout::ARRAY), Text("a")], ["an array", "key 'a'"]),
         (12, &[Byte(77), Text("a\n")], ["unknown RDB type 77", "key 'a\\n'"]),
         (12, &[Byte(107), Number(5000)], ["unknown RDB type 107", "offset"]),
@@ -233,6 +248,15 @@ fn what_cannot_be_loaded_is_named() {
         let refusal = refusal(version, parts);
         assert!(words.iter().all(|word| refusal.contains(word)), "{refusal}");
     }
+}
+
+#[test]
+fn the_records_of_modules_that_hold_nothing_are_skipped() {
+    let record = |values| [Byte(opcode::MODULE_AUX), Number(u64::MAX), Raw(values)];
+    let key = [Byte(layout::STRING), Text("k"), Text("v")];
+    let parts = [record(&[2, 1, 0]), record(&[2, 1, 2, 0, 0]), key, record(&[2, 2, 1, 0, 5, 0, 0])];
+    let (_, loaded) = load(&mut &file(12, &parts.concat())[..]).unwrap();
+    assert_eq!((loaded.keys, loaded.is_verified), (1, true));
 }
 
 #[test]

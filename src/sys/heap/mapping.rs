@@ -1,23 +1,10 @@
 //! Anonymous memory from the kernel.
 
 use std::ptr;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use super::huge_pages;
 
 pub const HUGE_PAGE: usize = 2 << 20;
-
-static USE_HUGE_PAGES: AtomicBool = AtomicBool::new(false);
-
-/// Turns huge pages on where a write after a fork copies 4 KiB of one, not all of it: Linux 5.8.
-pub fn detect_huge_pages() {
-    let [_, release, _] = crate::sys::resources::system();
-    let mut numbers = release.split(['.', '-']).map(|part| part.parse().unwrap_or(0u32));
-    let version = (numbers.next(), numbers.next());
-    USE_HUGE_PAGES.store(cfg!(target_os = "linux") && version >= (Some(5), Some(8)), Relaxed);
-}
-
-pub fn uses_huge_pages() -> bool {
-    USE_HUGE_PAGES.load(Relaxed)
-}
 
 fn map_with(size: usize, protection: libc::c_int) -> *mut u8 {
     // SAFETY: a new anonymous mapping aliases nothing.
@@ -67,7 +54,7 @@ pub unsafe fn discard(start: *mut u8, size: usize) {
 
 pub fn prefer_huge_pages(start: *mut u8, size: usize, huge: bool) {
     #[cfg(target_os = "linux")]
-    if uses_huge_pages() {
+    if huge_pages::are_asked_for() {
         let advice = if huge { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE };
         // SAFETY: this advice changes no contents, and fails on a bad range.
         unsafe { libc::madvise(start.cast(), size, advice) };
@@ -76,10 +63,20 @@ pub fn prefer_huge_pages(start: *mut u8, size: usize, huge: bool) {
     let _ = (start, size, huge);
 }
 
-/// Makes the memory at `address` one huge page again, where the kernel can: Linux 6.1.
-pub fn join_huge_page(address: usize) {
+/// Makes the memory at `address` one huge page again, where the kernel can: Linux 6.1. Tells
+/// whether it did.
+pub fn join_huge_page(address: usize) -> bool {
     const MADV_COLLAPSE: libc::c_int = 25;
-    back_differently(address, HUGE_PAGE, MADV_COLLAPSE);
+    back_differently(address, HUGE_PAGE, MADV_COLLAPSE)
+}
+
+/// Splits the huge pages of which a range holds only a part, or that are no longer mapped whole.
+///
+/// The kernel keeps all of a huge page for as long as any of it is mapped, though the resident size
+/// counts only that part. It does not split one that a forked child shares.
+pub fn split_huge_pages(address: usize, size: usize) {
+    const MADV_COLD: libc::c_int = 20;
+    back_differently(address, size, MADV_COLD);
 }
 
 /// Brings in the memory of a range as a write would, where the kernel can: Linux 5.14.
@@ -89,11 +86,10 @@ pub fn populate(address: usize, size: usize) {
 }
 
 /// Gives Linux advice that changes no contents, so the range may be in use, or gone.
-fn back_differently(address: usize, size: usize, advice: libc::c_int) {
-    if uses_huge_pages() {
-        // SAFETY: both callers' advice changes no contents, and fails on a bad range.
-        unsafe { libc::madvise(ptr::without_provenance_mut(address), size, advice) };
-    }
+fn back_differently(address: usize, size: usize, advice: libc::c_int) -> bool {
+    // SAFETY: each caller's advice changes no contents, and fails on a bad range.
+    huge_pages::are_asked_for()
+        && unsafe { libc::madvise(ptr::without_provenance_mut(address), size, advice) } == 0
 }
 
 /// # Safety
@@ -110,6 +106,11 @@ pub unsafe fn unmap(start: *mut u8, size: usize) {
 pub unsafe fn remap(start: *mut u8, old: usize, new: usize) -> *mut u8 {
     #[cfg(target_os = "linux")]
     {
+        let page = crate::sys::resources::page_size();
+        let kept = new.next_multiple_of(page);
+        if kept < old {
+            split_huge_pages(start.addr() + kept, page);
+        }
         // SAFETY: by the caller's contract.
         let moved = unsafe { libc::mremap(start.cast(), old, new, libc::MREMAP_MAYMOVE) };
         if moved != libc::MAP_FAILED {

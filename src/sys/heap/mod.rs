@@ -11,6 +11,7 @@
 #![allow(unsafe_code)]
 
 mod classes;
+pub mod huge_pages;
 mod mapping;
 mod pages;
 mod slabs;
@@ -24,6 +25,7 @@ use std::{ptr, thread};
 
 use self::classes::Class;
 use self::mapping::HUGE_PAGE;
+use self::pages::Fill;
 pub use self::warming::{Warming, start_warming};
 
 /// Bytes of empty pages that a growing heap needs at hand.
@@ -83,6 +85,8 @@ pub unsafe fn discard(start: *mut u8, size: usize) {
 
 /// Writes during a fork split the heap's huge pages, which would make the next fork as slow as
 /// without them. This joins them again, on a thread of its own, until it is dropped.
+///
+/// Where it cannot, it has the kernel free the parts that were copied or given back meanwhile.
 pub struct Rejoining(Arc<AtomicBool>);
 
 impl Rejoining {
@@ -90,15 +94,19 @@ impl Rejoining {
     const REST: Duration = Duration::from_millis(2);
 
     pub fn start() -> Self {
-        let (chunks, stop) = (
-            slabs::owned().map(slabs::Slabs::huge_chunks).unwrap_or_default(),
-            Arc::<AtomicBool>::default(),
-        );
+        let chunks = slabs::owned().filter(|_| huge_pages::are_asked_for());
+        let chunks = chunks.map(slabs::Slabs::chunks_in_use).unwrap_or_default();
+        let stop = Arc::<AtomicBool>::default();
         let handle = Self(Arc::clone(&stop));
         if !chunks.is_empty() {
             let _ = thread::Builder::new().name("huge-pages".into()).spawn(move || {
-                for chunk in chunks.into_iter().take_while(|_| !stop.load(Relaxed)) {
-                    mapping::join_huge_page(chunk);
+                let may_join = huge_pages::may_be_forced();
+                for (chunk, fill) in chunks.into_iter().take_while(|_| !stop.load(Relaxed)) {
+                    let is_joined =
+                        may_join && fill == Fill::Whole && mapping::join_huge_page(chunk);
+                    if !is_joined {
+                        mapping::split_huge_pages(chunk, HUGE_PAGE);
+                    }
                     thread::sleep(Self::REST);
                 }
             });
@@ -174,7 +182,9 @@ fn from_slabs(layout: Layout) -> Option<*mut u8> {
 #[inline(never)]
 fn from_elsewhere(layout: Layout, from_system: impl FnOnce() -> *mut u8) -> *mut u8 {
     let block = if is_mapped(layout) { mapping::map_huge(layout.size()) } else { from_system() };
-    if !block.is_null() {
+    if block.is_null() {
+        super::log::report_failed_allocation(layout.size());
+    } else {
         OUTSIDE_SLABS.fetch_add(layout.size(), Relaxed);
     }
     block

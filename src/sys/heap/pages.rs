@@ -25,6 +25,16 @@ const COMMIT_STEP: usize = 16;
 /// Empty pages that a busy heap keeps for the next burst: more than opening a chunk brings.
 pub const SPARE_PAGES: usize = PAGES_PER_CHUNK * (2 * WARM_CHUNKS + 3) / 2;
 
+/// Splitting a huge page counts as returning so many pages.
+const SPLIT_COST: usize = PAGES_PER_CHUNK / 2;
+
+/// How much of a chunk is handed out.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Fill {
+    Whole,
+    Partial,
+}
+
 /// One bit per page. All zeroes is a valid value.
 struct Chunk {
     free: Cell<u32>,
@@ -72,13 +82,17 @@ impl Pages {
         self.committed.get() * PAGES_PER_CHUNK
     }
 
-    /// The address of each chunk that should be one huge page.
-    pub fn huge_chunks(&self) -> Vec<usize> {
-        let is_whole = |&index: &usize| self.chunks[index].free.get() == 0;
-        (SMALL_CHUNKS..self.committed.get())
-            .filter(is_whole)
-            .map(|index| self.start(index * PAGES_PER_CHUNK).addr())
-            .collect()
+    /// The address of each chunk that is in use and may have been a huge page.
+    pub fn chunks_in_use(&self) -> Vec<(usize, Fill)> {
+        let describe = |index: usize| {
+            let fill = match self.chunks[index].free.get() {
+                0 => Fill::Whole,
+                u32::MAX => return None,
+                _ => Fill::Partial,
+            };
+            Some((self.start(index * PAGES_PER_CHUNK).addr(), fill))
+        };
+        (SMALL_CHUNKS..self.committed.get()).filter_map(describe).collect()
     }
 
     /// The pages that are handed out, and the free ones that still hold memory.
@@ -135,21 +149,31 @@ impl Pages {
     /// Returns about `limit` bytes of idle pages beyond `spare` to the system. Tells whether more
     /// are left.
     pub fn trim(&self, limit: usize, spare: usize) -> bool {
-        let goal = self.idle.get().saturating_sub(limit / PAGE).max(spare);
+        let mut budget = limit / PAGE;
         for index in (self.lowest_free.get()..self.committed.get()).rev() {
-            if self.idle.get() <= goal {
+            if budget == 0 || self.idle.get() <= spare {
                 break;
             }
-            self.discard_idle(index);
+            budget = budget.saturating_sub(self.discard_idle(index));
         }
         self.idle.get() > spare
     }
 
-    fn discard_idle(&self, index: usize) {
+    /// Returns a chunk's idle pages to the system, and tells what that cost, in pages.
+    fn discard_idle(&self, index: usize) -> usize {
         let chunk = &self.chunks[index];
         let mut idle = u64::from(chunk.resident.take());
-        if idle != 0 {
-            self.set_holes(index, chunk.free.get() != u32::MAX);
+        if idle == 0 {
+            return 0;
+        }
+        let mut cost = idle.count_ones() as usize;
+        let stays_in_use = chunk.free.get() != u32::MAX;
+        let may_be_huge = !chunk.has_holes.get();
+        self.set_holes(index, stays_in_use);
+        if stays_in_use && may_be_huge {
+            let first = index * PAGES_PER_CHUNK + idle.trailing_zeros() as usize;
+            mapping::split_huge_pages(self.start(first).addr(), PAGE);
+            cost += SPLIT_COST;
         }
         while idle != 0 {
             let first = idle.trailing_zeros() as usize;
@@ -159,6 +183,7 @@ impl Pages {
             idle &= u64::MAX << (first + run);
             self.idle.update(|idle| idle - run);
         }
+        cost
     }
 
     fn set_holes(&self, index: usize, holes: bool) {

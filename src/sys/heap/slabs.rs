@@ -9,8 +9,8 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use super::classes::Class;
-use super::mapping;
-use super::pages::{PAGE, Pages, zeroed_table};
+use super::huge_pages;
+use super::pages::{Fill, PAGE, Pages, zeroed_table};
 
 /// No page, at the end of a list of pages.
 const NONE: u32 = u32::MAX;
@@ -34,7 +34,7 @@ pub fn claim() {
     if SLABS.get().is_some() {
         return;
     }
-    mapping::detect_huge_pages();
+    huge_pages::detect();
     // Twice the machine's memory leaves room for swap. Past that, the C library takes over.
     if let Some(slabs) = Slabs::reserve(crate::sys::resources::physical_memory().saturating_mul(2))
         && SLABS.set(Shared(slabs)).is_ok()
@@ -209,8 +209,8 @@ impl Slabs {
             .is_some_and(|header| header.is_draining.get())
     }
 
-    pub fn huge_chunks(&self) -> Vec<usize> {
-        self.pages.huge_chunks()
+    pub fn chunks_in_use(&self) -> Vec<(usize, Fill)> {
+        self.pages.chunks_in_use()
     }
 
     /// Gives up the empty pages that their classes keep.

@@ -8,6 +8,7 @@ use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::sync::{Arc, OnceLock};
 use std::{process, thread};
 
+use super::huge_pages;
 use super::mapping::{self, HUGE_PAGE};
 
 /// Jobs that may wait for the thread to see them; any more are dropped.
@@ -25,7 +26,7 @@ struct Job {
 /// Starts the thread, where huge pages are in use. Without it, whoever touches a page brings it in.
 pub fn start_warming() {
     let (sender, jobs) = mpsc::sync_channel(QUEUE);
-    if mapping::uses_huge_pages()
+    if huge_pages::are_asked_for()
         && thread::Builder::new().name("warmer".into()).spawn(move || work(&jobs)).is_ok()
     {
         WARMER.get_or_init(|| (sender, process::id()));

@@ -37,9 +37,11 @@ fn refresh_offset(now: Millis) {
     }
 }
 
-/// Milliseconds since the start of 1970 on the local clock.
 #[derive(Clone, Copy)]
-pub struct LocalTime(pub Millis);
+pub struct LocalTime {
+    pub since_epoch: Millis,
+    pub minutes_east: i32,
+}
 
 impl LocalTime {
     pub fn now() -> Self {
@@ -47,39 +49,61 @@ impl LocalTime {
         if !is_forked_child() {
             refresh_offset(now);
         }
-        Self(now + 1000 * Millis::from(SECONDS_EAST.load(Relaxed)))
+        Self { since_epoch: now, minutes_east: SECONDS_EAST.load(Relaxed) / 60 }
     }
 
-    /// The day of the month, the month's name and the year.
-    fn date(self) -> (i64, &'static str, i64) {
-        let (mut days, mut year, mut month) = (self.0.max(0) / DAY, 1970, 0);
+    /// Milliseconds since the start of 1970 on the local clock.
+    fn local(self) -> Millis {
+        self.since_epoch + 60_000 * Millis::from(self.minutes_east)
+    }
+
+    /// The day of the month, the month from 0, and the year.
+    fn date(self) -> (i64, usize, i64) {
+        let (mut days, mut year, mut month) = (self.local().max(0) / DAY, 1970, 0);
         loop {
             let is_leap = year % 4 == 0 && (year % 100 != 0 || year % 400 == 0);
             let length =
                 [31, 28 + i64::from(is_leap), 31, 30, 31, 30, 31, 31, 30, 31, 30, 31][month];
             if days < length {
-                return (days + 1, MONTHS[month], year);
+                return (days + 1, month, year);
             }
             (days, year, month) = (days - length, year + i64::from(month == 11), (month + 1) % 12);
         }
     }
 
-    fn time_of_day(self) -> String {
-        let seconds = self.0.rem_euclid(DAY) / 1000;
-        format!("{:02}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60)
+    fn time_of_day(self) -> impl Display {
+        let seconds = self.local().rem_euclid(DAY) / 1000;
+        fmt::from_fn(move |out| {
+            write!(out, "{:02}:{:02}:{:02}", seconds / 3600, seconds / 60 % 60, seconds % 60)
+        })
+    }
+
+    fn exact_time_of_day(self) -> impl Display {
+        let millis = self.local().rem_euclid(1000);
+        fmt::from_fn(move |out| write!(out, "{}.{millis:03}", self.time_of_day()))
     }
 
     /// The form of RFC 3164.
     pub fn for_syslog(self) -> String {
         let (day, month, _) = self.date();
-        format!("{month} {day:2} {}", self.time_of_day())
+        format!("{} {day:2} {}", MONTHS[month], self.time_of_day())
+    }
+
+    pub fn iso_8601(self) -> impl Display {
+        let (day, month, year) = self.date();
+        let sign = if self.minutes_east < 0 { '-' } else { '+' };
+        let minutes = self.minutes_east.abs();
+        fmt::from_fn(move |out| {
+            write!(out, "{year}-{:02}-{day:02}T{}", month + 1, self.exact_time_of_day())?;
+            write!(out, "{sign}{:02}:{:02}", minutes / 60, minutes % 60)
+        })
     }
 }
 
 impl Display for LocalTime {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (day, month, year) = self.date();
-        write!(out, "{day:02} {month} {year} {}.{:03}", self.time_of_day(), self.0.rem_euclid(1000))
+        write!(out, "{day:02} {} {year} {}", MONTHS[month], self.exact_time_of_day())
     }
 }
 
@@ -89,9 +113,10 @@ mod tests {
 
     #[test]
     fn dates_follow_the_leap_years() {
-        assert_eq!(LocalTime(0).to_string(), "01 Jan 1970 00:00:00.000");
-        assert_eq!(LocalTime(951_868_799_999).to_string(), "29 Feb 2000 23:59:59.999");
-        assert_eq!(LocalTime(1_735_689_599_007).to_string(), "31 Dec 2024 23:59:59.007");
-        assert_eq!(LocalTime(4_107_542_400_000).to_string(), "01 Mar 2100 00:00:00.000");
+        let utc = |since_epoch| LocalTime { since_epoch, minutes_east: 0 };
+        assert_eq!(utc(0).to_string(), "01 Jan 1970 00:00:00.000");
+        assert_eq!(utc(951_868_799_999).to_string(), "29 Feb 2000 23:59:59.999");
+        assert_eq!(utc(1_735_689_599_007).to_string(), "31 Dec 2024 23:59:59.007");
+        assert_eq!(utc(4_107_542_400_000).to_string(), "01 Mar 2100 00:00:00.000");
     }
 }

@@ -8,16 +8,18 @@ mod record;
 mod syslog;
 
 use std::backtrace::Backtrace;
-use std::fmt::{Debug, Write as _};
+use std::cell::Cell;
+use std::fmt::{self, Debug, Write as _};
 use std::fs::File;
 use std::io::{self, Write as _};
 use std::panic::{self, PanicHookInfo};
 use std::path::{Path, PathBuf};
 use std::process;
 use std::sync::OnceLock;
+use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU8};
 
+use arrayvec::ArrayString;
 use tracing::field::Field;
 use tracing::span::{self, Attributes, Id};
 use tracing::subscriber::Interest;
@@ -25,13 +27,14 @@ use tracing::{Event, Metadata, Subscriber};
 
 use self::calendar::LocalTime;
 use self::record::Record;
-pub use self::record::{Level, escape};
+pub use self::record::{Format, Level, TimeFormat, escape};
 pub use self::syslog::Syslog;
 use super::service;
 
 static THRESHOLD: AtomicU8 = AtomicU8::new(Level::Notice as u8);
 static ROLE: AtomicU8 = AtomicU8::new(b'M');
-static IS_JSON: AtomicBool = AtomicBool::new(false);
+static FORMAT: AtomicU8 = AtomicU8::new(Format::Legacy as u8);
+static TIME_FORMAT: AtomicU8 = AtomicU8::new(TimeFormat::Legacy as u8);
 static DESTINATION: OnceLock<Destination> = OnceLock::new();
 
 pub struct Destination {
@@ -64,8 +67,9 @@ pub fn set_role(letter: u8) {
     ROLE.store(letter, Relaxed);
 }
 
-pub fn set_json(is_json: bool) {
-    IS_JSON.store(is_json, Relaxed);
+pub fn set_format(format: Format, time_format: TimeFormat) {
+    FORMAT.store(format as u8, Relaxed);
+    TIME_FORMAT.store(time_format as u8, Relaxed);
 }
 
 pub fn shows_warnings_on_stdout() -> bool {
@@ -78,6 +82,11 @@ pub fn open(path: &Path) -> io::Result<File> {
 }
 
 fn write(level: Level, text: &str) {
+    write_using(&mut String::new(), level, text);
+}
+
+/// Allocates nothing before the line is written, unless `line` does.
+fn write_using(line: &mut (impl fmt::Write + AsRef<str>), level: Level, text: &str) {
     let record = Record {
         pid: process::id(),
         role: if calendar::is_forked_child() { b'C' } else { ROLE.load(Relaxed) },
@@ -85,16 +94,34 @@ fn write(level: Level, text: &str) {
         level,
         text,
     };
-    let line = if IS_JSON.load(Relaxed) { record.json() } else { record.plain() };
+    let format = Format::ALL[usize::from(FORMAT.load(Relaxed))];
+    let time_format = TimeFormat::ALL[usize::from(TIME_FORMAT.load(Relaxed))];
+    let _ = record.write(line, format, time_format);
+    let line = line.as_ref().as_bytes();
     let destination = DESTINATION.get();
     // Opening the file for each line lets logrotate move it without a signal.
     match destination.and_then(|destination| destination.file.as_deref()) {
-        Some(path) if open(path).and_then(|mut file| file.write_all(line.as_bytes())).is_ok() => {}
-        _ => service::write_unlocked(line.as_bytes()),
+        Some(path) if open(path).and_then(|mut file| file.write_all(line)).is_ok() => {}
+        _ => service::write_unlocked(line),
     }
     if let Some(syslog) = destination.and_then(|destination| destination.syslog.as_ref()) {
         syslog.send(&record);
     }
+}
+
+/// For the allocator. Most of its callers abort next, and tell only standard error why.
+#[cold]
+pub(super) fn report_failed_allocation(size: usize) {
+    thread_local! {
+        static IS_REPORTING: Cell<bool> = const { Cell::new(false) };
+    }
+    if DESTINATION.get().is_none() || IS_REPORTING.replace(true) {
+        return;
+    }
+    let mut text = ArrayString::<64>::new();
+    let _ = write!(text, "Out Of Memory allocating {size} bytes!");
+    write_using(&mut ArrayString::<256>::new(), Level::Warning, &text);
+    IS_REPORTING.set(false);
 }
 
 /// Aborts rather than unwinds: carrying on could persist or replicate half a write.

@@ -41,8 +41,13 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("log");
         let daemon = UnixDatagram::bind(&path).unwrap();
-        let record =
-            Record { pid: 7, role: b'M', time: LocalTime(0), level: Level::Warning, text: "a\nb" };
+        let record = Record {
+            pid: 7,
+            role: b'M',
+            time: LocalTime { since_epoch: 0, minutes_east: 0 },
+            level: Level::Warning,
+            text: "a\nb",
+        };
         Syslog { ident: "redis".into(), facility: 16 }.send_to(&path, &record).unwrap();
         let mut message = [0; 64];
         let len = daemon.recv(&mut message).unwrap();

@@ -1,0 +1,125 @@
+//! Where the files of Larder, Redis and Valkey differ: what only some of them can start from.
+
+use crate::config::sections::foreign;
+use crate::config::sections::memory::Amount;
+use crate::config::{Config, Directive, syntax};
+use crate::sys::limits;
+
+/// Starts a line that Larder reads, and that Redis and Valkey take for a comment.
+const MARK: &[u8] = b"#@larder ";
+
+/// The directives that only Larder has.
+const OWN: &[&str] =
+    &["huge-pages", "lua-memory-limit", "metrics-port", "rdb-format", "replica-empty-master"];
+
+/// With those of [`foreign`], the directives that some release from Redis 7.0 on refuses.
+const NOT_EVERYWHERE: &[&str] = &[
+    "aof-rewrite-cpulist",
+    "bgsave-cpulist",
+    "bio-cpulist",
+    "client-default-resp",
+    "cluster-announce-human-nodename",
+    "cluster-bus-port-protected-mode",
+    "cluster-compatibility-sample-ratio",
+    "cluster-ping-interval",
+    "cluster-slot-stats-enabled",
+    "hide-user-data-from-log",
+    "locale-collate",
+    "log-format",
+    "log-timestamp-format",
+    "lua-enable-deprecated-api",
+    "max-new-connections-per-cycle",
+    "max-new-tls-connections-per-cycle",
+    "prefetch-batch-max-size",
+    "repl-rdb-channel",
+    "replica-full-sync-buffer-limit",
+    "req-res-logfile",
+    "server-cpulist",
+    "set-max-listpack-entries",
+    "set-max-listpack-value",
+    "unixsocketgroup",
+    "vset-force-single-threaded-execution",
+];
+
+/// Which servers can start from a line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Readers {
+    All,
+    Some,
+    OnlyLarder,
+}
+
+pub fn readers(directive: &Directive, value: &[u8]) -> Readers {
+    let is_foreign = |name| foreign::DIRECTIVES.iter().any(|known| known.name == name);
+    match directive.name {
+        name if OWN.contains(&name) => Readers::OnlyLarder,
+        name if NOT_EVERYWHERE.contains(&name) || is_foreign(name) => Readers::Some,
+        "maxmemory" if value.ends_with(b"%") => Readers::OnlyLarder,
+        "loglevel" if value.eq_ignore_ascii_case(b"nothing") => Readers::Some,
+        "syslog-facility" if value.eq_ignore_ascii_case(b"daemon") => Readers::Some,
+        "io-threads" if syntax::parse_size(value) > Some(128) => Readers::Some,
+        _ => Readers::All,
+    }
+}
+
+/// What the other servers get in place of a value that only Larder reads, if their default would
+/// not do.
+pub fn stand_in(directive: &Directive, config: &Config) -> Option<Vec<u8>> {
+    match (directive.name, config.memory.maxmemory) {
+        ("maxmemory", Amount::Percent(percent)) => {
+            Some((limits::available_memory() / 100 * usize::from(percent)).to_string().into())
+        }
+        _ => None,
+    }
+}
+
+pub fn mark(line: &[u8]) -> Vec<u8> {
+    [MARK, line.trim_ascii_start()].concat()
+}
+
+/// What Larder reads of a line: nothing of a comment, and of a marked line what follows the mark.
+pub fn content(line: &[u8]) -> &[u8] {
+    let line = line.trim_ascii();
+    let line = line.strip_prefix(MARK).unwrap_or(line).trim_ascii_start();
+    if line.starts_with(b"#") { &[] } else { line }
+}
+
+pub fn is_marked(line: &[u8]) -> bool {
+    line.trim_ascii_start().starts_with(MARK)
+}
+
+/// For a value that only Valkey or Redis 8 has, the nearest one that Larder has.
+pub fn nearest(directive: &Directive, value: &[u8]) -> Option<Vec<u8>> {
+    let lower = value.to_ascii_lowercase();
+    match (directive.name, &lower[..]) {
+        // Like those, it needs no room for two sets of data.
+        ("repl-diskless-load", b"flush-before-load" | b"flushdb") => Some("disabled".into()),
+        ("maxmemory-policy", b"allkeys-lrm") => Some("allkeys-lru".into()),
+        ("maxmemory-policy", b"volatile-lrm") => Some("volatile-lru".into()),
+        ("shutdown-on-sigint" | "shutdown-on-sigterm", _) => {
+            let mut words = syntax::words(&lower);
+            let count = words.len();
+            words.retain(|word| !matches!(*word, b"safe" | b"failover"));
+            let rest = if words.is_empty() { "default".into() } else { words.join(&b' ') };
+            (words.len() < count).then_some(rest)
+        }
+        ("notify-keyspace-events", _) => {
+            let mut letters = value.to_vec();
+            letters.retain(|letter| !b"ocaSTIV".contains(letter));
+            (letters != value).then_some(letters)
+        }
+        _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_listed_name_is_a_directive() {
+        for name in OWN.iter().chain(NOT_EVERYWHERE) {
+            assert_eq!(crate::config::find(name.as_bytes()).map(|it| it.name), Some(*name));
+        }
+    }
+}
