@@ -56,6 +56,8 @@ impl Selector {
             (b"resetkeys", _) => self.keys = Some(Vec::new()),
             (b"allchannels" | b"&*", _) => self.channels = None,
             (b"resetchannels", _) => self.channels = Some(Vec::new()),
+            // Valkey's rule for what always holds here. Those that name databases are refused.
+            (b"alldbs", _) => {}
             (b"allcommands" | b"+@all", _) => self.set_all(true),
             (b"nocommands" | b"-@all", _) => self.set_all(false),
             (_, [b'~' | b'%', ..]) => self.add_key_pattern(rule)?,
@@ -121,7 +123,7 @@ impl Selector {
         };
         let covered: Vec<_> =
             (0..self.allowed.len()).filter(|&id| is_covered(catalog.commands[id])).collect();
-        if covered.is_empty() && category.is_none() {
+        if covered.is_empty() && category.is_none() && !is_valkey_only(name) {
             self.first_arguments.push(first_argument(name, sign, catalog)?);
         }
         self.first_arguments.retain(|(id, _)| !covered.contains(id));
@@ -228,6 +230,15 @@ impl Selector {
         let parts = [self.key_rules(), reset, self.channel_rules(), self.command_rules()];
         parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join(&b' ')
     }
+}
+
+/// Whether only Valkey has this command. Its users' rules may name it, and are kept as they are.
+fn is_valkey_only(name: &[u8]) -> bool {
+    const NAMES: &str = "client|capa client|import-source clusterscan cluster|cancelslotmigrations \
+        cluster|flushslot cluster|getslotmigrations cluster|migrateslots cluster|slot-stats \
+        cluster|syncslots commandlog commandlog|get commandlog|help commandlog|len \
+        commandlog|reset script|show";
+    NAMES.split(' ').any(|known| known.as_bytes() == name)
 }
 
 /// Whether `other` is `name`, or one of its subcommands.

@@ -137,3 +137,16 @@ fn a_saved_selector_may_hold_a_pattern_that_ends_in_a_parenthesis() {
     fs::write(server.path("users.acl"), "user ann (+get ~a) +set)\n").unwrap();
     assert!(server.client().call("ACL LOAD").is_error());
 }
+
+#[test]
+fn valkeys_rules_load_unless_they_restrict_what_cannot_be_restricted() {
+    let mut server = Server::new(LARDER, "--aclfile users.acl");
+    let rules = "user app on nopass alldbs ~* +@all -commandlog +client|capa";
+    fs::write(server.path("users.acl"), rules).unwrap();
+    server.restart();
+    let user = server.client().run("ACL GETUSER app");
+    assert_eq!(user.text_of("commands"), "+@all -commandlog +client|capa");
+
+    fs::write(server.path("users.acl"), "user app on nopass db=1 ~* +@all").unwrap();
+    assert!(server.refusal().contains("users.acl:1"));
+}
