@@ -23,25 +23,25 @@ pub mod engine;
 
 mod acl;
 mod blocking;
+mod command_spec;
 mod commands;
 mod keyspace;
 mod latency;
 mod launch;
 mod metrics;
 mod net;
-mod persist;
+mod persistence;
 mod pubsub;
 mod replication;
-mod script;
+mod scripting;
 mod sentinel;
-mod spec;
 mod tracking;
 mod value;
 
 use std::process::ExitCode;
 
 #[doc(hidden)]
-pub use persist::aof::manifest::Manifest;
+pub use persistence::aof::manifest::Manifest;
 
 /// Runs the program with this process's command line, until it is told to stop.
 ///

@@ -12,7 +12,7 @@ pub use self::log::{Context, Log, LogEntry};
 pub use self::selector::{Denial, Selector, category_named};
 pub use self::user::User;
 use crate::client::ClientId;
-use crate::spec::Spec;
+use crate::command_spec::Spec;
 
 pub const DEFAULT_USER: &[u8] = b"default";
 

@@ -1,8 +1,8 @@
 //! A set of commands, with the keys and channels that they may be used on.
 
 use super::{Catalog, RuleError, is_valid_name};
+use crate::command_spec::{Access, Categories, CommandId, Flags, Spec};
 use crate::resp::Words;
-use crate::spec::{Access, Categories, CommandId, Flags, Spec};
 use crate::text::glob;
 
 /// What a command lacks permission for, with the index of the word. A greater one

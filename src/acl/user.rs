@@ -4,8 +4,8 @@ use sha2::{Digest, Sha256};
 use subtle::{Choice, ConstantTimeEq};
 
 use super::{Catalog, Denial, RuleError, Selector};
+use crate::command_spec::{Access, CommandId, Flags, Spec};
 use crate::resp::Words;
-use crate::spec::{Access, CommandId, Flags, Spec};
 
 #[derive(Clone, Debug)]
 pub struct User {

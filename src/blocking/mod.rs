@@ -10,8 +10,8 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 pub use self::queues::Queues;
 use crate::client::ClientId;
 use crate::collections::deadlines::NEVER;
+use crate::command_spec::CommandId;
 use crate::resp::{Argv, Words};
-use crate::spec::CommandId;
 use crate::sys::clock::Millis;
 use crate::value::Kind;
 

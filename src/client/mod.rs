@@ -9,9 +9,9 @@ use std::net::SocketAddr;
 pub use self::buffers::{Input, Output};
 pub use self::interests::{Interests, KeyInterests};
 pub use self::registry::Clients;
+use crate::command_spec::{CommandId, Flags};
 use crate::config::sections::network::{OutputLimit, OutputLimits};
 use crate::resp::{Argv, Protocol, Reply};
-use crate::spec::{CommandId, Flags};
 use crate::sys::clock::Millis;
 
 slotmap::new_key_type! {

@@ -25,7 +25,7 @@ slotmap::new_key_type! {
     pub struct LinkId;
 }
 
-pub struct Link {
+pub struct BusLink {
     /// For an inbound link, unknown until a member speaks on it.
     pub node: Option<NodeId>,
     pub is_inbound: bool,
@@ -36,7 +36,7 @@ pub struct Link {
     heard_at: Millis,
 }
 
-impl Link {
+impl BusLink {
     fn new(now: Millis) -> Self {
         Self {
             node: None,
@@ -51,7 +51,7 @@ impl Link {
 
 #[derive(Default)]
 pub struct Bus {
-    pub links: SlotMap<LinkId, Link>,
+    pub links: SlotMap<LinkId, BusLink>,
     pub sent: [u64; kind::NAMES.len()],
     pub received: [u64; kind::NAMES.len()],
     /// Packets of this type are ignored, for tests of fault handling.
@@ -59,7 +59,7 @@ pub struct Bus {
 }
 
 impl Cluster {
-    pub fn links(&self) -> impl Iterator<Item = (LinkId, &Link)> {
+    pub fn links(&self) -> impl Iterator<Item = (LinkId, &BusLink)> {
         self.bus.links.iter()
     }
 
@@ -82,13 +82,13 @@ impl Cluster {
             let stalest = self.strangers().min_by_key(|(_, link)| link.heard_at);
             self.close(stalest.map(|(link, _)| link));
         }
-        let link = Link { is_inbound: true, peer_ip, local_ip, ..Link::new(self.now()) };
+        let link = BusLink { is_inbound: true, peer_ip, local_ip, ..BusLink::new(self.now()) };
         self.bus.links.insert(link)
     }
 
     pub(super) fn dial(&mut self, id: NodeId) {
         let (now, node) = (self.now(), &mut self.view[id]);
-        let link = self.bus.links.insert(Link { node: Some(id), ..Link::new(now) });
+        let link = self.bus.links.insert(BusLink { node: Some(id), ..BusLink::new(now) });
         node.contact.outbound = Some(link);
         // A node that cannot be connected to is as silent as one that ignores a ping.
         node.contact.pinged_at.get_or_insert(now);
@@ -104,7 +104,7 @@ impl Cluster {
     }
 
     pub fn link_closed(&mut self, link: LinkId) {
-        let Some(Link { node: Some(id), is_inbound, .. }) = self.bus.links.remove(link) else {
+        let Some(BusLink { node: Some(id), is_inbound, .. }) = self.bus.links.remove(link) else {
             return;
         };
         let contact = &mut self.view[id].contact;
@@ -122,7 +122,7 @@ impl Cluster {
         }
     }
 
-    fn strangers(&self) -> impl Iterator<Item = (LinkId, &Link)> {
+    fn strangers(&self) -> impl Iterator<Item = (LinkId, &BusLink)> {
         self.links().filter(|(_, link)| link.node.is_none())
     }
 
@@ -230,13 +230,13 @@ impl Cluster {
     }
 
     fn header(&self) -> Header {
-        let (myself, leader) = (self.view.myself(), self.view.leader_of(self.view.me));
+        let (myself, leader) = (self.view.myself(), self.view.shard_master_of(self.view.me));
         Header {
             sender: myself.name,
             master: myself.master.map(|_| leader.name),
             address: self.settings.address.clone(),
             flags: myself.flags,
-            signals: Signals::EXTENSIONS | self.handover_signals(),
+            signals: Signals::EXTENSIONS | self.manual_failover_signals(),
             is_down: !self.is_up(),
             current_epoch: self.view.current_epoch,
             config_epoch: leader.config_epoch,

@@ -79,7 +79,7 @@ impl Cluster {
             .count()
     }
 
-    pub(super) fn tend_election(&mut self) {
+    pub(super) fn election_cron(&mut self) {
         let Some(master) = self.master_to_replace() else { return };
         let (now, retry_time) = (self.now(), 2 * self.election_duration());
         let rank = self.rank(master);
@@ -105,7 +105,7 @@ impl Cluster {
 
     fn schedule_election(&mut self, master: NodeId, rank: usize) {
         let head_start = rank as Millis * DELAY_PER_RANK;
-        let delay = match self.handover {
+        let delay = match self.manual_failover {
             _ if self.is_ready_to_take_over() => 0,
             // It was told to take over and its master never answered, so it goes before its equals.
             Some(_) => TICK + head_start,

@@ -59,7 +59,7 @@ fn line(view: &View, id: NodeId, is_tls: bool, details: &str) -> String {
         node.master.map_or("-".into(), |master| view[master].name.to_string()),
         contact.pinged_at.unwrap_or(0),
         contact.answered_at,
-        view.leader_of(id).config_epoch,
+        view.shard_master_of(id).config_epoch,
         if contact.is_connected || id == view.me { "connected" } else { "disconnected" },
     );
     for range in node.slots.ranges() {

@@ -25,7 +25,7 @@ enum Chore {
 }
 
 impl Cluster {
-    pub(super) fn tend_peers(&mut self) {
+    pub(super) fn peers_cron(&mut self) {
         let mut chores = Vec::new();
         for (id, node) in self.view.nodes() {
             if !node.is(Flags::MYSELF)

@@ -4,17 +4,17 @@
 //! each, it calls [`Cluster::settle`] and carries out the [`Action`]s. One rule makes elections
 //! safe across restarts: after an [`Action::Save`], nothing may leave until the file is on disk.
 
+mod admin;
 mod bus;
 mod election;
 mod failure;
 pub mod file;
-mod handover;
 mod health;
 mod heartbeat;
+mod manual_failover;
 mod membership;
 mod name;
 mod node;
-mod orders;
 mod orphans;
 mod ownership;
 pub mod packet;
@@ -32,17 +32,17 @@ use std::mem;
 use bytes::Bytes;
 use tracing::info;
 
+pub use self::admin::SlotOrder;
 use self::bus::Bus;
 pub use self::bus::STRANGER_BUFFER;
-pub use self::bus::{Link, LinkId};
+pub use self::bus::{BusLink, LinkId};
 use self::election::Election;
-use self::handover::Handover;
-pub use self::handover::Urgency;
 use self::health::Health;
+use self::manual_failover::ManualFailover;
+pub use self::manual_failover::Urgency;
 pub use self::name::Name;
 pub use self::node::{Address, Flags, Node, NodeId};
-pub use self::orders::SlotOrder;
-pub use self::route::{Detour, Presence, Request};
+pub use self::route::{Presence, Redirect, Request};
 pub use self::settings::Settings;
 pub use self::slots::Slots;
 pub use self::upstream::Sender;
@@ -111,7 +111,7 @@ pub enum DataAction {
         port: u16,
     },
     /// Stop following.
-    Lead,
+    BecomeMaster,
     /// These slots have a new owner, so our keys in them are stale.
     DropKeys(Slots),
     DropAllKeys,
@@ -124,7 +124,7 @@ pub struct Cluster {
     bus: Bus,
     health: Health,
     election: Option<Election>,
-    handover: Option<Handover>,
+    manual_failover: Option<ManualFailover>,
     /// Nodes that gossip may not add again, and until when.
     forgotten: BTreeMap<Name, Millis>,
     /// The address in the latest [`DataAction::Follow`], while it holds.
@@ -154,7 +154,7 @@ impl Cluster {
             bus: Bus::default(),
             health: Health::new(now),
             election: None,
-            handover: None,
+            manual_failover: None,
             forgotten: BTreeMap::new(),
             upstream: None,
             ticks: 0,
@@ -206,10 +206,10 @@ impl Cluster {
         self.ticks += 1;
         let now = self.now();
         self.forgotten.retain(|_, until| *until >= now);
-        self.tend_peers();
+        self.peers_cron();
         self.ask_sender();
-        self.tend_handover();
-        self.tend_election();
+        self.manual_failover_cron();
+        self.election_cron();
         if self.ticks.is_multiple_of(TICKS_PER_SECOND) {
             self.ping_someone();
             self.close_strangers();
@@ -221,7 +221,7 @@ impl Cluster {
     /// Whether progress in replication should be reported at once, rather than at the next tick.
     #[inline]
     pub fn is_catching_up(&self) -> bool {
-        matches!(self.handover, Some(Handover::Taking { is_ready: false, .. }))
+        matches!(self.manual_failover, Some(ManualFailover::Taking { is_ready: false, .. }))
     }
 
     /// Draws the conclusions from the inputs so far, and returns what is to be done, in order.

@@ -14,7 +14,7 @@ impl Cluster {
             Some(name) if name == header.sender => {}
             Some(name) => self.hear_replica(sender, self.view.member(name), header),
         }
-        if header.slots != self.view.leader_of(sender).slots {
+        if header.slots != self.view.shard_master_of(sender).slots {
             self.correct(sender, header);
         }
         let my_master = self.view.myself().master;

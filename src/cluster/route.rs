@@ -28,7 +28,7 @@ pub struct Presence {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Detour {
+pub enum Redirect {
     Moved(usize, NodeId),
     /// For this one request.
     Ask(usize, NodeId),
@@ -54,11 +54,11 @@ impl Cluster {
         &self,
         request: Request,
         presence: impl FnOnce() -> Presence,
-    ) -> Result<(), Detour> {
+    ) -> Result<(), Redirect> {
         let Request { slot, .. } = request;
-        let owner = self.view.owner(slot).ok_or(Detour::Unserved)?;
+        let owner = self.view.owner(slot).ok_or(Redirect::Unserved)?;
         if request.is_scattered {
-            return Err(Detour::CrossSlot);
+            return Err(Redirect::CrossSlot);
         }
         if !self.is_up() {
             self.check_allowed_when_down(request)?;
@@ -72,21 +72,21 @@ impl Cluster {
         if let Some(target) = target {
             return match presence() {
                 Presence { lacks_some: false, .. } => Ok(()),
-                Presence { has_some: true, .. } => Err(Detour::TryAgain),
-                _ => Err(Detour::Ask(slot, target)),
+                Presence { has_some: true, .. } => Err(Redirect::TryAgain),
+                _ => Err(Redirect::Ask(slot, target)),
             };
         }
         if is_importing && request.is_asking {
             let Presence { lacks_some, is_plural, .. } = presence();
-            return if lacks_some && is_plural { Err(Detour::TryAgain) } else { Ok(()) };
+            return if lacks_some && is_plural { Err(Redirect::TryAgain) } else { Ok(()) };
         }
         let may_use_copy = (request.accepts_replica || request.is_for_channel)
             && !request.is_write
             && self.view.myself().master == Some(owner);
-        if is_mine || may_use_copy { Ok(()) } else { Err(Detour::Moved(slot, owner)) }
+        if is_mine || may_use_copy { Ok(()) } else { Err(Redirect::Moved(slot, owner)) }
     }
 
-    fn check_allowed_when_down(&self, request: Request) -> Result<(), Detour> {
+    fn check_allowed_when_down(&self, request: Request) -> Result<(), Redirect> {
         let directives = &self.settings.directives;
         match request {
             Request { is_for_channel: true, .. } if directives.allow_pubsubshard_when_down => {
@@ -94,12 +94,12 @@ impl Cluster {
             }
             Request { is_for_channel: false, is_write, .. } if directives.allow_reads_when_down => {
                 if is_write {
-                    Err(Detour::DownForWrites)
+                    Err(Redirect::DownForWrites)
                 } else {
                     Ok(())
                 }
             }
-            _ => Err(Detour::Down),
+            _ => Err(Redirect::Down),
         }
     }
 }

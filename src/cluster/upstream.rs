@@ -27,7 +27,7 @@ impl Cluster {
         if wanted != self.upstream {
             self.upstream.clone_from(&wanted);
             let action = wanted.map(|(host, port)| DataAction::Follow { host, port });
-            self.actions.push(Action::Data(action.unwrap_or(DataAction::Lead)));
+            self.actions.push(Action::Data(action.unwrap_or(DataAction::BecomeMaster)));
         }
     }
 

@@ -67,7 +67,7 @@ impl View {
     }
 
     /// The node whose slots and epoch `id` goes by: its master, or itself.
-    pub fn leader_of(&self, id: NodeId) -> &Node {
+    pub fn shard_master_of(&self, id: NodeId) -> &Node {
         &self[self[id].master.unwrap_or(id)]
     }
 

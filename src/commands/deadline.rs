@@ -1,6 +1,6 @@
 //! The four ways to say when something expires, and the conditions on changing that.
 
-use crate::spec::{self, CommandError};
+use crate::command_spec::{self, CommandError};
 use crate::sys::clock::Millis;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,7 +39,7 @@ impl Unit {
     /// Like [`Self::deadline`], from a word that must be a positive integer.
     #[inline]
     pub fn positive_deadline(self, word: &[u8], now: Millis) -> Result<Millis, CommandError> {
-        match spec::int(word)? {
+        match command_spec::int(word)? {
             ..=0 => Err(CommandError::InvalidExpireTime),
             amount => self.deadline(amount, now),
         }

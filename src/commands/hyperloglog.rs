@@ -1,16 +1,16 @@
 //! Counting distinct elements approximately.
 
 use super::{Command, Ctx, Family, Flow, Outcome, data};
-use crate::keyspace::{Event, Slot, Ttl};
+use crate::command_spec::{Access, Args, CommandError, CommandGroup, Flags, Keyword, Spec};
+use crate::keyspace::{Event, OpenKey, Ttl};
 use crate::resp::Words;
-use crate::spec::{Access, Args, CommandError, Flags, Group, Keyword, Spec};
 use crate::value::Str;
 use crate::value::hyperloglog::{self, Damaged, HyperLogLog, Registers, Run};
 
 pub const FAMILY: Family = &[COMMANDS];
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::HyperLogLog, name, arity)
+    Spec::new(CommandGroup::HyperLogLog, name, arity)
 }
 
 /// Reads, but may rewrite the string's bytes without changing its meaning.
@@ -45,25 +45,25 @@ fn view(bytes: &[u8]) -> Result<HyperLogLog<&[u8]>, CommandError> {
 }
 
 /// The key's HyperLogLog, which starts empty if there was no key.
-fn edit<'s>(slot: &'s mut Slot<'_, Str>) -> Result<HyperLogLog<&'s mut Str>, CommandError> {
-    match slot.get() {
+fn edit<'s>(opened: &'s mut OpenKey<'_, Str>) -> Result<HyperLogLog<&'s mut Str>, CommandError> {
+    match opened.get() {
         // Checked first, since lending a string changes its encoding.
         Some(bytes) => view(bytes).map(drop)?,
-        None => slot.put(hyperloglog::empty(), Ttl::Clear),
+        None => opened.put(hyperloglog::empty(), Ttl::Clear),
     }
-    slot.get_mut().and_then(HyperLogLog::edit).ok_or_else(foreign)
+    opened.get_mut().and_then(HyperLogLog::edit).ok_or_else(foreign)
 }
 
 fn pfadd(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let mut slot = cx.keys.write::<Str>(args.bytes()?)?;
-    let is_new = !slot.exists();
-    let mut log = edit(&mut slot)?;
+    let mut opened = cx.keys.write::<Str>(args.bytes()?)?;
+    let is_new = !opened.exists();
+    let mut log = edit(&mut opened)?;
     let raised =
         log.add(args.rest().iter(), cx.config.encoding.hll_sparse_max_bytes).map_err(damaged)?;
     if is_new {
         log.forget_count();
     }
-    slot.commit_many(PFADD, raised + usize::from(is_new));
+    opened.commit_many(PFADD, raised + usize::from(is_new));
     cx.out.flag(is_new || raised > 0);
     Ok(Flow::Done)
 }
@@ -84,9 +84,9 @@ fn count_one(cx: &mut Ctx<'_>, key: &[u8]) -> Result<i64, CommandError> {
     if let Some(count) = log.cached_count() {
         return Ok(count);
     }
-    let (count, mut slot) = (log.count().map_err(damaged)?, cx.keys.write::<Str>(key)?);
-    edit(&mut slot)?.cache_count(count);
-    slot.commit(Event::UNANNOUNCED);
+    let (count, mut opened) = (log.count().map_err(damaged)?, cx.keys.write::<Str>(key)?);
+    edit(&mut opened)?.cache_count(count);
+    opened.commit(Event::UNANNOUNCED);
     Ok(count)
 }
 
@@ -104,24 +104,24 @@ fn union(cx: &mut Ctx<'_>, keys: Words<'_>) -> Result<(Box<Registers>, bool), Co
 
 fn pfmerge(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let (registers, any_dense) = union(cx, args.rest())?;
-    let mut slot = cx.keys.write::<Str>(args.bytes()?)?;
-    let mut log = edit(&mut slot)?;
+    let mut opened = cx.keys.write::<Str>(args.bytes()?)?;
+    let mut log = edit(&mut opened)?;
     if any_dense {
         log.make_dense().map_err(damaged)?;
     }
     log.become_union(&registers, cx.config.encoding.hll_sparse_max_bytes).map_err(damaged)?;
-    slot.commit(PFADD);
+    opened.commit(PFADD);
     cx.out.ok();
     Ok(Flow::Done)
 }
 
 fn pfdebug(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let subcommand = Keyword::new(args.bytes()?);
-    let mut slot = cx.keys.write::<Str>(args.bytes()?)?;
-    if !slot.exists() {
+    let mut opened = cx.keys.write::<Str>(args.bytes()?)?;
+    if !opened.exists() {
         return Err(CommandError::Plain("The specified key does not exist"));
     }
-    let (mut log, mut converted) = (edit(&mut slot)?, false);
+    let (mut log, mut converted) = (edit(&mut opened)?, false);
     match &*subcommand {
         b"ENCODING" => cx.out.status(if log.view().is_dense() { "dense" } else { "sparse" }),
         b"DECODE" => {
@@ -144,7 +144,7 @@ fn pfdebug(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
             return Err(CommandError::quoting("Unknown PFDEBUG subcommand '", subcommand.raw, "'"));
         }
     }
-    slot.count_changes(converted.into());
+    opened.count_changes(converted.into());
     Ok(Flow::Done)
 }
 

@@ -1,6 +1,6 @@
 //! Limits on how many items a command looks at or returns, for which 0 means no limit.
 
-use crate::spec::{Args, CommandError};
+use crate::command_spec::{Args, CommandError};
 
 #[inline]
 pub fn or_unlimited(limit: usize) -> usize {

@@ -26,10 +26,10 @@ pub mod timeout;
 pub use self::timeout::{deadline_in_millis, deadline_in_seconds};
 use crate::blocking::Wait;
 use crate::collections::Rng;
+use crate::command_spec::{Args, CommandError, Spec};
 use crate::config::Config;
 use crate::keyspace::Keys;
 use crate::resp::Reply;
-use crate::spec::{Args, CommandError, Spec};
 
 /// All that a data command can see and change.
 pub struct Ctx<'a> {

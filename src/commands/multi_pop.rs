@@ -1,7 +1,7 @@
 //! The arguments of LMPOP, ZMPOP and their blocking forms, from `numkeys` on.
 
+use crate::command_spec::{Args, CommandError};
 use crate::resp::Words;
-use crate::spec::{Args, CommandError};
 
 pub struct MultiPop<'a, End> {
     pub keys: Words<'a>,

@@ -6,9 +6,9 @@ use rand::seq::{IndexedRandom, SliceRandom};
 
 use super::{Flow, Outcome};
 use crate::collections::Rng;
+use crate::command_spec::{Args, CommandError};
 use crate::config::Config;
 use crate::resp::Reply;
-use crate::spec::{Args, CommandError};
 use crate::text::number::Text;
 
 /// A value this small may be compact, where each pick would be a walk.

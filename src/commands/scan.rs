@@ -1,8 +1,8 @@
 //! What SCAN, HSCAN, SSCAN and ZSCAN share: the cursor, the options and the shape of the reply.
 
 use super::{Flow, Outcome};
+use crate::command_spec::{Args, CommandError};
 use crate::resp::Reply;
-use crate::spec::{Args, CommandError};
 use crate::text::glob;
 use crate::text::number::{self, Text};
 

@@ -1,7 +1,7 @@
 //! The timeout of a blocking command, as a deadline.
 
 use crate::collections::deadlines::NEVER;
-use crate::spec::CommandError;
+use crate::command_spec::CommandError;
 use crate::sys::clock::Millis;
 use crate::text::number;
 

@@ -1,13 +1,13 @@
 //! Runs one command that has passed the gates, and accounts for it.
 
 use super::table::Handler;
-use super::{Engine, Host};
+use super::{Engine, EventLoop};
 use crate::blocking::{Cause, Wait};
 use crate::client::{Client, ClientId, Role, State};
+use crate::command_spec::{Args, CommandError, CommandId, Flags};
 use crate::commands::{Ctx, Flow, Outcome};
 use crate::keyspace::{Keys, Targets};
 use crate::resp::{Mark, Reply, Words};
-use crate::spec::{Args, CommandError, CommandId, Flags};
 
 /// After a command this slow, in nanoseconds, the next one gets a fresh reading of the clock.
 const CLOCK_DRIFT_NANOS: u64 = 20_000;
@@ -15,7 +15,7 @@ const CLOCK_DRIFT_NANOS: u64 = 20_000;
 /// What the handler of a server command gets.
 pub struct Call<'a> {
     pub engine: &'a mut Engine,
-    pub host: &'a mut dyn Host,
+    pub host: &'a mut dyn EventLoop,
     pub id: ClientId,
     /// False inside a transaction or a script, and when a wait has reached its deadline.
     pub may_block: bool,
@@ -48,7 +48,7 @@ impl Engine {
     #[inline(always)]
     pub(super) fn execute(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
         id: ClientId,
         command: CommandId,
         words: Words<'_>,
@@ -63,7 +63,7 @@ impl Engine {
     #[inline(always)]
     pub(super) fn call(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
         id: ClientId,
         command: CommandId,
         words: Words<'_>,
@@ -117,7 +117,7 @@ impl Engine {
     #[inline(always)]
     fn invoke(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
         id: ClientId,
         command: CommandId,
         words: Words<'_>,

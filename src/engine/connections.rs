@@ -119,7 +119,7 @@ impl Engine {
 
     /// Whether the client repeats what has happened elsewhere, so that no write may be refused.
     #[inline]
-    pub(super) fn is_obeyed(&self, id: ClientId) -> bool {
+    pub(super) fn must_obey(&self, id: ClientId) -> bool {
         matches!(self.clients[id].role, Role::Master | Role::Internal)
     }
 
@@ -167,16 +167,16 @@ impl Engine {
     }
 
     /// Looks after a share of the clients, so that each has a turn about once a second.
-    pub(super) fn tend_clients(&mut self) {
+    pub(super) fn clients_cron(&mut self) {
         let share = (self.clients.connected() / self.hz() as usize).max(5);
         let ids: Vec<_> =
             self.clients.range(self.timers.next_client..).take(share).map(|(id, _)| id).collect();
         self.timers.next_client =
             ids.get(share - 1).map_or(0, |&last| self.clients[last].profile.number + 1);
-        ids.into_iter().for_each(|id| self.tend_client(id));
+        ids.into_iter().for_each(|id| self.client_cron(id));
     }
 
-    fn tend_client(&mut self, id: ClientId) {
+    fn client_cron(&mut self, id: ClientId) {
         let (client, timeout) = (&mut self.clients[id], i64::from(self.config.network.timeout));
         let idle = self.keyspace.now - client.last_active;
         let may_idle = client.role != Role::Normal

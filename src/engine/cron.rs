@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Engine, Host};
+use super::{Engine, EventLoop};
 use crate::client::{ClientId, Role, State};
 use crate::collections::deadlines::NEVER;
 use crate::sys::clock::{self, Millis};
@@ -24,7 +24,7 @@ pub struct Timers {
     next_cron: Millis,
     next_expiry: Millis,
     next_upkeep: Millis,
-    /// The number of the client that is tended next.
+    /// The number of the client that is visited next.
     pub next_client: u64,
     pub last_stranger_warning: Millis,
     pub expiry_paused: bool,
@@ -56,7 +56,7 @@ impl Engine {
     }
 
     /// Does what is due. The reactor calls it once a turn, before replies leave.
-    pub fn end_turn(&mut self, host: &mut dyn Host) {
+    pub fn end_turn(&mut self, host: &mut dyn EventLoop) {
         if self.running.depth == 0 && !self.is_loading() {
             self.run_due_jobs(host);
         }
@@ -79,9 +79,9 @@ impl Engine {
             && !self.needs_cluster_flush()
     }
 
-    fn run_due_jobs(&mut self, host: &mut dyn Host) {
+    fn run_due_jobs(&mut self, host: &mut dyn EventLoop) {
         if !self.timers.cron_paused {
-            self.tend_shutdown();
+            self.shutdown_cron();
         }
         self.refresh_clock();
         let now = self.keyspace.now;
@@ -114,7 +114,7 @@ impl Engine {
         }
         self.advance_replication(host);
         if self.is_sentinel() {
-            self.tend_sentinel(host);
+            self.sentinel_cron(host);
         }
         self.serve_waiters(host);
         if self.is_tracking() {
@@ -127,18 +127,18 @@ impl Engine {
         self.stopwatch.calibrate();
         let replication = self.replication_stats();
         self.stats.sample(clock::now(), heap::used(), &replication);
-        self.tend_clients();
-        self.tend_probes();
-        self.tend_heap();
+        self.clients_cron();
+        self.probes_cron();
+        self.heap_cron();
         // The rest is about data. A Sentinel has none, and must not write that over a server's.
         if self.is_sentinel() {
             return;
         }
-        self.tend_child();
-        self.tend_replication();
-        self.tend_cluster();
-        self.tend_aof();
-        self.tend_snapshots();
+        self.child_cron();
+        self.replication_cron();
+        self.cluster_cron();
+        self.aof_cron();
+        self.snapshots_cron();
         self.close_idle_migration_links();
     }
 

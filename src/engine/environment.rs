@@ -9,7 +9,7 @@ use tracing::{info, warn};
 use crate::config::Config;
 use crate::config::sections::general::{LogFormat, LogLevel, LogTimeFormat};
 use crate::config::sections::memory::Amount;
-use crate::persist::child::Purpose;
+use crate::persistence::child::Purpose;
 use crate::sys::heap::huge_pages;
 use crate::sys::log::{self, Format, Level, TimeFormat};
 use crate::sys::{limits, service, title};

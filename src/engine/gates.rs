@@ -4,8 +4,8 @@ use super::Engine;
 use super::table::Row;
 use crate::acl::Context;
 use crate::client::{ClientId, Role, State};
+use crate::command_spec::{CommandError, CommandGroup, CommandId, Flags, Spec};
 use crate::resp::{Protocol, Words};
-use crate::spec::{CommandError, CommandId, Flags, Group, Spec};
 
 pub enum Refusal {
     Error(CommandError),
@@ -31,7 +31,7 @@ pub struct Clearance([bool; 2]);
 
 /// A read and a write that are exempt from nothing. Where they pass, every plain command does.
 static STRICTEST: [Spec; 2] =
-    [Spec::new(Group::String, "", 0).read(), Spec::new(Group::String, "", 0).write()];
+    [Spec::new(CommandGroup::String, "", 0).read(), Spec::new(CommandGroup::String, "", 0).write()];
 
 impl Engine {
     pub(super) fn admit(

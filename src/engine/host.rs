@@ -19,7 +19,7 @@ impl Engine {
 }
 
 /// What the engine asks of the reactor that drives it.
-pub trait Host {
+pub trait EventLoop {
     /// Runs one turn of the reactor without waiting, from inside a long task. The gates decide
     /// what other clients may do meanwhile.
     fn serve_others(&mut self, engine: &mut Engine);
@@ -62,7 +62,7 @@ pub trait Host {
 /// The host of an engine that has no network.
 pub struct Detached;
 
-impl Host for Detached {
+impl EventLoop for Detached {
     fn serve_others(&mut self, _: &mut Engine) {}
 
     fn reconfigure(&mut self, _: &Config, _: &Config) -> Result<(), String> {

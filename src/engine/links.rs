@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::mem;
 
-use super::{Engine, Host};
+use super::{Engine, EventLoop};
 use crate::client::{ClientId, Endpoints, Owner, Role, State};
 
 /// Where to connect to. The name is resolved off the loop, anew for each link.
@@ -101,7 +101,7 @@ impl Engine {
     /// Hands the owner all input that it has not consumed yet, and returns how much it takes now.
     pub(super) fn link_input(
         &mut self,
-        _host: &mut dyn Host,
+        _host: &mut dyn EventLoop,
         id: ClientId,
         owner: Owner,
         input: &[u8],

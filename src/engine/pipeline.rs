@@ -6,11 +6,11 @@ use tracing::debug;
 
 use super::gates::{Clearance, Refusal};
 use super::table::Row;
-use super::{Engine, Host};
+use super::{Engine, EventLoop};
 use crate::client::{ClientId, Role, State};
+use crate::command_spec::{CommandError, CommandGroup, CommandId, Flags};
 use crate::keyspace::{Prefetcher, Reach};
 use crate::resp::{Batch, Limits, Progress, ProtocolError, Words};
-use crate::spec::{CommandError, CommandId, Flags, Group};
 
 /// After this many nanoseconds of one client's commands, the others get a turn.
 const TURN_NANOS: u64 = 2_000_000;
@@ -20,7 +20,7 @@ const UNAUTHENTICATED_INPUT: usize = 1 << 20;
 
 impl Engine {
     /// Takes in bytes from a client's socket, and runs what it can of them.
-    pub fn receive(&mut self, host: &mut dyn Host, id: ClientId, bytes: &[u8]) {
+    pub fn receive(&mut self, host: &mut dyn EventLoop, id: ClientId, bytes: &[u8]) {
         let client = &mut self.clients[id];
         if client.is(State::CLOSE_AFTER_REPLY | State::CLOSING) {
             return;
@@ -38,7 +38,7 @@ impl Engine {
     }
 
     /// Gives one turn to each client whose input had to wait.
-    pub fn run_backlog(&mut self, host: &mut dyn Host) {
+    pub fn run_backlog(&mut self, host: &mut dyn EventLoop) {
         for _ in 0..self.clients.waiting_to_run() {
             if let Some(id) = self.clients.next_to_run() {
                 self.run_pending(host, id);
@@ -46,7 +46,7 @@ impl Engine {
         }
     }
 
-    fn run_pending(&mut self, host: &mut dyn Host, id: ClientId) {
+    fn run_pending(&mut self, host: &mut dyn EventLoop, id: ClientId) {
         if self.clients[id].is(State::RUNNING) {
             return;
         }
@@ -60,7 +60,7 @@ impl Engine {
     /// Runs the requests that `input` starts with, and tells how many bytes they took.
     fn run_requests(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
         id: ClientId,
         input: &[u8],
         mut progress: Progress,
@@ -109,7 +109,7 @@ impl Engine {
     #[inline(never)]
     fn run_batch(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
         id: ClientId,
         batch: &Batch,
         input: &[u8],
@@ -172,7 +172,7 @@ impl Engine {
     #[inline(always)]
     fn run_cleared(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
         id: ClientId,
         command: CommandId,
         words: Words<'_>,
@@ -189,7 +189,7 @@ impl Engine {
     #[inline(never)]
     fn run_request(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
         id: ClientId,
         command: Option<CommandId>,
         words: Words<'_>,
@@ -232,7 +232,7 @@ impl Engine {
     }
 
     #[inline(always)]
-    fn finish_request(&mut self, host: &mut dyn Host, id: ClientId) {
+    fn finish_request(&mut self, host: &mut dyn EventLoop, id: ClientId) {
         self.finish_reply(id);
         if self.has_ready_waiters() {
             self.serve_waiters(host);
@@ -287,7 +287,7 @@ impl Engine {
 fn add_keys<'a>(prefetcher: &mut Prefetcher<'a>, row: &Row, words: Words<'a>) {
     let word = |index| words.get(index).unwrap_or_default();
     let reach = match row.spec.group {
-        Group::String => Reach::Entry,
+        CommandGroup::String => Reach::Entry,
         _ => Reach::Value(row.spec.element_index(words.len()).and_then(|index| words.get(index))),
     };
     match row.sole_key {

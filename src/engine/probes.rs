@@ -19,14 +19,14 @@ pub struct Probes(VecDeque<ClientId>);
 impl Engine {
     pub(super) fn probe_opened(&mut self, id: ClientId) {
         self.probes.0.push_back(id);
-        self.tend_probes();
+        self.probes_cron();
     }
 
     pub(super) fn probe_closed(&mut self, id: ClientId) {
         self.probes.0.retain(|&open| open != id);
     }
 
-    pub(super) fn tend_probes(&mut self) {
+    pub(super) fn probes_cron(&mut self) {
         while let Some(&oldest) = self.probes.0.front()
             && (self.probes.0.len() > MAX_CONNECTIONS
                 || self.keyspace.now - self.clients[oldest].profile.created > PATIENCE)

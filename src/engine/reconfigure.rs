@@ -5,10 +5,10 @@ use std::mem;
 use tracing::{info, warn};
 
 use super::stats::Stats;
-use super::{Engine, Host, environment};
+use super::{Engine, EventLoop, environment};
+use crate::command_spec::CommandError;
 use crate::config::sections::memory::Amount;
 use crate::config::{self, Config, Directive, OwnedLines};
-use crate::spec::CommandError;
 
 /// What is done again when a directive is set to the value that it has. Such a value names something
 /// outside the server, which may have been replaced.
@@ -40,7 +40,7 @@ impl Engine {
     /// Switches to `new`, or keeps the current configuration and says why.
     pub(super) fn reconfigure(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
         new: Config,
         renewals: &[Renewal],
     ) -> Result<(), String> {
@@ -57,7 +57,7 @@ impl Engine {
     /// Does the renewals that no difference between `old` and `self.config` is about to cause.
     fn renew(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
         old: &Config,
         renewals: &[Renewal],
     ) -> Result<(), String> {
@@ -76,7 +76,7 @@ impl Engine {
 
     /// Acts on what differs between `old` and `self.config`. To undo a change that failed part of
     /// the way, it runs again with the two exchanged. Steps that can fail come first.
-    fn apply_config(&mut self, host: &mut dyn Host, old: &Config) -> Result<(), String> {
+    fn apply_config(&mut self, host: &mut dyn EventLoop, old: &Config) -> Result<(), String> {
         environment::apply(old, &mut self.config)?;
         host.reconfigure(old, &self.config)?;
         self.configure_memory()?;
@@ -131,6 +131,6 @@ impl Engine {
         self.reset_replication_stats();
         self.reset_persistence_stats();
         self.reset_script_stats();
-        self.keyspace.reaper.reset_stats();
+        self.keyspace.lazy_free.reset_stats();
     }
 }

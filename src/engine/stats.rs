@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use super::turns::Turns;
+use crate::command_spec::CommandId;
 use crate::latency::Histogram;
 use crate::replication;
-use crate::spec::CommandId;
 use crate::sys::clock::Millis;
 
 /// Scripts can invent error codes; only so many are counted by name.

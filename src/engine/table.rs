@@ -4,9 +4,9 @@ use std::ops::Index;
 
 use super::call::Call;
 use super::{sentinel, server};
+use crate::command_spec::{Args, CommandError, CommandId, Flags, Spec};
 use crate::commands::{self, DataHandler, Outcome};
 use crate::resp::Words;
-use crate::spec::{Args, CommandError, CommandId, Flags, Spec};
 
 pub type ServerHandler = fn(&mut Call<'_>, Args<'_>) -> Outcome;
 

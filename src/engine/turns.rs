@@ -1,7 +1,7 @@
 //! How the reactor's turns spend their time, for INFO.
 
 use super::Engine;
-use super::server::Report;
+use super::server::InfoText;
 use crate::sys::clock::Tick;
 
 #[derive(Default)]
@@ -33,7 +33,7 @@ impl Engine {
         turns.most_calls = turns.most_calls.max(self.stats.calls.saturating_sub(calls));
     }
 
-    pub(super) fn report_turns(&self, report: &mut Report) {
+    pub(super) fn report_turns(&self, report: &mut InfoText) {
         let turns = self.stats.rate(|sample| sample.turns);
         let nanos = self.stats.rate(|sample| sample.turn_nanos);
         report.field("eventloop_cycles", self.stats.turns.count);
@@ -47,7 +47,7 @@ impl Engine {
             .field("instantaneous_eventloop_duration_usec", (nanos / turns / 1000.0).ceil() as u64);
     }
 
-    pub(super) fn report_turn_extremes(&self, report: &mut Report) {
+    pub(super) fn report_turn_extremes(&self, report: &mut InfoText) {
         let turns = &self.stats.turns;
         report.field("eventloop_duration_aof_sum", turns.aof_nanos / 1000);
         report.field("eventloop_duration_cron_sum", turns.cron_nanos / 1000);

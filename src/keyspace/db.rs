@@ -5,10 +5,10 @@ use std::cell::Cell;
 use rand::Rng as _;
 
 use super::SlotHint;
-use super::shard::Shard;
+use super::partition::Partition;
 use crate::collections::Rng;
 use crate::collections::deadlines::{Deadlines, Due};
-use crate::collections::dict::{Census, Dict, KeyHash, Place};
+use crate::collections::dict::{Dict, DictStats, KeyHash, Place};
 use crate::resp::Words;
 use crate::sys::clock::Millis;
 use crate::value::{Entry, Hash, Typed};
@@ -16,29 +16,29 @@ use crate::value::{Entry, Hash, Typed};
 /// Where a key belongs, whether or not it exists.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Home {
-    pub shard: usize,
+    pub partition: usize,
     pub hash: KeyHash,
 }
 
-/// The number of shards in a [`Block`].
+/// The number of partitions in a [`Block`].
 const BLOCK: usize = u64::BITS as usize;
 
-/// Sums up a run of shards, so that a walk over a cluster's need not visit each.
+/// Sums up a run of partitions, so that a walk over a cluster's need not visit each.
 #[derive(Clone, Default)]
 struct Block {
     len: usize,
-    /// A bit for each shard that may have tidying to do. Only their tables change size.
+    /// A bit for each partition that may have tidying to do. Only their tables change size.
     untidy: u64,
-    /// What [`Db::overhead`] last found, if no shard has been untidy since.
+    /// What [`Db::overhead`] last found, if no partition has been untidy since.
     overhead: Cell<Option<(usize, usize)>>,
 }
 
 pub struct Db {
     /// A power of two of them.
-    pub(super) shards: Box<[Shard]>,
+    pub(super) partitions: Box<[Partition]>,
     blocks: Box<[Block]>,
     pub(super) hint: SlotHint,
-    /// The earliest bound of each shard.
+    /// The earliest bound of each partition.
     pub(super) due: Deadlines,
     len: usize,
     /// Keys with a deadline, and the sum of their deadlines.
@@ -55,14 +55,14 @@ impl Db {
     /// About the bytes of an empty one outside a cluster. The last term, for `due` and the
     /// allocator's padding, is measured.
     pub const EMPTY_FOOTPRINT: usize =
-        size_of::<Self>() + size_of::<Shard>() + size_of::<Block>() + 96;
+        size_of::<Self>() + size_of::<Partition>() + size_of::<Block>() + 96;
 
-    pub(super) fn new(shards: usize) -> Self {
-        let due = Deadlines::new(shards);
-        let blocks = vec![Block::default(); shards.div_ceil(BLOCK)].into();
-        let shards = (0..shards).map(|_| Shard::default()).collect();
+    pub(super) fn new(partitions: usize) -> Self {
+        let due = Deadlines::new(partitions);
+        let blocks = vec![Block::default(); partitions.div_ceil(BLOCK)].into();
+        let partitions = (0..partitions).map(|_| Partition::default()).collect();
         Self {
-            shards,
+            partitions,
             blocks,
             hint: SlotHint::default(),
             due,
@@ -76,7 +76,7 @@ impl Db {
     }
 
     pub(super) fn empty_twin(&self) -> Self {
-        Self::new(self.shards.len())
+        Self::new(self.partitions.len())
     }
 
     #[inline]
@@ -103,23 +103,23 @@ impl Db {
         (average as Millis).saturating_sub(now).max(0)
     }
 
-    pub fn census(&self) -> Census {
-        Census::of(self.shards.iter().map(|shard| &shard.dict))
+    pub fn dict_stats(&self) -> DictStats {
+        DictStats::of(self.partitions.iter().map(|partition| &partition.dict))
     }
 
     /// Heap bytes of the tables, and of the index of deadlines.
     pub fn overhead(&self) -> (usize, usize) {
         let add = |sum: (usize, usize), more: (usize, usize)| (sum.0 + more.0, sum.1 + more.1);
-        let of_block = |(block, shards): (&Block, &[Shard])| {
-            let each = shards
-                .iter()
-                .map(|shard| (shard.dict.footprint(), shard.schedule.bounds().footprint()));
+        let of_block = |(block, partitions): (&Block, &[Partition])| {
+            let each = partitions.iter().map(|partition| {
+                (partition.dict.footprint(), partition.schedule.bounds().footprint())
+            });
             let known = block.overhead.get().filter(|_| block.untidy == 0);
             let overhead = known.unwrap_or_else(|| each.fold((0, 0), add));
             block.overhead.set(Some(overhead));
             overhead
         };
-        self.blocks.iter().zip(self.shards.chunks(BLOCK)).map(of_block).fold((0, 0), add)
+        self.blocks.iter().zip(self.partitions.chunks(BLOCK)).map(of_block).fold((0, 0), add)
     }
 
     /// Heap bytes of the old tables of the resizes that are under way.
@@ -127,9 +127,12 @@ impl Db {
         let untidy = self
             .blocks
             .iter()
-            .zip(self.shards.chunks(BLOCK))
+            .zip(self.partitions.chunks(BLOCK))
             .filter(|(block, _)| block.untidy != 0);
-        untidy.flat_map(|(_, shards)| shards).map(|shard| shard.dict.old_table_footprint()).sum()
+        untidy
+            .flat_map(|(_, partitions)| partitions)
+            .map(|partition| partition.dict.old_table_footprint())
+            .sum()
     }
 
     /// In a cluster: the slot of all keys of this request, if [`Keyspace::hint_slot`] has said.
@@ -150,13 +153,13 @@ impl Db {
         self.dict(slot).iter()
     }
 
-    /// The shards that have keys, from `first` on. In a cluster they are the slots.
+    /// The partitions that have keys, from `first` on. In a cluster they are the slots.
     pub fn occupied(&self, first: usize) -> impl Iterator<Item = usize> {
         let blocks = (first / BLOCK..self.blocks.len()).filter(|&block| self.blocks[block].len > 0);
-        let shards = move |block: usize| {
-            (block * BLOCK).max(first)..((block + 1) * BLOCK).min(self.shards.len())
+        let partitions = move |block: usize| {
+            (block * BLOCK).max(first)..((block + 1) * BLOCK).min(self.partitions.len())
         };
-        blocks.flat_map(shards).filter(|&shard| !self.dict(shard).is_empty())
+        blocks.flat_map(partitions).filter(|&partition| !self.dict(partition).is_empty())
     }
 
     /// The entry of a key, even if it is due.
@@ -167,16 +170,16 @@ impl Db {
 
     /// Every entry, even those that are due.
     pub fn iter(&self) -> impl Iterator<Item = &Entry> {
-        self.occupied(0).flat_map(|shard| self.dict(shard).iter())
+        self.occupied(0).flat_map(|partition| self.dict(partition).iter())
     }
 
-    /// Like [`Dict::scan`]. The low bits of the cursor say which shard it is in.
+    /// Like [`Dict::scan`]. The low bits of the cursor say which partition it is in.
     pub fn scan<'a>(&'a self, cursor: u64, visit: impl FnMut(&'a Entry)) -> u64 {
-        let bits = self.shards.len().ilog2();
-        let shard = cursor as usize % self.shards.len();
-        match self.shards[shard].dict.scan(cursor >> bits, visit) {
-            0 => self.occupied(shard + 1).next().unwrap_or(0) as u64,
-            inner => inner << bits | shard as u64,
+        let bits = self.partitions.len().ilog2();
+        let partition = cursor as usize % self.partitions.len();
+        match self.partitions[partition].dict.scan(cursor >> bits, visit) {
+            0 => self.occupied(partition + 1).next().unwrap_or(0) as u64,
+            inner => inner << bits | partition as u64,
         }
     }
 
@@ -185,53 +188,53 @@ impl Db {
         let mut pick = rng.random_range(0..self.len.max(1));
         let mut holds_pick = |len| pick.checked_sub(len).map(|rest| pick = rest).is_none();
         let block = self.blocks.iter().position(|block| holds_pick(block.len))?;
-        self.shards[block * BLOCK..]
+        self.partitions[block * BLOCK..]
             .iter()
-            .find(|shard| holds_pick(shard.dict.len()))?
+            .find(|partition| holds_pick(partition.dict.len()))?
             .dict
             .random(rng)
     }
 
     #[inline]
-    pub(super) fn is_sharded(&self) -> bool {
-        self.shards.len() > 1
+    pub(super) fn is_partitioned(&self) -> bool {
+        self.partitions.len() > 1
     }
 
     #[inline(always)]
     pub(super) fn home(&self, key: &[u8]) -> Home {
         Home {
-            shard: if self.is_sharded() { self.hint.slot_of(key) } else { 0 },
+            partition: if self.is_partitioned() { self.hint.slot_of(key) } else { 0 },
             hash: KeyHash::of(key),
         }
     }
 
-    /// Notes that a shard's tables may have changed size, and returns the count of its block.
+    /// Notes that a partition's tables may have changed size, and returns the count of its block.
     #[inline]
-    pub(super) fn disturb(&mut self, shard: usize) -> &mut usize {
-        let block = &mut self.blocks[shard / BLOCK];
-        block.untidy |= 1 << (shard % BLOCK);
+    pub(super) fn disturb(&mut self, partition: usize) -> &mut usize {
+        let block = &mut self.blocks[partition / BLOCK];
+        block.untidy |= 1 << (partition % BLOCK);
         &mut block.len
     }
 
     #[inline]
-    pub(super) fn dict(&self, shard: usize) -> &Dict<Entry> {
-        &self.shards[shard].dict
+    pub(super) fn dict(&self, partition: usize) -> &Dict<Entry> {
+        &self.partitions[partition].dict
     }
 
     #[inline(always)]
     pub(super) fn find(&self, home: Home, key: &[u8]) -> Option<(Place, &Entry)> {
-        self.dict(home.shard).find(home.hash, key)
+        self.dict(home.partition).find(home.hash, key)
     }
 
     #[inline(always)]
     pub(super) fn at(&self, home: Home, place: Place) -> &Entry {
-        self.dict(home.shard).at(place)
+        self.dict(home.partition).at(place)
     }
 
     /// The caller reports a changed deadline to [`Self::recount`] and [`Self::schedule`].
     #[inline(always)]
     pub(super) fn at_mut(&mut self, home: Home, place: Place) -> &mut Entry {
-        self.shards[home.shard].dict.at_mut(place)
+        self.partitions[home.partition].dict.at_mut(place)
     }
 
     /// The caller reports the entry's deadline to [`Self::schedule`].
@@ -240,16 +243,16 @@ impl Db {
         self.recount(None, entry.deadline());
         self.recount_hashes(false, has_field_deadlines(&entry));
         self.len += 1;
-        *self.disturb(home.shard) += 1;
-        self.shards[home.shard].insert_new(home.hash, entry)
+        *self.disturb(home.partition) += 1;
+        self.partitions[home.partition].insert_new(home.hash, entry)
     }
 
     pub(super) fn remove_at(&mut self, home: Home, place: Place) -> Entry {
-        let entry = self.shards[home.shard].dict.remove_at(place);
+        let entry = self.partitions[home.partition].dict.remove_at(place);
         self.recount(entry.deadline(), None);
         self.recount_hashes(has_field_deadlines(&entry), false);
         self.len -= 1;
-        *self.disturb(home.shard) -= 1;
+        *self.disturb(home.partition) -= 1;
         entry
     }
 
@@ -268,10 +271,10 @@ impl Db {
     }
 
     pub(super) fn schedule(&mut self, home: Home, due: Due) {
-        let Shard { dict, schedule } = &mut self.shards[home.shard];
+        let Partition { dict, schedule } = &mut self.partitions[home.partition];
         schedule.note(dict, home.hash, due);
-        self.disturb(home.shard);
-        self.due.lower(home.shard, due);
+        self.disturb(home.partition);
+        self.due.lower(home.partition, due);
     }
 
     pub(super) fn tidy(&mut self) -> bool {
@@ -280,7 +283,7 @@ impl Db {
             while block.untidy != 0 {
                 block.overhead.set(None);
                 let index = block.untidy.trailing_zeros() as usize;
-                if self.shards[self.tidy_cursor * BLOCK + index].tidy() {
+                if self.partitions[self.tidy_cursor * BLOCK + index].tidy() {
                     return true;
                 }
                 block.untidy &= !(1 << index);
@@ -313,7 +316,7 @@ mod tests {
         let kept: BTreeSet<_> = (0..50).map(|number| format!("key{number}").into_bytes()).collect();
         let tagged = (0..500).map(|number| format!("{{tag}}{number}").into_bytes());
         for key in tagged.chain(kept.iter().cloned()) {
-            space.keys(0, &config).slot(&key).put_string(b"v", Ttl::At(1000));
+            space.keys(0, &config).open(&key).put_string(b"v", Ttl::At(1000));
         }
         while space.tidy() {}
         let (slot, before) = (hash_slot(b"tag"), space.databases()[0].overhead());

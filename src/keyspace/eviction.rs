@@ -3,7 +3,7 @@
 //! Each eviction looks at a few more keys, and keeps the best candidates seen so far in a pool. The
 //! keys come from a sweep in hash order, which is as good as random and repeats none.
 
-use super::shard::Shard;
+use super::partition::Partition;
 use super::{Audience, Change, Db, Event, Keyspace, usage};
 use crate::collections::Rng;
 use crate::config::Config;
@@ -90,7 +90,7 @@ impl Keyspace {
             .record(&key, Change { db, event: Event::EVICTED, audience: Audience::Watchers });
         self.record_removal(db, &key, lazily);
         if lazily {
-            self.reaper.dispose_evicted(entry);
+            self.lazy_free.dispose_evicted(entry);
         }
         Eviction::Evicted
     }
@@ -144,7 +144,7 @@ impl Db {
             let Some(index) = self.due.random_marked_group(rng).filter(|_| offered < wanted) else {
                 break;
             };
-            let Shard { dict, schedule } = &mut self.shards[index];
+            let Partition { dict, schedule } = &mut self.partitions[index];
             if let Some(group) = schedule.bounds().random_marked_group(rng) {
                 schedule.review(dict, group, |entry| {
                     offered += usize::from(offer(entry));
@@ -172,7 +172,7 @@ mod tests {
                 if number % 100 == 0 { Ttl::At(1_000_000 + i64::from(number)) } else { Ttl::Clear };
             space
                 .keys(usize::from(number % 3), &config)
-                .slot(&number.to_be_bytes())
+                .open(&number.to_be_bytes())
                 .put_string(b"v", ttl);
         }
         space.now += 10_000;
@@ -207,12 +207,12 @@ mod tests {
         let mut keys = space.keys(0, &config);
         for number in 0..20_000 {
             let key = format!("hash{number}");
-            let mut slot = keys.write_hash(key.as_bytes(), []).unwrap();
-            slot.edit(|hash| hash.insert(b"f", b"v", Some(500), &config.encoding));
+            let mut opened = keys.write_hash(key.as_bytes(), []).unwrap();
+            opened.edit(|hash| hash.insert(b"f", b"v", Some(500), &config.encoding));
         }
         for number in 0..40 {
-            keys.slot(format!("soon{number}").as_bytes()).put_string(b"v", Ttl::At(1000));
-            keys.slot(format!("late{number}").as_bytes()).put_string(b"v", Ttl::At(Millis::MAX));
+            keys.open(format!("soon{number}").as_bytes()).put_string(b"v", Ttl::At(1000));
+            keys.open(format!("late{number}").as_bytes()).put_string(b"v", Ttl::At(Millis::MAX));
         }
         for _ in 0..10 {
             assert_eq!(space.evict(&config), Eviction::Evicted);

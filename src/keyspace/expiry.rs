@@ -2,7 +2,7 @@
 //! fields of hashes go too.
 
 use super::db::Home;
-use super::shard::Shard;
+use super::partition::Partition;
 use super::{Audience, Change, Event, Keyspace, Targets};
 use crate::collections::deadlines::{Due, NEVER};
 use crate::collections::dict::Place;
@@ -48,23 +48,17 @@ impl Keyspace {
         let mut due_keys = Argv::default();
         for _ in 0..GROUPS_PER_STEP {
             let due = &self.databases[db].due;
-            let Some(shard) = due.earliest_group().filter(|_| due.earliest() < self.now) else {
+            let Some(partition) = due.earliest_group().filter(|_| due.earliest() < self.now) else {
                 break;
             };
-            self.expire_group(db, shard, &mut due_keys, config);
+            self.expire_group(db, partition, &mut due_keys, config);
         }
         bound < self.now
     }
 
-    /// Visits the earliest group of a shard, and gives it its true bound.
-    fn expire_group(
-        &mut self,
-        db: usize,
-        shard_index: usize,
-        due_keys: &mut Argv,
-        config: &Config,
-    ) {
-        let Shard { dict, schedule } = &mut self.databases[db].shards[shard_index];
+    /// Visits the earliest group of a partition, and gives it its true bound.
+    fn expire_group(&mut self, db: usize, partition: usize, due_keys: &mut Argv, config: &Config) {
+        let Partition { dict, schedule } = &mut self.databases[db].partitions[partition];
         due_keys.clear();
         if let Some(group) = schedule.bounds().earliest_group() {
             schedule.review(dict, group, |entry| {
@@ -76,7 +70,7 @@ impl Keyspace {
             });
         }
         let bound = schedule.bounds().overall();
-        self.databases[db].due.set(shard_index, bound);
+        self.databases[db].due.set(partition, bound);
         for key in due_keys.words().iter() {
             let home = self.databases[db].home(key);
             match self.databases[db].find(home, key) {
@@ -125,7 +119,7 @@ impl Keyspace {
             Change { db, event: Event::EXPIRED, audience: Audience::Watchers },
         );
         self.record_removal(db, entry.key(), lazily);
-        self.reaper.dispose(entry, lazily);
+        self.lazy_free.dispose(entry, lazily);
     }
 
     pub(super) fn record_removal(&mut self, db: usize, key: &[u8], lazily: bool) {
@@ -164,7 +158,7 @@ mod tests {
                 for number in first..first + count {
                     let deadline = (spread > 0).then(|| space.now + i64::from(number % 10) * spread);
                     let (key, mut keys) = (number.to_le_bytes(), space.keys(0, &config));
-                    keys.slot(&key).put_string(b"v", deadline.map_or(Ttl::Clear, Ttl::At));
+                    keys.open(&key).put_string(b"v", deadline.map_or(Ttl::Clear, Ttl::At));
                     model.insert(key, deadline);
                 }
                 while tidy && space.tidy() {}

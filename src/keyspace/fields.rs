@@ -2,9 +2,9 @@
 //!
 //! Fields follow the [`ExpiryMode`] as keys do. Their removal is propagated as `HDEL`.
 
-use super::{Audience, Event, ExpiryMode, Keys, Slot, Targets};
+use super::{Audience, Event, ExpiryMode, Keys, OpenKey, Targets};
+use crate::command_spec::CommandError;
 use crate::resp::Argv;
-use crate::spec::CommandError;
 use crate::sys::clock::Millis;
 use crate::value::{Hash, Stored};
 
@@ -29,11 +29,11 @@ impl Keys<'_> {
         &'k mut self,
         key: &'k [u8],
         names: impl IntoIterator<Item = &'n [u8]>,
-    ) -> Result<Slot<'k, Hash>, CommandError> {
+    ) -> Result<OpenKey<'k, Hash>, CommandError> {
         let horizon = self.horizon();
-        let mut slot = self.write::<Hash>(key)?;
-        if slot.get().is_some_and(|hash| hash.may_have_due(horizon)) {
-            slot.expire_fields(|hash, removed| {
+        let mut opened = self.write::<Hash>(key)?;
+        if opened.get().is_some_and(|hash| hash.may_have_due(horizon)) {
+            opened.expire_fields(|hash, removed| {
                 for name in names {
                     if hash.get(name).is_some_and(|field| !field.outlives(horizon)) {
                         hash.remove(name);
@@ -42,7 +42,7 @@ impl Keys<'_> {
                 }
             });
         }
-        Ok(slot)
+        Ok(opened)
     }
 
     /// Removes the due fields among `names`, which a reader has come across.
@@ -56,17 +56,20 @@ impl Keys<'_> {
     /// Removes a bounded number of a hash's due fields. Tells whether there may be more.
     pub fn reclaim_some_fields(&mut self, key: &[u8]) -> bool {
         let (now, may_delete) = (self.now(), self.space.expiry == ExpiryMode::Delete);
-        let is_due = |slot: &Slot<'_, Hash>| slot.get().is_some_and(|hash| hash.may_have_due(now));
+        let is_due =
+            |opened: &OpenKey<'_, Hash>| opened.get().is_some_and(|hash| hash.may_have_due(now));
         let mut keys = self.reborrow().touching(false);
-        let Some(Ok(mut slot)) = may_delete.then(|| keys.write::<Hash>(key)) else { return false };
-        if is_due(&slot) {
-            slot.expire_fields(|hash, removed| hash.remove_some_due(now, removed));
+        let Some(Ok(mut opened)) = may_delete.then(|| keys.write::<Hash>(key)) else {
+            return false;
+        };
+        if is_due(&opened) {
+            opened.expire_fields(|hash, removed| hash.remove_some_due(now, removed));
         }
-        is_due(&slot)
+        is_due(&opened)
     }
 }
 
-impl Slot<'_, Hash> {
+impl OpenKey<'_, Hash> {
     /// Changes the hash, which starts empty if the key did not exist. Going through here keeps
     /// the database's count of hashes with deadlines true.
     #[inline]
@@ -97,7 +100,7 @@ impl Slot<'_, Hash> {
         let command = [b"HDEL", self.key].into_iter().chain(names.iter());
         self.keys.space.effects.journal.record(self.keys.db, Targets::all(), command);
         self.keys.note(self.key, EXPIRED, Audience::Watchers);
-        if self.get().is_some_and(Hash::is_spent) {
+        if self.get().is_some_and(Hash::is_empty_collection) {
             self.take();
             self.keys.note(self.key, Event::DEL, Audience::Subscribers);
             self.is_new = true;
@@ -116,8 +119,8 @@ mod tests {
         let mut space = Keyspace::new(config, 0);
         for number in 0..fields {
             let mut keys = space.keys(0, config);
-            let mut slot = keys.write_hash(b"h", []).unwrap();
-            slot.edit(|hash| {
+            let mut opened = keys.write_hash(b"h", []).unwrap();
+            opened.edit(|hash| {
                 hash.insert(&number.to_le_bytes(), b"v", deadline(number), &config.encoding)
             });
         }
@@ -170,12 +173,12 @@ mod tests {
         let config = Config::default();
         let mut space = space_with(&config, 1, |_| Some(99));
         let mut keys = space.keys(0, &config);
-        keys.slot(b"other").put_string(b"v", Ttl::Clear);
+        keys.open(b"other").put_string(b"v", Ttl::Clear);
         keys.duplicate(b"h", 0, b"other", Event::DEL);
         assert_eq!(keys.db().volatile_hashes(), 2);
-        keys.slot(b"h").put_string(b"v", Ttl::Clear);
+        keys.open(b"h").put_string(b"v", Ttl::Clear);
         assert_eq!(keys.db().volatile_hashes(), 1);
-        keys.slot(b"other").delete(false);
+        keys.open(b"other").delete(false);
         assert_eq!(keys.db().volatile_hashes(), 0);
     }
 }

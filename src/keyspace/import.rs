@@ -13,12 +13,12 @@ pub const IMPORT_BATCH: usize = 64;
 
 /// What a snapshot or RESTORE says about the use of a key.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct History {
+pub struct SavedUsage {
     pub idle_seconds: Option<u64>,
     pub frequency: Option<u8>,
 }
 
-impl History {
+impl SavedUsage {
     /// The usage bits that keep the part of it that the eviction policy cares for.
     #[inline]
     pub fn usage(self, now: Millis, config: &Memory) -> u32 {
@@ -36,13 +36,15 @@ impl Keyspace {
     /// Sizes an empty table for `keys` keys: that of a cluster's `slot`, or of a whole database.
     /// Tells whether there was such a table.
     pub fn reserve(&mut self, db: usize, slot: Option<usize>, keys: usize) -> bool {
-        let shard = match (&mut *self.databases[db].shards, slot) {
+        let partition = match (&mut *self.databases[db].partitions, slot) {
             ([only], None) => Some(only),
             ([_], Some(_)) | (_, None) => None,
-            (shards, Some(slot)) => shards.get_mut(slot),
+            (partitions, Some(slot)) => partitions.get_mut(slot),
         };
-        let Some(shard) = shard.filter(|shard| shard.dict.is_empty()) else { return false };
-        shard.dict = Dict::with_capacity(keys);
+        let Some(partition) = partition.filter(|partition| partition.dict.is_empty()) else {
+            return false;
+        };
+        partition.dict = Dict::with_capacity(keys);
         self.databases[db].disturb(slot.unwrap_or(0));
         true
     }
@@ -59,7 +61,7 @@ impl Keyspace {
         let mut homes = [Home::default(); IMPORT_BATCH];
         for (entry, home) in entries.iter().zip(&mut homes) {
             *home = self.databases[db].home(entry.key());
-            self.databases[db].dict(home.shard).prefetch_bucket(home.hash);
+            self.databases[db].dict(home.partition).prefetch_bucket(home.hash);
         }
         for (entry, home) in entries.drain(..).zip(homes) {
             let (database, due) = (&mut self.databases[db], entry.due());

@@ -1,10 +1,10 @@
 //! A command's view of the selected database.
 
 use super::db::{Db, Home};
-use super::{Audience, Change, Event, ExpiryMode, Keyspace, Slot, Targets, usage};
+use super::{Audience, Change, Event, ExpiryMode, Keyspace, OpenKey, Targets, usage};
 use crate::collections::dict::Place;
+use crate::command_spec::CommandError;
 use crate::config::Config;
-use crate::spec::CommandError;
 use crate::sys::clock::Millis;
 use crate::value::{Entry, Typed};
 
@@ -128,19 +128,22 @@ impl<'a> Keys<'a> {
 
     /// Opens a key for writing, whatever it holds.
     #[inline(always)]
-    pub fn slot<'k>(&'k mut self, key: &'k [u8]) -> Slot<'k> {
-        let (home, found) = self.open(key);
+    pub fn open<'k>(&'k mut self, key: &'k [u8]) -> OpenKey<'k> {
+        let (home, found) = self.find_for_write(key);
         let place = found.map(|(place, _)| place);
-        Slot::new(self.reborrow(), key, home, place)
+        OpenKey::new(self.reborrow(), key, home, place)
     }
 
     /// Opens a key for writing; if it exists, it must hold a `T`.
     #[inline(always)]
-    pub fn write<'k, T: Typed>(&'k mut self, key: &'k [u8]) -> Result<Slot<'k, T>, CommandError> {
-        let (home, found) = self.open(key);
+    pub fn write<'k, T: Typed>(
+        &'k mut self,
+        key: &'k [u8],
+    ) -> Result<OpenKey<'k, T>, CommandError> {
+        let (home, found) = self.find_for_write(key);
         let (place, entry) = found.unzip();
         expect::<T>(entry)?;
-        Ok(Slot::new(self.reborrow(), key, home, place))
+        Ok(OpenKey::new(self.reborrow(), key, home, place))
     }
 
     /// Records `words` for the AOF and replicas, in place of the command as it came. A command
@@ -169,7 +172,7 @@ impl<'a> Keys<'a> {
 
     /// Looks a key up for writing: removes it if due, and notes the use.
     #[inline(always)]
-    fn open(&mut self, key: &[u8]) -> (Home, Option<(Place, &Entry)>) {
+    fn find_for_write(&mut self, key: &[u8]) -> (Home, Option<(Place, &Entry)>) {
         let home = self.db().home(key);
         self.expire_if_due(home, key, true);
         let Keyspace { databases, now, rng, .. } = self.space;

@@ -1,10 +1,10 @@
 //! The databases, and the one door through which commands read and write them.
 //!
 //! A command gets [`Keys`]. Reading expires a due key first and counts the hit; writing goes
-//! through a [`Slot`], whose commit records the change in [`Effects`] for the engine to deliver.
+//! through a [`OpenKey`], whose commit records the change in [`Effects`] for the engine to deliver.
 
-mod compaction;
 mod db;
+mod defrag;
 mod effects;
 mod eviction;
 mod expiry;
@@ -12,27 +12,27 @@ mod fields;
 mod hash_slot;
 mod import;
 mod keys;
+mod lazy_free;
+mod open_key;
+mod partition;
 mod prefetch;
-mod reaper;
 mod resizes;
-mod shard;
-mod slot;
 mod transfer;
 pub mod usage;
 
 use rand::SeedableRng;
 
-pub use self::compaction::Compaction;
 pub use self::db::Db;
+pub use self::defrag::DefragPass;
 pub use self::effects::{Audience, Change, Effects, Event, Targets};
 pub use self::eviction::Eviction;
 pub use self::expiry::ExpiryMode;
 pub use self::hash_slot::{HASH_SLOTS, SlotHint, hash_slot};
-pub use self::import::{History, IMPORT_BATCH};
+pub use self::import::{IMPORT_BATCH, SavedUsage};
 pub use self::keys::Keys;
+pub use self::lazy_free::LazyFree;
+pub use self::open_key::{OpenKey, Ttl};
 pub use self::prefetch::{Prefetcher, Reach};
-pub use self::reaper::Reaper;
-pub use self::slot::{Slot, Ttl};
 use crate::collections::Rng;
 use crate::collections::deadlines::NEVER;
 use crate::config::Config;
@@ -67,7 +67,7 @@ pub struct Keyspace {
     pub usage_frozen: bool,
     pub effects: Effects,
     pub stats: Stats,
-    pub reaper: Reaper,
+    pub lazy_free: LazyFree,
     pool: eviction::Pool,
     resizes: resizes::Resizes,
     rng: Rng,
@@ -75,19 +75,19 @@ pub struct Keyspace {
 
 impl Keyspace {
     pub fn new(config: &Config, now: Millis) -> Self {
-        let (databases, shards) = match config.cluster.enabled {
+        let (databases, partitions) = match config.cluster.enabled {
             true => (1, HASH_SLOTS),
             false => (config.general.databases, 1),
         };
         Self {
-            databases: (0..databases).map(|_| Db::new(shards)).collect(),
+            databases: (0..databases).map(|_| Db::new(partitions)).collect(),
             now,
             expiry: ExpiryMode::Delete,
             next_due: NEVER,
             usage_frozen: false,
             effects: Effects::default(),
             stats: Stats::default(),
-            reaper: Reaper::default(),
+            lazy_free: LazyFree::default(),
             pool: eviction::Pool::default(),
             resizes: resizes::Resizes::default(),
             rng: Rng::from_os_rng(),
@@ -109,7 +109,7 @@ impl Keyspace {
         let old = self.take(db);
         let len = old.len();
         if lazily && len > 0 {
-            self.reaper.send(old, len);
+            self.lazy_free.send(old, len);
         }
         len
     }
@@ -135,7 +135,7 @@ impl Keyspace {
                 Change { db: 0, event: Event::UNANNOUNCED, audience: Audience::Watchers },
             );
             self.record_removal(0, key, lazily);
-            self.reaper.dispose(entry, lazily);
+            self.lazy_free.dispose(entry, lazily);
         }
         next
     }

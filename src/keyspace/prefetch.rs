@@ -32,8 +32,8 @@ struct Deep<'a> {
 
 pub struct Prefetcher<'a> {
     db: &'a Db,
-    /// In a cluster the chain starts a step earlier, at the slot's shard.
-    at_shards: ArrayVec<(Home, Reach<'a>), CAPACITY>,
+    /// In a cluster the chain starts a step earlier, at the slot's partition.
+    at_partitions: ArrayVec<(Home, Reach<'a>), CAPACITY>,
     shallow: ArrayVec<Probe<'a, Entry>, CAPACITY>,
     deep: ArrayVec<Deep<'a>, CAPACITY>,
     /// In a cluster: about the keys added since [`Self::end_request`].
@@ -43,17 +43,17 @@ pub struct Prefetcher<'a> {
 impl<'a> Prefetcher<'a> {
     #[inline(always)]
     pub fn new(db: &'a Db) -> Self {
-        let (at_shards, shallow, deep) = (ArrayVec::new(), ArrayVec::new(), ArrayVec::new());
-        Self { db, at_shards, shallow, deep, hint: None }
+        let (at_partitions, shallow, deep) = (ArrayVec::new(), ArrayVec::new(), ArrayVec::new());
+        Self { db, at_partitions, shallow, deep, hint: None }
     }
 
     /// Takes the first step towards a key.
     #[inline(always)]
     pub fn add(&mut self, key: &[u8], reach: Reach<'a>) {
-        if self.db.is_sharded() {
-            self.load_shard(key, reach);
+        if self.db.is_partitioned() {
+            self.load_partition(key, reach);
         } else {
-            self.load_bucket(Home { shard: 0, hash: KeyHash::of(key) }, reach);
+            self.load_bucket(Home { partition: 0, hash: KeyHash::of(key) }, reach);
         }
     }
 
@@ -66,8 +66,8 @@ impl<'a> Prefetcher<'a> {
     /// Takes the remaining steps towards every key.
     #[inline(always)]
     pub fn finish(&mut self) {
-        for index in 0..self.at_shards.len() {
-            let (home, reach) = self.at_shards[index];
+        for index in 0..self.at_partitions.len() {
+            let (home, reach) = self.at_partitions[index];
             self.load_bucket(home, reach);
         }
         self.shallow.iter().for_each(|probe| probe.candidates(Entry::prefetch));
@@ -76,18 +76,19 @@ impl<'a> Prefetcher<'a> {
         }
     }
 
-    fn load_shard(&mut self, key: &[u8], reach: Reach<'a>) {
-        let shard = hash_slot(key);
-        let hint = SlotHint::new(key, shard);
+    fn load_partition(&mut self, key: &[u8], reach: Reach<'a>) {
+        let partition = hash_slot(key);
+        let hint = SlotHint::new(key, partition);
         self.hint = Some(self.hint.map_or(hint, |earlier| earlier.and(hint)));
-        if self.at_shards.try_push((Home { shard, hash: KeyHash::of(key) }, reach)).is_ok() {
-            cpu::prefetch(&self.db.shards[shard]);
+        if self.at_partitions.try_push((Home { partition, hash: KeyHash::of(key) }, reach)).is_ok()
+        {
+            cpu::prefetch(&self.db.partitions[partition]);
         }
     }
 
     #[inline(always)]
     fn load_bucket(&mut self, home: Home, reach: Reach<'a>) {
-        let Some(probe) = self.db.dict(home.shard).probe(home.hash) else { return };
+        let Some(probe) = self.db.dict(home.partition).probe(home.hash) else { return };
         let is_added = match reach {
             Reach::Entry => self.shallow.try_push(probe).is_ok(),
             // A run of commands on one key loads it once.

@@ -33,7 +33,7 @@ impl Keyspace {
             return false;
         };
         let db = &mut self.databases[db];
-        match db.dict(home.shard).find_where(home.hash, is_resizing) {
+        match db.dict(home.partition).find_where(home.hash, is_resizing) {
             Some((place, _)) => db.at_mut(home, place).value_mut().stored_mut().rehash(STEP),
             None => drop(self.resizes.0.pop()),
         }
@@ -56,9 +56,9 @@ mod tests {
         let mut added = 0;
         while !is_half_done(&space) {
             let mut keys = space.keys(3, &config);
-            let mut slot = keys.write::<Set>(b"k").unwrap();
-            slot.or_create().insert(format!("m{added}").as_bytes(), &config.encoding);
-            slot.commit(Event::set("sadd"));
+            let mut opened = keys.write::<Set>(b"k").unwrap();
+            opened.or_create().insert(format!("m{added}").as_bytes(), &config.encoding);
+            opened.commit(Event::set("sadd"));
             added += 1;
         }
         while space.tidy() {}

@@ -13,7 +13,7 @@ impl Keys<'_> {
         target: &[u8],
         events: [Event; 2],
     ) -> bool {
-        let Some(entry) = self.reborrow().touching(false).slot(source).take() else { return false };
+        let Some(entry) = self.reborrow().touching(false).open(source).take() else { return false };
         self.within(db).adopt(target, entry.renamed(target));
         self.note(source, events[0], Audience::Watchers);
         self.within(db).note(target, events[1], Audience::Watchers);
@@ -39,7 +39,7 @@ impl Keys<'_> {
 
     /// The key counts as new even if the entry replaces another.
     fn adopt(&mut self, key: &[u8], entry: Entry) {
-        self.slot(key).put_entry(entry);
+        self.open(key).put_entry(entry);
         self.space.effects.dirty += 1;
         self.note(key, Event::NEW, Audience::Subscribers);
     }

@@ -53,18 +53,18 @@ pub fn shortened<'a>(words: impl ExactSizeIterator<Item = &'a [u8]>) -> Argv {
 }
 
 #[derive(Default)]
-pub struct History {
+pub struct StallSeries {
     /// The second, and its longest stall in milliseconds; oldest first.
     pub samples: VecDeque<(i64, u64)>,
     pub worst: u64,
 }
 
 #[derive(Default)]
-pub struct Stalls(pub BTreeMap<&'static str, History>);
+pub struct Stalls(pub BTreeMap<&'static str, StallSeries>);
 
 impl Stalls {
     pub fn add(&mut self, event: &'static str, unix_seconds: i64, millis: u64) {
-        let History { samples, worst } = self.0.entry(event).or_default();
+        let StallSeries { samples, worst } = self.0.entry(event).or_default();
         *worst = millis.max(*worst);
         let same_second = samples.pop_back_if(|(second, _)| *second == unix_seconds);
         samples
@@ -74,12 +74,12 @@ impl Stalls {
         }
     }
 
-    pub fn get(&self, event: &[u8]) -> Option<&History> {
+    pub fn get(&self, event: &[u8]) -> Option<&StallSeries> {
         self.0.get(str::from_utf8(event).ok()?)
     }
 }
 
-impl History {
+impl StallSeries {
     /// The samples as a bar chart of text.
     pub fn graph(&self, event: &str) -> String {
         const ROWS: u64 = 4;

@@ -4,7 +4,7 @@ use std::ffi::{OsStr, OsString};
 use std::io;
 use std::process::ExitCode;
 
-use crate::persist::aof::check::{self, Repair};
+use crate::persistence::aof::check::{self, Repair};
 
 const USAGE: &str = "Usage: larder check-aof [--fix | --truncate-to-timestamp <unix time>] <file.manifest | file.aof>";
 

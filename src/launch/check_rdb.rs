@@ -4,8 +4,8 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::process::ExitCode;
 
-use crate::persist::loading;
-use crate::persist::rdb::{self, Loaded};
+use crate::persistence::loading;
+use crate::persistence::rdb::{self, Loaded};
 use crate::sys::service;
 use crate::value::Kind;
 

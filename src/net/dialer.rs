@@ -32,14 +32,14 @@ pub struct Dialer {
     inbox: Receiver<Resolved>,
     waker: Arc<Waker>,
     /// Attempts whose socket has had an event.
-    stirred: Vec<ClientId>,
+    ready: Vec<ClientId>,
 }
 
 impl Dialer {
     pub fn new(registry: &Registry) -> io::Result<Self> {
         let waker = Arc::new(Waker::new(registry, WAKER)?);
         let (outbox, inbox) = mpsc::channel();
-        Ok(Self { attempts: SecondaryMap::new(), outbox, inbox, waker, stirred: Vec::new() })
+        Ok(Self { attempts: SecondaryMap::new(), outbox, inbox, waker, ready: Vec::new() })
     }
 
     pub fn start(&mut self, id: ClientId, target: Target) {
@@ -66,8 +66,8 @@ impl Dialer {
         self.attempts.remove(id);
     }
 
-    pub fn stir(&mut self, id: ClientId) {
-        self.stirred.push(id);
+    pub fn mark_ready(&mut self, id: ClientId) {
+        self.ready.push(id);
     }
 
     /// Moves the attempts on, and returns those that have ended. A stream is registered already.
@@ -78,7 +78,7 @@ impl Dialer {
     ) -> Vec<(ClientId, Target, io::Result<TcpStream>)> {
         let resolved = self.inbox.try_iter().map(|(id, addresses)| (id, Some(addresses)));
         let mut ended = Vec::new();
-        for (id, addresses) in resolved.chain(self.stirred.drain(..).map(|id| (id, None))) {
+        for (id, addresses) in resolved.chain(self.ready.drain(..).map(|id| (id, None))) {
             let Some(attempt) = self.attempts.get_mut(id) else { continue };
             let progress = match addresses {
                 Some(addresses) => addresses.and_then(|addresses| {

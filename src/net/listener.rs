@@ -161,7 +161,7 @@ impl Listeners {
     pub fn accept(
         &mut self,
         config: &Config,
-        tls: Option<&tls::Context>,
+        tls: Option<&tls::TlsContext>,
     ) -> Vec<(Role, Connection, Endpoints)> {
         let mut accepted = Vec::new();
         let is_retry = self.retry_at.take_if(|at| Instant::now() >= *at).is_some();
@@ -216,7 +216,7 @@ impl Listener {
     fn accept(
         &self,
         network: &Network,
-        tls: Option<&tls::Context>,
+        tls: Option<&tls::TlsContext>,
     ) -> io::Result<(Role, Connection, Endpoints)> {
         match self {
             Self::Tcp(listener, Service { role, is_tls, .. }) => {

@@ -35,7 +35,7 @@ use self::listener::Listeners;
 use self::signals::Signals;
 use crate::client::{ClientId, Endpoints, Role, State};
 use crate::config::Config;
-use crate::engine::{Engine, Host, Target};
+use crate::engine::{Engine, EventLoop, Target};
 use crate::sys::clock::Millis;
 
 /// The most that is read at once.
@@ -68,7 +68,7 @@ pub struct Reactor {
     signals: Signals,
     listeners: Listeners,
     dialer: Dialer,
-    tls: Option<tls::Context>,
+    tls: Option<tls::TlsContext>,
     handshakes: Handshakes,
     connections: SecondaryMap<ClientId, Connection>,
     /// Clients whose sockets may have input.
@@ -89,7 +89,7 @@ impl Reactor {
             events: Events::with_capacity(1024),
             signals: Signals::new(poll.registry(), SIGNALS).map_err(failed)?,
             dialer: Dialer::new(poll.registry()).map_err(failed)?,
-            tls: tls::Context::load(&config.tls)?,
+            tls: tls::TlsContext::load(&config.tls)?,
             handshakes: Handshakes::new(),
             listeners: Listeners::open(config, poll.registry())?,
             connections: SecondaryMap::new(),
@@ -150,7 +150,7 @@ impl Reactor {
                 Token(token) => {
                     let id = ClientId::from(KeyData::from_ffi(token as u64));
                     let Some(connection) = self.connections.get_mut(id) else {
-                        self.dialer.stir(id);
+                        self.dialer.mark_ready(id);
                         continue;
                     };
                     if event.is_writable() && mem::take(&mut connection.is_congested) {
@@ -415,7 +415,7 @@ fn awaits_refusal(engine: &Engine, id: ClientId, connection: &Connection) -> boo
         && engine.clients.connected() <= engine.config.network.maxclients + SPARE_CLIENTS
 }
 
-impl Host for Reactor {
+impl EventLoop for Reactor {
     fn serve_others(&mut self, engine: &mut Engine) {
         self.turn(engine, Duration::ZERO);
     }
@@ -439,7 +439,7 @@ impl Host for Reactor {
     }
 
     fn reload_tls(&mut self, config: &Config) -> Result<(), String> {
-        self.tls = tls::Context::load(&config.tls)?;
+        self.tls = tls::TlsContext::load(&config.tls)?;
         Ok(())
     }
 
@@ -451,7 +451,7 @@ impl Host for Reactor {
     }
 
     fn tls_client(&self) -> Option<Arc<rustls::ClientConfig>> {
-        self.tls.as_ref().map(tls::Context::for_dialling)
+        self.tls.as_ref().map(tls::TlsContext::for_dialling)
     }
 
     fn cut(&mut self, id: ClientId) {

@@ -45,7 +45,9 @@ impl Replication {
         let target = self.replicas.0.iter().find(|replica| plan.allows(replica));
         match (&plan.target, target) {
             _ if self.failover.is_some() => Err("FAILOVER already in progress."),
-            _ if self.follower.is_some() => Err("FAILOVER is not valid when server is a replica."),
+            _ if self.master_link.is_some() => {
+                Err("FAILOVER is not valid when server is a replica.")
+            }
             _ if self.replicas.is_empty() => Err("FAILOVER requires connected replicas."),
             _ if plan.is_forced && (plan.deadline.is_none() || plan.target.is_none()) => {
                 Err("FAILOVER with force option requires both a timeout and target HOST and IP.")
@@ -66,7 +68,7 @@ impl Replication {
     }
 
     /// Hands over once a replica has caught up, or acts on the deadline.
-    pub fn tend_failover(&mut self, now: Millis) {
+    pub fn failover_cron(&mut self, now: Millis) {
         let Some(Failover::Waiting(plan)) = &self.failover else { return };
         let offset = self.history.offset();
         let heir = self.replicas.0.iter().find(|it| plan.allows(it) && it.has_applied(offset));

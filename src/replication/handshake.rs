@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 
 use tracing::info;
 
-use super::follower::Stage;
 use super::framing::Framing;
 use super::history::HistoryId;
+use super::master_link::Stage;
 use super::{Action, Cause, Moment, Offer, Position, Replication, Rescue, Retry, request};
 use crate::client::ClientId;
 use crate::config::sections::replication::EmptyMaster;
@@ -65,7 +65,7 @@ impl Replication {
     }
 
     fn stage(&mut self) -> Option<&mut Stage> {
-        self.follower.as_mut().map(|follower| &mut follower.stage)
+        self.master_link.as_mut().map(|master_link| &mut master_link.stage)
     }
 
     fn ask(
@@ -132,7 +132,8 @@ impl Replication {
     }
 
     fn ask_to_sync(&mut self, link: ClientId) {
-        let needs_snapshot = self.follower.as_ref().is_some_and(|follower| follower.needs_snapshot);
+        let needs_snapshot =
+            self.master_link.as_ref().is_some_and(|master_link| master_link.needs_snapshot);
         let (id, next) = match self.history.position().filter(|_| !needs_snapshot) {
             Some(Position { id, offset, .. }) => {
                 info!("Trying a partial resynchronization (request {id}:{}).", offset + 1);
@@ -193,10 +194,11 @@ impl Replication {
     /// shows by another name for its history, and an offset that has started again. Offsets of two
     /// histories prove nothing else, so otherwise the snapshot's contents decide on a rescue.
     fn weigh(&mut self, position: Position, holds_data: bool, moment: Moment<'_>) {
-        let Some(follower) = &mut self.follower else { return };
+        let Some(master_link) = &mut self.master_link else { return };
         let (own_id, own_offset) = (self.history.id(), self.history.offset());
         let is_younger = position.offset < own_offset || position.offset == 0;
-        let is_at_stake = holds_data && follower.cause != Cause::Operator && position.id != own_id;
+        let is_at_stake =
+            holds_data && master_link.cause != Cause::Operator && position.id != own_id;
         let policy = moment.config.replication.empty_master;
         let rescue = match policy {
             _ if !is_at_stake => Rescue::Never,
@@ -204,16 +206,16 @@ impl Replication {
             _ if is_younger => Rescue::Always,
             _ => Rescue::IfLess,
         };
-        follower.stage = Stage::Promised(Offer { position, size: None, rescue });
-        (follower.snapshot_size, follower.snapshot_received) = (None, 0);
+        master_link.stage = Stage::Promised(Offer { position, size: None, rescue });
+        (master_link.snapshot_size, master_link.snapshot_received) = (None, 0);
         // Refusing the winner of an election would have the Sentinels undo it.
-        let may_refuse = policy == EmptyMaster::Refuse && follower.cause == Cause::Reconnection;
+        let may_refuse = policy == EmptyMaster::Refuse && master_link.cause == Cause::Reconnection;
         if may_refuse && rescue == Rescue::Always {
             let cause = format!(
                 "Keeping this replica's data, as replica-empty-master is 'refuse': the master offers the \
                  unrelated history {} at offset {}, in place of {own_id} at {own_offset}. Send REPLICAOF {} {} \
                  to take the master's data, or REPLICAOF NO ONE to promote this replica",
-                position.id, position.offset, follower.host, follower.port
+                position.id, position.offset, master_link.host, master_link.port
             );
             self.give_up(&cause, Retry::Soon, moment.now);
             if let Some(stage) = self.stage() {
@@ -230,8 +232,8 @@ impl Replication {
             _ => format!("Bad protocol from MASTER: '{}' does not start a snapshot", excerpt(line)),
         })?;
         let size = framing.bytes_left();
-        if let Some(follower) = &mut self.follower {
-            (follower.stage, follower.snapshot_size) = (Stage::Receiving(framing), size);
+        if let Some(master_link) = &mut self.master_link {
+            (master_link.stage, master_link.snapshot_size) = (Stage::Receiving(framing), size);
         }
         self.actions.push_back(Action::Receive(link, Offer { size, ..offer }));
         Ok(())

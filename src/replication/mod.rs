@@ -7,12 +7,12 @@
 mod backlog;
 mod durability;
 mod failover;
-mod follower;
 mod framing;
 mod handshake;
 mod history;
-mod leading;
 mod local_deadlines;
+mod master;
+mod master_link;
 mod replica;
 #[cfg(test)]
 mod simulation;
@@ -23,11 +23,11 @@ use std::collections::{BTreeMap, VecDeque};
 use bytes::Bytes;
 
 pub use self::failover::{Failover, Plan};
-pub use self::follower::{Cause, Follower, LinkStatus, Offer, Rescue, Retry};
 pub use self::framing::with_marks;
 pub use self::history::{History, Position};
-pub use self::leading::Medium;
 pub use self::local_deadlines::LocalDeadlines;
+pub use self::master::Medium;
+pub use self::master_link::{Cause, LinkStatus, MasterLink, Offer, Rescue, Retry};
 pub use self::replica::{Introduction, Replica, Replicas, Stage};
 pub use self::standing::Standing;
 use crate::client::ClientId;
@@ -101,7 +101,7 @@ pub struct Replication {
     pub stats: Stats,
     /// What clients have said with REPLCONF, before they ask to be replicas.
     pub introductions: BTreeMap<ClientId, Introduction>,
-    follower: Option<Follower>,
+    master_link: Option<MasterLink>,
     failover: Option<Failover>,
     missed_writes: u64,
     actions: VecDeque<Action>,
@@ -118,7 +118,7 @@ impl Replication {
             replicas: Replicas::default(),
             stats: Stats::default(),
             introductions: BTreeMap::new(),
-            follower: None,
+            master_link: None,
             failover: None,
             missed_writes: 0,
             actions: VecDeque::new(),
@@ -129,14 +129,14 @@ impl Replication {
     }
 
     #[inline]
-    pub fn follower(&self) -> Option<&Follower> {
-        self.follower.as_ref()
+    pub fn master_link(&self) -> Option<&MasterLink> {
+        self.master_link.as_ref()
     }
 
     /// Whether this server's own writes go into its history.
     #[inline]
     pub fn is_producing(&self) -> bool {
-        self.follower.is_none() && self.history.is_recording()
+        self.master_link.is_none() && self.history.is_recording()
     }
 
     #[inline]
@@ -146,16 +146,17 @@ impl Replication {
 
     /// Does what time brings about. With `holds_still`, the offset does not move.
     pub fn tick(&mut self, moment: Moment<'_>, holds_still: bool) {
-        self.tend_link(moment);
-        self.tend_replicas(moment, holds_still || self.failover.is_some());
+        self.link_cron(moment);
+        self.replicas_cron(moment, holds_still || self.failover.is_some());
     }
 
     /// Notes when something last arrived on a connection.
     pub fn heard(&mut self, id: ClientId, when: Millis) {
         if let Some(replica) = self.replicas.get_mut(id) {
             replica.last_heard = when.max(replica.last_heard);
-        } else if let Some(follower) = self.follower.as_mut().filter(|it| it.link == Some(id)) {
-            follower.last_heard = when.max(follower.last_heard);
+        } else if let Some(master_link) = self.master_link.as_mut().filter(|it| it.link == Some(id))
+        {
+            master_link.last_heard = when.max(master_link.last_heard);
         }
     }
 

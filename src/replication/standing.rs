@@ -76,13 +76,13 @@ impl Replication {
 
     /// An operator takes the data as it is, even none, to be whole.
     pub fn vouch(&mut self) -> Result<(), &'static str> {
-        let follower = self.follower.as_mut().ok_or("This server is not a replica.")?;
-        follower.is_vouched_for = true;
+        let master_link = self.master_link.as_mut().ok_or("This server is not a replica.")?;
+        master_link.is_vouched_for = true;
         self.missed_writes = 0;
         Ok(())
     }
 
     pub fn is_vouched_for(&self) -> bool {
-        self.follower.as_ref().is_some_and(|follower| follower.is_vouched_for)
+        self.master_link.as_ref().is_some_and(|master_link| master_link.is_vouched_for)
     }
 }

@@ -16,14 +16,14 @@ const MAX_PENDING: usize = 64;
 const NAME_LIFETIME: Millis = 600_000;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Host {
+pub enum HostName {
     Ip(IpAddr),
     Name(String),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Address {
-    pub host: Host,
+    pub host: HostName,
     pub port: u16,
 }
 
@@ -32,7 +32,7 @@ pub fn parse<T: FromStr>(text: &[u8]) -> Option<T> {
     str::from_utf8(text).ok()?.parse().ok()
 }
 
-impl Host {
+impl HostName {
     /// Refuses what could not stand as one field of a hello or an event.
     pub fn parse(text: &[u8]) -> Option<Self> {
         let is_name = (1..=255).contains(&text.len())
@@ -43,11 +43,11 @@ impl Host {
 
 impl Address {
     pub fn parse(host: &[u8], port: &[u8]) -> Option<Self> {
-        Some(Self { host: Host::parse(host)?, port: parse(port)? })
+        Some(Self { host: HostName::parse(host)?, port: parse(port)? })
     }
 }
 
-impl Display for Host {
+impl Display for HostName {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Ip(ip) => ip.fmt(out),
@@ -59,7 +59,7 @@ impl Display for Host {
 impl Display for Address {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.host {
-            Host::Ip(IpAddr::V6(ip)) => write!(out, "[{ip}]:{}", self.port),
+            HostName::Ip(IpAddr::V6(ip)) => write!(out, "[{ip}]:{}", self.port),
             _ => write!(out, "{}:{}", self.host, self.port),
         }
     }
@@ -84,7 +84,7 @@ struct Entry {
 
 impl Names {
     /// Whether a host that others mention may be looked up.
-    pub fn has_room_for(&self, host: &Host) -> bool {
+    pub fn has_room_for(&self, host: &HostName) -> bool {
         self.entry(host).is_some() || (self.entries.len() < MAX_NAMES && self.pending < MAX_PENDING)
     }
 
@@ -120,15 +120,15 @@ impl Names {
         });
     }
 
-    pub fn was_answered(&self, host: &Host) -> bool {
-        self.entry(host).map_or(matches!(host, Host::Ip(_)), |entry| entry.was_answered)
+    pub fn was_answered(&self, host: &HostName) -> bool {
+        self.entry(host).map_or(matches!(host, HostName::Ip(_)), |entry| entry.was_answered)
     }
 
-    pub fn is_pending(&self, host: &Host) -> bool {
+    pub fn is_pending(&self, host: &HostName) -> bool {
         self.entry(host).is_some_and(|entry| entry.is_pending)
     }
 
-    pub fn ip(&self, host: &Host) -> Option<IpAddr> {
+    pub fn ip(&self, host: &HostName) -> Option<IpAddr> {
         self.ips(host).first().copied()
     }
 
@@ -136,20 +136,22 @@ impl Names {
     pub fn same(&self, one: &Address, other: &Address) -> bool {
         one.port == other.port
             && match (&one.host, &other.host) {
-                (Host::Name(one), Host::Name(other)) if one.eq_ignore_ascii_case(other) => true,
+                (HostName::Name(one), HostName::Name(other)) if one.eq_ignore_ascii_case(other) => {
+                    true
+                }
                 (one, other) => self.ips(one).iter().any(|ip| self.ips(other).contains(ip)),
             }
     }
 
-    fn ips<'a>(&'a self, host: &'a Host) -> &'a [IpAddr] {
+    fn ips<'a>(&'a self, host: &'a HostName) -> &'a [IpAddr] {
         match host {
-            Host::Ip(ip) => std::slice::from_ref(ip),
-            Host::Name(_) => self.entry(host).map_or(&[], |entry| &entry.ips),
+            HostName::Ip(ip) => std::slice::from_ref(ip),
+            HostName::Name(_) => self.entry(host).map_or(&[], |entry| &entry.ips),
         }
     }
 
-    fn entry(&self, host: &Host) -> Option<&Entry> {
-        if let Host::Name(name) = host { self.entries.get(name) } else { None }
+    fn entry(&self, host: &HostName) -> Option<&Entry> {
+        if let HostName::Name(name) = host { self.entries.get(name) } else { None }
     }
 }
 
@@ -160,7 +162,7 @@ mod tests {
     #[test]
     fn names_that_others_mention_cannot_crowd_out_a_nodes_own() {
         let mut names = Names::default();
-        let stranger = Host::Name("stranger".into());
+        let stranger = HostName::Name("stranger".into());
         for number in 0..MAX_PENDING {
             assert!(names.has_room_for(&stranger));
             names.start_lookup(&format!("name-{number}"), 0, 10);
@@ -175,7 +177,7 @@ mod tests {
     #[test]
     fn a_name_keeps_its_ip_through_rotation_and_failure() {
         let [six, first, second] = ["::1", "10.0.0.1", "10.0.0.2"].map(|ip| ip.parse().unwrap());
-        let (mut names, host) = (Names::default(), Host::Name("db".into()));
+        let (mut names, host) = (Names::default(), HostName::Name("db".into()));
         assert!(names.start_lookup("db", 0, 10) && !names.start_lookup("db", 99, 10));
         for (answer, used) in [
             (vec![six, first, second], first),

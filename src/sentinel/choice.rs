@@ -2,10 +2,10 @@
 
 use std::cmp::Reverse;
 
-use super::context::Context;
-use super::group::Group;
-use super::report::{Role, Standing};
+use super::context::Shared;
+use super::info::{Role, Standing};
 use super::server::Server;
+use super::service::Service;
 
 /// Who wants a failover.
 #[derive(Clone, Copy)]
@@ -14,7 +14,7 @@ pub enum Initiator {
     Operator,
 }
 
-impl Group {
+impl Service {
     /// The worst standing with which a replica may be promoted.
     pub fn worst_standing(&self, initiator: Initiator) -> Standing {
         match initiator {
@@ -27,7 +27,7 @@ impl Group {
 
     /// The fit replica with the best standing, then the lowest priority, then the most data, then
     /// the lowest run id.
-    pub fn best_replica(&self, cx: &Context, initiator: Initiator) -> Option<usize> {
+    pub fn best_replica(&self, cx: &Shared, initiator: Initiator) -> Option<usize> {
         let worst = self.worst_standing(initiator);
         let replicas = self.replicas.iter().enumerate();
         let fit = replicas
@@ -38,7 +38,7 @@ impl Group {
         .map(|(index, _)| index)
     }
 
-    fn is_fit(&self, cx: &Context, replica: &Server) -> bool {
+    fn is_fit(&self, cx: &Shared, replica: &Server) -> bool {
         replica.report.priority != 0
             && self.is_in_touch(cx, replica)
             && self.has_the_data(cx, replica)
@@ -46,7 +46,7 @@ impl Group {
     }
 
     /// Whether it answers, and its INFO is recent enough to go by.
-    fn is_in_touch(&self, cx: &Context, replica: &Server) -> bool {
+    fn is_in_touch(&self, cx: &Shared, replica: &Server) -> bool {
         let recently = cx.timing.ping_period.saturating_mul(5);
         // While the master is down, replicas are asked for INFO every second.
         let info_lifetime = if self.master.node.is_down() {
@@ -61,7 +61,7 @@ impl Group {
     }
 
     /// Whether it followed the master until shortly before that failed.
-    fn has_the_data(&self, cx: &Context, replica: &Server) -> bool {
+    fn has_the_data(&self, cx: &Shared, replica: &Server) -> bool {
         if self.is_refused {
             // The others have copied the empty master.
             return self.is_refused_by(cx, replica);

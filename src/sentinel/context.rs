@@ -1,4 +1,4 @@
-//! What all of a Sentinel's groups share: the time, the epoch, the settings, and the way out.
+//! What all of a Sentinel's services share: the time, the epoch, the settings, and the way out.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -6,7 +6,7 @@ use bytes::Bytes;
 use rand::Rng as _;
 
 use super::Epoch;
-use super::address::{Address, Host, Names};
+use super::address::{Address, HostName, Names};
 use super::scripts::{JobId, Queue};
 use super::settings::{Settings, Timing};
 use crate::collections::Rng;
@@ -17,7 +17,7 @@ use crate::sys::clock::Millis;
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct LinkId {
     pub(super) serial: u64,
-    pub(super) group: Bytes,
+    pub(super) service: Bytes,
 }
 
 pub enum Action {
@@ -62,7 +62,7 @@ pub struct Crashes {
     pub after_promotion: bool,
 }
 
-pub struct Context {
+pub struct Shared {
     pub now: Millis,
     pub identity: Identity,
     pub epoch: Epoch,
@@ -79,7 +79,7 @@ pub struct Context {
     rng: Rng,
 }
 
-impl Context {
+impl Shared {
     pub fn new(identity: Identity, rng: Rng, now: Millis) -> Self {
         Self {
             now,
@@ -113,16 +113,16 @@ impl Context {
         self.actions.push(Action::Event(level, kind, text));
     }
 
-    pub fn dial(&mut self, group: &Bytes, to: SocketAddr) -> LinkId {
+    pub fn dial(&mut self, service: &Bytes, to: SocketAddr) -> LinkId {
         self.links_dialled += 1;
-        let link = LinkId { serial: self.links_dialled, group: group.clone() };
+        let link = LinkId { serial: self.links_dialled, service: service.clone() };
         self.actions.push(Action::Dial(link.clone(), to));
         link
     }
 
     /// The last known IP of `host`. An answer older than `max_age` is renewed meanwhile.
-    pub fn resolve(&mut self, host: &Host, max_age: Millis) -> Option<IpAddr> {
-        if let Host::Name(name) = host
+    pub fn resolve(&mut self, host: &HostName, max_age: Millis) -> Option<IpAddr> {
+        if let HostName::Name(name) = host
             && self.names.start_lookup(name, self.now, max_age)
         {
             self.actions.push(Action::Resolve(name.clone()));
@@ -132,7 +132,7 @@ impl Context {
 
     /// Whether `host` can be compared with others: it is an IP, or its first lookup has ended.
     /// Starts a lookup if one is due.
-    pub fn can_compare(&mut self, host: &Host) -> bool {
+    pub fn can_compare(&mut self, host: &HostName) -> bool {
         if self.names.has_room_for(host) {
             self.resolve(host, self.timing.info_period);
         }
@@ -140,14 +140,14 @@ impl Context {
     }
 
     /// Whether an address that others give may be used.
-    pub fn accepts(&self, host: &Host) -> bool {
-        self.settings.resolve_hostnames || matches!(host, Host::Ip(_))
+    pub fn accepts(&self, host: &HostName) -> bool {
+        self.settings.resolve_hostnames || matches!(host, HostName::Ip(_))
     }
 
     /// The host as clients, peers and servers are told it.
-    pub fn announced(&self, address: &Address) -> Host {
+    pub fn announced(&self, address: &Address) -> HostName {
         match self.names.ip(&address.host) {
-            Some(ip) if !self.settings.announce_hostnames => Host::Ip(ip),
+            Some(ip) if !self.settings.announce_hostnames => HostName::Ip(ip),
             _ => address.host.clone(),
         }
     }

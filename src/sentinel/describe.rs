@@ -3,13 +3,13 @@
 use std::collections::BTreeSet;
 
 use super::Sentinel;
-use super::context::Context;
+use super::context::Shared;
 use super::failover::{Progress, Stage};
-use super::group::{Group, Member};
 use super::node::Purpose;
 use super::server::Server;
+use super::service::{InstanceId, Service};
+use crate::command_spec::CommandError;
 use crate::resp::{Reply, Words};
-use crate::spec::CommandError;
 
 /// The fields of one member, in Redis's order. Every value is a string.
 #[derive(Default)]
@@ -31,22 +31,25 @@ impl Fields {
     }
 }
 
-impl Group {
-    fn flags(&self, cx: &Context, member: Member) -> String {
+impl Service {
+    fn flags(&self, cx: &Shared, member: InstanceId) -> String {
         let (node, server) = (self.node(member), self.server(member));
-        let failover = self.failover.filter(|_| member == Member::Master);
+        let failover = self.failover.filter(|_| member == InstanceId::Master);
         let progress = server.map(|server| server.progress).filter(|_| self.failover.is_some());
         let (role, _) = self.identify(cx, member);
         let sees_master_down =
-            matches!(member, Member::Peer(index) if self.peers[index].sees_master_down(cx));
+            matches!(member, InstanceId::Peer(index) if self.peers[index].sees_master_down(cx));
         let flags = [
             (node.is_down(), "s_down"),
-            (member == Member::Master && self.agreed_down_since.is_some(), "o_down"),
+            (member == InstanceId::Master && self.agreed_down_since.is_some(), "o_down"),
             (true, role),
             (!node.is_connected(), "disconnected"),
             (sees_master_down, "master_down"),
             (failover.is_some(), "failover_in_progress"),
-            (self.stage().and_then(Stage::chosen).map(Member::Replica) == Some(member), "promoted"),
+            (
+                self.stage().and_then(Stage::chosen).map(InstanceId::Replica) == Some(member),
+                "promoted",
+            ),
             (matches!(progress, Some(Progress::Told(_))), "reconf_sent"),
             (progress == Some(Progress::Syncing), "reconf_inprog"),
             (progress == Some(Progress::Done), "reconf_done"),
@@ -58,9 +61,9 @@ impl Group {
         set.collect::<Vec<_>>().join(",")
     }
 
-    fn describe(&self, cx: &Context, member: Member, out: &mut Reply<'_>) {
+    fn describe(&self, cx: &Shared, member: InstanceId, out: &mut Reply<'_>) {
         let (node, server) = (self.node(member), self.server(member));
-        let is_master = member == Member::Master;
+        let is_master = member == InstanceId::Master;
         let (_, name) = self.identify(cx, member);
         let mut fields = Fields::default();
         fields.text("name", &name);
@@ -85,9 +88,9 @@ impl Group {
             fields.add("role-reported-time", cx.age(server.role_since));
         }
         match member {
-            Member::Master => self.describe_master(&mut fields),
-            Member::Replica(index) => describe_replica(&self.replicas[index], &mut fields),
-            Member::Peer(index) => {
+            InstanceId::Master => self.describe_master(&mut fields),
+            InstanceId::Replica(index) => describe_replica(&self.replicas[index], &mut fields),
+            InstanceId::Peer(index) => {
                 let peer = &self.peers[index];
                 fields.add("last-hello-message", cx.age(peer.hello_at));
                 fields.text("voted-leader", peer.vote.leader.as_deref().unwrap_or(b"?"));
@@ -111,7 +114,7 @@ impl Group {
         fields.0.extend(options.pairs().into_iter().filter(is_script));
     }
 
-    fn describe_all(&self, cx: &Context, out: &mut Reply<'_>, which: impl Fn(&Member) -> bool) {
+    fn describe_all(&self, cx: &Shared, out: &mut Reply<'_>, which: impl Fn(&InstanceId) -> bool) {
         out.array(self.members().filter(&which).count());
         self.members().filter(which).for_each(|member| self.describe(cx, member, out));
     }
@@ -130,33 +133,36 @@ fn describe_replica(Server { report, .. }: &Server, fields: &mut Fields) {
 
 impl Sentinel {
     pub fn names(&self) -> impl ExactSizeIterator<Item = &[u8]> {
-        self.groups.keys().map(|name| &name[..])
+        self.services.keys().map(|name| &name[..])
     }
 
     pub fn show_masters(&self, out: &mut Reply<'_>) {
-        out.array(self.groups.len());
-        self.groups.values().for_each(|group| group.describe(&self.cx, Member::Master, out));
+        out.array(self.services.len());
+        self.services
+            .values()
+            .for_each(|service| service.describe(&self.cx, InstanceId::Master, out));
     }
 
     pub fn show_master(&self, name: &[u8], out: &mut Reply<'_>) -> Result<(), CommandError> {
-        self.group(name).map(|group| group.describe(&self.cx, Member::Master, out))
+        self.service(name).map(|service| service.describe(&self.cx, InstanceId::Master, out))
     }
 
     pub fn show_replicas(&self, name: &[u8], out: &mut Reply<'_>) -> Result<(), CommandError> {
-        let group = self.group(name)?;
-        group.describe_all(&self.cx, out, |member| {
-            matches!(*member, Member::Replica(index) if group.replicas[index].report.is_announced)
+        let service = self.service(name)?;
+        service.describe_all(&self.cx, out, |member| {
+            matches!(*member, InstanceId::Replica(index) if service.replicas[index].report.is_announced)
         });
         Ok(())
     }
 
     pub fn show_peers(&self, name: &[u8], out: &mut Reply<'_>) -> Result<(), CommandError> {
-        self.group(name)?.describe_all(&self.cx, out, |member| matches!(member, Member::Peer(_)));
+        self.service(name)?
+            .describe_all(&self.cx, out, |member| matches!(member, InstanceId::Peer(_)));
         Ok(())
     }
 
     pub fn show_address(&self, name: &[u8], out: &mut Reply<'_>) {
-        match self.groups.get(name).map(Group::address) {
+        match self.services.get(name).map(Service::address) {
             Some(at) => out.bulks([self.cx.announced(at).to_string(), at.port.to_string()]),
             None => out.null_array(),
         }
@@ -164,11 +170,11 @@ impl Sentinel {
 
     /// Whether the Sentinels that are up could fail the master over.
     pub fn show_quorum(&self, name: &[u8], out: &mut Reply<'_>) -> Result<(), CommandError> {
-        let group = self.group(name)?;
-        let usable = 1 + group.peers.iter().filter(|peer| !peer.node.is_down()).count();
+        let service = self.service(name)?;
+        let usable = 1 + service.peers.iter().filter(|peer| !peer.node.is_down()).count();
         let needs = [
-            (group.options.quorum as usize, "specified quorum for this master"),
-            (group.majority(), "majority and authorize a failover"),
+            (service.options.quorum as usize, "specified quorum for this master"),
+            (service.majority(), "majority and authorize a failover"),
         ];
         let faults: Vec<_> = needs
             .iter()
@@ -187,11 +193,12 @@ impl Sentinel {
 
     pub fn show_cached_info(&self, names: Words<'_>, out: &mut Reply<'_>) {
         let names: BTreeSet<_> = names.iter().collect();
-        let groups: Vec<_> = names.into_iter().filter_map(|name| self.groups.get(name)).collect();
-        out.array(2 * groups.len());
-        for group in groups {
-            out.field(&group.name).array(1 + group.replicas.len());
-            for server in [&group.master].into_iter().chain(&group.replicas) {
+        let services: Vec<_> =
+            names.into_iter().filter_map(|name| self.services.get(name)).collect();
+        out.array(2 * services.len());
+        for service in services {
+            out.field(&service.name).array(1 + service.replicas.len());
+            for server in [&service.master].into_iter().chain(&service.replicas) {
                 out.array(2);
                 out.int(server.informed_at.map_or(0, |at| self.cx.age(at)));
                 out.bulk_or_null(server.info.as_ref());
@@ -213,7 +220,7 @@ impl Sentinel {
     /// The fields of INFO's section.
     pub fn report(&self, mut field: impl FnMut(&str, &dyn std::fmt::Display)) {
         let cx = &self.cx;
-        field("sentinel_masters", &self.groups.len());
+        field("sentinel_masters", &self.services.len());
         field("sentinel_tilt", &u8::from(cx.tilt_since.is_some()));
         field("sentinel_tilt_since_seconds", &cx.tilt_since.map_or(-1, |at| cx.age(at) / 1000));
         field("sentinel_total_tilt", &cx.tilts);
@@ -222,15 +229,15 @@ impl Sentinel {
         let crashes =
             u8::from(cx.crashes.after_election) + 2 * u8::from(cx.crashes.after_promotion);
         field("sentinel_simulate_failure_flags", &crashes);
-        for (index, group) in self.groups.values().enumerate() {
-            let (name, node) = (String::from_utf8_lossy(&group.name), &group.master.node);
-            let status = match group.agreed_down_since {
+        for (index, service) in self.services.values().enumerate() {
+            let (name, node) = (String::from_utf8_lossy(&service.name), &service.master.node);
+            let status = match service.agreed_down_since {
                 Some(_) => "odown",
                 None if node.is_down() => "sdown",
                 None => "ok",
             };
             let (host, port) = (cx.announced(&node.address), node.address.port);
-            let (replicas, all) = (group.replicas.len(), group.peers.len() + 1);
+            let (replicas, all) = (service.replicas.len(), service.peers.len() + 1);
             let value = format!(
                 "name={name},status={status},address={host}:{port},slaves={replicas},sentinels={all}"
             );

@@ -7,10 +7,10 @@ use tracing::info;
 
 use super::Epoch;
 use super::address::Address;
-use super::context::{Context, Level};
-use super::group::Group;
+use super::context::{Level, Shared};
 use super::hello::MAX_ID;
 use super::node::{Node, Question};
+use super::service::Service;
 use crate::resp::Answer;
 use crate::sys::clock::Millis;
 
@@ -56,7 +56,7 @@ impl Peer {
         }
     }
 
-    pub fn sees_master_down(&self, cx: &Context) -> bool {
+    pub fn sees_master_down(&self, cx: &Shared) -> bool {
         cx.age(self.said_down_at) < cx.timing.ask_period.saturating_mul(5)
     }
 
@@ -68,7 +68,7 @@ impl Peer {
         self.asked_at = None;
     }
 
-    pub fn answered(&mut self, cx: &Context, polled_in: Option<Epoch>, answer: &Answer<'_>) {
+    pub fn answered(&mut self, cx: &Shared, polled_in: Option<Epoch>, answer: &Answer<'_>) {
         let Answer::Array(items) = answer else { return };
         let [Answer::Int(is_down), Answer::Bulk(leader), Answer::Int(epoch)] = items[..] else {
             return;
@@ -87,9 +87,9 @@ impl Peer {
     }
 }
 
-impl Group {
+impl Service {
     /// Asks for the peers' opinions while the master is down, and for their votes in an election.
-    pub fn poll_peers(&mut self, cx: &mut Context) {
+    pub fn poll_peers(&mut self, cx: &mut Shared) {
         let epoch = self.candidacy();
         if !self.master.node.is_down() && epoch.is_none() {
             return self.peers.iter_mut().for_each(Peer::forget_opinion);
@@ -112,7 +112,7 @@ impl Group {
         }
     }
 
-    pub fn raise_epoch(&self, cx: &mut Context, epoch: Epoch) {
+    pub fn raise_epoch(&self, cx: &mut Shared, epoch: Epoch) {
         if epoch > cx.epoch {
             cx.epoch = epoch;
             cx.is_unsaved = true;
@@ -121,7 +121,7 @@ impl Group {
     }
 
     /// Votes for `candidate`, unless this epoch's vote is cast or the epoch is over.
-    pub fn request_vote(&mut self, cx: &mut Context, candidate: &[u8], epoch: Epoch) {
+    pub fn request_vote(&mut self, cx: &mut Shared, candidate: &[u8], epoch: Epoch) {
         self.raise_epoch(cx, epoch);
         if epoch <= self.vote.epoch || epoch < cx.epoch {
             return;
@@ -140,7 +140,7 @@ impl Group {
         sentinels / 2 + 1
     }
 
-    pub fn tally(&self, cx: &Context, epoch: Epoch) -> Tally {
+    pub fn tally(&self, cx: &Shared, epoch: Epoch) -> Tally {
         let needed = self.majority().max(self.options.quorum as usize);
         let votes = self.peers.iter().map(|peer| &peer.vote).chain([&self.vote]);
         let leaders: Vec<_> = votes

@@ -5,11 +5,11 @@ use tracing::info;
 use super::Epoch;
 use super::address::Address;
 use super::choice::Initiator;
-use super::context::{Action, Context, Level};
+use super::context::{Action, Level, Shared};
 use super::election::{Peer, RETRY_SPREAD, Tally};
-use super::group::{Group, Member};
-use super::report::Role;
+use super::info::Role;
 use super::server::Server;
+use super::service::{InstanceId, Service};
 use crate::sys::clock::Millis;
 
 #[derive(Clone, Copy)]
@@ -68,7 +68,7 @@ impl Stage {
     }
 }
 
-impl Group {
+impl Service {
     pub fn stage(&self) -> Option<Stage> {
         self.failover.map(|failover| failover.stage)
     }
@@ -84,13 +84,13 @@ impl Group {
         self.failover.filter(|_| self.promoted().is_none()).map(|failover| failover.epoch)
     }
 
-    pub fn start_failover(&mut self, cx: &mut Context, is_forced: bool) {
+    pub fn start_failover(&mut self, cx: &mut Shared, is_forced: bool) {
         let (epoch, now) = (cx.epoch.saturating_add(1), cx.now);
         let stage = Stage::Electing;
         self.failover =
             Some(Failover { epoch, is_forced, stage, started_at: now, stage_since: now });
         self.raise_epoch(cx, epoch);
-        self.tell(cx, Level::Warning, "+try-failover", Member::Master);
+        self.tell(cx, Level::Warning, "+try-failover", InstanceId::Master);
         self.request_vote(cx, &cx.identity.id.clone(), epoch);
         self.peers.iter_mut().for_each(Peer::ask_again);
         self.poll_peers(cx);
@@ -98,7 +98,7 @@ impl Group {
     }
 
     /// Takes every step that needs no waiting.
-    pub fn advance_failover(&mut self, cx: &mut Context) {
+    pub fn advance_failover(&mut self, cx: &mut Shared) {
         let is_due = self.agreed_down_since.is_some() && cx.now >= self.next_election;
         if is_due && self.failover.is_none() && cx.epoch < Epoch::MAX {
             self.start_failover(cx, false);
@@ -134,24 +134,24 @@ impl Group {
         }
     }
 
-    fn enter(&mut self, cx: &Context, stage: Stage) {
+    fn enter(&mut self, cx: &Shared, stage: Stage) {
         self.failover = self.failover.map(|old| Failover { stage, stage_since: cx.now, ..old });
     }
 
-    fn abort(&mut self, cx: &mut Context, kind: &'static str) {
+    fn abort(&mut self, cx: &mut Shared, kind: &'static str) {
         self.failover = None;
-        self.tell(cx, Level::Warning, kind, Member::Master);
+        self.tell(cx, Level::Warning, kind, InstanceId::Master);
     }
 
-    fn await_votes(&mut self, cx: &mut Context, failover: Failover) {
+    fn await_votes(&mut self, cx: &mut Shared, failover: Failover) {
         let timeout = cx.timing.election_timeout.min(self.options.failover_timeout);
         let tally = if failover.is_forced { Tally::Won } else { self.tally(cx, failover.epoch) };
         match tally {
             Tally::Won => {
-                self.tell(cx, Level::Warning, "+elected-leader", Member::Master);
+                self.tell(cx, Level::Warning, "+elected-leader", InstanceId::Master);
                 cx.actions.extend(cx.crashes.after_election.then_some(Action::Crash));
                 self.enter(cx, Stage::Choosing);
-                self.tell(cx, Level::Warning, "+failover-state-select-slave", Member::Master);
+                self.tell(cx, Level::Warning, "+failover-state-select-slave", InstanceId::Master);
             }
             // Nobody is failing over, so there is nobody to wait for.
             Tally::Split => {
@@ -166,7 +166,7 @@ impl Group {
     }
 
     /// Waits a moment for the replicas' final offsets, so that the least is lost.
-    fn choose(&mut self, cx: &mut Context, failover: Failover) {
+    fn choose(&mut self, cx: &mut Shared, failover: Failover) {
         let is_awaited = |replica: &Server| {
             replica.node.can_be_asked()
                 && !replica.node.is_down()
@@ -180,19 +180,29 @@ impl Group {
             return self.abort(cx, "-failover-abort-no-good-slave");
         };
         self.enter(cx, Stage::Ordering(index));
-        self.tell(cx, Level::Warning, "+selected-slave", Member::Replica(index));
-        self.tell(cx, Level::Notice, "+failover-state-send-slaveof-noone", Member::Replica(index));
+        self.tell(cx, Level::Warning, "+selected-slave", InstanceId::Replica(index));
+        self.tell(
+            cx,
+            Level::Notice,
+            "+failover-state-send-slaveof-noone",
+            InstanceId::Replica(index),
+        );
     }
 
-    fn order_promotion(&mut self, cx: &mut Context, index: usize) {
+    fn order_promotion(&mut self, cx: &mut Shared, index: usize) {
         if self.replicas[index].redirect(cx, &self.options, None) {
             self.replicas[index].informed_at = None;
             self.enter(cx, Stage::Confirming(index));
-            self.tell(cx, Level::Notice, "+failover-state-wait-promotion", Member::Replica(index));
+            self.tell(
+                cx,
+                Level::Notice,
+                "+failover-state-wait-promotion",
+                InstanceId::Replica(index),
+            );
         }
     }
 
-    fn confirm_promotion(&mut self, cx: &mut Context, failover: Failover, index: usize) {
+    fn confirm_promotion(&mut self, cx: &mut Shared, failover: Failover, index: usize) {
         let replica = &mut self.replicas[index];
         if replica.informed_at.is_none() {
             return;
@@ -209,9 +219,9 @@ impl Group {
         self.config_epoch = failover.epoch;
         cx.is_unsaved = true;
         self.enter(cx, Stage::Redirecting(index));
-        self.tell(cx, Level::Warning, "+promoted-slave", Member::Replica(index));
+        self.tell(cx, Level::Warning, "+promoted-slave", InstanceId::Replica(index));
         cx.actions.extend(cx.crashes.after_promotion.then_some(Action::Crash));
-        self.tell(cx, Level::Warning, "+failover-state-reconf-slaves", Member::Master);
+        self.tell(cx, Level::Warning, "+failover-state-reconf-slaves", InstanceId::Master);
         self.reconfigure_clients(cx, "leader", &old, &new);
         self.members().for_each(|member| self.greet(cx, member));
         // Whatever an old master that still runs accepts from now on is lost.
@@ -222,7 +232,7 @@ impl Group {
         }
     }
 
-    pub fn reconfigure_clients(&self, cx: &mut Context, role: &str, from: &Address, to: &Address) {
+    pub fn reconfigure_clients(&self, cx: &mut Shared, role: &str, from: &Address, to: &Address) {
         let addresses = format!("{} {}", cx.spaced(from), cx.spaced(to));
         let mut args = vec![&self.name[..], role.as_bytes(), b"start"];
         args.extend(addresses.split(' ').map(str::as_bytes));
@@ -230,18 +240,18 @@ impl Group {
     }
 
     /// Has `parallel-syncs` replicas at a time follow the promoted one; when late, all the rest.
-    fn redirect_others(&mut self, cx: &mut Context, promoted: usize, is_late: bool) {
+    fn redirect_others(&mut self, cx: &mut Shared, promoted: usize, is_late: bool) {
         let master = self.replicas[promoted].node.address.clone();
         let others: Vec<_> = (0..self.replicas.len())
             .filter(|&index| !self.replicas[index].is_alias_of(cx, &self.replicas[promoted]))
             .collect();
         others.iter().for_each(|&index| self.track_progress(cx, index, &master));
-        let count = |group: &Self, wanted: fn(Progress) -> bool| {
-            let replicas = others.iter().map(|&index| &group.replicas[index]);
+        let count = |service: &Self, wanted: fn(Progress) -> bool| {
+            let replicas = others.iter().map(|&index| &service.replicas[index]);
             replicas.filter(|replica| !replica.node.is_down() && wanted(replica.progress)).count()
         };
         if is_late {
-            self.tell(cx, Level::Warning, "+failover-end-for-timeout", Member::Master);
+            self.tell(cx, Level::Warning, "+failover-end-for-timeout", InstanceId::Master);
         }
         for &index in &others {
             let busy = count(self, |step| matches!(step, Progress::Told(_) | Progress::Syncing));
@@ -253,18 +263,18 @@ impl Group {
             {
                 replica.progress = Progress::Told(cx.now);
                 let kind = if is_late { "+slave-reconf-sent-be" } else { "+slave-reconf-sent" };
-                self.tell(cx, Level::Notice, kind, Member::Replica(index));
+                self.tell(cx, Level::Notice, kind, InstanceId::Replica(index));
             }
         }
         // If the new master has failed as well, only ending this failover lets the next begin.
         let has_failed = self.replicas[promoted].node.is_down();
         if is_late || has_failed || count(self, |step| step != Progress::Done) == 0 {
-            self.tell(cx, Level::Warning, "+failover-end", Member::Master);
+            self.tell(cx, Level::Warning, "+failover-end", InstanceId::Master);
             self.switch_master(cx, &self.master.node.address.clone(), master);
         }
     }
 
-    fn track_progress(&mut self, cx: &mut Context, index: usize, master: &Address) {
+    fn track_progress(&mut self, cx: &mut Shared, index: usize, master: &Address) {
         loop {
             let replica = &mut self.replicas[index];
             let follows = replica.follows(cx, master);
@@ -279,7 +289,7 @@ impl Group {
                 _ => return,
             };
             replica.progress = progress;
-            self.tell(cx, Level::Notice, kind, Member::Replica(index));
+            self.tell(cx, Level::Notice, kind, InstanceId::Replica(index));
         }
     }
 }

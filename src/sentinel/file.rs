@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use tracing::warn;
 
-use super::address::{Address, Host, parse};
-use super::group::Group;
+use super::address::{Address, HostName, parse};
 use super::options::{Fault, Options, usual_name};
+use super::service::Service;
 use super::settings::{Settings, Timing, yes_or_no};
 use super::{Epoch, ScriptCheck, Sentinel};
 use crate::config::{Line, Place};
@@ -69,7 +69,7 @@ impl Sentinel {
                 self.inherited.insert([&[keyword], subject].concat());
             }
         }
-        self.groups.values().for_each(|group| group.tell_monitored(&mut self.cx));
+        self.services.values().for_each(|service| service.tell_monitored(&mut self.cx));
         self.cx.is_unsaved = true;
         Ok(())
     }
@@ -93,7 +93,7 @@ impl Sentinel {
     }
 
     fn load_address(&self, host: &[u8], port: &[u8]) -> Result<Address, &'static str> {
-        let host = Host::parse(host).ok_or("Invalid IP address or hostname.")?;
+        let host = HostName::parse(host).ok_or("Invalid IP address or hostname.")?;
         if !self.cx.accepts(&host) {
             return Err("Can't resolve instance hostname: add 'sentinel resolve-hostnames yes'.");
         }
@@ -110,7 +110,7 @@ impl Sentinel {
         let quorum = parse(quorum).filter(|&quorum| quorum > 0);
         let options = Options::new(quorum.ok_or("Quorum must be 1 or greater.")?, &self.cx.timing);
         let (name, address) = (Bytes::copy_from_slice(name), self.load_address(host, port)?);
-        self.groups.insert(name.clone(), Group::new(name, address, options, self.cx.now));
+        self.services.insert(name.clone(), Service::new(name, address, options, self.cx.now));
         Ok(())
     }
 
@@ -125,19 +125,19 @@ impl Sentinel {
             [host, port, ..] => self.load_address(host, port),
             _ => Err(UNKNOWN),
         };
-        let group = self.groups.get_mut(name).ok_or("No such master with specified name.")?;
+        let service = self.services.get_mut(name).ok_or("No such master with specified name.")?;
         match (keyword, values) {
-            (b"config-epoch", [value]) => group.config_epoch = epoch(value)?,
-            (b"leader-epoch", [value]) => group.vote.epoch = epoch(value)?,
+            (b"config-epoch", [value]) => service.config_epoch = epoch(value)?,
+            (b"leader-epoch", [value]) => service.vote.epoch = epoch(value)?,
             (b"known-replica" | b"known-slave", [_, _]) => {
-                _ = group.add_replica(&self.cx, address?)
+                _ = service.add_replica(&self.cx, address?)
             }
-            (b"known-sentinel", [_, _, id]) => _ = group.add_peer(&self.cx, id, address?),
+            (b"known-sentinel", [_, _, id]) => _ = service.add_peer(&self.cx, id, address?),
             // Old releases of Redis wrote no id. The peer's next hello adds it.
             (b"known-sentinel", [_, _]) => {}
             // Only the file may say so. All the replicas are then told when the failover times out.
-            (b"parallel-syncs", [b"0"]) => group.options.parallel_syncs = 0,
-            _ => match group.options.set(keyword, values, can_run) {
+            (b"parallel-syncs", [b"0"]) => service.options.parallel_syncs = 0,
+            _ => match service.options.set(keyword, values, can_run) {
                 Ok(taken) if taken == values.len() => {}
                 Ok(_) | Err(Fault::Unknown) => return Err(UNKNOWN.into()),
                 Err(Fault::Invalid(_, expected)) => {
@@ -146,14 +146,14 @@ impl Sentinel {
                 Err(Fault::Script(cause)) => return Err(cause.into()),
             },
         }
-        self.cx.epoch = self.cx.epoch.max(group.config_epoch).max(group.vote.epoch);
+        self.cx.epoch = self.cx.epoch.max(service.config_epoch).max(service.vote.epoch);
         Ok(())
     }
 
     /// The whole state, as the arguments of `sentinel` lines.
     pub fn lines(&self) -> Vec<Words> {
         let mut writer = Writer { sentinel: self, lines: Vec::new(), has_names: false };
-        self.groups.values().for_each(|group| writer.group(group));
+        self.services.values().for_each(|service| writer.service(service));
         let Writer { mut lines, has_names, .. } = writer;
         let mut settings = self.cx.settings.clone();
         // A name that never resolved has no IP to stand for it, and must still load.
@@ -188,16 +188,16 @@ impl Sentinel {
         }
     }
 
-    /// Those of the settings, or of a group's options, that a restart would not arrive at anyway.
+    /// Those of the settings, or of a service's options, that a restart would not arrive at anyway.
     fn worth_saving<const N: usize>(
         &self,
-        group: Option<&Group>,
+        service: Option<&Service>,
         pairs: [Pair; N],
         defaults: [Pair; N],
     ) -> Vec<Pair> {
         let is_inherited = |keyword: &str| {
             let mut start: Words = vec![keyword.into()];
-            start.extend(group.map(|group| group.name.to_vec()));
+            start.extend(service.map(|service| service.name.to_vec()));
             self.inherited.contains(&start)
         };
         pairs.into_iter().filter(|pair| !defaults.contains(pair) || is_inherited(pair.0)).collect()
@@ -213,36 +213,37 @@ struct Writer<'a> {
 }
 
 impl Writer<'_> {
-    fn group(&mut self, group: &Group) {
-        let (options, master) = (&group.options, group.address());
+    fn service(&mut self, service: &Service) {
+        let (options, master) = (&service.options, service.address());
         let mut lines =
             vec![("monitor", self.address(master, [options.quorum.to_string().into()]))];
         let defaults = Options::new(1, &Timing::default());
-        let mut pairs = self.sentinel.worth_saving(Some(group), options.pairs(), defaults.pairs());
-        pairs.push(("config-epoch", group.config_epoch.to_string().into()));
-        pairs.push(("leader-epoch", group.vote.epoch.to_string().into()));
+        let mut pairs =
+            self.sentinel.worth_saving(Some(service), options.pairs(), defaults.pairs());
+        pairs.push(("config-epoch", service.config_epoch.to_string().into()));
+        pairs.push(("leader-epoch", service.vote.epoch.to_string().into()));
         lines.extend(pairs.into_iter().map(|(name, value)| (name, vec![value])));
         // Renaming a command to itself undoes what a flag or an included file says.
         let mut renamed = options.renamed.clone();
-        for usual in self.sentinel.inherited("rename-command", &group.name).flatten() {
+        for usual in self.sentinel.inherited("rename-command", &service.name).flatten() {
             let usual = usual.to_ascii_uppercase();
             renamed.entry(usual.clone()).or_insert(usual);
         }
         lines.extend(renamed.into_iter().map(|(usual, new)| ("rename-command", vec![usual, new])));
         // Redis refuses a file that has one replica twice, which a name and its IP would be.
         let mut written = vec![master];
-        for server in group.replicas.iter().chain([&group.master]) {
+        for server in service.replicas.iter().chain([&service.master]) {
             let address = &server.node.address;
             if !written.iter().any(|known| self.sentinel.cx.names.same(known, address)) {
                 written.push(address);
                 lines.push(("known-replica", self.address(address, [])));
             }
         }
-        for peer in &group.peers {
+        for peer in &service.peers {
             lines.push(("known-sentinel", self.address(&peer.node.address, [peer.id.clone()])));
         }
         self.lines.extend(lines.into_iter().map(|(keyword, values)| {
-            [keyword.into(), group.name.to_vec()].into_iter().chain(values).collect()
+            [keyword.into(), service.name.to_vec()].into_iter().chain(values).collect()
         }));
     }
 
@@ -250,8 +251,8 @@ impl Writer<'_> {
     fn address<const N: usize>(&mut self, address: &Address, rest: [Vec<u8>; N]) -> Words {
         let cx = &self.sentinel.cx;
         let ip = cx.names.ip(&address.host).filter(|_| !cx.settings.resolve_hostnames);
-        let host = ip.map_or(address.host.clone(), Host::Ip);
-        self.has_names |= matches!(host, Host::Name(_));
+        let host = ip.map_or(address.host.clone(), HostName::Ip);
+        self.has_names |= matches!(host, HostName::Name(_));
         [host.to_string().into(), address.port.to_string().into()].into_iter().chain(rest).collect()
     }
 }

@@ -2,11 +2,11 @@
 
 use tracing::warn;
 
-use super::context::{Context, Level};
-use super::group::{Group, Member};
+use super::context::{Level, Shared};
+use super::info::Role;
 use super::node::Question;
-use super::report::Role;
 use super::server::Server;
+use super::service::{InstanceId, Service};
 use crate::resp::Answer;
 use crate::sys::clock::Millis;
 
@@ -16,8 +16,8 @@ const CANDIDACY_SPREAD: Millis = 100;
 /// The least time after its start in which a master is given up for being empty.
 const MIN_REFUSAL_WINDOW: Millis = 60_000;
 
-impl Group {
-    pub fn ping_answered(&mut self, cx: &mut Context, member: Member, answer: &Answer<'_>) {
+impl Service {
+    pub fn ping_answered(&mut self, cx: &mut Shared, member: InstanceId, answer: &Answer<'_>) {
         let (Answer::Status(text) | Answer::Error(text)) = *answer else { return };
         let node = self.node_mut(member).0;
         node.replied_at = cx.now;
@@ -35,11 +35,11 @@ impl Group {
         }
     }
 
-    pub fn judge(&mut self, cx: &mut Context) {
+    pub fn judge(&mut self, cx: &mut Shared) {
         self.judge_refusal(cx);
         for member in self.members() {
             let is_down = self.node(member).silence(cx) > self.options.down_after
-                || (member == Member::Master && self.is_master_unfit(cx));
+                || (member == InstanceId::Master && self.is_master_unfit(cx));
             if is_down == self.node(member).is_down() {
                 continue;
             }
@@ -53,7 +53,7 @@ impl Group {
     }
 
     /// Whether a master that answers is of no use all the same.
-    fn is_master_unfit(&self, cx: &Context) -> bool {
+    fn is_master_unfit(&self, cx: &Shared) -> bool {
         let (master, options) = (&self.master, &self.options);
         let patience = options.down_after.saturating_add(cx.timing.info_period.saturating_mul(2));
         self.is_refused
@@ -63,7 +63,7 @@ impl Group {
 
     /// A refusal counts only if it is seen soon after the master's start. Later, the master's own
     /// writes may be worth more than the replica's old data, and that is for a person to weigh.
-    fn judge_refusal(&mut self, cx: &Context) {
+    fn judge_refusal(&mut self, cx: &Shared) {
         let was_refused = self.is_refused;
         let is_recent = |replica: &Server| {
             let age = self.master.report.uptime.saturating_add(cx.age(self.master.informed_at));
@@ -84,7 +84,7 @@ impl Group {
     }
 
     /// Whether `replica` keeps its data from the master, and may take its place.
-    pub fn is_refused_by(&self, cx: &Context, replica: &Server) -> bool {
+    pub fn is_refused_by(&self, cx: &Shared, replica: &Server) -> bool {
         replica.report.is_refusing
             && replica.report.priority != 0
             && !replica.node.is_down()
@@ -92,16 +92,16 @@ impl Group {
                 || replica.follows(cx, &self.master.node.address))
     }
 
-    fn count_opinions(&mut self, cx: &mut Context) {
+    fn count_opinions(&mut self, cx: &mut Shared) {
         let count = 1 + self.peers.iter().filter(|peer| peer.sees_master_down(cx)).count();
         let is_agreed = self.master.node.is_down() && count as i64 >= self.options.quorum;
         if is_agreed && self.agreed_down_since.is_none() {
             self.agreed_down_since = Some(cx.now);
             self.next_election = self.next_election.max(cx.after(0, CANDIDACY_SPREAD));
             let detail = format!("#quorum {count}/{}", self.options.quorum);
-            self.tell_more(cx, Level::Warning, "+odown", Member::Master, detail);
+            self.tell_more(cx, Level::Warning, "+odown", InstanceId::Master, detail);
         } else if !is_agreed && self.agreed_down_since.take().is_some() {
-            self.tell(cx, Level::Warning, "-odown", Member::Master);
+            self.tell(cx, Level::Warning, "-odown", InstanceId::Master);
         }
     }
 }

@@ -3,10 +3,10 @@
 use tracing::debug;
 
 use super::address::{Address, parse};
-use super::context::{Context, Level};
+use super::context::{Level, Shared};
 use super::election::Peer;
-use super::group::{Group, Member};
 use super::node::{Purpose, Question};
+use super::service::{InstanceId, Service};
 use super::{Epoch, Sentinel};
 use crate::resp::Answer;
 
@@ -20,7 +20,7 @@ pub struct Hello {
     sender: Address,
     id: Vec<u8>,
     epoch: Epoch,
-    group: Vec<u8>,
+    service: Vec<u8>,
     master: Address,
     config_epoch: Epoch,
 }
@@ -39,7 +39,7 @@ impl Hello {
         let [host, port, id, epoch, rest] = text.splitn(5, is_comma).collect::<Vec<_>>()[..] else {
             return None;
         };
-        let [config_epoch, master_port, master, group] =
+        let [config_epoch, master_port, master, service] =
             rest.rsplitn(4, is_comma).collect::<Vec<_>>()[..]
         else {
             return None;
@@ -48,16 +48,16 @@ impl Hello {
             sender: Address::parse(host, port)?,
             id: (1..=MAX_ID).contains(&id.len()).then(|| id.into())?,
             epoch: parse(epoch)?,
-            group: group.into(),
+            service: service.into(),
             master: Address::parse(master, master_port)?,
             config_epoch: parse(config_epoch)?,
         })
     }
 }
 
-impl Group {
+impl Service {
     /// Publishes this Sentinel's hello through a member.
-    pub fn greet(&mut self, cx: &mut Context, member: Member) {
+    pub fn greet(&mut self, cx: &mut Shared, member: InstanceId) {
         let node = self.node(member);
         let link = node.link(Purpose::Commands).filter(|_| node.can_be_asked());
         let Some(local) = link.and_then(|link| link.local) else { return };
@@ -82,7 +82,7 @@ impl Group {
     }
 
     /// Tells the new peer's index. This Sentinel is never its own peer, which would count twice.
-    pub fn add_peer(&mut self, cx: &Context, id: &[u8], address: Address) -> Option<usize> {
+    pub fn add_peer(&mut self, cx: &Shared, id: &[u8], address: Address) -> Option<usize> {
         let is_new = id != cx.identity.id && self.peer(id).is_none();
         (is_new && self.peers.len() < MAX_PEERS).then(|| {
             self.peers.push(Peer::new(id.into(), address, cx.now));
@@ -95,7 +95,7 @@ impl Group {
     }
 
     /// Gives a known peer another address, and tells whether it had a different one.
-    fn move_peer(&mut self, cx: &mut Context, Hello { id, sender, .. }: &Hello) -> bool {
+    fn move_peer(&mut self, cx: &mut Shared, Hello { id, sender, .. }: &Hello) -> bool {
         let Some(index) = self.peer(id) else { return false };
         let has_moved = !cx.names.same(&self.peers[index].node.address, sender);
         if has_moved {
@@ -107,18 +107,18 @@ impl Group {
     }
 
     /// Forgets a peer whose address now belongs to the sender, who would otherwise vote twice.
-    fn evict_displaced(&mut self, cx: &mut Context, hello: &Hello) {
+    fn evict_displaced(&mut self, cx: &mut Shared, hello: &Hello) {
         let is_stale =
             |peer: &Peer| peer.id != hello.id && cx.names.same(&peer.node.address, &hello.sender);
         if let Some(index) = self.peers.iter().position(is_stale) {
-            self.tell(cx, Level::Notice, "+sentinel-invalid-addr", Member::Peer(index));
+            self.tell(cx, Level::Notice, "+sentinel-invalid-addr", InstanceId::Peer(index));
             self.peers.remove(index).node.hang_up(cx);
             cx.is_unsaved = true;
         }
     }
 
     /// Takes the sender's configuration if it is newer, and gives up any failover of the old one.
-    fn adopt(&mut self, cx: &mut Context, sender: Member, hello: Hello) {
+    fn adopt(&mut self, cx: &mut Shared, sender: InstanceId, hello: Hello) {
         self.raise_epoch(cx, hello.epoch.max(hello.config_epoch));
         if hello.config_epoch <= self.config_epoch {
             return;
@@ -145,10 +145,10 @@ impl Sentinel {
     }
 
     pub(super) fn consider(&mut self, hello: Hello) {
-        let (cx, name) = (&mut self.cx, &hello.group[..]);
-        let Some(group) = self.groups.get_mut(name) else { return };
+        let (cx, name) = (&mut self.cx, &hello.service[..]);
+        let Some(service) = self.services.get_mut(name) else { return };
         let mut hosts = vec![&hello.sender.host];
-        if hello.config_epoch > group.config_epoch {
+        if hello.config_epoch > service.config_epoch {
             hosts.push(&hello.master.host);
         }
         if let Some(host) = hosts.iter().find(|host| !cx.accepts(host)) {
@@ -160,35 +160,44 @@ impl Sentinel {
             }
             return self.parked.push_back(hello);
         }
-        group.evict_displaced(cx, &hello);
-        let has_moved = group.move_peer(cx, &hello);
-        if let Some(index) = group.add_peer(cx, &hello.id, hello.sender.clone()) {
-            group.tell(cx, Level::Notice, "+sentinel", Member::Peer(index));
+        service.evict_displaced(cx, &hello);
+        let has_moved = service.move_peer(cx, &hello);
+        if let Some(index) = service.add_peer(cx, &hello.id, hello.sender.clone()) {
+            service.tell(cx, Level::Notice, "+sentinel", InstanceId::Peer(index));
             cx.is_unsaved = true;
         }
-        let Some(index) = group.peer(&hello.id) else { return };
-        group.peers[index].hello_at = cx.now;
+        let Some(index) = service.peer(&hello.id) else { return };
+        service.peers[index].hello_at = cx.now;
         if has_moved {
             self.follow_move(&hello, index);
         }
-        if let Some(group) = self.groups.get_mut(name) {
-            group.adopt(&mut self.cx, Member::Peer(index), hello);
+        if let Some(service) = self.services.get_mut(name) {
+            service.adopt(&mut self.cx, InstanceId::Peer(index), hello);
         }
     }
 
     /// A peer that has moved has done so for every master.
     fn follow_move(&mut self, hello: &Hello, index: usize) {
         let cx = &mut self.cx;
-        let others: usize =
-            self.groups.values_mut().map(|group| usize::from(group.move_peer(cx, hello))).sum();
-        let group = &self.groups[&hello.group[..]];
+        let others: usize = self
+            .services
+            .values_mut()
+            .map(|service| usize::from(service.move_peer(cx, hello)))
+            .sum();
+        let service = &self.services[&hello.service[..]];
         let address = format!("ip {} port {} for ", hello.sender.host, hello.sender.port);
         let detail = [address.as_bytes(), &hello.id].concat();
-        group.tell_more(cx, Level::Notice, "+sentinel-address-switch", Member::Master, detail);
+        service.tell_more(
+            cx,
+            Level::Notice,
+            "+sentinel-address-switch",
+            InstanceId::Master,
+            detail,
+        );
         if others > 0 {
             let detail = format!("{others} additional matching instances");
             let kind = "+sentinel-address-update";
-            group.tell_more(cx, Level::Notice, kind, Member::Peer(index), detail);
+            service.tell_more(cx, Level::Notice, kind, InstanceId::Peer(index), detail);
         }
     }
 }

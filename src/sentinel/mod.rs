@@ -13,17 +13,17 @@ mod describe;
 mod election;
 mod failover;
 mod file;
-mod group;
 mod health;
 mod hello;
+mod info;
 mod node;
 mod options;
 mod probing;
 mod repair;
-mod report;
 mod requests;
 mod scripts;
 mod server;
+mod service;
 mod settings;
 #[cfg(test)]
 mod simulation;
@@ -34,15 +34,15 @@ use std::net::IpAddr;
 
 use bytes::Bytes;
 
-use self::address::Host;
-use self::context::Context;
+use self::address::HostName;
+use self::context::Shared;
 pub use self::context::{Action, Identity, Level, LinkId};
 use self::file::Words;
-use self::group::Group;
 pub use self::hello::CHANNEL as HELLO_CHANNEL;
 use self::hello::Hello;
 pub use self::requests::Admission;
 pub use self::scripts::{Exit, JobId};
+use self::service::Service;
 use crate::collections::Rng;
 use crate::resp::{Answer, BadAnswer};
 use crate::sys::clock::Millis;
@@ -54,8 +54,8 @@ type Epoch = i64;
 pub type ScriptCheck = fn(&[u8]) -> bool;
 
 pub struct Sentinel {
-    cx: Context,
-    groups: BTreeMap<Bytes, Group>,
+    cx: Shared,
+    services: BTreeMap<Bytes, Service>,
     /// Hellos with a host name that is still being looked up.
     parked: VecDeque<Hello>,
     /// The lines of included files and flags, less their values. The saved file must override
@@ -65,8 +65,8 @@ pub struct Sentinel {
 
 impl Sentinel {
     pub fn new(identity: Identity, rng: Rng, now: Millis) -> Self {
-        let cx = Context::new(identity, rng, now);
-        Self { cx, groups: BTreeMap::new(), parked: VecDeque::new(), inherited: BTreeSet::new() }
+        let cx = Shared::new(identity, rng, now);
+        Self { cx, services: BTreeMap::new(), parked: VecDeque::new(), inherited: BTreeSet::new() }
     }
 
     pub fn id(&self) -> &[u8] {
@@ -101,24 +101,24 @@ impl Sentinel {
         if cx.tilt_since.take_if(|since| cx.now - *since >= cx.timing.tilt_period).is_some() {
             cx.publish(Level::Warning, "-tilt", "#tilt mode exited".into());
         }
-        for group in self.groups.values_mut() {
-            group.probe(cx);
-            group.decide(cx);
+        for service in self.services.values_mut() {
+            service.probe(cx);
+            service.decide(cx);
         }
         cx.names.forget_unused(cx.now);
-        cx.tend_scripts();
+        cx.scripts_cron();
     }
 
     /// A link has connected, from the address `local`.
     pub fn link_connected(&mut self, link: &LinkId, local: IpAddr) {
-        if let Some(group) = self.groups.get_mut(&link.group) {
-            group.link_connected(&mut self.cx, link, local);
+        if let Some(service) = self.services.get_mut(&link.service) {
+            service.link_connected(&mut self.cx, link, local);
         }
     }
 
     pub fn link_closed(&mut self, link: &LinkId, cause: &str) {
-        if let Some(group) = self.groups.get_mut(&link.group) {
-            group.link_closed(&mut self.cx, link, cause);
+        if let Some(service) = self.services.get_mut(&link.service) {
+            service.link_closed(&mut self.cx, link, cause);
         }
     }
 
@@ -127,8 +127,10 @@ impl Sentinel {
         let mut consumed = 0;
         while let Some((answer, len)) = Answer::parse(&input[consumed..])? {
             consumed += len;
-            let group = self.groups.get_mut(&link.group);
-            if let Some(hello) = group.and_then(|group| group.receive(&mut self.cx, link, answer)) {
+            let service = self.services.get_mut(&link.service);
+            if let Some(hello) =
+                service.and_then(|service| service.receive(&mut self.cx, link, answer))
+            {
                 self.hear(hello);
             }
         }
@@ -137,14 +139,14 @@ impl Sentinel {
 
     /// The answer to an [`Action::Resolve`]; empty if the lookup failed.
     pub fn resolved(&mut self, name: &str, ips: Vec<IpAddr>) {
-        let earlier = self.cx.names.ip(&Host::Name(name.into()));
+        let earlier = self.cx.names.ip(&HostName::Name(name.into()));
         let has_moved = ips.iter().any(|&ip| Some(ip) != earlier);
         let is_first = self.cx.names.learn(name, ips);
         if has_moved {
-            self.groups.values_mut().for_each(|group| group.merge_aliases(&mut self.cx));
+            self.services.values_mut().for_each(|service| service.merge_aliases(&mut self.cx));
         }
         if is_first {
-            self.groups.values_mut().for_each(|group| group.discover_replicas(&mut self.cx));
+            self.services.values_mut().for_each(|service| service.discover_replicas(&mut self.cx));
             mem::take(&mut self.parked).into_iter().for_each(|hello| self.consider(hello));
         }
     }

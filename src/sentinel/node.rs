@@ -8,7 +8,7 @@ use tracing::warn;
 
 use super::Epoch;
 use super::address::Address;
-use super::context::{Action, Context, LinkId};
+use super::context::{Action, LinkId, Shared};
 use super::hello;
 use super::options::Options;
 use crate::resp::Argv;
@@ -41,7 +41,7 @@ pub enum Purpose {
     Hellos,
 }
 
-pub struct Link {
+pub struct InstanceLink {
     id: LinkId,
     remote: IpAddr,
     /// This end's address, once it has connected.
@@ -52,7 +52,7 @@ pub struct Link {
 
 #[derive(Default)]
 struct Slot {
-    link: Option<Link>,
+    link: Option<InstanceLink>,
     dialled_at: Option<Millis>,
 }
 
@@ -94,7 +94,7 @@ impl Node {
     }
 
     /// The link for `purpose`, if it has connected.
-    pub fn link(&self, purpose: Purpose) -> Option<&Link> {
+    pub fn link(&self, purpose: Purpose) -> Option<&InstanceLink> {
         self.slots[purpose as usize].link.as_ref().filter(|link| link.local.is_some())
     }
 
@@ -116,12 +116,12 @@ impl Node {
         self.link(Purpose::Commands).is_some_and(|link| link.awaited.len() < MAX_AWAITED)
     }
 
-    pub fn silence(&self, cx: &Context) -> Millis {
+    pub fn silence(&self, cx: &Shared) -> Millis {
         self.silent_since.map_or(0, |since| cx.age(since))
     }
 
     /// Replaces the links that are missing or stuck, and pings when it is time.
-    pub fn tend(&mut self, cx: &mut Context, group: &Bytes, options: &Options) {
+    pub fn cron(&mut self, cx: &mut Shared, service: &Bytes, options: &Options) {
         let period = cx.timing.ping_period.min(options.down_after);
         let max_age = if self.is_connected() { NAME_REFRESH } else { cx.timing.ping_period };
         let ip = cx.resolve(&self.address.host, max_age).filter(|_| self.address.port != 0);
@@ -133,9 +133,14 @@ impl Node {
             if let Some(remote) = ip.filter(|_| slot.link.is_none())
                 && cx.age(slot.dialled_at) >= period / 2
             {
-                let id = cx.dial(group, (remote, self.address.port).into());
-                let link =
-                    Link { id, remote, local: None, awaited: VecDeque::new(), heard_at: cx.now };
+                let id = cx.dial(service, (remote, self.address.port).into());
+                let link = InstanceLink {
+                    id,
+                    remote,
+                    local: None,
+                    awaited: VecDeque::new(),
+                    heard_at: cx.now,
+                };
                 *slot = Slot { link: Some(link), dialled_at: Some(cx.now) };
             }
         }
@@ -149,7 +154,7 @@ impl Node {
     /// A fresh connection finds a healed network sooner than TCP's backing off does.
     fn is_stuck(
         &self,
-        cx: &Context,
+        cx: &Shared,
         purpose: Purpose,
         ip: Option<IpAddr>,
         options: &Options,
@@ -172,7 +177,7 @@ impl Node {
     /// Logs in on a link that has connected.
     pub fn connected(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Shared,
         purpose: Purpose,
         local: IpAddr,
         options: &Options,
@@ -204,7 +209,7 @@ impl Node {
 
     /// A broken link alone proves little, as every failover cuts them. A node that cannot be
     /// reached again has been gone since it last answered.
-    pub fn closed(&mut self, cx: &Context, purpose: Purpose) {
+    pub fn closed(&mut self, cx: &Shared, purpose: Purpose) {
         let link = self.slots[purpose as usize].link.take();
         if let Some(link) = link.filter(|_| purpose == Purpose::Commands) {
             let since = if link.local.is_some() { cx.now } else { self.answered_at };
@@ -212,7 +217,7 @@ impl Node {
         }
     }
 
-    pub fn close(&mut self, cx: &mut Context, purpose: Purpose) {
+    pub fn close(&mut self, cx: &mut Shared, purpose: Purpose) {
         if let Some(link) = &self.slots[purpose as usize].link {
             cx.actions.push(Action::Close(link.id.clone()));
             self.closed(cx, purpose);
@@ -220,13 +225,13 @@ impl Node {
     }
 
     /// Closes its links. If the node is kept, they are dialled again at once.
-    pub fn hang_up(&mut self, cx: &mut Context) {
+    pub fn hang_up(&mut self, cx: &mut Shared) {
         self.purposes().iter().for_each(|&purpose| self.close(cx, purpose));
         self.slots = Default::default();
     }
 
     /// Notes a reply, and tells which question it answers, if any.
-    pub fn heard(&mut self, cx: &Context, purpose: Purpose) -> Option<Question> {
+    pub fn heard(&mut self, cx: &Shared, purpose: Purpose) -> Option<Question> {
         let link = self.slots[purpose as usize].link.as_mut()?;
         link.heard_at = cx.now;
         link.awaited.pop_front()
@@ -244,13 +249,13 @@ impl Node {
         }
     }
 
-    pub fn ask(&mut self, cx: &mut Context, options: &Options, question: Question, args: &[&[u8]]) {
+    pub fn ask(&mut self, cx: &mut Shared, options: &Options, question: Question, args: &[&[u8]]) {
         self.send(cx, Purpose::Commands, options, question, args);
     }
 
     fn send(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Shared,
         purpose: Purpose,
         options: &Options,
         question: Question,

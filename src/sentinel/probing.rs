@@ -1,29 +1,29 @@
-//! What the members of a group are asked and when, and where their replies go.
+//! What the members of a service are asked and when, and where their replies go.
 
 use std::mem;
 use std::net::IpAddr;
 
-use super::context::{Context, Level, LinkId};
-use super::group::{Group, Member};
+use super::context::{Level, LinkId, Shared};
 use super::hello::Hello;
+use super::info::Role;
 use super::node::{Purpose, Question};
-use super::report::Role;
+use super::service::{InstanceId, Service};
 use crate::resp::Answer;
 use crate::sys::clock::Millis;
 
 /// The time between INFOs while something is changing.
 const URGENT_INFO_PERIOD: Millis = 1000;
 
-impl Group {
+impl Service {
     /// Keeps up the links, and sends the questions and hellos that are due.
-    pub fn probe(&mut self, cx: &mut Context) {
+    pub fn probe(&mut self, cx: &mut Shared) {
         self.members().for_each(|member| self.probe_member(cx, member));
     }
 
-    fn probe_member(&mut self, cx: &mut Context, member: Member) {
+    fn probe_member(&mut self, cx: &mut Shared, member: InstanceId) {
         let (name, period) = (self.name.clone(), self.info_period(cx, member));
         let (node, options) = self.node_mut(member);
-        node.tend(cx, &name, options);
+        node.cron(cx, &name, options);
         if let Some((server, options)) = self.server_mut(member)
             && cx.age(server.info_asked_at) >= period
         {
@@ -34,9 +34,9 @@ impl Group {
         }
     }
 
-    fn info_period(&self, cx: &Context, member: Member) -> Millis {
+    fn info_period(&self, cx: &Shared, member: InstanceId) -> Millis {
         let is_urgent = match member {
-            Member::Replica(index) => {
+            InstanceId::Replica(index) => {
                 let replica = &self.replicas[index];
                 self.failover.is_some()
                     || self.master.node.is_down()
@@ -50,7 +50,7 @@ impl Group {
     }
 
     /// Draws the conclusions from what is known, unless that is not to be trusted.
-    pub fn decide(&mut self, cx: &mut Context) {
+    pub fn decide(&mut self, cx: &mut Shared) {
         if cx.tilt_since.is_none() {
             self.judge(cx);
             self.advance_failover(cx);
@@ -58,11 +58,11 @@ impl Group {
         }
     }
 
-    fn find(&self, link: &LinkId) -> Option<(Member, Purpose)> {
+    fn find(&self, link: &LinkId) -> Option<(InstanceId, Purpose)> {
         self.members().find_map(|member| Some((member, self.node(member).purpose_of(link)?)))
     }
 
-    pub fn link_connected(&mut self, cx: &mut Context, link: &LinkId, local: IpAddr) {
+    pub fn link_connected(&mut self, cx: &mut Shared, link: &LinkId, local: IpAddr) {
         let Some((member, purpose)) = self.find(link) else { return };
         let (node, options) = self.node_mut(member);
         node.connected(cx, purpose, local, options);
@@ -73,7 +73,7 @@ impl Group {
         self.probe_member(cx, member);
     }
 
-    pub fn link_closed(&mut self, cx: &mut Context, link: &LinkId, cause: &str) {
+    pub fn link_closed(&mut self, cx: &mut Shared, link: &LinkId, cause: &str) {
         let Some((member, purpose)) = self.find(link) else { return };
         self.node_mut(member).0.closed(cx, purpose);
         let kind = match purpose {
@@ -83,10 +83,10 @@ impl Group {
         self.tell_more(cx, Level::Debug, kind, member, format!("#{cause}"));
     }
 
-    /// Handles a reply. A hello is handed back, as it may concern any group.
+    /// Handles a reply. A hello is handed back, as it may concern any service.
     pub fn receive<'a>(
         &mut self,
-        cx: &mut Context,
+        cx: &mut Shared,
         link: &LinkId,
         answer: Answer<'a>,
     ) -> Option<&'a [u8]> {
@@ -103,7 +103,7 @@ impl Group {
                 }
             }
             (Some(Question::Info), Answer::Bulk(text), _) => self.informed(cx, member, text),
-            (Some(Question::Opinion(epoch)), answer, Member::Peer(index)) => {
+            (Some(Question::Opinion(epoch)), answer, InstanceId::Peer(index)) => {
                 self.peers[index].answered(cx, epoch, &answer);
                 self.decide(cx);
             }
@@ -112,7 +112,7 @@ impl Group {
         None
     }
 
-    fn informed(&mut self, cx: &mut Context, member: Member, text: &[u8]) {
+    fn informed(&mut self, cx: &mut Shared, member: InstanceId, text: &[u8]) {
         let Some((server, options)) = self.server_mut(member) else { return };
         let Some(report) = server.report.updated(text) else { return };
         let old = mem::replace(&mut server.report, report);
@@ -125,18 +125,18 @@ impl Group {
             server.role_since = cx.now;
         }
         if !old.run_id.is_empty() && old.run_id != new.run_id {
-            let is_timed = member == Member::Master && options.reboot_down_after > 0;
+            let is_timed = member == InstanceId::Master && options.reboot_down_after > 0;
             server.rebooted_at = is_timed.then_some(cx.now);
             self.tell(cx, Level::Notice, "+reboot", member);
         }
         if role != old.role {
-            let is_expected = (member == Member::Master) == (role == Role::Master);
+            let is_expected = (member == InstanceId::Master) == (role == Role::Master);
             let kind = if is_expected { "+role-change" } else { "-role-change" };
             let detail = format!("new reported role is {}", role.name());
             self.tell_more(cx, Level::Verbose, kind, member, detail);
         }
         match member {
-            Member::Replica(index) => self.repair(cx, index),
+            InstanceId::Replica(index) => self.repair(cx, index),
             _ => self.discover_replicas(cx),
         }
         if self.failover.is_some() {

@@ -1,13 +1,13 @@
 //! Outside a failover, brings back in line a replica that is a master or follows another one.
 
-use super::context::{Context, Level};
-use super::group::{Group, Member};
-use super::report::Role;
+use super::context::{Level, Shared};
+use super::info::Role;
+use super::service::{InstanceId, Service};
 
-impl Group {
+impl Service {
     /// Acts on a replica's fresh INFO. It may be this Sentinel that is behind, so the replica must
     /// have stayed so for long enough that a newer configuration would have been heard of.
-    pub fn repair(&mut self, cx: &mut Context, index: usize) {
+    pub fn repair(&mut self, cx: &mut Shared, index: usize) {
         let (replica, master) = (&self.replicas[index], self.master.node.address.clone());
         let is_comparable = replica.report.master.as_ref().is_none_or(|named| {
             !cx.accepts(&named.host)
@@ -27,11 +27,11 @@ impl Group {
             && self.is_sure_of_master(cx)
             && self.replicas[index].redirect(cx, &self.options, Some(&master))
         {
-            self.tell(cx, Level::Notice, kind, Member::Replica(index));
+            self.tell(cx, Level::Notice, kind, InstanceId::Replica(index));
         }
     }
 
-    fn is_sure_of_master(&self, cx: &Context) -> bool {
+    fn is_sure_of_master(&self, cx: &Shared) -> bool {
         let master = &self.master;
         cx.tilt_since.is_none()
             && self.failover.is_none()

@@ -3,17 +3,17 @@
 use bytes::Bytes;
 use tracing::{info, warn};
 
-use super::address::{Address, Host};
+use super::address::{Address, HostName};
 use super::choice::Initiator;
-use super::context::{Context, Crashes, Level};
+use super::context::{Crashes, Level, Shared};
 use super::election::Vote;
-use super::group::{Group, Member};
 use super::hello::MAX_ID;
 use super::options::{Fault, Options, usual_name};
+use super::service::{InstanceId, Service};
 use super::settings::Settings;
 use super::{Epoch, ScriptCheck, Sentinel};
+use crate::command_spec::{Args, CommandError};
 use crate::resp::Reply;
-use crate::spec::{Args, CommandError};
 use crate::sys::clock::Millis;
 use crate::text::{glob, number};
 
@@ -41,16 +41,16 @@ fn unknown_option(subcommand: &str, option: &[u8]) -> CommandError {
     CommandError::quoting(&before, option, "'")
 }
 
-impl Group {
-    pub fn tell_monitored(&self, cx: &mut Context) {
+impl Service {
+    pub fn tell_monitored(&self, cx: &mut Shared) {
         let detail = format!("quorum {}", self.options.quorum);
-        self.tell_more(cx, Level::Warning, "+monitor", Member::Master, detail);
+        self.tell_more(cx, Level::Warning, "+monitor", InstanceId::Master, detail);
     }
 }
 
 impl Sentinel {
-    pub(super) fn group(&self, name: &[u8]) -> Result<&Group, CommandError> {
-        self.groups.get(name).ok_or(NO_SUCH_MASTER)
+    pub(super) fn service(&self, name: &[u8]) -> Result<&Service, CommandError> {
+        self.services.get(name).ok_or(NO_SUCH_MASTER)
     }
 
     /// Takes `name host port quorum`.
@@ -63,7 +63,7 @@ impl Sentinel {
         }
         let unusable = CommandError::Plain("Invalid IP address or hostname specified");
         let host =
-            Host::parse(&words[1]).filter(|host| cx.accepts(host)).ok_or(unusable.clone())?;
+            HostName::parse(&words[1]).filter(|host| cx.accepts(host)).ok_or(unusable.clone())?;
         // A waiting client asks often, and must not turn a slow failure into another lookup.
         let max_age = if is_retry { Millis::MAX } else { 0 };
         if cx.resolve(&host, max_age).is_none() {
@@ -72,45 +72,46 @@ impl Sentinel {
         }
         let port = port.try_into().map_err(|_| CommandError::Plain("Invalid port number."))?;
         let name = Bytes::copy_from_slice(&words[0]);
-        if self.groups.contains_key(&name) {
+        if self.services.contains_key(&name) {
             return Err(CommandError::Plain("Duplicate master name."));
         }
         let options = Options::new(quorum, &cx.timing);
-        let group = Group::new(name.clone(), Address { host, port }, options, cx.now);
-        group.tell_monitored(cx);
-        self.groups.insert(name, group);
+        let service = Service::new(name.clone(), Address { host, port }, options, cx.now);
+        service.tell_monitored(cx);
+        self.services.insert(name, service);
         Ok(Admission::Monitored)
     }
 
     pub fn remove(&mut self, name: &[u8]) -> Result<(), CommandError> {
-        let mut group = self.groups.remove(name).ok_or(NO_SUCH_MASTER)?;
-        group.tell(&mut self.cx, Level::Warning, "-monitor", Member::Master);
-        group.hang_up(&mut self.cx, |_| true);
+        let mut service = self.services.remove(name).ok_or(NO_SUCH_MASTER)?;
+        service.tell(&mut self.cx, Level::Warning, "-monitor", InstanceId::Master);
+        service.hang_up(&mut self.cx, |_| true);
         self.warn_of_inherited_lines(name);
         Ok(())
     }
 
     /// Resets the masters whose names match, and counts them.
     pub fn reset(&mut self, pattern: &[u8]) -> usize {
-        let matching = self.groups.values_mut().filter(|group| glob::matches(pattern, &group.name));
+        let matching =
+            self.services.values_mut().filter(|service| glob::matches(pattern, &service.name));
         let mut count = 0;
-        for group in matching {
-            group.reset(&mut self.cx);
+        for service in matching {
+            service.reset(&mut self.cx);
             count += 1;
         }
         count
     }
 
     pub fn force_failover(&mut self, name: &[u8]) -> Result<(), CommandError> {
-        let group = self.groups.get_mut(name).ok_or(NO_SUCH_MASTER)?;
-        if group.failover.is_some() {
+        let service = self.services.get_mut(name).ok_or(NO_SUCH_MASTER)?;
+        if service.failover.is_some() {
             return Err(CommandError::coded("INPROG", "Failover already in progress"));
         }
-        if group.best_replica(&self.cx, Initiator::Operator).is_none() {
+        if service.best_replica(&self.cx, Initiator::Operator).is_none() {
             return Err(CommandError::coded("NOGOODSLAVE", "No suitable replica to promote"));
         }
         info!("Executing user requested FAILOVER of '{}'", String::from_utf8_lossy(name));
-        group.start_failover(&mut self.cx, true);
+        service.start_failover(&mut self.cx, true);
         Ok(())
     }
 
@@ -142,20 +143,21 @@ impl Sentinel {
         candidate: &[u8],
     ) -> Option<(bool, Vote)> {
         let cx = &mut self.cx;
-        let address = Address { host: Host::parse(host)?, port: port.try_into().ok()? };
-        let may_match = |group: &Group| group.master.node.address.port == address.port;
-        if cx.accepts(&address.host) && self.groups.values().any(may_match) {
+        let address = Address { host: HostName::parse(host)?, port: port.try_into().ok()? };
+        let may_match = |service: &Service| service.master.node.address.port == address.port;
+        if cx.accepts(&address.host) && self.services.values().any(may_match) {
             // A name that is new may match when the peer asks again.
             cx.can_compare(&address.host);
         }
-        let mut groups = self.groups.values_mut();
-        let group = groups.find(|group| cx.names.same(&group.master.node.address, &address))?;
-        let is_down = cx.tilt_since.is_none() && group.master.node.is_down();
+        let mut services = self.services.values_mut();
+        let service =
+            services.find(|service| cx.names.same(&service.master.node.address, &address))?;
+        let is_down = cx.tilt_since.is_none() && service.master.node.is_down();
         if candidate == b"*" {
             return Some((is_down, Vote::default()));
         }
-        group.request_vote(cx, candidate, epoch);
-        Some((is_down, group.vote.clone()))
+        service.request_vote(cx, candidate, epoch);
+        Some((is_down, service.vote.clone()))
     }
 
     /// Takes `name option value ...`. As in Redis, the options before a wrong one stay set.
@@ -165,7 +167,7 @@ impl Sentinel {
         can_run: ScriptCheck,
     ) -> Result<(), CommandError> {
         let cx = &mut self.cx;
-        let group = self.groups.get_mut(args.bytes()?).ok_or(NO_SUCH_MASTER)?;
+        let service = self.services.get_mut(args.bytes()?).ok_or(NO_SUCH_MASTER)?;
         while let Some(option) = args.optional() {
             let name = usual_name(option);
             let values: Vec<_> = args.rest().iter().take(2).collect();
@@ -174,18 +176,18 @@ impl Sentinel {
                 return Err(SCRIPTS_DENIED);
             }
             let taken =
-                group.options.set(&name, &values, can_run).map_err(|fault| match fault {
+                service.options.set(&name, &values, can_run).map_err(|fault| match fault {
                     Fault::Unknown => unknown_option("SET", option),
                     Fault::Invalid(value, _) => invalid_argument(value, "SET", option),
                     Fault::Script(cause) => CommandError::Plain(cause),
                 })?;
             args.take(taken)?;
             if name.starts_with(b"auth-") {
-                group.hang_up(cx, |member| !matches!(member, Member::Peer(_)));
+                service.hang_up(cx, |member| !matches!(member, InstanceId::Peer(_)));
             }
             let shown = if name == b"auth-pass" { &[&b"******"[..]] } else { &values[..taken] };
             let detail = [&[option], shown].concat().join(&b' ');
-            group.tell_more(cx, Level::Warning, "+set", Member::Master, detail);
+            service.tell_more(cx, Level::Warning, "+set", InstanceId::Master, detail);
             cx.is_unsaved = true;
         }
         Ok(())
@@ -199,8 +201,8 @@ impl Sentinel {
     pub fn configure(&mut self, new: Settings) {
         let old = std::mem::replace(&mut self.cx.settings, new);
         if (&old.user, &old.password) != (&self.cx.settings.user, &self.cx.settings.password) {
-            for group in self.groups.values_mut() {
-                group.hang_up(&mut self.cx, |member| matches!(member, Member::Peer(_)));
+            for service in self.services.values_mut() {
+                service.hang_up(&mut self.cx, |member| matches!(member, InstanceId::Peer(_)));
             }
         }
     }

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use super::context::{Action, Context, Level};
+use super::context::{Action, Level, Shared};
 use crate::resp::Reply;
 use crate::sys::clock::Millis;
 
@@ -75,7 +75,7 @@ impl Queue {
     }
 }
 
-impl Context {
+impl Shared {
     /// Queues a run of the script at `path`, if there is one. A full queue drops its oldest.
     pub fn schedule(&mut self, path: &[u8], args: &[&[u8]]) {
         let Queue { jobs, scheduled } = &mut self.scripts;
@@ -92,7 +92,7 @@ impl Context {
         jobs.push_back(Job { id: JobId(*scheduled), words, tries: 0, state: State::Due(self.now) });
     }
 
-    pub fn tend_scripts(&mut self) {
+    pub fn scripts_cron(&mut self) {
         let mut running = self.scripts.running();
         for job in &mut self.scripts.jobs {
             match job.state {
@@ -149,8 +149,8 @@ mod tests {
     use super::*;
     use crate::collections::Rng;
 
-    fn context() -> Context {
-        Context::new(Default::default(), Rng::seed_from_u64(0), 0)
+    fn context() -> Shared {
+        Shared::new(Default::default(), Rng::seed_from_u64(0), 0)
     }
 
     #[test]
@@ -160,7 +160,7 @@ mod tests {
         cx.schedule(b"notify", &[]);
         for now in 0..2000 {
             cx.now = now;
-            cx.tend_scripts();
+            cx.scripts_cron();
             if let Some(&Action::Run(job, _)) = cx.actions.last() {
                 starts.push(now);
                 cx.script_ended(job, Exit { code: 1, signal: 0 });
@@ -177,7 +177,7 @@ mod tests {
         let mut cx = context();
         for _ in 0..1000 {
             cx.schedule(b"notify", &[]);
-            cx.tend_scripts();
+            cx.scripts_cron();
         }
         assert_eq!((cx.scripts.len(), cx.scripts.running()), (MAX_QUEUED, MAX_RUNNING));
     }

@@ -1,16 +1,16 @@
 //! What is known about a master or a replica, and the orders that it can be given.
 
 use super::address::Address;
-use super::context::Context;
+use super::context::Shared;
 use super::failover::Progress;
+use super::info::{InstanceInfo, Role};
 use super::node::{Node, Question};
 use super::options::Options;
-use super::report::{Report, Role};
 use crate::sys::clock::Millis;
 
 pub struct Server {
     pub node: Node,
-    pub report: Report,
+    pub report: InstanceInfo,
     /// The text of its last INFO.
     pub info: Option<Vec<u8>>,
     pub informed_at: Option<Millis>,
@@ -28,7 +28,7 @@ impl Server {
     pub fn new(address: Address, role: Role, now: Millis) -> Self {
         Self {
             node: Node::new(address, false, now),
-            report: Report::new(role),
+            report: InstanceInfo::new(role),
             info: None,
             informed_at: None,
             info_asked_at: None,
@@ -40,17 +40,17 @@ impl Server {
         }
     }
 
-    pub fn follows(&self, cx: &Context, master: &Address) -> bool {
+    pub fn follows(&self, cx: &Shared, master: &Address) -> bool {
         self.report.master.as_ref().is_some_and(|named| cx.names.same(named, master))
     }
 
     /// Whether the two are one server, perhaps known under two addresses.
-    pub fn is_alias_of(&self, cx: &Context, other: &Self) -> bool {
+    pub fn is_alias_of(&self, cx: &Shared, other: &Self) -> bool {
         cx.names.same(&self.node.address, &other.node.address)
             || (!self.report.run_id.is_empty() && self.report.run_id == other.report.run_id)
     }
 
-    pub fn ask_for_info(&mut self, cx: &mut Context, options: &Options) {
+    pub fn ask_for_info(&mut self, cx: &mut Shared, options: &Options) {
         if self.node.can_be_asked() {
             self.info_asked_at = Some(cx.now);
             self.node.ask(cx, options, Question::Info, &[]);
@@ -59,7 +59,7 @@ impl Server {
 
     /// Gives it a master, or none. It also saves that, and drops its clients so that they ask a
     /// Sentinel again. Tells whether the order could be sent.
-    pub fn redirect(&mut self, cx: &mut Context, options: &Options, to: Option<&Address>) -> bool {
+    pub fn redirect(&mut self, cx: &mut Shared, options: &Options, to: Option<&Address>) -> bool {
         if !self.node.can_be_asked() {
             return false;
         }

@@ -1,6 +1,6 @@
 //! The settings that hold for the whole Sentinel.
 
-use super::address::{self, Host};
+use super::address::{self, HostName};
 use crate::sys::clock::Millis;
 
 /// An empty text or a port of zero is unset.
@@ -43,7 +43,7 @@ impl Settings {
         match name {
             b"resolve-hostnames" => self.resolve_hostnames = yes_or_no(value)?,
             b"announce-hostnames" => self.announce_hostnames = yes_or_no(value)?,
-            b"announce-ip" if value.is_empty() || Host::parse(value).is_some() => {
+            b"announce-ip" if value.is_empty() || HostName::parse(value).is_some() => {
                 self.announce_ip = value.into();
             }
             b"announce-port" => self.announce_port = address::parse(value)?,

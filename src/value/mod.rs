@@ -18,7 +18,7 @@ pub use self::stream::Stream;
 pub use self::string::Str;
 
 use crate::collections::deadlines::NEVER;
-use crate::collections::dict::Census;
+use crate::collections::dict::DictStats;
 use crate::collections::estimate_total;
 use crate::sys::clock::Millis;
 
@@ -28,7 +28,7 @@ pub trait Stored {
     fn encoding(&self) -> &'static str;
 
     /// Whether it has lost its last element, so that its key must go.
-    fn is_spent(&self) -> bool;
+    fn is_empty_collection(&self) -> bool;
 
     /// Roughly how many allocations dropping it frees.
     fn allocations(&self) -> usize;
@@ -43,7 +43,7 @@ pub trait Stored {
     }
 
     /// How its hash table is filled, if it has one.
-    fn census(&self) -> Option<Census> {
+    fn dict_stats(&self) -> Option<DictStats> {
         None
     }
 

@@ -88,7 +88,7 @@ impl Stored for Str {
         "raw"
     }
 
-    fn is_spent(&self) -> bool {
+    fn is_empty_collection(&self) -> bool {
         false
     }
 

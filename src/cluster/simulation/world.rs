@@ -23,7 +23,7 @@ pub const IP: &str = "127.0.0.1";
 pub const FIRST_PORT: u16 = 7000;
 pub const FIRST_BUS_PORT: u16 = 17_000;
 
-pub struct Host {
+pub struct Machine {
     pub node: Option<Cluster>,
     pub config: Config,
     pub offset: i64,
@@ -61,7 +61,7 @@ enum Event {
 pub struct World {
     pub now: Millis,
     pub rng: Rng,
-    pub hosts: Vec<Host>,
+    pub hosts: Vec<Machine>,
     pub packets: usize,
     pub bytes: usize,
     /// The host that was elected in each epoch.
@@ -80,7 +80,7 @@ impl World {
         Self::start(vec![String::new(); count], timeout, seed)
     }
 
-    /// A cluster that starts from its files. Host `n` is in the shard of master `n % masters`.
+    /// A cluster that starts from its files. Machine `n` is in the shard of master `n % masters`.
     pub fn formed(count: usize, masters: usize, timeout: Millis, seed: u64) -> Self {
         let mut rng = Rng::seed_from_u64(!seed);
         let names: Vec<_> = (0..count).map(|_| Name::random(&mut rng)).collect();
@@ -112,7 +112,7 @@ impl World {
         let host = |(disk, number)| {
             let mut config = Config::default();
             (config.network.port, config.cluster.node_timeout) = (FIRST_PORT + number, timeout);
-            Host {
+            Machine {
                 node: None,
                 config,
                 offset: 1,
@@ -172,7 +172,7 @@ impl World {
 
     /// Starts a host that is not running.
     pub fn restart(&mut self, host: usize) {
-        let Host { node, config, disk, .. } = &mut self.hosts[host];
+        let Machine { node, config, disk, .. } = &mut self.hosts[host];
         if node.is_none() {
             let rng = Rng::from_rng(&mut self.rng);
             *node = Some(Cluster::new(disk, Settings::new(config), self.now, rng).unwrap());
@@ -240,7 +240,7 @@ impl World {
 
     /// Gives a host's node one input, if it runs, and carries out what it asks for.
     pub fn tell<T>(&mut self, host: usize, input: impl FnOnce(&mut Cluster) -> T) -> Option<T> {
-        let Host { node, offset, has_synced, has_missed_writes, .. } = &mut self.hosts[host];
+        let Machine { node, offset, has_synced, has_missed_writes, .. } = &mut self.hosts[host];
         let node = node.as_mut()?;
         node.observe(Situation {
             now: self.now,

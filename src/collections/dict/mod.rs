@@ -8,8 +8,8 @@
 //! between its calls, and may return some twice. [`Dict::random`] is exactly uniform.
 
 mod bucket;
-mod census;
 mod probe;
+mod stats;
 #[cfg(test)]
 mod tests;
 
@@ -23,8 +23,8 @@ use foldhash::quality::FoldHasher;
 use rand::Rng as _;
 
 use self::bucket::{Bucket, Buckets, SLOTS};
-pub use self::census::{Census, Chains};
 pub use self::probe::Probe;
+pub use self::stats::{Chains, DictStats};
 use super::Rng;
 use crate::sys::heap::{self, Warming};
 

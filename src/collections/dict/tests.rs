@@ -3,7 +3,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use proptest::prelude::*;
 use rand::SeedableRng;
 
-use super::{Census, Dict, Keyed, Rng, hold_resizing};
+use super::{Dict, DictStats, Keyed, Rng, hold_resizing};
 use crate::collections::thin::ThinBytes;
 
 const MAX_LOAD: usize = ThinBytes::MAX_LOAD;
@@ -106,9 +106,9 @@ fn a_bulk_removal_starts_one_shrink_at_its_end() {
     let mut dict = filled(800);
     let keys: Vec<_> = (20..900).map(key).collect();
     assert_eq!(dict.remove_each(keys.iter().map(Vec::as_slice)), 780);
-    let census = Census::of([&dict]);
-    assert_eq!(census.main.iter().map(|(length, count)| length * count).sum::<usize>(), 20);
-    assert_eq!(census.target, [(0, 16)].into());
+    let dict_stats = DictStats::of([&dict]);
+    assert_eq!(dict_stats.main.iter().map(|(length, count)| length * count).sum::<usize>(), 20);
+    assert_eq!(dict_stats.target, [(0, 16)].into());
     assert!((0..20).all(|number| dict.get(&key(number)).is_some()));
 }
 

@@ -72,7 +72,7 @@ pub struct Entry<M> {
 }
 
 #[derive(Clone, Copy, Default)]
-struct Link {
+struct Skip {
     /// The first score of the node that `next` belongs to.
     score: f64,
     /// Entries from the start of this node to the start of that one, or to the end.
@@ -96,7 +96,7 @@ struct Path {
 }
 
 pub struct Skiplist<M> {
-    links: Vec<Link>,
+    links: Vec<Skip>,
     nodes: Vec<Node<M>>,
     /// Unlinked nodes, kept with their towers for reuse.
     spare: Vec<u32>,
@@ -107,7 +107,7 @@ pub struct Skiplist<M> {
 impl<M> Default for Skiplist<M> {
     fn default() -> Self {
         let head = Node { block: Vec::new(), tower: 0..MAX_HEIGHT as u32 };
-        let links = vec![Link::default(); MAX_HEIGHT];
+        let links = vec![Skip::default(); MAX_HEIGHT];
         Self { links, nodes: vec![head], spare: Vec::new(), height: 1, len: 0 }
     }
 }
@@ -135,7 +135,7 @@ impl<M: Keyed> Skiplist<M> {
     /// Heap bytes held, without the members' own, assuming blocks of average slack.
     pub fn footprint(&self) -> usize {
         let slack = (self.nodes.len() - self.spare.len()) * ROOM_STEP / 2;
-        heap::footprint(self.links.capacity() * size_of::<Link>())
+        heap::footprint(self.links.capacity() * size_of::<Skip>())
             + heap::footprint(self.nodes.capacity() * size_of::<Node<M>>())
             + (self.len + slack) * size_of::<Entry<M>>()
     }
@@ -193,7 +193,7 @@ impl<M: Keyed> Skiplist<M> {
     fn insert_at(&mut self, path: &Path, entry: Entry<M>) {
         let offset = self.offset(path, Cut::before(entry.score, entry.member.key()));
         self.add_to_spans(path, 1);
-        let Link { node, next, .. } = self.links[path.links[0] as usize];
+        let Skip { node, next, .. } = self.links[path.links[0] as usize];
         let block = &mut self.nodes[node as usize].block;
         if block.len() < BLOCK {
             return insert_into(block, offset, entry);
@@ -229,7 +229,7 @@ impl<M: Keyed> Skiplist<M> {
 
     /// The path to the last node that `enters` accepts, given the link to it and its first rank.
     #[inline(always)]
-    fn descend(&self, enters: impl Fn(&Link, usize) -> bool) -> Path {
+    fn descend(&self, enters: impl Fn(&Skip, usize) -> bool) -> Path {
         let mut path =
             Path { links: std::array::from_fn(|level| level as u32), ranks: [0; MAX_HEIGHT] };
         let (mut at, mut rank) = (self.height as u32, 0);
@@ -310,8 +310,8 @@ impl<M: Keyed> Skiplist<M> {
                 (before.span, self.height) = (self.len, level + 1);
             }
             let span = start - path.ranks[level];
-            let old = mem::replace(before, Link { score, span, next: own, node: before.node });
-            self.links[own as usize] = Link { span: old.span - span, node, ..old };
+            let old = mem::replace(before, Skip { score, span, next: own, node: before.node });
+            self.links[own as usize] = Skip { span: old.span - span, node, ..old };
         }
     }
 
@@ -320,7 +320,7 @@ impl<M: Keyed> Skiplist<M> {
         let coins = KeyHash::of(seed).group(1 << 30);
         let height = (1 + coins.trailing_zeros() as usize / 2).min(MAX_HEIGHT);
         let first = self.links.len() as u32;
-        self.links.resize(self.links.len() + height, Link::default());
+        self.links.resize(self.links.len() + height, Skip::default());
         let end = u32::try_from(self.links.len()).expect("memory ends before the link numbers do");
         self.nodes.push(Node { block: Vec::new(), tower: first..end });
         self.nodes.len() as u32 - 1
@@ -330,7 +330,7 @@ impl<M: Keyed> Skiplist<M> {
     #[inline]
     fn settle(&mut self, path: &Path, gap: Range<usize>) {
         self.add_to_spans(path, -(gap.len() as isize));
-        let Link { node, next, span: len, .. } = self.links[path.links[0] as usize];
+        let Skip { node, next, span: len, .. } = self.links[path.links[0] as usize];
         let is_sparse = || len < SPARSE_BLOCK && len + self.block(next).len() <= BLOCK * 3 / 4;
         if next != HEAD && (len == 0 || is_sparse()) {
             self.absorb_next(path);
@@ -359,7 +359,7 @@ impl<M: Keyed> Skiplist<M> {
         for (&before, own) in path.links.iter().zip(self.nodes[node as usize].tower.clone()) {
             let gone = self.links[own as usize];
             let before = &mut self.links[before as usize];
-            *before = Link { span: before.span + gone.span, node: before.node, ..gone };
+            *before = Skip { span: before.span + gone.span, node: before.node, ..gone };
         }
         self.spare.push(node);
         let mut entries = mem::take(&mut self.nodes[node as usize].block);

@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::ptr;
 
 use super::{Cut, Entry, Iter, Skiplist};
-use crate::collections::dict::{Census, Dict, KeyHash, Keyed};
+use crate::collections::dict::{Dict, DictStats, KeyHash, Keyed};
 use crate::collections::thin::ThinBytes;
 use crate::collections::{Corrupt, Rng};
 
@@ -92,8 +92,8 @@ impl ScoredSet {
         self.dict.is_empty()
     }
 
-    pub fn census(&self) -> Census {
-        Census::of([&self.dict])
+    pub fn dict_stats(&self) -> DictStats {
+        DictStats::of([&self.dict])
     }
 
     #[inline]

@@ -3,8 +3,8 @@
 use std::ops::Range;
 
 use super::{SETBIT, offset, spec};
+use crate::command_spec::{self, Access, Args, CommandError};
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
-use crate::spec::{self, Access, Args, CommandError};
 use crate::sys::vector::Vectors;
 use crate::value::Str;
 
@@ -31,15 +31,15 @@ fn setbit(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         b"1" => true,
         _ => return Err(CommandError::Plain("bit is not an integer or out of range")),
     };
-    let mut slot = cx.keys.write::<Str>(key)?;
-    let string = slot.or_create();
+    let mut opened = cx.keys.write::<Str>(key)?;
+    let string = opened.or_create();
     let grows = bit / 8 >= string.len();
     string.grow_to(bit / 8 + 1);
     let was_set = string[bit / 8] & mask(bit) != 0;
     if was_set != wanted {
         string[bit / 8] ^= mask(bit);
     }
-    slot.commit_many(SETBIT, (grows || was_set != wanted).into());
+    opened.commit_many(SETBIT, (grows || was_set != wanted).into());
     cx.out.flag(was_set);
     Ok(Flow::Done)
 }
@@ -115,9 +115,10 @@ fn bitpos(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     if args.len() > 3 {
         return Err(CommandError::Syntax);
     }
-    let (start, end) = (args.optional().map_or(Ok(0), spec::int)?, args.optional());
+    let (start, end) = (args.optional().map_or(Ok(0), command_spec::int)?, args.optional());
     // A wrong unit is reported before a wrong end.
-    let span = Span { start, unit: Span::unit(&mut args)?, end: end.map_or(Ok(-1), spec::int)? };
+    let span =
+        Span { start, unit: Span::unit(&mut args)?, end: end.map_or(Ok(-1), command_spec::int)? };
     let position = match cx.keys.read::<Str>(key)? {
         None => (!wanted).then_some(0),
         // Without an end, the string counts as followed by clear bits.

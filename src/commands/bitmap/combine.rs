@@ -1,10 +1,10 @@
 //! BITOP: bitwise operations between whole strings. A short one counts as padded with zeroes.
 
 use super::spec;
+use crate::command_spec::{Access, Args, CommandError, Keyword};
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::keyspace::{Event, Keys};
 use crate::resp::Words;
-use crate::spec::{Access, Args, CommandError, Keyword};
 use crate::sys::vector::Vectors;
 use crate::value::Str;
 
@@ -133,12 +133,12 @@ fn bitop(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let string = |key| cx.keys.peek::<Str>(key).ok().flatten().unwrap_or_default();
     let result = operator.apply(string(&sources[0]), sources.skip(1).iter().map(string).collect());
     cx.out.count(result.len());
-    if result.is_empty() && !cx.keys.slot(target).delete(cx.config.memory.lazy_server_del) {
+    if result.is_empty() && !cx.keys.open(target).delete(cx.config.memory.lazy_server_del) {
         return Ok(Flow::Done);
     }
     operator.propagate(&mut cx.keys, target, sources, &result);
     if !result.is_empty() {
-        cx.keys.slot(target).store(Str::from(result), Event::string("set"));
+        cx.keys.open(target).store(Str::from(result), Event::string("set"));
     }
     Ok(Flow::Done)
 }

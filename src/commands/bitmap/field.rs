@@ -3,9 +3,9 @@
 use std::iter;
 
 use super::{SETBIT, offset, spec};
+use crate::command_spec::{Access, Args, CommandError, Keyword};
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::resp::Words;
-use crate::spec::{Access, Args, CommandError, Keyword};
 use crate::text::number;
 use crate::value::Str;
 
@@ -164,8 +164,8 @@ fn bitfield(cx: &mut Ctx<'_>, mut args: Args<'_>, may_write: bool) -> Outcome {
     if !may_write {
         return Err(CommandError::Plain("BITFIELD_RO only supports the GET subcommand"));
     }
-    let mut slot = cx.keys.write::<Str>(key)?;
-    let string = slot.or_create();
+    let mut opened = cx.keys.write::<Str>(key)?;
+    let string = opened.or_create();
     let (grows, mut changes) = (len > string.len(), 0);
     string.grow_to(len);
     for (field, action) in operations {
@@ -186,6 +186,6 @@ fn bitfield(cx: &mut Ctx<'_>, mut args: Args<'_>, may_write: bool) -> Outcome {
         }
     }
     // The string has grown even if every write failed, and replicas must follow that.
-    slot.commit_many(SETBIT, changes.max(grows.into()));
+    opened.commit_many(SETBIT, changes.max(grows.into()));
     Ok(Flow::Done)
 }

@@ -5,14 +5,14 @@ mod combine;
 mod field;
 
 use super::{Ctx, Family};
+use crate::command_spec::{CommandError, CommandGroup, Spec};
 use crate::keyspace::Event;
-use crate::spec::{CommandError, Group, Spec};
 use crate::text::number;
 
 pub const FAMILY: Family = &[bits::COMMANDS, combine::COMMANDS, field::COMMANDS];
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::Bitmap, name, arity)
+    Spec::new(CommandGroup::Bitmap, name, arity)
 }
 
 const SETBIT: Event = Event::string("setbit");

@@ -8,13 +8,13 @@ mod search;
 
 use self::grid::Point;
 use super::Family;
+use crate::command_spec::{Args, CommandError, CommandGroup, Spec};
 use crate::resp::Reply;
-use crate::spec::{Args, CommandError, Group, Spec};
 
 pub const FAMILY: Family = &[place::COMMANDS, search::COMMANDS];
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::Geo, name, arity)
+    Spec::new(CommandGroup::Geo, name, arity)
 }
 
 fn parse_point(args: &mut Args<'_>) -> Result<Point, CommandError> {

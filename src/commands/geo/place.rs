@@ -2,10 +2,10 @@
 
 use super::grid::Point;
 use super::{parse_point, parse_unit, spec, write_distance, write_point};
+use crate::command_spec::{Access, Args, CommandError};
 use crate::commands::sorted_set::add::{self, Rules};
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::resp::Reply;
-use crate::spec::{Access, Args, CommandError};
 use crate::text::number::Text;
 use crate::value::SortedSet;
 

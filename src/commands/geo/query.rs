@@ -3,7 +3,7 @@
 use super::area::{Area, Shape};
 use super::grid::Point;
 use super::{parse_point, parse_unit, place};
-use crate::spec::{Args, CommandError};
+use crate::command_spec::{Args, CommandError};
 use crate::value::SortedSet;
 
 #[derive(Clone, Copy, PartialEq, Eq)]

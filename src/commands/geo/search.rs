@@ -4,10 +4,10 @@ use super::area::Area;
 use super::grid::Point;
 use super::query::{Form, Order, Origin, Query};
 use super::{spec, write_distance, write_point};
+use crate::command_spec::{Access, Args, Range, Spec, Start};
 use crate::commands::{Command, Ctx, Flow, Outcome, data, sorted_set};
 use crate::keyspace::Event;
 use crate::resp::{Reply, Words};
-use crate::spec::{Access, Args, Range, Spec, Start};
 use crate::text::number::Text;
 use crate::value::sorted_set::{Cut, SortedSet};
 
@@ -85,10 +85,10 @@ fn search<'a>(cx: &mut Ctx<'_>, mut args: Args<'a>, form: Form<'a>) -> Outcome {
     let result = sorted_set::collect(members, cx.config);
     let event = if let Form::Search(_) = form { "geosearchstore" } else { "georadiusstore" };
     cx.out.count(result.len());
-    let mut slot = cx.keys.slot(target);
+    let mut opened = cx.keys.open(target);
     // Each member counts as a change, and storing counts one.
-    slot.count_changes(result.len().saturating_sub(1));
-    slot.store(result, Event::sorted_set(event));
+    opened.count_changes(result.len().saturating_sub(1));
+    opened.store(result, Event::sorted_set(event));
     Ok(Flow::Done)
 }
 

@@ -1,9 +1,9 @@
 //! The arguments that the commands on field deadlines share.
 
+use crate::command_spec::{Args, CommandError};
 use crate::commands::deadline::Unit;
 use crate::keyspace::Keys;
 use crate::resp::Words;
-use crate::spec::{Args, CommandError};
 use crate::sys::clock::Millis;
 use crate::value::hash::LAST_DEADLINE;
 

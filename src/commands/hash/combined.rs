@@ -4,12 +4,12 @@ use super::arguments::{self, BAD_COUNT};
 use super::expire::{prepare_for_deadlines, retime};
 use super::read::write_value;
 use super::{HDEL, HEXPIRE, HSET, propagate_deadline, propagate_removal, spec};
+use crate::command_spec::{Access, Args, CommandError};
 use crate::commands::deadline::Unit;
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::config::sections::encoding::Encoding;
-use crate::keyspace::{Keys, Slot, Ttl};
+use crate::keyspace::{Keys, OpenKey, Ttl};
 use crate::resp::Words;
-use crate::spec::{Access, Args, CommandError};
 use crate::value::Hash;
 
 #[rustfmt::skip]
@@ -51,16 +51,16 @@ fn hgetdel(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let key = args.bytes()?;
     cx.keys.read::<Hash>(key)?;
     let names = arguments::names(args, BAD_COUNT)?;
-    let (mut slot, mut removed) = (cx.keys.write_hash(key, names.iter())?, Vec::new());
+    let (mut opened, mut removed) = (cx.keys.write_hash(key, names.iter())?, Vec::new());
     cx.out.array(names.len());
     for name in names.iter() {
-        write_value(&mut cx.out, slot.get().and_then(|hash| hash.get(name)));
-        if slot.exists() && slot.edit(|hash| hash.remove(name)) {
+        write_value(&mut cx.out, opened.get().and_then(|hash| hash.get(name)));
+        if opened.exists() && opened.edit(|hash| hash.remove(name)) {
             removed.push(name);
         }
     }
-    propagate_removal(&mut slot, key, &removed);
-    slot.commit_many(HDEL, removed.len());
+    propagate_removal(&mut opened, key, &removed);
+    opened.commit_many(HDEL, removed.len());
     Ok(Flow::Done)
 }
 
@@ -77,27 +77,27 @@ struct Store<'a> {
 fn hsetex(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
     let store = Store::parse(args, &cx.keys)?;
     let has_passed = matches!(store.ttl, Ttl::At(deadline) if cx.keys.has_passed(deadline));
-    let mut slot = cx.keys.write_hash(store.key, store.names())?;
-    let allowed = store.is_allowed(slot.get());
+    let mut opened = cx.keys.write_hash(store.key, store.names())?;
+    let allowed = store.is_allowed(opened.get());
     cx.out.flag(allowed);
     if !allowed {
         return Ok(Flow::Done);
     }
-    slot.edit(|hash| store.apply(hash, has_passed, &cx.config.encoding));
+    opened.edit(|hash| store.apply(hash, has_passed, &cx.config.encoding));
     let count = store.names().len();
     if has_passed {
         let removed: Vec<_> = store.names().collect();
-        slot.count_expired_fields(removed.len());
-        propagate_removal(&mut slot, store.key, &removed);
-        slot.notify(HSET);
-        slot.commit_many(HDEL, count);
+        opened.count_expired_fields(removed.len());
+        propagate_removal(&mut opened, store.key, &removed);
+        opened.notify(HSET);
+        opened.commit_many(HDEL, count);
     } else if let Ttl::At(_) = store.ttl {
-        store.propagate(&mut slot);
-        slot.notify(HSET);
-        slot.commit_many(HEXPIRE, count);
+        store.propagate(&mut opened);
+        opened.notify(HSET);
+        opened.commit_many(HEXPIRE, count);
     } else {
-        store.propagate(&mut slot);
-        slot.commit_many(HSET, count);
+        store.propagate(&mut opened);
+        opened.commit_many(HSET, count);
     }
     Ok(Flow::Done)
 }
@@ -166,18 +166,18 @@ impl<'a> Store<'a> {
         }
     }
 
-    fn propagate(&self, slot: &mut Slot<'_, Hash>) {
-        if !slot.is_propagating() {
+    fn propagate(&self, opened: &mut OpenKey<'_, Hash>) {
+        if !opened.is_propagating() {
             return;
         }
-        slot.propagate([b"HSET", self.key].into_iter().chain(self.pairs.iter()));
+        opened.propagate([b"HSET", self.key].into_iter().chain(self.pairs.iter()));
         match self.ttl {
             Ttl::Clear => {}
-            Ttl::At(deadline) => propagate_deadline(slot, self.key, Some(deadline), self.names()),
+            Ttl::At(deadline) => propagate_deadline(opened, self.key, Some(deadline), self.names()),
             Ttl::Keep => {
                 for name in self.names() {
-                    if let Some(kept) = slot.get().and_then(|hash| hash.get(name)?.deadline) {
-                        propagate_deadline(slot, self.key, Some(kept), [name].into_iter());
+                    if let Some(kept) = opened.get().and_then(|hash| hash.get(name)?.deadline) {
+                        propagate_deadline(opened, self.key, Some(kept), [name].into_iter());
                     }
                 }
             }

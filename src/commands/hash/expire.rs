@@ -2,11 +2,11 @@
 
 use super::arguments::{self, BAD_COUNT};
 use super::{HDEL, HEXPIRE, HPERSIST, propagate_deadline, propagate_removal, spec};
+use crate::command_spec::{Access, Args, CommandError, Spec};
 use crate::commands::deadline::{Condition, Unit};
 use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data};
 use crate::keyspace::Keys;
 use crate::resp::{Reply, Words};
-use crate::spec::{Access, Args, CommandError, Spec};
 use crate::sys::clock::Millis;
 use crate::value::Hash;
 use crate::value::hash::Field;
@@ -101,25 +101,25 @@ pub fn retime(
     decide: impl Fn(&mut Reply<'_>, Option<Field<'_>>) -> bool,
 ) -> Outcome {
     let has_passed = deadline.is_some_and(|deadline| cx.keys.has_passed(deadline));
-    let (mut slot, mut changed) = (cx.keys.write_hash(key, names.iter())?, Vec::new());
+    let (mut opened, mut changed) = (cx.keys.write_hash(key, names.iter())?, Vec::new());
     cx.out.array(names.len());
     for name in names.iter() {
-        if decide(&mut cx.out, slot.get().and_then(|hash| hash.get(name))) {
+        if decide(&mut cx.out, opened.get().and_then(|hash| hash.get(name))) {
             changed.push(name);
             if has_passed {
-                slot.edit(|hash| hash.remove(name));
+                opened.edit(|hash| hash.remove(name));
             } else {
-                slot.edit(|hash| hash.set_deadline(name, deadline));
+                opened.edit(|hash| hash.set_deadline(name, deadline));
             }
         }
     }
     if has_passed {
-        slot.count_expired_fields(changed.len());
-        propagate_removal(&mut slot, key, &changed);
-        slot.commit_many(HDEL, changed.len());
+        opened.count_expired_fields(changed.len());
+        propagate_removal(&mut opened, key, &changed);
+        opened.commit_many(HDEL, changed.len());
     } else {
-        propagate_deadline(&mut slot, key, deadline, changed.iter().copied());
-        slot.commit_many(deadline.map_or(HPERSIST, |_| HEXPIRE), changed.len());
+        propagate_deadline(&mut opened, key, deadline, changed.iter().copied());
+        opened.commit_many(deadline.map_or(HPERSIST, |_| HEXPIRE), changed.len());
     }
     Ok(Flow::Done)
 }

@@ -4,11 +4,11 @@ use rand::seq::{IndexedRandom, IteratorRandom};
 
 use super::spec;
 use crate::collections::Rng;
+use crate::command_spec::{Access, Args, Spec};
 use crate::commands::sample::{Population, Sample};
 use crate::commands::scan::{self, Scan, Subject};
 use crate::commands::{Command, Ctx, Flow, Outcome, UNORDERED, VARYING, data, reply};
 use crate::resp::Reply;
-use crate::spec::{Access, Args, Spec};
 use crate::sys::clock::Millis;
 use crate::text::number::Text;
 use crate::value::Hash;

@@ -11,8 +11,8 @@ mod read;
 mod write;
 
 use super::Family;
-use crate::keyspace::{Event, Slot};
-use crate::spec::{Group, Spec};
+use crate::command_spec::{CommandGroup, Spec};
+use crate::keyspace::{Event, OpenKey};
 use crate::sys::clock::Millis;
 use crate::text::number::Text;
 use crate::value::Hash;
@@ -26,17 +26,17 @@ const HEXPIRE: Event = Event::hash("hexpire");
 const HPERSIST: Event = Event::hash("hpersist");
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::Hash, name, arity)
+    Spec::new(CommandGroup::Hash, name, arity)
 }
 
 /// Propagates that the fields called `names` have this deadline now, or none.
 fn propagate_deadline<'a>(
-    slot: &mut Slot<'_, Hash>,
+    opened: &mut OpenKey<'_, Hash>,
     key: &[u8],
     deadline: Option<Millis>,
     names: impl ExactSizeIterator<Item = &'a [u8]>,
 ) {
-    if names.len() == 0 || !slot.is_propagating() {
+    if names.len() == 0 || !opened.is_propagating() {
         return;
     }
     let (time, count) = (deadline.map(Text::int), Text::int(names.len()));
@@ -45,11 +45,11 @@ fn propagate_deadline<'a>(
         None => &[b"HPERSIST", key, b"FIELDS", &count],
     };
     // The closure shortens the names' lifetime to that of the head.
-    slot.propagate(head.iter().copied().chain(names.map(|name| -> &[u8] { name })));
+    opened.propagate(head.iter().copied().chain(names.map(|name| -> &[u8] { name })));
 }
 
-fn propagate_removal(slot: &mut Slot<'_, Hash>, key: &[u8], names: &[&[u8]]) {
+fn propagate_removal(opened: &mut OpenKey<'_, Hash>, key: &[u8], names: &[&[u8]]) {
     if !names.is_empty() {
-        slot.propagate([b"HDEL", key].iter().chain(names));
+        opened.propagate([b"HDEL", key].iter().chain(names));
     }
 }

@@ -1,9 +1,9 @@
 //! Reading fields by name.
 
 use super::spec;
+use crate::command_spec::{Access, Args, Spec};
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::resp::Reply;
-use crate::spec::{Access, Args, Spec};
 use crate::value::Hash;
 use crate::value::hash::Field;
 

@@ -1,9 +1,9 @@
 //! Storing, counting with and deleting fields.
 
 use super::{HDEL, HSET, propagate_deadline, spec};
+use crate::command_spec::{Access, Args, CommandError, Spec};
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::keyspace::Event;
-use crate::spec::{Access, Args, CommandError, Spec};
 use crate::text::long_double::LongDouble;
 use crate::text::number::Text;
 
@@ -46,22 +46,22 @@ fn store_all(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Result<usize, CommandError
     if !words.len().is_multiple_of(2) {
         return Err(CommandError::Arity);
     }
-    let mut slot = cx.keys.write_hash(key, words.iter().step_by(2))?;
-    let added = slot.edit(|hash| {
+    let mut opened = cx.keys.write_hash(key, words.iter().step_by(2))?;
+    let added = opened.edit(|hash| {
         hash.reserve(words.len() / 2, encoding);
         words.pairs().filter(|(name, value)| hash.insert(name, value, None, encoding)).count()
     });
-    slot.commit_many(HSET, words.len() / 2);
+    opened.commit_many(HSET, words.len() / 2);
     Ok(added)
 }
 
 fn hsetnx(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let (key, name, value) = (args.bytes()?, args.bytes()?, args.bytes()?);
-    let mut slot = cx.keys.write_hash(key, [name])?;
-    let is_free = slot.get().is_none_or(|hash| hash.get(name).is_none());
+    let mut opened = cx.keys.write_hash(key, [name])?;
+    let is_free = opened.get().is_none_or(|hash| hash.get(name).is_none());
     if is_free {
-        slot.edit(|hash| hash.insert(name, value, None, &cx.config.encoding));
-        slot.commit(HSET);
+        opened.edit(|hash| hash.insert(name, value, None, &cx.config.encoding));
+        opened.commit(HSET);
     }
     cx.out.flag(is_free);
     Ok(Flow::Done)
@@ -69,14 +69,14 @@ fn hsetnx(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 
 fn hincrby(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let (key, name, step) = (args.bytes()?, args.bytes()?, args.int()?);
-    let mut slot = cx.keys.write_hash(key, [name])?;
-    let field = slot.get().and_then(|hash| hash.get(name));
+    let mut opened = cx.keys.write_hash(key, [name])?;
+    let field = opened.get().and_then(|hash| hash.get(name));
     let old = field.map_or(Some(0), |field| field.value.to_int());
     let old = old.ok_or(CommandError::Plain("hash value is not an integer"))?;
     let new = old.checked_add(step).ok_or(CommandError::Overflow)?;
     let deadline = field.and_then(|field| field.deadline);
-    slot.edit(|hash| hash.insert(name, &Text::int(new), deadline, &cx.config.encoding));
-    slot.commit(Event::hash("hincrby"));
+    opened.edit(|hash| hash.insert(name, &Text::int(new), deadline, &cx.config.encoding));
+    opened.commit(Event::hash("hincrby"));
     cx.out.int(new);
     Ok(Flow::Done)
 }
@@ -88,31 +88,31 @@ fn hincrbyfloat(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     if !step.is_finite() {
         return Err(CommandError::Plain("value is NaN or Infinity"));
     }
-    let mut slot = cx.keys.write_hash(key, [name])?;
-    let field = slot.get().and_then(|hash| hash.get(name));
+    let mut opened = cx.keys.write_hash(key, [name])?;
+    let field = opened.get().and_then(|hash| hash.get(name));
     let old = field.map_or(Some(LongDouble::ZERO), |field| LongDouble::parse(&field.value.text()));
     let old = old.ok_or(CommandError::Plain("hash value is not a float"))?;
     let new = old.checked_add(step).ok_or(CommandError::NotFinite)?.to_string();
     let deadline = field.and_then(|field| field.deadline);
-    slot.edit(|hash| hash.insert(name, new.as_bytes(), deadline, &cx.config.encoding));
-    slot.propagate([b"HSET", key, name, new.as_bytes()]);
+    opened.edit(|hash| hash.insert(name, new.as_bytes(), deadline, &cx.config.encoding));
+    opened.propagate([b"HSET", key, name, new.as_bytes()]);
     if deadline.is_some() {
-        propagate_deadline(&mut slot, key, deadline, [name].into_iter());
+        propagate_deadline(&mut opened, key, deadline, [name].into_iter());
     }
-    slot.commit(Event::hash("hincrbyfloat"));
+    opened.commit(Event::hash("hincrbyfloat"));
     cx.out.bulk(new);
     Ok(Flow::Done)
 }
 
 fn hdel(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let (key, names) = (args.bytes()?, args.rest());
-    let mut slot = cx.keys.write_hash(key, names.iter())?;
-    let removed = if slot.exists() {
-        slot.edit(|hash| names.iter().filter(|name| hash.remove(name)).count())
+    let mut opened = cx.keys.write_hash(key, names.iter())?;
+    let removed = if opened.exists() {
+        opened.edit(|hash| names.iter().filter(|name| hash.remove(name)).count())
     } else {
         0
     };
-    slot.commit_many(HDEL, removed);
+    opened.commit_many(HDEL, removed);
     cx.out.count(removed);
     Ok(Flow::Done)
 }

@@ -1,10 +1,10 @@
 //! Setting, reading and removing the deadline of a key.
 
 use super::spec;
+use crate::command_spec::{self, Access, Args, CommandError, Spec};
 use crate::commands::deadline::{Condition, Unit};
 use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data};
 use crate::keyspace::Event;
-use crate::spec::{self, Access, Args, CommandError, Spec};
 use crate::sys::clock::Millis;
 use crate::text::number::Text;
 
@@ -44,19 +44,19 @@ const NO_DEADLINE: i64 = -1;
 fn expire(cx: &mut Ctx<'_>, mut args: Args<'_>, unit: Unit) -> Outcome {
     let (key, amount) = (args.bytes()?, args.bytes()?);
     let (options, condition) = (args.rest(), condition(args)?);
-    let deadline = unit.deadline(spec::int(amount)?, cx.keys.now())?;
+    let deadline = unit.deadline(command_spec::int(amount)?, cx.keys.now())?;
     let has_passed = cx.keys.has_passed(deadline);
-    let mut slot = cx.keys.slot(key);
-    let allowed = slot.exists() && condition.allows(slot.deadline(), deadline);
+    let mut opened = cx.keys.open(key);
+    let allowed = opened.exists() && condition.allows(opened.deadline(), deadline);
     if allowed && has_passed {
-        slot.delete_as_expired();
+        opened.delete_as_expired();
     } else if allowed {
-        slot.set_deadline(Some(deadline));
-        if slot.is_propagating() {
+        opened.set_deadline(Some(deadline));
+        if opened.is_propagating() {
             let time = Text::int(deadline);
-            slot.propagate([b"PEXPIREAT", key, &time].into_iter().chain(options.iter()));
+            opened.propagate([b"PEXPIREAT", key, &time].into_iter().chain(options.iter()));
         }
-        slot.commit(Event::EXPIRE);
+        opened.commit(Event::EXPIRE);
     }
     cx.out.flag(allowed);
     Ok(Flow::Done)
@@ -78,11 +78,11 @@ fn condition(mut args: Args<'_>) -> Result<Condition, CommandError> {
 }
 
 fn persist(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let mut slot = cx.keys.slot(args.bytes()?);
-    cx.out.flag(slot.deadline().is_some());
-    if slot.deadline().is_some() {
-        slot.set_deadline(None);
-        slot.commit(Event::PERSIST);
+    let mut opened = cx.keys.open(args.bytes()?);
+    cx.out.flag(opened.deadline().is_some());
+    if opened.deadline().is_some() {
+        opened.set_deadline(None);
+        opened.commit(Event::PERSIST);
     }
     Ok(Flow::Done)
 }

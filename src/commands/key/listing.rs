@@ -1,10 +1,10 @@
 //! Finding out which keys a database has.
 
 use super::spec;
+use crate::command_spec::{Args, Categories};
 use crate::commands::scan::{self, Scan, Subject};
 use crate::commands::{Command, Ctx, Flow, Outcome, data, reply};
 use crate::resp::Argv;
-use crate::spec::{Args, Categories};
 use crate::text::glob;
 
 /// Picks after which `RANDOMKEY` settles for a due key that it may not remove.

@@ -3,10 +3,12 @@
 use tracing::debug;
 
 use super::spec;
+use crate::command_spec::{
+    self, Access, Args, Categories, CommandError, CommandGroup, Flags, Spec,
+};
 use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data};
-use crate::keyspace::{Event, History};
-use crate::persist::rdb::payload::{self, PayloadError};
-use crate::spec::{self, Access, Args, Categories, CommandError, Flags, Group, Spec};
+use crate::keyspace::{Event, SavedUsage};
+use crate::persistence::rdb::payload::{self, PayloadError};
 use crate::text::number::Text;
 
 const RESTORE_SYNTAX: &str =
@@ -18,7 +20,7 @@ pub const COMMANDS: &[Command] = &[
         .doc("2.6.0", "key", "Returns a key's value in the form that RESTORE takes."), dump),
     data(spec("restore", -4).write().deny_oom().category(Categories::DANGEROUS).key(1, Access::REPLACE)
         .doc("2.6.0", RESTORE_SYNTAX, "Creates a key from what DUMP returned."), restore),
-    data(Spec::new(Group::Server, "restore-asking", -4).write().deny_oom().flags(&[Flags::ASKING])
+    data(Spec::new(CommandGroup::Server, "restore-asking", -4).write().deny_oom().flags(&[Flags::ASKING])
         .category(Categories::KEYSPACE.union(Categories::DANGEROUS)).key(1, Access::REPLACE)
         .doc("3.0.0", RESTORE_SYNTAX, "RESTORE into a slot that this node is importing."), restore),
 ];
@@ -34,7 +36,7 @@ fn dump(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 struct Options {
     replaces: bool,
     is_absolute: bool,
-    history: History,
+    history: SavedUsage,
 }
 
 impl Options {
@@ -64,10 +66,10 @@ impl Options {
 fn restore(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let (key, ttl, payload) = (args.bytes()?, args.bytes()?, args.bytes()?);
     let (options, now) = (Options::parse(args)?, cx.keys.now());
-    if !options.replaces && cx.keys.slot(key).exists() {
+    if !options.replaces && cx.keys.open(key).exists() {
         return Err(CommandError::coded("BUSYKEY", "Target key name already exists."));
     }
-    let deadline = match spec::int(ttl)? {
+    let deadline = match command_spec::int(ttl)? {
         ..0 => return Err(CommandError::Plain("Invalid TTL value, must be >= 0")),
         0 => None,
         deadline if options.is_absolute => Some(deadline),
@@ -78,7 +80,7 @@ fn restore(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     cx.out.ok();
     if deadline.is_some_and(|deadline| cx.keys.has_passed(deadline)) {
         let lazily = cx.config.memory.lazy_server_del;
-        if cx.keys.slot(key).delete(lazily) {
+        if cx.keys.open(key).delete(lazily) {
             cx.keys.propagate([if lazily { &b"UNLINK"[..] } else { b"DEL" }, key]);
         }
         return Ok(Flow::Done);
@@ -88,14 +90,14 @@ fn restore(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let is_foreign = cx.keys.is_propagating() && payload::is_foreign(payload, cx.config);
     let translated = is_foreign.then(|| payload::dump(&entry, cx.config).ok()).flatten();
     let fixed = deadline.filter(|_| !options.is_absolute).map(Text::int);
-    let mut slot = cx.keys.slot(key);
-    slot.put_entry(entry);
+    let mut opened = cx.keys.open(key);
+    opened.put_entry(entry);
     if fixed.is_some() || translated.is_some() {
         let changed = [fixed.as_deref().unwrap_or(ttl), translated.as_deref().unwrap_or(payload)];
         let words = args.command().iter().take(2).chain(changed).chain(args.rest().iter());
-        slot.propagate(words.chain(fixed.is_some().then_some(&b"ABSTTL"[..])));
+        opened.propagate(words.chain(fixed.is_some().then_some(&b"ABSTTL"[..])));
     }
-    slot.commit(Event::generic("restore"));
+    opened.commit(Event::generic("restore"));
     Ok(Flow::Done)
 }
 

@@ -1,8 +1,8 @@
 //! Asking whether keys exist, and deleting them.
 
 use super::spec;
+use crate::command_spec::{Access, Args};
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
-use crate::spec::{Access, Args};
 
 const SUMMED: &str = "request_policy:multi_shard response_policy:agg_sum";
 
@@ -21,7 +21,7 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn delete(cx: &mut Ctx<'_>, args: Args<'_>, lazily: bool) -> Outcome {
-    cx.out.count(args.rest().iter().filter(|key| cx.keys.slot(key).delete(lazily)).count());
+    cx.out.count(args.rest().iter().filter(|key| cx.keys.open(key).delete(lazily)).count());
     Ok(Flow::Done)
 }
 

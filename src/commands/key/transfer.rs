@@ -1,9 +1,9 @@
 //! Moving and copying a value, with its deadline, to another key or database.
 
 use super::spec;
+use crate::command_spec::{Access, Args, CommandError};
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::keyspace::Event;
-use crate::spec::{Access, Args, CommandError};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -35,11 +35,11 @@ fn renamenx(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
 fn try_rename(cx: &mut Ctx<'_>, mut args: Args<'_>, replace: bool) -> Result<bool, CommandError> {
     const EVENTS: [Event; 2] = [Event::generic("rename_from"), Event::generic("rename_to")];
     let (source, target, db) = (args.bytes()?, args.bytes()?, cx.keys.index());
-    if !cx.keys.slot(source).exists() {
+    if !cx.keys.open(source).exists() {
         return Err(CommandError::NoSuchKey);
     }
     // The target is looked up even if it is to be replaced, so that a due one expires first.
-    let allowed = source != target && (!cx.keys.slot(target).exists() || replace);
+    let allowed = source != target && (!cx.keys.open(target).exists() || replace);
     Ok(allowed && cx.keys.relocate(source, db, target, EVENTS))
 }
 
@@ -52,7 +52,7 @@ fn move_to_database(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     if db == cx.keys.index() {
         return Err(SAME_OBJECT);
     }
-    let allowed = cx.keys.slot(key).exists() && !cx.keys.select(db as i64)?.slot(key).exists();
+    let allowed = cx.keys.open(key).exists() && !cx.keys.select(db as i64)?.open(key).exists();
     cx.out.flag(allowed && cx.keys.relocate(key, db, key, EVENTS));
     Ok(Flow::Done)
 }
@@ -71,7 +71,7 @@ fn copy(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         return Err(SAME_OBJECT);
     }
     let allowed = cx.keys.entry(source).is_some()
-        && (!cx.keys.select(db as i64)?.slot(target).exists() || replace);
+        && (!cx.keys.select(db as i64)?.open(target).exists() || replace);
     cx.out.flag(allowed && cx.keys.duplicate(source, db, target, Event::generic("copy_to")));
     Ok(Flow::Done)
 }

@@ -2,10 +2,10 @@
 
 use super::{parse_end, popped, pushed, spec};
 use crate::blocking::{Awaited, Wait};
+use crate::command_spec::{Access, Args, CommandError};
 use crate::commands::multi_pop::MultiPop;
 use crate::commands::{Command, Ctx, Flow, Outcome, data, deadline_in_seconds};
 use crate::resp::Words;
-use crate::spec::{Access, Args, CommandError};
 use crate::text::number::Text;
 use crate::value::list::End::{self, Back, Front};
 use crate::value::{Kind, List};
@@ -37,12 +37,12 @@ pub const COMMANDS: &[Command] = &[
 
 #[inline]
 fn push(cx: &mut Ctx<'_>, mut args: Args<'_>, end: End, creates: bool) -> Outcome {
-    let mut slot = cx.keys.write::<List>(args.bytes()?)?;
-    if creates || slot.exists() {
-        let list = slot.or_create();
+    let mut opened = cx.keys.write::<List>(args.bytes()?)?;
+    if creates || opened.exists() {
+        let list = opened.or_create();
         list.push_all(end, args.rest().iter(), &cx.config.encoding);
         cx.out.count(list.len());
-        slot.commit_many(pushed(end), args.len());
+        opened.commit_many(pushed(end), args.len());
     } else {
         cx.out.count(0);
     }
@@ -57,8 +57,8 @@ fn pop(cx: &mut Ctx<'_>, mut args: Args<'_>, end: End) -> Outcome {
         1 => Some(args.at_least(0, CommandError::NotPositive)?),
         _ => return Err(CommandError::Arity),
     };
-    let mut slot = cx.keys.write::<List>(key)?;
-    match (slot.get_mut(), count) {
+    let mut opened = cx.keys.write::<List>(key)?;
+    match (opened.get_mut(), count) {
         (None, None) => cx.out.null(),
         (None, Some(_)) => cx.out.null_array(),
         (Some(_), Some(0)) => cx.out.array(0),
@@ -68,7 +68,7 @@ fn pop(cx: &mut Ctx<'_>, mut args: Args<'_>, end: End) -> Outcome {
                 cx.out.array(taken);
             }
             list.pop(end, taken, &cx.config.encoding, |element| cx.out.bulk(element.text()));
-            slot.commit_many(popped(end), taken);
+            opened.commit_many(popped(end), taken);
         }
     }
     Ok(Flow::Done)
@@ -110,8 +110,8 @@ fn pop_first(
     count: Option<usize>,
 ) -> Result<bool, CommandError> {
     for key in keys.iter() {
-        let mut slot = cx.keys.write::<List>(key)?;
-        let Some(list) = slot.get_mut() else { continue };
+        let mut opened = cx.keys.write::<List>(key)?;
+        let Some(list) = opened.get_mut() else { continue };
         let taken = count.map_or(1, |count| count.min(list.len()));
         cx.out.array(2);
         cx.out.bulk(key);
@@ -120,8 +120,8 @@ fn pop_first(
         }
         list.pop(end, taken, &cx.config.encoding, |element| cx.out.bulk(element.text()));
         let name = if end == Front { b"LPOP" } else { b"RPOP" };
-        slot.propagate([name, key].into_iter().chain(count.map(|_| Text::int(taken)).as_deref()));
-        slot.commit_many(popped(end), taken);
+        opened.propagate([name, key].into_iter().chain(count.map(|_| Text::int(taken)).as_deref()));
+        opened.commit_many(popped(end), taken);
         return Ok(true);
     }
     Ok(false)

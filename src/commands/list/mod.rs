@@ -5,14 +5,14 @@ mod moves;
 mod positions;
 
 use super::Family;
+use crate::command_spec::{Args, CommandError, CommandGroup, Spec};
 use crate::keyspace::Event;
-use crate::spec::{Args, CommandError, Group, Spec};
 use crate::value::list::End;
 
 pub const FAMILY: Family = &[ends::COMMANDS, moves::COMMANDS, positions::COMMANDS];
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::List, name, arity)
+    Spec::new(CommandGroup::List, name, arity)
 }
 
 fn parse_end(args: &mut Args<'_>) -> Result<End, CommandError> {

@@ -4,8 +4,8 @@ use std::ops::ControlFlow;
 
 use super::{parse_end, popped, pushed, spec};
 use crate::blocking::{Awaited, Wait};
+use crate::command_spec::{Access, Args, CommandError};
 use crate::commands::{Command, Ctx, Flow, Outcome, data, deadline_in_seconds};
-use crate::spec::{Access, Args, CommandError};
 use crate::value::list::End;
 use crate::value::{Kind, List};
 

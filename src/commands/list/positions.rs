@@ -4,9 +4,9 @@ use std::ops::ControlFlow;
 
 use super::spec;
 use crate::collections::quicklist::Probe;
+use crate::command_spec::{Access, Args, CommandError};
 use crate::commands::{Command, Ctx, Flow, Outcome, data, limit, ranks};
 use crate::keyspace::Event;
-use crate::spec::{Access, Args, CommandError};
 use crate::value::List;
 use crate::value::list::End;
 
@@ -135,14 +135,14 @@ fn lpos(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn lset(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let mut slot = cx.keys.write::<List>(args.bytes()?)?;
-    let list = slot.get_mut().ok_or(CommandError::NoSuchKey)?;
+    let mut opened = cx.keys.write::<List>(args.bytes()?)?;
+    let list = opened.get_mut().ok_or(CommandError::NoSuchKey)?;
     let (index, element) = (args.int()?, args.bytes()?);
     let index = usize::try_from(if index < 0 { index + list.len() as i64 } else { index });
     let index =
         index.ok().filter(|&index| index < list.len()).ok_or(CommandError::IndexOutOfRange)?;
     list.replace(index, element, &cx.config.encoding);
-    slot.commit(Event::list("lset"));
+    opened.commit(Event::list("lset"));
     cx.out.ok();
     Ok(Flow::Done)
 }
@@ -155,8 +155,8 @@ fn linsert(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         _ => return Err(CommandError::Syntax),
     };
     let (pivot, element) = (args.bytes()?, args.bytes()?);
-    let mut slot = cx.keys.write::<List>(key)?;
-    let Some(list) = slot.get_mut() else {
+    let mut opened = cx.keys.write::<List>(key)?;
+    let Some(list) = opened.get_mut() else {
         cx.out.count(0);
         return Ok(Flow::Done);
     };
@@ -166,7 +166,7 @@ fn linsert(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         Some(index) => {
             list.insert(index, side, element, &cx.config.encoding);
             cx.out.count(list.len());
-            slot.commit(Event::list("linsert"));
+            opened.commit(Event::list("linsert"));
         }
         None => cx.out.int(-1),
     }
@@ -177,24 +177,24 @@ fn lrem(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let (key, count, wanted) = (args.bytes()?, args.int_in(-i64::MAX..=i64::MAX)?, args.bytes()?);
     let (from, count) = directed(count);
     let limit = limit::or_unlimited(count);
-    let mut slot = cx.keys.write::<List>(key)?;
+    let mut opened = cx.keys.write::<List>(key)?;
     let removed =
-        slot.get_mut().map_or(0, |list| list.remove(from, wanted, limit, &cx.config.encoding));
-    slot.commit_many(Event::list("lrem"), removed);
+        opened.get_mut().map_or(0, |list| list.remove(from, wanted, limit, &cx.config.encoding));
+    opened.commit_many(Event::list("lrem"), removed);
     cx.out.count(removed);
     Ok(Flow::Done)
 }
 
 fn ltrim(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let (key, start, stop) = (args.bytes()?, args.int()?, args.int()?);
-    let mut slot = cx.keys.write::<List>(key)?;
-    if let Some(list) = slot.get_mut() {
+    let mut opened = cx.keys.write::<List>(key)?;
+    if let Some(list) = opened.get_mut() {
         let kept = ranks::between(start, stop, list.len());
         let removed = list.len() - kept.len();
         list.trim(kept, &cx.config.encoding);
         // The event is sent even if nothing was removed.
-        slot.count_changes(removed);
-        slot.commit_uncounted(Event::list("ltrim"));
+        opened.count_changes(removed);
+        opened.commit_uncounted(Event::list("ltrim"));
     }
     cx.out.ok();
     Ok(Flow::Done)

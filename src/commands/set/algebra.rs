@@ -5,11 +5,11 @@ use std::cmp::Reverse;
 use super::{reply_members, spec};
 use crate::collections::intset::Intset;
 use crate::collections::listpack::Element;
+use crate::command_spec::{Access, Args, CommandError};
 use crate::commands::{Command, Ctx, Flow, Outcome, UNORDERED, data, limit};
 use crate::config::sections::encoding::Encoding;
 use crate::keyspace::{Event, Keys};
 use crate::resp::{Reply, Words};
-use crate::spec::{Access, Args, CommandError};
 use crate::value::Set;
 use crate::value::set::Layout;
 
@@ -86,7 +86,7 @@ fn store(
     let destination = args.bytes()?;
     let result = combine(operands(&mut cx.keys, args.rest())?, &cx.config.encoding);
     cx.out.count(result.len());
-    cx.keys.slot(destination).store(result, Event::set(event));
+    cx.keys.open(destination).store(result, Event::set(event));
     Ok(Flow::Done)
 }
 

@@ -1,12 +1,12 @@
 //! Adding, removing and reading the members of one set.
 
 use super::{reply_members, spec};
+use crate::command_spec::{Access, Args};
 use crate::commands::scan::{self, Scan, Subject};
 use crate::commands::{Command, Ctx, Flow, Outcome, UNORDERED, VARYING, data};
 use crate::config::sections::encoding::Encoding;
-use crate::keyspace::{Event, Slot, Ttl};
+use crate::keyspace::{Event, OpenKey, Ttl};
 use crate::resp::Words;
-use crate::spec::{Access, Args};
 use crate::text::number;
 use crate::value::Set;
 
@@ -33,32 +33,32 @@ pub const COMMANDS: &[Command] = &[
 const SREM: Event = Event::set("srem");
 
 fn sadd(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let slot = cx.keys.write::<Set>(args.bytes()?)?;
-    cx.out.count(add(slot, args.rest(), &cx.config.encoding));
+    let opened = cx.keys.write::<Set>(args.bytes()?)?;
+    cx.out.count(add(opened, args.rest(), &cx.config.encoding));
     Ok(Flow::Done)
 }
 
 /// Adds at least one member, commits, and tells how many were new.
 #[inline]
-fn add(mut slot: Slot<'_, Set>, members: Words<'_>, encoding: &Encoding) -> usize {
-    if !slot.exists() {
+fn add(mut opened: OpenKey<'_, Set>, members: Words<'_>, encoding: &Encoding) -> usize {
+    if !opened.exists() {
         let set = match number::parse_int(&members[0]) {
             Some(_) => Set::with_capacity(members.len(), encoding),
             None => Set::for_strings(members.len(), encoding),
         };
-        slot.put(set, Ttl::Clear);
+        opened.put(set, Ttl::Clear);
     }
-    let set = slot.or_create();
+    let set = opened.or_create();
     set.reserve(members.len(), encoding);
     let added = members.iter().filter(|member| set.insert(member, encoding)).count();
-    slot.commit_many(Event::set("sadd"), added);
+    opened.commit_many(Event::set("sadd"), added);
     added
 }
 
 fn srem(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let mut slot = cx.keys.write::<Set>(args.bytes()?)?;
-    let removed = slot.get_mut().map_or(0, |set| set.remove_each(args.rest().iter()));
-    slot.commit_many(SREM, removed);
+    let mut opened = cx.keys.write::<Set>(args.bytes()?)?;
+    let removed = opened.get_mut().map_or(0, |set| set.remove_each(args.rest().iter()));
+    opened.commit_many(SREM, removed);
     cx.out.count(removed);
     Ok(Flow::Done)
 }
@@ -73,9 +73,9 @@ fn smove(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     cx.keys.write::<Set>(destination)?;
     if has_member && source != destination {
         let mut keys = cx.keys.reborrow().touching(false);
-        let mut slot = keys.write::<Set>(source)?;
-        slot.or_create().remove(&member[0]);
-        slot.commit(SREM);
+        let mut opened = keys.write::<Set>(source)?;
+        opened.or_create().remove(&member[0]);
+        opened.commit(SREM);
         add(keys.write(destination)?, member, &cx.config.encoding);
     }
     cx.out.flag(has_member);

@@ -5,14 +5,14 @@ mod members;
 mod random;
 
 use super::Family;
+use crate::command_spec::{CommandGroup, Spec};
 use crate::resp::Reply;
-use crate::spec::{Group, Spec};
 use crate::value::Set;
 
 pub const FAMILY: Family = &[algebra::COMMANDS, members::COMMANDS, random::COMMANDS];
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::Set, name, arity)
+    Spec::new(CommandGroup::Set, name, arity)
 }
 
 fn reply_members(out: &mut Reply<'_>, set: Option<&Set>) {

@@ -3,11 +3,11 @@
 use super::{reply_members, spec};
 use crate::collections::Rng;
 use crate::collections::listpack::Element;
+use crate::command_spec::{Access, Args, CommandError};
 use crate::commands::sample::{self, Population, Sample};
 use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data};
 use crate::keyspace::Event;
 use crate::resp::Argv;
-use crate::spec::{Access, Args, CommandError};
 use crate::text::number::Text;
 use crate::value::Set;
 
@@ -68,34 +68,34 @@ fn spop(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn pop_one(cx: &mut Ctx<'_>, key: &[u8]) -> Outcome {
-    let mut slot = cx.keys.write::<Set>(key)?;
-    let member = slot.get().map(|set| set.pick(cx.rng).text().to_vec());
+    let mut opened = cx.keys.write::<Set>(key)?;
+    let member = opened.get().map(|set| set.pick(cx.rng).text().to_vec());
     if let Some(member) = &member {
-        slot.or_create().remove(member);
-        slot.propagate([b"SREM", key, member]);
-        slot.commit(SPOP);
+        opened.or_create().remove(member);
+        opened.propagate([b"SREM", key, member]);
+        opened.commit(SPOP);
     }
     cx.out.bulk_or_null(member);
     Ok(Flow::Done)
 }
 
 fn pop_many(cx: &mut Ctx<'_>, key: &[u8], count: usize) -> Outcome {
-    let mut slot = cx.keys.write::<Set>(key)?;
-    match slot.get() {
+    let mut opened = cx.keys.write::<Set>(key)?;
+    match opened.get() {
         None => cx.out.set(0),
         Some(set) if count >= set.len() => {
             let (len, lazily) = (set.len(), cx.config.memory.lazy_server_del);
             reply_members(&mut cx.out, Some(set));
-            slot.notify(SPOP);
+            opened.notify(SPOP);
             // The deletion counts as the last member.
-            slot.count_changes(len - 1);
-            slot.propagate([if lazily { &b"UNLINK"[..] } else { b"DEL" }, key]);
-            slot.delete(lazily);
+            opened.count_changes(len - 1);
+            opened.propagate([if lazily { &b"UNLINK"[..] } else { b"DEL" }, key]);
+            opened.delete(lazily);
         }
         Some(set) => {
             let members: Argv =
                 sample::distinct(set, count, cx.rng).into_iter().map(Element::text).collect();
-            let set = slot.or_create();
+            let set = opened.or_create();
             cx.out.set(count);
             for member in members.words().iter() {
                 set.remove(member);
@@ -103,9 +103,9 @@ fn pop_many(cx: &mut Ctx<'_>, key: &[u8], count: usize) -> Outcome {
             }
             for first in (0..count).step_by(BATCH) {
                 let batch = members.words().skip(first).take(BATCH);
-                slot.propagate([b"SREM", key].into_iter().chain(batch.iter()));
+                opened.propagate([b"SREM", key].into_iter().chain(batch.iter()));
             }
-            slot.commit_many(SPOP, count);
+            opened.commit_many(SPOP, count);
         }
     }
     Ok(Flow::Done)

@@ -9,9 +9,11 @@ use std::ops::Range;
 use self::options::Options;
 use self::pattern::Pattern;
 use super::{Command, Ctx, Family, Flow, Outcome, data};
+use crate::command_spec::{
+    self, Access, Args, Categories, CommandError, CommandGroup, Spec, Start,
+};
 use crate::keyspace::{Event, Keys};
 use crate::resp::{Argv, Words};
-use crate::spec::{self, Access, Args, Categories, CommandError, Group, Spec, Start};
 use crate::text::number::{self, Text};
 use crate::value::list::End;
 use crate::value::{Entry, List, View};
@@ -20,7 +22,7 @@ pub const FAMILY: Family = &[COMMANDS];
 
 /// The keys that BY and GET read depend on the data.
 const fn spec(name: &'static str) -> Spec {
-    Spec::new(Group::Generic, name, -2)
+    Spec::new(CommandGroup::Generic, name, -2)
         .apart_from_group()
         .category(
             Categories::SET
@@ -29,12 +31,12 @@ const fn spec(name: &'static str) -> Spec {
                 .union(Categories::DANGEROUS),
         )
         .key(1, Access::READ)
-        .key_spec(Start::Unknown, spec::Range::Unknown, Access::READ)
+        .key_spec(Start::Unknown, command_spec::Range::Unknown, Access::READ)
 }
 
 #[rustfmt::skip]
 const COMMANDS: &[Command] = &[
-    data(spec("sort").write().deny_oom().key_spec(Start::Unknown, spec::Range::Unknown, Access::REPLACE).find_keys_with(options::find_keys)
+    data(spec("sort").write().deny_oom().key_spec(Start::Unknown, command_spec::Range::Unknown, Access::REPLACE).find_keys_with(options::find_keys)
         .doc("1.0.0", "key [BY by-pattern:pattern] [LIMIT offset:int count:int] [<GET get-pattern:pattern> ...] [ASC|DESC] [ALPHA] [STORE destination:key]",
             "Sorts a list, a set or a sorted set, and returns or stores the result."), |cx, args| sort(cx, args, true)),
     data(spec("sort_ro").read()
@@ -106,20 +108,20 @@ fn store(cx: &mut Ctx<'_>, result: &Sorted<'_>, destination: &[u8], is_repeatabl
     result.for_each(&mut cx.keys, |value| {
         list.push(End::Back, value.as_deref().unwrap_or_default(), &cx.config.encoding);
     });
-    let mut slot = cx.keys.slot(destination);
-    if !is_repeatable && result.len() > 0 && slot.is_propagating() {
-        slot.propagate([b"DEL", destination]);
+    let mut opened = cx.keys.open(destination);
+    if !is_repeatable && result.len() > 0 && opened.is_propagating() {
+        opened.propagate([b"DEL", destination]);
         for first in (0..list.len()).step_by(BATCH) {
             let mut batch = Argv::default();
             list.for_range(first..list.len().min(first + BATCH), |element| {
                 batch.push(&element.text())
             });
-            slot.propagate([b"RPUSH", destination].into_iter().chain(batch.words().iter()));
+            opened.propagate([b"RPUSH", destination].into_iter().chain(batch.words().iter()));
         }
     }
     // Storing counts as the last element.
-    slot.count_changes(result.len().saturating_sub(1));
-    slot.store(list, Event::list("sortstore"));
+    opened.count_changes(result.len().saturating_sub(1));
+    opened.store(list, Event::list("sortstore"));
 }
 
 /// The elements in their stored order: all of them, or if they stay unsorted, those in the window.

@@ -3,9 +3,9 @@
 use std::ops::Range;
 
 use super::pattern::{self, Pattern};
+use crate::command_spec::{Access, Args, CommandError, Keyword};
 use crate::commands::Ctx;
 use crate::resp::Words;
-use crate::spec::{Access, Args, CommandError, Keyword};
 
 #[derive(Default)]
 pub struct Options<'a> {

@@ -1,9 +1,9 @@
 //! Adding members and changing their scores.
 
 use super::spec;
+use crate::command_spec::{self, Access, Args, CommandError};
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::keyspace::Event;
-use crate::spec::{self, Access, Args, CommandError};
 use crate::value::SortedSet;
 
 #[rustfmt::skip]
@@ -76,7 +76,8 @@ fn zadd(cx: &mut Ctx<'_>, mut args: Args<'_>, implied: Rules) -> Outcome {
     if rules.contains(Rules::INCR) {
         return Err(CommandError::Plain("INCR option supports a single increment-element pair"));
     }
-    let pairs = args.rest().pairs().map(|(score, member)| Ok((spec::double(score)?, member)));
+    let pairs =
+        args.rest().pairs().map(|(score, member)| Ok((command_spec::double(score)?, member)));
     add(cx, key, rules, &pairs.collect::<Result<Vec<_>, _>>()?).map(|_| Flow::Done)
 }
 
@@ -87,10 +88,10 @@ pub fn add(
     rules: Rules,
     pairs: &[(f64, &[u8])],
 ) -> Result<usize, CommandError> {
-    let (mut slot, encoding) = (cx.keys.write::<SortedSet>(key)?, &cx.config.encoding);
+    let (mut opened, encoding) = (cx.keys.write::<SortedSet>(key)?, &cx.config.encoding);
     let (mut added, mut changed, mut last) = (0, 0, None);
-    if slot.exists() || !rules.contains(Rules::XX) {
-        let set = slot.or_create();
+    if opened.exists() || !rules.contains(Rules::XX) {
+        let set = opened.or_create();
         set.reserve(pairs.len(), encoding);
         for &(given, member) in pairs {
             set.update(member, encoding, |old| {
@@ -102,11 +103,11 @@ pub fn add(
         }
     }
     if !rules.contains(Rules::INCR) {
-        slot.commit_many(Event::sorted_set("zadd"), changed);
+        opened.commit_many(Event::sorted_set("zadd"), changed);
         cx.out.count(if rules.contains(Rules::CH) { changed } else { added });
         return Ok(changed);
     }
-    slot.commit_many(Event::sorted_set("zincr"), changed);
+    opened.commit_many(Event::sorted_set("zincr"), changed);
     match last {
         Some(score) if score.is_nan() => {
             return Err(CommandError::Plain("resulting score is not a number (NaN)"));

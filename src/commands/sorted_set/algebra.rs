@@ -2,10 +2,10 @@
 
 use super::operand::{Aggregate, Name, Operand, difference, intersection, name, union};
 use super::{Listing, collect, spec};
+use crate::command_spec::{Access, Args, CommandError, Spec};
 use crate::commands::{Command, Ctx, Flow, Outcome, data, limit};
 use crate::keyspace::{Event, Keys};
 use crate::resp::Words;
-use crate::spec::{Access, Args, CommandError, Spec};
 
 const fn reader(name: &'static str) -> Spec {
     spec(name, -3).read().counted_keys(1, Access::READ)
@@ -137,7 +137,7 @@ fn store(
     let target = args.bytes()?;
     let result = collect(Request::parse(&mut cx.keys, args, operation, true)?.run(), cx.config);
     cx.out.count(result.len());
-    cx.keys.slot(target).store(result, Event::sorted_set(event));
+    cx.keys.open(target).store(result, Event::sorted_set(event));
     Ok(Flow::Done)
 }
 

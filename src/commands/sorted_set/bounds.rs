@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
+use crate::command_spec::{self, CommandError};
 use crate::commands::ranks;
-use crate::spec::{self, CommandError};
 use crate::text::number;
 use crate::value::sorted_set::{Cut, SortedSet};
 
@@ -23,7 +23,7 @@ pub enum Bounds<'a> {
 impl<'a> Bounds<'a> {
     pub fn parse(by: By, min: &'a [u8], max: &'a [u8]) -> Result<Self, CommandError> {
         let (cuts, error) = match by {
-            By::Rank => return Ok(Self::Ranks(spec::int(min)?, spec::int(max)?)),
+            By::Rank => return Ok(Self::Ranks(command_spec::int(min)?, command_spec::int(max)?)),
             By::Score => {
                 (score_cut(min, false).zip(score_cut(max, true)), "min or max is not a float")
             }

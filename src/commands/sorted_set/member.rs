@@ -1,10 +1,10 @@
 //! Members by name and by cursor.
 
 use super::spec;
+use crate::command_spec::{Access, Args, CommandError, Spec};
 use crate::commands::scan::{self, Scan, Subject};
 use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data};
 use crate::keyspace::Event;
-use crate::spec::{Access, Args, CommandError, Spec};
 use crate::text::number::{self, Text};
 use crate::value::SortedSet;
 
@@ -74,10 +74,11 @@ fn rank(cx: &mut Ctx<'_>, mut args: Args<'_>, reverse: bool) -> Outcome {
 }
 
 fn zrem(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let mut slot = cx.keys.write::<SortedSet>(args.bytes()?)?;
-    let removed =
-        slot.get_mut().map_or(0, |set| args.rest().iter().filter(|name| set.remove(name)).count());
-    slot.commit_many(Event::sorted_set("zrem"), removed);
+    let mut opened = cx.keys.write::<SortedSet>(args.bytes()?)?;
+    let removed = opened
+        .get_mut()
+        .map_or(0, |set| args.rest().iter().filter(|name| set.remove(name)).count());
+    opened.commit_many(Event::sorted_set("zrem"), removed);
     cx.out.count(removed);
     Ok(Flow::Done)
 }

@@ -11,9 +11,9 @@ mod random;
 mod range;
 
 use super::Family;
+use crate::command_spec::{CommandGroup, Spec};
 use crate::config::Config;
 use crate::resp::Reply;
-use crate::spec::{Group, Spec};
 use crate::value::sorted_set::{Builder, SortedSet};
 
 pub const FAMILY: Family = &[
@@ -26,7 +26,7 @@ pub const FAMILY: Family = &[
 ];
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::SortedSet, name, arity)
+    Spec::new(CommandGroup::SortedSet, name, arity)
 }
 
 /// How a reply lists members.

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use foldhash::{HashMap, HashSet};
 
-use crate::spec::CommandError;
+use crate::command_spec::CommandError;
 use crate::text::number::Text;
 use crate::value::{Entry, Set, SortedSet, Typed};
 

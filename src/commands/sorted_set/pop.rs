@@ -2,11 +2,11 @@
 
 use super::{Listing, spec};
 use crate::blocking::{Awaited, Wait};
+use crate::command_spec::{Access, Args, CommandError};
 use crate::commands::multi_pop::MultiPop;
 use crate::commands::{Command, Ctx, Flow, Outcome, data, deadline_in_seconds};
 use crate::keyspace::Event;
 use crate::resp::{Reply, Words};
-use crate::spec::{Access, Args, CommandError};
 use crate::sys::clock::Millis;
 use crate::text::number::Text;
 use crate::value::{Kind, SortedSet};
@@ -70,8 +70,8 @@ fn pop(
     count: usize,
     reply: impl FnOnce(&mut Reply<'_>, &mut Popped<'_>),
 ) -> Result<Option<usize>, CommandError> {
-    let mut slot = cx.keys.write::<SortedSet>(key)?;
-    let Some(set) = slot.get_mut() else { return Ok(None) };
+    let mut opened = cx.keys.write::<SortedSet>(key)?;
+    let Some(set) = opened.get_mut() else { return Ok(None) };
     let (len, count) = (set.len(), count.min(set.len()));
     let ranks = if let End::Min = end { 0..count } else { len - count..len };
     match end {
@@ -79,7 +79,7 @@ fn pop(
         End::Max => reply(&mut cx.out, &mut set.range(ranks.clone()).rev()),
     }
     set.remove_range(ranks);
-    slot.commit_many(end.event(), count);
+    opened.commit_many(end.event(), count);
     Ok(Some(count))
 }
 

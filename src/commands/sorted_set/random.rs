@@ -2,10 +2,10 @@
 
 use super::spec;
 use crate::collections::Rng;
+use crate::command_spec::{Access, Args};
 use crate::commands::sample::{Population, Sample};
 use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data};
 use crate::resp::Reply;
-use crate::spec::{Access, Args};
 use crate::text::number::Text;
 use crate::value::SortedSet;
 

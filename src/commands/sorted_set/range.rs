@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use super::bounds::{Bounds, By};
 use super::{Listing, collect, spec};
+use crate::command_spec::{Access, Args, CommandError, Spec};
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::keyspace::Event;
-use crate::spec::{Access, Args, CommandError, Spec};
 use crate::value::SortedSet;
 
 const fn reader(name: &'static str, arity: i32) -> Spec {
@@ -132,7 +132,7 @@ fn zrangestore(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let members = cx.keys.read::<SortedSet>(key)?.map(|set| set.range(query.ranks(set)));
     let copy = collect(members.into_iter().flatten(), cx.config);
     cx.out.count(copy.len());
-    cx.keys.slot(target).store(copy, Event::sorted_set("zrangestore"));
+    cx.keys.open(target).store(copy, Event::sorted_set("zrangestore"));
     Ok(Flow::Done)
 }
 
@@ -144,13 +144,13 @@ fn count(cx: &mut Ctx<'_>, mut args: Args<'_>, by: By) -> Outcome {
 
 fn remove(cx: &mut Ctx<'_>, mut args: Args<'_>, by: By, event: &'static str) -> Outcome {
     let (key, bounds) = (args.bytes()?, Bounds::parse(by, args.bytes()?, args.bytes()?)?);
-    let mut slot = cx.keys.write::<SortedSet>(key)?;
-    let removed = slot.get_mut().map_or(0, |set| {
+    let mut opened = cx.keys.write::<SortedSet>(key)?;
+    let removed = opened.get_mut().map_or(0, |set| {
         let ranks = bounds.ranks(set);
         set.remove_range(ranks.clone());
         ranks.len()
     });
-    slot.commit_many(Event::sorted_set(event), removed);
+    opened.commit_many(Event::sorted_set(event), removed);
     cx.out.count(removed);
     Ok(Flow::Done)
 }

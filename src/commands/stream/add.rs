@@ -4,9 +4,9 @@ use super::id::{self, Wanted};
 use super::removal::{self, Acknowledged};
 use super::spec;
 use crate::collections::listpack::SAFE_SIZE;
+use crate::command_spec::{Access, Args, CommandError, Keyword};
 use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data, limit};
-use crate::keyspace::{Event, Slot};
-use crate::spec::{Access, Args, CommandError, Keyword};
+use crate::keyspace::{Event, OpenKey};
 use crate::text::number::Text;
 use crate::value::Stream;
 use crate::value::stream::{Id, NodeLimits, References, Threshold, Trim, Trimmed};
@@ -118,12 +118,12 @@ fn xadd(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         return Err(CommandError::Plain("The ID specified in XADD must be greater than 0-0"));
     }
     let (now, encoding) = (cx.keys.now() as u64, &cx.config.encoding);
-    let mut slot = cx.keys.write::<Stream>(key)?;
-    if !may_create && !slot.exists() {
+    let mut opened = cx.keys.write::<Stream>(key)?;
+    if !may_create && !opened.exists() {
         cx.out.null();
         return Ok(Flow::Done);
     }
-    let id = wanted.after(slot.get().map_or(Id::MIN, |stream| stream.last_id()), now)?;
+    let id = wanted.after(opened.get().map_or(Id::MIN, |stream| stream.last_id()), now)?;
     if fields.iter().map(<[u8]>::len).sum::<usize>() > SAFE_SIZE {
         return Err(CommandError::Plain("Elements are too large to be stored"));
     }
@@ -131,16 +131,16 @@ fn xadd(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         bytes: encoding.stream_node_max_bytes,
         entries: encoding.stream_node_max_entries,
     };
-    slot.or_create().push(id, fields.pairs(), limits);
+    opened.or_create().push(id, fields.pairs(), limits);
     let id = id.text();
     cx.out.bulk(id);
     let words = || [&*id].into_iter().chain(fields.iter());
-    if trim.is_some_and(|trim| apply(&mut slot, trim, [b"XADD", key], words()) > 0) {
-        slot.notify(XADD);
-        slot.commit(XTRIM);
+    if trim.is_some_and(|trim| apply(&mut opened, trim, [b"XADD", key], words()) > 0) {
+        opened.notify(XADD);
+        opened.commit(XTRIM);
     } else {
-        slot.propagate([b"XADD", key].into_iter().chain(words()));
-        slot.commit(XADD);
+        opened.propagate([b"XADD", key].into_iter().chain(words()));
+        opened.commit(XADD);
     }
     Ok(Flow::Done)
 }
@@ -153,9 +153,9 @@ fn xtrim(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         }
     }
     let trim = options.trim(cx, true)?;
-    let mut slot = cx.keys.write::<Stream>(key)?;
-    let removed = trim.map_or(0, |trim| apply(&mut slot, trim, [b"XTRIM", key], [].into_iter()));
-    slot.commit_many(XTRIM, removed);
+    let mut opened = cx.keys.write::<Stream>(key)?;
+    let removed = trim.map_or(0, |trim| apply(&mut opened, trim, [b"XTRIM", key], [].into_iter()));
+    opened.commit_many(XTRIM, removed);
     cx.out.count(removed);
     Ok(Flow::Done)
 }
@@ -163,24 +163,24 @@ fn xtrim(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 /// Trims, and tells how many entries went. If any did, it propagates the command with the length
 /// that resulted, since a replica's nodes may be cut differently.
 fn apply<'a>(
-    slot: &mut Slot<'_, Stream>,
+    opened: &mut OpenKey<'_, Stream>,
     trim: Trim,
     [name, key]: [&'a [u8]; 2],
     rest: impl Iterator<Item = &'a [u8]>,
 ) -> usize {
-    let mut acknowledged = Acknowledged::new(slot);
-    let Some(stream) = slot.get_mut() else { return 0 };
+    let mut acknowledged = Acknowledged::new(opened);
+    let Some(stream) = opened.get_mut() else { return 0 };
     let Trimmed { removed, left_gaps } =
         stream.trim(trim, |group, id| acknowledged.note(group, id));
     let len = stream.len();
-    if removed > 0 && slot.is_propagating() {
+    if removed > 0 && opened.is_propagating() {
         // No older command leaves gaps without also raising the highest deleted ID.
         let (len, acked) = (Text::int(len), left_gaps.then_some(&b"ACKED"[..]));
         let head = [name, key, b"MAXLEN", b"=", &len].into_iter().chain(acked);
         #[expect(clippy::redundant_closure, reason = "the closure shortens the words' lifetime")]
         let rest = rest.map(|word| Text::Borrowed(word));
-        slot.propagate(head.map(Text::Borrowed).chain(rest));
-        acknowledged.propagate(slot, key);
+        opened.propagate(head.map(Text::Borrowed).chain(rest));
+        acknowledged.propagate(opened, key);
     }
     removed
 }

@@ -2,9 +2,9 @@
 
 use super::delivery::{Delivery, Recipient};
 use super::{id, no_key_or_group, spec, write_entry};
+use crate::command_spec::{Access, Args, CommandError};
 use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data};
 use crate::resp::Reply;
-use crate::spec::{Access, Args, CommandError};
 use crate::sys::clock::Millis;
 use crate::text::number;
 use crate::value::Stream;
@@ -109,8 +109,8 @@ fn recipient<'a>(args: &mut Args<'a>) -> Result<Recipient<'a>, CommandError> {
 fn xclaim(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let to = recipient(&mut args)?;
     let (now, is_propagating) = (cx.keys.now(), cx.keys.is_propagating());
-    let mut slot = cx.keys.write::<Stream>(to.key)?;
-    let found = slot.get_mut().and_then(|stream| stream.group_mut(to.group));
+    let mut opened = cx.keys.write::<Stream>(to.key)?;
+    let found = opened.get_mut().and_then(|stream| stream.group_mut(to.group));
     let (entries, group) = found.ok_or_else(|| no_key_or_group(to.key, to.group, ""))?;
     let min_idle = argument(&mut args, "min-idle-time", "XCLAIM")?;
     let id_count = args.rest().iter().take_while(|word| id::exact(word).is_ok()).count();
@@ -123,7 +123,7 @@ fn xclaim(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     delivery.has_moved = terms.last_id > group.last_id && delivery.assigned == 0;
     group.last_id = group.last_id.max(terms.last_id);
     let changes = delivery.changes().max(delivery.has_moved.into());
-    delivery.commit(slot, changes);
+    delivery.commit(opened, changes);
     Ok(Flow::Done)
 }
 
@@ -143,8 +143,8 @@ fn xautoclaim(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
             return Err(BAD_COUNT);
         }
     }
-    let mut slot = cx.keys.write::<Stream>(to.key)?;
-    let found = slot.get_mut().and_then(|stream| stream.group_mut(to.group));
+    let mut opened = cx.keys.write::<Stream>(to.key)?;
+    let found = opened.get_mut().and_then(|stream| stream.group_mut(to.group));
     let (entries, group) = found.ok_or_else(|| no_key_or_group(to.key, to.group, ""))?;
 
     let (start, mut delivery) = (cx.out.mark(), Delivery::begin(group, to, now, is_propagating));
@@ -162,6 +162,6 @@ fn xautoclaim(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         out.array(delivery.assigned);
     });
     cx.out.bulks(delivery.dropped.iter().map(|id| id.text()));
-    delivery.commit(slot, changes);
+    delivery.commit(opened, changes);
     Ok(Flow::Done)
 }

@@ -2,10 +2,10 @@
 
 use super::removal::{self, Acknowledged};
 use super::{commit_unwatched, id, spec};
+use crate::command_spec::{Access, Args, CommandError};
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::keyspace::Event;
 use crate::resp::Words;
-use crate::spec::{Access, Args, CommandError};
 use crate::value::Stream;
 use crate::value::stream::{Id, References};
 
@@ -36,12 +36,12 @@ enum Fate {
 }
 
 fn xdel(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let mut slot = cx.keys.write::<Stream>(args.bytes()?)?;
-    let deleted = match slot.get_mut() {
+    let mut opened = cx.keys.write::<Stream>(args.bytes()?)?;
+    let deleted = match opened.get_mut() {
         Some(stream) => id::all(args.rest())?.filter(|&id| stream.delete(id)).count(),
         None => 0,
     };
-    slot.commit_many(XDEL, deleted);
+    opened.commit_many(XDEL, deleted);
     cx.out.count(deleted);
     Ok(Flow::Done)
 }
@@ -68,12 +68,12 @@ fn policy_and_ids(mut args: Args<'_>) -> Result<(References, Words<'_>), Command
 
 /// With a `group`, only its pending entries are deleted, after it has acknowledged them.
 fn delete_each(cx: &mut Ctx<'_>, key: &[u8], group: Option<&[u8]>, args: Args<'_>) -> Outcome {
-    let mut slot = cx.keys.write::<Stream>(key)?;
+    let mut opened = cx.keys.write::<Stream>(key)?;
     let (references, ids) = policy_and_ids(args)?;
-    let (mut acknowledged, mut deleted) = (Acknowledged::new(&slot), Vec::new());
+    let (mut acknowledged, mut deleted) = (Acknowledged::new(&opened), Vec::new());
     cx.out.array(ids.len());
     let has_group = |stream: &&mut Stream| group.is_none_or(|name| stream.group(name).is_some());
-    let Some((entries, groups)) = slot.get_mut().filter(has_group).map(Stream::parts) else {
+    let Some((entries, groups)) = opened.get_mut().filter(has_group).map(Stream::parts) else {
         ids.iter().for_each(|_| cx.out.int(Fate::Missing as i64));
         return Ok(Flow::Done);
     };
@@ -95,12 +95,12 @@ fn delete_each(cx: &mut Ctx<'_>, key: &[u8], group: Option<&[u8]>, args: Args<'_
         };
         cx.out.int(fate as i64);
     }
-    if slot.is_propagating() {
-        acknowledged.propagate(&mut slot, key);
-        removal::propagate_ids(&mut slot, &[b"XDEL", key], &deleted);
+    if opened.is_propagating() {
+        acknowledged.propagate(&mut opened, key);
+        removal::propagate_ids(&mut opened, &[b"XDEL", key], &deleted);
     }
-    slot.note_unwatched(acknowledged.count);
-    slot.commit_many(XDEL, deleted.len());
+    opened.note_unwatched(acknowledged.count);
+    opened.commit_many(XDEL, deleted.len());
     Ok(Flow::Done)
 }
 
@@ -123,8 +123,8 @@ fn xsetid(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
             return smaller("ID", "the provided max_deleted_entry_id");
         }
     }
-    let mut slot = cx.keys.write::<Stream>(key)?;
-    let stream = slot.get_mut().ok_or(CommandError::NoSuchKey)?;
+    let mut opened = cx.keys.write::<Stream>(key)?;
+    let stream = opened.get_mut().ok_or(CommandError::NoSuchKey)?;
     if last_id < stream.max_deleted_id() {
         return smaller("ID", "current max_deleted_entry_id");
     }
@@ -140,7 +140,7 @@ fn xsetid(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     if max_deleted_id != Id::MIN {
         history.max_deleted_id = max_deleted_id;
     }
-    commit_unwatched(slot, Event::stream("xsetid"));
+    commit_unwatched(opened, Event::stream("xsetid"));
     cx.out.ok();
     Ok(Flow::Done)
 }

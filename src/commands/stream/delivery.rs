@@ -1,7 +1,7 @@
 //! Hands entries to one consumer, and propagates that without reference to the clock.
 
 use super::removal;
-use crate::keyspace::{Event, Slot};
+use crate::keyspace::{Event, OpenKey};
 use crate::sys::clock::Millis;
 use crate::text::number::Text;
 use crate::value::Stream;
@@ -60,22 +60,22 @@ impl<'a> Delivery<'a> {
     }
 
     /// Counts `changes`, and one more for a new consumer. Watchers of the key see none of them.
-    pub fn commit(self, mut slot: Slot<'_, Stream>, changes: usize) {
-        slot.note_unwatched(changes + usize::from(self.is_new_consumer));
+    pub fn commit(self, mut opened: OpenKey<'_, Stream>, changes: usize) {
+        opened.note_unwatched(changes + usize::from(self.is_new_consumer));
         if self.is_new_consumer {
-            slot.notify(CREATE_CONSUMER);
+            opened.notify(CREATE_CONSUMER);
         }
-        if slot.is_propagating() {
-            self.propagate(&mut slot);
+        if opened.is_propagating() {
+            self.propagate(&mut opened);
         }
     }
 
-    fn propagate(&self, slot: &mut Slot<'_, Stream>) {
+    fn propagate(&self, opened: &mut OpenKey<'_, Stream>) {
         let Recipient { key, group, consumer } = self.to;
-        let Some(state) = slot.get().and_then(|stream| stream.group(group)) else { return };
+        let Some(state) = opened.get().and_then(|stream| stream.group(group)) else { return };
         let (last_id, read) = (state.last_id.text(), Text::int(state.entries_read.unwrap_or(-1)));
         if self.is_new_consumer && self.assigned == 0 {
-            slot.propagate([b"XGROUP", &b"CREATECONSUMER"[..], key, group, consumer]);
+            opened.propagate([b"XGROUP", &b"CREATECONSUMER"[..], key, group, consumer]);
         }
         for (id, pending) in self.journal.iter().flatten() {
             let time = Text::int(pending.delivered_at);
@@ -84,11 +84,19 @@ impl<'a> Delivery<'a> {
             let claim = [b"XCLAIM", key, group, consumer, b"0", &id];
             let options =
                 [b"TIME", &*time, b"RETRYCOUNT", &count, b"FORCE", b"JUSTID", b"LASTID", &last_id];
-            slot.propagate(claim.into_iter().chain(options));
+            opened.propagate(claim.into_iter().chain(options));
         }
-        removal::propagate_ids(slot, &[b"XACK", key, group], &self.dropped);
+        removal::propagate_ids(opened, &[b"XACK", key, group], &self.dropped);
         if self.has_moved {
-            slot.propagate([b"XGROUP", &b"SETID"[..], key, group, &last_id, b"ENTRIESREAD", &read]);
+            opened.propagate([
+                b"XGROUP",
+                &b"SETID"[..],
+                key,
+                group,
+                &last_id,
+                b"ENTRIESREAD",
+                &read,
+            ]);
         }
     }
 }

@@ -2,9 +2,9 @@
 
 use super::delivery::CREATE_CONSUMER;
 use super::{commit_unwatched, id, no_group, spec};
+use crate::command_spec::{Access, Args, CommandError};
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
-use crate::keyspace::{Event, Slot};
-use crate::spec::{Access, Args, CommandError};
+use crate::keyspace::{Event, OpenKey};
 use crate::value::Stream;
 use crate::value::stream::{Entries, Group, Id};
 
@@ -63,8 +63,8 @@ fn create(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     const CREATE: Event = Event::stream("xgroup-create");
     let (key, name, start) = (args.bytes()?, args.bytes()?, args.bytes()?);
     let options = Options::parse(args, true)?;
-    let mut slot = cx.keys.write::<Stream>(key)?;
-    let existed = slot.exists();
+    let mut opened = cx.keys.write::<Stream>(key)?;
+    let existed = opened.exists();
     if !existed && !options.may_create {
         return Err(NO_STREAM);
     }
@@ -72,17 +72,17 @@ fn create(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         return Err(args.subcommand_error());
     }
     let last_id = match start {
-        b"$" => slot.get().map_or(Id::MIN, |stream| stream.last_id()),
+        b"$" => opened.get().map_or(Id::MIN, |stream| stream.last_id()),
         _ => id::exact(start)?,
     };
-    let stream = slot.or_create();
+    let stream = opened.or_create();
     if !stream.add_group(name, Group::new(last_id, options.entries_read(stream))) {
         return Err(CommandError::coded("BUSYGROUP", "Consumer Group name already exists"));
     }
     if existed {
-        commit_unwatched(slot, CREATE)
+        commit_unwatched(opened, CREATE)
     } else {
-        slot.commit(CREATE)
+        opened.commit(CREATE)
     }
     cx.out.ok();
     Ok(Flow::Done)
@@ -91,23 +91,23 @@ fn create(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 fn setid(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let (key, name, start) = (args.bytes()?, args.bytes()?, args.bytes()?);
     let options = Options::parse(args, false)?;
-    let mut slot = cx.keys.write::<Stream>(key)?;
-    let (entries, group) = find(&mut slot, key, name)?;
+    let mut opened = cx.keys.write::<Stream>(key)?;
+    let (entries, group) = find(&mut opened, key, name)?;
     if args.len() > 2 {
         return Err(args.subcommand_error());
     }
     group.last_id = if start == b"$" { entries.last_id() } else { id::or_extreme(start, 0)? };
     group.entries_read = options.entries_read(entries);
-    commit_unwatched(slot, Event::stream("xgroup-setid"));
+    commit_unwatched(opened, Event::stream("xgroup-setid"));
     cx.out.ok();
     Ok(Flow::Done)
 }
 
 fn destroy(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let mut slot = cx.keys.write::<Stream>(args.bytes()?)?;
-    let existed = slot.get_mut().ok_or(NO_STREAM)?.remove_group(args.bytes()?);
+    let mut opened = cx.keys.write::<Stream>(args.bytes()?)?;
+    let existed = opened.get_mut().ok_or(NO_STREAM)?.remove_group(args.bytes()?);
     if existed {
-        commit_unwatched(slot, Event::stream("xgroup-destroy"));
+        commit_unwatched(opened, Event::stream("xgroup-destroy"));
     }
     cx.out.flag(existed);
     Ok(Flow::Done)
@@ -115,12 +115,12 @@ fn destroy(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 
 fn createconsumer(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let (key, name, consumer, now) = (args.bytes()?, args.bytes()?, args.bytes()?, cx.keys.now());
-    let mut slot = cx.keys.write::<Stream>(key)?;
-    let (_, group) = find(&mut slot, key, name)?;
+    let mut opened = cx.keys.write::<Stream>(key)?;
+    let (_, group) = find(&mut opened, key, name)?;
     let is_new = group.consumer(consumer).is_none();
     if is_new {
         group.enroll(consumer, now);
-        commit_unwatched(slot, CREATE_CONSUMER);
+        commit_unwatched(opened, CREATE_CONSUMER);
     }
     cx.out.flag(is_new);
     Ok(Flow::Done)
@@ -128,19 +128,19 @@ fn createconsumer(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 
 fn delconsumer(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let (key, name, consumer) = (args.bytes()?, args.bytes()?, args.bytes()?);
-    let mut slot = cx.keys.write::<Stream>(key)?;
-    let pending = find(&mut slot, key, name)?.1.remove_consumer(consumer);
+    let mut opened = cx.keys.write::<Stream>(key)?;
+    let pending = find(&mut opened, key, name)?.1.remove_consumer(consumer);
     if pending.is_some() {
-        commit_unwatched(slot, Event::stream("xgroup-delconsumer"));
+        commit_unwatched(opened, Event::stream("xgroup-delconsumer"));
     }
     cx.out.count(pending.unwrap_or(0));
     Ok(Flow::Done)
 }
 
 fn find<'s>(
-    slot: &'s mut Slot<'_, Stream>,
+    opened: &'s mut OpenKey<'_, Stream>,
     key: &[u8],
     name: &[u8],
 ) -> Result<(&'s Entries, &'s mut Group), CommandError> {
-    slot.get_mut().ok_or(NO_STREAM)?.group_mut(name).ok_or_else(|| no_group(key, name))
+    opened.get_mut().ok_or(NO_STREAM)?.group_mut(name).ok_or_else(|| no_group(key, name))
 }

@@ -2,8 +2,8 @@
 
 use std::ops::RangeInclusive;
 
+use crate::command_spec::CommandError;
 use crate::resp::Words;
-use crate::spec::CommandError;
 use crate::text::number;
 use crate::value::stream::Id;
 

@@ -1,9 +1,9 @@
 //! The subcommands of XINFO.
 
 use super::{no_group, spec, write_entry};
+use crate::command_spec::{Access, Args, CommandError};
 use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data, limit, reply};
 use crate::resp::Reply;
-use crate::spec::{Access, Args, CommandError};
 use crate::value::Stream;
 use crate::value::stream::{Consumer, Group, Id};
 

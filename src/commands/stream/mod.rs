@@ -13,9 +13,9 @@ mod read;
 mod removal;
 
 use super::{Family, reply};
-use crate::keyspace::{Event, Slot};
+use crate::command_spec::{CommandError, CommandGroup, Spec};
+use crate::keyspace::{Event, OpenKey};
 use crate::resp::Reply;
-use crate::spec::{CommandError, Group, Spec};
 use crate::value::Stream;
 use crate::value::stream::Entry;
 
@@ -31,7 +31,7 @@ pub const FAMILY: Family = &[
 ];
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::Stream, name, arity)
+    Spec::new(CommandGroup::Stream, name, arity)
 }
 
 /// An entry's ID, then its names and values.
@@ -58,7 +58,7 @@ fn no_group(key: &[u8], group: &[u8]) -> CommandError {
 }
 
 /// Commits a change to a stream's groups or counters, which breaks no WATCH.
-fn commit_unwatched(mut slot: Slot<'_, Stream>, event: Event) {
-    slot.note_unwatched(1);
-    slot.notify(event);
+fn commit_unwatched(mut opened: OpenKey<'_, Stream>, event: Event) {
+    opened.note_unwatched(1);
+    opened.notify(event);
 }

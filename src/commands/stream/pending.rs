@@ -3,9 +3,9 @@
 use std::ops::RangeInclusive;
 
 use super::{id, no_key_or_group, spec};
+use crate::command_spec::{Access, Args, CommandError};
 use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data, reply};
 use crate::resp::Reply;
-use crate::spec::{Access, Args, CommandError};
 use crate::sys::clock::Millis;
 use crate::text::number::Text;
 use crate::value::Stream;
@@ -22,12 +22,12 @@ pub const COMMANDS: &[Command] = &[
 
 fn xack(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let (key, name) = (args.bytes()?, args.bytes()?);
-    let mut slot = cx.keys.write::<Stream>(key)?;
-    let acknowledged = match slot.get_mut().and_then(|stream| stream.group_mut(name)) {
+    let mut opened = cx.keys.write::<Stream>(key)?;
+    let acknowledged = match opened.get_mut().and_then(|stream| stream.group_mut(name)) {
         Some((_, group)) => id::all(args.rest())?.filter(|&id| group.acknowledge(id)).count(),
         None => 0,
     };
-    slot.note_unwatched(acknowledged);
+    opened.note_unwatched(acknowledged);
     cx.out.count(acknowledged);
     Ok(Flow::Done)
 }

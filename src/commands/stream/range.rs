@@ -1,8 +1,8 @@
 //! Reading entries by ID.
 
 use super::{id, spec, write_entry};
+use crate::command_spec::{Access, Args, CommandError};
 use crate::commands::{Command, Ctx, Flow, Outcome, data, reply};
-use crate::spec::{Access, Args, CommandError};
 use crate::value::Stream;
 
 #[rustfmt::skip]

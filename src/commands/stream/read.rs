@@ -3,9 +3,9 @@
 use super::delivery::{Delivery, Recipient};
 use super::{id, no_key_or_group, spec, write_entry};
 use crate::blocking::{Awaited, Wait};
+use crate::command_spec::{Access, Args, CommandError, Keyword, Range, Spec, Start};
 use crate::commands::{Command, Ctx, Flow, Outcome, data, deadline_in_millis, limit, reply};
 use crate::resp::{Argv, Reply, Words};
-use crate::spec::{Access, Args, CommandError, Keyword, Range, Spec, Start};
 use crate::sys::clock::Millis;
 use crate::value::Stream;
 use crate::value::stream::{ConsumerId, Entries, Group, Id, Pending};
@@ -199,8 +199,8 @@ fn serve_consumer(
     history_start: Option<Id>,
 ) -> Result<bool, CommandError> {
     let (now, is_propagating) = (cx.keys.now(), cx.keys.is_propagating());
-    let mut slot = cx.keys.write::<Stream>(to.key)?;
-    let Some((entries, group)) = slot.get_mut().and_then(|stream| stream.group_mut(to.group))
+    let mut opened = cx.keys.write::<Stream>(to.key)?;
+    let Some((entries, group)) = opened.get_mut().and_then(|stream| stream.group_mut(to.group))
     else {
         return Ok(false);
     };
@@ -219,7 +219,7 @@ fn serve_consumer(
         delivery.has_moved = delivered > 0;
     }
     let has_moved = delivery.has_moved;
-    delivery.commit(slot, has_moved.into());
+    delivery.commit(opened, has_moved.into());
     Ok(has_moved || history_start.is_some())
 }
 

@@ -5,7 +5,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::keyspace::Slot;
+use crate::keyspace::OpenKey;
 use crate::value::Stream;
 use crate::value::stream::{Id, References};
 
@@ -30,8 +30,8 @@ pub struct Acknowledged {
 
 impl Acknowledged {
     #[inline]
-    pub fn new(slot: &Slot<'_, Stream>) -> Self {
-        Self { by_group: slot.is_propagating().then(BTreeMap::new), count: 0 }
+    pub fn new(opened: &OpenKey<'_, Stream>) -> Self {
+        Self { by_group: opened.is_propagating().then(BTreeMap::new), count: 0 }
     }
 
     pub fn note(&mut self, group: &[u8], id: Id) {
@@ -41,17 +41,17 @@ impl Acknowledged {
         }
     }
 
-    pub fn propagate(&self, slot: &mut Slot<'_, Stream>, key: &[u8]) {
+    pub fn propagate(&self, opened: &mut OpenKey<'_, Stream>, key: &[u8]) {
         for (group, ids) in self.by_group.iter().flatten() {
-            propagate_ids(slot, &[b"XACK", key, group], ids);
+            propagate_ids(opened, &[b"XACK", key, group], ids);
         }
     }
 }
 
 /// Propagates `words` followed by `ids`, if there are any.
-pub fn propagate_ids(slot: &mut Slot<'_, Stream>, words: &[&[u8]], ids: &[Id]) {
+pub fn propagate_ids(opened: &mut OpenKey<'_, Stream>, words: &[&[u8]], ids: &[Id]) {
     for ids in ids.chunks(BATCH) {
         let ids: Vec<_> = ids.iter().map(|id| id.text()).collect();
-        slot.propagate(words.iter().copied().chain(ids.iter().map(|id| &**id)));
+        opened.propagate(words.iter().copied().chain(ids.iter().map(|id| &**id)));
     }
 }

@@ -3,9 +3,9 @@
 
 use super::spec;
 use super::whole::{Condition, Expiry, store};
+use crate::command_spec::{Access, Args, CommandError, Range, Start};
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::keyspace::Ttl;
-use crate::spec::{Access, Args, CommandError, Range, Start};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -34,16 +34,16 @@ fn msetex(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     }
     let ttl = expiry.ttl(cx.keys.now(), Ttl::Clear, Ttl::Keep)?;
     let allowed = must_exist
-        .is_none_or(|wanted| words.pairs().all(|(key, _)| cx.keys.slot(key).exists() == wanted));
+        .is_none_or(|wanted| words.pairs().all(|(key, _)| cx.keys.open(key).exists() == wanted));
     for (key, value) in words.pairs().filter(|_| allowed) {
-        let mut slot = cx.keys.slot(key);
+        let mut opened = cx.keys.open(key);
         match ttl {
-            Ttl::Clear => slot.propagate([b"SET", key, value]),
-            Ttl::Keep => slot.propagate([b"SET", key, value, b"KEEPTTL"]),
+            Ttl::Clear => opened.propagate([b"SET", key, value]),
+            Ttl::Keep => opened.propagate([b"SET", key, value, b"KEEPTTL"]),
             // `store` propagates this one.
             Ttl::At(_) => {}
         }
-        store(slot, key, value, ttl);
+        store(opened, key, value, ttl);
     }
     cx.out.flag(allowed);
     Ok(Flow::Done)
@@ -64,8 +64,8 @@ fn delex(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn delete_if(cx: &mut Ctx<'_>, key: &[u8], condition: Condition<'_>) -> Outcome {
-    let holds = condition.holds(&cx.keys.slot(key))?;
-    let deleted = holds && cx.keys.slot(key).delete(cx.config.memory.lazy_user_del);
+    let holds = condition.holds(&cx.keys.open(key))?;
+    let deleted = holds && cx.keys.open(key).delete(cx.config.memory.lazy_user_del);
     cx.out.flag(deleted);
     if deleted {
         cx.keys.propagate([b"DEL", key]);

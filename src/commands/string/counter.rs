@@ -1,9 +1,9 @@
 //! Strings as numbers.
 
 use super::spec;
+use crate::command_spec::{self, Access, Args, CommandError, Spec};
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::keyspace::{Event, Ttl};
-use crate::spec::{self, Access, Args, CommandError, Spec};
 use crate::text::long_double::LongDouble;
 use crate::value::Str;
 
@@ -29,11 +29,11 @@ fn decrby(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn add(cx: &mut Ctx<'_>, key: &[u8], step: i64) -> Outcome {
-    let mut slot = cx.keys.write::<Str>(key)?;
-    let old = slot.get().map_or(Ok(0), spec::int)?;
+    let mut opened = cx.keys.write::<Str>(key)?;
+    let old = opened.get().map_or(Ok(0), command_spec::int)?;
     let new = old.checked_add(step).ok_or(CommandError::Overflow)?;
-    slot.put_string(itoa::Buffer::new().format(new).as_bytes(), Ttl::Keep);
-    slot.commit(Event::string("incrby"));
+    opened.put_string(itoa::Buffer::new().format(new).as_bytes(), Ttl::Keep);
+    opened.commit(Event::string("incrby"));
     cx.out.int(new);
     Ok(Flow::Done)
 }
@@ -41,13 +41,13 @@ fn add(cx: &mut Ctx<'_>, key: &[u8], step: i64) -> Outcome {
 /// The sum is propagated, so that no replica's arithmetic can differ.
 fn incrbyfloat(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let (key, step) = (args.bytes()?, args.bytes()?);
-    let mut slot = cx.keys.write::<Str>(key)?;
-    let old = slot.get().map_or(Some(LongDouble::ZERO), LongDouble::parse);
+    let mut opened = cx.keys.write::<Str>(key)?;
+    let old = opened.get().map_or(Some(LongDouble::ZERO), LongDouble::parse);
     let (old, step) = old.zip(LongDouble::parse(step)).ok_or(CommandError::NotFloat)?;
     let new = old.checked_add(step).ok_or(CommandError::NotFinite)?.to_string();
-    slot.put_text(new.as_bytes(), Ttl::Keep);
-    slot.propagate([b"SET", key, new.as_bytes(), b"KEEPTTL"]);
-    slot.commit(Event::string("incrbyfloat"));
+    opened.put_text(new.as_bytes(), Ttl::Keep);
+    opened.propagate([b"SET", key, new.as_bytes(), b"KEEPTTL"]);
+    opened.commit(Event::string("incrbyfloat"));
     cx.out.bulk(new);
     Ok(Flow::Done)
 }

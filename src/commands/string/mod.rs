@@ -7,7 +7,7 @@ mod subsequence;
 mod whole;
 
 use super::Family;
-use crate::spec::{Group, Spec};
+use crate::command_spec::{CommandGroup, Spec};
 
 pub const FAMILY: Family = &[
     whole::COMMANDS,
@@ -18,5 +18,5 @@ pub const FAMILY: Family = &[
 ];
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::String, name, arity)
+    Spec::new(CommandGroup::String, name, arity)
 }

@@ -1,9 +1,9 @@
 //! Parts of strings.
 
 use super::spec;
+use crate::command_spec::{Access, Args, CommandError};
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::keyspace::{Event, Ttl};
-use crate::spec::{Access, Args, CommandError};
 use crate::value::Str;
 
 #[rustfmt::skip]
@@ -42,16 +42,16 @@ fn setrange(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let offset: usize = args.int_as(CommandError::Plain("offset is out of range"))?;
     let bytes = args.bytes()?;
     let longest = cx.longest_string();
-    let mut slot = cx.keys.write::<Str>(key)?;
+    let mut opened = cx.keys.write::<Str>(key)?;
     if bytes.is_empty() {
-        cx.out.count(slot.get().map_or(0, <[u8]>::len));
+        cx.out.count(opened.get().map_or(0, <[u8]>::len));
         return Ok(Flow::Done);
     }
     check_length(offset + bytes.len(), longest)?;
-    let string = slot.or_create();
+    let string = opened.or_create();
     string.write_at(offset, bytes);
     cx.out.count(string.len());
-    slot.commit(Event::string("setrange"));
+    opened.commit(Event::string("setrange"));
     Ok(Flow::Done)
 }
 
@@ -59,14 +59,14 @@ fn append(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let (key, bytes) = (args.bytes()?, args.bytes()?);
     // Unlike an offset, appended bytes have really been sent.
     let longest = if cx.keys.is_replaying() { usize::MAX } else { cx.longest_string() };
-    let mut slot = cx.keys.write::<Str>(key)?;
-    let len = slot.get().map_or(0, <[u8]>::len) + bytes.len();
+    let mut opened = cx.keys.write::<Str>(key)?;
+    let len = opened.get().map_or(0, <[u8]>::len) + bytes.len();
     check_length(len, longest)?;
-    match slot.get_mut() {
+    match opened.get_mut() {
         Some(string) => string.append(bytes),
-        None => slot.put_string(bytes, Ttl::Clear),
+        None => opened.put_string(bytes, Ttl::Clear),
     }
-    slot.commit(Event::string("append"));
+    opened.commit(Event::string("append"));
     cx.out.count(len);
     Ok(Flow::Done)
 }

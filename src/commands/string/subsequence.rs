@@ -6,9 +6,9 @@
 use std::ops::Range;
 
 use super::spec;
+use crate::command_spec::{Access, Args, CommandError};
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::resp::Reply;
-use crate::spec::{Access, Args, CommandError};
 use crate::value::Str;
 
 #[rustfmt::skip]

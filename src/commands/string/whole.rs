@@ -1,11 +1,11 @@
 //! Reading and replacing strings whole.
 
 use super::spec;
+use crate::command_spec::{Access, Args, CommandError};
 use crate::commands::deadline::Unit;
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
-use crate::keyspace::{Event, Slot, Ttl};
+use crate::keyspace::{Event, OpenKey, Ttl};
 use crate::resp::Words;
-use crate::spec::{Access, Args, CommandError};
 use crate::sys::clock::Millis;
 use crate::text::number::Text;
 use crate::value::{Str, Typed};
@@ -75,20 +75,20 @@ fn getex(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     };
     cx.out.bulk(string);
     match expiry.ttl(cx.keys.now(), Ttl::Keep, Ttl::Clear)? {
-        Ttl::At(deadline) if cx.keys.has_passed(deadline) => cx.keys.slot(key).delete_as_expired(),
+        Ttl::At(deadline) if cx.keys.has_passed(deadline) => cx.keys.open(key).delete_as_expired(),
         Ttl::At(deadline) => {
-            let mut slot = cx.keys.slot(key);
-            slot.set_deadline(Some(deadline));
-            slot.propagate([b"PEXPIREAT", key, &Text::int(deadline)]);
-            slot.commit(Event::EXPIRE);
+            let mut opened = cx.keys.open(key);
+            opened.set_deadline(Some(deadline));
+            opened.propagate([b"PEXPIREAT", key, &Text::int(deadline)]);
+            opened.commit(Event::EXPIRE);
         }
         Ttl::Clear
-            if let mut slot = cx.keys.slot(key)
-                && slot.deadline().is_some() =>
+            if let mut opened = cx.keys.open(key)
+                && opened.deadline().is_some() =>
         {
-            slot.set_deadline(None);
-            slot.propagate([b"PERSIST", key]);
-            slot.commit(Event::PERSIST);
+            opened.set_deadline(None);
+            opened.propagate([b"PERSIST", key]);
+            opened.commit(Event::PERSIST);
         }
         _ => {}
     }
@@ -98,7 +98,7 @@ fn getex(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 fn getdel(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let key = args.bytes()?;
     cx.out.bulk_or_null(cx.keys.read::<Str>(key)?);
-    if cx.keys.slot(key).delete(cx.config.memory.lazy_user_del) {
+    if cx.keys.open(key).delete(cx.config.memory.lazy_user_del) {
         cx.keys.propagate([b"DEL", key]);
     }
     Ok(Flow::Done)
@@ -149,13 +149,13 @@ pub enum Condition<'a> {
 }
 
 impl Condition<'_> {
-    pub fn holds(self, slot: &Slot<'_>) -> Result<bool, CommandError> {
+    pub fn holds(self, opened: &OpenKey<'_>) -> Result<bool, CommandError> {
         let string = || {
-            slot.entry().map(|entry| Str::view(entry).ok_or(CommandError::WrongType)).transpose()
+            opened.entry().map(|entry| Str::view(entry).ok_or(CommandError::WrongType)).transpose()
         };
         Ok(match self {
-            Self::Absent => !slot.exists(),
-            Self::Present => slot.exists(),
+            Self::Absent => !opened.exists(),
+            Self::Present => opened.exists(),
             Self::Equals(expected) => string()? == Some(expected),
             Self::Differs(unexpected) => string()? != Some(unexpected),
         })
@@ -179,19 +179,19 @@ fn set(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     if returns_old {
         cx.out.bulk_or_null(cx.keys.read::<Str>(key)?);
     }
-    let mut slot = cx.keys.slot(key);
-    let allowed = condition.map_or(Ok(true), |condition| condition.holds(&slot))?;
+    let mut opened = cx.keys.open(key);
+    let allowed = condition.map_or(Ok(true), |condition| condition.holds(&opened))?;
     if allowed {
         // Not every replica knows GET and the comparisons, and none needs them.
         let is_plain = !returns_old
             && matches!(condition, None | Some(Condition::Absent | Condition::Present));
         match ttl {
-            Ttl::Clear if !is_plain => slot.propagate([b"SET", key, value]),
-            Ttl::Keep if !is_plain => slot.propagate([b"SET", key, value, b"KEEPTTL"]),
+            Ttl::Clear if !is_plain => opened.propagate([b"SET", key, value]),
+            Ttl::Keep if !is_plain => opened.propagate([b"SET", key, value, b"KEEPTTL"]),
             Ttl::At(_) if is_plain && matches!(expiry, Expiry::In(Unit::UnixMillis, _)) => {}
-            _ => propagate_deadline(&mut slot, key, value, ttl),
+            _ => propagate_deadline(&mut opened, key, value, ttl),
         }
-        put(slot, value, ttl);
+        put(opened, value, ttl);
     }
     match (returns_old, allowed) {
         (true, _) => {}
@@ -203,34 +203,34 @@ fn set(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 
 /// Stores and commits. A deadline is propagated as an absolute time.
 #[inline]
-pub fn store(mut slot: Slot<'_>, key: &[u8], value: &[u8], ttl: Ttl) {
-    propagate_deadline(&mut slot, key, value, ttl);
-    put(slot, value, ttl);
+pub fn store(mut opened: OpenKey<'_>, key: &[u8], value: &[u8], ttl: Ttl) {
+    propagate_deadline(&mut opened, key, value, ttl);
+    put(opened, value, ttl);
 }
 
 #[inline]
-fn propagate_deadline(slot: &mut Slot<'_>, key: &[u8], value: &[u8], ttl: Ttl) {
+fn propagate_deadline(opened: &mut OpenKey<'_>, key: &[u8], value: &[u8], ttl: Ttl) {
     if let Ttl::At(deadline) = ttl
-        && slot.is_propagating()
+        && opened.is_propagating()
     {
-        slot.propagate([b"SET", key, value, b"PXAT", &Text::int(deadline)]);
+        opened.propagate([b"SET", key, value, b"PXAT", &Text::int(deadline)]);
     }
 }
 
 #[inline]
-fn put(mut slot: Slot<'_>, value: &[u8], ttl: Ttl) {
-    slot.put_string(value, ttl);
-    let Ttl::At(_) = ttl else { return slot.commit(SET) };
-    slot.notify(SET);
-    slot.commit(Event::EXPIRE);
+fn put(mut opened: OpenKey<'_>, value: &[u8], ttl: Ttl) {
+    opened.put_string(value, ttl);
+    let Ttl::At(_) = ttl else { return opened.commit(SET) };
+    opened.notify(SET);
+    opened.commit(Event::EXPIRE);
 }
 
 fn setnx(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let (key, value) = (args.bytes()?, args.bytes()?);
-    let slot = cx.keys.slot(key);
-    cx.out.flag(!slot.exists());
-    if !slot.exists() {
-        store(slot, key, value, Ttl::Clear);
+    let opened = cx.keys.open(key);
+    cx.out.flag(!opened.exists());
+    if !opened.exists() {
+        store(opened, key, value, Ttl::Clear);
     }
     Ok(Flow::Done)
 }
@@ -238,7 +238,7 @@ fn setnx(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 fn setex(cx: &mut Ctx<'_>, mut args: Args<'_>, unit: Unit) -> Outcome {
     let (key, amount, value) = (args.bytes()?, args.bytes()?, args.bytes()?);
     let deadline = unit.positive_deadline(amount, cx.keys.now())?;
-    store(cx.keys.slot(key), key, value, Ttl::At(deadline));
+    store(cx.keys.open(key), key, value, Ttl::At(deadline));
     cx.out.ok();
     Ok(Flow::Done)
 }
@@ -246,7 +246,7 @@ fn setex(cx: &mut Ctx<'_>, mut args: Args<'_>, unit: Unit) -> Outcome {
 fn getset(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let (key, value) = (args.bytes()?, args.bytes()?);
     cx.out.bulk_or_null(cx.keys.read::<Str>(key)?);
-    store(cx.keys.slot(key), key, value, Ttl::Clear);
+    store(cx.keys.open(key), key, value, Ttl::Clear);
     cx.keys.propagate([b"SET", key, value]);
     Ok(Flow::Done)
 }
@@ -259,7 +259,7 @@ fn mset(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
 
 fn msetnx(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
     let words = paired(args.rest())?;
-    let all_free = words.pairs().all(|(key, _)| !cx.keys.slot(key).exists());
+    let all_free = words.pairs().all(|(key, _)| !cx.keys.open(key).exists());
     if all_free {
         store_all(cx, words);
     }
@@ -272,5 +272,5 @@ fn paired(words: Words<'_>) -> Result<Words<'_>, CommandError> {
 }
 
 fn store_all(cx: &mut Ctx<'_>, words: Words<'_>) {
-    words.pairs().for_each(|(key, value)| store(cx.keys.slot(key), key, value, Ttl::Clear));
+    words.pairs().for_each(|(key, value)| store(cx.keys.open(key), key, value, Ttl::Clear));
 }

@@ -85,7 +85,7 @@ section! {
     "min-string-size-avoid-copy-reply-threaded" => uncopied_reply_size_threaded: usize = "65536", Size(0, INT_MAX), hidden(), inert(NO_THREADS);
     /// Commands of one client that are parsed ahead.
     "lookahead" => lookahead: u32 = "16", Int(1, INT_MAX), hidden(), inert("the size of a batch is fixed");
-    /// Microseconds of one step of compaction.
+    /// Microseconds of one step of defragmentation.
     "active-defrag-cycle-us" => active_defrag_cycle_us: u32 = "500", Int(0, 100_000), hidden(), inert("a step takes half a millisecond");
     /// Let SCAN and RANDOMKEY delete expired keys inside transactions and scripts.
     "lazyexpire-nested-arbitrary-keys" => lazyexpire_nested_arbitrary_keys: bool = "yes", YesNo, hidden(), inert("expiry follows one rule everywhere");

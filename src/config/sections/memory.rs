@@ -41,15 +41,15 @@ section! {
     "lazyfree-lazy-user-flush" => lazy_user_flush: bool = "no", YesNo;
     /// Compact the heap in the background.
     "activedefrag" => activedefrag: bool = "no", YesNo;
-    /// Wasted bytes below which compaction does not start.
+    /// Wasted bytes below which defragmentation does not start.
     "active-defrag-ignore-bytes" => defrag_ignore_bytes: usize = "100mb", Size(1, LONG_MAX);
-    /// Percentage of waste at which compaction starts.
+    /// Percentage of waste at which defragmentation starts.
     "active-defrag-threshold-lower" => defrag_threshold_lower: u32 = "10", Int(0, 1000);
-    /// Percentage of waste at which compaction works hardest.
+    /// Percentage of waste at which defragmentation works hardest.
     "active-defrag-threshold-upper" => defrag_threshold_upper: u32 = "100", Int(0, 1000);
-    /// Percentage of the processor for compaction at the lower threshold.
+    /// Percentage of the processor for defragmentation at the lower threshold.
     "active-defrag-cycle-min" => defrag_cycle_min: u32 = "1", Int(1, 99);
-    /// Percentage of the processor for compaction at the upper threshold.
+    /// Percentage of the processor for defragmentation at the upper threshold.
     "active-defrag-cycle-max" => defrag_cycle_max: u32 = "25", Int(1, 99);
     /// Elements of one value that are compacted in one step.
     "active-defrag-max-scan-fields" => defrag_max_scan_fields: usize = "1000", Int(1, LONG_MAX);

@@ -2,23 +2,23 @@
 
 use super::gate::explain;
 use crate::acl::{self, DEFAULT_USER, RuleError, Selector};
+use crate::command_spec::{Args, Categories, CommandError, CommandGroup, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::engine::Engine;
 use crate::engine::call::Call;
 use crate::engine::server::{ON_ALL_NODES, help};
 use crate::engine::table::{Command, container, server};
 use crate::resp::Reply;
-use crate::spec::{Args, Categories, CommandError, Group, Spec};
 use crate::text::random;
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::Server, name, arity).no_script().anytime()
+    Spec::new(CommandGroup::Server, name, arity).no_script().anytime()
 }
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    container(Spec::new(Group::Server, "acl", -2).doc("6.0.0", "", "Manages users and their permissions.")),
-    help(Group::Server, "acl|help", "6.0.0"),
+    container(Spec::new(CommandGroup::Server, "acl", -2).doc("6.0.0", "", "Manages users and their permissions.")),
+    help(CommandGroup::Server, "acl|help", "6.0.0"),
     server(spec("acl|setuser", -3).admin().tips(ON_ALL_NODES).doc("6.0.0", "username [rule ...]", "Creates or changes a user."), setuser),
     server(spec("acl|deluser", -3).admin().tips(ON_ALL_NODES).doc("6.0.0", "username ...", "Deletes users and closes their connections."), deluser),
     server(spec("acl|getuser", 3).admin().doc("6.0.0", "username", "Describes a user."), getuser),

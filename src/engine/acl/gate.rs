@@ -2,9 +2,9 @@
 
 use crate::acl::{Context, Denial};
 use crate::client::{ClientId, State};
+use crate::command_spec::{CommandError, CommandId};
 use crate::engine::Engine;
 use crate::resp::Words;
-use crate::spec::{CommandError, CommandId};
 
 impl Engine {
     /// Whether the client's user may run the command; nothing is logged.

@@ -8,9 +8,9 @@ pub(super) use self::commands::COMMANDS;
 use super::Engine;
 use crate::acl::{Context, DEFAULT_USER, Denial, LogEntry, User};
 use crate::client::{ClientId, State};
+use crate::command_spec::CommandError;
 use crate::config::sections::security::ChannelDefault;
 use crate::pubsub::Topic;
-use crate::spec::CommandError;
 
 /// The most of a key, a user's name or a client's description that the ACL log keeps.
 const LOGGED_BYTES: usize = 1024;

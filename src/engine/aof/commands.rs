@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use tracing::{info, warn};
 
+use crate::command_spec::{Args, CommandError, CommandGroup, Flags, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
 use crate::engine::table::{Command, server};
-use crate::spec::{Args, CommandError, Flags, Group, Spec};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    server(Spec::new(Group::Server, "bgrewriteaof", 1).admin().no_script().flags(&[Flags::NO_ASYNC_LOADING])
+    server(Spec::new(CommandGroup::Server, "bgrewriteaof", 1).admin().no_script().flags(&[Flags::NO_ASYNC_LOADING])
         .doc("1.0.0", "", "Compacts the append-only file in the background."), bgrewriteaof),
 ];
 

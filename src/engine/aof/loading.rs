@@ -8,18 +8,21 @@ use std::time::Instant;
 use tracing::{info, warn};
 
 use super::replay::Halt;
-use crate::engine::{Engine, Host};
-use crate::persist::aof::reader::{Fault, Reader};
-use crate::persist::aof::{self, Folder, Mode};
-use crate::persist::loading;
-use crate::persist::rdb::{self, LoadOptions};
+use crate::engine::{Engine, EventLoop};
+use crate::persistence::aof::reader::{Fault, Reader};
+use crate::persistence::aof::{self, Folder, Mode};
+use crate::persistence::loading;
+use crate::persistence::rdb::{self, LoadOptions};
 use crate::sys::durable::FileError;
 
 type Failure = Box<dyn Error>;
 
 impl Engine {
     /// Loads the AOF, or without one the snapshot, and goes on logging from there.
-    pub(in crate::engine) fn start_from_aof(&mut self, host: &mut dyn Host) -> Result<(), String> {
+    pub(in crate::engine) fn start_from_aof(
+        &mut self,
+        host: &mut dyn EventLoop,
+    ) -> Result<(), String> {
         let folder = self.load_or_create_aof(host).map_err(|failure| failure.to_string())?;
         self.aof.resume(folder, &self.config).map_err(|error| error.to_string())?;
         // The replayed commands are no client's.
@@ -28,7 +31,7 @@ impl Engine {
         Ok(())
     }
 
-    fn load_or_create_aof(&mut self, host: &mut dyn Host) -> Result<Folder, Failure> {
+    fn load_or_create_aof(&mut self, host: &mut dyn EventLoop) -> Result<Folder, Failure> {
         let (mut folder, started) = (self.open_aof()?, Instant::now());
         folder.sweep();
         if folder.manifest().is_empty() {
@@ -46,7 +49,7 @@ impl Engine {
     }
 
     /// Replaces the data with what the AOF's files hold.
-    pub(super) fn reload_aof(&mut self, host: &mut dyn Host) -> Result<(), Failure> {
+    pub(super) fn reload_aof(&mut self, host: &mut dyn EventLoop) -> Result<(), Failure> {
         if self.is_loading() || self.running.depth > 1 {
             return Err("it cannot be loaded during another load or a transaction".into());
         }
@@ -74,7 +77,7 @@ impl Engine {
     /// `prepare` runs in the loading state, once every file is known to exist.
     fn load_aof(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
         folder: &Folder,
         prepare: fn(&mut Self),
     ) -> Result<(), Failure> {
@@ -86,7 +89,7 @@ impl Engine {
                 let (input, len) = loading::open(path)?;
                 if let Some((offset, halt)) = engine.load_part(host, input, path, len)? {
                     let is_last = files[index + 1..].iter().all(|(_, len)| *len == 0);
-                    let fault = engine.excuse(folder, path, offset, halt, is_last)?;
+                    let fault = engine.judge_halt(folder, path, offset, halt, is_last)?;
                     trim_torn_tail(path, offset, &fault)?;
                 }
                 let is_base = index == 0 && folder.manifest().base.is_some();
@@ -101,7 +104,7 @@ impl Engine {
     /// Tells where and why it stopped, unless it reached the end.
     fn load_part(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
         mut file: impl BufRead + Seek,
         path: &Path,
         len: u64,
@@ -127,7 +130,7 @@ impl Engine {
 
     /// Loads a snapshot, commands, or the one and then the other from memory, as the fuzz targets
     /// do. Tells whether all of it was sound.
-    pub fn load_bytes(&mut self, host: &mut dyn Host, bytes: &[u8]) -> bool {
+    pub fn load_bytes(&mut self, host: &mut dyn EventLoop, bytes: &[u8]) -> bool {
         let len = bytes.len() as u64;
         self.while_loading(len, |engine| {
             matches!(engine.load_part(host, Cursor::new(bytes), Path::new("memory"), len), Ok(None))
@@ -135,7 +138,7 @@ impl Engine {
     }
 
     /// Passes a torn tail that may be trimmed. Anything else ends the load, with its remedy.
-    fn excuse(
+    fn judge_halt(
         &self,
         folder: &Folder,
         path: &Path,

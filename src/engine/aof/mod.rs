@@ -15,10 +15,10 @@ pub use self::commands::{COMMANDS, debug_flush_sleep, debug_load_aof};
 pub use self::replay::changes_data;
 use super::Engine;
 use crate::client::{Role, State};
+use crate::command_spec::CommandError;
 use crate::config::Config;
 use crate::config::sections::persistence::Fsync;
-use crate::persist::aof::Mode;
-use crate::spec::CommandError;
+use crate::persistence::aof::Mode;
 use crate::sys::clock;
 
 impl Engine {
@@ -57,8 +57,8 @@ impl Engine {
 
     fn flush_open_aof(&mut self) {
         let settings = &self.config.persistence;
-        let is_excused = settings.no_appendfsync_on_rewrite && self.child_purpose().is_some();
-        let policy = if is_excused { Fsync::No } else { settings.appendfsync };
+        let skips_fsync = settings.no_appendfsync_on_rewrite && self.child_purpose().is_some();
+        let policy = if skips_fsync { Fsync::No } else { settings.appendfsync };
         let log = &mut self.aof.log;
         if !self.aof.flush_delay.is_zero() && log.buffered() > 0 {
             thread::sleep(self.aof.flush_delay);
@@ -157,12 +157,12 @@ impl Engine {
         if is_suspended {
             self.stop_aof();
         } else {
-            self.tend_aof();
+            self.aof_cron();
         }
     }
 
     /// Starts the rewrite that is due, if any. Each failure has been logged, and is tried again.
-    pub(super) fn tend_aof(&mut self) {
+    pub(super) fn aof_cron(&mut self) {
         if self.wants_aof() == (self.aof.mode() == Mode::Off) {
             let _ = self.switch_aof();
         }

@@ -5,12 +5,12 @@ use std::io::{Read, Seek};
 use tracing::warn;
 
 use crate::client::{ClientId, Endpoints, Role, State};
+use crate::command_spec::{CommandGroup, Flags, Spec};
 use crate::config::sections::replication::OnError;
-use crate::engine::{Engine, Host};
-use crate::persist::aof::reader::{Fault, Reader};
-use crate::persist::loading::Interrupted;
+use crate::engine::{Engine, EventLoop};
+use crate::persistence::aof::reader::{Fault, Reader};
+use crate::persistence::loading::Interrupted;
 use crate::resp::Words;
-use crate::spec::{Flags, Group, Spec};
 use crate::text::words::excerpt;
 
 /// Failed commands that are logged one by one; the rest are only counted.
@@ -34,7 +34,7 @@ impl Engine {
     /// Runs all that `reader` has; or tells at which offset it stopped, and why.
     pub(super) fn replay(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
         reader: &mut Reader<impl Read + Seek>,
     ) -> Result<(), (u64, Halt)> {
         let client = self.clients.add(Role::Internal, Endpoints::None, -1, self.keyspace.now);
@@ -60,7 +60,7 @@ impl Engine {
     /// Runs the next command or transaction, and tells whether there was one.
     fn replay_unit(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
         reader: &mut Reader<impl Read + Seek>,
         replay: &mut Replay,
     ) -> Result<bool, Halt> {
@@ -75,7 +75,7 @@ impl Engine {
 
     fn replay_command(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
         replay: &mut Replay,
         words: Words<'_>,
         offset: u64,
@@ -125,5 +125,5 @@ impl Engine {
 pub fn changes_data(spec: &Spec) -> bool {
     (spec.is(Flags::WRITE | Flags::MAY_REPLICATE) && spec.name != "migrate")
         || matches!(spec.name, "select" | "script|load" | "script|flush")
-        || (spec.group == Group::Scripting && spec.is(Flags::WRAPPER))
+        || (spec.group == CommandGroup::Scripting && spec.is(Flags::WRAPPER))
 }

@@ -2,11 +2,11 @@
 
 use crate::engine::Engine;
 use crate::engine::persistence::{seconds, status};
-use crate::engine::server::Report;
-use crate::persist::aof::Mode;
+use crate::engine::server::InfoText;
+use crate::persistence::aof::Mode;
 
 impl Engine {
-    pub(in crate::engine) fn report_aof(&self, report: &mut Report) {
+    pub(in crate::engine) fn report_aof(&self, report: &mut InfoText) {
         let (aof, log, attempts) = (&self.aof, &self.aof.log, &self.aof.attempts);
         let child = self.child().filter(|_| self.is_rewriting());
         report.flag("aof_enabled", aof.mode() != Mode::Off);

@@ -7,8 +7,8 @@ use std::process;
 use tracing::{info, warn};
 
 use crate::engine::Engine;
-use crate::persist::aof::{self, Folder};
-use crate::persist::child::{Ending, Inheritance, Purpose, Report};
+use crate::persistence::aof::{self, Folder};
+use crate::persistence::child::{ChildReport, Ending, Inheritance, Purpose};
 use crate::sys::clock;
 use crate::sys::durable::{self, TempFile};
 
@@ -102,7 +102,7 @@ impl Engine {
         }
     }
 
-    pub(in crate::engine) fn rewrite_ended(&mut self, report: Report) {
+    pub(in crate::engine) fn rewrite_ended(&mut self, report: ChildReport) {
         self.aof.attempts.last_duration = Some(report.duration);
         let failure = match report.ending {
             Ending::Done => {

@@ -1,11 +1,11 @@
 //! CLIENT UNBLOCK.
 
 use crate::blocking::Waiter;
+use crate::command_spec::{self, Args, CommandError};
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
 use crate::engine::server::client_spec;
 use crate::engine::table::{Command, server};
-use crate::spec::{self, Args, CommandError};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -26,7 +26,7 @@ fn unblock(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     let can_end = |waiter: &Waiter| engine.table[waiter.command].spec.name != "shutdown";
     let waiter = engine
         .clients
-        .by_number(spec::int(number)? as u64)
+        .by_number(command_spec::int(number)? as u64)
         .filter(|&id| engine.blocking.get(id).is_some_and(can_end));
     match waiter {
         Some(id) if as_error => engine.interrupt(

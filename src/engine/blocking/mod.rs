@@ -3,12 +3,12 @@
 mod commands;
 
 pub(super) use self::commands::COMMANDS;
-use super::server::Report;
-use super::{Engine, Host};
+use super::server::InfoText;
+use super::{Engine, EventLoop};
 use crate::blocking::{Awaited, Cause, Wait, Waiter};
 use crate::client::{ClientId, State};
+use crate::command_spec::{CommandError, CommandId};
 use crate::resp::Words;
-use crate::spec::{CommandError, CommandId};
 use crate::sys::clock::Millis;
 use crate::value::Entry;
 
@@ -51,7 +51,7 @@ impl Engine {
     }
 
     /// Gives the waiters of every changed key a turn. Serving one may make more keys ready.
-    pub(super) fn serve_waiters(&mut self, host: &mut dyn Host) {
+    pub(super) fn serve_waiters(&mut self, host: &mut dyn EventLoop) {
         while self.running.depth == 0
             && !self.is_loading()
             && let Some((db, key)) = self.blocking.next_ready()
@@ -64,7 +64,7 @@ impl Engine {
     }
 
     /// Retries the waiters of one queue in order, for as long as the key has something for them.
-    fn serve_queue(&mut self, host: &mut dyn Host, db: usize, key: &[u8], awaited: &Awaited) {
+    fn serve_queue(&mut self, host: &mut dyn EventLoop, db: usize, key: &[u8], awaited: &Awaited) {
         let mut last = 0;
         while let Some((ticket, id)) = self.blocking.queues().next_waiter(db, key, awaited, last) {
             last = ticket;
@@ -84,7 +84,7 @@ impl Engine {
     }
 
     /// Runs a waiter's command again. If it must still wait, it keeps its place and its deadline.
-    pub(super) fn retry(&mut self, host: &mut dyn Host, id: ClientId, may_block: bool) {
+    pub(super) fn retry(&mut self, host: &mut dyn EventLoop, id: ClientId, may_block: bool) {
         let Some(waiter) = self.blocking.get(id).filter(|_| !self.clients[id].is(State::CLOSING))
         else {
             return;
@@ -110,7 +110,7 @@ impl Engine {
 
     /// Ends the waits whose deadline has passed.
     #[inline]
-    pub(super) fn time_out_overdue(&mut self, host: &mut dyn Host) {
+    pub(super) fn time_out_overdue(&mut self, host: &mut dyn EventLoop) {
         let now = self.keyspace.now;
         while let Some(id) = self.blocking.overdue(now) {
             self.time_out(host, id);
@@ -118,7 +118,7 @@ impl Engine {
     }
 
     /// Ends a wait as its deadline would.
-    fn time_out(&mut self, host: &mut dyn Host, id: ClientId) {
+    fn time_out(&mut self, host: &mut dyn EventLoop, id: ClientId) {
         match self.blocking.get(id) {
             Some(Waiter { cause: Cause::Condition, .. }) => self.retry(host, id, false),
             Some(&Waiter { command, .. }) => {
@@ -168,7 +168,7 @@ impl Engine {
         self.refresh_consumers();
     }
 
-    pub(super) fn report_awaited_keys(&self, report: &mut Report) {
+    pub(super) fn report_awaited_keys(&self, report: &mut InfoText) {
         report.field("total_blocking_keys", self.blocking.queues().key_count());
         report.field(
             "total_blocking_keys_on_nokey",

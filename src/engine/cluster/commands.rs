@@ -5,16 +5,16 @@ use std::net::IpAddr;
 use super::describe::{self, Survey};
 use crate::client::State;
 use crate::cluster::{self, Cluster, NodeId, SlotOrder, Slots, Urgency, file};
+use crate::command_spec::{self, Args, Categories, CommandError, CommandGroup, Flags, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
 use crate::engine::server::list_subcommands;
 use crate::engine::table::{Command, container, server};
 use crate::keyspace::{HASH_SLOTS, hash_slot};
 use crate::resp::Reply;
-use crate::spec::{self, Args, Categories, CommandError, Flags, Group, Spec};
 
 const fn query(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::Cluster, name, arity).flags(&[Flags::STALE])
+    Spec::new(CommandGroup::Cluster, name, arity).flags(&[Flags::STALE])
 }
 
 const fn survey(name: &'static str, arity: i32) -> Spec {
@@ -26,7 +26,7 @@ const fn order(name: &'static str, arity: i32) -> Spec {
 }
 
 const fn mode(name: &'static str) -> Spec {
-    Spec::new(Group::Cluster, name, 1).fast().category(Categories::CONNECTION)
+    Spec::new(CommandGroup::Cluster, name, 1).fast().category(Categories::CONNECTION)
 }
 
 #[rustfmt::skip]
@@ -37,7 +37,7 @@ pub const COMMANDS: &[Command] = &[
         |call, _| set_mode(call, State::READONLY, true)),
     server(mode("readwrite").anytime().doc("3.0.0", "", "Has a replica redirect this connection's reads again."),
         |call, _| set_mode(call, State::READONLY, false)),
-    container(Spec::new(Group::Cluster, "cluster", -2).doc("3.0.0", "", "Inspects and manages a cluster.")),
+    container(Spec::new(CommandGroup::Cluster, "cluster", -2).doc("3.0.0", "", "Inspects and manages a cluster.")),
     server(query("cluster|help", 2).anytime().doc("5.0.0", "", "Lists the subcommands."), help),
 
     server(survey("cluster|info", 2).doc("3.0.0", "", "Sums up the state of the cluster."),
@@ -169,7 +169,7 @@ fn as_slot(number: i64) -> Option<usize> {
 }
 
 fn slot(word: &[u8]) -> Result<usize, CommandError> {
-    spec::int(word)
+    command_spec::int(word)
         .ok()
         .and_then(as_slot)
         .ok_or(CommandError::Plain("Invalid or out of range slot"))
@@ -203,8 +203,9 @@ fn allow_arguments(call: &Call<'_>, args: Args<'_>, most: usize) -> Result<(), C
 fn meet(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     allow_arguments(call, args, 3)?;
     let (ip, port_word) = (args.bytes()?, args.bytes()?);
-    let number =
-        |word, complaint| spec::int(word).map_err(|_| CommandError::quoting(complaint, word, ""));
+    let number = |word, complaint| {
+        command_spec::int(word).map_err(|_| CommandError::quoting(complaint, word, ""))
+    };
     let port = number(port_word, "Invalid base port specified: ")?;
     let bus_port = match args.optional() {
         Some(word) => number(word, "Invalid bus port specified: ")?,
@@ -368,7 +369,7 @@ pub fn debug_kill_link(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     let machine = call.machine().map_err(|_| {
         CommandError::Plain("Debug option only available for cluster mode enabled setup!")
     })?;
-    let (direction, name) = (spec::Keyword::new(args.bytes()?), args.bytes()?);
+    let (direction, name) = (command_spec::Keyword::new(args.bytes()?), args.bytes()?);
     let contact = &machine.view()[named(machine, name)?].contact;
     let links = match &*direction {
         b"TO" => [contact.outbound, None],

@@ -7,11 +7,11 @@ use slotmap::SecondaryMap;
 use super::Member;
 use crate::client::{ClientId, Clients, Endpoints};
 use crate::cluster::packet::kind;
-use crate::cluster::{Flags, Link, Node, View, file};
+use crate::cluster::{BusLink, Flags, Node, View, file};
 use crate::config::Config;
 use crate::config::sections::cluster::Endpoint;
 use crate::engine::Engine;
-use crate::engine::server::Report;
+use crate::engine::server::InfoText;
 use crate::resp::Reply;
 
 /// How clients are told to reach a node; `None` means at the address that they are using.
@@ -55,7 +55,7 @@ impl Survey<'_> {
 
     pub fn info(&self, out: &mut Reply<'_>) {
         let view = self.view();
-        let mut report = Report::default();
+        let mut report = InfoText::default();
         let slots = |is_counted: fn(&Node) -> bool| -> usize {
             view.nodes().filter(|(_, node)| is_counted(node)).map(|(_, node)| node.slot_count).sum()
         };
@@ -67,7 +67,7 @@ impl Survey<'_> {
         report.field("cluster_known_nodes", view.nodes().len());
         report.field("cluster_size", view.voters().count());
         report.field("cluster_current_epoch", view.current_epoch);
-        report.field("cluster_my_epoch", view.leader_of(view.me).config_epoch);
+        report.field("cluster_my_epoch", view.shard_master_of(view.me).config_epoch);
         for (way, counts) in ["sent", "received"].iter().zip(self.member.machine.traffic()) {
             for (name, count) in kind::NAMES.iter().zip(counts).filter(|(_, count)| **count > 0) {
                 report.field(format_args!("cluster_stats_messages_{name}_{way}"), count);
@@ -172,7 +172,7 @@ impl Survey<'_> {
 
 /// The reply to CLUSTER LINKS, for the client `caller`.
 pub fn links(member: &Member, clients: &mut Clients, caller: ClientId) {
-    let describe = |(id, link): (_, &Link)| {
+    let describe = |(id, link): (_, &BusLink)| {
         let output = &clients[member.links.client_of(&id)?].output;
         let name = member.machine.view()[link.node?].name;
         Some((link.is_inbound, name, link.created, output.footprint(), output.len()))

@@ -2,12 +2,12 @@
 
 use super::describe;
 use crate::client::{ClientId, State};
-use crate::cluster::{Detour, Presence, Request};
+use crate::cluster::{Presence, Redirect, Request};
+use crate::command_spec::{Access, CommandError, CommandId, Flags, Spec};
 use crate::engine::Engine;
 use crate::engine::gates::Refusal;
 use crate::keyspace::{SlotHint, hash_slot};
 use crate::resp::Words;
-use crate::spec::{Access, CommandError, CommandId, Flags, Spec};
 
 /// The commands whose keys are routed together: one, or those of a transaction.
 type Commands<'a> = [(&'a Spec, Words<'a>)];
@@ -67,7 +67,7 @@ impl Engine {
             }
             _ => self.route(id, &[(spec, words)], flags),
         };
-        routed.map(drop).map_err(|detour| Refusal::Redirect(self.detour_error(id, detour)))
+        routed.map(drop).map_err(|redirect| Refusal::Redirect(self.redirect_error(id, redirect)))
     }
 
     /// The gate for a waiter whose command is to run again. Its ASKING still holds.
@@ -79,7 +79,7 @@ impl Engine {
     ) -> Result<(), CommandError> {
         let spec = self.table[command].spec;
         let routed = self.route(id, &[(spec, words)], spec.flags | Flags::ASKING);
-        routed.map(drop).map_err(|detour| self.detour_error(id, detour))
+        routed.map(drop).map_err(|redirect| self.redirect_error(id, redirect))
     }
 
     /// The gate for a script's command. Returns the slot of its keys, if that matters.
@@ -94,7 +94,7 @@ impl Engine {
             return Ok(None);
         }
         let routed = self.route(caller, &[(spec, words)], spec.flags);
-        routed.map_err(|detour| script_error(spec.name, detour))
+        routed.map_err(|redirect| script_error(spec.name, redirect))
     }
 
     /// The slot of the commands' keys, if they have any and the client is subject to routing.
@@ -103,8 +103,8 @@ impl Engine {
         id: ClientId,
         commands: &Commands<'_>,
         flags: Flags,
-    ) -> Result<Option<usize>, Detour> {
-        let Some(member) = self.cluster.as_ref().filter(|_| !self.is_obeyed(id)) else {
+    ) -> Result<Option<usize>, Redirect> {
+        let Some(member) = self.cluster.as_ref().filter(|_| !self.must_obey(id)) else {
             return Ok(None);
         };
         let (mut slot, mut is_scattered, mut is_for_channel) = (None, false, true);
@@ -144,25 +144,25 @@ impl Engine {
         presence
     }
 
-    pub(super) fn detour_error(&self, id: ClientId, detour: Detour) -> CommandError {
+    pub(super) fn redirect_error(&self, id: ClientId, redirect: Redirect) -> CommandError {
         let place = |slot: usize, node| {
-            let member = self.cluster.as_ref().expect("only a cluster makes detours");
+            let member = self.cluster.as_ref().expect("only a cluster makes redirects");
             let node = &member.machine.view()[node];
             let host = describe::endpoint(node, &self.config).unwrap_or_default();
             format!("{slot} {host}:{}", node.address.port(self.prefers_tls(id)))
         };
-        match detour {
-            Detour::Moved(slot, node) => CommandError::coded("MOVED", place(slot, node)),
-            Detour::Ask(slot, node) => CommandError::coded("ASK", place(slot, node)),
-            Detour::CrossSlot => {
+        match redirect {
+            Redirect::Moved(slot, node) => CommandError::coded("MOVED", place(slot, node)),
+            Redirect::Ask(slot, node) => CommandError::coded("ASK", place(slot, node)),
+            Redirect::CrossSlot => {
                 CommandError::coded("CROSSSLOT", "Keys in request don't hash to the same slot")
             }
-            Detour::TryAgain => {
+            Redirect::TryAgain => {
                 CommandError::coded("TRYAGAIN", "Multiple keys request during rehashing of slot")
             }
-            Detour::Unserved => CommandError::coded("CLUSTERDOWN", "Hash slot not served"),
-            Detour::Down => CommandError::coded("CLUSTERDOWN", "The cluster is down"),
-            Detour::DownForWrites => CommandError::coded(
+            Redirect::Unserved => CommandError::coded("CLUSTERDOWN", "Hash slot not served"),
+            Redirect::Down => CommandError::coded("CLUSTERDOWN", "The cluster is down"),
+            Redirect::DownForWrites => CommandError::coded(
                 "CLUSTERDOWN",
                 "The cluster is down and only accepts read commands",
             ),
@@ -190,23 +190,23 @@ impl Engine {
 
 /// A script cannot follow a redirection, so its command `name` just fails.
 #[cold]
-fn script_error(name: &str, detour: Detour) -> CommandError {
-    match detour {
-        Detour::Moved(..) | Detour::Ask(..) => {
+fn script_error(name: &str, redirect: Redirect) -> CommandError {
+    match redirect {
+        Redirect::Moved(..) | Redirect::Ask(..) => {
             CommandError::other("Script attempted to access a non local key in a cluster node")
         }
-        Detour::CrossSlot => CommandError::other(format!(
+        Redirect::CrossSlot => CommandError::other(format!(
             "Command '{name}' in script attempted to access keys that don't hash to the same slot"
         )),
-        Detour::TryAgain => CommandError::other(format!(
+        Redirect::TryAgain => CommandError::other(format!(
             "Unable to execute command '{name}' in script because undeclared keys were accessed \
              during rehashing of the slot"
         )),
-        Detour::Unserved => CommandError::other("Script attempted to access a slot not served"),
-        Detour::Down => {
+        Redirect::Unserved => CommandError::other("Script attempted to access a slot not served"),
+        Redirect::Down => {
             CommandError::other("Script attempted to execute a command while the cluster is down")
         }
-        Detour::DownForWrites => CommandError::other(
+        Redirect::DownForWrites => CommandError::other(
             "Script attempted to execute a write command while the cluster is down and readonly",
         ),
     }

@@ -23,10 +23,10 @@ use crate::cluster::{
     Action, Cluster, DataAction, LinkId, Sender, Settings, Situation, Slots, TICK, file, packet,
 };
 use crate::collections::Rng;
+use crate::command_spec::CommandError;
 use crate::keyspace::SlotHint;
 use crate::pubsub::Topic;
 use crate::replication::{Cause, Standing};
-use crate::spec::CommandError;
 use crate::sys::clock::Millis;
 
 const SAVE_RETRY: Millis = 1000;
@@ -94,7 +94,7 @@ impl Engine {
         }
     }
 
-    pub(super) fn tend_cluster(&mut self) {
+    pub(super) fn cluster_cron(&mut self) {
         let now = self.keyspace.now;
         if let Some(member) = &mut self.cluster
             && now.abs_diff(member.ticked_at) >= TICK.unsigned_abs()
@@ -214,7 +214,7 @@ impl Engine {
             return self.standing() != Standing::Blank;
         }
         let view = member.machine.view();
-        database.occupied(0).any(|slot| view.leader_of(view.me).slots.contains(slot))
+        database.occupied(0).any(|slot| view.shard_master_of(view.me).slots.contains(slot))
     }
 
     /// Who has offered a snapshot at that time. Outside a cluster, a master is only an address.
@@ -253,7 +253,7 @@ impl Engine {
         while let Some(action) = self.member().deferred.pop_front() {
             match action {
                 DataAction::Follow { host, port } => _ = self.follow(&host, port, Cause::Failover),
-                DataAction::Lead => _ = self.become_master(),
+                DataAction::BecomeMaster => _ = self.become_master(),
                 DataAction::DropKeys(slots) => self.drop_slots(&slots),
                 DataAction::DropAllKeys => self.drop_all_slots(),
             }

@@ -4,10 +4,10 @@ use std::mem;
 
 use crate::blocking::Cause;
 use crate::client::State;
-use crate::cluster::{Detour, Presence, Request, Slots};
+use crate::cluster::{Presence, Redirect, Request, Slots};
+use crate::command_spec::Flags;
 use crate::engine::Engine;
 use crate::keyspace::{Targets, hash_slot};
-use crate::spec::Flags;
 
 impl Engine {
     pub(super) fn drop_slots(&mut self, slots: &Slots) {
@@ -31,7 +31,7 @@ impl Engine {
     /// Ends the waits for keys that will not come to this node. While a slot moves, they go on.
     pub(super) fn redirect_waiters(&mut self) {
         let Some(member) = &self.cluster else { return };
-        let mut detours = Vec::new();
+        let mut redirects = Vec::new();
         for (id, waiter) in self.waiters() {
             let Cause::Keys { keys, .. } = &waiter.cause else { continue };
             let request = Request {
@@ -43,12 +43,12 @@ impl Engine {
             };
             let routed = match member.machine.is_up() {
                 true => member.machine.route(request, Presence::default),
-                false => Err(Detour::Down),
+                false => Err(Redirect::Down),
             };
-            detours.extend(routed.err().map(|detour| (id, detour)));
+            redirects.extend(routed.err().map(|redirect| (id, redirect)));
         }
-        for (id, detour) in detours {
-            self.interrupt(id, &self.detour_error(id, detour));
+        for (id, redirect) in redirects {
+            self.interrupt(id, &self.redirect_error(id, redirect));
         }
     }
 
@@ -56,7 +56,7 @@ impl Engine {
     pub(super) fn dismiss_shard_subscribers(&mut self) {
         let member = self.member();
         let view = member.machine.view();
-        let slots = view.leader_of(view.me).slots.clone();
+        let slots = view.shard_master_of(view.me).slots.clone();
         let gone = mem::replace(&mut member.shard_slots, slots).without(&member.shard_slots);
         if !gone.is_empty() {
             self.close_shard_channels(|name| gone.contains(hash_slot(name)));

@@ -3,15 +3,15 @@
 use super::shutdown_error;
 use crate::blocking::{Cause, Wait};
 use crate::collections::deadlines::NEVER;
+use crate::command_spec::{Args, CommandError, CommandGroup, Flags, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::config::sections::general::ShutdownOptions;
 use crate::engine::call::Call;
 use crate::engine::table::{Command, server};
-use crate::spec::{Args, CommandError, Flags, Group, Spec};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    server(Spec::new(Group::Server, "shutdown", -1).admin().no_script().anytime().flags(&[Flags::NO_MULTI, Flags::ALLOW_BUSY])
+    server(Spec::new(CommandGroup::Server, "shutdown", -1).admin().no_script().anytime().flags(&[Flags::NO_MULTI, Flags::ALLOW_BUSY])
         .doc("1.0.0", "[NOSAVE|SAVE] [NOW] [FORCE] [ABORT]", "Saves if it should, and stops the server."), shutdown),
 ];
 

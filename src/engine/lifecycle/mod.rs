@@ -6,10 +6,10 @@ use tracing::{info, warn};
 
 pub use self::commands::COMMANDS;
 use super::pause::{Paused, Reason};
-use super::{Engine, Host, environment};
+use super::{Engine, EventLoop, environment};
 use crate::collections::deadlines::NEVER;
+use crate::command_spec::CommandError;
 use crate::config::sections::general::ShutdownOptions;
-use crate::spec::CommandError;
 use crate::sys::clock::Millis;
 use crate::sys::process::{self, Interruption};
 use crate::sys::service::{self, State};
@@ -39,7 +39,7 @@ fn shutdown_error(cause: &str) -> CommandError {
 
 impl Engine {
     /// Does what must happen before the first command; the listeners are open by now.
-    pub fn start(&mut self, host: &mut dyn Host) -> Result<(), String> {
+    pub fn start(&mut self, host: &mut dyn EventLoop) -> Result<(), String> {
         process::prepare_signals();
         environment::start(&self.config);
         self.set_up_access()?;
@@ -56,7 +56,7 @@ impl Engine {
         }
     }
 
-    fn load_at_start(&mut self, host: &mut dyn Host) -> Result<(), String> {
+    fn load_at_start(&mut self, host: &mut dyn EventLoop) -> Result<(), String> {
         if self.config.persistence.appendonly {
             return self.start_from_aof(host);
         }
@@ -97,12 +97,12 @@ impl Engine {
         self.lifecycle.requested = Some(options);
         // Otherwise it waits for the end of the turn, when no script has done half of its writes.
         if self.is_loading() || insists {
-            self.tend_shutdown();
+            self.shutdown_cron();
         }
     }
 
     /// Carries out the shutdown that a signal has asked for, or that need wait no longer.
-    pub(super) fn tend_shutdown(&mut self) {
+    pub(super) fn shutdown_cron(&mut self) {
         let has_waited =
             |&(_, until): &(_, Millis)| until <= self.keyspace.now || self.are_replicas_in_sync();
         let waited = self.lifecycle.waiting.filter(has_waited);
@@ -117,7 +117,7 @@ impl Engine {
 
     /// Whether the user has interrupted a shutdown, to have the server exit without saving.
     #[inline]
-    pub(super) fn is_hurried(&self) -> bool {
+    pub(super) fn is_save_interrupted(&self) -> bool {
         self.lifecycle.interruption.as_ref().is_some_and(Interruption::has_come)
     }
 
@@ -202,7 +202,7 @@ impl Engine {
             info!("Saving the final RDB snapshot before exiting.");
             match self.save() {
                 Ok(()) => {}
-                Err(_) if self.is_hurried() => warn!("You insist... exiting now."),
+                Err(_) if self.is_save_interrupted() => warn!("You insist... exiting now."),
                 Err(_) if options.force => warn!("Error trying to save the DB. Exit anyway."),
                 Err(cause) => {
                     warn!("Error trying to save the DB, can't exit.");

@@ -1,20 +1,20 @@
 //! Keeps the server within `maxmemory` and `maxmemory-clients`, and its heap compact.
 
 mod clients;
-mod compaction;
+mod defrag;
 mod report;
 
 use std::thread;
 use std::time::{Duration, Instant};
 
 use self::clients::ClientMemory;
-use self::compaction::Compactor;
+use self::defrag::Defrag;
 use super::Engine;
 use crate::client::ClientId;
 use crate::collections::dict;
+use crate::command_spec::{CommandError, Flags, Spec};
 use crate::config::sections::memory::{Amount, OomScore};
 use crate::keyspace::Eviction;
-use crate::spec::{CommandError, Flags, Spec};
 use crate::sys::{heap, limits};
 
 /// Keys evicted between two looks at the clock.
@@ -33,7 +33,7 @@ pub struct Memory {
     /// The OOM score that the process came with, once it has been changed.
     inherited_oom_score: Option<i32>,
     clients: ClientMemory,
-    compactor: Compactor,
+    defrag: Defrag,
 }
 
 /// What the process does, as an index into `oom-score-adj-values`.
@@ -119,7 +119,7 @@ impl Engine {
         self.make_room();
         if self.is_evicting()
             && flags.contains(Flags::DENYOOM)
-            && self.keyspace.reaper.is_freeing_deleted()
+            && self.keyspace.lazy_free.is_freeing_deleted()
         {
             self.wait_for_lazy_free();
         }
@@ -129,7 +129,7 @@ impl Engine {
         let is_queued = self.clients[id].transaction.is_some() && !spec.is(Flags::UNQUEUED);
         if self.memory.is_exhausted
             && (flags.contains(Flags::DENYOOM) || is_queued)
-            && !self.is_obeyed(id)
+            && !self.must_obey(id)
         {
             return Err(out_of_memory());
         }
@@ -154,7 +154,7 @@ impl Engine {
     }
 
     fn counted_memory(&self) -> usize {
-        let leaving = self.keyspace.reaper.evicted_bytes() + self.memory_of_evicted_clients();
+        let leaving = self.keyspace.lazy_free.evicted_bytes() + self.memory_of_evicted_clients();
         heap::used().saturating_sub(self.uncounted_memory() + leaving)
     }
 
@@ -211,7 +211,7 @@ impl Engine {
 
     /// Tells whether to go on.
     fn evict_if_over(&mut self) -> bool {
-        let is_freeing = self.keyspace.reaper.is_freeing_deleted();
+        let is_freeing = self.keyspace.lazy_free.is_freeing_deleted();
         if self.counted_memory() <= self.memory.limit {
             return false;
         }
@@ -230,7 +230,7 @@ impl Engine {
     fn wait_for_lazy_free(&mut self) {
         self.for_at_most(self.eviction_slice(), |engine| {
             thread::yield_now();
-            engine.keyspace.reaper.is_freeing_deleted()
+            engine.keyspace.lazy_free.is_freeing_deleted()
                 && engine.counted_memory() > engine.memory.limit
         });
         self.running.lap = self.stopwatch.tick();

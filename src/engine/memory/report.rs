@@ -3,7 +3,7 @@
 use crate::client::Role;
 use crate::config::syntax::Named;
 use crate::engine::Engine;
-use crate::engine::server::Report;
+use crate::engine::server::InfoText;
 use crate::keyspace::Db;
 use crate::resp::Reply;
 use crate::sys::heap::{self, Usage};
@@ -90,7 +90,7 @@ impl Engine {
         }
     }
 
-    pub(in crate::engine) fn report_memory(&self, report: &mut Report) {
+    pub(in crate::engine) fn report_memory(&self, report: &mut InfoText) {
         let parts = self.breakdown();
         let used = parts.heap.used;
         let decimal = |part, whole| format!("{:.2}", ratio(part, whole));
@@ -128,9 +128,9 @@ impl Engine {
         report.field("mem_allocator", "larder");
         let rehashing: usize = self.keyspace.databases().iter().map(Db::rehashing_overhead).sum();
         report.field("mem_overhead_db_hashtable_rehashing", rehashing);
-        report.field("active_defrag_running", self.memory.compactor.effort());
-        report.field("lazyfree_pending_objects", self.keyspace.reaper.pending());
-        report.field("lazyfreed_objects", self.keyspace.reaper.freed());
+        report.field("active_defrag_running", self.memory.defrag.effort());
+        report.field("lazyfree_pending_objects", self.keyspace.lazy_free.pending());
+        report.field("lazyfreed_objects", self.keyspace.lazy_free.freed());
     }
 
     /// The reply to MEMORY STATS.

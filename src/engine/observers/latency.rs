@@ -1,5 +1,6 @@
 //! LATENCY: the loop's long stalls, and how long each command takes.
 
+use crate::command_spec::{Args, CommandError, CommandGroup, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::engine::Engine;
 use crate::engine::call::Call;
@@ -7,10 +8,9 @@ use crate::engine::server::help;
 use crate::engine::table::{Command, container, server};
 use crate::latency::Histogram;
 use crate::resp::Reply;
-use crate::spec::{Args, CommandError, Group, Spec};
 
 const fn latency(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::Server, name, arity)
+    Spec::new(CommandGroup::Server, name, arity)
         .admin()
         .anytime()
         .no_script()
@@ -19,8 +19,8 @@ const fn latency(name: &'static str, arity: i32) -> Spec {
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    container(Spec::new(Group::Server, "latency", -2).doc("2.8.13", "", "Inspects stalls and the durations of commands.")),
-    help(Group::Server, "latency|help", "2.8.13"),
+    container(Spec::new(CommandGroup::Server, "latency", -2).doc("2.8.13", "", "Inspects stalls and the durations of commands.")),
+    help(CommandGroup::Server, "latency|help", "2.8.13"),
     server(latency("latency|latest", 2).doc("2.8.13", "", "Returns the latest and the worst stall of each kind."), latest),
     server(latency("latency|history", 3).doc("2.8.13", "event", "Returns the recent stalls of one kind."), history),
     server(latency("latency|graph", 3).doc("2.8.13", "event", "Draws the recent stalls of one kind."), graph),

@@ -9,9 +9,9 @@ use std::time::Duration;
 
 use super::Engine;
 use crate::client::ClientId;
+use crate::command_spec::{CommandId, Flags, Spec};
 use crate::latency::{SlowLog, Stalls};
 use crate::resp::Words;
-use crate::spec::{CommandId, Flags, Spec};
 use crate::sys::clock;
 
 #[derive(Default)]

@@ -2,18 +2,18 @@
 
 use super::secrets::redacted;
 use crate::client::{ClientId, Endpoints, State};
+use crate::command_spec::{Args, CommandError, CommandGroup, Flags, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::engine::Engine;
 use crate::engine::call::Call;
 use crate::engine::table::{Command, server};
 use crate::resp::Words;
-use crate::spec::{Args, CommandError, Flags, Group, Spec};
 use crate::sys::clock;
 use crate::text::words::quote;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    server(Spec::new(Group::Server, "monitor", 1).admin().anytime().no_script()
+    server(Spec::new(CommandGroup::Server, "monitor", 1).admin().anytime().no_script()
         .doc("1.0.0", "", "Shows every command as it runs."), monitor),
 ];
 

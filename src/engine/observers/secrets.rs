@@ -1,8 +1,8 @@
 //! Keeps passwords out of what MONITOR and the slow log show.
 
+use crate::command_spec::Spec;
 use crate::config;
 use crate::resp::Words;
-use crate::spec::Spec;
 
 /// The words, with every password and user name replaced.
 pub fn redacted<'a>(spec: &Spec, words: Words<'a>) -> impl ExactSizeIterator<Item = &'a [u8]> {

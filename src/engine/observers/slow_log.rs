@@ -2,6 +2,7 @@
 
 use super::secrets::redacted;
 use crate::client::ClientId;
+use crate::command_spec::{Args, CommandError, CommandGroup, Flags, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::engine::Engine;
 use crate::engine::call::Call;
@@ -9,7 +10,6 @@ use crate::engine::server::{ON_ALL_NODES, help};
 use crate::engine::table::{Command, container, server};
 use crate::latency::{SlowCommand, shortened};
 use crate::resp::Words;
-use crate::spec::{Args, CommandError, Flags, Group, Spec};
 use crate::sys::clock;
 use crate::text::number;
 
@@ -17,13 +17,13 @@ use crate::text::number;
 const LOGGED_NAME: usize = 1024;
 
 const fn slowlog(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::Server, name, arity).admin().anytime()
+    Spec::new(CommandGroup::Server, name, arity).admin().anytime()
 }
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    container(Spec::new(Group::Server, "slowlog", -2).doc("2.2.12", "", "Inspects the log of slow commands.")),
-    help(Group::Server, "slowlog|help", "6.2.0"),
+    container(Spec::new(CommandGroup::Server, "slowlog", -2).doc("2.2.12", "", "Inspects the log of slow commands.")),
+    help(CommandGroup::Server, "slowlog|help", "6.2.0"),
     server(slowlog("slowlog|get", -2).tips("request_policy:all_nodes nondeterministic_output")
         .doc("2.2.12", "[count:int]", "Returns the newest slow commands: ten, or all for -1."), slowlog_get),
     server(slowlog("slowlog|len", 2).tips("request_policy:all_nodes response_policy:agg_sum nondeterministic_output")

@@ -2,11 +2,11 @@
 
 use super::{Paused, Reason};
 use crate::collections::deadlines::NEVER;
+use crate::command_spec::{Args, CommandError};
 use crate::commands::{Outcome, deadline_in_millis};
 use crate::engine::call::Call;
 use crate::engine::server::client_spec;
 use crate::engine::table::{Command, server};
-use crate::spec::{Args, CommandError};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[

@@ -9,8 +9,8 @@ use super::Engine;
 use super::gates::Refusal;
 use crate::client::{ClientId, Role};
 use crate::collections::deadlines::NEVER;
+use crate::command_spec::Flags;
 use crate::keyspace::ExpiryMode;
-use crate::spec::Flags;
 use crate::sys::clock::Millis;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -6,7 +6,7 @@ use crate::collections::dict;
 use crate::engine::memory::Duty;
 use crate::engine::{Engine, environment};
 use crate::keyspace::Db;
-use crate::persist::child::{Child, Inheritance, Purpose, Report, Reporter};
+use crate::persistence::child::{Child, ChildReport, Inheritance, Purpose, Reporter};
 
 impl Engine {
     /// Runs `work` in a child, on the data as it is now, and returns the child's process id.
@@ -52,14 +52,14 @@ impl Engine {
     }
 
     /// Takes in the child's progress, and acts on its end.
-    pub(in crate::engine) fn tend_child(&mut self) {
+    pub(in crate::engine) fn child_cron(&mut self) {
         if let Some(report) = self.persistence.children.current.as_mut().and_then(Child::poll) {
             self.set_child(None);
             self.child_ended(report);
         }
     }
 
-    fn child_ended(&mut self, report: Report) {
+    fn child_ended(&mut self, report: ChildReport) {
         match report.purpose {
             Purpose::Snapshot => {
                 self.save_for_replicas_ended(&report.ending);

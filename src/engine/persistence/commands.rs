@@ -1,12 +1,12 @@
 //! SAVE, BGSAVE and LASTSAVE.
 
+use crate::command_spec::{Args, Categories, CommandError, CommandGroup, Flags, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
 use crate::engine::table::{Command, server};
-use crate::spec::{Args, Categories, CommandError, Flags, Group, Spec};
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::Server, name, arity)
+    Spec::new(CommandGroup::Server, name, arity)
 }
 
 const IN_PROGRESS: CommandError = CommandError::Plain("Background save already in progress");

@@ -9,11 +9,11 @@ use tracing::{info, warn};
 
 use super::pause_for;
 use crate::client::ClientId;
-use crate::engine::{Engine, Host};
-use crate::persist::loading::{self, Interrupted, Loading};
-use crate::persist::rdb::{Fault, LoadError, LoadOptions, Loaded, Loader};
-use crate::script::Policy;
-use crate::spec::{CommandError, Flags, Spec};
+use crate::command_spec::{CommandError, Flags, Spec};
+use crate::engine::{Engine, EventLoop};
+use crate::persistence::loading::{self, Interrupted, Loading};
+use crate::persistence::rdb::{Fault, LoadError, LoadOptions, Loaded, Loader};
+use crate::scripting::Policy;
 use crate::text::number;
 
 #[cold]
@@ -87,7 +87,7 @@ impl Engine {
     /// Notes that so many more `bytes` are loaded, and serves other clients if it is their turn.
     pub(in crate::engine) fn loading_progress(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
         bytes: u64,
     ) -> Result<(), Interrupted> {
         let loads = &mut self.persistence.loads;
@@ -119,7 +119,7 @@ impl Engine {
     /// Loads the keys and libraries of one snapshot, and leaves `input` just behind it.
     pub(in crate::engine) fn load_rdb(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
         input: &mut dyn BufRead,
         options: LoadOptions,
     ) -> Result<Loaded, LoadError> {
@@ -173,7 +173,7 @@ impl Engine {
     /// Loads the snapshot that `dbfilename` names, if there is one.
     pub(in crate::engine) fn load_snapshot(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
     ) -> Result<Option<Loaded>, String> {
         let started = Instant::now();
         let loaded = self.load_snapshot_with(host, LoadOptions::default(), |_| {})?;
@@ -186,7 +186,7 @@ impl Engine {
     /// Like [`Self::load_snapshot`]; `prepare` runs in the loading state, once the file is open.
     pub(super) fn load_snapshot_with(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
         options: LoadOptions,
         prepare: impl FnOnce(&mut Self),
     ) -> Result<Option<Loaded>, String> {

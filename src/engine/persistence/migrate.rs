@@ -4,14 +4,16 @@ use std::time::Duration;
 
 use tracing::debug;
 
+use crate::command_spec::{
+    self, Access, Args, Categories, CommandError, CommandGroup, Range, Spec, Start,
+};
 use crate::commands::{Flow, Outcome};
 use crate::engine::Engine;
 use crate::engine::call::Call;
 use crate::engine::table::{Command, server};
-use crate::persist::migration::{Failure, Target};
-use crate::persist::rdb::payload;
+use crate::persistence::migration::{Failure, Target};
+use crate::persistence::rdb::payload;
 use crate::resp::{Protocol, Reply, Words};
-use crate::spec::{self, Access, Args, Categories, CommandError, Group, Range, Spec, Start};
 use crate::text::number::Text;
 
 const KEY: usize = 3;
@@ -22,7 +24,7 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    server(Spec::new(Group::Generic, "migrate", -6).write().category(Categories::DANGEROUS).tips("nondeterministic_output")
+    server(Spec::new(CommandGroup::Generic, "migrate", -6).write().category(Categories::DANGEROUS).tips("nondeterministic_output")
         .key(KEY, Access::POP).find_keys_with(find_keys)
         .key_spec(Start::Keyword { keyword: "KEYS", from: -2 }, Range::Until { last: -1, step: 1, share: 0 }, Access::POP.union(Access::INCOMPLETE))
         .doc("2.6.0", "host port:int key destination-db:int timeout:int [COPY] [REPLACE] [AUTH password|AUTH2 username password] [KEYS key ...]",
@@ -86,11 +88,11 @@ fn find_keys(words: Words<'_>, found: &mut dyn FnMut(usize, Access)) {
 fn migrate(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     let words = args.command();
     let options = Options::parse(words)?;
-    let timeout = match spec::int(&words[5])? {
+    let timeout = match command_spec::int(&words[5])? {
         ..=0 => DEFAULT_TIMEOUT,
         millis => Duration::from_millis(millis as u64),
     };
-    let (db, credentials) = (spec::int(&words[4])?, options.credentials.clone());
+    let (db, credentials) = (command_spec::int(&words[4])?, options.credentials.clone());
     let tls = call.host.tls_client().filter(|_| call.engine.config.tls.cluster);
     let target = Target { host: &words[1], port: &words[2], db, credentials, timeout, tls };
     let mut keys: Vec<_> =
@@ -135,7 +137,7 @@ fn restore_commands(
 
 fn delete<'a>(call: &mut Call<'_>, moved: impl Iterator<Item = &'a [u8]>) {
     let lazily = call.engine.config.memory.lazy_server_del;
-    let deleted: Vec<_> = moved.filter(|key| call.keys().slot(key).delete(lazily)).collect();
+    let deleted: Vec<_> = moved.filter(|key| call.keys().open(key).delete(lazily)).collect();
     if !deleted.is_empty() {
         call.keys().propagate([&b"DEL"[..]].into_iter().chain(deleted));
     }

@@ -2,10 +2,10 @@
 
 use tracing::{info, warn};
 
+use crate::command_spec::{Args, CommandError};
 use crate::commands::Outcome;
 use crate::engine::call::Call;
-use crate::persist::rdb::LoadOptions;
-use crate::spec::{Args, CommandError};
+use crate::persistence::rdb::LoadOptions;
 
 pub fn debug_reload(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     let (mut saves, mut flushes, mut options) = (true, true, LoadOptions::default());

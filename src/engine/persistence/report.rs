@@ -3,11 +3,11 @@
 use std::time::Duration;
 
 use crate::engine::Engine;
-use crate::engine::server::Report;
-use crate::persist::child::Progress;
+use crate::engine::server::InfoText;
+use crate::persistence::child::Progress;
 
 impl Engine {
-    pub(in crate::engine) fn report_persistence(&self, report: &mut Report) {
+    pub(in crate::engine) fn report_persistence(&self, report: &mut InfoText) {
         report.flag("loading", self.is_replacing_data());
         report.flag("async_loading", self.is_loading_aside());
         self.report_child(report);
@@ -17,13 +17,13 @@ impl Engine {
     }
 
     /// Its counters in the section on statistics.
-    pub(in crate::engine) fn report_persistence_stats(&self, report: &mut Report) {
+    pub(in crate::engine) fn report_persistence_stats(&self, report: &mut InfoText) {
         report.field("latest_fork_usec", self.persistence.children.last_pause.as_micros());
         report.field("total_forks", self.persistence.children.forks);
         report.field("migrate_cached_sockets", self.persistence.links.count());
     }
 
-    fn report_child(&self, report: &mut Report) {
+    fn report_child(&self, report: &mut InfoText) {
         let child = self.child();
         let Progress { keys_done, keys_total, cow_bytes, cow_peak, updated } =
             child.map(|child| child.progress).unwrap_or_default();
@@ -36,7 +36,7 @@ impl Engine {
         report.field("current_save_keys_total", keys_total);
     }
 
-    fn report_snapshots(&self, report: &mut Report) {
+    fn report_snapshots(&self, report: &mut InfoText) {
         let (snapshots, loads) = (&self.persistence.snapshots, &self.persistence.loads);
         let saver = self.child().filter(|_| self.is_saving());
         report.field("rdb_changes_since_last_save", snapshots.unsaved(self.keyspace.effects.dirty));
@@ -58,7 +58,7 @@ impl Engine {
         report.field("rdb_last_load_keys_loaded", loads.keys_loaded);
     }
 
-    fn report_loading(&self, report: &mut Report) {
+    fn report_loading(&self, report: &mut InfoText) {
         if let Some(loading) = &self.persistence.loads.current {
             report.field("loading_start_time", loading.start_time / 1000);
             report.field("loading_total_bytes", loading.total_bytes);

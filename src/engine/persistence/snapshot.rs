@@ -7,10 +7,10 @@ use std::process;
 use tracing::{info, warn};
 
 use super::pause_for;
+use crate::command_spec::{CommandError, Flags, Spec};
 use crate::engine::{Engine, REDIS_VERSION};
-use crate::persist::child::{Ending, Inheritance, Purpose, Report};
-use crate::persist::rdb::Snapshot;
-use crate::spec::{CommandError, Flags, Spec};
+use crate::persistence::child::{ChildReport, Ending, Inheritance, Purpose};
+use crate::persistence::rdb::Snapshot;
 use crate::sys::durable::TempFile;
 use crate::sys::{clock, heap};
 
@@ -42,7 +42,11 @@ impl Engine {
         Snapshot { keyspace, config, aux, libraries: &libraries }.write(stream, |keys_done| {
             progress(keys_done);
             self.delay_saving();
-            if self.is_hurried() { Err(io::Error::other("interrupted by SIGINT")) } else { Ok(()) }
+            if self.is_save_interrupted() {
+                Err(io::Error::other("interrupted by SIGINT"))
+            } else {
+                Ok(())
+            }
         })
     }
 
@@ -105,7 +109,7 @@ impl Engine {
         }
     }
 
-    pub(super) fn background_save_ended(&mut self, report: Report) {
+    pub(super) fn background_save_ended(&mut self, report: ChildReport) {
         let snapshots = &mut self.persistence.snapshots;
         snapshots.last_duration = Some(report.duration);
         match report.ending {
@@ -130,7 +134,7 @@ impl Engine {
     }
 
     /// Starts the save that is due, if any.
-    pub(in crate::engine) fn tend_snapshots(&mut self) {
+    pub(in crate::engine) fn snapshots_cron(&mut self) {
         let (snapshots, now) = (&self.persistence.snapshots, self.keyspace.now);
         if self.child_purpose().is_some() || self.is_stopping() || !snapshots.may_attempt(now) {
             return;

@@ -1,5 +1,6 @@
 //! Publishing and subscribing.
 
+use crate::command_spec::{Access, Args, CommandError, CommandGroup, Flags, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::engine::Engine;
 use crate::engine::call::Call;
@@ -7,11 +8,10 @@ use crate::engine::server::help;
 use crate::engine::table::{Command, container, server};
 use crate::keyspace::Targets;
 use crate::pubsub::Topic;
-use crate::spec::{Access, Args, CommandError, Flags, Group, Spec};
 use crate::text::glob;
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::PubSub, name, arity).flags(&[Flags::PUBSUB]).anytime()
+    Spec::new(CommandGroup::PubSub, name, arity).flags(&[Flags::PUBSUB]).anytime()
 }
 
 const fn subscription(name: &'static str, arity: i32) -> Spec {
@@ -39,8 +39,8 @@ pub const COMMANDS: &[Command] = &[
     server(spec("spublish", 3).fast().flags(&[Flags::MAY_REPLICATE]).key(1, Access::NOT_KEY)
         .doc("7.0.0", "shardchannel message", "Sends a message to a shard channel's followers."),
         |call, args| publish(call, args, Topic::Shard)),
-    container(Spec::new(Group::PubSub, "pubsub", -2).doc("2.8.0", "", "Inspects subscriptions.")),
-    help(Group::PubSub, "pubsub|help", "6.2.0"),
+    container(Spec::new(CommandGroup::PubSub, "pubsub", -2).doc("2.8.0", "", "Inspects subscriptions.")),
+    help(CommandGroup::PubSub, "pubsub|help", "6.2.0"),
     server(spec("pubsub|channels", -2).doc("2.8.0", "[pattern:pattern]", "Lists the channels that have followers."),
         |call, args| channels(call, args, Topic::Channel)),
     server(spec("pubsub|shardchannels", -2).doc("7.0.0", "[pattern:pattern]", "Lists the shard channels that have followers."),

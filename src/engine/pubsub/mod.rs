@@ -6,7 +6,7 @@ use std::mem;
 
 pub(super) use self::commands::COMMANDS;
 use super::Engine;
-use super::server::Report;
+use super::server::InfoText;
 use crate::client::{ClientId, Interests, State};
 use crate::config::sections::monitoring::Notify;
 use crate::keyspace::Change;
@@ -96,7 +96,7 @@ impl Engine {
         message
     }
 
-    pub(super) fn report_subscriptions(&self, report: &mut Report) {
+    pub(super) fn report_subscriptions(&self, report: &mut InfoText) {
         let count = |topic| self.pubsub.of(topic).name_count();
         report.field("pubsub_channels", count(Topic::Channel));
         report.field("pubsub_patterns", count(Topic::Pattern));

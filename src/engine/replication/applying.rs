@@ -5,13 +5,13 @@ use std::process;
 use tracing::warn;
 
 use crate::client::{ClientId, State};
+use crate::command_spec::{CommandError, CommandId, Flags, Spec};
 use crate::config::sections::replication::OnError;
 use crate::engine::aof::changes_data;
-use crate::engine::{Engine, Host};
+use crate::engine::{Engine, EventLoop};
 use crate::keyspace::ExpiryMode;
 use crate::replication::Retry;
 use crate::resp::{Batch, ProtocolError, Words};
-use crate::spec::{CommandError, CommandId, Flags, Spec};
 use crate::sys::resources;
 use crate::text::number;
 use crate::text::words::excerpt;
@@ -29,7 +29,7 @@ impl Engine {
     /// Applies a batch of the master's requests, and tells how many bytes of `input` that took.
     pub(in crate::engine) fn apply_batch(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
         id: ClientId,
         batch: &Batch,
         input: &[u8],
@@ -65,7 +65,7 @@ impl Engine {
     #[inline]
     fn apply(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
         id: ClientId,
         command: Option<CommandId>,
         words: Words<'_>,
@@ -131,7 +131,13 @@ impl Engine {
     }
 
     #[inline]
-    fn obey(&mut self, host: &mut dyn Host, id: ClientId, command: CommandId, words: Words<'_>) {
+    fn obey(
+        &mut self,
+        host: &mut dyn EventLoop,
+        id: ClientId,
+        command: CommandId,
+        words: Words<'_>,
+    ) {
         if self.clients[id].transaction.is_some() && !self.table[command].spec.is(Flags::UNQUEUED) {
             return self.enqueue(id, command, words);
         }
@@ -180,7 +186,7 @@ impl Engine {
 
     /// Whether the master's present command may change data, as an unknown one may.
     fn is_applying_write(&self) -> bool {
-        let link = self.replication.machine.follower().and_then(|follower| follower.link);
+        let link = self.replication.machine.master_link().and_then(|master_link| master_link.link);
         let command = link.and_then(|link| self.clients.get(link)?.last_command);
         let spec = command.map(|command| self.table[command].spec);
         spec.is_none_or(|spec| changes_data(spec) || spec.is(Flags::WRAPPER))

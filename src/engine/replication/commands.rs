@@ -4,6 +4,7 @@ use tracing::{info, warn};
 
 use crate::client::{Endpoints, Role, State, Written};
 use crate::collections::deadlines::NEVER;
+use crate::command_spec::{Args, Categories, CommandError, CommandGroup, Flags, Spec};
 use crate::commands::timeout::deadline_in_millis;
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
@@ -11,15 +12,14 @@ use crate::engine::pause::{Paused, Reason};
 use crate::engine::table::{Command, server};
 use crate::replication::{Cause, Introduction, Plan, with_marks};
 use crate::resp::Protocol;
-use crate::spec::{Args, Categories, CommandError, Flags, Group, Spec};
 use crate::text::{number, random, words};
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::Server, name, arity).admin().no_script()
+    Spec::new(CommandGroup::Server, name, arity).admin().no_script()
 }
 
 const fn waiting(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::Generic, name, arity)
+    Spec::new(CommandGroup::Generic, name, arity)
         .apart_from_group()
         .blocking()
         .category(Categories::CONNECTION)
@@ -44,7 +44,7 @@ pub const COMMANDS: &[Command] = &[
         .doc("2.8.0", "replicationid offset:int", "Asks for the writes from an offset on, or else as SYNC does."), psync),
     server(spec("replconf", -1).anytime().flags(&[Flags::ALLOW_BUSY])
         .doc("3.0.0", "", "Carries a replica's settings and reports to its master."), replconf),
-    server(Spec::new(Group::Server, "role", 1).no_script().anytime().fast().category(Categories::ADMIN.union(Categories::DANGEROUS))
+    server(Spec::new(CommandGroup::Server, "role", 1).no_script().anytime().fast().category(Categories::ADMIN.union(Categories::DANGEROUS))
         .doc("2.8.12", "", "Tells whether this is a master or a replica, and how far it is."), role),
     server(spec("failover", -1).flags(&[Flags::STALE])
         .doc("6.2.0", "[TO host port:int [FORCE]] [ABORT] [TIMEOUT milliseconds:int]", "Changes places with a replica, without losing a write."), failover),
@@ -266,13 +266,13 @@ fn role(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
     let (replication, mut out) =
         (&call.engine.replication.machine, call.engine.clients[call.id].reply());
     let offset = replication.history.offset();
-    if let Some(follower) = replication.follower() {
+    if let Some(master_link) = replication.master_link() {
         out.array(5);
         out.bulk("slave");
-        out.bulk(&follower.host);
-        out.int(follower.port.into());
-        out.bulk(follower.state());
-        out.int(if follower.is_up() { offset } else { -1 });
+        out.bulk(&master_link.host);
+        out.int(master_link.port.into());
+        out.bulk(master_link.state());
+        out.int(if master_link.is_up() { offset } else { -1 });
     } else {
         out.array(3);
         out.bulk("master");

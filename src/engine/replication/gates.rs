@@ -3,10 +3,10 @@
 use tracing::warn;
 
 use crate::client::{ClientId, Role};
+use crate::command_spec::{CommandError, Flags, Spec};
 use crate::engine::Engine;
 use crate::engine::gates::Refusal;
-use crate::script;
-use crate::spec::{CommandError, Flags, Spec};
+use crate::scripting;
 
 const KEYSPACE: Flags = Flags::WRITE.union(Flags::READONLY).union(Flags::MAY_REPLICATE);
 
@@ -56,7 +56,11 @@ impl Engine {
     #[inline]
     fn is_stale(&self) -> bool {
         !self.config.replication.serve_stale_data
-            && self.replication.machine.follower().is_some_and(|follower| !follower.is_up())
+            && self
+                .replication
+                .machine
+                .master_link()
+                .is_some_and(|master_link| !master_link.is_up())
     }
 
     #[inline]
@@ -83,12 +87,12 @@ impl Engine {
     pub(in crate::engine) fn check_script_role(
         &self,
         caller: ClientId,
-        flags: Option<script::Flags>,
+        flags: Option<scripting::Flags>,
     ) -> Result<(), CommandError> {
         match flags {
-            _ if !self.is_replica() || self.is_obeyed(caller) => Ok(()),
+            _ if !self.is_replica() || self.must_obey(caller) => Ok(()),
             None if self.is_stale() => Err(master_down()),
-            Some(flags) if self.is_stale() && !flags.contains(script::Flags::ALLOW_STALE) => {
+            Some(flags) if self.is_stale() && !flags.contains(scripting::Flags::ALLOW_STALE) => {
                 Err(CommandError::coded(
                     "MASTERDOWN",
                     "Link with MASTER is down, replica-serve-stale-data is set to 'no' and 'allow-stale' flag is \
@@ -96,7 +100,7 @@ impl Engine {
                 ))
             }
             Some(flags)
-                if self.is_read_only_replica() && !flags.contains(script::Flags::NO_WRITES) =>
+                if self.is_read_only_replica() && !flags.contains(scripting::Flags::NO_WRITES) =>
             {
                 Err(CommandError::coded(
                     "READONLY",
@@ -114,7 +118,7 @@ impl Engine {
         caller: ClientId,
         spec: &Spec,
     ) -> Result<(), CommandError> {
-        if self.is_stale() && !spec.is(Flags::STALE) && !self.is_obeyed(caller) {
+        if self.is_stale() && !spec.is(Flags::STALE) && !self.must_obey(caller) {
             return Err(CommandError::Plain("Can not execute the command on a stale replica"));
         }
         Ok(())

@@ -14,12 +14,12 @@ use super::restart::stream_database;
 use crate::client::ClientId;
 use crate::cluster::Sender;
 use crate::engine::persistence::log_summary;
-use crate::engine::{Engine, Host};
+use crate::engine::{Engine, EventLoop};
 use crate::keyspace::Keyspace;
-use crate::persist::loading;
-use crate::persist::rdb::{Fault, LoadError, LoadOptions, Loaded, Loader};
+use crate::persistence::loading;
+use crate::persistence::rdb::{Fault, LoadError, LoadOptions, Loaded, Loader};
 use crate::replication::{LocalDeadlines, Offer, Position, Rescue, Retry};
-use crate::script::Policy;
+use crate::scripting::Policy;
 use crate::sys::clock::Millis;
 use crate::sys::durable::TempFile;
 
@@ -52,7 +52,7 @@ impl Engine {
     }
 
     /// Loads the snapshot that has arrived, if any, and goes on with the stream or gives the link up.
-    pub(super) fn load_if_ready(&mut self, host: &mut dyn Host) {
+    pub(super) fn load_if_ready(&mut self, host: &mut dyn EventLoop) {
         let Replicator { machine, incoming, .. } = &mut self.replication;
         incoming.take_if(|incoming| !machine.is_link(incoming.link));
         let Some(Incoming { is_ready: true, offered_at, .. }) = incoming else { return };
@@ -98,7 +98,7 @@ impl Engine {
     /// Returns the database that the stream has selected.
     fn load_incoming(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
         Incoming { link, offer, file, .. }: Incoming,
     ) -> Result<usize, Failure> {
         // A child that saves the old data would only keep its memory, and then overwrite the new.
@@ -111,7 +111,7 @@ impl Engine {
 
     fn load_from_link(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
         link: ClientId,
         offer: Offer,
     ) -> Result<usize, Failure> {
@@ -120,7 +120,7 @@ impl Engine {
         let aside = offer.position.id == self.replication.machine.history.id();
         let mut fresh = Keyspace::new(&self.config, self.keyspace.now);
         let loaded = self.while_reading(offer.size, aside, |engine| {
-            let lent = RefCell::new((engine, &mut *host as &mut dyn Host));
+            let lent = RefCell::new((engine, &mut *host as &mut dyn EventLoop));
             let mut input = LinkReader::new(&lent, link);
             let loaded = read_aside(&lent, &mut input, None, Some(&mut fresh))?;
             // What is left to read is the mark at its end.
@@ -135,7 +135,7 @@ impl Engine {
             Ok(accepted) => accepted,
             Err(error) => {
                 for db in 0..fresh.databases().len() {
-                    self.keyspace.reaper.send(fresh.take(db), 0);
+                    self.keyspace.lazy_free.send(fresh.take(db), 0);
                 }
                 return Err(error);
             }
@@ -153,7 +153,7 @@ impl Engine {
 
     fn load_from_file(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
         file: TempFile,
         rescue: Rescue,
     ) -> Result<usize, Failure> {
@@ -196,7 +196,7 @@ impl Engine {
     /// functions. Returns the database that the stream has selected.
     fn make_way(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
         loaded: &Loaded,
         rescue: Rescue,
     ) -> Result<usize, Failure> {

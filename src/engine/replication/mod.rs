@@ -22,14 +22,14 @@ use self::receiving::Incoming;
 use self::sending::Outgoing;
 use self::waiting::Waiters;
 use super::pause::Reason;
-use super::{Engine, Host, Target};
+use super::{Engine, EventLoop, Target};
 use crate::client::{ClientId, Owner, Role, State};
 use crate::collections::Rng;
+use crate::command_spec::CommandError;
 use crate::keyspace::Change;
 use crate::replication::{
     Action, Cause, LinkStatus, LocalDeadlines, Position, Replication, Standing,
 };
-use crate::spec::CommandError;
 use crate::sys::clock::Millis;
 use crate::sys::log;
 
@@ -85,7 +85,7 @@ use moment;
 impl Engine {
     #[inline]
     pub(super) fn is_replica(&self) -> bool {
-        self.replication.machine.follower().is_some()
+        self.replication.machine.master_link().is_some()
     }
 
     /// The bytes of the stream that a master has produced, or a replica has applied.
@@ -116,7 +116,7 @@ impl Engine {
 
     /// Nothing on a master.
     pub(super) fn master_link(&self) -> Option<LinkStatus<'_>> {
-        self.replication.machine.follower().map(|follower| follower.status())
+        self.replication.machine.master_link().map(|master_link| master_link.status())
     }
 
     /// Whether this server could take its master's place.
@@ -143,7 +143,7 @@ impl Engine {
         self.deliver_journal(true);
         let has_changed = self.replication.machine.follow(host, port, cause, self.keyspace.now);
         self.act();
-        self.tend_link();
+        self.link_cron();
         has_changed
     }
 
@@ -209,9 +209,9 @@ impl Engine {
     }
 
     /// Dials the master if that is due, and no load is under way.
-    fn tend_link(&mut self) {
+    fn link_cron(&mut self) {
         if !self.is_loading() {
-            self.replication.machine.tend_link(moment!(self));
+            self.replication.machine.link_cron(moment!(self));
             self.act();
         }
     }
@@ -222,14 +222,16 @@ impl Engine {
         self.replication.machine.closed(id, failure, self.keyspace.now);
         if self.clients[id].role != Role::Normal {
             self.act();
-            self.tend_link();
+            self.link_cron();
         }
     }
 
     /// The jobs that run `hz` times a second.
-    pub(super) fn tend_replication(&mut self) {
+    pub(super) fn replication_cron(&mut self) {
         let mut peers = self.replication.machine.replicas.select(|_| true);
-        peers.extend(self.replication.machine.follower().and_then(|follower| follower.link));
+        peers.extend(
+            self.replication.machine.master_link().and_then(|master_link| master_link.link),
+        );
         for id in peers {
             self.replication.machine.heard(id, self.clients[id].last_active);
         }
@@ -244,7 +246,7 @@ impl Engine {
     }
 
     /// What may fork, load or run commands, and so needs a turn in which nothing is half done.
-    pub(super) fn advance_replication(&mut self, host: &mut dyn Host) {
+    pub(super) fn advance_replication(&mut self, host: &mut dyn EventLoop) {
         if mem::take(&mut self.replication.is_master_held) {
             self.release_held();
         }
@@ -252,16 +254,16 @@ impl Engine {
             self.load_if_ready(host);
         }
         if self.replication.machine.failover().is_some() {
-            self.replication.machine.tend_failover(self.keyspace.now);
+            self.replication.machine.failover_cron(self.keyspace.now);
             self.act();
-            self.tend_link();
+            self.link_cron();
         }
-        self.tend_snapshot_for_replicas(host);
+        self.snapshot_for_replicas_cron(host);
     }
 
     /// Ends every turn, once the AOF has been written: answers waiters, and fills the links.
-    pub(super) fn flush_replication(&mut self, host: &mut dyn Host) {
-        self.tend_waiters(host);
+    pub(super) fn flush_replication(&mut self, host: &mut dyn EventLoop) {
+        self.waiters_cron(host);
         if self.is_replica() {
             if self.is_loading() {
                 self.refresh_clock();
@@ -295,7 +297,7 @@ impl Engine {
 
     /// Keeps track of the deadlines that clients set on a writable replica.
     pub(super) fn note_local_change(&mut self, key: &[u8], Change { db, .. }: Change) {
-        let is_local = self.running.client.is_some_and(|id| !self.is_obeyed(id));
+        let is_local = self.running.client.is_some_and(|id| !self.must_obey(id));
         let entry = is_local.then(|| self.keyspace.databases()[db].get(key)).flatten();
         self.replication.local_deadlines.set(db, key, entry.and_then(|entry| entry.deadline()));
     }
@@ -308,7 +310,7 @@ impl Engine {
             let due = engine.replication.local_deadlines.pop_due(engine.keyspace.now);
             let Some((db, key)) = due else { return false };
             // Opening a key for writing removes it if it is due.
-            engine.keyspace.keys(db, &engine.config).touching(false).slot(&key).exists();
+            engine.keyspace.keys(db, &engine.config).touching(false).open(&key).exists();
             true
         });
         self.deliver_changes();

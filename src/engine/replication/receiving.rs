@@ -10,8 +10,8 @@ use tracing::info;
 use super::moment;
 use crate::client::ClientId;
 use crate::config::sections::replication::DisklessLoad;
-use crate::engine::{Engine, Host};
-use crate::persist::loading::Interrupted;
+use crate::engine::{Engine, EventLoop};
+use crate::persistence::loading::Interrupted;
 use crate::replication::{Offer, Retry};
 use crate::sys::clock::Millis;
 use crate::sys::durable::TempFile;
@@ -96,7 +96,7 @@ impl Engine {
 }
 
 /// The engine and its reactor, lent in turn to a load and to the reader that the load pulls from.
-pub type Lent<'a> = RefCell<(&'a mut Engine, &'a mut dyn Host)>;
+pub type Lent<'a> = RefCell<(&'a mut Engine, &'a mut dyn EventLoop)>;
 
 /// Reads a snapshot from the link, and serves other clients while it waits.
 pub struct LinkReader<'a, 'b> {

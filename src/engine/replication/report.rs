@@ -2,15 +2,15 @@
 
 use crate::client::ClientId;
 use crate::engine::Engine;
-use crate::engine::server::Report;
-use crate::replication::{Failover, Follower, Stats};
+use crate::engine::server::InfoText;
+use crate::replication::{Failover, MasterLink, Stats};
 
 impl Engine {
-    pub(in crate::engine) fn report_replication(&self, report: &mut Report) {
+    pub(in crate::engine) fn report_replication(&self, report: &mut InfoText) {
         let (replication, now) = (&self.replication.machine, self.keyspace.now);
         report.field("role", if self.is_replica() { "slave" } else { "master" });
-        if let Some(follower) = replication.follower() {
-            self.report_link(follower, report);
+        if let Some(master_link) = replication.master_link() {
+            self.report_link(master_link, report);
         }
         report.field("connected_slaves", replication.replicas.len());
         if let Some(good) = self.good_replicas() {
@@ -44,23 +44,23 @@ impl Engine {
         report.field("repl_backlog_histlen", backlog.len());
     }
 
-    fn report_link(&self, follower: &Follower, report: &mut Report) {
-        let (status, settings) = (follower.status(), &self.config.replication);
+    fn report_link(&self, master_link: &MasterLink, report: &mut InfoText) {
+        let (status, settings) = (master_link.status(), &self.config.replication);
         let seconds_since = |time: i64| (self.keyspace.now - time).max(0) / 1000;
-        let link = follower.link.and_then(|link| self.clients.get(link));
+        let link = master_link.link.and_then(|link| self.clients.get(link));
         let unapplied = link
             .filter(|_| status.is_up)
-            .map_or(0, |link| link.input.pending().len() + follower.unfinished_len());
+            .map_or(0, |link| link.input.pending().len() + master_link.unfinished_len());
         report.field("master_host", status.host);
         report.field("master_port", status.port);
         report.field("master_link_status", if status.is_up { "up" } else { "down" });
         let silence = seconds_since(link.map_or(status.last_heard, |link| link.last_active));
         report.field("master_last_io_seconds_ago", if status.is_up { silence } else { -1 });
-        report.flag("master_sync_in_progress", follower.is_syncing());
+        report.flag("master_sync_in_progress", master_link.is_syncing());
         report.field("slave_read_repl_offset", self.replication_offset() + unapplied as i64);
         report.field("slave_repl_offset", self.replication_offset());
-        if follower.is_syncing() {
-            report_transfer(follower, report);
+        if master_link.is_syncing() {
+            report_transfer(master_link, report);
             report.field("master_sync_last_io_seconds_ago", silence);
         }
         if !status.is_up {
@@ -68,9 +68,9 @@ impl Engine {
                 "master_link_down_since_seconds",
                 status.down_since.map_or(-1, seconds_since),
             );
-            report.flag("master_sync_refused", follower.is_refusing());
+            report.flag("master_sync_refused", master_link.is_refusing());
         }
-        if let Some(problem) = &follower.problem {
+        if let Some(problem) = &master_link.problem {
             report.field("master_link_last_error", problem);
         }
         if let Some((failure, _)) = &self.replication.last_failure {
@@ -89,7 +89,7 @@ impl Engine {
     }
 
     /// Its counters in the section on statistics.
-    pub(in crate::engine) fn report_replication_stats(&self, report: &mut Report) {
+    pub(in crate::engine) fn report_replication_stats(&self, report: &mut InfoText) {
         let stats = &self.replication.machine.stats;
         report.field("total_net_repl_input_bytes", stats.bytes_in);
         report.field("total_net_repl_output_bytes", stats.bytes_out);
@@ -149,8 +149,8 @@ impl Engine {
 }
 
 /// How much of the master's snapshot has arrived.
-fn report_transfer(follower: &Follower, report: &mut Report) {
-    let (total, read) = (follower.snapshot_size.unwrap_or(0), follower.snapshot_received);
+fn report_transfer(master_link: &MasterLink, report: &mut InfoText) {
+    let (total, read) = (master_link.snapshot_size.unwrap_or(0), master_link.snapshot_received);
     let percent = if total == 0 { 0.0 } else { read as f64 * 100.0 / total as f64 };
     report.field("master_sync_total_bytes", total);
     report.field("master_sync_read_bytes", read);

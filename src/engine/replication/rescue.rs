@@ -7,8 +7,8 @@ use std::{fs, process, thread};
 
 use tracing::{info, warn};
 
-use crate::engine::{Engine, Host};
-use crate::persist::child::{Inheritance, Purpose, Report};
+use crate::engine::{Engine, EventLoop};
+use crate::persistence::child::{ChildReport, Inheritance, Purpose};
 use crate::sys::durable::TempFile;
 
 /// The latest so many are kept, and the largest: a master that restarts in a loop must not push
@@ -23,7 +23,7 @@ fn temp_name(pid: u32) -> PathBuf {
 
 impl Engine {
     /// Returns once the data is in a file of its own. A child writes it, and clients are served.
-    pub(super) fn rescue(&mut self, host: &mut dyn Host) -> Result<(), String> {
+    pub(super) fn rescue(&mut self, host: &mut dyn EventLoop) -> Result<(), String> {
         let state = (self.replication.machine.history.position(), self.keyspace.effects.dirty);
         if self.replication.rescued == Some(state) {
             return Ok(());
@@ -44,7 +44,7 @@ impl Engine {
             while engine.child_purpose() == Some(Purpose::Rescue) {
                 thread::sleep(POLL_GAP);
                 host.serve_others(engine);
-                engine.tend_child();
+                engine.child_cron();
             }
         });
         if let Some(cause) = self.replication.rescue_failure.take() {
@@ -63,7 +63,7 @@ impl Engine {
         Ok(())
     }
 
-    pub(in crate::engine) fn rescue_ended(&mut self, report: Report) {
+    pub(in crate::engine) fn rescue_ended(&mut self, report: ChildReport) {
         self.replication.rescue_failure = report.ending.failure();
     }
 }

@@ -6,8 +6,8 @@ use std::mem;
 
 use tracing::info;
 
-use crate::engine::{Engine, Host};
-use crate::persist::rdb::{LoadOptions, Loaded, Loader};
+use crate::engine::{Engine, EventLoop};
+use crate::persistence::rdb::{LoadOptions, Loaded, Loader};
 use crate::replication::{Cause, Position};
 use crate::text::number;
 
@@ -28,7 +28,7 @@ impl Engine {
         progress: &mut dyn FnMut(usize),
     ) -> io::Result<()> {
         let is_writing = !self.keyspace.effects.journal.is_empty()
-            || self.running.client.is_some_and(|id| self.is_obeyed(id));
+            || self.running.client.is_some_and(|id| self.must_obey(id));
         let position = self.replication.machine.history.position().filter(|_| !is_writing);
         let mut aux = Vec::new();
         if let Some(position) = position {
@@ -65,7 +65,7 @@ impl Engine {
     /// Loads the snapshot at start-up, and goes on in the history from where that was saved.
     pub(in crate::engine) fn start_from_snapshot(
         &mut self,
-        host: &mut dyn Host,
+        host: &mut dyn EventLoop,
     ) -> Result<(), String> {
         let position = self.saved_position();
         if let Some(position) = position {

@@ -18,11 +18,11 @@ use tracing::{info, warn};
 
 use super::moment;
 use crate::client::ClientId;
-use crate::engine::{Engine, Host};
+use crate::engine::{Engine, EventLoop};
 use crate::keyspace::Keyspace;
-use crate::persist::child::{Ending, Inheritance, Purpose, Report};
-use crate::persist::loading;
-use crate::persist::rdb::Snapshot;
+use crate::persistence::child::{ChildReport, Ending, Inheritance, Purpose};
+use crate::persistence::loading;
+use crate::persistence::rdb::Snapshot;
 use crate::replication::{Medium, Stage};
 
 /// A replica with less than this in its output is given up to so much more.
@@ -62,7 +62,7 @@ enum Flow {
 
 impl Engine {
     /// Starts the snapshot that is due, or stops one that nobody waits for.
-    pub(super) fn tend_snapshot_for_replicas(&mut self, host: &mut dyn Host) {
+    pub(super) fn snapshot_for_replicas_cron(&mut self, host: &mut dyn EventLoop) {
         let (outgoing, replicas) = (&self.replication.outgoing, &self.replication.machine.replicas);
         let is_deserted = |stage| replicas.count(|replica| replica.stage == stage) == 0;
         if let Some(pipe) = &outgoing.pipe {
@@ -70,7 +70,7 @@ impl Engine {
                 warn!("Diskless rdb transfer, last replica dropped, killing fork child.");
                 self.kill_child();
             } else if pipe.flow == Flow::Closed {
-                self.tend_child();
+                self.child_cron();
             }
         } else if outgoing.saving.is_some()
             && is_deserted(Stage::AwaitingFile)
@@ -102,7 +102,7 @@ impl Engine {
         Ok(())
     }
 
-    fn pipe_to_replicas(&mut self, host: &mut dyn Host) -> io::Result<()> {
+    fn pipe_to_replicas(&mut self, host: &mut dyn EventLoop) -> io::Result<()> {
         info!("Starting BGSAVE for SYNC with target: replicas sockets");
         let (reader, writer) = UnixStream::pair()?;
         reader.set_nonblocking(true)?;
@@ -139,7 +139,7 @@ impl Engine {
     }
 
     /// Only the child's success shows that the snapshot is whole, so the mark is sent from here.
-    pub(in crate::engine) fn pipe_to_replicas_ended(&mut self, report: Report) {
+    pub(in crate::engine) fn pipe_to_replicas_ended(&mut self, report: ChildReport) {
         let Some(mut pipe) = self.replication.outgoing.pipe.take() else { return };
         let mut rest = Vec::new();
         let read_rest = || pipe.reader.read_to_end(&mut rest).err().map(|error| error.to_string());

@@ -8,7 +8,7 @@ use tracing::{info, warn};
 use crate::blocking::{Cause, Wait};
 use crate::client::{ClientId, Written};
 use crate::commands::Flow;
-use crate::engine::{Engine, Host};
+use crate::engine::{Engine, EventLoop};
 use crate::keyspace::Targets;
 use crate::sys::clock::Millis;
 
@@ -64,7 +64,7 @@ impl Engine {
     }
 
     #[inline]
-    pub(super) fn tend_waiters(&mut self, host: &mut dyn Host) {
+    pub(super) fn waiters_cron(&mut self, host: &mut dyn EventLoop) {
         if !self.replication.waiters.clients.is_empty()
             && self.running.depth == 0
             && !self.is_loading()
@@ -73,7 +73,7 @@ impl Engine {
         }
     }
 
-    fn retry_waiters(&mut self, host: &mut dyn Host) {
+    fn retry_waiters(&mut self, host: &mut dyn EventLoop) {
         // A pause promises that the offset stands still.
         if !self.is_paused() && mem::take(&mut self.replication.waiters.wants_reports) {
             self.ask_replicas_for_reports();

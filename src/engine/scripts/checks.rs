@@ -6,10 +6,10 @@
 use super::Run;
 use crate::acl::Context;
 use crate::client::ClientId;
+use crate::command_spec::{CommandError, CommandId, Flags};
 use crate::engine::Engine;
 use crate::resp::Words;
-use crate::script::{self, Program};
-use crate::spec::{CommandError, CommandId, Flags};
+use crate::scripting::{self, Program};
 
 fn refuse_if(is_refused: bool, text: &'static str) -> Result<(), CommandError> {
     if is_refused { Err(CommandError::Plain(text)) } else { Ok(()) }
@@ -21,7 +21,7 @@ impl Run {
         let may_roam = self
             .program
             .flags
-            .is_none_or(|flags| flags.contains(script::Flags::ALLOW_CROSS_SLOT_KEYS));
+            .is_none_or(|flags| flags.contains(scripting::Flags::ALLOW_CROSS_SLOT_KEYS));
         refuse_if(
             !may_roam && *self.slot.get_or_insert(slot) != slot,
             "Script attempted to access keys that do not hash to the same slot",
@@ -41,9 +41,10 @@ impl Engine {
         refuse_if(self.scripts.run.is_some(), "Scripts cannot be run from a script")?;
         self.check_script_role(caller, program.flags)?;
         let Some(flags) = program.flags else { return Ok(()) };
-        let is_misplaced = flags.contains(script::Flags::NO_CLUSTER) && self.config.cluster.enabled;
+        let is_misplaced =
+            flags.contains(scripting::Flags::NO_CLUSTER) && self.config.cluster.enabled;
         refuse_if(is_misplaced, "Can not run script on cluster, 'no-cluster' flag is set.")?;
-        if !flags.contains(script::Flags::NO_WRITES) {
+        if !flags.contains(scripting::Flags::NO_WRITES) {
             self.admit_first_write(caller)?;
             refuse_if(
                 is_read_only,
@@ -82,7 +83,7 @@ impl Engine {
             // A script that declares its flags was judged by them at the gate.
             if spec.is(Flags::DENYOOM)
                 && self.current_run().program.flags.is_none()
-                && !self.is_obeyed(caller)
+                && !self.must_obey(caller)
             {
                 self.check_not_exhausted()?;
             }
@@ -97,7 +98,7 @@ impl Engine {
     /// The server's reasons to refuse writes. They do not stop a script that has begun to write.
     #[inline]
     fn admit_first_write(&self, caller: ClientId) -> Result<(), CommandError> {
-        if self.is_obeyed(caller) {
+        if self.must_obey(caller) {
             return Ok(());
         }
         self.disk_error().map_or(Ok(()), Err)?;

@@ -12,10 +12,10 @@ pub(super) use self::commands::eval::COMMANDS as EVAL_COMMANDS;
 pub(super) use self::commands::function::COMMANDS as FUNCTION_COMMANDS;
 use super::Engine;
 use crate::client::{ClientId, Clients, Endpoints, Role};
+use crate::command_spec::{CommandError, Flags, Spec};
 use crate::keyspace::Targets;
 use crate::resp::{Argv, Words};
-use crate::script::{self, Allowance, Cache, Dialect, Libraries, Policy, Program};
-use crate::spec::{CommandError, Flags, Spec};
+use crate::scripting::{self, Allowance, Cache, Dialect, Libraries, Policy, Program};
 use crate::sys::clock::{self, Tick};
 
 /// How long the body of a library may run, if a client sent it.
@@ -105,7 +105,7 @@ impl Engine {
         let declared = match spec.name {
             "evalsha" | "evalsha_ro" => cache.peek(&words[1]).and_then(|script| script.flags),
             "eval" | "eval_ro" => {
-                script::parse_shebang(&words[1]).ok().and_then(|(flags, _)| flags)
+                scripting::parse_shebang(&words[1]).ok().and_then(|(flags, _)| flags)
             }
             "fcall" | "fcall_ro" => {
                 libraries.function(&words[1]).and_then(|function| function.flags)
@@ -123,10 +123,10 @@ impl Engine {
     }
 
     fn kill_script(&mut self, dialect: Dialect) -> Result<(), CommandError> {
-        let is_obeyed = self.scripts.run.as_ref().is_some_and(|run| self.is_obeyed(run.caller));
+        let must_obey = self.scripts.run.as_ref().is_some_and(|run| self.must_obey(run.caller));
         match &mut self.scripts.run {
             None => Err(CommandError::coded("NOTBUSY", "No scripts in execution right now.")),
-            Some(_) if is_obeyed => Err(CommandError::coded(
+            Some(_) if must_obey => Err(CommandError::coded(
                 "UNKILLABLE",
                 "The busy script was sent by a master instance in the context of replication and cannot be killed.",
             )),
@@ -164,7 +164,7 @@ impl Engine {
 
     /// What a library may take to load, if this client sent it; without one, a file holds it.
     fn allowance(&self, sender: Option<ClientId>) -> Allowance {
-        let is_new = sender.is_some_and(|id| !self.is_obeyed(id));
+        let is_new = sender.is_some_and(|id| !self.must_obey(id));
         Allowance {
             time: if is_new { LOAD_TIME } else { RELOAD_TIME },
             memory: self.lua_memory_limit(),

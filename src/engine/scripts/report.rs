@@ -2,10 +2,10 @@
 
 use super::{Scripts, busy};
 use crate::client::ClientId;
+use crate::command_spec::CommandError;
 use crate::engine::Engine;
-use crate::engine::server::Report;
-use crate::script::Dialect;
-use crate::spec::CommandError;
+use crate::engine::server::InfoText;
+use crate::scripting::Dialect;
 
 impl Engine {
     pub(in crate::engine) fn evicted_scripts(&self) -> u64 {
@@ -16,7 +16,7 @@ impl Engine {
         self.scripts.cache.evicted = 0;
     }
 
-    pub(in crate::engine) fn report_script_memory(&self, report: &mut Report) {
+    pub(in crate::engine) fn report_script_memory(&self, report: &mut InfoText) {
         let Scripts { cache, libraries, .. } = &self.scripts;
         report.bytes("used_memory_lua", cache.heap());
         report.field("used_memory_vm_eval", cache.heap());

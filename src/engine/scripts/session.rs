@@ -6,13 +6,13 @@ use tracing::{info, warn};
 
 use super::{Run, kill_command};
 use crate::client::State;
+use crate::command_spec::{CommandError, CommandId};
 use crate::commands::{Flow, Outcome};
 use crate::engine::Engine;
 use crate::engine::call::Call;
 use crate::keyspace::{Targets, hash_slot};
 use crate::resp::{Protocol, Words};
-use crate::script::{self, Invocation, Program, Stop};
-use crate::spec::{CommandError, CommandId};
+use crate::scripting::{self, Invocation, Program, Stop};
 use crate::sys::clock::Tick;
 
 /// The nanoseconds that a busy script runs between two turns of the reactor.
@@ -55,7 +55,7 @@ impl Call<'_> {
             started,
             time: None,
             is_read_only: is_read_only
-                || program.flags.is_some_and(|flags| flags.contains(script::Flags::NO_WRITES)),
+                || program.flags.is_some_and(|flags| flags.contains(scripting::Flags::NO_WRITES)),
             has_written: false,
             is_killed: false,
             targets: Targets::all(),
@@ -134,7 +134,7 @@ impl Session<'_, '_> {
     }
 }
 
-impl script::Host for Session<'_, '_> {
+impl scripting::Server for Session<'_, '_> {
     fn call(
         &mut self,
         words: Words<'_>,
@@ -160,7 +160,7 @@ impl script::Host for Session<'_, '_> {
         // A reply of this size may have been cut short.
         if engine.clients[id].output.len() >= engine.lua_memory_limit() {
             engine.clients[id].output.clear();
-            engine.reply_error(id, "", &CommandError::Plain(script::OUT_OF_MEMORY));
+            engine.reply_error(id, "", &CommandError::Plain(scripting::OUT_OF_MEMORY));
         }
         let output = &mut engine.clients[id].output;
         output.slices().for_each(|bytes| reply.extend_from_slice(bytes));

@@ -1,15 +1,15 @@
 //! The commands of a Sentinel: its own, and the few that it shares with a server.
 
-use super::{errands, settings};
+use super::{jobs, settings};
 use crate::blocking::{Cause, Wait};
 use crate::client::State;
+use crate::command_spec::{Args, Categories, CommandError, CommandGroup, Flags, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
 use crate::engine::server::{self, help};
 use crate::engine::table::{Command, container, server};
 use crate::resp::Reply;
 use crate::sentinel::{Admission, HELLO_CHANNEL, Sentinel};
-use crate::spec::{Args, Categories, CommandError, Flags, Group, Spec};
 use crate::sys::clock::Millis;
 
 /// How long `SENTINEL MONITOR` waits for a host name's lookup.
@@ -30,18 +30,18 @@ pub fn all() -> impl Iterator<Item = &'static Command> {
 }
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::Sentinel, name, arity).admin()
+    Spec::new(CommandGroup::Sentinel, name, arity).admin()
 }
 
 #[rustfmt::skip]
 const COMMANDS: &[Command] = &[
     server(server::INFO, info),
-    server(Spec::new(Group::Server, "role", 1).no_script().anytime().fast().category(Categories::ADMIN.union(Categories::DANGEROUS))
+    server(Spec::new(CommandGroup::Server, "role", 1).no_script().anytime().fast().category(Categories::ADMIN.union(Categories::DANGEROUS))
         .doc("2.8.12", "", "Names the monitored masters."), role),
-    server(Spec::new(Group::PubSub, "publish", 3).flags(&[Flags::PUBSUB, Flags::MAY_REPLICATE]).anytime().fast()
+    server(Spec::new(CommandGroup::PubSub, "publish", 3).flags(&[Flags::PUBSUB, Flags::MAY_REPLICATE]).anytime().fast()
         .doc("2.0.0", "channel message", "Takes another Sentinel's hello."), publish),
     container(spec("sentinel", -2).doc("2.8.4", "", "Inspects and steers a Sentinel.")),
-    help(Group::Sentinel, "sentinel|help", "6.2.0"),
+    help(CommandGroup::Sentinel, "sentinel|help", "6.2.0"),
     server(spec("sentinel|ckquorum", 3).doc("2.8.4", "master-name", "Tells whether enough Sentinels are up for a failover."),
         |call, mut args| answer(call, |machine, out| machine.show_quorum(args.bytes()?, out))),
     server(spec("sentinel|config", -4)
@@ -75,7 +75,7 @@ const COMMANDS: &[Command] = &[
     server(spec("sentinel|sentinels", 3).doc("2.8.4", "master-name", "Describes the other Sentinels of a master."),
         |call, mut args| answer(call, |machine, out| machine.show_peers(args.bytes()?, out))),
     server(spec("sentinel|set", -5).doc("2.8.4", "master-name <option value>...", "Changes a master's options."),
-        |call, args| change(call, |machine| machine.set_options(args, errands::can_run))),
+        |call, args| change(call, |machine| machine.set_options(args, jobs::can_run))),
     server(spec("sentinel|simulate-failure", -3)
         .doc("3.2.0", "<CRASH-AFTER-ELECTION|CRASH-AFTER-PROMOTION|HELP>...", "Has the Sentinel exit in the middle of its next failover."),
         |call, args| answer(call, |machine, out| machine.plan_crashes(args, out))),

@@ -1,7 +1,7 @@
 //! Drives the Sentinel's state machine: gives it links and the time, and carries out its actions.
 
 mod commands;
-mod errands;
+mod jobs;
 mod links;
 mod settings;
 
@@ -13,10 +13,10 @@ use rand::SeedableRng;
 use tracing::{debug, info, trace, warn};
 
 pub use self::commands::all as commands;
-use self::errands::{Errands, News};
+use self::jobs::{Jobs, News};
 use super::links::Links;
-use super::server::Report;
-use super::{Engine, Host};
+use super::server::InfoText;
+use super::{Engine, EventLoop};
 use crate::client::ClientId;
 use crate::collections::Rng;
 use crate::config::{self, OwnedLines};
@@ -35,7 +35,7 @@ const SAVE_RETRY: Millis = 10_000;
 pub struct Station {
     machine: Sentinel,
     links: Links<LinkId>,
-    errands: Errands,
+    jobs: Jobs,
     /// Clients whose `SENTINEL MONITOR` waits for a lookup.
     waiting: Vec<ClientId>,
     next_tick: Millis,
@@ -48,7 +48,7 @@ impl Station {
         Self {
             machine: Sentinel::new(identity, Rng::from_os_rng(), now),
             links: Links::default(),
-            errands: Errands::default(),
+            jobs: Jobs::default(),
             waiting: Vec::new(),
             next_tick: now,
             save_at: None,
@@ -89,7 +89,7 @@ impl Engine {
         let is_own_file =
             |name: &str| Path::new(name).canonicalize().ok() == file.canonicalize().ok();
         let lines = config.source.lines("sentinel");
-        self.sentinel.machine.load(lines, is_own_file, errands::can_run)?;
+        self.sentinel.machine.load(lines, is_own_file, jobs::can_run)?;
         info!("Sentinel ID is {}", self.sentinel.machine.id().escape_ascii());
         self.settle_sentinel();
         Ok(())
@@ -111,7 +111,7 @@ impl Engine {
     }
 
     /// Runs in every turn before its replies leave, so one save covers all of the turn's votes.
-    pub(super) fn tend_sentinel(&mut self, host: &mut dyn Host) {
+    pub(super) fn sentinel_cron(&mut self, host: &mut dyn EventLoop) {
         let now = self.steady_time();
         if now >= self.sentinel.next_tick {
             self.tick_sentinel(host, now);
@@ -119,9 +119,9 @@ impl Engine {
         self.settle_sentinel();
     }
 
-    fn tick_sentinel(&mut self, host: &mut dyn Host, now: Millis) {
+    fn tick_sentinel(&mut self, host: &mut dyn EventLoop, now: Millis) {
         self.sentinel.next_tick = now + TICK_GAP;
-        let all_news = self.sentinel.errands.take_news();
+        let all_news = self.sentinel.jobs.take_news();
         self.drive_sentinel(|machine| {
             for news in all_news {
                 match news {
@@ -140,7 +140,7 @@ impl Engine {
         }
     }
 
-    pub(super) fn report_sentinel(&self, report: &mut Report) {
+    pub(super) fn report_sentinel(&self, report: &mut InfoText) {
         self.sentinel.machine.report(|name, value| report.field(name, value));
     }
 
@@ -176,9 +176,9 @@ impl Engine {
             Action::Close(link) => self.close_for_sentinel(&link),
             Action::Save => _ = self.save_sentinel(),
             Action::Event(level, kind, text) => self.sentinel_event(level, kind, &text),
-            Action::Resolve(name) => self.sentinel.errands.resolve(name),
-            Action::Run(job, words) => self.sentinel.errands.run(job, words),
-            Action::Kill(job) => self.sentinel.errands.kill(job),
+            Action::Resolve(name) => self.sentinel.jobs.resolve(name),
+            Action::Run(job, words) => self.sentinel.jobs.run(job, words),
+            Action::Kill(job) => self.sentinel.jobs.kill(job),
             Action::Crash => {
                 warn!("Sentinel CRASH because of SENTINEL simulate-failure");
                 process::exit(99);

@@ -1,11 +1,11 @@
 //! `SENTINEL CONFIG`: the Sentinel's own settings, and the log level.
 
+use crate::command_spec::{Args, CommandError};
 use crate::commands::{Flow, Outcome};
 use crate::config::sections::general::LogLevel;
 use crate::config::syntax::Named;
 use crate::engine::call::Call;
 use crate::engine::{Engine, configure_log};
-use crate::spec::{Args, CommandError};
 use crate::text::glob;
 
 const USAGE: CommandError = CommandError::Plain(

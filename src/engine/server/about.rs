@@ -2,18 +2,18 @@
 
 use rand::Rng as _;
 
+use crate::command_spec::{Args, CommandGroup, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::engine::REDIS_VERSION;
 use crate::engine::call::Call;
 use crate::engine::table::{Command, server};
-use crate::spec::{Args, Group, Spec};
 use crate::sys::clock;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    server(Spec::new(Group::Server, "time", 1).anytime().fast().tips("nondeterministic_output")
+    server(Spec::new(CommandGroup::Server, "time", 1).anytime().fast().tips("nondeterministic_output")
         .doc("2.6.0", "", "Returns the server's time, in seconds and microseconds."), time),
-    server(Spec::new(Group::Server, "lolwut", -1).read().fast()
+    server(Spec::new(CommandGroup::Server, "lolwut", -1).read().fast()
         .doc("5.0.0", "[VERSION version:int]", "Draws a shelf of jars, and names the version."), lolwut),
 ];
 

@@ -4,29 +4,29 @@ use tracing::warn;
 
 use super::ON_ALL_NODES;
 use super::help::help;
+use crate::command_spec::{Args, CommandError, CommandGroup, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::config::{self, Directive};
 use crate::engine::call::Call;
 use crate::engine::persistence::loading_error;
 use crate::engine::reconfigure::Renewal;
 use crate::engine::table::{Command, container, server};
-use crate::spec::{Args, CommandError, Group, Spec};
 use crate::text::glob;
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::Server, name, arity).admin().no_script().anytime()
+    Spec::new(CommandGroup::Server, name, arity).admin().no_script().anytime()
 }
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    container(Spec::new(Group::Server, "config", -2).doc("2.0.0", "", "Reads and changes the configuration.")),
+    container(Spec::new(CommandGroup::Server, "config", -2).doc("2.0.0", "", "Reads and changes the configuration.")),
     server(spec("config|get", -3).doc("2.0.0", "parameter...", "Returns the directives that match any of the patterns."), get),
     server(spec("config|set", -4).tips(ON_ALL_NODES)
         .doc("2.0.0", "<parameter value>...", "Changes directives: all of them, or none."), set),
     server(spec("config|rewrite", 2).tips(ON_ALL_NODES)
         .doc("2.8.0", "", "Writes the running configuration to its file."), rewrite),
     server(spec("config|resetstat", 2).tips(ON_ALL_NODES).doc("2.0.0", "", "Zeroes the counters of INFO."), resetstat),
-    help(Group::Server, "config|help", "5.0.0"),
+    help(CommandGroup::Server, "config|help", "5.0.0"),
 ];
 
 fn get<'a>(call: &mut Call<'_>, args: Args<'a>) -> Outcome {

@@ -4,16 +4,16 @@ use super::ON_ALL_SHARDS;
 use super::client::client_name;
 use crate::acl::DEFAULT_USER;
 use crate::client::State;
+use crate::command_spec::{Args, CommandError, CommandGroup, Flags, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::engine::REDIS_VERSION;
 use crate::engine::call::Call;
 use crate::engine::table::{Command, server};
 use crate::resp::Protocol;
-use crate::spec::{Args, CommandError, Flags, Group, Spec};
 use crate::text::number;
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::Connection, name, arity).fast()
+    Spec::new(CommandGroup::Connection, name, arity).fast()
 }
 
 const fn login(name: &'static str, arity: i32) -> Spec {

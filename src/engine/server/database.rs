@@ -1,14 +1,14 @@
 //! Whole databases.
 
 use super::ON_ALL_SHARDS;
+use crate::command_spec::{Args, Categories, CommandError, CommandGroup, Spec};
 use crate::commands::Outcome;
 use crate::engine::Engine;
 use crate::engine::call::Call;
 use crate::engine::table::{Command, server};
-use crate::spec::{Args, Categories, CommandError, Group, Spec};
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::Server, name, arity)
+    Spec::new(CommandGroup::Server, name, arity)
         .write()
         .category(Categories::KEYSPACE.union(Categories::DANGEROUS))
 }

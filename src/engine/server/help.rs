@@ -1,13 +1,13 @@
 //! The `HELP` subcommand of any container, made from its subcommands' rows.
 
+use crate::command_spec::{Args, CommandGroup, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
 use crate::engine::table::{Command, server};
 use crate::resp::Reply;
-use crate::spec::{Args, Group, Spec};
 
 /// The row for a name such as `config|help`.
-pub const fn help(group: Group, name: &'static str, since: &'static str) -> Command {
+pub const fn help(group: CommandGroup, name: &'static str, since: &'static str) -> Command {
     server(
         Spec::new(group, name, 2).anytime().doc(since, "", "Lists the subcommands."),
         list_subcommands,

@@ -2,26 +2,26 @@
 
 use super::ON_ALL_SHARDS;
 use super::help::help;
+use crate::command_spec::{Access, Args, CommandError, CommandGroup, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
 use crate::engine::table::{Command, container, server};
 use crate::resp::Reply;
-use crate::spec::{Access, Args, CommandError, Group, Spec};
 use crate::sys::heap::{self, Usage};
 
 /// A key's share of its table, on average.
 const TABLE_SHARE: usize = 13;
 
 const fn spec(name: &'static str) -> Spec {
-    Spec::new(Group::Server, name, 2)
+    Spec::new(CommandGroup::Server, name, 2)
         .tips("nondeterministic_output request_policy:all_shards response_policy:special")
 }
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    container(Spec::new(Group::Server, "memory", -2).doc("4.0.0", "", "Inspects the use of memory.")),
-    help(Group::Server, "memory|help", "4.0.0"),
-    server(Spec::new(Group::Server, "memory|usage", -3).read().key(2, Access::RO)
+    container(Spec::new(CommandGroup::Server, "memory", -2).doc("4.0.0", "", "Inspects the use of memory.")),
+    help(CommandGroup::Server, "memory|help", "4.0.0"),
+    server(Spec::new(CommandGroup::Server, "memory|usage", -3).read().key(2, Access::RO)
         .doc("4.0.0", "key [SAMPLES count:int]", "Estimates the bytes of a key from so many elements, or from all for 0."), usage),
     server(spec("memory|stats").doc("4.0.0", "", "Breaks the memory down by purpose."), stats),
     server(spec("memory|doctor").doc("4.0.0", "", "Looks for signs of wasted memory."), doctor),

@@ -16,7 +16,7 @@ mod stream;
 
 pub(super) use self::client::{on_or_off, spec as client_spec};
 pub(super) use self::help::{help, list_subcommands};
-pub(super) use self::info::{INFO, Report};
+pub(super) use self::info::{INFO, InfoText};
 use super::table::Command;
 
 /// The tips of a command that a cluster client sends everywhere, and that must succeed everywhere.

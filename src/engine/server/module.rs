@@ -1,13 +1,13 @@
 //! There is no module API, but clients ask which modules are loaded.
 
 use super::help::help;
+use crate::command_spec::{Args, CommandError, CommandGroup, Flags, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
 use crate::engine::table::{Command, container, server};
-use crate::spec::{Args, CommandError, Flags, Group, Spec};
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::Server, name, arity).admin().no_script()
+    Spec::new(CommandGroup::Server, name, arity).admin().no_script()
 }
 
 const fn refused(
@@ -24,12 +24,12 @@ const fn refused(
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    container(Spec::new(Group::Server, "module", -2).doc("4.0.0", "", "Tells that no modules are loaded.")),
+    container(Spec::new(CommandGroup::Server, "module", -2).doc("4.0.0", "", "Tells that no modules are loaded.")),
     server(spec("module|list", 2).tips("nondeterministic_output_order").doc("4.0.0", "", "Returns an empty list."), list),
     refused("module|load", -3, "4.0.0", "path [arg...]"),
     refused("module|loadex", -3, "7.0.0", "path [CONFIG name value]... [ARGS arg...]"),
     refused("module|unload", 3, "4.0.0", "name"),
-    help(Group::Server, "module|help", "5.0.0"),
+    help(CommandGroup::Server, "module|help", "5.0.0"),
 ];
 
 fn list(call: &mut Call<'_>, _: Args<'_>) -> Outcome {

@@ -1,22 +1,25 @@
 //! How a key is stored and used.
 
 use super::help::help;
+use crate::command_spec::{Access, Args, CommandError, CommandGroup, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
 use crate::engine::table::{Command, container, server};
 use crate::keyspace::usage;
 use crate::resp::Reply;
-use crate::spec::{Access, Args, CommandError, Group, Spec};
 use crate::value::Entry;
 
 const fn spec(name: &'static str) -> Spec {
-    Spec::new(Group::Generic, name, 3).read().key(2, Access::RO).tips("nondeterministic_output")
+    Spec::new(CommandGroup::Generic, name, 3)
+        .read()
+        .key(2, Access::RO)
+        .tips("nondeterministic_output")
 }
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    container(Spec::new(Group::Generic, "object", -2).doc("2.2.3", "", "Inspects how a key is stored and used.")),
-    help(Group::Generic, "object|help", "6.2.0"),
+    container(Spec::new(CommandGroup::Generic, "object", -2).doc("2.2.3", "", "Inspects how a key is stored and used.")),
+    help(CommandGroup::Generic, "object|help", "6.2.0"),
     server(spec("object|encoding").doc("2.2.3", "key", "Names the structure that holds a key's value."), encoding),
     server(spec("object|refcount").doc("2.2.3", "key", "Counts the owners of a key's value: one, as values are never shared."), refcount),
     server(spec("object|idletime").doc("2.2.3", "key", "Tells how many seconds ago a key was last used."), idletime),

@@ -1,12 +1,12 @@
 //! Turning client-side caching on and off.
 
 use crate::client::State;
+use crate::command_spec::{Args, CommandError};
 use crate::commands::{Flow, Outcome};
 use crate::engine::Engine;
 use crate::engine::call::Call;
 use crate::engine::server::{client_spec, on_or_off};
 use crate::engine::table::{Command, server};
-use crate::spec::{Args, CommandError};
 use crate::tracking::{Mode, Overlap, Settings};
 
 #[rustfmt::skip]

@@ -4,10 +4,10 @@ mod commands;
 
 pub(super) use self::commands::COMMANDS;
 use super::Engine;
-use super::server::Report;
+use super::server::InfoText;
 use crate::client::{ClientId, State};
+use crate::command_spec::{Flags, Spec};
 use crate::resp::{Protocol, Reply, Words};
-use crate::spec::{Flags, Spec};
 use crate::tracking::{Mode, Settings};
 
 impl Engine {
@@ -57,7 +57,7 @@ impl Engine {
             self.send_invalidation(id, |out| out.null());
         }
         if self.tracking.key_count() > 0 {
-            self.keyspace.reaper.send(self.tracking.forget_all(), 0);
+            self.keyspace.lazy_free.send(self.tracking.forget_all(), 0);
         }
     }
 
@@ -107,7 +107,7 @@ impl Engine {
         self.push(receiver.unwrap_or(id), &message.into());
     }
 
-    pub(super) fn report_tracking(&self, report: &mut Report) {
+    pub(super) fn report_tracking(&self, report: &mut InfoText) {
         report.field("tracking_total_keys", self.tracking.key_count());
         report.field("tracking_total_items", self.tracking.item_count());
         report.field("tracking_total_prefixes", self.tracking.prefix_count());

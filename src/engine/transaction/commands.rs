@@ -1,13 +1,13 @@
 //! MULTI, EXEC and WATCH.
 
 use crate::client::State;
+use crate::command_spec::{Access, Args, CommandError, CommandGroup, Flags, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
 use crate::engine::table::{Command, server};
-use crate::spec::{Access, Args, CommandError, Flags, Group, Spec};
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::Transactions, name, arity).no_script().anytime()
+    Spec::new(CommandGroup::Transactions, name, arity).no_script().anytime()
 }
 
 const fn quick(name: &'static str, arity: i32) -> Spec {

@@ -5,8 +5,8 @@ mod commands;
 pub(super) use self::commands::COMMANDS;
 use super::Engine;
 use crate::client::{ClientId, State};
+use crate::command_spec::{CommandId, Flags, Spec};
 use crate::resp::{Argv, Words};
-use crate::spec::{CommandId, Flags, Spec};
 
 impl Engine {
     /// A command's flags, with those of the commands that it would run.

@@ -26,14 +26,14 @@ use crate::client::Role;
 use crate::config::sections::tls::{ClientCertificates, Tls};
 
 /// What new sessions are made from. Sessions that exist keep what they started with.
-pub struct Context {
+pub struct TlsContext {
     for_clients: Arc<ServerConfig>,
     /// Other nodes must always show a certificate.
     for_links: Arc<ServerConfig>,
     for_dialling: Arc<ClientConfig>,
 }
 
-impl Context {
+impl TlsContext {
     /// Nothing, if no directive asks for TLS.
     pub fn load(tls: &Tls) -> Result<Option<Self>, String> {
         let is_used = tls.port != 0 || tls.replication || tls.cluster;

@@ -100,7 +100,7 @@ impl World {
         let mut node = Node::new(old.config.clone(), &mut self.rng, self.now);
         node.data = data;
         position.into_iter().for_each(|position| node.machine.history.restart_at(position));
-        match old.machine.follower() {
+        match old.machine.master_link() {
             Some(master) => {
                 node.machine.follow(&master.host, master.port, Cause::Reconnection, self.now);
             }
@@ -213,7 +213,7 @@ impl World {
 
     fn converge(&mut self) {
         let is_settled = |world: &Self, node: &Node| {
-            node.machine.follower().is_none_or(|link| link.is_up())
+            node.machine.master_link().is_none_or(|link| link.is_up())
                 && node.machine.history.position() == world.nodes[0].machine.history.position()
         };
         self.run_until("all agree", false, |world| {
@@ -298,7 +298,7 @@ fn a_failover_under_load_loses_no_write() {
         let data = world.nodes[0].data;
         world.run_until("the failover ends", false, |world| !world.nodes[0].is_paused);
         world.converge();
-        assert!(world.nodes[0].machine.follower().is_some(), "seed {seed}");
+        assert!(world.nodes[0].machine.master_link().is_some(), "seed {seed}");
         assert_eq!(world.nodes[0].data, data, "seed {seed}");
     }
 }
@@ -316,7 +316,7 @@ fn refusing_replicas_outlive_an_emptied_master() {
         (0..200).for_each(|_| world.step(false));
         assert!(world.nodes[1..].iter().all(|node| node.data == data), "seed {seed}");
         assert!(
-            world.nodes[1].machine.follower().is_some_and(|link| link.is_refusing()),
+            world.nodes[1].machine.master_link().is_some_and(|link| link.is_refusing()),
             "seed {seed}"
         );
     }

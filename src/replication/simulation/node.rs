@@ -92,7 +92,7 @@ impl Node {
     }
 
     pub fn accepts_writes(&self) -> bool {
-        self.machine.follower().is_none() && !self.is_paused
+        self.machine.master_link().is_none() && !self.is_paused
     }
 
     /// Runs a client's write or transaction.
@@ -123,10 +123,10 @@ impl Node {
             }
             self.act();
         }
-        self.machine.tend_failover(now);
+        self.machine.failover_cron(now);
         self.machine.tick(Moment { now, config: &self.config }, false);
         self.machine.report(0, None);
-        self.tend_child(now, rng);
+        self.child_cron(now, rng);
         self.act();
         self.machine.hand_out(&mut self.clients, Moment { now, config: &self.config });
         self.act();
@@ -240,7 +240,7 @@ impl Node {
         {
             self.send(id, b"-ERR not a replica of yours\r\n");
         } else if self.machine.failover().is_some()
-            || self.machine.follower().is_some_and(|it| !it.is_up())
+            || self.machine.master_link().is_some_and(|it| !it.is_up())
         {
             self.send(id, b"-NOMASTERLINK not now\r\n");
         } else {
@@ -249,7 +249,7 @@ impl Node {
     }
 
     /// A child takes a few turns, during which the data moves on.
-    fn tend_child(&mut self, now: Millis, rng: &mut Rng) {
+    fn child_cron(&mut self, now: Millis, rng: &mut Rng) {
         if let Some((mut bytes, mark)) = self.child.take_if(|_| rng.random_ratio(1, 4)) {
             let replicas = match &mark {
                 Some(_) => self.machine.replicas.at_stage(Stage::ReceivingDirectly),

@@ -18,9 +18,9 @@ const QUICK: [&str; 2] = ["down-after-milliseconds main 2000", "failover-timeout
 fn discover(mut world: World) -> World {
     world.hosts().for_each(|host| world.start(host));
     world.run_until("everybody is discovered", |world| {
-        world.groups().all(|group| {
-            1 + group.members().count() == world.hosts().len()
-                && group.replicas.iter().all(|replica| replica.report.is_linked)
+        world.services().all(|service| {
+            1 + service.members().count() == world.hosts().len()
+                && service.replicas.iter().all(|replica| replica.report.is_linked)
         })
     });
     world
@@ -47,7 +47,7 @@ fn converge(world: &mut World) -> usize {
 fn strike(world: &mut World) {
     let hosts = world.hosts();
     let [one, other] = [(); 2].map(|()| world.rng.random_range(hosts.clone()));
-    let master = world.groups().next().map_or(0, master_of);
+    let master = world.services().next().map_or(0, master_of);
     match world.rng.random_range(0..12) {
         0 | 1 => world.kill(master),
         2 => world.kill(one),
@@ -153,7 +153,7 @@ fn replicas_resync_one_at_a_time() {
     world.sync_time = 2000;
     world.kill(0);
     world.run_until("the failover ends", |world| {
-        let replicas = world.groups().flat_map(|group| &group.replicas);
+        let replicas = world.services().flat_map(|service| &service.replicas);
         let busy =
             replicas.filter(|it| matches!(it.progress, Progress::Told(_) | Progress::Syncing));
         assert!(busy.count() <= 1);
@@ -180,7 +180,7 @@ fn a_split_vote_is_repeated_without_waiting_out_the_timeout() {
     world.kill(0);
     for host in 2..5 {
         world.drive(host, |it| {
-            it.groups.values_mut().for_each(|group| group.start_failover(&mut it.cx, false));
+            it.services.values_mut().for_each(|service| service.start_failover(&mut it.cx, false));
         });
     }
     world.run_for(8000);
@@ -205,7 +205,7 @@ fn a_replica_known_by_name_and_by_ip_is_one_replica() {
     world.lookup_time = 3000..3001;
     world.start(2);
     world.run_for(25_000);
-    let replicas = world.groups().flat_map(|group| &group.replicas);
+    let replicas = world.services().flat_map(|service| &service.replicas);
     let addresses: Vec<_> = replicas.map(|replica| replica.node.address.to_string()).collect();
     assert_eq!(addresses, ["host.1:6379"]);
 }
@@ -294,6 +294,8 @@ fn a_late_refusal_does_not_undo_what_the_master_has_taken_since() {
     world.run_for(90_000);
     world.cuts.clear();
     world.run_for(30_000);
-    assert!(world.groups().all(|group| group.replicas.iter().any(|it| it.report.is_refusing)));
+    assert!(
+        world.services().all(|service| service.replicas.iter().any(|it| it.report.is_refusing))
+    );
     assert_eq!(world.count("+try-failover"), 0);
 }

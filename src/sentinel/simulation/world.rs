@@ -9,11 +9,11 @@ use rand::{Rng as _, SeedableRng};
 use super::servers::Server;
 use super::wires::{Packet, Wire};
 use crate::collections::Rng;
+use crate::command_spec::Args;
 use crate::config::{Line, Place};
 use crate::resp::{Argv, Reply};
-use crate::sentinel::group::Group;
+use crate::sentinel::service::Service;
 use crate::sentinel::{Action, Epoch, Identity, LinkId, Sentinel};
-use crate::spec::Args;
 use crate::sys::clock::Millis;
 
 pub const SERVER_PORT: u16 = 6379;
@@ -56,11 +56,11 @@ pub struct World {
     pub lookup_time: Range<Millis>,
     pub sync_time: Millis,
     uses_names: bool,
-    pub history: History,
+    pub history: EventLog,
 }
 
 #[derive(Default)]
-pub struct History {
+pub struct EventLog {
     pub events: Vec<(Millis, usize, &'static str, String)>,
     votes: BTreeMap<(usize, Epoch), String>,
     pub leaders: BTreeMap<Epoch, usize>,
@@ -97,7 +97,7 @@ impl World {
             lookup_time: 1..50,
             sync_time: 100,
             uses_names,
-            history: History::default(),
+            history: EventLog::default(),
         };
         for host in servers..hosts {
             let mut text = vec![format!("monitor main {} {SERVER_PORT} 2", world.name(0))];
@@ -218,7 +218,7 @@ impl World {
                 Action::Save => {
                     let sentinel = &self.sentinels[&host];
                     self.files.insert(host, sentinel.lines());
-                    self.history.check_configuration(host, &sentinel.groups[&b"main"[..]]);
+                    self.history.check_configuration(host, &sentinel.services[&b"main"[..]]);
                 }
                 Action::Dial(link, to) => self.connect(host, host_of(&to.ip().to_string()), link),
                 Action::Send(link, words) => {
@@ -249,8 +249,8 @@ impl World {
         });
     }
 
-    pub fn groups(&self) -> impl Iterator<Item = &Group> {
-        self.sentinels.values().flat_map(|sentinel| sentinel.groups.values())
+    pub fn services(&self) -> impl Iterator<Item = &Service> {
+        self.sentinels.values().flat_map(|sentinel| sentinel.services.values())
     }
 
     /// The one master, if every running Sentinel names it and every running server follows it.
@@ -260,8 +260,10 @@ impl World {
         let is_followed = running().all(|(host, server)| {
             host == master || (server.master == Some(master) && server.is_linked)
         });
-        let is_named = self.groups().all(|group| {
-            master_of(group) == master && group.failover.is_none() && !group.master.node.is_down()
+        let is_named = self.services().all(|service| {
+            master_of(service) == master
+                && service.failover.is_none()
+                && !service.master.node.is_down()
         });
         (is_followed && is_named).then_some(master)
     }
@@ -275,11 +277,11 @@ impl World {
     }
 }
 
-pub fn master_of(group: &Group) -> usize {
-    host_of(&group.address().host.to_string())
+pub fn master_of(service: &Service) -> usize {
+    host_of(&service.address().host.to_string())
 }
 
-impl History {
+impl EventLog {
     fn record(&mut self, now: Millis, host: usize, kind: &'static str, text: &[u8]) {
         let text = String::from_utf8_lossy(text).into_owned();
         if !kind.ends_with("reconnection") {
@@ -295,8 +297,8 @@ impl History {
         }
     }
 
-    fn check_configuration(&mut self, host: usize, group: &Group) {
-        let (epoch, master) = (group.config_epoch, master_of(group));
+    fn check_configuration(&mut self, host: usize, service: &Service) {
+        let (epoch, master) = (service.config_epoch, master_of(service));
         assert_eq!(
             *self.masters.entry(epoch).or_insert(master),
             master,

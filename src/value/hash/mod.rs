@@ -12,7 +12,7 @@ pub use self::packed::Layout;
 use self::table::Table;
 use super::{Depth, Stored};
 use crate::collections::deadlines::NEVER;
-use crate::collections::dict::Census;
+use crate::collections::dict::DictStats;
 use crate::collections::listpack::{Element, ForwardPack, Listpack, SAFE_SIZE};
 use crate::collections::{Corrupt, Rng};
 use crate::config::sections::encoding::Encoding;
@@ -297,8 +297,8 @@ impl Hash {
 }
 
 impl Stored for Hash {
-    fn census(&self) -> Option<Census> {
-        if let Storage::Table(table) = self.storage() { Some(table.census()) } else { None }
+    fn dict_stats(&self) -> Option<DictStats> {
+        if let Storage::Table(table) = self.storage() { Some(table.dict_stats()) } else { None }
     }
 
     fn is_in_long_resize(&self) -> bool {
@@ -324,7 +324,7 @@ impl Stored for Hash {
     }
 
     #[inline]
-    fn is_spent(&self) -> bool {
+    fn is_empty_collection(&self) -> bool {
         match self.storage() {
             Storage::Packed(listpack, _) => listpack.is_empty(),
             Storage::Table(table) => table.len() == 0,

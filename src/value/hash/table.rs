@@ -3,7 +3,7 @@
 use super::Field;
 use super::record::Record;
 use crate::collections::deadlines::{Due, NEVER};
-use crate::collections::dict::{Census, Dict, KeyHash, Keyed};
+use crate::collections::dict::{Dict, DictStats, KeyHash, Keyed};
 use crate::collections::schedule::{Schedule, Timed};
 use crate::collections::{Rng, estimate_total};
 use crate::resp::Argv;
@@ -37,8 +37,8 @@ impl Table {
         Self { records: Dict::with_capacity(fields), index: None }
     }
 
-    pub fn census(&self) -> Census {
-        Census::of([&self.records])
+    pub fn dict_stats(&self) -> DictStats {
+        DictStats::of([&self.records])
     }
 
     #[inline]

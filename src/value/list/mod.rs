@@ -244,7 +244,7 @@ impl Stored for List {
         }
     }
 
-    fn is_spent(&self) -> bool {
+    fn is_empty_collection(&self) -> bool {
         match self {
             Self::Packed(listpack) => listpack.is_empty(),
             Self::Quick(quicklist) => quicklist.is_empty(),

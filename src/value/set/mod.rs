@@ -8,7 +8,7 @@ use rand::Rng as _;
 
 use super::{Depth, Stored, estimate_total};
 use crate::collections::compact::{Compact, Either};
-use crate::collections::dict::{Census, Dict, KeyHash};
+use crate::collections::dict::{Dict, DictStats, KeyHash};
 use crate::collections::intset::{self, Intset};
 use crate::collections::listpack::{self, Element, Listpack};
 use crate::collections::thin::ThinBytes;
@@ -148,7 +148,7 @@ impl Set {
     /// A member drawn uniformly.
     pub fn random(&self, rng: &mut Rng) -> Option<Element<'_>> {
         match self.layout() {
-            _ if self.is_spent() => None,
+            _ if self.is_empty_collection() => None,
             Layout::Ints(intset) => Some(intset.at(rng.random_range(0..intset.len())).into()),
             Layout::Packed(listpack) => {
                 listpack.get(listpack.seek(rng.random_range(0..listpack.len())))
@@ -261,8 +261,8 @@ impl Set {
 }
 
 impl Stored for Set {
-    fn census(&self) -> Option<Census> {
-        if let Form::Table(table) = &self.0 { Some(Census::of([&**table])) } else { None }
+    fn dict_stats(&self) -> Option<DictStats> {
+        if let Form::Table(table) = &self.0 { Some(DictStats::of([&**table])) } else { None }
     }
 
     fn is_in_long_resize(&self) -> bool {
@@ -287,7 +287,7 @@ impl Stored for Set {
         }
     }
 
-    fn is_spent(&self) -> bool {
+    fn is_empty_collection(&self) -> bool {
         self.len() == 0
     }
 

@@ -12,7 +12,7 @@ use rand::Rng as _;
 
 use self::packed::{Packed, Pairs};
 use super::{Depth, Stored, estimate_total};
-use crate::collections::dict::Census;
+use crate::collections::dict::DictStats;
 use crate::collections::fits_a_slab;
 use crate::collections::listpack::{Listpack, SAFE_SIZE};
 pub use crate::collections::skiplist::Cut;
@@ -204,8 +204,8 @@ impl SortedSet {
 }
 
 impl Stored for SortedSet {
-    fn census(&self) -> Option<Census> {
-        if let Form::Large(large) = &self.0 { Some(large.census()) } else { None }
+    fn dict_stats(&self) -> Option<DictStats> {
+        if let Form::Large(large) = &self.0 { Some(large.dict_stats()) } else { None }
     }
 
     fn is_in_long_resize(&self) -> bool {
@@ -238,7 +238,7 @@ impl Stored for SortedSet {
         }
     }
 
-    fn is_spent(&self) -> bool {
+    fn is_empty_collection(&self) -> bool {
         self.is_empty()
     }
 

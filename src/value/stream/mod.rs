@@ -28,7 +28,7 @@ use crate::sys::{cpu, heap};
 
 /// What a stream remembers of entries that it may no longer hold.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct History {
+pub struct StreamCounters {
     /// New entries must have a higher ID.
     pub last_id: Id,
     /// The highest ID that was deleted other than by trimming.
@@ -42,7 +42,7 @@ pub struct Entries {
     log: Log,
     first_id: Id,
     /// Its `last_id` must not be lowered below that of a live entry.
-    pub history: History,
+    pub history: StreamCounters,
 }
 
 /// A stream's groups.
@@ -158,7 +158,7 @@ impl Groups {
 
 impl Stream {
     /// Rebuilds a stream that a file says has `len` entries.
-    pub fn restore(nodes: Vec<Node>, len: u64, history: History) -> Result<Self, Corrupt> {
+    pub fn restore(nodes: Vec<Node>, len: u64, history: StreamCounters) -> Result<Self, Corrupt> {
         let mut entries = Entries { log: Log::from_nodes(nodes)?, first_id: Id::MIN, history };
         if entries.len() as u64 != len {
             return Err(Corrupt("stream of another length than its nodes hold"));
@@ -227,7 +227,7 @@ impl Stored for Stream {
     }
 
     /// An empty stream keeps its key, for its history and its groups.
-    fn is_spent(&self) -> bool {
+    fn is_empty_collection(&self) -> bool {
         false
     }
 

@@ -117,7 +117,7 @@ fn a_damaged_node_is_refused_or_fully_usable() {
             refused += 1;
             continue;
         };
-        let history = History { last_id: Id::MAX, ..History::default() };
+        let history = StreamCounters { last_id: Id::MAX, ..StreamCounters::default() };
         let mut stream = Stream::restore(vec![node], 3, history).unwrap();
         let entries = listed(stream.range_backwards(Id::MIN..=Id::MAX));
         assert_eq!(entries.iter().filter(|(id, _)| stream.delete(*id)).count(), 3);
@@ -130,7 +130,7 @@ fn restoring_refuses_parts_that_disagree() {
     let stream = numbered(6);
     let nodes = || stream.nodes().cloned().collect::<Vec<_>>();
     assert!(Stream::restore(nodes(), 5, stream.history).is_err());
-    assert!(Stream::restore(nodes(), 6, History::default()).is_err());
+    assert!(Stream::restore(nodes(), 6, StreamCounters::default()).is_err());
     assert!(Stream::restore(nodes().into_iter().rev().collect(), 6, stream.history).is_err());
 
     let group = |pending: &[u64], consumers: &[(&str, &[u64])]| {

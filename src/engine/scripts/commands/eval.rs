@@ -2,12 +2,12 @@
 
 use super::{is_flush_mode, key_count, killer, reader, spec, writer};
 use crate::client::State;
+use crate::command_spec::{Args, CommandError, CommandGroup, Flags, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
 use crate::engine::server::{ON_ALL_NODES, help};
 use crate::engine::table::{Command, container, server};
-use crate::script::Dialect;
-use crate::spec::{Args, CommandError, Flags, Group, Spec};
+use crate::scripting::Dialect;
 
 const NO_DEBUGGER: &str = "There is no Lua debugger. Scripts are not run until SCRIPT DEBUG NO.";
 
@@ -21,7 +21,7 @@ pub const COMMANDS: &[Command] = &[
         .doc("2.6.0", "sha1 numkeys:int [key ...] [arg ...]", "Runs a cached script."), |call, args| eval_cached(call, args, false)),
     server(reader("evalsha_ro")
         .doc("7.0.0", "sha1 numkeys:int [key ...] [arg ...]", "Runs a cached script that may not write."), |call, args| eval_cached(call, args, true)),
-    container(Spec::new(Group::Scripting, "script", -2)
+    container(Spec::new(CommandGroup::Scripting, "script", -2)
         .doc("2.6.0", "", "Manages cached and running scripts.")),
     server(spec("script|debug", 3)
         .doc("3.2.0", "<YES|SYNC|NO>", "There is no Lua debugger: after YES or SYNC, EVAL runs nothing until NO."), debug),
@@ -29,7 +29,7 @@ pub const COMMANDS: &[Command] = &[
         .doc("2.6.0", "sha1 ...", "Tells which of these scripts are cached."), exists),
     server(spec("script|flush", -2).tips(ON_ALL_NODES)
         .doc("2.6.0", "[ASYNC|SYNC]", "Forgets every cached script."), flush),
-    help(Group::Scripting, "script|help", "5.0.0"),
+    help(CommandGroup::Scripting, "script|help", "5.0.0"),
     server(killer("script|kill")
         .doc("2.6.0", "", "Stops the busy script, unless it has written."), |call, _| call.engine.kill_script(Dialect::Eval).and_then(|()| call.ok())),
     server(spec("script|load", 3).flags(&[Flags::STALE]).tips(ON_ALL_NODES)

@@ -3,15 +3,15 @@
 use std::rc::Rc;
 
 use super::{is_flush_mode, key_count, killer, reader, spec, writer};
+use crate::command_spec::{Args, CommandError, CommandGroup, Flags, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
 use crate::engine::server::{ON_ALL_SHARDS, help};
 use crate::engine::table::{Command, container, server};
-use crate::persist::rdb::Fault;
-use crate::persist::rdb::payload::{self, PayloadError};
+use crate::persistence::rdb::Fault;
+use crate::persistence::rdb::payload::{self, PayloadError};
 use crate::resp::Reply;
-use crate::script::{Dialect, Policy, Program};
-use crate::spec::{Args, CommandError, Flags, Group, Spec};
+use crate::scripting::{Dialect, Policy, Program};
 use crate::text::glob;
 
 #[rustfmt::skip]
@@ -20,7 +20,7 @@ pub const COMMANDS: &[Command] = &[
         .doc("7.0.0", "function numkeys:int [key ...] [arg ...]", "Runs a function."), |call, args| fcall(call, args, false)),
     server(reader("fcall_ro")
         .doc("7.0.0", "function numkeys:int [key ...] [arg ...]", "Runs a function that has the no-writes flag."), |call, args| fcall(call, args, true)),
-    container(Spec::new(Group::Scripting, "function", -2)
+    container(Spec::new(CommandGroup::Scripting, "function", -2)
         .doc("7.0.0", "", "Manages libraries of functions.")),
     server(spec("function|delete", 3).write().tips(ON_ALL_SHARDS)
         .doc("7.0.0", "library-name", "Removes a library."), delete),
@@ -28,7 +28,7 @@ pub const COMMANDS: &[Command] = &[
         .doc("7.0.0", "", "Returns every library as a payload for FUNCTION RESTORE."), dump),
     server(spec("function|flush", -2).write().tips(ON_ALL_SHARDS)
         .doc("7.0.0", "[ASYNC|SYNC]", "Removes every library."), flush),
-    help(Group::Scripting, "function|help", "7.0.0"),
+    help(CommandGroup::Scripting, "function|help", "7.0.0"),
     server(killer("function|kill")
         .doc("7.0.0", "", "Stops the busy function, unless it has written."), |call, _| call.engine.kill_script(Dialect::Function).and_then(|()| call.ok())),
     server(spec("function|list", -2).tips("nondeterministic_output_order")

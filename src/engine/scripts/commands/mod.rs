@@ -3,10 +3,10 @@
 pub mod eval;
 pub mod function;
 
-use crate::spec::{Access, Args, CommandError, Flags, Group, Spec};
+use crate::command_spec::{Access, Args, CommandError, CommandGroup, Flags, Spec};
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::Scripting, name, arity).no_script()
+    Spec::new(CommandGroup::Scripting, name, arity).no_script()
 }
 
 const fn runner(name: &'static str) -> Spec {

@@ -2,10 +2,10 @@
 
 use super::list::Class;
 use crate::client::{Client, ClientId, Role};
+use crate::command_spec::{Args, CommandError};
 use crate::commands::{Flow, Outcome};
 use crate::engine::Engine;
 use crate::engine::call::Call;
-use crate::spec::{Args, CommandError};
 use crate::text::number;
 
 #[derive(Default)]

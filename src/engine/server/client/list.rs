@@ -1,11 +1,11 @@
 //! Describing connections: CLIENT LIST and INFO.
 
 use crate::client::{Client, ClientId, Endpoints, Role, State};
+use crate::command_spec::{Args, CommandError, Keyword};
 use crate::commands::{Flow, Outcome};
 use crate::engine::Engine;
 use crate::engine::call::Call;
 use crate::pubsub::Topic;
-use crate::spec::{Args, CommandError, Keyword};
 use crate::text::number;
 use crate::tracking::Mode;
 

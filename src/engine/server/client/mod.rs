@@ -6,20 +6,20 @@ mod list;
 use super::ON_ALL_NODES;
 use super::help::help;
 use crate::client::State;
+use crate::command_spec::{Args, CommandError, CommandGroup, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
 use crate::engine::table::{Command, container, server};
-use crate::spec::{Args, CommandError, Group, Spec};
 
 /// What every subcommand's row starts from. Those that steer a subsystem are declared beside it.
 pub const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::Connection, name, arity).no_script().anytime()
+    Spec::new(CommandGroup::Connection, name, arity).no_script().anytime()
 }
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    container(Spec::new(Group::Connection, "client", -2).doc("2.4.0", "", "Inspects and steers connections.")),
-    help(Group::Connection, "client|help", "5.0.0"),
+    container(Spec::new(CommandGroup::Connection, "client", -2).doc("2.4.0", "", "Inspects and steers connections.")),
+    help(CommandGroup::Connection, "client|help", "5.0.0"),
     server(spec("client|id", 2).doc("5.0.0", "", "Returns this connection's number."), id),
     server(spec("client|getname", 2).doc("2.6.9", "", "Returns this connection's name."), getname),
     server(spec("client|setname", 3).tips(ON_ALL_NODES).doc("2.6.9", "connection-name", "Names this connection."), setname),

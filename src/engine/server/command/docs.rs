@@ -2,9 +2,9 @@
 
 use super::syntax::{self, Argument, Kind};
 use super::write_statuses;
+use crate::command_spec::CommandId;
 use crate::engine::table::Table;
 use crate::resp::Reply;
-use crate::spec::CommandId;
 
 pub fn write(out: &mut Reply<'_>, table: &Table, commands: &[CommandId]) {
     out.map(commands.len());

@@ -1,9 +1,9 @@
 //! A command's entry in `COMMAND INFO`, by which cluster clients route.
 
 use super::write_statuses;
+use crate::command_spec::{Access, CommandId, Flags, KeySpec, Range, Spec, Start};
 use crate::engine::table::Table;
 use crate::resp::Reply;
-use crate::spec::{Access, CommandId, Flags, KeySpec, Range, Spec, Start};
 
 pub fn write(out: &mut Reply<'_>, table: &Table, id: CommandId) {
     let spec = table[id].spec;

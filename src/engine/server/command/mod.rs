@@ -5,15 +5,17 @@ mod info;
 mod syntax;
 
 use super::help::help;
+use crate::command_spec::{
+    Access, Args, Categories, CommandError, CommandGroup, CommandId, Flags, Spec,
+};
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
 use crate::engine::table::{Command, Table, server};
 use crate::resp::Reply;
-use crate::spec::{Access, Args, Categories, CommandError, CommandId, Flags, Group, Spec};
 use crate::text::glob;
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
-    Spec::new(Group::Server, name, arity).anytime().category(Categories::CONNECTION)
+    Spec::new(CommandGroup::Server, name, arity).anytime().category(Categories::CONNECTION)
 }
 
 const UNORDERED: &str = "nondeterministic_output_order";
@@ -34,7 +36,7 @@ pub const COMMANDS: &[Command] = &[
     server(spec("command|getkeysandflags", -3)
         .doc("7.0.0", "command [arg...]", "Picks the keys out of a command line, with what it does to each."),
         |call, args| keys(call, args, true)),
-    help(Group::Connection, "command|help", "5.0.0"),
+    help(CommandGroup::Connection, "command|help", "5.0.0"),
 ];
 
 fn table_and_reply<'a>(call: &'a mut Call<'_>) -> (&'a Table, Reply<'a>) {

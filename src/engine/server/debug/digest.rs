@@ -4,9 +4,9 @@
 
 use sha1::{Digest as _, Sha1};
 
+use crate::command_spec::Args;
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
-use crate::spec::Args;
 use crate::text::number::Text;
 use crate::value::stream::Id;
 use crate::value::{Entry, Kind, View};

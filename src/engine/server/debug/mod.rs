@@ -9,18 +9,18 @@ use std::time::Duration;
 use tracing::warn;
 
 use crate::collections::{dict, quicklist};
+use crate::command_spec::{Args, CommandError, CommandGroup, Flags, Spec};
 use crate::commands::Outcome;
 use crate::config::syntax;
 use crate::engine::call::Call;
 use crate::engine::table::{Command, server};
 use crate::engine::{aof, cluster, persistence, replication};
 use crate::keyspace::{Event, Ttl};
-use crate::spec::{Args, CommandError, Flags, Group, Spec};
 use crate::sys::resources;
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    server(Spec::new(Group::Server, "debug", -2).admin().no_script().anytime().flags(&[Flags::PROTECTED])
+    server(Spec::new(CommandGroup::Server, "debug", -2).admin().no_script().anytime().flags(&[Flags::PROTECTED])
         .doc("1.0.0", "subcommand [argument ...]", "Inspects or disturbs the server, for testing. See DEBUG HELP."), debug),
 ];
 
@@ -117,10 +117,10 @@ fn populate(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
         let key = [prefix, format!(":{number}").as_bytes()].concat();
         let mut value = format!("value:{number}").into_bytes();
         value.resize(if size == 0 { value.len() } else { size }, 0);
-        let mut slot = keys.slot(&key);
-        if !slot.exists() {
-            slot.put_string(&value, Ttl::Clear);
-            slot.commit(Event::string("set"));
+        let mut opened = keys.open(&key);
+        if !opened.exists() {
+            opened.put_string(&value, Ttl::Clear);
+            opened.commit(Event::string("set"));
         }
     }
     call.ok()

@@ -1,8 +1,8 @@
 //! A sample of each RESP type, for the authors of clients. The values are those that Redis sends.
 
+use crate::command_spec::{Args, CommandError};
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
-use crate::spec::{Args, CommandError};
 
 pub fn sample(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     let mut out = call.out();

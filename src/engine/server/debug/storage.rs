@@ -2,13 +2,13 @@
 
 use std::fmt::Write as _;
 
-use crate::collections::dict::{Census, Chains};
+use crate::collections::dict::{Chains, DictStats};
 use crate::collections::quicklist::Quicklist;
+use crate::command_spec::{Args, CommandError};
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
 use crate::keyspace::usage;
-use crate::persist::rdb::payload;
-use crate::spec::{Args, CommandError};
+use crate::persistence::rdb::payload;
 use crate::value::{List, Typed};
 
 pub fn object(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
@@ -47,7 +47,7 @@ pub fn table_of_database(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     let db = db.ok_or(CommandError::Plain("Out of range database"))?;
     let text = format!(
         "[Dictionary HT]\n{}[Expires HT]\nNo table: {} keys carry their own deadline\n",
-        describe_tables(&db.census(), args.accept("FULL")),
+        describe_tables(&db.dict_stats(), args.accept("FULL")),
         db.volatile()
     );
     call.out().verbatim(b"txt", text);
@@ -57,20 +57,20 @@ pub fn table_of_database(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 pub fn table_of_key(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     let mut keys = call.keys();
     let entry = keys.inspect(args.bytes()?).ok_or(CommandError::NoSuchKey)?;
-    let census = entry.value().and_then(|value| value.stored().census());
-    let census = census.ok_or(CommandError::Plain(
+    let dict_stats = entry.value().and_then(|value| value.stored().dict_stats());
+    let dict_stats = dict_stats.ok_or(CommandError::Plain(
         "The value stored at the specified key is not represented using an hash table",
     ))?;
-    call.out().verbatim(b"txt", describe_tables(&census, args.accept("FULL")));
+    call.out().verbatim(b"txt", describe_tables(&dict_stats, args.accept("FULL")));
     Ok(Flow::Done)
 }
 
-fn describe_tables(census: &Census, is_full: bool) -> String {
+fn describe_tables(dict_stats: &DictStats, is_full: bool) -> String {
     let mut text = "Hash table 0 stats (main hash table):\n".to_owned();
-    text += &describe_chains(&census.main, is_full);
-    if !census.target.is_empty() {
+    text += &describe_chains(&dict_stats.main, is_full);
+    if !dict_stats.target.is_empty() {
         text += "Hash table 1 stats (rehashing target):\n";
-        text += &describe_chains(&census.target, is_full);
+        text += &describe_chains(&dict_stats.target, is_full);
     }
     text
 }

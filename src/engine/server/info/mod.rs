@@ -4,14 +4,14 @@ mod sections;
 
 use std::fmt::{Display, Write};
 
+use crate::command_spec::{Args, Categories, CommandGroup, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::engine::Engine;
 use crate::engine::call::Call;
 use crate::engine::table::{Command, server};
-use crate::spec::{Args, Categories, Group, Spec};
 
 #[rustfmt::skip]
-pub const INFO: Spec = Spec::new(Group::Server, "info", -1).anytime().category(Categories::DANGEROUS)
+pub const INFO: Spec = Spec::new(CommandGroup::Server, "info", -1).anytime().category(Categories::DANGEROUS)
     .tips("nondeterministic_output request_policy:all_shards response_policy:special")
     .doc("1.0.0", "[section ...]", "Reports the server's state and counters.");
 
@@ -27,7 +27,7 @@ enum Shown {
     ByName,
 }
 
-type Section = (&'static str, Shown, fn(&Engine, &mut Report));
+type Section = (&'static str, Shown, fn(&Engine, &mut InfoText));
 
 const SECTIONS: &[Section] = &[
     ("Server", Shown::ByDefault, sections::server),
@@ -48,9 +48,9 @@ const SECTIONS: &[Section] = &[
 ];
 
 #[derive(Default)]
-pub struct Report(String);
+pub struct InfoText(String);
 
-impl Report {
+impl InfoText {
     pub fn text(&self) -> &str {
         &self.0
     }
@@ -99,7 +99,7 @@ impl Engine {
                 || asks(title)
         });
         let texts = chosen.map(|(title, _, fill)| {
-            let mut report = Report(format!("# {title}\r\n"));
+            let mut report = InfoText(format!("# {title}\r\n"));
             fill(self, &mut report);
             report.0
         });

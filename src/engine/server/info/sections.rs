@@ -1,6 +1,6 @@
 //! The fields of each section of INFO. A subsystem with many fields reports them itself.
 
-use super::Report;
+use super::InfoText;
 use crate::client::State;
 use crate::collections::deadlines::NEVER;
 use crate::config::Config;
@@ -13,7 +13,7 @@ use crate::sys::{clock, cpu, resources};
 
 const BUILD_ID: &str = "0";
 
-pub fn server(engine: &Engine, report: &mut Report) {
+pub fn server(engine: &Engine, report: &mut InfoText) {
     let port = engine.config.network.port;
     let uptime = engine.stopwatch.uptime().as_secs();
     report.field("redis_version", REDIS_VERSION);
@@ -51,7 +51,7 @@ pub fn server(engine: &Engine, report: &mut Report) {
 }
 
 /// As in Redis, each kind of listener has a fixed number.
-fn listeners(config: &Config, report: &mut Report) {
+fn listeners(config: &Config, report: &mut InfoText) {
     let binds: String =
         config.network.bind.iter().map(|address| format!(",bind={address}")).collect();
     if config.network.port != 0 {
@@ -65,7 +65,7 @@ fn listeners(config: &Config, report: &mut Report) {
     }
 }
 
-pub fn clients(engine: &Engine, report: &mut Report) {
+pub fn clients(engine: &Engine, report: &mut InfoText) {
     let all = || engine.clients.iter().map(|(_, client)| client);
     let count = |state| all().filter(|client| client.is(state)).count();
     let largest_input = all().map(|client| client.input.capacity()).max();
@@ -86,7 +86,7 @@ pub fn clients(engine: &Engine, report: &mut Report) {
     engine.report_awaited_keys(report);
 }
 
-pub fn stats(engine: &Engine, report: &mut Report) {
+pub fn stats(engine: &Engine, report: &mut InfoText) {
     let (stats, keys) = (&engine.stats, &engine.keyspace.stats);
     let kilobytes = |counter: fn(&Sample) -> u64| format!("{:.2}", stats.rate(counter) / 1024.0);
     report.field("total_connections_received", stats.connections);
@@ -145,13 +145,13 @@ pub fn stats(engine: &Engine, report: &mut Report) {
     report.field("acl_access_denied_tls_cert", 0);
 }
 
-pub fn persistence(engine: &Engine, report: &mut Report) {
+pub fn persistence(engine: &Engine, report: &mut InfoText) {
     engine.report_persistence(report);
     report.field("module_fork_in_progress", 0);
     report.field("module_fork_last_cow_size", 0);
 }
 
-pub fn cpu(_: &Engine, report: &mut Report) {
+pub fn cpu(_: &Engine, report: &mut InfoText) {
     for (whose, suffix) in [
         (Whose::Process, ""),
         (Whose::EndedChildren, "_children"),
@@ -166,7 +166,7 @@ pub fn cpu(_: &Engine, report: &mut Report) {
     }
 }
 
-pub fn commands(engine: &Engine, report: &mut Report) {
+pub fn commands(engine: &Engine, report: &mut InfoText) {
     for ((_, row), &CommandStats { calls, nanos, rejected, failed, .. }) in
         engine.table.iter().zip(&engine.stats.commands)
     {
@@ -180,13 +180,13 @@ pub fn commands(engine: &Engine, report: &mut Report) {
     }
 }
 
-pub fn errors(engine: &Engine, report: &mut Report) {
+pub fn errors(engine: &Engine, report: &mut InfoText) {
     for (code, count) in &engine.stats.error_codes {
         report.field(format_args!("errorstat_{code}"), format_args!("count={count}"));
     }
 }
 
-pub fn latencies(engine: &Engine, report: &mut Report) {
+pub fn latencies(engine: &Engine, report: &mut InfoText) {
     let percentiles = &engine.config.monitoring.latency_percentiles;
     for ((_, row), stats) in engine.table.iter().zip(&engine.stats.commands) {
         if let Some(histogram) =
@@ -204,11 +204,11 @@ pub fn latencies(engine: &Engine, report: &mut Report) {
     }
 }
 
-pub fn cluster(engine: &Engine, report: &mut Report) {
+pub fn cluster(engine: &Engine, report: &mut InfoText) {
     report.flag("cluster_enabled", engine.config.cluster.enabled);
 }
 
-pub fn keyspace(engine: &Engine, report: &mut Report) {
+pub fn keyspace(engine: &Engine, report: &mut InfoText) {
     let databases = engine.keyspace.databases().iter().enumerate();
     for (index, db) in databases.filter(|(_, db)| !db.is_empty()) {
         let (keys, expires, hashes) = (db.len(), db.volatile(), db.volatile_hashes());
