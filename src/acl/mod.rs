@@ -55,7 +55,7 @@ pub struct Catalog {
     pub all_channels: bool,
 }
 
-pub struct Acl {
+pub struct Directory {
     pub catalog: Catalog,
     /// Always holds the default user.
     users: Users,
@@ -64,7 +64,7 @@ pub struct Acl {
     pub log: Log,
 }
 
-impl Acl {
+impl Directory {
     pub fn new(catalog: Catalog) -> Self {
         let mut acl = Self {
             catalog,

@@ -85,7 +85,7 @@ struct Queued {
 }
 
 #[derive(Default)]
-pub struct Blocking {
+pub struct Waiters {
     waiters: BTreeMap<ClientId, Queued>,
     queues: Queues,
     last_ticket: u64,
@@ -95,7 +95,7 @@ pub struct Blocking {
     is_ready: BTreeSet<(usize, Box<[u8]>)>,
 }
 
-impl Blocking {
+impl Waiters {
     pub fn add(&mut self, client: ClientId, db: usize, waiter: Waiter) {
         self.last_ticket += 1;
         let ticket = self.last_ticket;

@@ -7,7 +7,7 @@ use tracing::info;
 
 use super::membership::{FORGET_TIME, MAX_NODES};
 use super::view::Transfer;
-use super::{Action, Address, Cluster, DataAction, Flags, Name, NodeId, Slots};
+use super::{Action, Address, ClusterState, DataAction, Flags, Name, NodeId, Slots};
 
 type Outcome = Result<(), String>;
 
@@ -24,7 +24,7 @@ fn refuse_if(is_refused: bool, cause: impl Into<String>) -> Outcome {
     if is_refused { Err(cause.into()) } else { Ok(()) }
 }
 
-impl Cluster {
+impl ClusterState {
     pub fn named(&self, name: &[u8]) -> Result<NodeId, String> {
         self.named_or(name, "Unknown node")
     }

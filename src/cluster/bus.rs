@@ -8,7 +8,7 @@ use bytes::Bytes;
 use slotmap::SlotMap;
 
 use super::packet::{self, Body, Header, Malformed, Packet, Signals, kind};
-use super::{Action, Cluster, Flags, Name, Node, NodeId};
+use super::{Action, ClusterState, Flags, Name, Node, NodeId};
 use crate::sys::clock::Millis;
 
 /// The least time that a link of an unknown node may stay silent.
@@ -58,7 +58,7 @@ pub struct Bus {
     dropped_kind: Option<u16>,
 }
 
-impl Cluster {
+impl ClusterState {
     pub fn links(&self) -> impl Iterator<Item = (LinkId, &BusLink)> {
         self.bus.links.iter()
     }
@@ -270,8 +270,8 @@ mod tests {
              {other} 127.0.0.1:1@2 master - 0 0 2 connected"
         );
         let settings = Settings::new(&Config::default());
-        let mut node = Cluster::new(&saved, settings, 0, Rng::seed_from_u64(0)).unwrap();
-        let accept = |node: &mut Cluster, now| {
+        let mut node = ClusterState::new(&saved, settings, 0, Rng::seed_from_u64(0)).unwrap();
+        let accept = |node: &mut ClusterState, now| {
             node.observe(Situation { now, ..Situation::default() });
             node.link_accepted("::1".into(), "::1".into())
         };

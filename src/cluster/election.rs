@@ -6,7 +6,7 @@ use rand::Rng as _;
 use tracing::{info, warn};
 
 use super::packet::{Body, Header, Signals};
-use super::{Cluster, Flags, NodeId, TICK};
+use super::{ClusterState, Flags, NodeId, TICK};
 use crate::sys::clock::Millis;
 
 /// Lets the news of a failure reach the voters. Up to as much again is added at random, to avoid
@@ -23,14 +23,14 @@ const TICKS_PER_COMPLAINT: u64 = 100;
 
 pub struct Election {
     starts_at: Millis,
-    /// The worst [`Cluster::rank`] that `starts_at` allows for.
+    /// The worst [`ClusterState::rank`] that `starts_at` allows for.
     rank: usize,
     /// Chosen when the votes are asked for.
     epoch: Option<u64>,
     voters: Vec<NodeId>,
 }
 
-impl Cluster {
+impl ClusterState {
     fn election_duration(&self) -> Millis {
         (2 * self.settings.timeout).max(MIN_DURATION)
     }

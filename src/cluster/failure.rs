@@ -4,7 +4,7 @@
 use tracing::{debug, info};
 
 use super::packet::Body;
-use super::{Cluster, Flags, Name, NodeId};
+use super::{ClusterState, Flags, Name, NodeId};
 use crate::sys::clock::Millis;
 
 /// A report of silence counts for this many node timeouts.
@@ -13,7 +13,7 @@ const REPORT_TIMEOUTS: i64 = 2;
 /// A master with slots stays failed for this many node timeouts, so that a replica can take over.
 const FAILURE_TIMEOUTS: i64 = 2;
 
-impl Cluster {
+impl ClusterState {
     /// The masters that have lately said that they cannot reach a node.
     pub fn reporters(&self, id: NodeId) -> impl Iterator<Item = NodeId> {
         let oldest = self.oldest_valid_report();

@@ -2,7 +2,7 @@
 
 use tracing::{info, warn};
 
-use super::{Action, Cluster, Flags};
+use super::{Action, ClusterState, Flags};
 use crate::keyspace::HASH_SLOTS;
 use crate::sys::clock::Millis;
 
@@ -24,7 +24,7 @@ impl Health {
     }
 }
 
-impl Cluster {
+impl ClusterState {
     #[inline]
     pub fn is_up(&self) -> bool {
         self.health.is_up

@@ -3,7 +3,7 @@
 use rand::seq::{IndexedRandom, SliceRandom};
 
 use super::packet::{Body, Extension, Header, Rumor, Signals, kind};
-use super::{Cluster, Flags, LinkId, Node, NodeId};
+use super::{ClusterState, Flags, LinkId, Node, NodeId};
 use crate::sys::clock::Millis;
 
 /// Of so many random nodes, the one that has been silent longest gets each second's ping.
@@ -24,7 +24,7 @@ enum Chore {
     Suspect,
 }
 
-impl Cluster {
+impl ClusterState {
     pub(super) fn peers_cron(&mut self) {
         let mut chores = Vec::new();
         for (id, node) in self.view.nodes() {

@@ -4,7 +4,7 @@
 use tracing::{info, warn};
 
 use super::packet::{Body, Signals, kind};
-use super::{Action, Cluster, Flags, Name, NodeId};
+use super::{Action, ClusterState, Flags, Name, NodeId};
 use crate::sys::clock::Millis;
 
 const TIME_LIMIT: Millis = 5000;
@@ -28,7 +28,7 @@ pub enum Urgency {
     Takeover,
 }
 
-impl Cluster {
+impl ClusterState {
     pub fn fail_over(&mut self, urgency: Urgency) -> Result<(), String> {
         if self.view.myself().is(Flags::MASTER) {
             return Err("You should send CLUSTER FAILOVER to a replica".into());

@@ -5,7 +5,7 @@
 use tracing::{debug, info, warn};
 
 use super::packet::{Header, Rumor, kind};
-use super::{Address, Cluster, Flags, LinkId, Name, Node, NodeId};
+use super::{Address, ClusterState, Flags, LinkId, Name, Node, NodeId};
 use crate::sys::clock::Millis;
 
 /// Peers cannot make the table of nodes grow beyond this.
@@ -23,7 +23,7 @@ const LONGEST_FORGET_SECONDS: u64 = 86_400;
 /// How far ahead of ours a peer's clock may be for its reports of pongs to count.
 const CLOCK_SKEW: Millis = 500;
 
-impl Cluster {
+impl ClusterState {
     /// Starts to find out who is at `address`. Tells whether there was room.
     pub(super) fn start_handshake(&mut self, address: Address, flags: Flags) -> bool {
         let is_same = |node: &Node| {

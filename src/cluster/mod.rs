@@ -1,7 +1,7 @@
 //! One node of a Redis Cluster, as a state machine without I/O.
 //!
 //! The driver reports the [`Situation`], then feeds in packets, ticks and operators' orders. After
-//! each, it calls [`Cluster::settle`] and carries out the [`Action`]s. One rule makes elections
+//! each, it calls [`ClusterState::settle`] and carries out the [`Action`]s. One rule makes elections
 //! safe across restarts: after an [`Action::Save`], nothing may leave until the file is on disk.
 
 mod admin;
@@ -50,7 +50,7 @@ pub use self::view::View;
 use crate::collections::Rng;
 use crate::sys::clock::Millis;
 
-/// The time between calls of [`Cluster::tick`].
+/// The time between calls of [`ClusterState::tick`].
 pub const TICK: Millis = 100;
 
 const TICKS_PER_SECOND: u64 = 1000 / TICK as u64;
@@ -77,7 +77,7 @@ pub struct Situation {
 
 #[derive(Debug)]
 pub enum Action {
-    /// Open a link, and report [`Cluster::link_connected`] or [`Cluster::link_closed`]. Bytes may
+    /// Open a link, and report [`ClusterState::link_connected`] or [`ClusterState::link_closed`]. Bytes may
     /// be sent on it meanwhile.
     Dial {
         link: LinkId,
@@ -98,7 +98,7 @@ pub enum Action {
     ResumeWrites,
     /// Write [`file::contents`] to disk.
     Save,
-    /// [`Cluster::route`] may give other answers than before.
+    /// [`ClusterState::route`] may give other answers than before.
     Reroute,
     Data(DataAction),
 }
@@ -117,7 +117,7 @@ pub enum DataAction {
     DropAllKeys,
 }
 
-pub struct Cluster {
+pub struct ClusterState {
     view: View,
     settings: Settings,
     situation: Situation,
@@ -134,7 +134,7 @@ pub struct Cluster {
     actions: Vec<Action>,
 }
 
-impl Cluster {
+impl ClusterState {
     /// Resumes from the contents of `nodes.conf`; if there are none, starts as a lone master.
     pub fn new(saved: &str, settings: Settings, now: Millis, mut rng: Rng) -> Result<Self, String> {
         let view = if saved.trim().is_empty() {
@@ -256,7 +256,7 @@ mod tests {
         );
         let mut config = Config::default();
         let mut node =
-            Cluster::new(&saved, Settings::new(&config), 0, Rng::seed_from_u64(0)).unwrap();
+            ClusterState::new(&saved, Settings::new(&config), 0, Rng::seed_from_u64(0)).unwrap();
         for (is_tls, expected) in [(false, 7000), (true, 7100), (false, 7000)] {
             config.tls.replication = is_tls;
             node.configure(Settings::new(&config));

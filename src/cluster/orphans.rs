@@ -6,13 +6,13 @@
 use slotmap::SecondaryMap;
 use tracing::info;
 
-use super::{Cluster, Flags, NodeId};
+use super::{ClusterState, Flags, NodeId};
 use crate::sys::clock::Millis;
 
 /// After a failover, the siblings need this long to find their new master.
 const DELAY: Millis = 5000;
 
-impl Cluster {
+impl ClusterState {
     pub(super) fn adopt_orphan(&mut self) {
         let Some(my_master) = self.view.myself().master else { return };
         let working = self.working_replicas();

@@ -4,9 +4,9 @@
 use tracing::{debug, info};
 
 use super::packet::{Body, Header};
-use super::{Action, Cluster, DataAction, Flags, Name, NodeId, Slots};
+use super::{Action, ClusterState, DataAction, Flags, Name, NodeId, Slots};
 
-impl Cluster {
+impl ClusterState {
     /// Takes in what a heartbeat says about its sender's role and slots.
     pub(super) fn hear_role(&mut self, sender: NodeId, header: &Header) {
         match header.master {

@@ -1,6 +1,6 @@
 //! Whether a request may run here, and if not, where it should go.
 
-use super::{Cluster, NodeId, Slots};
+use super::{ClusterState, NodeId, Slots};
 
 /// A request, or a transaction, that names at least one key or shard channel.
 #[derive(Clone, Copy, Debug, Default)]
@@ -40,7 +40,7 @@ pub enum Redirect {
     DownForWrites,
 }
 
-impl Cluster {
+impl ClusterState {
     /// The slots for which [`Self::route`] lets every request in one slot pass.
     pub fn settled_slots(&self) -> Slots {
         let mut slots =

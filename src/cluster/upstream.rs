@@ -1,7 +1,7 @@
 //! Ties replication, which knows only an address, to the master that the view names.
 
 use super::packet::kind;
-use super::{Action, Cluster, DataAction, Flags, Node};
+use super::{Action, ClusterState, DataAction, Flags, Node};
 use crate::sys::clock::Millis;
 
 /// Who has offered a snapshot from the master's address.
@@ -14,7 +14,7 @@ pub enum Sender {
     Stranger,
 }
 
-impl Cluster {
+impl ClusterState {
     /// Makes replication follow the view.
     pub(super) fn review_upstream(&mut self) {
         let wanted = match self.view.myself().master.map(|master| &self.view[master]) {

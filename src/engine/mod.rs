@@ -52,19 +52,19 @@ use self::scripts::Scripts;
 use self::sentinel::Station;
 use self::stats::Stats;
 use self::table::Table;
-use crate::acl::{Acl, Catalog};
-use crate::blocking::Blocking;
+use crate::acl::{Catalog, Directory};
+use crate::blocking::Waiters;
 use crate::client::{ClientId, Clients, KeyInterests};
 use crate::collections::Rng;
 pub use crate::command_spec::REDIS_VERSION;
 use crate::config::Config;
 use crate::keyspace::Keyspace;
 use crate::persistence::Persistence;
-use crate::persistence::aof::Aof;
-use crate::pubsub::PubSub;
+use crate::persistence::aof::AofState;
+use crate::pubsub::Subscriptions;
 use crate::resp::Batch;
 use crate::sys::clock::{self, Stopwatch, Tick};
-use crate::tracking::Tracking;
+use crate::tracking::TrackingTable;
 
 /// The first fields are the core, which all of the engine uses. Each of the others belongs to the
 /// module of its name, and the rest reach it through that module's methods; a test holds that.
@@ -83,17 +83,17 @@ pub struct Engine {
     /// Links that the reactor has yet to open.
     dials: Vec<(ClientId, Target)>,
 
-    blocking: Blocking,
+    blocking: Waiters,
     watches: KeyInterests,
-    pubsub: PubSub,
-    tracking: Tracking,
-    acl: Acl,
+    pubsub: Subscriptions,
+    tracking: TrackingTable,
+    acl: Directory,
     pauses: Pauses,
     memory: Memory,
     observers: Observers,
     probes: Probes,
     persistence: Persistence,
-    aof: Aof,
+    aof: AofState,
     replication: Replicator,
     scripts: Scripts,
     sentinel: Station,
@@ -131,17 +131,17 @@ impl Engine {
             rng: Rng::from_os_rng(),
             batch: Batch::default(),
             dials: Vec::new(),
-            blocking: Blocking::default(),
+            blocking: Waiters::default(),
             watches: KeyInterests::default(),
-            pubsub: PubSub::default(),
-            tracking: Tracking::default(),
-            acl: Acl::new(Catalog { commands, all_channels: false }),
+            pubsub: Subscriptions::default(),
+            tracking: TrackingTable::default(),
+            acl: Directory::new(Catalog { commands, all_channels: false }),
             memory: Memory::default(),
             pauses: Pauses::default(),
             observers: Observers::default(),
             probes: Probes::default(),
             lifecycle: Lifecycle::new(),
-            aof: Aof::default(),
+            aof: AofState::default(),
             sentinel: Station::default(),
             cluster: None,
             replication: Replicator::new(clock::now()),

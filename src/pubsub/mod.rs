@@ -19,9 +19,9 @@ impl Topic {
 }
 
 #[derive(Default)]
-pub struct PubSub([Interests; 3]);
+pub struct Subscriptions([Interests; 3]);
 
-impl PubSub {
+impl Subscriptions {
     pub fn of(&self, topic: Topic) -> &Interests {
         &self.0[topic as usize]
     }

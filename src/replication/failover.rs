@@ -3,7 +3,7 @@
 
 use tracing::{info, warn};
 
-use super::{Action, Cause, Replica, Replication};
+use super::{Action, Cause, Replica, ReplicationState};
 use crate::sys::clock::Millis;
 
 /// What FAILOVER was asked to do.
@@ -30,7 +30,7 @@ pub enum Failover {
     HandingOver,
 }
 
-impl Replication {
+impl ReplicationState {
     #[inline]
     pub fn failover(&self) -> Option<&Failover> {
         self.failover.as_ref()

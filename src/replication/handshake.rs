@@ -7,7 +7,7 @@ use tracing::info;
 use super::framing::Framing;
 use super::history::HistoryId;
 use super::master_link::Stage;
-use super::{Action, Cause, Moment, Offer, Position, Replication, Rescue, Retry, request};
+use super::{Action, Cause, Moment, Offer, Position, ReplicationState, Rescue, Retry, request};
 use crate::client::ClientId;
 use crate::config::sections::replication::EmptyMaster;
 use crate::text::words::excerpt;
@@ -26,7 +26,7 @@ pub enum Question {
     Psync,
 }
 
-impl Replication {
+impl ReplicationState {
     /// The link has connected.
     pub fn connected(&mut self, link: ClientId) {
         if self.is_link(link) {

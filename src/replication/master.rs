@@ -5,7 +5,7 @@ use tracing::{info, warn};
 use super::backlog::BLOCK;
 use super::framing::with_marks;
 use super::history::HistoryId;
-use super::{Action, HEARTBEAT, Moment, Replica, Replication, Stage};
+use super::{Action, HEARTBEAT, Moment, Replica, ReplicationState, Stage};
 use crate::client::{ClientId, Clients, State};
 use crate::config::sections::network::OutputLimit;
 use crate::sys::clock::Millis;
@@ -24,7 +24,7 @@ fn is_waiting(replica: &Replica) -> bool {
     matches!(replica.stage, Stage::Waiting { .. })
 }
 
-impl Replication {
+impl ReplicationState {
     /// Takes on a client that has sent SYNC, or PSYNC with the name and offset that it `wants`.
     pub fn admit(&mut self, id: ClientId, peer: String, wants: Option<(&[u8], i64)>, now: Millis) {
         let mut replica = self.receive(id, peer, wants, now);

@@ -8,7 +8,7 @@ use tracing::{info, warn};
 use super::durability::Durability;
 use super::framing::{Framing, Piece};
 use super::handshake::Question;
-use super::{Action, HEARTBEAT, Moment, Position, Replication, request};
+use super::{Action, HEARTBEAT, Moment, Position, ReplicationState, request};
 use crate::client::ClientId;
 use crate::config::sections::replication::EmptyMaster;
 use crate::sys::clock::Millis;
@@ -158,7 +158,7 @@ impl MasterLink {
     }
 }
 
-impl Replication {
+impl ReplicationState {
     /// Whether this connection is the present link to the master.
     #[inline]
     pub fn is_link(&self, id: ClientId) -> bool {

@@ -42,14 +42,14 @@ const HEARTBEAT: Millis = 1000;
 /// What the state machine needs done.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Action {
-    /// Open a link to the master, and report it to [`Replication::dialled`].
+    /// Open a link to the master, and report it to [`ReplicationState::dialled`].
     Dial {
         host: String,
         port: u16,
     },
     Send(ClientId, Bytes),
     Close(ClientId),
-    /// A snapshot is about to arrive on this link: see [`Replication::take_snapshot`].
+    /// A snapshot is about to arrive on this link: see [`ReplicationState::take_snapshot`].
     Receive(ClientId, Offer),
     /// From here on, the link's bytes are commands to apply.
     Apply(ClientId),
@@ -95,7 +95,7 @@ pub struct Stats {
     pub failed_commands: u64,
 }
 
-pub struct Replication {
+pub struct ReplicationState {
     pub history: History,
     pub replicas: Replicas,
     pub stats: Stats,
@@ -111,7 +111,7 @@ pub struct Replication {
     last_in_company: Millis,
 }
 
-impl Replication {
+impl ReplicationState {
     pub fn new(rng: Rng, now: Millis) -> Self {
         Self {
             history: History::new(rng),

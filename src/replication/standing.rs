@@ -2,7 +2,7 @@
 
 use tracing::warn;
 
-use super::Replication;
+use super::ReplicationState;
 
 /// The worst priority with which a Sentinel still promotes a replica.
 const LAST_PRIORITY: u32 = i32::MAX as u32;
@@ -47,7 +47,7 @@ impl Standing {
     }
 }
 
-impl Replication {
+impl ReplicationState {
     pub fn standing(&self, holds_data: bool) -> Standing {
         if self.missed_writes > 0 {
             Standing::Incomplete

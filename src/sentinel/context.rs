@@ -24,7 +24,7 @@ pub enum Action {
     Dial(LinkId, SocketAddr),
     Send(LinkId, Argv),
     Close(LinkId),
-    /// Write [`Sentinel::lines`](super::Sentinel::lines) to disk.
+    /// Write [`SentinelState::lines`](super::Sentinel::lines) to disk.
     Save,
     /// Look a host name up, and answer exactly once.
     Resolve(String),

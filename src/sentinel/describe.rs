@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::Sentinel;
+use super::SentinelState;
 use super::context::Shared;
 use super::failover::{Progress, Stage};
 use super::node::Purpose;
@@ -131,7 +131,7 @@ fn describe_replica(Server { report, .. }: &Server, fields: &mut Fields) {
     fields.add("replica-announced", u8::from(report.is_announced));
 }
 
-impl Sentinel {
+impl SentinelState {
     pub fn names(&self) -> impl ExactSizeIterator<Item = &[u8]> {
         self.services.keys().map(|name| &name[..])
     }

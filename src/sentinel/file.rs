@@ -9,7 +9,7 @@ use super::address::{Address, HostName, parse};
 use super::options::{Fault, Options, usual_name};
 use super::service::Service;
 use super::settings::{Settings, Timing, yes_or_no};
-use super::{Epoch, ScriptCheck, Sentinel};
+use super::{Epoch, ScriptCheck, SentinelState};
 use crate::config::{Line, Place};
 
 const UNKNOWN: &str =
@@ -26,7 +26,7 @@ fn file_of(line: &Line) -> Option<&str> {
     if let Place::File(name, _) = &line.place { Some(name) } else { None }
 }
 
-impl Sentinel {
+impl SentinelState {
     /// Reads the lines in any order. Those of its own file, which the state is saved to,
     /// override those of included files and flags, which saving cannot update.
     pub fn load<'a>(
@@ -207,7 +207,7 @@ impl Sentinel {
 type Pair = (&'static str, Vec<u8>);
 
 struct Writer<'a> {
-    sentinel: &'a Sentinel,
+    sentinel: &'a SentinelState,
     lines: Vec<Words>,
     has_names: bool,
 }

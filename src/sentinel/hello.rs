@@ -7,7 +7,7 @@ use super::context::{Level, Shared};
 use super::election::Peer;
 use super::node::{Purpose, Question};
 use super::service::{InstanceId, Service};
-use super::{Epoch, Sentinel};
+use super::{Epoch, SentinelState};
 use crate::resp::Answer;
 
 pub const CHANNEL: &str = "__sentinel__:hello";
@@ -136,7 +136,7 @@ impl Service {
     }
 }
 
-impl Sentinel {
+impl SentinelState {
     /// Takes a message of the hello channel. One that makes no sense is ignored.
     pub fn hear(&mut self, text: &[u8]) {
         if let Some(hello) = Hello::parse(text) {

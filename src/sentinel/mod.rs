@@ -2,7 +2,7 @@
 //! with its peers on failing over.
 //!
 //! The driver reports the time, which is monotonic from any origin, then feeds in replies, ticks
-//! and clients' requests. It calls [`Sentinel::settle`] and carries out the [`Action`]s. One rule
+//! and clients' requests. It calls [`SentinelState::settle`] and carries out the [`Action`]s. One rule
 //! makes elections safe across restarts: after an [`Action::Save`], no other action and no reply
 //! may leave until the file is on disk.
 
@@ -53,7 +53,7 @@ type Epoch = i64;
 /// Tells whether the file at a path can be run.
 pub type ScriptCheck = fn(&[u8]) -> bool;
 
-pub struct Sentinel {
+pub struct SentinelState {
     cx: Shared,
     services: BTreeMap<Bytes, Service>,
     /// Hellos with a host name that is still being looked up.
@@ -63,7 +63,7 @@ pub struct Sentinel {
     inherited: BTreeSet<Words>,
 }
 
-impl Sentinel {
+impl SentinelState {
     pub fn new(identity: Identity, rng: Rng, now: Millis) -> Self {
         let cx = Shared::new(identity, rng, now);
         Self { cx, services: BTreeMap::new(), parked: VecDeque::new(), inherited: BTreeSet::new() }

@@ -11,7 +11,7 @@ use super::hello::MAX_ID;
 use super::options::{Fault, Options, usual_name};
 use super::service::{InstanceId, Service};
 use super::settings::Settings;
-use super::{Epoch, ScriptCheck, Sentinel};
+use super::{Epoch, ScriptCheck, SentinelState};
 use crate::command_spec::{Args, CommandError};
 use crate::resp::Reply;
 use crate::sys::clock::Millis;
@@ -48,7 +48,7 @@ impl Service {
     }
 }
 
-impl Sentinel {
+impl SentinelState {
     pub(super) fn service(&self, name: &[u8]) -> Result<&Service, CommandError> {
         self.services.get(name).ok_or(NO_SUCH_MASTER)
     }

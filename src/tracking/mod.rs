@@ -66,7 +66,7 @@ struct Tracker {
 }
 
 #[derive(Default)]
-pub struct Tracking {
+pub struct TrackingTable {
     trackers: SlotMap<TrackerId, Tracker>,
     by_client: BTreeMap<ClientId, TrackerId>,
     read: ReadKeys,
@@ -79,7 +79,7 @@ pub struct Tracking {
     broadcasts: Broadcasts,
 }
 
-impl Tracking {
+impl TrackingTable {
     /// Whether there is anybody to tell, or anything to forget.
     #[inline]
     pub fn is_active(&self) -> bool {

@@ -2,7 +2,7 @@ use proptest::prelude::*;
 use rand::SeedableRng;
 
 use super::*;
-use crate::cluster::{Action, Cluster, Settings, Situation, file};
+use crate::cluster::{Action, ClusterState, Settings, Situation, file};
 use crate::collections::Rng;
 use crate::config::Config;
 
@@ -123,7 +123,7 @@ proptest! {
             name('a'), name('b'), name('c'),
         );
         let (samples, settings) = (samples(), Settings::new(&Config::default()));
-        let mut node = Cluster::new(&saved, settings, 0, Rng::seed_from_u64(0)).unwrap();
+        let mut node = ClusterState::new(&saved, settings, 0, Rng::seed_from_u64(0)).unwrap();
         let mut dialled = None;
         for ((sample, changes, is_answer), now) in steps.into_iter().zip((0..).step_by(4000)) {
             let mut bytes = samples[sample].encode(false);

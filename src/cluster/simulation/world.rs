@@ -12,7 +12,7 @@ use slotmap::SecondaryMap;
 
 use crate::cluster::packet::kind;
 use crate::cluster::{
-    Action, Cluster, DataAction, LinkId, Name, Settings, Situation, Slots, TICK, file,
+    Action, ClusterState, DataAction, LinkId, Name, Settings, Situation, Slots, TICK, file,
 };
 use crate::collections::Rng;
 use crate::config::Config;
@@ -24,7 +24,7 @@ pub const FIRST_PORT: u16 = 7000;
 pub const FIRST_BUS_PORT: u16 = 17_000;
 
 pub struct Machine {
-    pub node: Option<Cluster>,
+    pub node: Option<ClusterState>,
     pub config: Config,
     pub offset: i64,
     pub has_synced: bool,
@@ -146,7 +146,7 @@ impl World {
         world
     }
 
-    pub fn node(&self, host: usize) -> &Cluster {
+    pub fn node(&self, host: usize) -> &ClusterState {
         self.hosts[host].node.as_ref().expect("the host runs")
     }
 
@@ -160,7 +160,7 @@ impl World {
         view.myself().master.map(|master| usize::from(view[master].address.tcp_port - FIRST_PORT))
     }
 
-    pub fn running(&self) -> impl Iterator<Item = (usize, &Cluster)> {
+    pub fn running(&self) -> impl Iterator<Item = (usize, &ClusterState)> {
         self.hosts.iter().enumerate().filter_map(|(index, host)| Some((index, host.node.as_ref()?)))
     }
 
@@ -175,7 +175,7 @@ impl World {
         let Machine { node, config, disk, .. } = &mut self.hosts[host];
         if node.is_none() {
             let rng = Rng::from_rng(&mut self.rng);
-            *node = Some(Cluster::new(disk, Settings::new(config), self.now, rng).unwrap());
+            *node = Some(ClusterState::new(disk, Settings::new(config), self.now, rng).unwrap());
             self.tell(host, |_| ());
         }
     }
@@ -203,7 +203,7 @@ impl World {
             for event in self.events.pop_front().unwrap_or_default() {
                 match event {
                     Event::Tick(host) => {
-                        self.tell(host, Cluster::tick);
+                        self.tell(host, ClusterState::tick);
                         self.schedule(TICK - 1, event);
                     }
                     Event::Arrival(end) => self.arrive(end),
@@ -227,7 +227,7 @@ impl World {
     /// Every running node is up, and all agree on each node's master and slots. So every slot has
     /// one owner, which knows that it is.
     pub fn has_converged(&self) -> bool {
-        fn summary(node: &Cluster) -> BTreeMap<Name, (Option<Name>, &Slots)> {
+        fn summary(node: &ClusterState) -> BTreeMap<Name, (Option<Name>, &Slots)> {
             let view = node.view();
             let master = |id| view[id].master.map(|master| view[master].name);
             view.nodes().map(|(id, node)| (node.name, (master(id), &node.slots))).collect()
@@ -239,7 +239,11 @@ impl World {
     }
 
     /// Gives a host's node one input, if it runs, and carries out what it asks for.
-    pub fn tell<T>(&mut self, host: usize, input: impl FnOnce(&mut Cluster) -> T) -> Option<T> {
+    pub fn tell<T>(
+        &mut self,
+        host: usize,
+        input: impl FnOnce(&mut ClusterState) -> T,
+    ) -> Option<T> {
         let Machine { node, offset, has_synced, has_missed_writes, .. } = &mut self.hosts[host];
         let node = node.as_mut()?;
         node.observe(Situation {

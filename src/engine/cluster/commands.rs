@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::describe::{self, Survey};
 use crate::client::State;
-use crate::cluster::{self, Cluster, NodeId, SlotOrder, Slots, Urgency, file};
+use crate::cluster::{self, ClusterState, NodeId, SlotOrder, Slots, Urgency, file};
 use crate::command_spec::{self, Args, Categories, CommandError, CommandGroup, Flags, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::engine::call::Call;
@@ -88,7 +88,7 @@ pub const COMMANDS: &[Command] = &[
 const DISABLED: CommandError = CommandError::Plain("This instance has cluster support disabled");
 
 impl Call<'_> {
-    fn machine(&self) -> Result<&Cluster, CommandError> {
+    fn machine(&self) -> Result<&ClusterState, CommandError> {
         self.engine.cluster.as_ref().map(|member| &member.machine).ok_or(DISABLED)
     }
 
@@ -98,7 +98,7 @@ impl Call<'_> {
 
     /// Gives the state machine an order, and replies. Inside a transaction or a script, the role
     /// and the data follow once that has ended.
-    fn order(&mut self, order: impl FnOnce(&mut Cluster) -> Result<(), String>) -> Outcome {
+    fn order(&mut self, order: impl FnOnce(&mut ClusterState) -> Result<(), String>) -> Outcome {
         self.engine.drive_cluster(order).ok_or(DISABLED)?.map_err(CommandError::other)?;
         if self.engine.running.depth == 1 {
             self.keys().propagate_nothing();
@@ -108,7 +108,7 @@ impl Call<'_> {
     }
 }
 
-fn named(machine: &Cluster, name: &[u8]) -> Result<NodeId, CommandError> {
+fn named(machine: &ClusterState, name: &[u8]) -> Result<NodeId, CommandError> {
     machine.named(name).map_err(CommandError::other)
 }
 
@@ -253,7 +253,7 @@ fn reset(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 
 /// Slots given singly, or as ranges if `width` is 2. Each must have an owner, or none may.
 fn listed_slots(
-    machine: &Cluster,
+    machine: &ClusterState,
     args: Args<'_>,
     width: usize,
     must_have_owner: bool,
@@ -333,7 +333,7 @@ fn set_slot(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn bump_epoch(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    let is_bumped = call.engine.drive_cluster(Cluster::bump_epoch).ok_or(DISABLED)?;
+    let is_bumped = call.engine.drive_cluster(ClusterState::bump_epoch).ok_or(DISABLED)?;
     let epoch = call.machine()?.view().myself().config_epoch;
     call.out().status(format!("{} {epoch}", if is_bumped { "BUMPED" } else { "STILL" }));
     Ok(Flow::Done)

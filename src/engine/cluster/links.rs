@@ -6,7 +6,7 @@ use bytes::Bytes;
 use tracing::{trace, warn};
 
 use crate::client::{ClientId, Endpoints, Owner, State};
-use crate::cluster::{Cluster, LinkId, STRANGER_BUFFER, packet};
+use crate::cluster::{ClusterState, LinkId, STRANGER_BUFFER, packet};
 use crate::engine::{Engine, Target};
 
 /// A link that a peer has opened carries only our pongs; this many mean that it reads none.
@@ -34,7 +34,8 @@ impl Engine {
         match client.profile.endpoints {
             Endpoints::Tcp { peer, local, .. } if !is_absent && !client.is(State::CLOSING) => {
                 let ip = |address: SocketAddr| address.ip().to_canonical().to_string();
-                let accept = |machine: &mut Cluster| machine.link_accepted(ip(peer), ip(local));
+                let accept =
+                    |machine: &mut ClusterState| machine.link_accepted(ip(peer), ip(local));
                 if let Some(link) = self.drive_cluster(accept) {
                     self.member().links.insert(link, id);
                 }

@@ -20,7 +20,8 @@ use super::Engine;
 use super::links::Links;
 use super::pause::{Paused, Reason};
 use crate::cluster::{
-    Action, Cluster, DataAction, LinkId, Sender, Settings, Situation, Slots, TICK, file, packet,
+    Action, ClusterState, DataAction, LinkId, Sender, Settings, Situation, Slots, TICK, file,
+    packet,
 };
 use crate::collections::Rng;
 use crate::command_spec::CommandError;
@@ -33,7 +34,7 @@ const SAVE_RETRY: Millis = 1000;
 
 /// The state machine, and what ties it to this process.
 pub struct Member {
-    machine: Cluster,
+    machine: ClusterState,
     file: NodesFile,
     /// The file lags behind the view, and is to be written at this time.
     save_at: Option<Millis>,
@@ -66,7 +67,7 @@ impl Engine {
         let (mut file, saved) = NodesFile::open(&self.config.cluster.config_file)?;
         let (settings, now) = (Settings::new(&self.config), self.keyspace.now);
         let mut machine =
-            Cluster::new(&saved, settings, now, Rng::from_os_rng()).map_err(|cause| {
+            ClusterState::new(&saved, settings, now, Rng::from_os_rng()).map_err(|cause| {
                 format!("Corrupted cluster config file {}: {cause}", file.path().display())
             })?;
         file.replace(&file::contents(machine.view())).map_err(|error| error.to_string())?;
@@ -101,7 +102,7 @@ impl Engine {
         {
             member.ticked_at = now;
             self.close_overflowing_links();
-            self.drive_cluster(Cluster::tick);
+            self.drive_cluster(ClusterState::tick);
         }
     }
 
@@ -161,7 +162,7 @@ impl Engine {
     }
 
     /// Gives the state machine one input, and acts on it. Outside cluster mode it does nothing.
-    fn drive_cluster<T>(&mut self, input: impl FnOnce(&mut Cluster) -> T) -> Option<T> {
+    fn drive_cluster<T>(&mut self, input: impl FnOnce(&mut ClusterState) -> T) -> Option<T> {
         self.cluster.as_ref()?;
         let situation = self.situation();
         self.member().master_heard_at = situation.master_heard_at;
@@ -279,7 +280,7 @@ impl Engine {
 }
 
 impl Member {
-    fn new(machine: Cluster, file: NodesFile) -> Self {
+    fn new(machine: ClusterState, file: NodesFile) -> Self {
         Self {
             machine,
             file,

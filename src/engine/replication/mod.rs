@@ -28,7 +28,7 @@ use crate::collections::Rng;
 use crate::command_spec::CommandError;
 use crate::keyspace::Change;
 use crate::replication::{
-    Action, Cause, LinkStatus, LocalDeadlines, Position, Replication, Standing,
+    Action, Cause, LinkStatus, LocalDeadlines, Position, ReplicationState, Standing,
 };
 use crate::sys::clock::Millis;
 use crate::sys::log;
@@ -38,7 +38,7 @@ const EXPIRY_SLICE: Duration = Duration::from_millis(5);
 
 /// The state machine, and what it needs beside it: files, pipes and waiting clients.
 pub struct Replicator {
-    machine: Replication,
+    machine: ReplicationState,
     incoming: Option<Incoming>,
     outgoing: Outgoing,
     waiters: Waiters,
@@ -59,7 +59,7 @@ pub struct Replicator {
 impl Replicator {
     pub fn new(now: Millis) -> Self {
         Self {
-            machine: Replication::new(Rng::from_os_rng(), now),
+            machine: ReplicationState::new(Rng::from_os_rng(), now),
             incoming: None,
             outgoing: Outgoing::default(),
             waiters: Waiters::default(),

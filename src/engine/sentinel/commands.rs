@@ -9,7 +9,7 @@ use crate::engine::call::Call;
 use crate::engine::server::{self, help};
 use crate::engine::table::{Command, container, server};
 use crate::resp::Reply;
-use crate::sentinel::{Admission, HELLO_CHANNEL, Sentinel};
+use crate::sentinel::{Admission, HELLO_CHANNEL, SentinelState};
 use crate::sys::clock::Millis;
 
 /// How long `SENTINEL MONITOR` waits for a host name's lookup.
@@ -65,7 +65,7 @@ const COMMANDS: &[Command] = &[
     server(spec("sentinel|myid", 2).doc("6.2.0", "", "Returns this Sentinel's id."),
         |call, _| show(call, |machine, out| out.bulk(machine.id()))),
     server(spec("sentinel|pending-scripts", 2).doc("2.8.4", "", "Lists the scripts that run or wait to."),
-        |call, _| show(call, Sentinel::show_scripts)),
+        |call, _| show(call, SentinelState::show_scripts)),
     server(spec("sentinel|primaries", 2).doc("8.0.0", "", "Valkey's name for MASTERS."), masters),
     server(spec("sentinel|primary", 3).doc("8.0.0", "master-name", "Valkey's name for MASTER."), master),
     server(spec("sentinel|remove", 3).doc("2.8.4", "master-name", "Stops watching a master."),
@@ -84,14 +84,14 @@ const COMMANDS: &[Command] = &[
 
 fn answer(
     call: &mut Call<'_>,
-    write: impl FnOnce(&mut Sentinel, &mut Reply<'_>) -> Result<(), CommandError>,
+    write: impl FnOnce(&mut SentinelState, &mut Reply<'_>) -> Result<(), CommandError>,
 ) -> Outcome {
     call.engine.refresh_sentinel_time();
     write(&mut call.engine.sentinel.machine, &mut call.engine.clients[call.id].reply())?;
     Ok(Flow::Done)
 }
 
-fn show(call: &mut Call<'_>, write: impl FnOnce(&Sentinel, &mut Reply<'_>)) -> Outcome {
+fn show(call: &mut Call<'_>, write: impl FnOnce(&SentinelState, &mut Reply<'_>)) -> Outcome {
     answer(call, |machine, out| {
         write(machine, out);
         Ok(())
@@ -100,7 +100,7 @@ fn show(call: &mut Call<'_>, write: impl FnOnce(&Sentinel, &mut Reply<'_>)) -> O
 
 fn change(
     call: &mut Call<'_>,
-    make: impl FnOnce(&mut Sentinel) -> Result<(), CommandError>,
+    make: impl FnOnce(&mut SentinelState) -> Result<(), CommandError>,
 ) -> Outcome {
     call.engine.drive_sentinel(make)?;
     save(call)
@@ -127,7 +127,7 @@ fn master(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn masters(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    show(call, Sentinel::show_masters)
+    show(call, SentinelState::show_masters)
 }
 
 fn replicas(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
@@ -140,7 +140,7 @@ fn reset(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 
 fn debug(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     if args.is_empty() {
-        return show(call, Sentinel::show_timing);
+        return show(call, SentinelState::show_timing);
     }
     answer(call, |machine, out| machine.set_timing(args).map(|()| out.ok()))
 }

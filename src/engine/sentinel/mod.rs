@@ -21,7 +21,7 @@ use crate::client::ClientId;
 use crate::collections::Rng;
 use crate::config::{self, OwnedLines};
 use crate::pubsub::Topic;
-use crate::sentinel::{Action, Identity, Level, LinkId, Sentinel};
+use crate::sentinel::{Action, Identity, Level, LinkId, SentinelState};
 use crate::sys::clock::Millis;
 use crate::sys::service::describe;
 use crate::text::random;
@@ -33,7 +33,7 @@ const SAVE_RETRY: Millis = 10_000;
 
 /// The state machine, and what ties it to this process. In a server it stays idle.
 pub struct Station {
-    machine: Sentinel,
+    machine: SentinelState,
     links: Links<LinkId>,
     jobs: Jobs,
     /// Clients whose `SENTINEL MONITOR` waits for a lookup.
@@ -46,7 +46,7 @@ pub struct Station {
 impl Station {
     fn new(identity: Identity, now: Millis) -> Self {
         Self {
-            machine: Sentinel::new(identity, Rng::from_os_rng(), now),
+            machine: SentinelState::new(identity, Rng::from_os_rng(), now),
             links: Links::default(),
             jobs: Jobs::default(),
             waiting: Vec::new(),
@@ -101,7 +101,7 @@ impl Engine {
     }
 
     /// Gives the state machine one input. Its actions are carried out at the end of the turn.
-    fn drive_sentinel<T>(&mut self, input: impl FnOnce(&mut Sentinel) -> T) -> T {
+    fn drive_sentinel<T>(&mut self, input: impl FnOnce(&mut SentinelState) -> T) -> T {
         self.refresh_sentinel_time();
         input(&mut self.sentinel.machine)
     }

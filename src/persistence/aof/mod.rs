@@ -56,7 +56,7 @@ struct Rewrite {
 }
 
 #[derive(Default)]
-pub struct Aof {
+pub struct AofState {
     mode: Mode,
     pub log: Log,
     pub attempts: Attempts,
@@ -77,7 +77,7 @@ pub struct Aof {
     closer: Worker,
 }
 
-impl Aof {
+impl AofState {
     #[inline]
     pub fn mode(&self) -> Mode {
         self.mode

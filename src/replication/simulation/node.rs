@@ -9,7 +9,9 @@ use rand::{Rng as _, SeedableRng};
 use crate::client::{ClientId, Clients, Endpoints, Role};
 use crate::collections::Rng;
 use crate::config::Config;
-use crate::replication::{Action, Medium, Moment, Offer, Position, Replication, Stage, request};
+use crate::replication::{
+    Action, Medium, Moment, Offer, Position, ReplicationState, Stage, request,
+};
 use crate::resp::{Argv, Batch, Limits, Progress, Words};
 use crate::sys::clock::Millis;
 use crate::text::number;
@@ -28,7 +30,7 @@ pub struct End {
 }
 
 pub struct Node {
-    pub machine: Replication,
+    pub machine: ReplicationState,
     pub clients: Clients,
     pub config: Config,
     pub data: Data,
@@ -68,7 +70,7 @@ fn take_requests(input: &mut Vec<u8>) -> Vec<(Argv, Vec<u8>)> {
 impl Node {
     pub fn new(config: Config, rng: &mut Rng, now: Millis) -> Self {
         Self {
-            machine: Replication::new(Rng::from_rng(rng), now),
+            machine: ReplicationState::new(Rng::from_rng(rng), now),
             clients: Clients::default(),
             config,
             data: Data::default(),

@@ -13,7 +13,7 @@ use crate::command_spec::Args;
 use crate::config::{Line, Place};
 use crate::resp::{Argv, Reply};
 use crate::sentinel::service::Service;
-use crate::sentinel::{Action, Epoch, Identity, LinkId, Sentinel};
+use crate::sentinel::{Action, Epoch, Identity, LinkId, SentinelState};
 use crate::sys::clock::Millis;
 
 pub const SERVER_PORT: u16 = 6379;
@@ -42,7 +42,7 @@ pub struct World {
     scheduled: u64,
     /// The first hosts. The Sentinels follow them.
     pub servers: Vec<Server>,
-    sentinels: BTreeMap<usize, Sentinel>,
+    sentinels: BTreeMap<usize, SentinelState>,
     /// The `sentinel` lines on each Sentinel's disk.
     pub files: BTreeMap<usize, Vec<Vec<Vec<u8>>>>,
     pub is_up: Vec<bool>,
@@ -159,7 +159,7 @@ impl World {
         let lines: Vec<_> = file.iter().map(line).collect();
         let id = format!("{:040x}", self.rng.random::<u128>()).into();
         let identity = Identity { id, port: 26379, password: Vec::new() };
-        let mut sentinel = Sentinel::new(identity, Rng::from_rng(&mut self.rng), self.now);
+        let mut sentinel = SentinelState::new(identity, Rng::from_rng(&mut self.rng), self.now);
         sentinel.load(lines.iter(), |_| true, |_| true).expect("its own file loads");
         self.sentinels.insert(host, sentinel);
         self.drive(host, |_| {});
@@ -183,7 +183,7 @@ impl World {
                     let gap = self.rng.random_range(50..150);
                     self.schedule(gap, Event::Tick(host));
                     if self.now >= self.frozen_until[host] {
-                        self.drive(host, Sentinel::tick);
+                        self.drive(host, SentinelState::tick);
                     }
                 }
                 Event::Arrival(wire, end) => self.arrive(wire, end),
@@ -209,7 +209,7 @@ impl World {
     }
 
     /// Gives a Sentinel that is up one input, and does what it asks.
-    pub fn drive(&mut self, host: usize, input: impl FnOnce(&mut Sentinel)) {
+    pub fn drive(&mut self, host: usize, input: impl FnOnce(&mut SentinelState)) {
         let Some(sentinel) = self.sentinels.get_mut(&host) else { return };
         sentinel.observe(self.now);
         input(sentinel);

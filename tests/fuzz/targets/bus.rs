@@ -3,14 +3,14 @@
 #![no_main]
 
 use larder::cluster::packet::{self, Packet};
-use larder::cluster::{Action, Cluster, Settings, Situation, file};
+use larder::cluster::{Action, ClusterState, Settings, Situation, file};
 use larder::collections::Rng;
 use larder::config::Config;
 use rand::SeedableRng;
 
-fn start(saved: &str) -> Cluster {
+fn start(saved: &str) -> ClusterState {
     let settings = Settings::new(&Config::default());
-    Cluster::new(saved, settings, 0, Rng::seed_from_u64(0)).expect("the file loads")
+    ClusterState::new(saved, settings, 0, Rng::seed_from_u64(0)).expect("the file loads")
 }
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
