@@ -1,4 +1,4 @@
-//! What operators tell a node to do. An order that is refused changes nothing, and its error is
+//! The administrative CLUSTER commands. A command that is refused changes nothing, and its error is
 //! worded as Redis words it.
 
 use std::net::IpAddr;
@@ -37,7 +37,8 @@ impl ClusterState {
     /// A node that may be given slots. The name of one in a handshake is only a placeholder.
     fn target(&self, name: &[u8], complaint: &str) -> Result<NodeId, String> {
         let id = self.named_or(name, complaint)?;
-        refuse_if(!self.view[id].is(Flags::MASTER), "Target node is not a master").map(|()| id)
+        refuse_if(!self.view[id].is(Flags::MASTER), "Target node is not a master")?;
+        Ok(id)
     }
 
     pub fn meet(&mut self, ip: IpAddr, port: u16, bus_port: u16) -> Outcome {
@@ -54,12 +55,13 @@ impl ClusterState {
         };
         refuse_if(id == self.view.me, "I tried hard but I can't forget myself...")?;
         refuse_if(Some(id) == self.view.myself().master, "Can't forget my master!")?;
-        self.banish(id, FORGET_TIME);
+        self.blacklist(id, FORGET_TIME);
         Ok(())
     }
 
     pub fn replicate(&mut self, name: &[u8], has_keys: bool) -> Outcome {
-        let (master, myself) = (self.named(name)?, self.view.myself());
+        let master = self.named(name)?;
+        let myself = self.view.myself();
         refuse_if(master == self.view.me, "Can't replicate myself")?;
         let is_master = self.view[master].is(Flags::MASTER);
         refuse_if(!is_master, "I can only replicate a master, not a replica.")?;
@@ -91,12 +93,12 @@ impl ClusterState {
         }
     }
 
-    /// `has_keys` is about this slot.
-    pub fn set_slot(&mut self, slot: usize, order: SlotOrder<'_>, has_keys: bool) -> Outcome {
+    /// `CLUSTER SETSLOT`. `has_keys` tells whether this node holds keys in `slot`.
+    pub fn set_slot(&mut self, slot: usize, subcommand: SlotOrder<'_>, has_keys: bool) -> Outcome {
         const UNKNOWN: &str = "I don't know about node";
         let is_mine = self.view.owner(slot) == Some(self.view.me);
         let mut transfer = self.view.transfer(slot);
-        match order {
+        match subcommand {
             SlotOrder::Migrating(name) => {
                 refuse_if(!is_mine, format!("I'm not the owner of hash slot {slot}"))?;
                 transfer.to = Some(self.target(name, UNKNOWN)?);
@@ -164,17 +166,20 @@ impl ClusterState {
 
     /// Becomes a lone, empty master; if `is_hard`, under a new name and from epoch 0.
     pub fn reset(&mut self, is_hard: bool, has_keys: bool) -> Outcome {
-        let (me, was_master) = (self.view.me, self.view.myself().is(Flags::MASTER));
+        let me = self.view.me;
+        let was_master = self.view.myself().is(Flags::MASTER);
         refuse_if(
             was_master && has_keys,
             "CLUSTER RESET can't be called with master nodes containing keys",
         )?;
-        self.end_handover();
+        self.end_manual_failover();
         self.election = None;
         self.view.make_master(me);
         self.view.release_all(me);
         let others: Vec<_> = self.view.nodes().map(|(id, _)| id).filter(|&id| id != me).collect();
-        others.into_iter().for_each(|id| self.remove(id));
+        for id in others {
+            self.remove(id);
+        }
         self.view.transfers.clear();
         self.forgotten.clear();
         self.view.edit(me).flags -= Flags::WANTS_REPLICA;
@@ -187,7 +192,8 @@ impl ClusterState {
         }
         if is_hard {
             self.view.rename(me, Name::random(&mut self.rng));
-            (self.view.current_epoch, self.view.last_vote_epoch) = (0, 0);
+            self.view.current_epoch = 0;
+            self.view.last_vote_epoch = 0;
             self.view[me].config_epoch = 0;
             info!("Node hard reset, now I'm {}", self.view.myself().name);
         }

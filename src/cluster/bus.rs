@@ -1,8 +1,8 @@
-//! Links, and the way of a packet in and out.
+//! The links of the cluster bus, and the sending and receiving of packets.
 //!
 //! Each pair of nodes has two links. A node sends on the one that it opened, and only answers on
-//! the other. So a member has one inbound link at most. The others are strangers' links, which are
-//! few and may hold little.
+//! the other. So a known node has one inbound link at most. Any other inbound link is from a
+//! stranger, a node that is not known yet. Those links are limited in number and in buffer size.
 
 use bytes::Bytes;
 use slotmap::SlotMap;
@@ -69,14 +69,16 @@ impl ClusterState {
     }
 
     pub fn reset_traffic(&mut self) {
-        (self.bus.sent, self.bus.received) = Default::default();
+        self.bus.sent.fill(0);
+        self.bus.received.fill(0);
     }
 
     pub fn drop_packets(&mut self, kind: Option<u16>) {
         self.bus.dropped_kind = kind;
     }
 
-    /// If strangers have all the links that they may, the one that has been silent longest goes.
+    /// Registers an inbound link. If strangers are at their limit of links, the one that has been
+    /// silent longest is closed first.
     pub fn link_accepted(&mut self, peer_ip: String, local_ip: String) -> LinkId {
         if self.strangers().count() >= STRANGER_LINKS + self.view.nodes().len() {
             let stalest = self.strangers().min_by_key(|(_, link)| link.heard_at);
@@ -87,12 +89,14 @@ impl ClusterState {
     }
 
     pub(super) fn dial(&mut self, id: NodeId) {
-        let (now, node) = (self.now(), &mut self.view[id]);
+        let now = self.now();
+        let node = &mut self.view[id];
         let link = self.bus.links.insert(BusLink { node: Some(id), ..BusLink::new(now) });
         node.contact.outbound = Some(link);
         // A node that cannot be connected to is as silent as one that ignores a ping.
         node.contact.pinged_at.get_or_insert(now);
-        let (host, port) = (node.address.ip.clone(), node.address.bus_port);
+        let host = node.address.ip.clone();
+        let port = node.address.bus_port;
         self.actions.push(Action::Dial { link, host, port });
     }
 
@@ -111,7 +115,8 @@ impl ClusterState {
         if is_inbound {
             contact.inbound = None;
         } else {
-            (contact.outbound, contact.is_connected) = (None, false);
+            contact.outbound = None;
+            contact.is_connected = false;
         }
     }
 
@@ -130,7 +135,9 @@ impl ClusterState {
         let limit = self.now() - STRANGER_PATIENCE.max(2 * self.settings.timeout);
         let silent = self.strangers().filter(|(_, link)| link.heard_at < limit);
         let silent: Vec<_> = silent.map(|(link, _)| link).collect();
-        silent.into_iter().for_each(|link| self.close(link));
+        for link in silent {
+            self.close(link);
+        }
     }
 
     /// Whether a member sends the packet that begins with `start`, which may be the first on its
@@ -160,7 +167,8 @@ impl ClusterState {
             (_, None) | (Body::Other(_), _) => {}
             (Body::Fail(name), Some(sender)) => self.hear_failure(sender, name),
             (Body::Publish { is_sharded, channel, message }, _) => {
-                let (channel, message) = (channel.to_vec(), message.to_vec());
+                let channel = channel.to_vec();
+                let message = message.to_vec();
                 self.actions.push(Action::Deliver { is_sharded, channel, message });
             }
             (Body::VoteRequest, Some(sender)) => self.consider_vote(sender, &header),
@@ -168,7 +176,7 @@ impl ClusterState {
             (Body::Update { owner, config_epoch, slots }, _) => {
                 self.hear_update(owner, config_epoch, &slots);
             }
-            (Body::PauseRequest, Some(sender)) => self.start_yielding(sender),
+            (Body::PauseRequest, Some(sender)) => self.pause_for_manual_failover(sender),
         }
         Ok(())
     }
@@ -186,8 +194,10 @@ impl ClusterState {
     }
 
     pub(super) fn note_header(&mut self, sender: NodeId, header: &Header) {
-        let (now, node) = (self.now(), &mut self.view[sender]);
-        (node.contact.heard_at, node.offset) = (now, header.offset);
+        let now = self.now();
+        let node = &mut self.view[sender];
+        node.contact.heard_at = now;
+        node.offset = header.offset;
         node.contact.takes_extensions = header.signals.contains(Signals::EXTENSIONS);
         self.view.raise_epoch(header.current_epoch);
         if header.signals.contains(Signals::PAUSED) {
@@ -213,7 +223,7 @@ impl ClusterState {
         self.send(&self.outbound_links(|_| true), body);
     }
 
-    /// Sends nothing if there is no link; what matters is repeated.
+    /// Sends nothing if there is no link. That is safe, as the protocol repeats what must arrive.
     pub(super) fn send_to(&mut self, id: NodeId, body: Body<'_>) {
         let link = self.view[id].contact.outbound;
         self.send(link.as_slice(), body);
@@ -230,19 +240,20 @@ impl ClusterState {
     }
 
     fn header(&self) -> Header {
-        let (myself, leader) = (self.view.myself(), self.view.shard_master_of(self.view.me));
+        let myself = self.view.myself();
+        let shard_master = self.view.shard_master_of(self.view.me);
         Header {
             sender: myself.name,
-            master: myself.master.map(|_| leader.name),
+            master: myself.master.map(|_| shard_master.name),
             address: self.settings.address.clone(),
             flags: myself.flags,
             signals: Signals::EXTENSIONS | self.manual_failover_signals(),
             is_down: !self.is_up(),
             current_epoch: self.view.current_epoch,
-            config_epoch: leader.config_epoch,
-            // Siblings rank themselves by it, and all must go before one that has missed a write.
+            config_epoch: shard_master.config_epoch,
+            // Replicas are ranked by offset, so one that has missed a write reports 0 to come last.
             offset: if self.situation.has_missed_writes { 0 } else { self.situation.offset },
-            slots: leader.slots.clone(),
+            slots: shard_master.slots.clone(),
         }
     }
 }

@@ -9,8 +9,8 @@ use super::packet::{Body, Header, Signals};
 use super::{ClusterState, Flags, NodeId, TICK};
 use crate::sys::clock::Millis;
 
-/// Lets the news of a failure reach the voters. Up to as much again is added at random, to avoid
-/// a split vote.
+/// How long a replica waits before it asks for votes, so that the news of the failure reaches the
+/// voters. Up to as much again is added at random, to avoid a split vote.
 const DELAY: Millis = 500;
 
 /// The head start of a replica over each that has less data.
@@ -70,7 +70,8 @@ impl ClusterState {
         is_fresh
     }
 
-    /// The number of siblings that may stand, and have more data. All may, if we have missed a write.
+    /// The number of other replicas of `master` that may fail over and have more data. If we have
+    /// missed a write, all that may fail over are counted.
     fn rank(&self, master: NodeId) -> usize {
         let siblings = self.view.replicas_of(master).map(|(_, node)| node);
         siblings
@@ -81,7 +82,8 @@ impl ClusterState {
 
     pub(super) fn election_cron(&mut self) {
         let Some(master) = self.master_to_replace() else { return };
-        let (now, retry_time) = (self.now(), 2 * self.election_duration());
+        let now = self.now();
+        let retry_time = 2 * self.election_duration();
         let rank = self.rank(master);
         if self.election.as_ref().is_none_or(|election| now - election.starts_at > retry_time) {
             self.schedule_election(master, rank);
@@ -97,7 +99,8 @@ impl ClusterState {
         }
         if now >= election.starts_at {
             let epoch = self.view.next_epoch();
-            (election.epoch, election.starts_at) = (Some(epoch), now);
+            election.epoch = Some(epoch);
+            election.starts_at = now;
             info!("Starting a failover election for epoch {epoch}.");
             self.broadcast(Body::VoteRequest);
         }
@@ -107,7 +110,8 @@ impl ClusterState {
         let head_start = rank as Millis * DELAY_PER_RANK;
         let delay = match self.manual_failover {
             _ if self.is_ready_to_take_over() => 0,
-            // It was told to take over and its master never answered, so it goes before its equals.
+            // A manual failover is pending and the master has failed meanwhile. This replica goes
+            // before the others of its rank.
             Some(_) => TICK + head_start,
             None => DELAY + self.rng.random_range(0..DELAY) + head_start,
         };
@@ -144,9 +148,11 @@ impl ClusterState {
     pub(super) fn replace(&mut self, master: NodeId) {
         let me = self.view.me;
         self.view.make_master(me);
-        self.view[master].slots.clone().iter().for_each(|slot| self.view.assign(slot, Some(me)));
+        for slot in self.view[master].slots.clone().iter() {
+            self.view.assign(slot, Some(me));
+        }
         self.election = None;
-        self.end_handover();
+        self.end_manual_failover();
         self.announce(|_| true);
     }
 

@@ -79,15 +79,18 @@ impl ClusterState {
     }
 
     fn mark_failed(&mut self, id: NodeId) {
-        let (now, node) = (self.now(), self.view.edit(id));
+        let now = self.now();
+        let node = self.view.edit(id);
         node.flags = (node.flags - Flags::SUSPECTED) | Flags::FAILED;
         node.failed_at = now;
     }
 
     /// The node has answered our own ping.
     pub(super) fn hear_pong(&mut self, id: NodeId) {
-        let (now, node) = (self.now(), &mut self.view[id]);
-        (node.contact.pinged_at, node.contact.answered_at) = (None, now);
+        let now = self.now();
+        let node = &mut self.view[id];
+        node.contact.pinged_at = None;
+        node.contact.answered_at = now;
         node.flags -= Flags::SUSPECTED;
         let may_be_replaced =
             node.is_voter() && now - node.failed_at <= FAILURE_TIMEOUTS * self.settings.timeout;

@@ -30,7 +30,7 @@ const IMPORTING: &str = "-<-";
 pub fn describe(view: &View, id: NodeId, is_tls: bool) -> String {
     let hostname = &view[id].hostname;
     let details = if hostname.is_empty() { String::new() } else { format!(",{hostname}") };
-    line(view, id, is_tls, &details)
+    line(view, id, view[id].address.port(is_tls), &details)
 }
 
 pub fn contents(view: &View) -> String {
@@ -39,21 +39,22 @@ pub fn contents(view: &View) -> String {
         let Node { hostname, label, shard, address, .. } = node;
         let label = if label.is_empty() { String::new() } else { format!(",nodename={label}") };
         let details = format!(",{hostname},tls-port={}{label},shard-id={shard}", address.tls_port);
-        text += &line(view, id, false, &details);
+        text += &line(view, id, address.tcp_port, &details);
         text.push('\n');
     }
-    let (current, voted) = (view.current_epoch, view.last_vote_epoch);
+    let current = view.current_epoch;
+    let voted = view.last_vote_epoch;
     text + &format!("vars currentEpoch {current} lastVoteEpoch {voted}\n")
 }
 
-fn line(view: &View, id: NodeId, is_tls: bool, details: &str) -> String {
+fn line(view: &View, id: NodeId, port: u16, details: &str) -> String {
     let node @ Node { name, address, contact, .. } = &view[id];
     let flags: Vec<_> =
         FLAG_NAMES.iter().filter(|(flag, _)| node.is(*flag)).map(|(_, name)| *name).collect();
     let mut line = format!(
         "{name} {}:{}@{}{details} {} {} {} {} {} {}",
         address.ip,
-        address.port(is_tls),
+        port,
         address.bus_port,
         if flags.is_empty() { "noflags".into() } else { flags.join(",") },
         node.master.map_or("-".into(), |master| view[master].name.to_string()),
@@ -68,7 +69,10 @@ fn line(view: &View, id: NodeId, is_tls: bool, details: &str) -> String {
             (first, last) => write!(line, " {first}-{last}"),
         };
     }
-    for (slot, Transfer { to, from }) in view.transfers.iter().filter(|_| id == view.me) {
+    if id != view.me {
+        return line;
+    }
+    for (slot, Transfer { to, from }) in &view.transfers {
         let _ = match (*to, *from) {
             (Some(to), _) => write!(line, " [{slot}{MIGRATING}{}]", view[to].name),
             (None, Some(from)) => write!(line, " [{slot}{IMPORTING}{}]", view[from].name),
@@ -91,7 +95,8 @@ pub(super) fn parse(text: &str, is_tls: bool, now: Millis) -> Result<View, Strin
     let lines: Vec<Vec<&str>> =
         text.lines().map(|line| line.split_ascii_whitespace().collect()).collect();
     let at = |number: usize| move |cause: String| format!("line {number}: {cause}");
-    let (mut nodes, mut records) = (Vec::new(), Vec::new());
+    let mut nodes = Vec::new();
+    let mut records = Vec::new();
     let mut names = BTreeSet::new();
     let mut epochs = [0; 2];
     for (number, words) in (1..).zip(&lines) {
@@ -168,7 +173,7 @@ fn parse_node(words: &[&str], is_tls: bool, now: Millis) -> Result<(Node, Option
     if flags.contains(Flags::ROLE) || (master.is_some() && !flags.contains(Flags::REPLICA)) {
         return Err("a master cannot be a replica too".into());
     }
-    // Suspicion is ours alone, and starts afresh.
+    // These flags describe our own contact with the node, which starts afresh after a restart.
     flags -= Flags::SUSPECTED | Flags::HANDSHAKE;
     let mut node = Node::new(name(own_name)?, flags, Address::default(), now);
     let epoch = number(epoch, "epoch")?;
@@ -188,7 +193,8 @@ fn parse_place(node: &mut Node, place: &str, is_tls: bool) -> Result<(), String>
     let port: u16 = number(port, "port")?;
     let bus_port = bus_port.map_or(Ok(port.saturating_add(10_000)), |text| number(text, "port"))?;
     node.hostname = parts.next().unwrap_or_default().into();
-    let (mut tcp_port, mut tls_port) = (None, None);
+    let mut tcp_port = None;
+    let mut tls_port = None;
     for part in parts {
         match part.split_once('=').ok_or_else(|| format!("invalid field {part:?}"))? {
             ("shard-id", value) => node.shard = name(value)?,
@@ -201,7 +207,8 @@ fn parse_place(node: &mut Node, place: &str, is_tls: bool) -> Result<(), String>
     node.address = if tcp_port.is_none() && tls_port.is_none() {
         Address::new(ip.into(), [port, 0, bus_port], is_tls)
     } else {
-        let (tcp_port, tls_port) = (tcp_port.unwrap_or(port), tls_port.unwrap_or(port));
+        let tcp_port = tcp_port.unwrap_or(port);
+        let tls_port = tls_port.unwrap_or(port);
         Address { ip: ip.into(), tcp_port, tls_port, bus_port }
     };
     Ok(())
@@ -264,6 +271,10 @@ mod tests {
         names.iter().fold(text.into(), |text, (mark, digit)| text.replace(mark, &digit.repeat(40)))
     }
 
+    fn parse_without_tls(text: &str) -> Result<View, String> {
+        parse(text, false, 0)
+    }
+
     const FILE: &str = "\
 <A> 127.0.0.1:7000@17000,a.test,tls-port=7100,nodename=first,shard-id=<S> myself,master - 0 0 3 connected 0-99 101 [101->-<B>] [200-<-<B>]
 <C> ::1:7002@17002,,tls-port=0,shard-id=<S> slave,fail,nofailover <A> 0 0 3 disconnected
@@ -273,7 +284,7 @@ vars currentEpoch 9 lastVoteEpoch 8
 
     #[test]
     fn a_file_reads_back_as_written() {
-        assert_eq!(contents(&parse(&expand(FILE), false, 0).unwrap()), expand(FILE));
+        assert_eq!(contents(&parse_without_tls(&expand(FILE)).unwrap()), expand(FILE));
     }
 
     #[test]
@@ -300,7 +311,7 @@ vars currentEpoch 9 lastVoteEpoch 8
             ("myself,", "", "exactly one node must have the flag 'myself'"),
             ("Epoch 8", "Epoch", "line 4: a variable has no value"),
         ] {
-            assert_eq!(parse(&expand(&FILE.replace(good, bad)), false, 0).err().unwrap(), cause);
+            assert_eq!(parse_without_tls(&expand(&FILE.replace(good, bad))).err().unwrap(), cause);
         }
     }
 
@@ -311,8 +322,8 @@ vars currentEpoch 9 lastVoteEpoch 8
         fn a_damaged_file_is_refused_or_loads_again(at in 0..FILE.len(), len in 0..9usize, patch in "[-<>\\[\\],:@= \n0-9a]{0,3}") {
             let mut text = FILE.replace("16383", "300");
             text.replace_range(at.min(text.len())..(at + len).min(text.len()), &patch);
-            if let Ok(view) = parse(&expand(&text), false, 0) {
-                prop_assert_eq!(parse(&contents(&view), false, 0).err(), None);
+            if let Ok(view) = parse_without_tls(&expand(&text)) {
+                prop_assert_eq!(parse_without_tls(&contents(&view)).err(), None);
             }
         }
     }

@@ -9,7 +9,7 @@ use crate::sys::clock::Millis;
 /// A master that has just started may have been replaced, and needs time to hear of it.
 const START_DELAY: Millis = 2000;
 
-/// So does one that was cut off; it waits for a node timeout, within these bounds.
+/// A master that was cut off needs that time too. It waits for a node timeout, within these bounds.
 const REJOIN_DELAY: (Millis, Millis) = (500, 5000);
 
 pub struct Health {
@@ -31,7 +31,9 @@ impl ClusterState {
     }
 
     pub(super) fn review_health(&mut self) {
-        let (mut voters, mut reachable, mut covered) = (0, 0, 0);
+        let mut voters = 0;
+        let mut reachable = 0;
+        let mut covered = 0;
         for node in self.view.voters() {
             voters += 1;
             reachable += usize::from(!node.is(Flags::UNREACHABLE));

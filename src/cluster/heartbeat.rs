@@ -6,7 +6,7 @@ use super::packet::{Body, Extension, Header, Rumor, Signals, kind};
 use super::{ClusterState, Flags, LinkId, Node, NodeId};
 use crate::sys::clock::Millis;
 
-/// Of so many random nodes, the one that has been silent longest gets each second's ping.
+/// Each second, this many nodes are picked at random, and the one with the oldest pong is pinged.
 const PING_CANDIDATES: usize = 5;
 
 /// A heartbeat tells of a tenth of the nodes, and of at least this many.
@@ -47,14 +47,17 @@ impl ClusterState {
                 }
             }
         }
-        // Left to the next round of pings, a majority could take half a node timeout longer.
+        // Tell the other masters now. Waiting for the next round of pings could delay the majority
+        // by half a node timeout.
         if has_news && self.view.myself().is_voter() {
             self.announce(Node::is_voter);
         }
     }
 
     fn chore_for(&self, node: &Node) -> Option<Chore> {
-        let (now, timeout, contact) = (self.now(), self.settings.timeout, &node.contact);
+        let now = self.now();
+        let timeout = self.settings.timeout;
+        let contact = &node.contact;
         if node.is(Flags::NO_ADDRESS) {
             // It cannot be pinged. If it has only moved, it calls us from its new address.
             let silence = now - contact.heard_at.max(contact.added_at);
@@ -104,7 +107,8 @@ impl ClusterState {
     }
 
     pub(super) fn send_heartbeat(&mut self, link: LinkId, kind: u16) {
-        let (now, receiver) = (self.now(), self.bus.links[link].node);
+        let now = self.now();
+        let receiver = self.bus.links[link].node;
         let mut extensions = Vec::new();
         if let Some(id) = receiver {
             let contact = &mut self.view[id].contact;
@@ -115,7 +119,7 @@ impl ClusterState {
                 extensions = self.extensions();
             }
         }
-        // A stranger is not told who the members are, and so whose name it could take.
+        // An unknown node gets no gossip, which would give it the names that it could impersonate.
         let gossip = receiver.map_or(Vec::new(), |receiver| self.gossip(receiver));
         self.send(&[link], Body::Heartbeat { kind, gossip, extensions });
     }
@@ -150,10 +154,13 @@ impl ClusterState {
 
     fn extensions(&self) -> Vec<Extension> {
         let myself = self.view.myself();
-        let text = |text: &String| (!text.is_empty()).then(|| text.clone());
         let mut extensions = vec![Extension::Shard(myself.shard)];
-        extensions.extend(text(&myself.hostname).map(Extension::Hostname));
-        extensions.extend(text(&myself.label).map(Extension::Label));
+        if !myself.hostname.is_empty() {
+            extensions.push(Extension::Hostname(myself.hostname.clone()));
+        }
+        if !myself.label.is_empty() {
+            extensions.push(Extension::Label(myself.label.clone()));
+        }
         for (&name, until) in self.forgotten.iter().take(MAX_FORGOTTEN_PER_PACKET) {
             let seconds = (until - self.now()).max(0) as u64 / 1000;
             extensions.push(Extension::Forgotten { name, seconds });
@@ -201,12 +208,13 @@ impl ClusterState {
         if extensions.is_empty() && header.signals.contains(Signals::EXTENSIONS) {
             return;
         }
-        let (mut hostname, mut label) = (String::new(), String::new());
+        let mut hostname = String::new();
+        let mut label = String::new();
         for extension in extensions {
             match extension {
                 Extension::Hostname(text) => hostname = text,
                 Extension::Label(text) => label = text,
-                // A replica is in its master's shard, whatever it has yet to learn.
+                // A replica takes its master's shard id, even if it still announces another.
                 Extension::Shard(_) if header.master.is_some() => {}
                 Extension::Shard(shard) => self.view.set_shard(sender, shard),
                 Extension::Forgotten { name, .. } if name == header.sender => {}
@@ -215,7 +223,8 @@ impl ClusterState {
         }
         if self.view[sender].hostname != hostname || self.view[sender].label != label {
             let node = self.view.edit(sender);
-            (node.hostname, node.label) = (hostname, label);
+            node.hostname = hostname;
+            node.label = label;
         }
     }
 }

@@ -13,10 +13,10 @@ const MISSED_WRITES: &str = "This replica has missed a write of its master, and 
     until a full sync or REPLCONF ELECTABLE YES, except by CLUSTER FAILOVER FORCE";
 
 pub enum ManualFailover {
-    /// On the master.
-    Yielding { replica: Name, until: Millis },
-    /// On the replica.
-    Taking { until: Millis, final_offset: Option<i64>, is_ready: bool },
+    /// This master has paused writes so that `replica` can take over.
+    OnMaster { replica: Name, until: Millis },
+    /// This replica is to take over, and `is_ready` once it need not wait for more of the stream.
+    OnReplica { until: Millis, final_offset: Option<i64>, is_ready: bool },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,8 +43,10 @@ impl ClusterState {
         if urgency == Urgency::Orderly && self.situation.has_missed_writes {
             return Err(MISSED_WRITES.into());
         }
-        let (until, is_ready) = (self.now() + TIME_LIMIT, urgency != Urgency::Orderly);
-        self.manual_failover = Some(ManualFailover::Taking { until, final_offset: None, is_ready });
+        let until = self.now() + TIME_LIMIT;
+        let is_ready = urgency != Urgency::Orderly;
+        self.manual_failover =
+            Some(ManualFailover::OnReplica { until, final_offset: None, is_ready });
         self.election = None;
         match urgency {
             Urgency::Orderly => {
@@ -64,7 +66,7 @@ impl ClusterState {
         Ok(())
     }
 
-    pub(super) fn start_yielding(&mut self, replica: NodeId) {
+    pub(super) fn pause_for_manual_failover(&mut self, replica: NodeId) {
         if self.view[replica].master != Some(self.view.me) || !self.view.myself().is(Flags::MASTER)
         {
             return;
@@ -72,20 +74,20 @@ impl ClusterState {
         info!("Manual failover requested by replica {}.", self.view[replica]);
         let until = self.now() + TIME_LIMIT;
         self.manual_failover =
-            Some(ManualFailover::Yielding { replica: self.view[replica].name, until });
+            Some(ManualFailover::OnMaster { replica: self.view[replica].name, until });
         self.actions.push(Action::PauseWrites { until: until + TIME_LIMIT });
         self.manual_failover_cron();
     }
 
     pub(super) fn manual_failover_cron(&mut self) {
         match self.manual_failover {
-            Some(ManualFailover::Yielding { until, .. } | ManualFailover::Taking { until, .. })
-                if until < self.now() =>
-            {
+            Some(
+                ManualFailover::OnMaster { until, .. } | ManualFailover::OnReplica { until, .. },
+            ) if until < self.now() => {
                 warn!("Manual failover timed out.");
-                self.end_handover();
+                self.end_manual_failover();
             }
-            Some(ManualFailover::Yielding { replica, .. }) => {
+            Some(ManualFailover::OnMaster { replica, .. }) => {
                 for link in self.outbound_links(|node| node.name == replica) {
                     self.send_heartbeat(link, kind::PING);
                 }
@@ -94,22 +96,22 @@ impl ClusterState {
         }
     }
 
-    pub(super) fn end_handover(&mut self) {
-        if let Some(ManualFailover::Yielding { .. }) = self.manual_failover.take() {
+    pub(super) fn end_manual_failover(&mut self) {
+        if let Some(ManualFailover::OnMaster { .. }) = self.manual_failover.take() {
             self.actions.push(Action::ResumeWrites);
         }
     }
 
     pub(super) fn manual_failover_signals(&self) -> Signals {
         match self.manual_failover {
-            Some(ManualFailover::Yielding { .. }) if !self.situation.is_busy => Signals::PAUSED,
-            Some(ManualFailover::Taking { is_ready: true, .. }) => Signals::FORCED,
+            Some(ManualFailover::OnMaster { .. }) if !self.situation.is_busy => Signals::PAUSED,
+            Some(ManualFailover::OnReplica { is_ready: true, .. }) => Signals::FORCED,
             _ => Signals::empty(),
         }
     }
 
     pub(super) fn hear_final_offset(&mut self, sender: NodeId, offset: i64) {
-        if let Some(ManualFailover::Taking { final_offset, .. }) = &mut self.manual_failover
+        if let Some(ManualFailover::OnReplica { final_offset, .. }) = &mut self.manual_failover
             && self.view.myself().master == Some(sender)
         {
             *final_offset = Some(offset);
@@ -119,21 +121,22 @@ impl ClusterState {
     pub(super) fn check_caught_up(&mut self) {
         if self.is_catching_up() && self.situation.has_missed_writes {
             warn!("Manual failover abandoned: {MISSED_WRITES}.");
-            return self.end_handover();
+            return self.end_manual_failover();
         }
-        if let Some(ManualFailover::Taking { final_offset: Some(offset), is_ready, .. }) =
+        if let Some(ManualFailover::OnReplica { final_offset: Some(offset), is_ready, .. }) =
             &mut self.manual_failover
             && !*is_ready
             && self.situation.is_synced
             && self.situation.offset >= *offset
         {
             info!("All master replication stream processed, manual failover can start.");
-            (*is_ready, self.election) = (true, None);
+            *is_ready = true;
+            self.election = None;
             self.election_cron();
         }
     }
 
     pub(super) fn is_ready_to_take_over(&self) -> bool {
-        matches!(self.manual_failover, Some(ManualFailover::Taking { is_ready: true, .. }))
+        matches!(self.manual_failover, Some(ManualFailover::OnReplica { is_ready: true, .. }))
     }
 }

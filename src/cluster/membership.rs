@@ -1,6 +1,6 @@
 //! Who belongs to the cluster, and where they are: handshakes, gossip and forgetting.
 //!
-//! A node is added because an operator said so, to it or to us, or because a member knows it.
+//! A node is added after a CLUSTER MEET, on either side, or when a known node gossips about it.
 
 use tracing::{debug, info, warn};
 
@@ -63,7 +63,8 @@ impl ClusterState {
         if kind == kind::PONG {
             return;
         }
-        let (link, me) = (&self.bus.links[link], self.view.me);
+        let link = &self.bus.links[link];
+        let me = self.view.me;
         let own_ip = &self.view.myself().address.ip;
         if (kind == kind::MEET || own_ip.is_empty())
             && self.settings.address.ip.is_empty()
@@ -177,11 +178,11 @@ impl ClusterState {
             && id != self.view.me
             && Some(id) != self.view.myself().master
         {
-            self.banish(id, seconds.min(LONGEST_FORGET_SECONDS) as Millis * 1000);
+            self.blacklist(id, seconds.min(LONGEST_FORGET_SECONDS) as Millis * 1000);
         }
     }
 
-    pub(super) fn banish(&mut self, id: NodeId, duration: Millis) {
+    pub(super) fn blacklist(&mut self, id: NodeId, duration: Millis) {
         if self.forgotten.len() >= MAX_NODES {
             self.forgotten.pop_first();
         }

@@ -1,8 +1,9 @@
 //! One node of a Redis Cluster, as a state machine without I/O.
 //!
-//! The driver reports the [`Situation`], then feeds in packets, ticks and operators' orders. After
-//! each, it calls [`ClusterState::settle`] and carries out the [`Action`]s. One rule makes elections
-//! safe across restarts: after an [`Action::Save`], nothing may leave until the file is on disk.
+//! The driver reports the [`Situation`], then feeds in packets, ticks and operators' commands.
+//! After each, it calls [`ClusterState::settle`] and carries out the [`Action`]s. One rule makes
+//! elections safe across restarts: after an [`Action::Save`], nothing may be sent until the file is
+//! on disk.
 
 mod admin;
 mod bus;
@@ -77,8 +78,8 @@ pub struct Situation {
 
 #[derive(Debug)]
 pub enum Action {
-    /// Open a link, and report [`ClusterState::link_connected`] or [`ClusterState::link_closed`]. Bytes may
-    /// be sent on it meanwhile.
+    /// Open a link, and report [`ClusterState::link_connected`] or [`ClusterState::link_closed`].
+    /// Bytes may be sent on it meanwhile.
     Dial {
         link: LinkId,
         host: String,
@@ -103,14 +104,14 @@ pub enum Action {
     Data(DataAction),
 }
 
-/// What must wait while a script runs or data loads.
+/// The actions that change the data or the role. They must wait while a script runs or data loads.
 #[derive(Debug)]
 pub enum DataAction {
     Follow {
         host: String,
         port: u16,
     },
-    /// Stop following.
+    /// Stop replicating.
     BecomeMaster,
     /// These slots have a new owner, so our keys in them are stale.
     DropKeys(Slots),
@@ -189,7 +190,8 @@ impl ClusterState {
         let announced = |node: &Node| {
             (node.address.clone(), node.hostname.clone(), node.label.clone(), node.flags)
         };
-        let (me, before) = (self.view.me, announced(self.view.myself()));
+        let me = self.view.me;
+        let before = announced(self.view.myself());
         let myself = &mut self.view[me];
         // An IP that was learnt from peers stays until one is announced.
         let keeps_ip = address.ip.is_empty() && old.address.ip.is_empty();
@@ -201,7 +203,7 @@ impl ClusterState {
         self.view.is_changed |= announced(self.view.myself()) != before;
     }
 
-    /// Does what time brings about.
+    /// The cluster cron: runs the periodic work. Call it once every [`TICK`].
     pub fn tick(&mut self) {
         self.ticks += 1;
         let now = self.now();
@@ -213,7 +215,7 @@ impl ClusterState {
         if self.ticks.is_multiple_of(TICKS_PER_SECOND) {
             self.ping_someone();
             self.close_strangers();
-            self.adopt_orphan();
+            self.replica_migration_cron();
         }
         self.review_health();
     }
@@ -221,7 +223,7 @@ impl ClusterState {
     /// Whether progress in replication should be reported at once, rather than at the next tick.
     #[inline]
     pub fn is_catching_up(&self) -> bool {
-        matches!(self.manual_failover, Some(ManualFailover::Taking { is_ready: false, .. }))
+        matches!(self.manual_failover, Some(ManualFailover::OnReplica { is_ready: false, .. }))
     }
 
     /// Draws the conclusions from the inputs so far, and returns what is to be done, in order.

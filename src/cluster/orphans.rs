@@ -13,7 +13,7 @@ use crate::sys::clock::Millis;
 const DELAY: Millis = 5000;
 
 impl ClusterState {
-    pub(super) fn adopt_orphan(&mut self) {
+    pub(super) fn replica_migration_cron(&mut self) {
         let Some(my_master) = self.view.myself().master else { return };
         let working = self.working_replicas();
         let Some(orphan) = self.find_orphan(&working) else { return };
@@ -49,7 +49,8 @@ impl ClusterState {
 
     /// A master that has wanted a replica for long enough.
     fn find_orphan(&mut self, working: &SecondaryMap<NodeId, usize>) -> Option<NodeId> {
-        let (now, mut found) = (self.now(), None);
+        let now = self.now();
+        let mut found = None;
         for id in self.view.nodes().map(|(id, _)| id).collect::<Vec<_>>() {
             let node = &mut self.view[id];
             let is_orphan =

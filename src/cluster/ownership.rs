@@ -31,7 +31,8 @@ impl ClusterState {
 
     fn hear_master(&mut self, sender: NodeId, header: &Header) {
         self.view.make_master(sender);
-        // A node's two links may deliver its packets out of order, and an old one gives up nothing.
+        // A node's two links may deliver its packets out of order, so a packet with an old epoch
+        // must not release any slot.
         if header.config_epoch < self.view[sender].config_epoch {
             return self.weigh_claim(sender, header.config_epoch, &header.slots);
         }
@@ -60,18 +61,19 @@ impl ClusterState {
             }
             info!("Node {} is no longer a master.", self.view[sender]);
             // Its successor gets the slots now, or they would be unserved until we hear from it.
-            if let Some(heir) = master.filter(|&heir| heir != self.view.me) {
+            if let Some(successor) = master.filter(|&successor| successor != self.view.me) {
                 self.view.disowned.extend(passed_on.iter());
-                self.promote(heir, header.config_epoch);
-                if self.view[heir].is(Flags::MASTER) {
-                    self.weigh_claim(heir, header.config_epoch, &passed_on);
+                self.promote(successor, header.config_epoch);
+                if self.view[successor].is(Flags::MASTER) {
+                    self.weigh_claim(successor, header.config_epoch, &passed_on);
                 }
             }
         }
         self.view.make_replica(sender, master);
     }
 
-    /// Takes another's word that a node is a master, if that is news. Tells whether it was.
+    /// Records a third node's report that `id` is a master, if `config_epoch` is newer than the one
+    /// we know. Tells whether it was.
     fn promote(&mut self, id: NodeId, config_epoch: u64) -> bool {
         let is_news = config_epoch > self.view[id].config_epoch;
         if is_news {
@@ -93,7 +95,7 @@ impl ClusterState {
     /// Gives another master those of `slots` that nobody holds with as great an epoch.
     fn weigh_claim(&mut self, claimant: NodeId, epoch: u64, slots: &Slots) {
         let me = self.view.me;
-        let leader = self.view.myself().master.unwrap_or(me);
+        let shard_master = self.view.myself().master.unwrap_or(me);
         let mut lost = Slots::default();
         for slot in slots.without(&self.view[claimant].slots).iter() {
             let is_held = self
@@ -102,7 +104,7 @@ impl ClusterState {
                 .is_some_and(|owner| self.view[owner].config_epoch >= epoch);
             // The operator decides where a slot that we are importing ends up.
             if !is_held && self.view.transfer(slot).from.is_none() {
-                if self.view.owner(slot) == Some(leader) {
+                if self.view.owner(slot) == Some(shard_master) {
                     lost.insert(slot);
                 }
                 self.view.assign(slot, Some(claimant));
@@ -113,12 +115,12 @@ impl ClusterState {
         }
         // A claimant that has just these slots, or is of our shard, has taken over by a failover.
         let is_successor = lost == self.view[claimant].slots
-            || self.view[claimant].shard == self.view[leader].shard;
-        if self.view[leader].slot_count == 0
+            || self.view[claimant].shard == self.view[shard_master].shard;
+        if self.view[shard_master].slot_count == 0
             && (is_successor || self.settings.directives.allow_replica_migration)
         {
             self.join(claimant);
-        } else if leader == me {
+        } else if shard_master == me {
             self.actions.push(Action::Data(DataAction::DropKeys(lost)));
         }
     }
@@ -134,7 +136,7 @@ impl ClusterState {
         self.view.transfers.clear();
         self.view.make_replica(self.view.me, Some(master));
         self.election = None;
-        self.end_handover();
+        self.end_manual_failover();
     }
 
     /// A node that holds one of the header's slots with a greater epoch than the header's.
@@ -148,7 +150,8 @@ impl ClusterState {
         if let Some(rival) = self.rival(header).filter(|&rival| rival != sender) {
             let rival = &self.view[rival];
             debug!("Node {} has old slots, telling it about {rival}", self.view[sender]);
-            let (owner, config_epoch) = (rival.name, rival.config_epoch);
+            let owner = rival.name;
+            let config_epoch = rival.config_epoch;
             let slots = rival.slots.without(&self.view.disowned);
             self.send_to(sender, Body::Update { owner, config_epoch, slots });
         }
@@ -156,7 +159,8 @@ impl ClusterState {
 
     /// No two masters may keep the same epoch: the one with the smaller name moves on.
     fn break_tie(&mut self, sender: NodeId) {
-        let (myself, other) = (self.view.myself(), &self.view[sender]);
+        let myself = self.view.myself();
+        let other = &self.view[sender];
         if myself.config_epoch == other.config_epoch
             && myself.is(Flags::MASTER)
             && myself.name < other.name

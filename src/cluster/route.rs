@@ -45,7 +45,9 @@ impl ClusterState {
     pub fn settled_slots(&self) -> Slots {
         let mut slots =
             if self.is_up() { self.view.myself().slots.clone() } else { Slots::default() };
-        self.view.transfers.keys().for_each(|&slot| slots.remove(slot));
+        for &slot in self.view.transfers.keys() {
+            slots.remove(slot);
+        }
         slots
     }
 
@@ -63,8 +65,10 @@ impl ClusterState {
         if !self.is_up() {
             self.check_allowed_when_down(request)?;
         }
-        let (is_mine, transfer) = (owner == self.view.me, self.view.transfer(slot));
-        let (target, is_importing) = (transfer.to.filter(|_| is_mine), transfer.from.is_some());
+        let is_mine = owner == self.view.me;
+        let transfer = self.view.transfer(slot);
+        let target = transfer.to.filter(|_| is_mine);
+        let is_importing = transfer.from.is_some();
         if request.moves_keys && (target.is_some() || is_importing) {
             return Ok(());
         }

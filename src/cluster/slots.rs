@@ -66,18 +66,26 @@ impl Slots {
     pub fn ranges(&self) -> impl Iterator<Item = RangeInclusive<usize>> {
         let mut end = 0;
         iter::from_fn(move || {
-            let start = self.next(end, true)?;
-            end = self.next(start, false).unwrap_or(HASH_SLOTS);
+            let start = self.next_present(end)?;
+            end = self.next_absent(start).unwrap_or(HASH_SLOTS);
             Some(start..=end - 1)
         })
     }
 
-    /// The first slot at or after `from` that is a member, or the first that is not.
-    fn next(&self, mut from: usize, is_member: bool) -> Option<usize> {
+    fn next_present(&self, from: usize) -> Option<usize> {
+        self.next_set_bit(from, |word| word)
+    }
+
+    fn next_absent(&self, from: usize) -> Option<usize> {
+        self.next_set_bit(from, |word| !word)
+    }
+
+    /// The first slot at or after `from` whose bit is set once its word has passed through `map`.
+    fn next_set_bit(&self, mut from: usize, map: impl Fn(u128) -> u128) -> Option<usize> {
         let (words, _) = self.0.as_chunks();
         while from < HASH_SLOTS {
             let word = u128::from_le_bytes(words[from / 128]);
-            let ahead = (if is_member { word } else { !word }) >> (from % 128);
+            let ahead = map(word) >> (from % 128);
             if ahead != 0 {
                 return Some(from + ahead.trailing_zeros() as usize);
             }

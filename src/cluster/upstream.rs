@@ -31,7 +31,8 @@ impl ClusterState {
         }
     }
 
-    /// Only the bus carries names, so a master that has been replaced shows by its silence there.
+    /// Tells whether a snapshot comes from our master. Replication carries no node names, so the
+    /// master must have spoken on the bus since the snapshot was offered.
     pub fn snapshot_sender(&self, offered_at: Millis) -> Sender {
         let Some(master) = self.view.myself().master.map(|master| &self.view[master]) else {
             return Sender::Unconfirmed;

@@ -161,7 +161,9 @@ impl View {
     }
 
     pub(super) fn release_all(&mut self, owner: NodeId) {
-        self[owner].slots.clone().iter().for_each(|slot| self.assign(slot, None));
+        for slot in self[owner].slots.clone().iter() {
+            self.assign(slot, None);
+        }
     }
 
     pub(super) fn make_master(&mut self, id: NodeId) {
@@ -190,7 +192,8 @@ impl View {
         }
     }
 
-    /// A master whose last replica has left, rather than failed, is meant to have none.
+    /// Takes a node from its master. If it was the last replica, that master stops being a target
+    /// of replica migration, as the replica left and did not fail.
     fn detach(&mut self, id: NodeId) {
         if let Some(master) = self[id].master.take()
             && self.replicas_of(master).next().is_none()
@@ -204,13 +207,16 @@ impl View {
         if self[id].shard != shard {
             self.edit(id).shard = shard;
             let replicas = self.nodes.values_mut().filter(|node| node.master == Some(id));
-            replicas.for_each(|replica| replica.shard = shard);
+            for replica in replicas {
+                replica.shard = shard;
+            }
         }
     }
 
     pub(super) fn raise_epoch(&mut self, epoch: u64) {
         if epoch > self.current_epoch {
-            (self.current_epoch, self.is_changed) = (epoch, true);
+            self.current_epoch = epoch;
+            self.is_changed = true;
         }
     }
 

@@ -30,7 +30,7 @@ pub enum Purpose {
     Rescue,
 }
 
-/// What a child takes along, and what it may leave behind.
+/// The descriptors that a child keeps, and the temporary file that it may leave behind.
 #[derive(Default)]
 pub struct Inheritance<'a> {
     /// Stay open in the child.
@@ -173,7 +173,8 @@ impl Child {
         if let Some(path) = self.temp_file.as_ref().filter(|_| ending != Ending::Done) {
             let _ = fs::remove_file(path);
         }
-        let (duration, cow_bytes) = (self.started.elapsed(), self.progress.cow_peak);
+        let duration = self.started.elapsed();
+        let cow_bytes = self.progress.cow_peak;
         ChildReport { purpose: self.purpose, pid: self.pid(), ending, duration, cow_bytes }
     }
 }

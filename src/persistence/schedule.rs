@@ -25,8 +25,9 @@ pub struct Schedule {
     pub last_duration: Option<Duration>,
     pub last_cow_bytes: usize,
     last_attempt: Millis,
-    /// The count of changes that the snapshot on disk covers, and the one being written will.
+    /// The count of changes that the snapshot on disk covers.
     saved_changes: u64,
+    /// The count that the snapshot being written will cover.
     saving_changes: u64,
 }
 
@@ -59,13 +60,16 @@ impl Schedule {
 
     /// Notes the start of a save that will cover all the `changes` so far.
     pub fn begin(&mut self, changes: u64, now: Millis) {
-        (self.saving_changes, self.last_attempt) = (changes, now);
+        self.saving_changes = changes;
+        self.last_attempt = now;
         self.saves += 1;
     }
 
     pub fn succeed(&mut self, now: Millis) {
-        (self.saved_changes, self.last_save) = (self.saving_changes, now);
-        (self.failures, self.last_error) = (0, None);
+        self.saved_changes = self.saving_changes;
+        self.last_save = now;
+        self.failures = 0;
+        self.last_error = None;
     }
 
     pub fn fail_in_background(&mut self, cause: String) {

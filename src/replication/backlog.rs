@@ -106,7 +106,8 @@ mod tests {
         fn it_holds_a_suffix_of_the_stream(
             steps in prop::collection::vec((prop_oneof![0..50usize, Just(BLOCK), 0..3 * BLOCK], 1..4 * BLOCK, 0..=100usize), 1..20),
         ) {
-            let (mut backlog, mut stream) = (Backlog::default(), Vec::new());
+            let mut backlog = Backlog::default();
+            let mut stream = Vec::new();
             for (len, size, percent) in steps {
                 let bytes: Vec<_> = (stream.len()..stream.len() + len).map(|at| (at % 251) as u8).collect();
                 backlog.append(&bytes);

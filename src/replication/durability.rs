@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-/// Beyond so many marks the latest is moved on, which only makes the answer come later.
+/// At this many marks, a new one replaces the latest. That only delays the report of an offset.
 const MOST_MARKS: usize = 4096;
 
 #[derive(Default)]

@@ -36,7 +36,7 @@ impl ReplicationState {
         self.failover.as_ref()
     }
 
-    pub(super) fn is_handing_over(&self) -> bool {
+    pub(super) fn is_failover_in_progress(&self) -> bool {
         matches!(self.failover, Some(Failover::HandingOver))
     }
 
@@ -67,15 +67,15 @@ impl ReplicationState {
         Ok(())
     }
 
-    /// Hands over once a replica has caught up, or acts on the deadline.
+    /// Starts to replicate from the target once it has caught up, or acts on the deadline.
     pub fn failover_cron(&mut self, now: Millis) {
         let Some(Failover::Waiting(plan)) = &self.failover else { return };
         let offset = self.history.offset();
-        let heir = self.replicas.0.iter().find(|it| plan.allows(it) && it.has_applied(offset));
-        let (host, port) = match (heir, &plan.target) {
-            (Some(heir), _) => {
-                info!("Failover target {heir} is synced, failing over.");
-                (heir.ip.clone(), heir.port)
+        let synced = self.replicas.0.iter().find(|it| plan.allows(it) && it.has_applied(offset));
+        let (host, port) = match (synced, &plan.target) {
+            (Some(synced), _) => {
+                info!("Failover target {synced} is synced, failing over.");
+                (synced.ip.clone(), synced.port)
             }
             _ if plan.deadline.is_none_or(|deadline| now < deadline) => return,
             (None, Some((host, port))) if plan.is_forced => {
@@ -91,13 +91,15 @@ impl ReplicationState {
     /// Stays a master, or becomes one again.
     pub fn abort_failover(&mut self, cause: &str, now: Millis) {
         warn!("FAILOVER aborted: {cause}");
-        if self.is_handing_over() {
+        if self.is_failover_in_progress() {
             self.promote(now);
         }
         self.end_failover();
     }
 
     pub(super) fn end_failover(&mut self) {
-        self.actions.extend(self.failover.take().map(|_| Action::ResumeWrites));
+        if self.failover.take().is_some() {
+            self.actions.push_back(Action::ResumeWrites);
+        }
     }
 }

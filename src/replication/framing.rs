@@ -61,12 +61,15 @@ mod tests {
 
     #[test]
     fn a_snapshot_ends_where_it_should_however_it_arrives() {
-        let (mark, snapshot) = ("m".repeat(MARK_LEN), "m".repeat(MARK_LEN - 1) + "-snapshot");
+        let mark = "m".repeat(MARK_LEN);
+        let snapshot = "m".repeat(MARK_LEN - 1) + "-snapshot";
         for (line, trailer) in [(format!("$EOF:{mark}"), &*mark), ("$48".into(), "")] {
             let wire = format!("{snapshot}{trailer}commands").into_bytes();
             for step in 1..wire.len() {
                 let mut framing = Framing::parse(line.as_bytes()).unwrap();
-                let (mut found, mut start, mut end) = (Vec::new(), 0, 0);
+                let mut found = Vec::new();
+                let mut start = 0;
+                let mut end = 0;
                 loop {
                     end = wire.len().min(end + step);
                     let piece = framing.take(&wire[start..end]);

@@ -107,7 +107,7 @@ impl ReplicationState {
             Some(Question::Auth) if line.starts_with(b"-") => {
                 return Err(format!("Unable to AUTH to MASTER: {}", excerpt(line)));
             }
-            Some(Question::Psync) => self.take_verdict(link, line, holds_data, moment)?,
+            Some(Question::Psync) => self.take_psync_reply(link, line, holds_data, moment)?,
             _ if was_last => self.ask_to_sync(link),
             _ => {}
         }
@@ -144,12 +144,12 @@ impl ReplicationState {
                 ("?".into(), "-1".into())
             }
         };
-        let failover = self.is_handing_over().then_some("FAILOVER");
+        let failover = self.is_failover_in_progress().then_some("FAILOVER");
         self.ask(link, Question::Psync, ["PSYNC", &id, &next].into_iter().chain(failover));
     }
 
     /// Acts on the answer to PSYNC.
-    fn take_verdict(
+    fn take_psync_reply(
         &mut self,
         link: ClientId,
         line: &[u8],
@@ -161,7 +161,7 @@ impl ReplicationState {
             [b"+FULLRESYNC", id, offset] => {
                 let position = Position::parse(id, offset).ok_or_else(unexpected)?;
                 info!("Full resync from master: {}:{}", position.id, position.offset);
-                self.weigh(position, holds_data, moment);
+                self.consider_full_sync(position, holds_data, moment);
             }
             [b"+CONTINUE", ref name @ ..] if self.history.is_recording() => {
                 let name = name.first().map(|name| HistoryId::parse(name).ok_or_else(unexpected));
@@ -169,12 +169,12 @@ impl ReplicationState {
                 if let Some(id) = name.transpose()?.filter(|&id| id != self.history.id()) {
                     info!("Master replication ID changed to {id}");
                     self.history.continue_as(id);
-                    self.dismiss_all();
+                    self.disconnect_replicas();
                 }
                 info!("MASTER <-> REPLICA sync: Master accepted a Partial Resynchronization.");
                 self.start_streaming(link, moment.now);
             }
-            _ if self.is_handing_over() => {
+            _ if self.is_failover_in_progress() => {
                 let cause = format!("Failover target rejected psync request: {}", excerpt(line));
                 self.abort_failover(&cause, moment.now);
             }
@@ -190,12 +190,14 @@ impl ReplicationState {
         Ok(())
     }
 
-    /// Decides whether to take a snapshot in place of the data. A master that has lost its own
-    /// shows by another name for its history, and an offset that has started again. Offsets of two
-    /// histories prove nothing else, so otherwise the snapshot's contents decide on a rescue.
-    fn weigh(&mut self, position: Position, holds_data: bool, moment: Moment<'_>) {
+    /// Decides whether to accept a full sync, and whether to save the present data first. A master
+    /// that has lost its data has another replication ID and an offset that has started again.
+    /// Offsets under different IDs prove nothing more, so in other cases the snapshot's contents
+    /// decide whether the data is saved.
+    fn consider_full_sync(&mut self, position: Position, holds_data: bool, moment: Moment<'_>) {
         let Some(master_link) = &mut self.master_link else { return };
-        let (own_id, own_offset) = (self.history.id(), self.history.offset());
+        let own_id = self.history.id();
+        let own_offset = self.history.offset();
         let is_younger = position.offset < own_offset || position.offset == 0;
         let is_at_stake =
             holds_data && master_link.cause != Cause::Operator && position.id != own_id;
@@ -207,7 +209,8 @@ impl ReplicationState {
             _ => Rescue::IfLess,
         };
         master_link.stage = Stage::Promised(Offer { position, size: None, rescue });
-        (master_link.snapshot_size, master_link.snapshot_received) = (None, 0);
+        master_link.snapshot_size = None;
+        master_link.snapshot_received = 0;
         // Refusing the winner of an election would have the Sentinels undo it.
         let may_refuse = policy == EmptyMaster::Refuse && master_link.cause == Cause::Reconnection;
         if may_refuse && rescue == Rescue::Always {
@@ -233,7 +236,8 @@ impl ReplicationState {
         })?;
         let size = framing.bytes_left();
         if let Some(master_link) = &mut self.master_link {
-            (master_link.stage, master_link.snapshot_size) = (Stage::Receiving(framing), size);
+            master_link.stage = Stage::Receiving(framing);
+            master_link.snapshot_size = size;
         }
         self.actions.push_back(Action::Receive(link, Offer { size, ..offer }));
         Ok(())

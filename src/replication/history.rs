@@ -1,4 +1,4 @@
-//! The stream of writes that a server holds a prefix of, and the names that it goes by.
+//! The replication stream that a server holds a prefix of, with its replication IDs.
 
 use std::fmt;
 
@@ -12,7 +12,7 @@ use crate::text::number::{self, Text};
 /// A peer or a file may not claim more, so that counting on from there cannot overflow.
 const LARGEST_OFFSET: i64 = 1 << 62;
 
-/// Forty letters and digits.
+/// A replication ID: forty letters and digits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct HistoryId([u8; 40]);
 
@@ -53,13 +53,14 @@ impl Position {
 
 pub struct History {
     id: HistoryId,
-    /// Its earlier name, and the offset up to which that name means the same bytes.
+    /// The secondary replication ID, and the offset up to which it stands for the same bytes.
     previous: Option<(HistoryId, i64)>,
     backlog: Backlog,
-    /// Until a replica asks, writes are not counted, and nobody else knows the name.
+    /// False until a replica asks to sync. Until then the offset stands still, and no other server
+    /// knows the ID.
     is_recording: bool,
     db: usize,
-    /// A reader may start here without knowing `db`.
+    /// The next command needs a SELECT, since a replica may start here without knowing `db`.
     must_select: bool,
     rng: Rng,
 }
@@ -83,7 +84,7 @@ impl History {
         self.id
     }
 
-    /// Its earlier name and the last offset that PSYNC may ask for under it, as INFO shows them.
+    /// The secondary ID and the last offset that PSYNC may ask for under it, as INFO shows them.
     pub fn previous(&self) -> (HistoryId, i64) {
         self.previous.map_or((HistoryId::NONE, -1), |(id, offset)| (id, offset + 1))
     }
@@ -103,7 +104,7 @@ impl History {
         &self.backlog
     }
 
-    /// Where the data stands, if it stands for a history at all.
+    /// The position of the data in the stream. There is none while writes are not recorded.
     pub fn position(&self) -> Option<Position> {
         self.is_recording.then_some(Position { id: self.id, offset: self.offset(), db: self.db })
     }
@@ -120,7 +121,8 @@ impl History {
     #[cold]
     fn select(&mut self, db: usize) {
         self.backlog.append(&request([b"SELECT", &*Text::int(db)]));
-        (self.db, self.must_select) = (db, false);
+        self.db = db;
+        self.must_select = false;
     }
 
     /// Adds the master's bytes, after which `db` is selected.
@@ -129,7 +131,7 @@ impl History {
         self.db = db;
     }
 
-    /// Whether one who has `offset` bytes of the history `id` can get the rest from here.
+    /// Whether a replica with `offset` bytes of the history `id` can have a partial resync.
     pub(super) fn continues(&self, id: &[u8], offset: i64) -> bool {
         let is_earlier_name =
             |(earlier, end): (HistoryId, i64)| earlier.matches(id) && offset <= end;
@@ -139,7 +141,7 @@ impl History {
     }
 
     /// Makes this a point at which a new replica can join, and returns it.
-    pub(super) fn open_to_joiners(&mut self) -> Position {
+    pub(super) fn start_full_sync_here(&mut self) -> Position {
         self.start_recording();
         self.must_select = true;
         Position { id: self.id, offset: self.offset(), db: self.db }
@@ -154,11 +156,14 @@ impl History {
 
     /// The data has been replaced with that of `position`.
     pub fn restart_at(&mut self, position: Position) {
-        (self.id, self.previous, self.db) = (position.id, None, position.db);
-        (self.backlog, self.is_recording) = (Backlog::starting_at(position.offset), true);
+        self.id = position.id;
+        self.previous = None;
+        self.db = position.db;
+        self.backlog = Backlog::starting_at(position.offset);
+        self.is_recording = true;
     }
 
-    /// Goes its own way from here, under a new name.
+    /// Takes a new replication ID and keeps the old one as the secondary ID, as a promotion does.
     pub fn branch(&mut self) {
         let id = self.random_id();
         self.continue_as(id);
@@ -166,18 +171,21 @@ impl History {
 
     pub(super) fn continue_as(&mut self, id: HistoryId) {
         self.previous = Some((self.id, self.offset()));
-        (self.id, self.must_select) = (id, true);
+        self.id = id;
+        self.must_select = true;
     }
 
-    /// Takes a name that nobody knows, so that nobody can resume from it.
+    /// Takes a new replication ID and drops the secondary one, so that no replica can resume.
     pub fn rename(&mut self) {
-        (self.id, self.previous) = (self.random_id(), None);
+        self.id = self.random_id();
+        self.previous = None;
     }
 
-    /// The data is about to change in ways that are not counted.
+    /// Frees the backlog and changes the ID, as the data is about to change without being recorded.
     pub(super) fn stop_recording(&mut self) {
         self.rename();
-        (self.backlog, self.is_recording) = (Backlog::starting_at(self.offset()), false);
+        self.backlog = Backlog::starting_at(self.offset());
+        self.is_recording = false;
     }
 
     pub(super) fn trim(&mut self, size: usize, needed: i64) {

@@ -1,5 +1,7 @@
 //! The master's end: takes replicas on, gets each a snapshot if it needs one, then the stream.
 
+use std::collections::VecDeque;
+
 use tracing::{info, warn};
 
 use super::backlog::BLOCK;
@@ -25,7 +27,8 @@ fn is_waiting(replica: &Replica) -> bool {
 }
 
 impl ReplicationState {
-    /// Takes on a client that has sent SYNC, or PSYNC with the name and offset that it `wants`.
+    /// Takes on a client that has sent SYNC, or PSYNC with the replication ID and offset it
+    /// `wants`.
     pub fn admit(&mut self, id: ClientId, peer: String, wants: Option<(&[u8], i64)>, now: Millis) {
         let mut replica = self.receive(id, peer, wants, now);
         if !wants.is_some_and(|(name, next)| self.resume(&mut replica, name, next)) {
@@ -45,10 +48,10 @@ impl ReplicationState {
     ) {
         let mut replica = self.receive(id, peer, wants, now);
         self.stats.full_syncs += 1;
-        let offset = self.history.open_to_joiners().offset;
-        // It will not hold what this history's name stands for.
+        let offset = self.history.start_full_sync_here().offset;
+        // The client will not hold this server's data, so it must not get the real replication ID.
         let name = self.history.random_id();
-        self.actions.extend(offer(&mut replica, Stage::Unconfirmed, name, offset));
+        offer(&mut self.actions, &mut replica, Stage::Unconfirmed, name, offset);
         let mark = self.history.random_id().to_string();
         self.send(id, with_marks(snapshot, &mark));
         self.replicas.0.push(replica);
@@ -82,7 +85,7 @@ impl ReplicationState {
         // The first command after that snapshot selects its database, so it serves both.
         if let Some(offset) = self.replicas.0.iter().find(is_companion).and_then(|it| it.cursor) {
             info!("Waiting for end of BGSAVE for SYNC");
-            self.actions.extend(offer(replica, Stage::AwaitingFile, self.history.id(), offset));
+            offer(&mut self.actions, replica, Stage::AwaitingFile, self.history.id(), offset);
         }
     }
 
@@ -94,8 +97,9 @@ impl ReplicationState {
             return false;
         }
         if !self.history.continues(name, offset) {
-            let (id, (earlier, end), backlog) =
-                (self.history.id(), self.history.previous(), self.history.backlog());
+            let id = self.history.id();
+            let (earlier, end) = self.history.previous();
+            let backlog = self.history.backlog();
             info!(
                 "Partial resynchronization not accepted: replica {replica} asked for {} at {next}; the backlog \
                  has {} to {} of {id}, which was {earlier} until {end}",
@@ -112,10 +116,12 @@ impl ReplicationState {
             self.history.offset() - offset
         );
         self.stats.partial_syncs += 1;
-        (replica.stage, replica.cursor) = (Stage::Online, Some(offset));
-        match replica.introduction.follows_renames {
-            true => self.send(replica.id, format!("+CONTINUE {}\r\n", self.history.id())),
-            false => self.send(replica.id, "+CONTINUE\r\n"),
+        replica.stage = Stage::Online;
+        replica.cursor = Some(offset);
+        if replica.introduction.follows_renames {
+            self.send(replica.id, format!("+CONTINUE {}\r\n", self.history.id()));
+        } else {
+            self.send(replica.id, "+CONTINUE\r\n");
         }
         true
     }
@@ -139,13 +145,14 @@ impl ReplicationState {
     /// A snapshot of the data as it is now has been started. Returns the mark that ends it, should
     /// it go directly.
     pub fn snapshot_started(&mut self, medium: Medium) -> String {
-        let (position, mark) = (self.history.open_to_joiners(), self.history.random_id());
+        let position = self.history.start_full_sync_here();
+        let mark = self.history.random_id();
         let stage = match medium {
             Medium::File => Stage::AwaitingFile,
             Medium::Direct => Stage::ReceivingDirectly,
         };
         for replica in self.replicas.0.iter_mut().filter(|replica| is_waiting(replica)) {
-            self.actions.extend(offer(replica, stage, position.id, position.offset));
+            offer(&mut self.actions, replica, stage, position.id, position.offset);
             if medium == Medium::Direct {
                 self.actions.push_back(Action::Send(replica.id, format!("$EOF:{mark}\r\n").into()));
             }
@@ -180,7 +187,8 @@ impl ReplicationState {
 
     fn advance(&mut self, id: ClientId, stage: Stage, now: Millis) {
         if let Some(replica) = self.replicas.get_mut(id) {
-            (replica.stage, replica.last_heard) = (stage, now);
+            replica.stage = stage;
+            replica.last_heard = now;
         }
     }
 
@@ -197,8 +205,8 @@ impl ReplicationState {
         }
     }
 
-    /// Has every replica connect anew, to learn what has become of the history.
-    pub(super) fn dismiss_all(&mut self) {
+    /// Disconnects every replica, so that each learns the new replication ID when it reconnects.
+    pub(super) fn disconnect_replicas(&mut self) {
         self.dismiss("The replication ID changes; disconnecting replica", |_| true);
     }
 
@@ -211,22 +219,25 @@ impl ReplicationState {
     /// A replica reports the offsets that it has applied, and that its AOF has on disk.
     pub fn acknowledge(&mut self, id: ClientId, offset: i64, fsynced: Option<i64>, now: Millis) {
         let Some(replica) = self.replicas.get_mut(id).filter(|it| it.is_online()) else { return };
-        (replica.acked, replica.has_acked) = (replica.acked.max(offset), true);
-        (replica.fsynced, replica.last_heard) = (replica.fsynced.max(fsynced), now);
+        replica.acked = replica.acked.max(offset);
+        replica.has_acked = true;
+        replica.fsynced = replica.fsynced.max(fsynced);
+        replica.last_heard = now;
         replica.stage = Stage::Online;
     }
 
-    /// Has the replicas report as soon as they have come this far.
+    /// Adds REPLCONF GETACK to the stream, so that each replica acknowledges this offset.
     pub fn ask_for_reports(&mut self) {
         if self.is_producing() && !self.replicas.is_empty() {
             self.history.produce(None, GETACK);
         }
     }
 
-    /// Puts the stream's new bytes in the replicas' outputs, and lets go of what nobody needs. A
-    /// replica that has yet to take what it has is given nothing: the backlog keeps it.
+    /// Puts the stream's new bytes in the replicas' outputs, and trims the backlog. A replica whose
+    /// output is still full is given nothing, and the backlog keeps its bytes.
     pub fn hand_out(&mut self, clients: &mut Clients, moment: Moment<'_>) {
-        let (backlog, size) = (self.history.backlog(), moment.config.replication.backlog_size);
+        let backlog = self.history.backlog();
+        let size = moment.config.replication.backlog_size;
         let end = backlog.end();
         // Below the backlog's size, a limit would undo every partial resync that it allows.
         let limit = moment.config.network.client_output_buffer_limit.replica;
@@ -265,10 +276,10 @@ impl ReplicationState {
 
     /// Stops recording once this master has been alone for `repl-backlog-ttl`.
     fn free_idle_backlog(&mut self, Moment { now, config }: Moment<'_>) {
-        let (ttl, seconds_alone) =
-            (config.replication.backlog_ttl, (now - self.last_in_company) / 1000);
+        let ttl = config.replication.backlog_ttl;
+        let seconds_alone = (now - self.last_linked_at) / 1000;
         if !self.replicas.is_empty() || self.master_link.is_some() {
-            self.last_in_company = now;
+            self.last_linked_at = now;
         } else if self.history.is_recording() && ttl > 0 && seconds_alone >= ttl {
             info!("Replication backlog freed after {ttl} seconds without connected replicas.");
             self.history.stop_recording();
@@ -276,18 +287,20 @@ impl ReplicationState {
     }
 
     /// Pings the replicas, and drops those that have been silent for too long.
-    pub(super) fn replicas_cron(&mut self, moment: Moment<'_>, holds_still: bool) {
+    pub(super) fn replicas_cron(&mut self, moment: Moment<'_>, freezes_offset: bool) {
         let settings = &moment.config.replication;
         self.free_idle_backlog(moment);
         let period = Millis::from(settings.ping_replica_period) * 1000;
-        let may_ping = self.is_producing() && !self.replicas.is_empty() && !holds_still;
+        let may_ping = self.is_producing() && !self.replicas.is_empty() && !freezes_offset;
         if may_ping && moment.is_time(&mut self.last_ping, period) {
             self.history.produce(None, PING);
         }
         if moment.is_time(&mut self.last_heartbeat, HEARTBEAT) {
             let is_idle =
                 |replica: &Replica| is_waiting(replica) || replica.stage == Stage::AwaitingFile;
-            self.replicas.select(is_idle).into_iter().for_each(|id| self.send(id, "\n"));
+            for id in self.replicas.select(is_idle) {
+                self.send(id, "\n");
+            }
         }
         self.dismiss("Disconnecting timedout replica (streaming sync)", |replica| {
             replica.is_online() && !replica.is_legacy && moment.has_timed_out(replica.last_heard)
@@ -300,7 +313,7 @@ impl ReplicationState {
 }
 
 impl Replica {
-    /// Where it goes on, if there is something before `end` for it and it has room.
+    /// The offset to send from, if the replica is behind `end` and its output has room.
     fn ready_from(&self, clients: &Clients, end: i64) -> Option<i64> {
         let client = &clients[self.id];
         let has_room = client.output.len() < BLOCK && !client.is(State::RUNNING | State::STOPPED);
@@ -308,9 +321,19 @@ impl Replica {
     }
 }
 
-/// Promises a replica a snapshot taken at `offset`.
-fn offer(replica: &mut Replica, stage: Stage, id: HistoryId, offset: i64) -> Option<Action> {
-    (replica.stage, replica.cursor) = (stage, Some(offset));
-    let line = format!("+FULLRESYNC {id} {offset}\r\n");
-    (!replica.is_legacy).then(|| Action::Send(replica.id, line.into()))
+/// Notes that a replica gets a snapshot taken at `offset`, and sends it FULLRESYNC unless it came
+/// by SYNC.
+fn offer(
+    actions: &mut VecDeque<Action>,
+    replica: &mut Replica,
+    stage: Stage,
+    id: HistoryId,
+    offset: i64,
+) {
+    replica.stage = stage;
+    replica.cursor = Some(offset);
+    if !replica.is_legacy {
+        let line = format!("+FULLRESYNC {id} {offset}\r\n");
+        actions.push_back(Action::Send(replica.id, line.into()));
+    }
 }

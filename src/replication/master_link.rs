@@ -46,14 +46,14 @@ impl Rescue {
     }
 }
 
-/// Why a server follows its master.
+/// Why a server is a replica of its master.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cause {
-    /// It did so before its link broke, or before it started.
+    /// It was one before its link broke, or before it restarted.
     Reconnection,
     /// A Sentinel, the cluster or FAILOVER has given it this master.
     Failover,
-    /// A person has, and so means its data to be replaced.
+    /// An operator has given it this master, and so intends its data to be replaced.
     Operator,
 }
 
@@ -61,17 +61,18 @@ pub enum Cause {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Retry {
     Soon,
-    /// The same would happen again, and costs the master a snapshot: each time waits twice as long.
+    /// After a delay that doubles each time. The failure would probably recur, and each attempt
+    /// costs the master a snapshot.
     Later,
 }
 
 pub(super) enum Stage {
-    /// Without a link, since then and for so long.
+    /// Disconnected at `since`, and waiting for `period` before the next attempt.
     Resting {
         since: Millis,
         period: Millis,
     },
-    /// Without a link, until someone decides what becomes of the data.
+    /// Disconnected after refusing an empty master, until it is told what to do with its data.
     Refusing,
     Dialling,
     /// The questions that the master has yet to answer.
@@ -105,8 +106,9 @@ pub struct MasterLink {
     /// The commands of a transaction that has not ended, which count only once it has.
     unfinished: Vec<u8>,
     durability: Durability,
-    /// The master has asked for a report, or is waiting to hear that this offset is on disk.
+    /// A REPLCONF ACK is to be sent now.
     is_report_due: bool,
+    /// Another is sent once the AOF has this offset on disk.
     awaited_on_disk: Option<i64>,
 }
 
@@ -196,25 +198,28 @@ impl ReplicationState {
         true
     }
 
-    /// Becomes a master, and tells whether it was none.
+    /// Becomes a master, and tells whether it was a replica.
     pub fn promote(&mut self, now: Millis) -> bool {
         if self.master_link.is_none() {
             return false;
         }
         self.stop_following();
         self.history.branch();
-        let (id, (earlier, end)) = (self.history.id(), self.history.previous());
+        let id = self.history.id();
+        let (earlier, end) = self.history.previous();
         info!(
             "Setting secondary replication ID to {earlier}, valid up to offset: {end}. New replication ID is {id}"
         );
-        self.dismiss_all();
-        self.last_in_company = now;
+        self.disconnect_replicas();
+        self.last_linked_at = now;
         true
     }
 
     fn stop_following(&mut self) {
         self.actions.retain(|action| !matches!(action, Action::Dial { .. }));
-        self.actions.extend(self.master_link.take().and_then(|it| it.link).map(Action::Close));
+        if let Some(MasterLink { link: Some(link), .. }) = self.master_link.take() {
+            self.actions.push_back(Action::Close(link));
+        }
         self.actions.push_back(Action::RoleChanged);
     }
 
@@ -228,9 +233,11 @@ impl ReplicationState {
             }
             Stage::Refusing if is_refusing => return,
             Stage::Resting { .. } | Stage::Refusing => {
-                let (host, port) = (master_link.host.clone(), master_link.port);
+                let host = master_link.host.clone();
+                let port = master_link.port;
                 info!("Connecting to MASTER {host}:{port}");
-                (master_link.stage, master_link.last_heard) = (Stage::Dialling, moment.now);
+                master_link.stage = Stage::Dialling;
+                master_link.last_heard = moment.now;
                 master_link.last_dialled = moment.now;
                 return self.actions.push_back(Action::Dial { host, port });
             }
@@ -257,7 +264,9 @@ impl ReplicationState {
     pub fn give_up(&mut self, cause: &str, retry: Retry, now: Millis) {
         let Some(master_link) = &mut self.master_link else { return };
         warn!("{cause}");
-        self.actions.extend(master_link.link.take().map(Action::Close));
+        if let Some(link) = master_link.link.take() {
+            self.actions.push_back(Action::Close(link));
+        }
         master_link.problem = Some(cause.into());
         if master_link.is_up() {
             master_link.down_since = Some(now);
@@ -269,8 +278,8 @@ impl ReplicationState {
                 LONGEST_REST.min(USUAL_REST << master_link.failed_loads.min(16))
             }
         };
-        (master_link.stage, master_link.unfinished) =
-            (Stage::Resting { since: now, period }, Vec::new());
+        master_link.stage = Stage::Resting { since: now, period };
+        master_link.unfinished = Vec::new();
     }
 
     /// Gives up a link whose stream is no sequence of commands.
@@ -283,7 +292,8 @@ impl ReplicationState {
 
     pub(super) fn link_lost(&mut self, failure: Option<String>, now: Millis) {
         let Some(master_link) = &self.master_link else { return };
-        let (was_up, since) = (master_link.is_up(), master_link.last_dialled);
+        let was_up = master_link.is_up();
+        let since = master_link.last_dialled;
         let what = match master_link.stage {
             Stage::Streaming => "Connection with master lost",
             Stage::Dialling => "Error condition on socket for SYNC",
@@ -323,7 +333,7 @@ impl ReplicationState {
 
     /// The data is about to be dropped, and stands for no history until it has been replaced.
     pub fn abandon_history(&mut self) {
-        self.dismiss_all();
+        self.disconnect_replicas();
         self.history.stop_recording();
         self.missed_writes = 0;
         if let Some(master_link) = &mut self.master_link {
@@ -333,7 +343,7 @@ impl ReplicationState {
 
     /// The data is now that of the snapshot which came by `link`, and stands at `position`.
     pub fn snapshot_loaded(&mut self, link: ClientId, position: Position, now: Millis) {
-        self.dismiss_all();
+        self.disconnect_replicas();
         self.history.restart_at(position);
         match &mut self.master_link {
             Some(master_link) => master_link.durability = Durability::default(),
@@ -347,12 +357,15 @@ impl ReplicationState {
 
     pub(super) fn start_streaming(&mut self, link: ClientId, now: Millis) {
         let Some(master_link) = &mut self.master_link else { return };
-        (master_link.stage, master_link.last_heard) = (Stage::Streaming, now);
-        (master_link.problem, master_link.down_since, master_link.failed_loads) = (None, None, 0);
+        master_link.stage = Stage::Streaming;
+        master_link.last_heard = now;
+        master_link.problem = None;
+        master_link.down_since = None;
+        master_link.failed_loads = 0;
         master_link.cause = Cause::Reconnection;
         master_link.needs_snapshot = false;
-        (master_link.is_report_due, master_link.awaited_on_disk) =
-            (true, Some(self.history.offset()));
+        master_link.is_report_due = true;
+        master_link.awaited_on_disk = Some(self.history.offset());
         self.actions.push_back(Action::Apply(link));
     }
 
@@ -388,7 +401,9 @@ impl ReplicationState {
         }
         if let Some(link) = master_link.link.filter(|_| is_due || has_arrived) {
             let mut words = vec!["REPLCONF".into(), "ACK".into(), offset.to_string()];
-            words.extend(on_disk.into_iter().flat_map(|it| ["FACK".into(), it.to_string()]));
+            if let Some(on_disk) = on_disk {
+                words.extend(["FACK".into(), on_disk.to_string()]);
+            }
             self.send(link, request(words));
         }
     }

@@ -1,8 +1,8 @@
 //! Redis's replication protocol, both ends, without I/O: bytes and the time go in, actions come out.
 //!
-//! Every server has a [`History`]: a stream of writes with a name, of which it holds a prefix. A
-//! master extends it, and a replica copies it byte for byte. Two servers with the same name and
-//! offset hold the same data; everything here serves to keep that true.
+//! Every server has a [`History`]: a stream of writes with a replication ID, of which it holds a
+//! prefix. A master extends it, and a replica copies it byte for byte. Two servers with the same ID
+//! and offset hold the same data; everything here serves to keep that true.
 
 mod backlog;
 mod durability;
@@ -59,7 +59,7 @@ pub enum Action {
     ResumeWrites,
 }
 
-/// What the machine knows of the world when it is called.
+/// The time and the configuration for one call.
 #[derive(Clone, Copy)]
 pub struct Moment<'a> {
     pub now: Millis,
@@ -108,7 +108,7 @@ pub struct ReplicationState {
     last_ping: Millis,
     last_heartbeat: Millis,
     /// When this server last had a replica or a master.
-    last_in_company: Millis,
+    last_linked_at: Millis,
 }
 
 impl ReplicationState {
@@ -124,7 +124,7 @@ impl ReplicationState {
             actions: VecDeque::new(),
             last_ping: now,
             last_heartbeat: now,
-            last_in_company: now,
+            last_linked_at: now,
         }
     }
 
@@ -144,10 +144,10 @@ impl ReplicationState {
         self.actions.pop_front()
     }
 
-    /// Does what time brings about. With `holds_still`, the offset does not move.
-    pub fn tick(&mut self, moment: Moment<'_>, holds_still: bool) {
+    /// The replication cron. With `freezes_offset`, no PING is added to the stream.
+    pub fn tick(&mut self, moment: Moment<'_>, freezes_offset: bool) {
         self.link_cron(moment);
-        self.replicas_cron(moment, holds_still || self.failover.is_some());
+        self.replicas_cron(moment, freezes_offset || self.failover.is_some());
     }
 
     /// Notes when something last arrived on a connection.

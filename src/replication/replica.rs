@@ -13,7 +13,7 @@ pub struct Introduction {
     pub port: u16,
     /// It can read a snapshot that ends with a mark.
     pub reads_marks: bool,
-    /// It can be told that the history has a new name.
+    /// It supports `psync2`, so CONTINUE can tell it a new replication ID.
     pub follows_renames: bool,
     /// It wants the snapshot, and no stream after it.
     pub is_backup: bool,
@@ -32,7 +32,8 @@ pub enum Stage {
     ReceivingFile,
     /// It gets its snapshot while a child writes it.
     ReceivingDirectly,
-    /// It finds the end of its snapshot by the silence after it, so the stream waits for its word.
+    /// Its diskless snapshot is sent. It looks for the end mark only at the end of its input, so
+    /// the stream is held back until its first ACK.
     Unconfirmed,
     Online,
 }
@@ -41,7 +42,7 @@ pub enum Stage {
 pub struct Replica {
     pub ip: String,
     pub port: u16,
-    /// The offset that it has applied, by its own word.
+    /// The offset that it has acknowledged.
     pub acked: i64,
     pub stage: Stage,
     pub(super) id: ClientId,
@@ -113,9 +114,10 @@ impl Replica {
 
     /// Whether it has all of a stream that ends at `offset`, as far as can be known.
     pub fn is_in_sync(&self, offset: i64) -> bool {
-        match self.is_legacy {
-            true => self.is_online() && self.bytes_behind(offset) == 0,
-            false => self.has_applied(offset),
+        if self.is_legacy {
+            self.is_online() && self.bytes_behind(offset) == 0
+        } else {
+            self.has_applied(offset)
         }
     }
 

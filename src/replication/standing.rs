@@ -36,7 +36,7 @@ impl Standing {
         }
     }
 
-    /// Refuses a planned takeover, which must lose nothing.
+    /// Refuses a manual failover unless the data is whole, as that must lose nothing.
     pub fn check_takeover(self) -> Result<(), &'static str> {
         match self {
             Self::Whole => Ok(()),

@@ -1,7 +1,7 @@
 //! Writes the value that a script returns as RESP. It runs on the main stack, and runs no Lua.
 
 use super::native::{BYTES_PER_STEP, Kind, MAX_DEPTH, Raise, truncate, until_nul};
-use super::sandbox::Slot;
+use super::sandbox::Pinned;
 use super::to_lua::COUNTED;
 use super::vm::Lua;
 use crate::resp::{Mark, Protocol, Reply};
@@ -9,8 +9,15 @@ use crate::resp::{Mark, Protocol, Reply};
 const TOO_DEEP: Raise = Raise::Bare("reached lua stack limit");
 
 /// The fields that make a table something other than an array; the first that it has decides.
-const TAGS: [Slot; 7] =
-    [Slot::Err, Slot::Ok, Slot::Double, Slot::BigNumber, Slot::Verbatim, Slot::Map, Slot::Set];
+const TAGS: [Pinned; 7] = [
+    Pinned::Err,
+    Pinned::Ok,
+    Pinned::Double,
+    Pinned::BigNumber,
+    Pinned::Verbatim,
+    Pinned::Map,
+    Pinned::Set,
+];
 
 #[inline]
 pub fn write(lua: &mut Lua<'_>, slot: usize, out: &mut Reply<'_>) -> Result<(), Raise> {
@@ -22,15 +29,22 @@ pub fn write(lua: &mut Lua<'_>, slot: usize, out: &mut Reply<'_>) -> Result<(), 
 
 /// The line in an error table, and whether the statistics have counted it.
 pub fn error_in(lua: &mut Lua<'_>, table: usize) -> Option<(Vec<u8>, bool)> {
-    let (line, mark) = (field(lua, table, Slot::Err).ok()?, lua.get_field(table, COUNTED).ok()?);
+    let line = field(lua, table, Pinned::Err).ok()?;
+    let mark = lua.get_field(table, COUNTED).ok()?;
     let is_counted = lua.kind(mark) == Kind::Boolean && lua.is_true(mark);
     Some((until_nul(&lua.spelled(line)?).to_vec(), is_counted))
 }
 
 #[inline]
-fn field(lua: &mut Lua<'_>, table: usize, name: Slot) -> Result<usize, Raise> {
+fn field(lua: &mut Lua<'_>, table: usize, name: Pinned) -> Result<usize, Raise> {
     lua.push_copy(name as usize)?;
     Ok(lua.get(table))
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Aggregate {
+    Map,
+    Set,
 }
 
 struct Writer<'a, 'b> {
@@ -60,7 +74,8 @@ impl Writer<'_, '_> {
         Ok(())
     }
 
-    /// Tables can share their parts, so a small one can spell an endless reply.
+    /// Writes one element, within the limits on time and memory. Tables can share their parts, so a
+    /// small one can expand to a huge reply.
     fn element(&mut self, lua: &mut Lua<'_>, slot: usize, depth: usize) -> Result<(), Raise> {
         lua.spend(1)?;
         lua.afford(self.out.written_since(self.start))?;
@@ -88,22 +103,22 @@ impl Writer<'_, '_> {
         for tag in TAGS {
             let value = field(lua, table, tag)?;
             match (tag, lua.kind(value)) {
-                (Slot::Err, Kind::String) => self.error(lua, table)?,
-                (Slot::Ok, Kind::String) => {
+                (Pinned::Err, Kind::String) => self.error(lua, table)?,
+                (Pinned::Ok, Kind::String) => {
                     self.out.status(until_nul(lua.string(value).unwrap_or_default()))
                 }
-                (Slot::Double, Kind::Number) => {
+                (Pinned::Double, Kind::Number) => {
                     self.out.double(lua.number(value).unwrap_or_default())
                 }
-                (Slot::BigNumber, Kind::String) => {
+                (Pinned::BigNumber, Kind::String) => {
                     let digits = lua.string(value).unwrap_or_default().iter();
                     let blanked =
                         digits.map(|&byte| if b"\r\n".contains(&byte) { b' ' } else { byte });
                     self.out.big_number(&blanked.collect::<Vec<_>>());
                 }
-                (Slot::Verbatim, Kind::Table) if self.verbatim(lua, value)? => {}
-                (Slot::Map, Kind::Table) => self.entries(lua, value, true, depth)?,
-                (Slot::Set, Kind::Table) => self.entries(lua, value, false, depth)?,
+                (Pinned::Verbatim, Kind::Table) if self.verbatim(lua, value)? => {}
+                (Pinned::Map, Kind::Table) => self.entries(lua, value, Aggregate::Map, depth)?,
+                (Pinned::Set, Kind::Table) => self.entries(lua, value, Aggregate::Set, depth)?,
                 _ => {
                     lua.truncate(value - 1);
                     continue;
@@ -123,7 +138,8 @@ impl Writer<'_, '_> {
     }
 
     fn verbatim(&mut self, lua: &mut Lua<'_>, table: usize) -> Result<bool, Raise> {
-        let (format, text) = (lua.get_field(table, "format")?, lua.get_field(table, "string")?);
+        let format = lua.get_field(table, "format")?;
+        let text = lua.get_field(table, "string")?;
         let (Some(format), Some(text)) = (lua.string(format), lua.string(text)) else {
             return Ok(false);
         };
@@ -137,10 +153,12 @@ impl Writer<'_, '_> {
         &mut self,
         lua: &mut Lua<'_>,
         table: usize,
-        is_map: bool,
+        aggregate: Aggregate,
         depth: usize,
     ) -> Result<(), Raise> {
-        let (start, mut count) = (self.out.mark(), 0);
+        let is_map = aggregate == Aggregate::Map;
+        let start = self.out.mark();
+        let mut count = 0;
         lua.each(table, |lua, key, value| {
             count += 1;
             self.element(lua, key, depth)?;

@@ -27,6 +27,13 @@ pub enum Policy {
     Flush,
 }
 
+/// What loading a library does when its name is taken.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum IfExists {
+    Fail,
+    Replace,
+}
+
 pub struct Library {
     pub source: Box<[u8]>,
     pub functions: Vec<Rc<Program>>,
@@ -76,11 +83,11 @@ impl Catalog {
         &mut self,
         interpreter: &Interpreter,
         source: &[u8],
-        replace: bool,
+        if_exists: IfExists,
         allowance: Allowance,
     ) -> Result<String, CommandError> {
         let (name, code) = shebang::of_library(source)?;
-        if !replace && self.libraries.contains_key(&name) {
+        if if_exists == IfExists::Fail && self.libraries.contains_key(&name) {
             return Err(CommandError::other(format!("Library '{name}' already exists")));
         }
         let functions = interpreter.load_library(
@@ -121,7 +128,8 @@ impl Libraries {
         replace: bool,
         allowance: Allowance,
     ) -> Result<String, CommandError> {
-        self.catalog.load(&self.interpreter, source, replace, allowance)
+        let if_exists = if replace { IfExists::Replace } else { IfExists::Fail };
+        self.catalog.load(&self.interpreter, source, if_exists, allowance)
     }
 
     pub fn restore(
@@ -132,7 +140,7 @@ impl Libraries {
     ) -> Result<(), CommandError> {
         let mut incoming = Catalog::default();
         for source in sources {
-            incoming.load(&self.interpreter, source.as_ref(), false, allowance)?;
+            incoming.load(&self.interpreter, source.as_ref(), IfExists::Fail, allowance)?;
         }
         if policy == Policy::Flush {
             self.catalog = incoming;

@@ -59,7 +59,8 @@ pub trait Server {
     /// Called every few microseconds of a script's work.
     fn check_in(&mut self) -> Result<(), Stop>;
 
-    /// The reply will hold this error. One that came from a command `is_counted` already.
+    /// Notes an error in the reply for the statistics. `is_counted` is set if the command that
+    /// raised it has counted it already.
     fn note_error(&mut self, line: &[u8], is_counted: bool);
 
     /// Takes the script's reply, in RESP.

@@ -182,11 +182,14 @@ impl<'a> Lua<'a> {
         if self.kind(slot) != Kind::Number {
             return self.string(slot).map(Cow::Borrowed);
         }
-        let (number, mut text) = (self.number(slot)?, Vec::new());
-        match number.is_nan() {
-            true => text.extend(if number.is_sign_negative() { "-nan" } else { "nan" }.bytes()),
-            false if number.is_infinite() => text.extend(number.to_string().bytes()),
-            false => write_number(&mut text, number, 14),
+        let number = self.number(slot)?;
+        let mut text = Vec::new();
+        if number.is_nan() {
+            text.extend(if number.is_sign_negative() { "-nan" } else { "nan" }.bytes());
+        } else if number.is_infinite() {
+            text.extend(number.to_string().bytes());
+        } else {
+            write_number(&mut text, number, 14);
         }
         Some(Cow::Owned(text))
     }

@@ -45,7 +45,8 @@ pub fn register_function(lua: &mut Lua<'_>) -> Returned {
     // Names and descriptions are copied out of the interpreter, but count towards its limit.
     let held =
         known.iter().map(|other| other.name.len() + other.description.as_ref().map_or(0, Vec::len));
-    let (count, held) = (known.len(), held.sum());
+    let count = known.len();
+    let held = held.sum();
     lua.spend(count)?;
     lua.afford(held)?;
     let function = Registration { name, description, flags, callback: lua.reference(callback)? };

@@ -4,7 +4,7 @@ use std::ffi::CStr;
 use std::rc::Rc;
 
 use super::native::{Kind, Raise, until_nul};
-use super::sandbox::{self, Slot};
+use super::sandbox::{self, Pinned};
 use super::state::tidy;
 use super::vm::{Lua, Reference, Vm};
 use super::{Absent, Dialect, Flags, Server, Stop, from_lua, to_lua};
@@ -145,18 +145,18 @@ impl Program {
     #[inline]
     fn call(&self, lua: &mut Lua<'_>, invocation: Invocation<'_>) -> Result<usize, Raise> {
         lua.push_reference(self.function.reference)?;
-        let lists = [(Slot::Keys, invocation.keys), (Slot::Argv, invocation.arguments)];
+        let lists = [(Pinned::Keys, invocation.keys), (Pinned::Argv, invocation.arguments)];
         for (name, words) in lists {
             if self.dialect == Dialect::Function {
                 to_lua::push_words(lua, words)?;
             } else {
                 lua.push_copy(name as usize)?;
                 to_lua::push_words(lua, words)?;
-                lua.set(Slot::Globals as usize)?;
+                lua.set(Pinned::Globals as usize)?;
             }
         }
         let arguments = if self.dialect == Dialect::Function { lists.len() } else { 0 };
-        let result = lua.call_for_one(arguments, Some(Slot::ErrorHandler as usize))?;
+        let result = lua.call_for_one(arguments, Some(Pinned::ErrorHandler as usize))?;
         lua.fail_if_stopped().map(|()| result)
     }
 

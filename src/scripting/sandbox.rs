@@ -18,9 +18,10 @@ pub const READ_ONLY: &str = "Attempt to modify a readonly table";
 const KEPT: &str = "_VERSION assert collectgarbage error gcinfo ipairs next pairs rawequal rawset \
     select setmetatable tonumber tostring type";
 
-/// What stays on the main stack, so that a run finds it without a search.
+/// The stack indices of the values that stay on the main stack, so that a run finds them without a
+/// search.
 #[derive(Clone, Copy)]
-pub enum Slot {
+pub enum Pinned {
     /// The real tables behind `_G`: while a script runs, and while a library loads.
     Globals = 1,
     LoadingGlobals,
@@ -43,13 +44,14 @@ pub enum Slot {
 const NAMES: &str = "KEYS ARGV __index err ok double big_number verbatim_string map set";
 
 pub fn build(lua: &mut Lua<'_>, dialect: Dialect) -> Result<(), Raise> {
-    let (globals, loading) = (push_strict_table(lua)?, push_strict_table(lua)?);
+    let globals = push_strict_table(lua)?;
+    let loading = push_strict_table(lua)?;
     push_seal(lua, globals)?;
     lua.push_native(locate_error, 0)?;
     for name in NAMES.split(' ') {
         lua.push_string(name)?;
     }
-    debug_assert_eq!(lua.top(), Slot::Set as usize);
+    debug_assert_eq!(lua.top(), Pinned::Set as usize);
     lua.pin();
 
     let stock = lua.push_globals()?;
@@ -69,13 +71,14 @@ pub fn build(lua: &mut Lua<'_>, dialect: Dialect) -> Result<(), Raise> {
     publish(lua, loading, &["redis", "server"], api)?;
 
     lua.push_string("")?;
-    let (of_strings, string) = (lua.push_metatable(lua.top()), lua.get_field(globals, "string")?);
+    let of_strings = lua.push_metatable(lua.top());
+    let string = lua.get_field(globals, "string")?;
     hide(lua, of_strings.expect("the string library is open"), string)?;
 
     let proxy = lua.push_table(0)?;
-    lua.push_copy(Slot::Metatable as usize)?;
+    lua.push_copy(Pinned::Metatable as usize)?;
     lua.set_metatable(proxy);
-    hide(lua, Slot::Metatable as usize, proxy)?;
+    hide(lua, Pinned::Metatable as usize, proxy)?;
     lua.set_field(globals, "_G", |lua| lua.push_copy(proxy))?;
     lua.push_copy(proxy)?;
     lua.replace_table(None);
@@ -87,15 +90,15 @@ pub fn while_loading(
     lua: &mut Lua<'_>,
     work: impl FnOnce(&mut Lua<'_>) -> Result<(), Raise>,
 ) -> Result<(), Raise> {
-    show_globals(lua, Slot::LoadingGlobals)?;
+    show_globals(lua, Pinned::LoadingGlobals)?;
     let result = work(lua);
-    show_globals(lua, Slot::Globals).and(result)
+    show_globals(lua, Pinned::Globals).and(result)
 }
 
-fn show_globals(lua: &mut Lua<'_>, globals: Slot) -> Result<(), Raise> {
-    lua.push_copy(Slot::Index as usize)?;
+fn show_globals(lua: &mut Lua<'_>, globals: Pinned) -> Result<(), Raise> {
+    lua.push_copy(Pinned::Index as usize)?;
     lua.push_copy(globals as usize)?;
-    lua.set(Slot::Metatable as usize)
+    lua.set(Pinned::Metatable as usize)
 }
 
 /// Pushes the real table behind the value in `slot`, if that is a sealed one.

@@ -6,7 +6,7 @@ use super::library::json::Settings;
 use super::library::random::Random;
 use super::native::{Raise, Returned};
 use super::register::Registration;
-use super::sandbox::Slot;
+use super::sandbox::Pinned;
 use super::vm::Lua;
 use super::{Stop, to_lua};
 use crate::resp::{Argv, Protocol};
@@ -105,10 +105,10 @@ pub fn tidy(lua: &mut Lua<'_>) {
 }
 
 fn forget_arguments(lua: &mut Lua<'_>) -> Result<(), Raise> {
-    for name in [Slot::Keys, Slot::Argv] {
+    for name in [Pinned::Keys, Pinned::Argv] {
         lua.push_copy(name as usize)?;
         lua.push_nil()?;
-        lua.set(Slot::Globals as usize)?;
+        lua.set(Pinned::Globals as usize)?;
     }
     Ok(())
 }

@@ -39,8 +39,10 @@ thread_local!(static CACHE: RefCell<Cache> = RefCell::default());
 
 fn run_within(memory_limit: usize, source: &str, arguments: &[&[u8]]) -> String {
     let program = CACHE.with_borrow_mut(|cache| cache.load(source.as_bytes(), usize::MAX)).unwrap();
-    let (arguments, mut host): (Argv, _) = (arguments.iter().collect(), Echo::default());
-    let (keys, arguments) = (Words::default(), arguments.words());
+    let arguments: Argv = arguments.iter().collect();
+    let mut host = Echo::default();
+    let keys = Words::default();
+    let arguments = arguments.words();
     program
         .run(&mut host, Invocation { keys, arguments, protocol: Protocol::Resp2, memory_limit })
         .unwrap();
@@ -142,7 +144,8 @@ proptest! {
     fn bit_agrees_with_rust(left: i32, right: i32) {
         let source = "local a, b = ARGV[1], ARGV[2]
             return table.concat({bit.bxor(a, b), bit.arshift(a, b), bit.rol(a, b), bit.tohex(a)}, ' ')";
-        let (shifted, rotated) = (left >> (right & 31), left.rotate_left(right as u32));
+        let shifted = left >> (right & 31);
+        let rotated = left.rotate_left(right as u32);
         let expected = format!("\n{} {shifted} {rotated} {left:08x}\r\n", left ^ right);
         let reply = run(source, &[left.to_string().as_bytes(), right.to_string().as_bytes()]);
         prop_assert!(reply.ends_with(&expected), "{}", reply);
@@ -165,7 +168,8 @@ proptest! {
     ) {
         let mut written = Vec::new();
         write_number(&mut written, number, precision);
-        let (number, format) = (format!("{number:e}"), format!("%.{precision}g"));
+        let number = format!("{number:e}");
+        let format = format!("%.{precision}g");
         holds("return ARGV[2]:format(value()) == ARGV[3]", &[number.as_bytes(), format.as_bytes(), &written])?;
     }
 }
@@ -198,8 +202,8 @@ fn garbage_does_not_count_against_the_limit() {
 
 #[test]
 fn the_least_recently_used_script_is_evicted_unless_it_is_pinned() {
-    let (mut cache, source) =
-        (Cache::default(), |number: usize| format!("return {number}").into_bytes());
+    let mut cache = Cache::default();
+    let source = |number: usize| format!("return {number}").into_bytes();
     for number in 0..503 {
         cache.load(&source(number), usize::MAX).unwrap();
         if number == 400 {

@@ -96,7 +96,8 @@ impl Names {
         let Some(entry) = self.entries.get_mut(name) else { return false };
         let is_due = !entry.is_pending && entry.asked_at.is_none_or(|then| now - then >= max_age);
         if is_due {
-            (entry.asked_at, entry.is_pending) = (Some(now), true);
+            entry.asked_at = Some(now);
+            entry.is_pending = true;
             self.pending += 1;
         }
         is_due
@@ -177,7 +178,8 @@ mod tests {
     #[test]
     fn a_name_keeps_its_ip_through_rotation_and_failure() {
         let [six, first, second] = ["::1", "10.0.0.1", "10.0.0.2"].map(|ip| ip.parse().unwrap());
-        let (mut names, host) = (Names::default(), HostName::Name("db".into()));
+        let mut names = Names::default();
+        let host = HostName::Name("db".into());
         assert!(names.start_lookup("db", 0, 10) && !names.start_lookup("db", 99, 10));
         for (answer, used) in [
             (vec![six, first, second], first),

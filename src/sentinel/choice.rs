@@ -20,7 +20,7 @@ impl Service {
         match initiator {
             Initiator::Quorum => Standing::Incomplete,
             Initiator::Operator if self.master.node.is_down() => Standing::Blank,
-            // A planned takeover must lose nothing that the master has.
+            // A manual failover must lose nothing that the master has.
             Initiator::Operator => Standing::Whole,
         }
     }
@@ -31,15 +31,15 @@ impl Service {
         let worst = self.worst_standing(initiator);
         let replicas = self.replicas.iter().enumerate();
         let fit = replicas
-            .filter(|(_, replica)| replica.report.standing <= worst && self.is_fit(cx, replica));
-        fit.min_by_key(|(_, Server { report, .. })| {
-            (report.standing, report.priority, Reverse(report.offset), &report.run_id)
+            .filter(|(_, replica)| replica.info.standing <= worst && self.is_fit(cx, replica));
+        fit.min_by_key(|(_, Server { info, .. })| {
+            (info.standing, info.priority, Reverse(info.offset), &info.run_id)
         })
         .map(|(index, _)| index)
     }
 
     fn is_fit(&self, cx: &Shared, replica: &Server) -> bool {
-        replica.report.priority != 0
+        replica.info.priority != 0
             && self.is_in_touch(cx, replica)
             && self.has_the_data(cx, replica)
             && !replica.is_alias_of(cx, &self.master)
@@ -67,10 +67,10 @@ impl Service {
             return self.is_refused_by(cx, replica);
         }
         let master = &self.master;
-        let demoted_at = (master.report.role == Role::Replica).then_some(master.role_since);
+        let demoted_at = (master.info.role == Role::Replica).then_some(master.role_since);
         let failed_at = [master.node.down_since, demoted_at].into_iter().flatten().min();
         let outage = failed_at.map_or(0, |at| cx.age(at));
         let lag = self.options.down_after.saturating_mul(10);
-        replica.report.unlinked_for <= lag.saturating_add(outage)
+        replica.info.unlinked_for <= lag.saturating_add(outage)
     }
 }

@@ -1,4 +1,4 @@
-//! What all of a Sentinel's services share: the time, the epoch, the settings, and the way out.
+//! What all of a Sentinel's services share: the time, the epoch, the settings and pending actions.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -24,7 +24,7 @@ pub enum Action {
     Dial(LinkId, SocketAddr),
     Send(LinkId, Argv),
     Close(LinkId),
-    /// Write [`SentinelState::lines`](super::Sentinel::lines) to disk.
+    /// Write [`SentinelState::lines`](super::SentinelState::lines) to disk.
     Save,
     /// Look a host name up, and answer exactly once.
     Resolve(String),
@@ -99,7 +99,7 @@ impl Shared {
         }
     }
 
-    /// The time since `then`; endless if it never was.
+    /// The time since `then`, or the maximum if that is `None`.
     pub fn age(&self, then: impl Into<Option<Millis>>) -> Millis {
         then.into().map_or(Millis::MAX, |then| self.now - then)
     }

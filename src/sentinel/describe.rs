@@ -11,7 +11,7 @@ use super::service::{InstanceId, Service};
 use crate::command_spec::CommandError;
 use crate::resp::{Reply, Words};
 
-/// The fields of one member, in Redis's order. Every value is a string.
+/// The fields of one instance, in Redis's order. Every value is a string.
 #[derive(Default)]
 struct Fields(Vec<(&'static str, Vec<u8>)>);
 
@@ -32,22 +32,23 @@ impl Fields {
 }
 
 impl Service {
-    fn flags(&self, cx: &Shared, member: InstanceId) -> String {
-        let (node, server) = (self.node(member), self.server(member));
-        let failover = self.failover.filter(|_| member == InstanceId::Master);
+    fn flags(&self, cx: &Shared, instance: InstanceId) -> String {
+        let node = self.node(instance);
+        let server = self.server(instance);
+        let failover = self.failover.filter(|_| instance == InstanceId::Master);
         let progress = server.map(|server| server.progress).filter(|_| self.failover.is_some());
-        let (role, _) = self.identify(cx, member);
+        let (role, _) = self.identify(cx, instance);
         let sees_master_down =
-            matches!(member, InstanceId::Peer(index) if self.peers[index].sees_master_down(cx));
+            matches!(instance, InstanceId::Peer(index) if self.peers[index].sees_master_down(cx));
         let flags = [
             (node.is_down(), "s_down"),
-            (member == InstanceId::Master && self.agreed_down_since.is_some(), "o_down"),
+            (instance == InstanceId::Master && self.agreed_down_since.is_some(), "o_down"),
             (true, role),
             (!node.is_connected(), "disconnected"),
             (sees_master_down, "master_down"),
             (failover.is_some(), "failover_in_progress"),
             (
-                self.stage().and_then(Stage::chosen).map(InstanceId::Replica) == Some(member),
+                self.stage().and_then(Stage::chosen).map(InstanceId::Replica) == Some(instance),
                 "promoted",
             ),
             (matches!(progress, Some(Progress::Told(_))), "reconf_sent"),
@@ -61,16 +62,17 @@ impl Service {
         set.collect::<Vec<_>>().join(",")
     }
 
-    fn describe(&self, cx: &Shared, member: InstanceId, out: &mut Reply<'_>) {
-        let (node, server) = (self.node(member), self.server(member));
-        let is_master = member == InstanceId::Master;
-        let (_, name) = self.identify(cx, member);
+    fn describe(&self, cx: &Shared, instance: InstanceId, out: &mut Reply<'_>) {
+        let node = self.node(instance);
+        let server = self.server(instance);
+        let is_master = instance == InstanceId::Master;
+        let (_, name) = self.identify(cx, instance);
         let mut fields = Fields::default();
         fields.text("name", &name);
         fields.add("ip", cx.announced(&node.address));
         fields.add("port", node.address.port);
-        fields.text("runid", server.map_or(&name, |server| &server.report.run_id));
-        fields.add("flags", self.flags(cx, member));
+        fields.text("runid", server.map_or(&name, |server| &server.info.run_id));
+        fields.add("flags", self.flags(cx, instance));
         let awaited = node.link(Purpose::Commands).map_or(0, |link| link.awaited.len());
         fields.add("link-pending-commands", awaited);
         fields.add("link-refcount", 1);
@@ -84,10 +86,10 @@ impl Service {
         fields.add("down-after-milliseconds", self.options.down_after);
         if let Some(server) = server {
             fields.add("info-refresh", server.informed_at.map_or(0, |at| cx.age(at)));
-            fields.add("role-reported", server.report.role.name());
+            fields.add("role-reported", server.info.role.name());
             fields.add("role-reported-time", cx.age(server.role_since));
         }
-        match member {
+        match instance {
             InstanceId::Master => self.describe_master(&mut fields),
             InstanceId::Replica(index) => describe_replica(&self.replicas[index], &mut fields),
             InstanceId::Peer(index) => {
@@ -98,7 +100,9 @@ impl Service {
             }
         }
         out.map(fields.0.len());
-        fields.0.iter().for_each(|(name, value)| out.field(name).bulk(value));
+        for (name, value) in &fields.0 {
+            out.field(name).bulk(value);
+        }
     }
 
     fn describe_master(&self, fields: &mut Fields) {
@@ -115,20 +119,22 @@ impl Service {
     }
 
     fn describe_all(&self, cx: &Shared, out: &mut Reply<'_>, which: impl Fn(&InstanceId) -> bool) {
-        out.array(self.members().filter(&which).count());
-        self.members().filter(which).for_each(|member| self.describe(cx, member, out));
+        out.array(self.instances().filter(&which).count());
+        for instance in self.instances().filter(which) {
+            self.describe(cx, instance, out);
+        }
     }
 }
 
-fn describe_replica(Server { report, .. }: &Server, fields: &mut Fields) {
-    let master = report.master.as_ref();
-    fields.add("master-link-down-time", report.unlinked_for);
-    fields.add("master-link-status", if report.is_linked { "ok" } else { "err" });
+fn describe_replica(Server { info, .. }: &Server, fields: &mut Fields) {
+    let master = info.master.as_ref();
+    fields.add("master-link-down-time", info.unlinked_for);
+    fields.add("master-link-status", if info.is_linked { "ok" } else { "err" });
     fields.add("master-host", master.map_or("?".into(), |master| master.host.to_string()));
     fields.add("master-port", master.map_or(0, |master| master.port));
-    fields.add("slave-priority", report.priority);
-    fields.add("slave-repl-offset", report.offset);
-    fields.add("replica-announced", u8::from(report.is_announced));
+    fields.add("slave-priority", info.priority);
+    fields.add("slave-repl-offset", info.offset);
+    fields.add("replica-announced", u8::from(info.is_announced));
 }
 
 impl SentinelState {
@@ -138,9 +144,9 @@ impl SentinelState {
 
     pub fn show_masters(&self, out: &mut Reply<'_>) {
         out.array(self.services.len());
-        self.services
-            .values()
-            .for_each(|service| service.describe(&self.cx, InstanceId::Master, out));
+        for service in self.services.values() {
+            service.describe(&self.cx, InstanceId::Master, out);
+        }
     }
 
     pub fn show_master(&self, name: &[u8], out: &mut Reply<'_>) -> Result<(), CommandError> {
@@ -149,15 +155,15 @@ impl SentinelState {
 
     pub fn show_replicas(&self, name: &[u8], out: &mut Reply<'_>) -> Result<(), CommandError> {
         let service = self.service(name)?;
-        service.describe_all(&self.cx, out, |member| {
-            matches!(*member, InstanceId::Replica(index) if service.replicas[index].report.is_announced)
+        service.describe_all(&self.cx, out, |instance| {
+            matches!(*instance, InstanceId::Replica(index) if service.replicas[index].info.is_announced)
         });
         Ok(())
     }
 
     pub fn show_peers(&self, name: &[u8], out: &mut Reply<'_>) -> Result<(), CommandError> {
         self.service(name)?
-            .describe_all(&self.cx, out, |member| matches!(member, InstanceId::Peer(_)));
+            .describe_all(&self.cx, out, |instance| matches!(instance, InstanceId::Peer(_)));
         Ok(())
     }
 
@@ -201,7 +207,7 @@ impl SentinelState {
             for server in [&service.master].into_iter().chain(&service.replicas) {
                 out.array(2);
                 out.int(server.informed_at.map_or(0, |at| self.cx.age(at)));
-                out.bulk_or_null(server.info.as_ref());
+                out.bulk_or_null(server.info_text.as_ref());
             }
         }
     }
@@ -214,7 +220,9 @@ impl SentinelState {
         let mut timing = self.cx.timing;
         let periods = timing.periods();
         out.map(periods.len());
-        periods.iter().for_each(|(name, period)| out.field(name).bulk(period.to_string()));
+        for (name, period) in &periods {
+            out.field(name).bulk(period.to_string());
+        }
     }
 
     /// The fields of INFO's section.
@@ -230,14 +238,17 @@ impl SentinelState {
             u8::from(cx.crashes.after_election) + 2 * u8::from(cx.crashes.after_promotion);
         field("sentinel_simulate_failure_flags", &crashes);
         for (index, service) in self.services.values().enumerate() {
-            let (name, node) = (String::from_utf8_lossy(&service.name), &service.master.node);
+            let name = String::from_utf8_lossy(&service.name);
+            let node = &service.master.node;
             let status = match service.agreed_down_since {
                 Some(_) => "odown",
                 None if node.is_down() => "sdown",
                 None => "ok",
             };
-            let (host, port) = (cx.announced(&node.address), node.address.port);
-            let (replicas, all) = (service.replicas.len(), service.peers.len() + 1);
+            let host = cx.announced(&node.address);
+            let port = node.address.port;
+            let replicas = service.replicas.len();
+            let all = service.peers.len() + 1;
             let value = format!(
                 "name={name},status={status},address={host}:{port},slaves={replicas},sentinels={all}"
             );

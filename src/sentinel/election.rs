@@ -46,7 +46,7 @@ pub enum Tally {
 impl Peer {
     pub fn new(id: Vec<u8>, address: Address, now: Millis) -> Self {
         Self {
-            node: Node::new(address, true, now),
+            node: Node::peer(address, now),
             id,
             hello_at: now,
             vote: Vote::default(),
@@ -61,7 +61,8 @@ impl Peer {
     }
 
     pub fn forget_opinion(&mut self) {
-        (self.asked_at, self.said_down_at) = (None, None);
+        self.asked_at = None;
+        self.said_down_at = None;
     }
 
     pub fn ask_again(&mut self) {
@@ -92,7 +93,10 @@ impl Service {
     pub fn poll_peers(&mut self, cx: &mut Shared) {
         let epoch = self.candidacy();
         if !self.master.node.is_down() && epoch.is_none() {
-            return self.peers.iter_mut().for_each(Peer::forget_opinion);
+            for peer in &mut self.peers {
+                peer.forget_opinion();
+            }
+            return;
         }
         for peer in self.peers.iter_mut().filter(|peer| peer.node.can_be_asked()) {
             if cx.age(peer.asked_at) < cx.timing.ask_period {
@@ -149,7 +153,8 @@ impl Service {
             .collect();
         let has_won = |id: &[u8]| leaders.iter().filter(|&&leader| leader == id).count() >= needed;
         let has_answered = |peer: &&Peer| peer.polled_in == Some(epoch);
-        // A peer that has voted in a later epoch has a candidate who deserves the time.
+        // A peer that has voted in a later epoch keeps the tally open, to give that epoch's
+        // candidate time.
         let is_closed =
             |peer: &Peer| peer.vote.epoch <= epoch && (has_answered(&peer) || peer.node.is_down());
         if has_won(&cx.identity.id) {

@@ -6,7 +6,7 @@ use super::Epoch;
 use super::address::Address;
 use super::choice::Initiator;
 use super::context::{Action, Level, Shared};
-use super::election::{Peer, RETRY_SPREAD, Tally};
+use super::election::{RETRY_SPREAD, Tally};
 use super::info::Role;
 use super::server::Server;
 use super::service::{InstanceId, Service};
@@ -27,9 +27,9 @@ pub struct Failover {
 pub enum Stage {
     Electing,
     Choosing,
-    Ordering(usize),
+    Promoting(usize),
     Confirming(usize),
-    Redirecting(usize),
+    Reconfiguring(usize),
 }
 
 /// How far a replica is in following the promoted one.
@@ -52,16 +52,16 @@ impl Stage {
         match self {
             Self::Electing => "wait_start",
             Self::Choosing => "select_slave",
-            Self::Ordering(_) => "send_slaveof_noone",
+            Self::Promoting(_) => "send_slaveof_noone",
             Self::Confirming(_) => "wait_promotion",
-            Self::Redirecting(_) => "reconf_slaves",
+            Self::Reconfiguring(_) => "reconf_slaves",
         }
     }
 
     pub fn chosen(self) -> Option<usize> {
         match self {
             Self::Electing | Self::Choosing => None,
-            Self::Ordering(index) | Self::Confirming(index) | Self::Redirecting(index) => {
+            Self::Promoting(index) | Self::Confirming(index) | Self::Reconfiguring(index) => {
                 Some(index)
             }
         }
@@ -75,7 +75,7 @@ impl Service {
 
     /// The replica that has become the master, until the failover ends.
     pub fn promoted(&self) -> Option<usize> {
-        if let Some(Stage::Redirecting(index)) = self.stage() { Some(index) } else { None }
+        if let Some(Stage::Reconfiguring(index)) = self.stage() { Some(index) } else { None }
     }
 
     /// The epoch in which this Sentinel wants votes. A leader keeps asking, which holds off the
@@ -84,49 +84,55 @@ impl Service {
         self.failover.filter(|_| self.promoted().is_none()).map(|failover| failover.epoch)
     }
 
-    pub fn start_failover(&mut self, cx: &mut Shared, is_forced: bool) {
-        let (epoch, now) = (cx.epoch.saturating_add(1), cx.now);
+    pub fn start_failover(&mut self, cx: &mut Shared, initiator: Initiator) {
+        let is_forced = matches!(initiator, Initiator::Operator);
+        let epoch = cx.epoch.saturating_add(1);
+        let now = cx.now;
         let stage = Stage::Electing;
         self.failover =
             Some(Failover { epoch, is_forced, stage, started_at: now, stage_since: now });
         self.raise_epoch(cx, epoch);
-        self.tell(cx, Level::Warning, "+try-failover", InstanceId::Master);
+        self.event(cx, Level::Warning, "+try-failover", InstanceId::Master);
         self.request_vote(cx, &cx.identity.id.clone(), epoch);
-        self.peers.iter_mut().for_each(Peer::ask_again);
+        for peer in &mut self.peers {
+            peer.ask_again();
+        }
         self.poll_peers(cx);
-        self.replicas.iter_mut().for_each(|replica| replica.ask_for_info(cx, &self.options));
+        for replica in &mut self.replicas {
+            replica.ask_for_info(cx, &self.options);
+        }
     }
 
     /// Takes every step that needs no waiting.
     pub fn advance_failover(&mut self, cx: &mut Shared) {
         let is_due = self.agreed_down_since.is_some() && cx.now >= self.next_election;
         if is_due && self.failover.is_none() && cx.epoch < Epoch::MAX {
-            self.start_failover(cx, false);
+            self.start_failover(cx, Initiator::Quorum);
         }
         while let Some(failover) = self.failover {
             let is_late = cx.age(failover.stage_since) > self.options.failover_timeout;
             match failover.stage {
                 // A later candidate may be choosing another replica.
-                Stage::Electing | Stage::Choosing | Stage::Ordering(_)
+                Stage::Electing | Stage::Choosing | Stage::Promoting(_)
                     if self.vote.epoch > failover.epoch && !failover.is_forced =>
                 {
                     self.abort(cx, "-failover-abort-not-elected");
                 }
                 Stage::Electing => self.await_votes(cx, failover),
                 Stage::Choosing => self.choose(cx, failover),
-                Stage::Ordering(_) | Stage::Confirming(_) if is_late => {
+                Stage::Promoting(_) | Stage::Confirming(_) if is_late => {
                     self.abort(cx, "-failover-abort-slave-timeout");
                 }
                 // It may have restarted without its data since it was chosen.
-                Stage::Ordering(index) | Stage::Confirming(index)
-                    if self.replicas[index].report.standing
+                Stage::Promoting(index) | Stage::Confirming(index)
+                    if self.replicas[index].info.standing
                         > self.worst_standing(failover.initiator()) =>
                 {
                     self.abort(cx, "-failover-abort-no-good-slave");
                 }
-                Stage::Ordering(index) => self.order_promotion(cx, index),
+                Stage::Promoting(index) => self.send_promotion(cx, index),
                 Stage::Confirming(index) => self.confirm_promotion(cx, failover, index),
-                Stage::Redirecting(index) => self.redirect_others(cx, index, is_late),
+                Stage::Reconfiguring(index) => self.reconfigure_replicas(cx, index, is_late),
             }
             if self.stage() == Some(failover.stage) {
                 break;
@@ -135,12 +141,15 @@ impl Service {
     }
 
     fn enter(&mut self, cx: &Shared, stage: Stage) {
-        self.failover = self.failover.map(|old| Failover { stage, stage_since: cx.now, ..old });
+        if let Some(failover) = &mut self.failover {
+            failover.stage = stage;
+            failover.stage_since = cx.now;
+        }
     }
 
     fn abort(&mut self, cx: &mut Shared, kind: &'static str) {
         self.failover = None;
-        self.tell(cx, Level::Warning, kind, InstanceId::Master);
+        self.event(cx, Level::Warning, kind, InstanceId::Master);
     }
 
     fn await_votes(&mut self, cx: &mut Shared, failover: Failover) {
@@ -148,12 +157,14 @@ impl Service {
         let tally = if failover.is_forced { Tally::Won } else { self.tally(cx, failover.epoch) };
         match tally {
             Tally::Won => {
-                self.tell(cx, Level::Warning, "+elected-leader", InstanceId::Master);
-                cx.actions.extend(cx.crashes.after_election.then_some(Action::Crash));
+                self.event(cx, Level::Warning, "+elected-leader", InstanceId::Master);
+                if cx.crashes.after_election {
+                    cx.actions.push(Action::Crash);
+                }
                 self.enter(cx, Stage::Choosing);
-                self.tell(cx, Level::Warning, "+failover-state-select-slave", InstanceId::Master);
+                self.event(cx, Level::Warning, "+failover-state-select-slave", InstanceId::Master);
             }
-            // Nobody is failing over, so there is nobody to wait for.
+            // No Sentinel has won, so the next election need not wait for a failover to time out.
             Tally::Split => {
                 self.next_election = cx.after(RETRY_SPREAD, RETRY_SPREAD);
                 self.abort(cx, "-failover-abort-not-elected");
@@ -179,9 +190,9 @@ impl Service {
         let Some(index) = self.best_replica(cx, failover.initiator()) else {
             return self.abort(cx, "-failover-abort-no-good-slave");
         };
-        self.enter(cx, Stage::Ordering(index));
-        self.tell(cx, Level::Warning, "+selected-slave", InstanceId::Replica(index));
-        self.tell(
+        self.enter(cx, Stage::Promoting(index));
+        self.event(cx, Level::Warning, "+selected-slave", InstanceId::Replica(index));
+        self.event(
             cx,
             Level::Notice,
             "+failover-state-send-slaveof-noone",
@@ -189,11 +200,11 @@ impl Service {
         );
     }
 
-    fn order_promotion(&mut self, cx: &mut Shared, index: usize) {
-        if self.replicas[index].redirect(cx, &self.options, None) {
+    fn send_promotion(&mut self, cx: &mut Shared, index: usize) {
+        if self.replicas[index].send_replicaof(cx, &self.options, None) {
             self.replicas[index].informed_at = None;
             self.enter(cx, Stage::Confirming(index));
-            self.tell(
+            self.event(
                 cx,
                 Level::Notice,
                 "+failover-state-wait-promotion",
@@ -207,26 +218,32 @@ impl Service {
         if replica.informed_at.is_none() {
             return;
         }
-        if replica.report.role != Role::Master {
-            // The order may have been lost with its link.
+        if replica.info.role != Role::Master {
+            // The command may have been lost with its link, so it is sent again.
             let is_leader = self.vote.epoch == failover.epoch;
             if is_leader && cx.age(replica.steady_since) > cx.timing.ping_period {
-                replica.redirect(cx, &self.options, None);
+                replica.send_replicaof(cx, &self.options, None);
             }
             return;
         }
-        let (old, new) = (self.master.node.address.clone(), replica.node.address.clone());
+        let old = self.master.node.address.clone();
+        let new = replica.node.address.clone();
         self.config_epoch = failover.epoch;
         cx.is_unsaved = true;
-        self.enter(cx, Stage::Redirecting(index));
-        self.tell(cx, Level::Warning, "+promoted-slave", InstanceId::Replica(index));
-        cx.actions.extend(cx.crashes.after_promotion.then_some(Action::Crash));
-        self.tell(cx, Level::Warning, "+failover-state-reconf-slaves", InstanceId::Master);
+        self.enter(cx, Stage::Reconfiguring(index));
+        self.event(cx, Level::Warning, "+promoted-slave", InstanceId::Replica(index));
+        if cx.crashes.after_promotion {
+            cx.actions.push(Action::Crash);
+        }
+        self.event(cx, Level::Warning, "+failover-state-reconf-slaves", InstanceId::Master);
         self.reconfigure_clients(cx, "leader", &old, &new);
-        self.members().for_each(|member| self.greet(cx, member));
-        // Whatever an old master that still runs accepts from now on is lost.
+        for instance in self.instances() {
+            self.send_hello(cx, instance);
+        }
+        // An old master that still runs is demoted at once, since any write that it accepts from
+        // now on would be lost.
         if self.master.node.silence(cx) < cx.timing.ping_period.min(self.options.down_after)
-            && self.master.redirect(cx, &self.options, Some(&new))
+            && self.master.send_replicaof(cx, &self.options, Some(&new))
         {
             info!("Telling the old master {old} to follow {new}");
         }
@@ -240,18 +257,20 @@ impl Service {
     }
 
     /// Has `parallel-syncs` replicas at a time follow the promoted one; when late, all the rest.
-    fn redirect_others(&mut self, cx: &mut Shared, promoted: usize, is_late: bool) {
+    fn reconfigure_replicas(&mut self, cx: &mut Shared, promoted: usize, is_late: bool) {
         let master = self.replicas[promoted].node.address.clone();
         let others: Vec<_> = (0..self.replicas.len())
             .filter(|&index| !self.replicas[index].is_alias_of(cx, &self.replicas[promoted]))
             .collect();
-        others.iter().for_each(|&index| self.track_progress(cx, index, &master));
+        for &index in &others {
+            self.track_progress(cx, index, &master);
+        }
         let count = |service: &Self, wanted: fn(Progress) -> bool| {
             let replicas = others.iter().map(|&index| &service.replicas[index]);
             replicas.filter(|replica| !replica.node.is_down() && wanted(replica.progress)).count()
         };
         if is_late {
-            self.tell(cx, Level::Warning, "+failover-end-for-timeout", InstanceId::Master);
+            self.event(cx, Level::Warning, "+failover-end-for-timeout", InstanceId::Master);
         }
         for &index in &others {
             let busy = count(self, |step| matches!(step, Progress::Told(_) | Progress::Syncing));
@@ -259,17 +278,17 @@ impl Service {
             if replica.progress == Progress::Untold
                 && (is_late || (busy as i64) < self.options.parallel_syncs)
                 && !replica.node.is_down()
-                && replica.redirect(cx, &self.options, Some(&master))
+                && replica.send_replicaof(cx, &self.options, Some(&master))
             {
                 replica.progress = Progress::Told(cx.now);
                 let kind = if is_late { "+slave-reconf-sent-be" } else { "+slave-reconf-sent" };
-                self.tell(cx, Level::Notice, kind, InstanceId::Replica(index));
+                self.event(cx, Level::Notice, kind, InstanceId::Replica(index));
             }
         }
         // If the new master has failed as well, only ending this failover lets the next begin.
         let has_failed = self.replicas[promoted].node.is_down();
         if is_late || has_failed || count(self, |step| step != Progress::Done) == 0 {
-            self.tell(cx, Level::Warning, "+failover-end", InstanceId::Master);
+            self.event(cx, Level::Warning, "+failover-end", InstanceId::Master);
             self.switch_master(cx, &self.master.node.address.clone(), master);
         }
     }
@@ -283,13 +302,13 @@ impl Service {
                 Progress::Told(at) if cx.age(at) > cx.timing.reconfiguration_timeout => {
                     (Progress::Done, "-slave-reconf-sent-timeout")
                 }
-                Progress::Syncing if replica.report.is_linked => {
+                Progress::Syncing if replica.info.is_linked => {
                     (Progress::Done, "+slave-reconf-done")
                 }
                 _ => return,
             };
             replica.progress = progress;
-            self.tell(cx, Level::Notice, kind, InstanceId::Replica(index));
+            self.event(cx, Level::Notice, kind, InstanceId::Replica(index));
         }
     }
 }

@@ -69,7 +69,9 @@ impl SentinelState {
                 self.inherited.insert([&[keyword], subject].concat());
             }
         }
-        self.services.values().for_each(|service| service.tell_monitored(&mut self.cx));
+        for service in self.services.values() {
+            service.monitor_event(&mut self.cx);
+        }
         self.cx.is_unsaved = true;
         Ok(())
     }
@@ -109,7 +111,8 @@ impl SentinelState {
     ) -> Result<(), String> {
         let quorum = parse(quorum).filter(|&quorum| quorum > 0);
         let options = Options::new(quorum.ok_or("Quorum must be 1 or greater.")?, &self.cx.timing);
-        let (name, address) = (Bytes::copy_from_slice(name), self.load_address(host, port)?);
+        let name = Bytes::copy_from_slice(name);
+        let address = self.load_address(host, port)?;
         self.services.insert(name.clone(), Service::new(name, address, options, self.cx.now));
         Ok(())
     }
@@ -153,26 +156,32 @@ impl SentinelState {
     /// The whole state, as the arguments of `sentinel` lines.
     pub fn lines(&self) -> Vec<Words> {
         let mut writer = Writer { sentinel: self, lines: Vec::new(), has_names: false };
-        self.services.values().for_each(|service| writer.service(service));
+        for service in self.services.values() {
+            writer.service(service);
+        }
         let Writer { mut lines, has_names, .. } = writer;
         let mut settings = self.cx.settings.clone();
         // A name that never resolved has no IP to stand for it, and must still load.
         settings.resolve_hostnames |= has_names;
         let mut pairs = self.worth_saving(None, settings.pairs(), Settings::default().pairs());
-        pairs.extend(settings.scripts_may_change.then(|| ("deny-scripts-reconfig", "no".into())));
+        if settings.scripts_may_change {
+            pairs.push(("deny-scripts-reconfig", "no".into()));
+        }
         pairs.push(("myid", self.cx.identity.id.clone()));
         pairs.push(("current-epoch", self.cx.epoch.to_string().into()));
         lines.extend(pairs.into_iter().map(|(name, value)| vec![name.into(), value]));
         lines
     }
 
-    /// What the lines of included files and flags that start with these words go on with.
+    /// The remaining words of each line from an included file or a flag that starts with `keyword`
+    /// and `name`.
     fn inherited(&self, keyword: &str, name: &[u8]) -> impl Iterator<Item = &[Vec<u8>]> {
         let start = [keyword.into(), name.to_vec()];
         self.inherited.iter().filter_map(move |line| line.strip_prefix(&start))
     }
 
-    /// No line can say that a master is gone, so those that saving cannot reach outlast it.
+    /// Warns if a removed master has lines in flags or included files. Saving cannot remove those,
+    /// and no line can cancel them.
     pub(super) fn warn_of_inherited_lines(&self, removed: &[u8]) {
         let name = removed.escape_ascii();
         if self.inherited("monitor", removed).next().is_some() {
@@ -188,7 +197,8 @@ impl SentinelState {
         }
     }
 
-    /// Those of the settings, or of a service's options, that a restart would not arrive at anyway.
+    /// The settings or options to write: those that differ from the default, or that a flag or an
+    /// included file also sets.
     fn worth_saving<const N: usize>(
         &self,
         service: Option<&Service>,
@@ -197,7 +207,9 @@ impl SentinelState {
     ) -> Vec<Pair> {
         let is_inherited = |keyword: &str| {
             let mut start: Words = vec![keyword.into()];
-            start.extend(service.map(|service| service.name.to_vec()));
+            if let Some(service) = service {
+                start.push(service.name.to_vec());
+            }
             self.inherited.contains(&start)
         };
         pairs.into_iter().filter(|pair| !defaults.contains(pair) || is_inherited(pair.0)).collect()
@@ -214,7 +226,8 @@ struct Writer<'a> {
 
 impl Writer<'_> {
     fn service(&mut self, service: &Service) {
-        let (options, master) = (&service.options, service.address());
+        let options = &service.options;
+        let master = service.address();
         let mut lines =
             vec![("monitor", self.address(master, [options.quorum.to_string().into()]))];
         let defaults = Options::new(1, &Timing::default());

@@ -17,47 +17,50 @@ const CANDIDACY_SPREAD: Millis = 100;
 const MIN_REFUSAL_WINDOW: Millis = 60_000;
 
 impl Service {
-    pub fn ping_answered(&mut self, cx: &mut Shared, member: InstanceId, answer: &Answer<'_>) {
+    pub fn ping_answered(&mut self, cx: &mut Shared, instance: InstanceId, answer: &Answer<'_>) {
         let (Answer::Status(text) | Answer::Error(text)) = *answer else { return };
-        let node = self.node_mut(member).0;
+        let node = self.node_mut(instance).0;
         node.replied_at = cx.now;
         if [&b"PONG"[..], b"LOADING", b"MASTERDOWN"].iter().any(|good| text.starts_with(good)) {
-            (node.answered_at, node.silent_since) = (cx.now, None);
+            node.answered_at = cx.now;
+            node.silent_since = None;
         } else {
             node.complain("PING", text);
         }
-        let Some((server, options)) = self.server_mut(member) else { return };
+        let Some((server, options)) = self.server_mut(instance) else { return };
         if text.starts_with(b"PONG") {
             server.rebooted_at = None;
         } else if text.starts_with(b"BUSY") && server.node.is_down() && !server.is_script_killed {
             server.is_script_killed = true;
-            server.node.ask(cx, options, Question::Order("SCRIPT"), &[b"KILL"]);
+            server.node.ask(cx, options, Question::Command("SCRIPT"), &[b"KILL"]);
         }
     }
 
     pub fn judge(&mut self, cx: &mut Shared) {
         self.judge_refusal(cx);
-        for member in self.members() {
-            let is_down = self.node(member).silence(cx) > self.options.down_after
-                || (member == InstanceId::Master && self.is_master_unfit(cx));
-            if is_down == self.node(member).is_down() {
+        for instance in self.instances() {
+            let is_down = self.node(instance).silence(cx) > self.options.down_after
+                || (instance == InstanceId::Master && self.is_master_unfit(cx));
+            if is_down == self.node(instance).is_down() {
                 continue;
             }
-            self.node_mut(member).0.down_since = is_down.then_some(cx.now);
-            if let Some((server, _)) = self.server_mut(member) {
-                (server.steady_since, server.is_script_killed) = (cx.now, false);
+            self.node_mut(instance).0.down_since = is_down.then_some(cx.now);
+            if let Some((server, _)) = self.server_mut(instance) {
+                server.steady_since = cx.now;
+                server.is_script_killed = false;
             }
-            self.tell(cx, Level::Warning, if is_down { "+sdown" } else { "-sdown" }, member);
+            self.event(cx, Level::Warning, if is_down { "+sdown" } else { "-sdown" }, instance);
         }
         self.count_opinions(cx);
     }
 
-    /// Whether a master that answers is of no use all the same.
+    /// Whether the master counts as down although it answers PING.
     fn is_master_unfit(&self, cx: &Shared) -> bool {
-        let (master, options) = (&self.master, &self.options);
+        let master = &self.master;
+        let options = &self.options;
         let patience = options.down_after.saturating_add(cx.timing.info_period.saturating_mul(2));
         self.is_refused
-            || (master.report.role == Role::Replica && cx.age(master.role_since) > patience)
+            || (master.info.role == Role::Replica && cx.age(master.role_since) > patience)
             || master.rebooted_at.is_some_and(|at| cx.age(at) > options.reboot_down_after)
     }
 
@@ -66,8 +69,8 @@ impl Service {
     fn judge_refusal(&mut self, cx: &Shared) {
         let was_refused = self.is_refused;
         let is_recent = |replica: &Server| {
-            let age = self.master.report.uptime.saturating_add(cx.age(self.master.informed_at));
-            age.max(replica.report.unlinked_for) <= self.refusal_window()
+            let age = self.master.info.uptime.saturating_add(cx.age(self.master.informed_at));
+            age.max(replica.info.unlinked_for) <= self.refusal_window()
         };
         self.is_refused = self
             .replicas
@@ -83,13 +86,12 @@ impl Service {
         self.options.down_after.saturating_mul(10).max(MIN_REFUSAL_WINDOW)
     }
 
-    /// Whether `replica` keeps its data from the master, and may take its place.
+    /// Whether `replica` refuses to sync with the emptied master, and may take its place.
     pub fn is_refused_by(&self, cx: &Shared, replica: &Server) -> bool {
-        replica.report.is_refusing
-            && replica.report.priority != 0
+        replica.info.is_refusing
+            && replica.info.priority != 0
             && !replica.node.is_down()
-            && (replica.report.role == Role::Master
-                || replica.follows(cx, &self.master.node.address))
+            && (replica.info.role == Role::Master || replica.follows(cx, &self.master.node.address))
     }
 
     fn count_opinions(&mut self, cx: &mut Shared) {
@@ -99,9 +101,9 @@ impl Service {
             self.agreed_down_since = Some(cx.now);
             self.next_election = self.next_election.max(cx.after(0, CANDIDACY_SPREAD));
             let detail = format!("#quorum {count}/{}", self.options.quorum);
-            self.tell_more(cx, Level::Warning, "+odown", InstanceId::Master, detail);
+            self.event_with_detail(cx, Level::Warning, "+odown", InstanceId::Master, detail);
         } else if !is_agreed && self.agreed_down_since.take().is_some() {
-            self.tell(cx, Level::Warning, "-odown", InstanceId::Master);
+            self.event(cx, Level::Warning, "-odown", InstanceId::Master);
         }
     }
 }

@@ -56,12 +56,13 @@ impl Hello {
 }
 
 impl Service {
-    /// Publishes this Sentinel's hello through a member.
-    pub fn greet(&mut self, cx: &mut Shared, member: InstanceId) {
-        let node = self.node(member);
+    /// Publishes this Sentinel's hello through an instance.
+    pub fn send_hello(&mut self, cx: &mut Shared, instance: InstanceId) {
+        let node = self.node(instance);
         let link = node.link(Purpose::Commands).filter(|_| node.can_be_asked());
         let Some(local) = link.and_then(|link| link.local) else { return };
-        let (settings, master) = (&cx.settings, self.address());
+        let settings = &cx.settings;
+        let master = self.address();
         let host = match &settings.announce_ip[..] {
             [] => local.to_string().into(),
             host => host.to_vec(),
@@ -75,10 +76,10 @@ impl Service {
             self.name.to_vec(),
             format!("{},{},{}", cx.announced(master), master.port, self.config_epoch).into(),
         ];
-        let (node, options) = self.node_mut(member);
-        node.greeted_at = Some(cx.now);
+        let (node, options) = self.node_mut(instance);
+        node.hello_sent_at = Some(cx.now);
         let text = fields.join(&b',');
-        node.ask(cx, options, Question::Order("PUBLISH"), &[CHANNEL.as_bytes(), &text]);
+        node.ask(cx, options, Question::Command("PUBLISH"), &[CHANNEL.as_bytes(), &text]);
     }
 
     /// Tells the new peer's index. This Sentinel is never its own peer, which would count twice.
@@ -111,7 +112,7 @@ impl Service {
         let is_stale =
             |peer: &Peer| peer.id != hello.id && cx.names.same(&peer.node.address, &hello.sender);
         if let Some(index) = self.peers.iter().position(is_stale) {
-            self.tell(cx, Level::Notice, "+sentinel-invalid-addr", InstanceId::Peer(index));
+            self.event(cx, Level::Notice, "+sentinel-invalid-addr", InstanceId::Peer(index));
             self.peers.remove(index).node.hang_up(cx);
             cx.is_unsaved = true;
         }
@@ -129,7 +130,7 @@ impl Service {
         cx.is_unsaved = true;
         let known = [&from, &self.master.node.address];
         if !known.iter().all(|known| cx.names.same(known, &hello.master)) {
-            self.tell(cx, Level::Warning, "+config-update-from", sender);
+            self.event(cx, Level::Warning, "+config-update-from", sender);
             self.switch_master(cx, &from, hello.master.clone());
             self.reconfigure_clients(cx, "observer", &from, &hello.master);
         }
@@ -145,7 +146,8 @@ impl SentinelState {
     }
 
     pub(super) fn consider(&mut self, hello: Hello) {
-        let (cx, name) = (&mut self.cx, &hello.service[..]);
+        let cx = &mut self.cx;
+        let name = &hello.service[..];
         let Some(service) = self.services.get_mut(name) else { return };
         let mut hosts = vec![&hello.sender.host];
         if hello.config_epoch > service.config_epoch {
@@ -163,7 +165,7 @@ impl SentinelState {
         service.evict_displaced(cx, &hello);
         let has_moved = service.move_peer(cx, &hello);
         if let Some(index) = service.add_peer(cx, &hello.id, hello.sender.clone()) {
-            service.tell(cx, Level::Notice, "+sentinel", InstanceId::Peer(index));
+            service.event(cx, Level::Notice, "+sentinel", InstanceId::Peer(index));
             cx.is_unsaved = true;
         }
         let Some(index) = service.peer(&hello.id) else { return };
@@ -187,7 +189,7 @@ impl SentinelState {
         let service = &self.services[&hello.service[..]];
         let address = format!("ip {} port {} for ", hello.sender.host, hello.sender.port);
         let detail = [address.as_bytes(), &hello.id].concat();
-        service.tell_more(
+        service.event_with_detail(
             cx,
             Level::Notice,
             "+sentinel-address-switch",
@@ -197,7 +199,7 @@ impl SentinelState {
         if others > 0 {
             let detail = format!("{others} additional matching instances");
             let kind = "+sentinel-address-update";
-            service.tell_more(cx, Level::Notice, kind, InstanceId::Peer(index), detail);
+            service.event_with_detail(cx, Level::Notice, kind, InstanceId::Peer(index), detail);
         }
     }
 }

@@ -29,7 +29,7 @@ pub enum Standing {
     Blank,
 }
 
-/// What Redis shows as the offset of a server that has had no stream is no greater.
+/// Redis shows at most this offset for a server that has never had a replication stream.
 const BLANK_OFFSET: i64 = 1;
 
 #[derive(Clone)]
@@ -42,7 +42,7 @@ pub struct InstanceInfo {
     pub is_linked: bool,
     /// How long its link to the master has been down; negative if it never was up.
     pub unlinked_for: Millis,
-    /// It keeps its data from a master that has lost its own.
+    /// It refuses to sync with a master that has lost its data.
     pub is_refusing: bool,
     pub standing: Standing,
     pub priority: i64,
@@ -69,14 +69,21 @@ impl InstanceInfo {
         }
     }
 
-    /// The report after `text`, if that names a role. A promoted replica keeps its last priority,
-    /// offset, standing and refusal, by which it is chosen again if its leader does not finish.
+    /// What is known after the INFO reply `text`, if that names a role. A promoted replica keeps
+    /// its last priority, offset, standing and refusal, so that it is chosen again if the leader
+    /// does not finish the failover.
     pub fn updated(&self, text: &[u8]) -> Option<Self> {
-        let (priority, offset, is_announced) = (self.priority, self.offset, self.is_announced);
+        let priority = self.priority;
+        let offset = self.offset;
+        let is_announced = self.is_announced;
         let mut new = Self { priority, offset, is_announced, ..Self::new(self.role) };
-        let (mut role, mut host, mut port) = (None, &b""[..], &b""[..]);
-        let (mut stated, mut configured_priority) = (None, None);
-        let (mut holds_keys, mut promoted_at) = (false, 0);
+        let mut role = None;
+        let mut host = &b""[..];
+        let mut port = &b""[..];
+        let mut stated = None;
+        let mut configured_priority = None;
+        let mut holds_keys = false;
+        let mut promoted_at = 0;
         let fields = text.split(|&byte| byte == b'\n').filter_map(|line| split(line, b':'));
         for (name, value) in fields {
             let value = value.trim_ascii_end();
@@ -101,7 +108,9 @@ impl InstanceInfo {
                 b"slave_repl_offset" => new.offset = number(),
                 b"replica_announced" => new.is_announced = number() != 0,
                 _ if is_replica_field(name) && new.replicas.len() < MAX_REPLICAS => {
-                    new.replicas.extend(replica(value));
+                    if let Some(address) = replica(value) {
+                        new.replicas.push(address);
+                    }
                 }
                 _ => {}
             }
@@ -158,7 +167,7 @@ mod tests {
 
     #[test]
     fn a_server_without_keys_or_an_offset_never_had_the_data() {
-        let mut report = InstanceInfo::new(Role::Replica);
+        let mut info = InstanceInfo::new(Role::Replica);
         for (text, expected) in [
             ("run_id:a role:slave slave_repl_offset:1", Standing::Blank),
             ("run_id:a role:master second_repl_offset:1", Standing::Blank),
@@ -170,8 +179,8 @@ mod tests {
             ("run_id:f role:slave slave_data:incomplete db0:keys=1", Standing::Incomplete),
             ("run_id:f role:master db0:keys=1", Standing::Incomplete),
         ] {
-            report = report.updated(text.replace(' ', "\r\n").as_bytes()).unwrap();
-            assert_eq!(report.standing, expected, "{text}");
+            info = info.updated(text.replace(' ', "\r\n").as_bytes()).unwrap();
+            assert_eq!(info.standing, expected, "{text}");
         }
     }
 
@@ -180,9 +189,9 @@ mod tests {
         let text = b"role:master\r\nslave0:ip=::1,port=7,state=online\r\nslave1:ip=a,port=0\r\n\
             slave2:ip=,port=1\r\nslave3:ip=b,port=70000\r\nslave4\r\n\xff:\xff\r\n\
             uptime_in_seconds:9223372036854775807\r\n";
-        let report = InstanceInfo::new(Role::Replica).updated(text).unwrap();
-        assert_eq!(report.replicas.iter().map(Address::to_string).collect::<Vec<_>>(), ["[::1]:7"]);
-        assert_eq!((report.role, report.uptime), (Role::Master, Millis::MAX));
-        assert!(report.updated(b"role:sentinel\r\n").is_none());
+        let info = InstanceInfo::new(Role::Replica).updated(text).unwrap();
+        assert_eq!(info.replicas.iter().map(Address::to_string).collect::<Vec<_>>(), ["[::1]:7"]);
+        assert_eq!((info.role, info.uptime), (Role::Master, Millis::MAX));
+        assert!(info.updated(b"role:sentinel\r\n").is_none());
     }
 }

@@ -2,9 +2,9 @@
 //! with its peers on failing over.
 //!
 //! The driver reports the time, which is monotonic from any origin, then feeds in replies, ticks
-//! and clients' requests. It calls [`SentinelState::settle`] and carries out the [`Action`]s. One rule
-//! makes elections safe across restarts: after an [`Action::Save`], no other action and no reply
-//! may leave until the file is on disk.
+//! and clients' requests. It calls [`SentinelState::settle`] and carries out the [`Action`]s. One
+//! rule makes elections safe across restarts: after an [`Action::Save`], no other action and no
+//! reply may leave until the file is on disk.
 
 mod address;
 mod choice;
@@ -79,7 +79,7 @@ impl SentinelState {
         save.into_iter().chain(self.cx.actions.drain(..)).collect()
     }
 
-    /// The driver is saving unasked, so the changes so far need no [`Action::Save`].
+    /// Notes that the driver is saving anyway, so the changes so far need no [`Action::Save`].
     pub fn mark_saved(&mut self) {
         self.cx.is_unsaved = false;
     }
@@ -95,7 +95,7 @@ impl SentinelState {
         }
     }
 
-    /// Does what time brings about. It needs about ten calls a second.
+    /// The Sentinel cron: runs the periodic work. It needs about ten calls a second.
     pub fn tick(&mut self) {
         let cx = &mut self.cx;
         if cx.tilt_since.take_if(|since| cx.now - *since >= cx.timing.tilt_period).is_some() {
@@ -143,11 +143,17 @@ impl SentinelState {
         let has_moved = ips.iter().any(|&ip| Some(ip) != earlier);
         let is_first = self.cx.names.learn(name, ips);
         if has_moved {
-            self.services.values_mut().for_each(|service| service.merge_aliases(&mut self.cx));
+            for service in self.services.values_mut() {
+                service.merge_aliases(&mut self.cx);
+            }
         }
         if is_first {
-            self.services.values_mut().for_each(|service| service.discover_replicas(&mut self.cx));
-            mem::take(&mut self.parked).into_iter().for_each(|hello| self.consider(hello));
+            for service in self.services.values_mut() {
+                service.discover_replicas(&mut self.cx);
+            }
+            for hello in mem::take(&mut self.parked) {
+                self.consider(hello);
+            }
         }
     }
 

@@ -30,8 +30,8 @@ pub enum Question {
     Info,
     /// Whether the master is down, with the epoch in which a vote was asked for.
     Opinion(Option<Epoch>),
-    /// Only an error matters.
-    Order(&'static str),
+    /// A command whose reply matters only if it is an error.
+    Command(&'static str),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -50,8 +50,9 @@ pub struct InstanceLink {
     heard_at: Millis,
 }
 
+/// The link for one [`Purpose`], if there is one, and when it was last dialled.
 #[derive(Default)]
-struct Slot {
+struct Connection {
     link: Option<InstanceLink>,
     dialled_at: Option<Millis>,
 }
@@ -59,14 +60,14 @@ struct Slot {
 pub struct Node {
     pub address: Address,
     is_peer: bool,
-    slots: [Slot; 2],
+    connections: [Connection; 2],
     /// Since when a good answer to PING has been owed.
     pub silent_since: Option<Millis>,
     pub answered_at: Millis,
     /// The last answer to PING, good or not.
     pub replied_at: Millis,
     pinged_at: Option<Millis>,
-    pub greeted_at: Option<Millis>,
+    pub hello_sent_at: Option<Millis>,
     /// Since when it has been subjectively down.
     pub down_since: Option<Millis>,
     /// The last command that it refused, so that the log says so once.
@@ -74,19 +75,25 @@ pub struct Node {
 }
 
 impl Node {
-    pub fn new(address: Address, is_peer: bool, now: Millis) -> Self {
+    /// A master or a replica.
+    pub fn server(address: Address, now: Millis) -> Self {
         Self {
             address,
-            is_peer,
-            slots: Default::default(),
+            is_peer: false,
+            connections: Default::default(),
             silent_since: Some(now),
             answered_at: now,
             replied_at: now,
             pinged_at: None,
-            greeted_at: None,
+            hello_sent_at: None,
             down_since: None,
             complaint: "",
         }
+    }
+
+    /// Another Sentinel.
+    pub fn peer(address: Address, now: Millis) -> Self {
+        Self { is_peer: true, ..Self::server(address, now) }
     }
 
     fn purposes(&self) -> &'static [Purpose] {
@@ -95,12 +102,12 @@ impl Node {
 
     /// The link for `purpose`, if it has connected.
     pub fn link(&self, purpose: Purpose) -> Option<&InstanceLink> {
-        self.slots[purpose as usize].link.as_ref().filter(|link| link.local.is_some())
+        self.connections[purpose as usize].link.as_ref().filter(|link| link.local.is_some())
     }
 
     pub fn purpose_of(&self, id: &LinkId) -> Option<Purpose> {
         self.purposes().iter().copied().find(|&purpose| {
-            self.slots[purpose as usize].link.as_ref().is_some_and(|link| link.id == *id)
+            self.connections[purpose as usize].link.as_ref().is_some_and(|link| link.id == *id)
         })
     }
 
@@ -129,9 +136,9 @@ impl Node {
             if self.is_stuck(cx, purpose, ip, options) {
                 self.close(cx, purpose);
             }
-            let slot = &mut self.slots[purpose as usize];
-            if let Some(remote) = ip.filter(|_| slot.link.is_none())
-                && cx.age(slot.dialled_at) >= period / 2
+            let connection = &mut self.connections[purpose as usize];
+            if let Some(remote) = ip.filter(|_| connection.link.is_none())
+                && cx.age(connection.dialled_at) >= period / 2
             {
                 let id = cx.dial(service, (remote, self.address.port).into());
                 let link = InstanceLink {
@@ -141,7 +148,7 @@ impl Node {
                     awaited: VecDeque::new(),
                     heard_at: cx.now,
                 };
-                *slot = Slot { link: Some(link), dialled_at: Some(cx.now) };
+                *connection = Connection { link: Some(link), dialled_at: Some(cx.now) };
             }
         }
         if self.can_be_asked() && cx.age(self.pinged_at) >= period {
@@ -151,7 +158,8 @@ impl Node {
         }
     }
 
-    /// A fresh connection finds a healed network sooner than TCP's backing off does.
+    /// Whether to replace a link. After a partition, a new connection works sooner than an old one,
+    /// whose TCP retransmissions have backed off.
     fn is_stuck(
         &self,
         cx: &Shared,
@@ -159,10 +167,12 @@ impl Node {
         ip: Option<IpAddr>,
         options: &Options,
     ) -> bool {
-        let Slot { link: Some(link), dialled_at } = &self.slots[purpose as usize] else {
+        let Connection { link: Some(link), dialled_at } = &self.connections[purpose as usize]
+        else {
             return false;
         };
-        let (age, quiet) = (cx.age(*dialled_at), cx.age(link.heard_at));
+        let age = cx.age(*dialled_at);
+        let quiet = cx.age(link.heard_at);
         let is_old = age > cx.timing.min_link_age;
         match purpose {
             _ if Some(link.remote) != ip => true,
@@ -182,35 +192,40 @@ impl Node {
         local: IpAddr,
         options: &Options,
     ) {
-        if let Some(link) = &mut self.slots[purpose as usize].link {
+        if let Some(link) = &mut self.connections[purpose as usize].link {
             link.local = Some(local);
         }
-        let (user, password) = match self.is_peer {
-            false => (options.user.clone(), options.password.clone()),
-            true if cx.settings.password.is_empty() => (Vec::new(), cx.identity.password.clone()),
-            true => (cx.settings.user.clone(), cx.settings.password.clone()),
+        let (user, password) = if !self.is_peer {
+            (options.user.clone(), options.password.clone())
+        } else if cx.settings.password.is_empty() {
+            (Vec::new(), cx.identity.password.clone())
+        } else {
+            (cx.settings.user.clone(), cx.settings.password.clone())
         };
         let suffix: &[u8] = if purpose == Purpose::Commands { b"-cmd" } else { b"-pubsub" };
         let name = [b"sentinel-", &cx.identity.id[..8], suffix].concat();
-        let mut order = |command, args: &[&[u8]]| {
-            self.send(cx, purpose, options, Question::Order(command), args);
+        let mut send = |command, args: &[&[u8]]| {
+            self.send(cx, purpose, options, Question::Command(command), args);
         };
         match (&user[..], &password[..]) {
             (_, []) => {}
-            ([], password) => order("AUTH", &[password]),
-            (user, password) => order("AUTH", &[user, password]),
+            ([], password) => send("AUTH", &[password]),
+            (user, password) => send("AUTH", &[user, password]),
         }
-        order("CLIENT", &[b"SETNAME", &name]);
+        send("CLIENT", &[b"SETNAME", &name]);
         match purpose {
-            Purpose::Hellos => order("SUBSCRIBE", &[hello::CHANNEL.as_bytes()]),
-            Purpose::Commands => (self.pinged_at, self.greeted_at) = (None, None),
+            Purpose::Hellos => send("SUBSCRIBE", &[hello::CHANNEL.as_bytes()]),
+            Purpose::Commands => {
+                self.pinged_at = None;
+                self.hello_sent_at = None;
+            }
         }
     }
 
-    /// A broken link alone proves little, as every failover cuts them. A node that cannot be
-    /// reached again has been gone since it last answered.
+    /// Notes a closed link. That alone does not mean the node is down, as every failover closes
+    /// links. If the link never connected, the silence counts from the last answer.
     pub fn closed(&mut self, cx: &Shared, purpose: Purpose) {
-        let link = self.slots[purpose as usize].link.take();
+        let link = self.connections[purpose as usize].link.take();
         if let Some(link) = link.filter(|_| purpose == Purpose::Commands) {
             let since = if link.local.is_some() { cx.now } else { self.answered_at };
             self.silent_since = Some(self.silent_since.map_or(since, |known| known.min(since)));
@@ -218,7 +233,7 @@ impl Node {
     }
 
     pub fn close(&mut self, cx: &mut Shared, purpose: Purpose) {
-        if let Some(link) = &self.slots[purpose as usize].link {
+        if let Some(link) = &self.connections[purpose as usize].link {
             cx.actions.push(Action::Close(link.id.clone()));
             self.closed(cx, purpose);
         }
@@ -226,13 +241,15 @@ impl Node {
 
     /// Closes its links. If the node is kept, they are dialled again at once.
     pub fn hang_up(&mut self, cx: &mut Shared) {
-        self.purposes().iter().for_each(|&purpose| self.close(cx, purpose));
-        self.slots = Default::default();
+        for &purpose in self.purposes().iter() {
+            self.close(cx, purpose);
+        }
+        self.connections = Default::default();
     }
 
     /// Notes a reply, and tells which question it answers, if any.
     pub fn heard(&mut self, cx: &Shared, purpose: Purpose) -> Option<Question> {
-        let link = self.slots[purpose as usize].link.as_mut()?;
+        let link = self.connections[purpose as usize].link.as_mut()?;
         link.heard_at = cx.now;
         link.awaited.pop_front()
     }
@@ -261,7 +278,7 @@ impl Node {
         question: Question,
         args: &[&[u8]],
     ) {
-        let Some(link) = &mut self.slots[purpose as usize].link else { return };
+        let Some(link) = &mut self.connections[purpose as usize].link else { return };
         let usual = question.command().as_bytes();
         let renamed = options.renamed.get(usual).filter(|_| !self.is_peer);
         let words = [renamed.map_or(usual, Vec::as_slice)].into_iter().chain(args.iter().copied());
@@ -276,7 +293,7 @@ impl Question {
             Self::Ping => "PING",
             Self::Info => "INFO",
             Self::Opinion(_) => "SENTINEL",
-            Self::Order(command) => command,
+            Self::Command(command) => command,
         }
     }
 }

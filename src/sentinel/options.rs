@@ -70,9 +70,12 @@ impl Options {
             number.ok_or(Fault::Invalid(value, expected))
         };
         let positive = || at_least(1, "a whole number above zero");
-        let script = |error| match value.is_empty() || can_run(value) {
-            true => Ok(value.to_vec()),
-            false => Err(Fault::Script(error)),
+        let script = |error| {
+            if value.is_empty() || can_run(value) {
+                Ok(value.to_vec())
+            } else {
+                Err(Fault::Script(error))
+            }
         };
         match name {
             b"quorum" => self.quorum = positive()?,

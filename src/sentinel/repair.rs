@@ -8,12 +8,13 @@ impl Service {
     /// Acts on a replica's fresh INFO. It may be this Sentinel that is behind, so the replica must
     /// have stayed so for long enough that a newer configuration would have been heard of.
     pub fn repair(&mut self, cx: &mut Shared, index: usize) {
-        let (replica, master) = (&self.replicas[index], self.master.node.address.clone());
-        let is_comparable = replica.report.master.as_ref().is_none_or(|named| {
+        let replica = &self.replicas[index];
+        let master = self.master.node.address.clone();
+        let is_comparable = replica.info.master.as_ref().is_none_or(|named| {
             !cx.accepts(&named.host)
                 || (cx.can_compare(&named.host) && cx.can_compare(&master.host))
         });
-        let (wait, kind) = match replica.report.role {
+        let (wait, kind) = match replica.info.role {
             Role::Master => (cx.timing.publish_period.saturating_mul(4), "+convert-to-slave"),
             // The leader of a failover may be telling the replicas a few at a time.
             Role::Replica if is_comparable && !replica.follows(cx, &master) => {
@@ -25,9 +26,9 @@ impl Service {
             && !replica.node.is_down()
             && !replica.is_alias_of(cx, &self.master)
             && self.is_sure_of_master(cx)
-            && self.replicas[index].redirect(cx, &self.options, Some(&master))
+            && self.replicas[index].send_replicaof(cx, &self.options, Some(&master))
         {
-            self.tell(cx, Level::Notice, kind, InstanceId::Replica(index));
+            self.event(cx, Level::Notice, kind, InstanceId::Replica(index));
         }
     }
 
@@ -35,7 +36,7 @@ impl Service {
         let master = &self.master;
         cx.tilt_since.is_none()
             && self.failover.is_none()
-            && master.report.role == Role::Master
+            && master.info.role == Role::Master
             && !master.node.is_down()
             && cx.age(master.informed_at) < cx.timing.info_period.saturating_mul(2)
     }

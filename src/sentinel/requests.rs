@@ -42,9 +42,9 @@ fn unknown_option(subcommand: &str, option: &[u8]) -> CommandError {
 }
 
 impl Service {
-    pub fn tell_monitored(&self, cx: &mut Shared) {
+    pub fn monitor_event(&self, cx: &mut Shared) {
         let detail = format!("quorum {}", self.options.quorum);
-        self.tell_more(cx, Level::Warning, "+monitor", InstanceId::Master, detail);
+        self.event_with_detail(cx, Level::Warning, "+monitor", InstanceId::Master, detail);
     }
 }
 
@@ -55,7 +55,8 @@ impl SentinelState {
 
     /// Takes `name host port quorum`.
     pub fn monitor(&mut self, args: Args<'_>, is_retry: bool) -> Result<Admission, CommandError> {
-        let (words, cx) = (args.rest(), &mut self.cx);
+        let words = args.rest();
+        let cx = &mut self.cx;
         let quorum = number::parse_int(&words[3]).ok_or(CommandError::Plain("Invalid quorum"))?;
         let port = number::parse_int(&words[2]).ok_or(CommandError::Plain("Invalid port"))?;
         if quorum <= 0 {
@@ -77,14 +78,14 @@ impl SentinelState {
         }
         let options = Options::new(quorum, &cx.timing);
         let service = Service::new(name.clone(), Address { host, port }, options, cx.now);
-        service.tell_monitored(cx);
+        service.monitor_event(cx);
         self.services.insert(name, service);
         Ok(Admission::Monitored)
     }
 
     pub fn remove(&mut self, name: &[u8]) -> Result<(), CommandError> {
         let mut service = self.services.remove(name).ok_or(NO_SUCH_MASTER)?;
-        service.tell(&mut self.cx, Level::Warning, "-monitor", InstanceId::Master);
+        service.event(&mut self.cx, Level::Warning, "-monitor", InstanceId::Master);
         service.hang_up(&mut self.cx, |_| true);
         self.warn_of_inherited_lines(name);
         Ok(())
@@ -111,7 +112,7 @@ impl SentinelState {
             return Err(CommandError::coded("NOGOODSLAVE", "No suitable replica to promote"));
         }
         info!("Executing user requested FAILOVER of '{}'", String::from_utf8_lossy(name));
-        service.start_failover(&mut self.cx, true);
+        service.start_failover(&mut self.cx, Initiator::Operator);
         Ok(())
     }
 
@@ -121,8 +122,10 @@ impl SentinelState {
         mut args: Args<'_>,
         out: &mut Reply<'_>,
     ) -> Result<(), CommandError> {
-        let (host, port) = (args.bytes()?, args.int()?);
-        let (epoch, candidate) = (args.int()?, args.bytes()?);
+        let host = args.bytes()?;
+        let port = args.int()?;
+        let epoch = args.int()?;
+        let candidate = args.bytes()?;
         if candidate.len() > MAX_ID {
             return Err(CommandError::other(format!("A run ID is at most {MAX_ID} bytes long")));
         }
@@ -183,11 +186,11 @@ impl SentinelState {
                 })?;
             args.take(taken)?;
             if name.starts_with(b"auth-") {
-                service.hang_up(cx, |member| !matches!(member, InstanceId::Peer(_)));
+                service.hang_up(cx, |instance| !matches!(instance, InstanceId::Peer(_)));
             }
             let shown = if name == b"auth-pass" { &[&b"******"[..]] } else { &values[..taken] };
             let detail = [&[option], shown].concat().join(&b' ');
-            service.tell_more(cx, Level::Warning, "+set", InstanceId::Master, detail);
+            service.event_with_detail(cx, Level::Warning, "+set", InstanceId::Master, detail);
             cx.is_unsaved = true;
         }
         Ok(())
@@ -202,7 +205,7 @@ impl SentinelState {
         let old = std::mem::replace(&mut self.cx.settings, new);
         if (&old.user, &old.password) != (&self.cx.settings.user, &self.cx.settings.password) {
             for service in self.services.values_mut() {
-                service.hang_up(&mut self.cx, |member| matches!(member, InstanceId::Peer(_)));
+                service.hang_up(&mut self.cx, |instance| matches!(instance, InstanceId::Peer(_)));
             }
         }
     }

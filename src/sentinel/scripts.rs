@@ -149,13 +149,14 @@ mod tests {
     use super::*;
     use crate::collections::Rng;
 
-    fn context() -> Shared {
+    fn shared() -> Shared {
         Shared::new(Default::default(), Rng::seed_from_u64(0), 0)
     }
 
     #[test]
     fn a_failing_script_backs_off_and_is_given_up() {
-        let (mut cx, mut starts) = (context(), Vec::new());
+        let mut cx = shared();
+        let mut starts = Vec::new();
         cx.timing.script_retry_delay = 1;
         cx.schedule(b"notify", &[]);
         for now in 0..2000 {
@@ -174,7 +175,7 @@ mod tests {
 
     #[test]
     fn the_queue_and_the_running_scripts_are_bounded() {
-        let mut cx = context();
+        let mut cx = shared();
         for _ in 0..1000 {
             cx.schedule(b"notify", &[]);
             cx.scripts_cron();

@@ -1,4 +1,4 @@
-//! What is known about a master or a replica, and the orders that it can be given.
+//! What is known about a master or a replica, and the commands that it can be sent.
 
 use super::address::Address;
 use super::context::Shared;
@@ -10,9 +10,9 @@ use crate::sys::clock::Millis;
 
 pub struct Server {
     pub node: Node,
-    pub report: InstanceInfo,
+    pub info: InstanceInfo,
     /// The text of its last INFO.
-    pub info: Option<Vec<u8>>,
+    pub info_text: Option<Vec<u8>>,
     pub informed_at: Option<Millis>,
     pub info_asked_at: Option<Millis>,
     pub role_since: Millis,
@@ -27,9 +27,9 @@ pub struct Server {
 impl Server {
     pub fn new(address: Address, role: Role, now: Millis) -> Self {
         Self {
-            node: Node::new(address, false, now),
-            report: InstanceInfo::new(role),
-            info: None,
+            node: Node::server(address, now),
+            info: InstanceInfo::new(role),
+            info_text: None,
             informed_at: None,
             info_asked_at: None,
             role_since: now,
@@ -41,13 +41,13 @@ impl Server {
     }
 
     pub fn follows(&self, cx: &Shared, master: &Address) -> bool {
-        self.report.master.as_ref().is_some_and(|named| cx.names.same(named, master))
+        self.info.master.as_ref().is_some_and(|named| cx.names.same(named, master))
     }
 
     /// Whether the two are one server, perhaps known under two addresses.
     pub fn is_alias_of(&self, cx: &Shared, other: &Self) -> bool {
         cx.names.same(&self.node.address, &other.node.address)
-            || (!self.report.run_id.is_empty() && self.report.run_id == other.report.run_id)
+            || (!self.info.run_id.is_empty() && self.info.run_id == other.info.run_id)
     }
 
     pub fn ask_for_info(&mut self, cx: &mut Shared, options: &Options) {
@@ -57,9 +57,14 @@ impl Server {
         }
     }
 
-    /// Gives it a master, or none. It also saves that, and drops its clients so that they ask a
-    /// Sentinel again. Tells whether the order could be sent.
-    pub fn redirect(&mut self, cx: &mut Shared, options: &Options, to: Option<&Address>) -> bool {
+    /// Makes it a replica of `to`, or a master. It also rewrites its config, and drops its clients
+    /// so that they ask a Sentinel again. Tells whether the commands could be sent.
+    pub fn send_replicaof(
+        &mut self,
+        cx: &mut Shared,
+        options: &Options,
+        to: Option<&Address>,
+    ) -> bool {
         if !self.node.can_be_asked() {
             return false;
         }
@@ -67,7 +72,7 @@ impl Server {
             Some(master) => (cx.announced(master).to_string(), master.port.to_string()),
             None => ("NO".into(), "ONE".into()),
         };
-        let orders: [(_, &[&[u8]]); _] = [
+        let commands: [(_, &[&[u8]]); _] = [
             ("MULTI", &[]),
             ("SLAVEOF", &[host.as_bytes(), port.as_bytes()]),
             ("CONFIG", &[b"REWRITE"]),
@@ -75,25 +80,31 @@ impl Server {
             ("CLIENT", &[b"KILL", b"TYPE", b"pubsub"]),
             ("EXEC", &[]),
         ];
-        for (command, args) in orders {
-            self.node.ask(cx, options, Question::Order(command), args);
+        for (command, args) in commands {
+            self.node.ask(cx, options, Question::Command(command), args);
         }
         self.steady_since = cx.now;
         self.ask_for_info(cx, options);
         true
     }
 
-    /// Starts its record afresh in a new configuration, on the links that it has.
+    /// Resets what is known about it for its `role` after a switch of master. Its links stay open.
     pub fn recast(&mut self, role: Role, now: Millis) {
         let node = &mut self.node;
-        (node.down_since, node.greeted_at) = (None, None);
+        node.down_since = None;
+        node.hello_sent_at = None;
         if role == Role::Master {
             node.silent_since = node.silent_since.map(|_| now);
             node.answered_at = now;
-            self.report.replicas.clear();
+            self.info.replicas.clear();
         }
-        (self.report.role, self.report.is_refusing) = (role, false);
-        (self.role_since, self.steady_since, self.progress) = (now, now, Progress::Untold);
-        (self.info_asked_at, self.rebooted_at, self.is_script_killed) = (None, None, false);
+        self.info.role = role;
+        self.info.is_refusing = false;
+        self.role_since = now;
+        self.steady_since = now;
+        self.progress = Progress::Untold;
+        self.info_asked_at = None;
+        self.rebooted_at = None;
+        self.is_script_killed = false;
     }
 }

@@ -27,7 +27,7 @@ pub struct Service {
     pub name: Bytes,
     pub options: Options,
     pub master: Server,
-    /// None is removed during a failover, which names one by its index.
+    /// No replica is removed during a failover, which refers to one by its index.
     pub replicas: Vec<Server>,
     pub peers: Vec<Peer>,
     /// The epoch of the failover that chose the master.
@@ -59,23 +59,23 @@ impl Service {
         }
     }
 
-    pub fn members(&self) -> impl Iterator<Item = InstanceId> + use<> {
+    pub fn instances(&self) -> impl Iterator<Item = InstanceId> + use<> {
         let replicas = (0..self.replicas.len()).map(InstanceId::Replica);
         iter::once(InstanceId::Master)
             .chain(replicas)
             .chain((0..self.peers.len()).map(InstanceId::Peer))
     }
 
-    pub fn node(&self, member: InstanceId) -> &Node {
-        match member {
+    pub fn node(&self, instance: InstanceId) -> &Node {
+        match instance {
             InstanceId::Master => &self.master.node,
             InstanceId::Replica(index) => &self.replicas[index].node,
             InstanceId::Peer(index) => &self.peers[index].node,
         }
     }
 
-    pub fn node_mut(&mut self, member: InstanceId) -> (&mut Node, &Options) {
-        let node = match member {
+    pub fn node_mut(&mut self, instance: InstanceId) -> (&mut Node, &Options) {
+        let node = match instance {
             InstanceId::Master => &mut self.master.node,
             InstanceId::Replica(index) => &mut self.replicas[index].node,
             InstanceId::Peer(index) => &mut self.peers[index].node,
@@ -83,16 +83,16 @@ impl Service {
         (node, &self.options)
     }
 
-    pub fn server(&self, member: InstanceId) -> Option<&Server> {
-        match member {
+    pub fn server(&self, instance: InstanceId) -> Option<&Server> {
+        match instance {
             InstanceId::Master => Some(&self.master),
             InstanceId::Replica(index) => Some(&self.replicas[index]),
             InstanceId::Peer(_) => None,
         }
     }
 
-    pub fn server_mut(&mut self, member: InstanceId) -> Option<(&mut Server, &Options)> {
-        match member {
+    pub fn server_mut(&mut self, instance: InstanceId) -> Option<(&mut Server, &Options)> {
+        match instance {
             InstanceId::Master => Some((&mut self.master, &self.options)),
             InstanceId::Replica(index) => Some((&mut self.replicas[index], &self.options)),
             InstanceId::Peer(_) => None,
@@ -104,27 +104,29 @@ impl Service {
         &self.promoted().map_or(&self.master, |index| &self.replicas[index]).node.address
     }
 
-    /// An event about a member.
-    pub fn tell(&self, cx: &mut Shared, level: Level, kind: &'static str, member: InstanceId) {
-        self.tell_more(cx, level, kind, member, "");
+    /// Emits an event about an instance.
+    pub fn event(&self, cx: &mut Shared, level: Level, kind: &'static str, instance: InstanceId) {
+        self.event_with_detail(cx, level, kind, instance, "");
     }
 
-    pub fn tell_more(
+    pub fn event_with_detail(
         &self,
         cx: &mut Shared,
         level: Level,
         kind: &'static str,
-        member: InstanceId,
+        instance: InstanceId,
         detail: impl AsRef<[u8]>,
     ) {
-        let (role, name) = self.identify(cx, member);
-        let address = cx.spaced(&self.node(member).address);
+        let (role, name) = self.identify(cx, instance);
+        let address = cx.spaced(&self.node(instance).address);
         let mut words = vec![role.as_bytes(), &name, address.as_bytes()];
         let master = cx.spaced(&self.master.node.address);
-        if member != InstanceId::Master {
+        if instance != InstanceId::Master {
             words.extend([b"@", &self.name[..], master.as_bytes()]);
         }
-        words.extend(Some(detail.as_ref()).filter(|detail| !detail.is_empty()));
+        if !detail.as_ref().is_empty() {
+            words.push(detail.as_ref());
+        }
         self.announce(cx, level, kind, words.join(&b' '));
     }
 
@@ -135,22 +137,22 @@ impl Service {
         cx.publish(level, kind, text);
     }
 
-    /// A member's role and name, as replies and events give them.
-    pub fn identify(&self, cx: &Shared, member: InstanceId) -> (&'static str, Vec<u8>) {
-        match member {
+    /// An instance's role and name, as replies and events give them.
+    pub fn identify(&self, cx: &Shared, instance: InstanceId) -> (&'static str, Vec<u8>) {
+        match instance {
             InstanceId::Master => ("master", self.name.to_vec()),
-            InstanceId::Replica(_) => ("slave", cx.label(&self.node(member).address).into()),
+            InstanceId::Replica(_) => ("slave", cx.label(&self.node(instance).address).into()),
             InstanceId::Peer(index) => ("sentinel", self.peers[index].id.clone()),
         }
     }
 
     /// Starts to watch the replicas that the master lists.
     pub fn discover_replicas(&mut self, cx: &mut Shared) {
-        for address in self.master.report.replicas.clone() {
+        for address in self.master.info.replicas.clone() {
             if !cx.accepts(&address.host) {
                 debug!("Ignoring the replica {address}: resolve-hostnames is 'no'");
             } else if cx.can_compare(&address.host) && self.add_replica(cx, address) {
-                self.tell(
+                self.event(
                     cx,
                     Level::Notice,
                     "+slave",
@@ -212,7 +214,7 @@ impl Service {
         self.forget_trouble(cx);
         self.merge_aliases(cx);
         for index in 0..self.replicas.len() {
-            self.tell(cx, Level::Notice, "+slave", InstanceId::Replica(index));
+            self.event(cx, Level::Notice, "+slave", InstanceId::Replica(index));
         }
     }
 
@@ -220,19 +222,26 @@ impl Service {
     pub fn reset(&mut self, cx: &mut Shared) {
         self.hang_up(cx, |_| true);
         self.master = Server::new(self.address().clone(), Role::Master, cx.now);
-        (self.replicas, self.peers) = (Vec::new(), Vec::new());
+        self.replicas = Vec::new();
+        self.peers = Vec::new();
         self.forget_trouble(cx);
-        self.tell(cx, Level::Warning, "+reset-master", InstanceId::Master);
+        self.event(cx, Level::Warning, "+reset-master", InstanceId::Master);
     }
 
     fn forget_trouble(&mut self, cx: &mut Shared) {
-        (self.failover, self.agreed_down_since, self.is_refused) = (None, None, false);
+        self.failover = None;
+        self.agreed_down_since = None;
+        self.is_refused = false;
         self.next_election = cx.now;
         cx.is_unsaved = true;
-        self.peers.iter_mut().for_each(Peer::forget_opinion);
+        for peer in &mut self.peers {
+            peer.forget_opinion();
+        }
     }
 
     pub fn hang_up(&mut self, cx: &mut Shared, which: impl Fn(&InstanceId) -> bool) {
-        self.members().filter(which).for_each(|member| self.node_mut(member).0.hang_up(cx));
+        for instance in self.instances().filter(which) {
+            self.node_mut(instance).0.hang_up(cx);
+        }
     }
 }

@@ -45,7 +45,9 @@ pub fn frame_len(input: &[u8]) -> Result<Option<usize>> {
 pub fn sender(input: &[u8]) -> Option<Name> {
     let mut reader = Reader(input);
     let Preamble { port, .. } = reader.preamble().ok()?;
-    let (header, ..) = reader.header(port, false).ok()?;
+    // TLS only decides which port is which, and the ports are not used here.
+    let is_tls = false;
+    let (header, ..) = reader.header(port, is_tls).ok()?;
     Some(header.sender)
 }
 
@@ -118,7 +120,9 @@ impl<'a> Reader<'a> {
         if len < HEADER_LEN {
             return Err(Malformed::Length(len));
         }
-        let (version, port, kind) = (self.u16()?, self.u16()?, self.u16()?);
+        let version = self.u16()?;
+        let port = self.u16()?;
+        let kind = self.u16()?;
         if version != VERSION {
             return Err(Malformed::Version(version));
         }
@@ -165,8 +169,10 @@ impl<'a> Reader<'a> {
         Ok(match kind {
             kind::FAIL => Body::Fail(self.name()?),
             kind::PUBLISH | kind::PUBLISH_SHARD => {
-                let (channel, message) = (self.u32()? as usize, self.u32()? as usize);
-                let (channel, message) = (self.bytes(channel)?, self.bytes(message)?);
+                let channel_len = self.u32()? as usize;
+                let message_len = self.u32()? as usize;
+                let channel = self.bytes(channel_len)?;
+                let message = self.bytes(message_len)?;
                 Body::Publish { is_sharded: kind == kind::PUBLISH_SHARD, channel, message }
             }
             kind::VOTE_REQUEST => Body::VoteRequest,
@@ -186,18 +192,23 @@ impl<'a> Reader<'a> {
 
     fn rumor(&mut self, is_tls: bool) -> Result<Rumor> {
         let name = self.name()?;
-        let (pinged_at, answered_at) = (self.u32()?, self.u32()?);
+        let pinged_at = self.u32()?;
+        let answered_at = self.u32()?;
         let ip = self.ip()?;
-        let (port, bus_port) = (self.u16()?, self.u16()?);
+        let port = self.u16()?;
+        let bus_port = self.u16()?;
         let flags = Flags::from_bits_truncate(self.u16()?);
-        let (other_port, _reserved) = (self.u16()?, self.u16()?);
+        let other_port = self.u16()?;
+        let _reserved = self.u16()?;
         let address = Address::new(ip, [port, other_port, bus_port], is_tls);
         Ok(Rumor { name, address, flags, pinged_at, answered_at })
     }
 
     /// `None` for a type that we have no use for.
     fn extension(&mut self) -> Result<Option<Extension>> {
-        let (len, kind, _) = (self.u32()? as usize, self.u16()?, self.u16()?);
+        let len = self.u32()? as usize;
+        let kind = self.u16()?;
+        let _reserved = self.u16()?;
         if len < 8 || !len.is_multiple_of(8) {
             return Err(Malformed::Extension(len));
         }

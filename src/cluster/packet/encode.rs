@@ -55,8 +55,12 @@ impl Body<'_> {
     fn encode(&self, out: &mut Vec<u8>, is_tls: bool) {
         match self {
             Self::Heartbeat { gossip, extensions, .. } => {
-                gossip.iter().for_each(|rumor| rumor.encode(out, is_tls));
-                extensions.iter().for_each(|extension| extension.encode(out));
+                for rumor in gossip {
+                    rumor.encode(out, is_tls);
+                }
+                for extension in extensions {
+                    extension.encode(out);
+                }
             }
             Self::Fail(name) => out.put_slice(name.as_ref()),
             Self::Publish { channel, message, .. } => {

@@ -6,13 +6,15 @@ use crate::cluster::{Action, ClusterState, Settings, Situation, file};
 use crate::collections::Rng;
 use crate::config::Config;
 
+const WITHOUT_TLS: bool = false;
+
 fn name(digit: char) -> Name {
     Name::parse(digit.to_string().repeat(Name::LEN)).unwrap()
 }
 
 /// One packet of each kind, from node `b`.
 fn samples() -> Vec<Packet<'static>> {
-    let address = Address::new("127.0.0.1".into(), [7001, 7101, 17001], false);
+    let address = Address::new("127.0.0.1".into(), [7001, 7101, 17001], WITHOUT_TLS);
     let header = Header {
         sender: name('b'),
         master: None,
@@ -72,7 +74,7 @@ fn packets_read_back_as_written() {
 #[test]
 fn the_longest_publication_fills_the_length_field() {
     let body = Body::Publish { is_sharded: false, channel: b"news", message: b"" };
-    let empty = Packet { body, ..samples().remove(0) }.encode(false);
+    let empty = Packet { body, ..samples().remove(0) }.encode(WITHOUT_TLS);
     let longest = u32::MAX as usize - empty.len();
     assert!(can_carry(4, longest));
     assert!(!can_carry(4, longest + 1) && !can_carry(5, longest));
@@ -92,9 +94,9 @@ fn each_fault_is_named() {
         (first_extension, &[0, 0, 0, 0], Malformed::Extension(0)),
         (first_extension, &[0, 0, 0, 12], Malformed::Extension(12)),
     ] {
-        let mut bytes = samples()[0].encode(false);
+        let mut bytes = samples()[0].encode(WITHOUT_TLS);
         bytes[at..at + patch.len()].copy_from_slice(patch);
-        assert_eq!(Packet::decode(&bytes, false), Err(fault));
+        assert_eq!(Packet::decode(&bytes, WITHOUT_TLS), Err(fault));
     }
 }
 
@@ -122,13 +124,14 @@ proptest! {
             "{} :1@2 myself,master - 0 0 1 connected 0-9\n{} ::1:3@4 master - 0 0 2 connected 10-19\n{} ::1:5@6 slave {0} 0 0 1 connected",
             name('a'), name('b'), name('c'),
         );
-        let (samples, settings) = (samples(), Settings::new(&Config::default()));
+        let samples = samples();
+        let settings = Settings::new(&Config::default());
         let mut node = ClusterState::new(&saved, settings, 0, Rng::seed_from_u64(0)).unwrap();
         let mut dialled = None;
         for ((sample, changes, is_answer), now) in steps.into_iter().zip((0..).step_by(4000)) {
-            let mut bytes = samples[sample].encode(false);
+            let mut bytes = samples[sample].encode(WITHOUT_TLS);
             for (at, patch) in changes {
-                bytes.iter_mut().skip(at).zip(patch).for_each(|(byte, new)| *byte = new);
+                for (byte, new) in bytes.iter_mut().skip(at).zip(patch) { *byte = new; }
             }
             node.observe(Situation { now, ..Situation::default() });
             let accepted = node.link_accepted("::1".into(), "::1".into());
@@ -142,6 +145,6 @@ proptest! {
                 }
             }
         }
-        prop_assert_eq!(file::parse(&file::contents(node.view()), false, 0).err(), None);
+        prop_assert_eq!(file::parse(&file::contents(node.view()), WITHOUT_TLS, 0).err(), None);
     }
 }

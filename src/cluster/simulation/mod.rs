@@ -23,20 +23,28 @@ fn seeds(by_default: u64) -> Range<u64> {
 fn take_a_slot(world: &mut World, host: usize) {
     let slot = world.rng.random_range(0..HASH_SLOTS);
     world.tell(host, |node| {
-        let (view, myself) = (node.view(), node.view().myself());
+        let view = node.view();
+        let myself = node.view().myself();
         let Some(owner) = view.owner(slot).filter(|_| myself.is(Flags::MASTER)) else { return };
-        let (source, target) = (view[owner].name, myself.name);
-        if node.set_slot(slot, SlotOrder::Importing(source.as_ref()), false).is_ok() {
-            node.set_slot(slot, SlotOrder::Node(target.as_ref()), false).unwrap();
+        let source = view[owner].name;
+        let target = myself.name;
+        let has_keys = false;
+        if node.set_slot(slot, SlotOrder::Importing(source.as_ref()), has_keys).is_ok() {
+            node.set_slot(slot, SlotOrder::Node(target.as_ref()), has_keys).unwrap();
         }
     });
 }
 
 fn upset(world: &mut World) {
-    let (count, host) = (world.hosts.len(), world.rng.random_range(0..world.hosts.len()));
+    let count = world.hosts.len();
+    let host = world.rng.random_range(0..world.hosts.len());
     match world.rng.random_range(0..12) {
         0..3 => world.crash(host),
-        3..5 => (0..count).for_each(|host| world.restart(host)),
+        3..5 => {
+            for host in 0..count {
+                world.restart(host);
+            }
+        }
         5 => {
             world.crash(host);
             world.restart(host);
@@ -57,7 +65,9 @@ fn upset(world: &mut World) {
 
 fn recover(world: &mut World) {
     world.heal();
-    (0..world.hosts.len()).for_each(|host| world.restart(host));
+    for host in 0..world.hosts.len() {
+        world.restart(host);
+    }
     world.run_until("every slot has one owner", World::has_converged);
 }
 
@@ -84,8 +94,11 @@ fn a_hundred_nodes_replace_masters_that_crash_or_are_cut_off() {
     for seed in seeds(1) {
         let mut world = World::formed(100, 50, 5000, seed);
         let first = world.rng.random_range(0..48);
-        let (crashed, cut_off) = (first, [first + 1, first + 2]);
-        (0..100).for_each(|host| world.hosts[host].may_crash = host == crashed);
+        let crashed = first;
+        let cut_off = [first + 1, first + 2];
+        for host in 0..100 {
+            world.hosts[host].may_crash = host == crashed;
+        }
         world.crash(crashed);
         world.partition(|host| cut_off.contains(&host));
         world.run_until("three replicas are elected", |world| world.winners.len() >= 3);
@@ -103,10 +116,12 @@ fn gossip_per_node_grows_with_the_cluster() {
         if is_long { (&[6, 12, 25, 50, 100][..], 60) } else { (&[6, 25][..], 8) };
     for &count in sizes {
         let mut world = World::formed(count, count / 2, 15_000, 0);
-        (world.packets, world.bytes) = (0, 0);
+        world.packets = 0;
+        world.bytes = 0;
         world.run_for(seconds * 1000);
         let rate = |total: usize| total as f64 / count as f64 / seconds as f64;
-        let (packets, bytes) = (rate(world.packets), rate(world.bytes));
+        let packets = rate(world.packets);
+        let bytes = rate(world.bytes);
         println!("{count:3} nodes: {packets:4.1} packets and {bytes:6.0} bytes a second from each");
         // A ping and a pong each second, and for each peer once in half a node timeout.
         assert!((1.5..2.5 + 2.0 * count as f64 / 7.5).contains(&packets));
@@ -123,8 +138,9 @@ fn strangers_that_meet_in_a_chain_form_one_cluster() {
             let slots: Slots = (host * 1600..HASH_SLOTS.min(host * 1600 + 2000)).collect();
             world.tell(host, |node| node.add_slots(&slots).unwrap());
             let next = (host as u16 + 1).min(9);
-            let (ip, port, bus_port) =
-                (IP.parse().unwrap(), FIRST_PORT + next, FIRST_BUS_PORT + next);
+            let ip = IP.parse().unwrap();
+            let port = FIRST_PORT + next;
+            let bus_port = FIRST_BUS_PORT + next;
             world.tell(host, |node| node.meet(ip, port, bus_port).unwrap());
         }
         world.run_until("all agree, and every epoch is one master's", |world| {
@@ -209,7 +225,7 @@ fn a_master_that_returns_without_its_file_is_failed_over() {
 }
 
 #[test]
-fn a_replica_that_missed_a_write_comes_last_and_takes_over_by_no_plan() {
+fn a_replica_that_missed_a_write_comes_last_and_is_refused_a_manual_failover() {
     for seed in seeds(4) {
         let mut world = World::formed(9, 3, TIMEOUT, seed);
         world.hosts[3].offset = 9;

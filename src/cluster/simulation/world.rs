@@ -80,16 +80,19 @@ impl World {
         Self::start(vec![String::new(); count], timeout, seed)
     }
 
-    /// A cluster that starts from its files. Machine `n` is in the shard of master `n % masters`.
+    /// A cluster that starts from its files. Host `n` is in the shard of master `n % masters`.
     pub fn formed(count: usize, masters: usize, timeout: Millis, seed: u64) -> Self {
         let mut rng = Rng::seed_from_u64(!seed);
         let names: Vec<_> = (0..count).map(|_| Name::random(&mut rng)).collect();
         let line = |host: usize| {
-            let (shard, offset) = (host % masters, host as u16);
-            let (first, end) = (shard * HASH_SLOTS / masters, (shard + 1) * HASH_SLOTS / masters);
-            let role = match host < masters {
-                true => format!("master - 0 0 {} connected {first}-{}", host + 1, end - 1),
-                false => format!("slave {} 0 0 0 connected", names[shard]),
+            let shard = host % masters;
+            let offset = host as u16;
+            let first = shard * HASH_SLOTS / masters;
+            let end = (shard + 1) * HASH_SLOTS / masters;
+            let role = if host < masters {
+                format!("master - 0 0 {} connected {first}-{}", host + 1, end - 1)
+            } else {
+                format!("slave {} 0 0 0 connected", names[shard])
             };
             let place = format!("{IP}:{}@{}", FIRST_PORT + offset, FIRST_BUS_PORT + offset);
             (format!("{} {place} ", names[host]), role + "\n")
@@ -111,7 +114,8 @@ impl World {
     fn start(disks: Vec<String>, timeout: Millis, seed: u64) -> Self {
         let host = |(disk, number)| {
             let mut config = Config::default();
-            (config.network.port, config.cluster.node_timeout) = (FIRST_PORT + number, timeout);
+            config.network.port = FIRST_PORT + number;
+            config.cluster.node_timeout = timeout;
             Machine {
                 node: None,
                 config,
@@ -166,8 +170,11 @@ impl World {
 
     pub fn crash(&mut self, host: usize) {
         assert!(self.hosts[host].may_crash);
-        (self.hosts[host].node, self.hosts[host].is_paused) = (None, false);
-        mem::take(&mut self.hosts[host].ends).values().for_each(|&end| self.hang_up(end));
+        self.hosts[host].node = None;
+        self.hosts[host].is_paused = false;
+        for &end in mem::take(&mut self.hosts[host].ends).values() {
+            self.hang_up(end);
+        }
     }
 
     /// Starts a host that is not running.
@@ -189,8 +196,12 @@ impl World {
 
     /// Cuts off the hosts that `is_cut_off` picks, in place of any earlier partition.
     pub fn partition(&mut self, mut is_cut_off: impl FnMut(usize) -> bool) {
-        self.hosts.iter_mut().enumerate().for_each(|(index, host)| host.side = is_cut_off(index));
-        mem::take(&mut self.held).into_iter().for_each(|event| self.schedule_soon(event));
+        for (index, host) in self.hosts.iter_mut().enumerate() {
+            host.side = is_cut_off(index);
+        }
+        for event in mem::take(&mut self.held) {
+            self.schedule_soon(event);
+        }
     }
 
     pub fn heal(&mut self) {
@@ -274,7 +285,8 @@ impl World {
                 self.transmit(end, Segment::Open);
             }
             Action::Send(link, packet) => {
-                (self.packets, self.bytes) = (self.packets + 1, self.bytes + packet.len());
+                self.packets += 1;
+                self.bytes += packet.len();
                 if kind_of(&packet) == kind::VOTE {
                     let epoch = self.node(host).view().current_epoch;
                     assert!(self.votes.insert((host, epoch)), "seed {}: a second vote", self.seed);

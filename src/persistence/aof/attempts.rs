@@ -26,12 +26,15 @@ pub struct Attempts {
 
 impl Attempts {
     pub fn succeeded(&mut self) {
-        (self.consecutive_failures, self.failure, self.held_since) = (0, None, None);
+        self.consecutive_failures = 0;
+        self.failure = None;
+        self.held_since = None;
     }
 
     pub fn failed(&mut self, cause: String) {
         self.consecutive_failures = self.consecutive_failures.saturating_add(1);
-        (self.failure, self.held_since) = (Some(cause), None);
+        self.failure = Some(cause);
+        self.held_since = None;
     }
 
     /// Whether a rewrite that nobody is asking for may start. The delay doubles with each failure.

@@ -57,6 +57,13 @@ struct Scan {
     end: End,
 }
 
+/// Where a file stands in the AOF. Only the last one that holds data may be truncated.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Place {
+    Earlier,
+    Last,
+}
+
 enum End {
     Clean,
     Fault(Fault),
@@ -66,14 +73,14 @@ enum End {
 
 impl Checker<'_> {
     fn say(&mut self, line: std::fmt::Arguments<'_>) {
-        // A report that nobody reads must not stop a repair half way.
+        // A failure to write the report must not stop a repair half way.
         let _ = writeln!(self.report, "{line}").and_then(|()| self.report.flush());
     }
 
     fn check(&mut self, path: &Path) -> Result<(), Failure> {
         if !is_manifest(path).map_err(FileError::of("read", path))? {
             self.say(format_args!("Start checking Old-Style AOF"));
-            return self.check_file("AOF", path, true);
+            return self.check_file("AOF", path, Place::Last);
         }
         self.say(format_args!("Start checking Multi Part AOF"));
         let manifest = read_manifest(path)?;
@@ -90,14 +97,16 @@ impl Checker<'_> {
                 self.say(format_args!("Start to check INCR files."));
             }
             let kind = if index < bases { "BASE AOF" } else { "INCR AOF" };
-            self.check_file(kind, file, files[index + 1..].iter().all(is_empty))?;
+            let is_last = files[index + 1..].iter().all(is_empty);
+            self.check_file(kind, file, if is_last { Place::Last } else { Place::Earlier })?;
         }
         self.say(format_args!("All AOF files and manifest are valid"));
         Ok(())
     }
 
-    fn check_file(&mut self, kind: &str, path: &Path, is_last: bool) -> Result<(), Failure> {
-        let ((mut file, _), name) = (open(path)?, file_name(path));
+    fn check_file(&mut self, kind: &str, path: &Path, place: Place) -> Result<(), Failure> {
+        let (mut file, _) = open(path)?;
+        let name = file_name(path);
         let start = if has_preamble(path)? { self.check_preamble(&mut file)? } else { 0 };
         let Scan { size, offset, line, end } =
             self.scan(file.into_inner(), start).map_err(FileError::of("read", path))?;
@@ -111,13 +120,13 @@ impl Checker<'_> {
         match end {
             End::Clean if size == 0 => self.say(format_args!("{kind} {name} is empty")),
             End::Clean => self.say(format_args!("{kind} {name} is valid")),
-            End::Fault(_) if self.repair == Repair::Fix => self.fix(path, offset, size, is_last)?,
+            End::Fault(_) if self.repair == Repair::Fix => self.fix(path, offset, size, place)?,
             End::Fault(_) => {
                 return fail(format!(
                     "AOF {name} is not valid. Use the --fix option to try fixing it."
                 ));
             }
-            End::Later(time) => self.rewind(path, offset, time, is_last)?,
+            End::Later(time) => self.rewind(path, offset, time, place)?,
         }
         Ok(())
     }
@@ -127,8 +136,8 @@ impl Checker<'_> {
         let loaded = rdb::check(file)
             .map_err(|error| format!("{error}\nRDB preamble of AOF file is not sane, aborting."))?;
         self.say(format_args!("RDB preamble is OK, proceeding with AOF tail..."));
-        if let (Repair::Rewind(time), Some(made)) =
-            (self.repair, loaded.aux("ctime").and_then(number::parse_int))
+        if let Repair::Rewind(time) = self.repair
+            && let Some(made) = loaded.aux("ctime").and_then(number::parse_int)
         {
             if made > time {
                 return fail(format!(
@@ -141,7 +150,8 @@ impl Checker<'_> {
     }
 
     fn scan(&mut self, file: File, start: u64) -> io::Result<Scan> {
-        let (mut reader, mut line) = (Reader::new(file, start)?, 1);
+        let mut reader = Reader::new(file, start)?;
+        let mut line = 1;
         let (offset, end) = loop {
             let offset = reader.offset();
             let unit = match reader.next() {
@@ -150,7 +160,9 @@ impl Checker<'_> {
                 Err(Fault::Io(error)) => return Err(error),
                 Err(fault) => break (offset, End::Fault(fault)),
             };
-            if let (Repair::Rewind(time), Some(stamp)) = (self.repair, unit.timestamp) {
+            if let Repair::Rewind(time) = self.repair
+                && let Some(stamp) = unit.timestamp
+            {
                 if stamp > time {
                     break (offset, End::Later(time));
                 }
@@ -161,9 +173,10 @@ impl Checker<'_> {
         Ok(Scan { size: reader.file_len(), offset, line, end })
     }
 
-    fn fix(&mut self, path: &Path, offset: u64, size: u64, is_last: bool) -> Result<(), Failure> {
-        let (name, diff) = (file_name(path), size - offset);
-        if !is_last {
+    fn fix(&mut self, path: &Path, offset: u64, size: u64, place: Place) -> Result<(), Failure> {
+        let name = file_name(path);
+        let diff = size - offset;
+        if place != Place::Last {
             return fail(format!("Failed to truncate AOF {name} because it is not the last file"));
         }
         self.say(format_args!(
@@ -176,18 +189,12 @@ impl Checker<'_> {
         self.cut(path, offset, "")
     }
 
-    fn rewind(
-        &mut self,
-        path: &Path,
-        offset: u64,
-        time: i64,
-        is_last: bool,
-    ) -> Result<(), Failure> {
+    fn rewind(&mut self, path: &Path, offset: u64, time: i64, place: Place) -> Result<(), Failure> {
         let name = file_name(path);
         if offset == 0 && !self.has_earlier_time {
             return fail(format!("AOF {name} has nothing before timestamp {time}, aborting..."));
         }
-        if !is_last {
+        if place != Place::Last {
             return fail(format!(
                 "Failed to truncate AOF {name} to timestamp {time} to offset {offset} because it is not the last \
                  file.\nTo go back that far, remove the lines of the later files from the manifest, and try again."

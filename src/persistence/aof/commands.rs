@@ -26,13 +26,17 @@ pub fn write<'a>(
 ) -> io::Result<()> {
     let buffer = stamp.map(timestamp).unwrap_or_default().into_bytes();
     let mut out = Script { sink, buffer, batch: Argv::default(), batched: 0, failure: None };
-    libraries.for_each(|source| out.command(&[b"FUNCTION", b"LOAD", source]));
+    for source in libraries {
+        out.command(&[b"FUNCTION", b"LOAD", source]);
+    }
     let mut done = 0;
     for (index, db) in keyspace.databases().iter().enumerate().filter(|(_, db)| !db.is_empty()) {
         out.command(&[b"SELECT", &Text::int(index)]);
         for entry in db.iter() {
             out.entry(entry);
-            out.failure.take().map_or(Ok(()), Err)?;
+            if let Some(error) = out.failure.take() {
+                return Err(error);
+            }
             done += 1;
             progress(done);
         }
@@ -106,7 +110,9 @@ impl Script<'_> {
             stand_ins.insert(Id { ms: 0, seq: 1 });
         }
         self.entries(key, stream, &stand_ins);
-        stream.groups().for_each(|(name, group)| self.group(key, name, group));
+        for (name, group) in stream.groups() {
+            self.group(key, name, group);
+        }
 
         // Trimming, unlike deleting, leaves the greatest deleted id alone.
         for id in stand_ins.iter().filter(|&&id| first.is_some_and(|first| id > first)) {
@@ -115,7 +121,8 @@ impl Script<'_> {
         if !stand_ins.is_empty() {
             self.command(&[b"XTRIM", key, b"MAXLEN", &Text::int(stream.len())]);
         }
-        let (last, deleted) = (stream.last_id().text(), stream.max_deleted_id().text());
+        let last = stream.last_id().text();
+        let deleted = stream.max_deleted_id().text();
         let added = Text::int(stream.entries_added());
         self.command(&[b"XSETID", key, &last, b"ENTRIESADDED", &added, b"MAXDELETEDID", &deleted]);
         for (name, group) in stream.groups() {
@@ -146,7 +153,9 @@ impl Script<'_> {
                 .for_each(|(name, value)| self.batch.extend([&*name.text(), &*value.text()]));
             self.end_batch();
         }
-        stand_ins.for_each(|id| stand_in(self, id));
+        for id in stand_ins {
+            stand_in(self, id);
+        }
     }
 
     fn group(&mut self, key: &[u8], name: &[u8], group: &Group) {
@@ -155,7 +164,8 @@ impl Script<'_> {
             self.command(&[b"XGROUP", b"CREATECONSUMER", key, name, consumer.name()]);
         }
         for (id, pending) in group.pending() {
-            let (time, count) = (Text::int(pending.delivered_at), Text::int(pending.deliveries));
+            let time = Text::int(pending.delivered_at);
+            let count = Text::int(pending.deliveries);
             self.batch.extend([
                 b"XCLAIM",
                 key,

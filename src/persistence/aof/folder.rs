@@ -99,7 +99,8 @@ impl Folder {
     /// that an interrupted upgrade is recognised and finished.
     pub fn upgrade(&mut self) -> Result<(), FileError> {
         let base = Part { name: self.stem.clone(), sequence: 1 };
-        let (old, new) = (self.path.with_file_name(&self.stem), self.path_of(&base));
+        let old = self.path.with_file_name(&self.stem);
+        let new = self.path_of(&base);
         if !old.is_file() || new.exists() || self.manifest.live().any(|part| part.name != base.name)
         {
             return Ok(());
@@ -169,8 +170,8 @@ impl Folder {
         result
     }
 
-    /// Takes the names of the history away. The space is freed when the files that it returns are
-    /// closed, which can be slow.
+    /// Unlinks the history files. Their space is freed when the returned files are closed, which
+    /// can be slow.
     pub fn remove_history(&mut self) -> Vec<File> {
         if self.manifest.history.is_empty() {
             return Vec::new();

@@ -44,10 +44,10 @@ pub struct Log {
     next_stamp: Millis,
 
     written: u64,
-    /// What a sync has been started for.
+    /// The position up to which a sync has been started.
     requested: u64,
     synced: u64,
-    /// What the base holds, so that the fate of older increments no longer matters.
+    /// The position up to which the base holds the data. A failed sync before it no longer matters.
     rebased: u64,
 
     /// Why the buffer could not be written, and when that was last tried.
@@ -107,7 +107,10 @@ impl Log {
             self.buffer.extend(timestamp(now).bytes());
             self.next_stamp = (now / 1000 + 1) * 1000;
         }
-        if let Some(db) = db.filter(|&db| self.db.replace(db) != Some(db)) {
+        if let Some(db) = db
+            && self.db != Some(db)
+        {
+            self.db = Some(db);
             Reply::new(&mut self.buffer, Protocol::Resp2).bulks([&b"SELECT"[..], &Text::int(db)]);
         }
     }
@@ -227,8 +230,9 @@ impl Log {
 
     fn next_sync(&mut self) -> Option<impl FnOnce() -> Synced + Send + use<>> {
         let increment = self.increment.as_ref().filter(|_| self.requested < self.written)?;
-        let (file, path, position) =
-            (Arc::clone(&increment.file), increment.path.clone(), self.written);
+        let file = Arc::clone(&increment.file);
+        let path = increment.path.clone();
+        let position = self.written;
         self.requested = position;
         Some(move || (position, file.sync_data().map_err(FileError::of("fsync", &path))))
     }
@@ -244,11 +248,12 @@ impl Log {
         }
     }
 
-    /// Goes on in `next`. The file before it is synced and closed in the background.
+    /// Appends to `next` from now on. The previous file is synced and closed in the background.
     pub fn switch_to(&mut self, next: Increment) {
         debug_assert!(self.buffer.is_empty(), "what is buffered belongs to the older file");
         self.sync_in_background();
-        (self.increment, self.db) = (Some(next), None);
+        self.increment = Some(next);
+        self.db = None;
         self.set_timestamps(self.next_stamp != Millis::MAX);
     }
 
@@ -261,7 +266,8 @@ impl Log {
 
     /// Notes that a base on disk holds everything up to `position`.
     pub fn rebase(&mut self, position: u64) {
-        (self.rebased, self.synced) = (position, self.synced.max(position));
+        self.rebased = position;
+        self.synced = self.synced.max(position);
         if self.sync_fault.take_if(|(_, failed)| *failed <= position).is_some() {
             warn!("The AOF has been rewritten since its fsync failed, Larder can write again.");
             self.requested = self.synced;
@@ -271,14 +277,18 @@ impl Log {
     /// Lets go of the file, of what could not be written to it, and of its faults.
     pub fn close(&mut self) -> Option<Increment> {
         self.written = self.appended();
-        (self.requested, self.rebased) = (self.written, self.written);
-        (self.buffer, self.write_fault, self.sync_fault) = Default::default();
+        self.requested = self.written;
+        self.rebased = self.written;
+        self.buffer = Vec::new();
+        self.write_fault = None;
+        self.sync_fault = None;
         self.increment.take()
     }
 }
 
 impl Increment {
-    /// Appends all of `bytes`, or if it can none of them. Tells how many the file has gained.
+    /// Appends `bytes`, and tries to undo a partial write. Tells how many bytes the file has
+    /// gained.
     fn append(&mut self, bytes: &[u8]) -> (usize, io::Result<()>) {
         let result = (&*self.file).write_all(bytes);
         let kept = match result {
@@ -303,20 +313,27 @@ pub fn timestamp(now: Millis) -> String {
 mod tests {
     use super::*;
 
-    fn open(log: &mut Log, folder: &tempfile::TempDir, name: &str, is_writable: bool) -> PathBuf {
+    #[derive(PartialEq)]
+    enum Access {
+        ReadOnly,
+        Append,
+    }
+
+    fn open(log: &mut Log, folder: &tempfile::TempDir, name: &str, access: Access) -> PathBuf {
         let path = folder.path().join(name);
         File::create(&path).unwrap();
-        let file = File::options().read(true).append(is_writable).open(&path).unwrap();
+        let file = File::options().read(true).append(access == Access::Append).open(&path).unwrap();
         log.switch_to(Increment { file: file.into(), path: path.clone(), len: 0 });
         path
     }
 
     #[test]
     fn each_file_gets_its_own_selection_and_timestamps() {
-        let (folder, mut log) = (tempfile::tempdir().unwrap(), Log::default());
+        let folder = tempfile::tempdir().unwrap();
+        let mut log = Log::default();
         log.set_timestamps(true);
         for name in ["first", "second"] {
-            let path = open(&mut log, &folder, name, true);
+            let path = open(&mut log, &folder, name, Access::Append);
             for (db, now) in [(None, 7000), (Some(3), 7000), (Some(3), 7999), (Some(3), 8000)] {
                 log.append(db, b"x", now);
             }
@@ -328,8 +345,9 @@ mod tests {
 
     #[test]
     fn the_policy_decides_when_the_synced_position_moves() {
-        let (folder, mut log) = (tempfile::tempdir().unwrap(), Log::default());
-        open(&mut log, &folder, "file", true);
+        let folder = tempfile::tempdir().unwrap();
+        let mut log = Log::default();
+        open(&mut log, &folder, "file", Access::Append);
         log.append(None, b"one", 0);
         log.flush(Fsync::No, 5000);
         assert_eq!((log.appended(), log.file_len(), log.synced()), (3, 3, 0));
@@ -345,8 +363,9 @@ mod tests {
 
     #[test]
     fn what_cannot_be_written_stays_buffered() {
-        let (folder, mut log) = (tempfile::tempdir().unwrap(), Log::default());
-        open(&mut log, &folder, "read-only", false);
+        let folder = tempfile::tempdir().unwrap();
+        let mut log = Log::default();
+        open(&mut log, &folder, "read-only", Access::ReadOnly);
         log.append(None, b"one", 0);
         log.flush(Fsync::Always, 0);
         assert!(log.fault().unwrap().to_string().contains("read-only"));

@@ -51,7 +51,8 @@ pub struct Invalid {
 
 impl Manifest {
     pub fn parse(text: &[u8]) -> Result<Self, Invalid> {
-        let (mut manifest, mut names) = (Self::default(), std::collections::HashSet::new());
+        let mut manifest = Self::default();
+        let mut names = std::collections::HashSet::new();
         for (text, line) in text.split_inclusive(|&byte| byte == b'\n').zip(1..) {
             if text.starts_with(b"#") {
                 continue;
@@ -64,10 +65,10 @@ impl Manifest {
             });
             added.map_err(|flaw| Invalid { flaw, line })?;
         }
-        match manifest.is_empty() {
-            false => Ok(manifest),
-            true => Err(Invalid { flaw: Flaw::Empty, line: 1 }),
+        if manifest.is_empty() {
+            return Err(Invalid { flaw: Flaw::Empty, line: 1 });
         }
+        Ok(manifest)
     }
 
     fn add(&mut self, kind: u8, part: Part) -> Result<(), Flaw> {
@@ -129,9 +130,10 @@ fn parse_line(line: &[u8]) -> Result<(u8, Part), Flaw> {
         return Err(Flaw::LongLine);
     }
     let words = words::split(line).map_err(|_| Flaw::Format)?;
-    let ((pairs, []), true) = (words.as_chunks::<2>(), line.ends_with(b"\n")) else {
+    let (pairs, unpaired) = words.as_chunks::<2>();
+    if !unpaired.is_empty() || !line.ends_with(b"\n") {
         return Err(Flaw::Format);
-    };
+    }
     let value = |key: &str| {
         let pair = pairs.iter().rfind(|[name, _]| name.eq_ignore_ascii_case(key.as_bytes()));
         pair.map(|[_, value]| value).filter(|value| !value.is_empty()).ok_or(Flaw::Format)

@@ -73,7 +73,7 @@ pub struct AofState {
     closed_size: u64,
     /// The size after the last rewrite or load, from which growth is counted.
     base_size: u64,
-    /// Closes deleted files, apart from the syncs so that it cannot delay them.
+    /// Closes deleted files. It is a thread of its own, so that a slow close cannot delay a sync.
     closer: Worker,
 }
 
@@ -92,7 +92,8 @@ impl AofState {
     }
 
     pub fn reset_stats(&mut self) {
-        (self.attempts.started, self.log.delayed_syncs) = (0, 0);
+        self.attempts.started = 0;
+        self.log.delayed_syncs = 0;
     }
 
     /// The position up to which the log would survive a power cut; none unless the AOF is on.
@@ -107,7 +108,8 @@ impl AofState {
 
     /// The growth in percent since the last rewrite, if it is enough for the next.
     pub fn overgrowth(&self, config: &Config) -> Option<u64> {
-        let (settings, size) = (&config.persistence, self.size());
+        let settings = &config.persistence;
+        let size = self.size();
         let growth = (size.saturating_mul(100) / self.base_size.max(1)).saturating_sub(100);
         let enough = settings.auto_aof_rewrite_percentage;
         let is_due = self.mode == Mode::On
@@ -126,7 +128,8 @@ impl AofState {
         self.log.close();
         self.log.set_timestamps(config.persistence.aof_timestamp_enabled);
         self.log.switch_to(increment);
-        (self.mode, self.folder) = (Mode::On, Some(folder));
+        self.mode = Mode::On;
+        self.folder = Some(folder);
         self.measure();
         self.remove_history(config);
         Ok(())
@@ -136,7 +139,8 @@ impl AofState {
     pub fn start(&mut self, config: &Config) {
         debug_assert!(self.mode == Mode::Off && self.rewrite.is_none());
         self.log.set_timestamps(config.persistence.aof_timestamp_enabled);
-        (self.mode, self.is_scheduled) = (Mode::Starting, true);
+        self.mode = Mode::Starting;
+        self.is_scheduled = true;
     }
 
     /// Switches off, and leaves the files as they are. The caller has ended any rewrite.
@@ -146,7 +150,9 @@ impl AofState {
             warn!("The AOF is off, and lacks the last {} bytes of commands", self.log.buffered());
         }
         self.log.close();
-        (self.mode, self.folder, self.is_scheduled) = (Mode::Off, None, false);
+        self.mode = Mode::Off;
+        self.folder = None;
+        self.is_scheduled = false;
     }
 
     /// Sends the commands from now on to a new increment, and tells where the base is to be
@@ -180,9 +186,8 @@ impl AofState {
 
     /// Puts in force the base that the process `pid` has written and synced.
     pub fn finish_rewrite(&mut self, pid: u32, config: &Config) -> Result<(), Error> {
-        let (Some(folder), Some(rewrite)) = (&mut self.folder, &self.rewrite) else {
-            return Ok(());
-        };
+        let Some(folder) = &mut self.folder else { return Ok(()) };
+        let Some(rewrite) = &self.rewrite else { return Ok(()) };
         let base = folder.next_base(rewrite.is_rdb);
         let mut moves = vec![(folder.temp_base(pid), base.clone())];
         let increment = match self.mode {
@@ -190,7 +195,9 @@ impl AofState {
             Mode::Starting => Some(folder.next_increment()),
             Mode::On => folder.manifest().increments.last().cloned(),
         };
-        if let (Mode::Starting, Some(increment)) = (self.mode, &increment) {
+        if self.mode == Mode::Starting
+            && let Some(increment) = &increment
+        {
             moves.push((folder.temp_increment(), increment.clone()));
             self.log.renamed(folder.path_of(increment));
         }
@@ -223,7 +230,10 @@ impl AofState {
         self.rewrite = None;
         if self.mode == Mode::Starting {
             self.is_scheduled = true;
-            if let (Some(increment), Some(folder)) = (self.log.close(), &self.folder) {
+            let increment = self.log.close();
+            if let Some(increment) = increment
+                && let Some(folder) = &self.folder
+            {
                 let temp = folder.temp_increment();
                 info!("Removing the temp incr aof file {} in the background", file_name(&temp));
                 let _ = fs::remove_file(temp);

@@ -79,7 +79,8 @@ pub struct Unit<'a> {
 impl<'a> Unit<'a> {
     /// Its commands, without MULTI and EXEC. None of them is empty.
     pub fn commands(&self) -> impl Iterator<Item = Words<'a>> + use<'a> {
-        let (bytes, mut spans) = (self.bytes, self.spans);
+        let bytes = self.bytes;
+        let mut spans = self.spans;
         self.counts
             .iter()
             .filter_map(move |&count| Some(Words::new(bytes, spans.split_off(..count)?)))
@@ -102,7 +103,8 @@ impl<R: Read + Seek> Reader<R> {
     /// A reader of the commands from `offset` on.
     pub fn new(mut source: R, offset: u64) -> io::Result<Self> {
         let len = source.seek(SeekFrom::End(0))?.max(offset);
-        let (mut end, mut buffer) = (len, Vec::new());
+        let mut end = len;
+        let mut buffer = Vec::new();
         while end > offset && buffer.is_empty() {
             let from = end.saturating_sub(CHUNK as u64).max(offset);
             buffer = read_range(&mut source, from, end)?;
@@ -128,7 +130,8 @@ impl<R: Read + Seek> Reader<R> {
     pub fn next(&mut self) -> Result<Option<Unit<'_>>, Fault> {
         let len = loop {
             let left = self.end - self.offset;
-            let (held, base) = (self.buffer.len() - self.start, self.offset);
+            let held = self.buffer.len() - self.start;
+            let base = self.offset;
             match self.parser.unit(&self.buffer[self.start..]) {
                 Ok(len) => break len,
                 Err(Stop::Expected(at, expected)) => {
@@ -154,15 +157,16 @@ impl<R: Read + Seek> Reader<R> {
     fn fill(&mut self, wanted: usize) -> io::Result<()> {
         self.buffer.drain(..self.start);
         self.start = 0;
-        let (held, wanted) =
-            (self.buffer.len(), (self.end - self.offset).min(wanted as u64) as usize);
+        let held = self.buffer.len();
+        let wanted = (self.end - self.offset).min(wanted as u64) as usize;
         self.buffer.try_reserve_exact(wanted - held)?;
         self.buffer.resize(wanted, 0);
         self.source.read_exact(&mut self.buffer[held..])
     }
 
-    /// Explains a unit that runs past the end. A damaged length would pass for a cut, and take
-    /// every later command with it; but then the `word` that it announces ends in whole commands.
+    /// Tells why a unit runs past the end of the file. A damaged length looks like a truncated
+    /// file, and trimming it would drop every later command. So if the bytes from the incomplete
+    /// `word` on end in a whole command, this reports damage.
     fn diagnose_end(&mut self, word: Option<u64>) -> io::Result<Fault> {
         if let Some(offset) = word {
             let from = self.end.saturating_sub(TAIL_WINDOW).max(offset);
@@ -173,9 +177,10 @@ impl<R: Read + Seek> Reader<R> {
                 });
             }
         }
-        Ok(match self.end < self.len {
-            true => Fault::Zeros,
-            false => Fault::Cut { in_transaction: self.parser.in_transaction },
+        Ok(if self.end < self.len {
+            Fault::Zeros
+        } else {
+            Fault::Cut { in_transaction: self.parser.in_transaction }
         })
     }
 }
@@ -223,7 +228,9 @@ impl Parser {
     /// Parses the unit that `input` starts with, and tells its length.
     #[inline]
     fn unit(&mut self, input: &[u8]) -> Result<usize, Stop> {
-        (self.at, self.in_transaction, self.timestamp) = (0, false, None);
+        self.at = 0;
+        self.in_transaction = false;
+        self.timestamp = None;
         self.spans.clear();
         self.counts.clear();
         loop {
@@ -238,10 +245,11 @@ impl Parser {
         }
     }
 
-    /// Parses a command, which either joins the unit or is one of its two ends.
+    /// Parses a command. MULTI and EXEC open and close the unit, and any other command joins it.
     #[inline]
     fn member(&mut self, input: &[u8]) -> Result<(), Stop> {
-        let (start, first) = (self.at, self.spans.len());
+        let start = self.at;
+        let first = self.spans.len();
         self.command(input)?;
         let words = Words::new(input, &self.spans[first..]);
         let is = |name: &[u8]| words.len() == 1 && words[0].eq_ignore_ascii_case(name);
@@ -266,7 +274,8 @@ impl Parser {
         }
         for _ in 0..count {
             let len = self.length(input, b'$', "a string")?;
-            let (start, end) = (self.at, self.at.saturating_add(len));
+            let start = self.at;
+            let end = self.at.saturating_add(len);
             match input.get(end..) {
                 Some([b'\r', b'\n', ..]) => self.at = end + 2,
                 Some([] | [b'\r']) | None => {
@@ -331,9 +340,10 @@ mod tests {
     fn encode(commands: &[&str]) -> Vec<u8> {
         let mut bytes = Vec::new();
         for command in commands {
-            match command.starts_with('#') {
-                true => bytes.extend(format!("{command}\r\n").bytes()),
-                false => Argv::from_iter(command.split(' ')).words().encode(&mut bytes),
+            if command.starts_with('#') {
+                bytes.extend(format!("{command}\r\n").bytes());
+            } else {
+                Argv::from_iter(command.split(' ')).words().encode(&mut bytes);
             }
         }
         bytes
@@ -341,7 +351,8 @@ mod tests {
 
     /// The number of commands in each whole unit, where they end, and what follows them.
     fn read(bytes: &[u8]) -> (Vec<usize>, usize, Option<Fault>) {
-        let (mut reader, mut sizes) = (Reader::new(Cursor::new(bytes), 0).unwrap(), Vec::new());
+        let mut reader = Reader::new(Cursor::new(bytes), 0).unwrap();
+        let mut sizes = Vec::new();
         let fault = loop {
             match reader.next() {
                 Ok(Some(unit)) => sizes.push(unit.commands().count()),
@@ -395,7 +406,8 @@ mod tests {
 
     #[test]
     fn a_file_that_grows_is_read_to_the_length_that_it_had() {
-        let (file, command) = (tempfile::NamedTempFile::new().unwrap(), encode(&["SET a 1"]));
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let command = encode(&["SET a 1"]);
         std::fs::write(&file, &command).unwrap();
         let mut reader = Reader::new(file.reopen().unwrap(), 0).unwrap();
         std::fs::write(&file, command.repeat(2)).unwrap();

@@ -13,7 +13,8 @@ pub fn trim(path: &Path, offset: u64) -> Result<PathBuf, FileError> {
         name.push(suffix);
         PathBuf::from(name)
     };
-    let (mut side, mut attempt) = (beside(format!(".trimmed-{offset}")), 1);
+    let mut side = beside(format!(".trimmed-{offset}"));
+    let mut attempt = 1;
     while side.exists() {
         attempt += 1;
         side = beside(format!(".trimmed-{offset}.{attempt}"));

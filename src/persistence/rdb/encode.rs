@@ -9,15 +9,23 @@ use crate::value::{Entry, Hash, List, Set, SortedSet, Stream, View, hash, set};
 /// How an absent time or count is written.
 const NONE: i64 = -1;
 
-/// Writes the byte that names the layout, the key if it is `keyed`, and the value.
+/// Whether a value is written with its key, as in a snapshot, or without, as in a DUMP payload.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Key {
+    Included,
+    Omitted,
+}
+
+/// Writes the byte that names the layout, the key if it is included, and the value.
 #[inline(always)]
 pub fn value(
     sink: &mut Sink<'_>,
     entry: &Entry,
-    keyed: bool,
+    key: Key,
     version: Version,
 ) -> Result<(), Unwritable> {
-    let mut encoder = Encoder { sink, key: keyed.then(|| entry.key()), version };
+    let key = (key == Key::Included).then(|| entry.key());
+    let mut encoder = Encoder { sink, key, version };
     match entry.view() {
         View::String(bytes) => encoder.begin(layout::STRING).string(bytes),
         View::List(list) => encoder.list(list),

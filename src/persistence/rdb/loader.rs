@@ -78,9 +78,9 @@ pub struct Loader<'a> {
     db: usize,
     /// How many more keys may be announced and have room made for them.
     credit: u64,
-    /// What has been said about the next key.
+    /// The expiry and the LRU or LFU data that opcodes have given for the next key.
     deadline: Option<Millis>,
-    history: SavedUsage,
+    saved_usage: SavedUsage,
     key: Vec<u8>,
     is_in_value: bool,
     /// Entries that are yet to go into `db`.
@@ -108,7 +108,7 @@ impl<'a> Loader<'a> {
             db: 0,
             credit: options.size.map_or(KEYS_ON_TRUST, |size| size / SMALLEST_KEY),
             deadline: None,
-            history: SavedUsage::default(),
+            saved_usage: SavedUsage::default(),
             key: Vec::new(),
             is_in_value: false,
             batch: Vec::with_capacity(IMPORT_BATCH),
@@ -164,7 +164,8 @@ impl<'a> Loader<'a> {
 
     #[inline(always)]
     fn read_key(&mut self, layout: u8, now: Millis, config: &Config) -> Result<()> {
-        let (deadline, history) = (self.deadline.take(), mem::take(&mut self.history));
+        let deadline = self.deadline.take();
+        let saved_usage = mem::take(&mut self.saved_usage);
         self.key.clear();
         match self.source.string() {
             Ok(key) => self.key.extend_from_slice(key),
@@ -188,7 +189,7 @@ impl<'a> Loader<'a> {
                 self.loaded.expired += 1;
             }
             Some(entry) => {
-                entry.set_usage(history.usage(now, &config.memory));
+                entry.set_usage(saved_usage.usage(now, &config.memory));
                 self.loaded.keys += 1;
                 self.loaded.kinds[entry.kind() as usize] += 1;
                 self.loaded.volatile += u64::from(deadline.is_some());
@@ -201,8 +202,8 @@ impl<'a> Loader<'a> {
     fn read_opcode(&mut self, code: u8, space: &mut Option<&mut Keyspace>) -> Result<()> {
         let source = &mut self.source;
         match code {
-            opcode::IDLE => self.history.idle_seconds = Some(source.number()?),
-            opcode::FREQUENCY => self.history.frequency = Some(source.byte()?),
+            opcode::IDLE => self.saved_usage.idle_seconds = Some(source.number()?),
+            opcode::FREQUENCY => self.saved_usage.frequency = Some(source.byte()?),
             opcode::EXPIRE_SECONDS => {
                 self.deadline = Some(Millis::from(i32::from_le_bytes(source.array()?)) * 1000);
             }
@@ -261,7 +262,8 @@ impl<'a> Loader<'a> {
 
     /// Reads how many keys are to come, and makes room for as many as the input could hold.
     fn reserve(&mut self, slot: Option<usize>, space: &mut Option<&mut Keyspace>) -> Result<()> {
-        let (keys, _volatile) = (self.source.number()?.min(self.credit), self.source.number()?);
+        let keys = self.source.number()?.min(self.credit);
+        let _volatile = self.source.number()?;
         if space.as_mut().is_some_and(|space| space.reserve(self.db, slot, keys as usize)) {
             self.credit -= keys;
         }
@@ -275,7 +277,8 @@ impl<'a> Loader<'a> {
         };
         space.import(self.db, &mut self.batch, self.options.replace_duplicates).map_err(
             |duplicate| {
-                (self.key, self.is_in_value) = (duplicate.key().to_vec(), true);
+                self.key = duplicate.key().to_vec();
+                self.is_in_value = true;
                 Fault::Duplicate.into()
             },
         )

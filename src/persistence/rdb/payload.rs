@@ -3,10 +3,10 @@
 use tracing::warn;
 
 use super::decode::{DecodeState, Decoder};
-use super::encode::{self, has_field_ttls};
+use super::encode::{self, Key, has_field_ttls};
 use super::error::{Fault, Unwritable};
 use super::format::{Checksum, Version, opcode};
-use super::sink::Sink;
+use super::sink::{Sink, SinkOptions};
 use super::source::Source;
 use crate::collections::Corrupt;
 use crate::config::Config;
@@ -26,7 +26,7 @@ pub fn dump(entry: &Entry, config: &Config) -> Result<Vec<u8>, Unwritable> {
     let version = Version::chosen(config.persistence.rdb_format, || has_field_ttls(entry));
     let mut written = Ok(());
     let payload =
-        seal(version, config, |sink| written = encode::value(sink, entry, false, version));
+        seal(version, config, |sink| written = encode::value(sink, entry, Key::Omitted, version));
     written.map(|()| payload)
 }
 
@@ -60,7 +60,9 @@ pub fn restore(
     let mut decoder =
         Decoder { source: &mut source, context: &mut context, limits: &config.encoding };
     let entry = decoder.entry(layout, key, deadline)?;
-    context.approximations.warnings().for_each(|warning| warn!("RESTORE: {warning}"));
+    for warning in context.approximations.warnings() {
+        warn!("RESTORE: {warning}");
+    }
     entry.ok_or_else(|| PayloadError::Body(Corrupt("a value without elements").into()))
 }
 
@@ -72,7 +74,9 @@ pub fn dump_libraries(sources: impl IntoIterator<Item: AsRef<[u8]>>, config: &Co
 /// The source of each library in a payload.
 pub fn restore_libraries(payload: &[u8]) -> Result<Vec<Vec<u8>>, PayloadError> {
     let (mut body, _) = open(payload)?;
-    let (len, mut source, mut libraries) = (body.len(), Source::new(&mut body), Vec::new());
+    let len = body.len();
+    let mut source = Source::new(&mut body);
+    let mut libraries = Vec::new();
     while source.offset() < len as u64 {
         match source.byte()? {
             opcode::FUNCTION => libraries.push(source.owned_string()?),
@@ -84,7 +88,8 @@ pub fn restore_libraries(payload: &[u8]) -> Result<Vec<Vec<u8>>, PayloadError> {
 
 fn seal(version: Version, config: &Config, write_body: impl FnOnce(&mut Sink<'_>)) -> Vec<u8> {
     let mut payload = Vec::new();
-    let mut sink = Sink::new(&mut payload, config.persistence.rdbcompression, true);
+    let options = SinkOptions { compresses: config.persistence.rdbcompression, has_checksum: true };
+    let mut sink = Sink::new(&mut payload, options);
     write_body(&mut sink);
     sink.bytes(&version.0.to_le_bytes());
     sink.finish().expect("writing to memory does not fail");

@@ -19,6 +19,12 @@ const LONGEST_INT: usize = 11;
 /// Strings up to this long are not worth compressing.
 const LONGEST_PLAIN: usize = 20;
 
+#[derive(Clone, Copy)]
+pub struct SinkOptions {
+    pub compresses: bool,
+    pub has_checksum: bool,
+}
+
 pub struct Sink<'a> {
     output: Output<'a>,
     buffer: Vec<u8>,
@@ -36,7 +42,9 @@ impl Output<'_> {
     fn write(&mut self, bytes: &[u8]) {
         for chunk in bytes.chunks(2 * CHUNK) {
             if self.result.is_ok() {
-                self.checksum.iter_mut().for_each(|checksum| checksum.add(chunk));
+                if let Some(checksum) = &mut self.checksum {
+                    checksum.add(chunk);
+                }
                 self.result = self.stream.write_all(chunk);
             }
         }
@@ -44,7 +52,8 @@ impl Output<'_> {
 }
 
 impl<'a> Sink<'a> {
-    pub fn new(stream: &'a mut dyn Write, compresses: bool, has_checksum: bool) -> Self {
+    pub fn new(stream: &'a mut dyn Write, options: SinkOptions) -> Self {
+        let SinkOptions { compresses, has_checksum } = options;
         let output = Output { stream, checksum: has_checksum.then(Checksum::new), result: Ok(()) };
         Self { output, buffer: Vec::new(), compresses, compressed: Vec::new() }
     }

@@ -27,7 +27,9 @@ pub struct Source<'a> {
 
 impl<'a> Source<'a> {
     pub fn new(input: &'a mut dyn BufRead) -> Self {
-        let (window, expanded, checksum) = (Vec::new(), Vec::new(), Checksum::new());
+        let window = Vec::new();
+        let expanded = Vec::new();
+        let checksum = Checksum::new();
         Self { input, window, position: 0, peeked: 0, passed: 0, checksum, expanded }
     }
 
@@ -148,7 +150,8 @@ impl<'a> Source<'a> {
     }
 
     fn decompress(&mut self) -> Result<Vec<u8>> {
-        let (compressed_len, len) = (self.length()?, self.length()?);
+        let compressed_len = self.length()?;
+        let len = self.length()?;
         Ok(lzf::decompress(self.bytes(compressed_len)?, len)?)
     }
 

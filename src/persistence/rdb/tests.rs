@@ -1,7 +1,7 @@
 use std::io::{BufReader, Read};
 
 use super::format::{Version, layout, opcode};
-use super::sink::Sink;
+use super::sink::{Sink, SinkOptions};
 use super::*;
 use crate::collections::listpack::Listpack;
 use crate::keyspace::Keyspace;
@@ -26,7 +26,7 @@ use Part::*;
 
 fn file(version: u16, parts: &[Part<'_>]) -> Vec<u8> {
     let mut bytes = Vec::new();
-    let mut sink = Sink::new(&mut bytes, true, true);
+    let mut sink = Sink::new(&mut bytes, SinkOptions { compresses: true, has_checksum: true });
     sink.bytes(Version(version).header().as_bytes());
     for part in parts {
         match *part {
@@ -47,8 +47,8 @@ fn file(version: u16, parts: &[Part<'_>]) -> Vec<u8> {
 
 fn load(input: &mut dyn BufRead) -> Result<(Keyspace, Loaded), LoadError> {
     let config = Config::default();
-    let (mut space, mut loader) =
-        (Keyspace::new(&config, NOW), Loader::new(input, LoadOptions::default())?);
+    let mut space = Keyspace::new(&config, NOW);
+    let mut loader = Loader::new(input, LoadOptions::default())?;
     while loader.step(Some(&mut space), &config)? {}
     Ok((space, loader.finish()))
 }
@@ -265,8 +265,8 @@ fn the_input_is_left_just_behind_the_snapshot() {
     let snapshot = file(11, &[Byte(layout::STRING), Text("k"), Text(&value)]);
     let stream = [&snapshot[..], b"*1\r\n"].concat();
     for capacity in [1, 7, 4096, 1 << 20] {
-        let (mut input, mut rest) =
-            (BufReader::with_capacity(capacity, &stream[..]), String::new());
+        let mut input = BufReader::with_capacity(capacity, &stream[..]);
+        let mut rest = String::new();
         let (space, loaded) = load(&mut input).unwrap();
         input.read_to_string(&mut rest).unwrap();
         assert_eq!((loaded.bytes, &*rest), (snapshot.len() as u64, "*1\r\n"));

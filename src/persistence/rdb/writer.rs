@@ -2,9 +2,9 @@
 
 use std::io::{self, Write};
 
-use super::encode;
+use super::encode::{self, Key};
 use super::format::{Version, opcode};
-use super::sink::Sink;
+use super::sink::{Sink, SinkOptions};
 use crate::config::Config;
 use crate::config::sections::memory::Memory;
 use crate::keyspace::{Keyspace, usage};
@@ -28,11 +28,14 @@ impl Snapshot<'_> {
         stream: &mut dyn Write,
         mut progress: impl FnMut(usize) -> io::Result<()>,
     ) -> io::Result<()> {
-        let (settings, databases) = (&self.config.persistence, self.keyspace.databases());
+        let settings = &self.config.persistence;
+        let databases = self.keyspace.databases();
         let version = Version::chosen(settings.rdb_format, || {
             databases.iter().any(|db| db.volatile_hashes() > 0)
         });
-        let mut sink = Sink::new(stream, settings.rdbcompression, settings.rdbchecksum);
+        let options =
+            SinkOptions { compresses: settings.rdbcompression, has_checksum: settings.rdbchecksum };
+        let mut sink = Sink::new(stream, options);
         self.write_head(&mut sink, version);
         let mut keys_done = 0;
         for (index, db) in databases.iter().enumerate().filter(|(_, db)| !db.is_empty()) {
@@ -43,7 +46,8 @@ impl Snapshot<'_> {
             sink.count(db.volatile());
             db.iter().try_for_each(|entry| {
                 self.write_expiry_and_use(&mut sink, entry, &self.config.memory);
-                encode::value(&mut sink, entry, true, version).map_err(io::Error::other)?;
+                encode::value(&mut sink, entry, Key::Included, version)
+                    .map_err(io::Error::other)?;
                 keys_done += 1;
                 progress(keys_done)?;
                 sink.take_error()

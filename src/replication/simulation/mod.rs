@@ -20,8 +20,15 @@ use crate::sys::clock::Millis;
 
 const NODES: usize = 4;
 
-/// A node's port is its index and this.
+/// A node's port is this plus its index.
 const FIRST_PORT: u16 = 1;
+
+/// Whether clients write during a step.
+#[derive(Clone, Copy, PartialEq)]
+enum Load {
+    Idle,
+    Writes,
+}
 
 struct Wire {
     ends: [(usize, ClientId); 2],
@@ -51,10 +58,12 @@ impl World {
             config.network.client_output_buffer_limit.replica.hard =
                 rng.random_range(100_000..400_000);
             let settings = &mut config.replication;
-            (settings.diskless_sync, settings.diskless_sync_delay) =
-                (rng.random(), rng.random_range(0..2));
-            (settings.backlog_size, settings.backlog_ttl) = (rng.random_range(1..100_000), 2);
-            (settings.timeout, settings.ping_replica_period) = (3, 1);
+            settings.diskless_sync = rng.random();
+            settings.diskless_sync_delay = rng.random_range(0..2);
+            settings.backlog_size = rng.random_range(1..100_000);
+            settings.backlog_ttl = 2;
+            settings.timeout = 3;
+            settings.ping_replica_period = 1;
             Node::new(config, &mut rng, 0)
         };
         let nodes = (0..NODES).map(&mut new_node).collect();
@@ -99,7 +108,9 @@ impl World {
         let old = &self.nodes[index];
         let mut node = Node::new(old.config.clone(), &mut self.rng, self.now);
         node.data = data;
-        position.into_iter().for_each(|position| node.machine.history.restart_at(position));
+        if let Some(position) = position {
+            node.machine.history.restart_at(position);
+        }
         match old.machine.master_link() {
             Some(master) => {
                 node.machine.follow(&master.host, master.port, Cause::Reconnection, self.now);
@@ -121,7 +132,8 @@ impl World {
     }
 
     fn disturb(&mut self) {
-        let (index, other) = (self.rng.random_range(..NODES), self.rng.random_range(..NODES));
+        let index = self.rng.random_range(..NODES);
+        let other = self.rng.random_range(..NODES);
         let wire = (!self.wires.is_empty()).then(|| self.rng.random_range(..self.wires.len()));
         let node = &mut self.nodes[index];
         let state = (node.machine.history.position(), node.data);
@@ -142,11 +154,11 @@ impl World {
     }
 
     /// Gives every node a turn, and moves some of the bytes.
-    fn step(&mut self, with_writes: bool) {
+    fn step(&mut self, load: Load) {
         self.now += self.rng.random_range(1..60);
         for index in 0..NODES {
             let node = &mut self.nodes[index];
-            if with_writes && node.accepts_writes() && self.rng.random_ratio(1, 3) {
+            if load == Load::Writes && node.accepts_writes() && self.rng.random_ratio(1, 3) {
                 node.run_writes(&mut self.rng);
             }
             node.turn(self.now, &mut self.rng);
@@ -193,7 +205,8 @@ impl World {
         (replica, link): (usize, ClientId),
         (master, id): (usize, ClientId),
     ) {
-        let (replica, master) = (&self.nodes[replica].machine, &self.nodes[master].machine);
+        let replica = &self.nodes[replica].machine;
+        let master = &self.nodes[master].machine;
         if let Some(known) =
             master.replicas.get(id).filter(|it| it.has_applied(0) && replica.is_link(link))
         {
@@ -203,11 +216,11 @@ impl World {
         }
     }
 
-    fn run_until(&mut self, what: &str, with_writes: bool, is_done: impl Fn(&Self) -> bool) {
+    fn run_until(&mut self, what: &str, load: Load, is_done: impl Fn(&Self) -> bool) {
         let deadline = self.now + 60_000;
         while !is_done(self) {
             assert!(self.now < deadline, "seed {}: it never happened that {what}", self.seed);
-            self.step(with_writes);
+            self.step(load);
         }
     }
 
@@ -216,7 +229,7 @@ impl World {
             node.machine.master_link().is_none_or(|link| link.is_up())
                 && node.machine.history.position() == world.nodes[0].machine.history.position()
         };
-        self.run_until("all agree", false, |world| {
+        self.run_until("all agree", Load::Idle, |world| {
             world.nodes.iter().all(|node| is_settled(world, node))
         });
         assert!(
@@ -230,7 +243,9 @@ impl World {
     fn settled(seed: u64) -> Self {
         let mut world = Self::new(seed);
         world.converge();
-        (0..40).for_each(|_| world.step(true));
+        for _ in 0..40 {
+            world.step(Load::Writes);
+        }
         world.converge();
         world
     }
@@ -246,14 +261,15 @@ fn seeds() -> std::ops::Range<u64> {
 
 #[test]
 fn equal_positions_mean_equal_data_whatever_happens() {
-    let (mut full, mut partial) = (0, 0);
+    let mut full = 0;
+    let mut partial = 0;
     for seed in seeds() {
         let mut world = World::new(seed);
         for _ in 0..600 {
             if world.rng.random_ratio(1, 15) {
                 world.disturb();
             }
-            world.step(true);
+            world.step(Load::Writes);
         }
         world.arrange();
         world.converge();
@@ -272,17 +288,23 @@ fn cut_links_clean_restarts_and_a_promotion_need_no_snapshot() {
             index,
             (world.nodes[index].machine.history.position(), world.nodes[index].data),
         );
-        world.nodes.iter_mut().for_each(|node| node.machine.stats = Stats::default());
-        world.nodes.iter_mut().for_each(|node| node.config.replication.backlog_size = 1 << 20);
-        world.nodes.iter_mut().for_each(|node| node.config.replication.backlog_ttl = 0);
+        for node in &mut world.nodes {
+            node.machine.stats = Stats::default();
+            node.config.replication.backlog_size = 1 << 20;
+            node.config.replication.backlog_ttl = 0;
+        }
         world.converge();
         world.cut(0);
-        (0..20).for_each(|_| world.step(true));
+        for _ in 0..20 {
+            world.step(Load::Writes);
+        }
         world.converge();
         world.nodes[0].config.replication.ping_replica_period = 1000;
         world.nodes[3].machine.promote(world.now);
         world.follow(0, 3);
-        (0..20).for_each(|_| world.step(true));
+        for _ in 0..20 {
+            world.step(Load::Writes);
+        }
         world.converge();
         assert_eq!(world.total(|stats| stats.full_syncs), 0, "seed {seed}");
     }
@@ -292,11 +314,13 @@ fn cut_links_clean_restarts_and_a_promotion_need_no_snapshot() {
 fn a_failover_under_load_loses_no_write() {
     for seed in seeds() {
         let mut world = World::settled(seed);
-        (0..10).for_each(|_| world.step(true));
+        for _ in 0..10 {
+            world.step(Load::Writes);
+        }
         world.nodes[0].machine.start_failover(Plan::default()).unwrap();
         world.nodes[0].is_paused = true;
         let data = world.nodes[0].data;
-        world.run_until("the failover ends", false, |world| !world.nodes[0].is_paused);
+        world.run_until("the failover ends", Load::Idle, |world| !world.nodes[0].is_paused);
         world.converge();
         assert!(world.nodes[0].machine.master_link().is_some(), "seed {seed}");
         assert_eq!(world.nodes[0].data, data, "seed {seed}");
@@ -307,13 +331,14 @@ fn a_failover_under_load_loses_no_write() {
 fn refusing_replicas_outlive_an_emptied_master() {
     for seed in seeds() {
         let mut world = World::settled(seed);
-        world
-            .nodes
-            .iter_mut()
-            .for_each(|node| node.config.replication.empty_master = EmptyMaster::Refuse);
+        for node in &mut world.nodes {
+            node.config.replication.empty_master = EmptyMaster::Refuse;
+        }
         let data = world.nodes[0].data;
         world.restart(0, Default::default());
-        (0..200).for_each(|_| world.step(false));
+        for _ in 0..200 {
+            world.step(Load::Idle);
+        }
         assert!(world.nodes[1..].iter().all(|node| node.data == data), "seed {seed}");
         assert!(
             world.nodes[1].machine.master_link().is_some_and(|link| link.is_refusing()),

@@ -48,9 +48,11 @@ fn write(data: &mut Data, db: usize, value: &[u8]) {
     data[db] = hasher.finish();
 }
 
-/// The whole requests at the start of `input`, which loses them, each with its bytes.
+/// Removes the whole requests from the start of `input`, and returns each with its bytes.
 fn take_requests(input: &mut Vec<u8>) -> Vec<(Argv, Vec<u8>)> {
-    let (mut batch, mut found, mut start) = (Batch::default(), Vec::new(), 0);
+    let mut batch = Batch::default();
+    let mut found = Vec::new();
+    let mut start = 0;
     let limits = Limits { max_bulk_len: 1 << 20, authenticated: true };
     loop {
         let rest = &input[start..];
@@ -102,7 +104,8 @@ impl Node {
         let mut commands = Vec::new();
         for _ in 0..rng.random_range(1..=3) {
             let len = if rng.random_ratio(1, 12) { 20_000 } else { 20 };
-            let (db, value) = (rng.random_range(..2usize), vec![rng.random(); len]);
+            let db = rng.random_range(..2usize);
+            let value = vec![rng.random(); len];
             write(&mut self.data, db, &value);
             commands.push((Some(db), request([b"W", &value[..]])));
         }
@@ -111,22 +114,25 @@ impl Node {
             commands.push((None, request(["EXEC"])));
         }
         if self.machine.is_producing() {
-            commands.iter().for_each(|(db, command)| self.machine.history.produce(*db, command));
+            for (db, command) in &commands {
+                self.machine.history.produce(*db, command);
+            }
         }
     }
 
     pub fn turn(&mut self, now: Millis, rng: &mut Rng) {
         self.act();
         for id in self.ends.keys().copied().collect::<Vec<_>>() {
-            match self.machine.is_link(id) {
-                true => self.read_master(id, now),
-                false if !self.ends[&id].is_closed => self.read_replica(id, now),
-                false => {}
+            if self.machine.is_link(id) {
+                self.read_master(id, now);
+            } else if !self.ends[&id].is_closed {
+                self.read_replica(id, now);
             }
             self.act();
         }
         self.machine.failover_cron(now);
-        self.machine.tick(Moment { now, config: &self.config }, false);
+        let freezes_offset = false;
+        self.machine.tick(Moment { now, config: &self.config }, freezes_offset);
         self.machine.report(0, None);
         self.child_cron(now, rng);
         self.act();
@@ -135,7 +141,9 @@ impl Node {
     }
 
     fn send(&mut self, id: ClientId, bytes: &[u8]) {
-        self.clients.get_mut(id).into_iter().for_each(|client| client.reply().raw(bytes));
+        if let Some(client) = self.clients.get_mut(id) {
+            client.reply().raw(bytes);
+        }
     }
 
     fn act(&mut self) {
@@ -148,12 +156,15 @@ impl Node {
                 }
                 Action::Send(id, bytes) => self.send(id, &bytes),
                 Action::Close(id) => {
-                    self.ends.get_mut(&id).into_iter().for_each(|end| end.is_closed = true)
+                    if let Some(end) = self.ends.get_mut(&id) {
+                        end.is_closed = true;
+                    }
                 }
                 Action::Receive(id, offer) => self.end(id).snapshot = Some((offer, Vec::new())),
                 Action::Apply(id) => {
                     let db = self.machine.history.position().expect("a history").db;
-                    (self.end(id).is_stream, self.end(id).db) = (true, db);
+                    self.end(id).is_stream = true;
+                    self.end(id).db = db;
                 }
                 Action::RoleChanged => {}
                 Action::ResumeWrites => self.is_paused = false,
@@ -185,9 +196,9 @@ impl Node {
             input.drain(..piece.consumed);
         }
         if self.end(id).is_stream {
-            take_requests(&mut input)
-                .into_iter()
-                .for_each(|(words, bytes)| self.apply(id, words, &bytes));
+            for (words, bytes) in take_requests(&mut input) {
+                self.apply(id, words, &bytes);
+            }
         }
         self.end(id).input = input;
     }
@@ -226,7 +237,8 @@ impl Node {
                 (_, b"ACK") => self.machine.acknowledge(id, number(), None, now),
                 (_, option) => {
                     let introduction = self.machine.introductions.entry(id).or_default();
-                    (introduction.reads_marks, introduction.follows_renames) = (true, true);
+                    introduction.reads_marks = true;
+                    introduction.follows_renames = true;
                     if option == b"listening-port" {
                         introduction.port = number() as u16;
                     }

@@ -41,7 +41,8 @@ pub fn open_table(lua: &mut Lua<'_>, stock: usize) -> Result<usize, Raise> {
     guard(lua, table, &[("insert", check_insert), ("foreach", look_through_seal)]).map(|()| table)
 }
 
-/// Each coroutine counts its instructions from zero, so short ones would never meet the hook.
+/// Charges the creation of a coroutine as work. Each counts its instructions from zero, so a script
+/// that runs only short ones would never reach the hook.
 pub fn open_coroutine(lua: &mut Lua<'_>, stock: usize) -> Result<usize, Raise> {
     fn account(lua: &mut Lua<'_>) -> Returned {
         lua.fail_if_stopped()?;
@@ -129,15 +130,27 @@ fn unpack(lua: &mut Lua<'_>) -> Returned {
     Ok(count)
 }
 
+/// What a protected call returns when the error is a table.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum ErrorTable {
+    /// The text in its `err` field.
+    Unwrap,
+    Keep,
+}
+
 /// Returns `true` and the results, or `false` and the error, of a call that began above `flag`.
-/// If it `unwraps`, an error table is replaced with its `err`.
-fn settle(lua: &mut Lua<'_>, flag: usize, result: Result<(), Raise>, unwraps: bool) -> Returned {
+fn settle(
+    lua: &mut Lua<'_>,
+    flag: usize,
+    result: Result<(), Raise>,
+    table: ErrorTable,
+) -> Returned {
     let Err(raise) = result else { return Ok(lua.top() - flag + 1) };
     lua.fail_if_stopped()?;
     let mut error = lua.top();
     if matches!(raise, Raise::Memory) {
         lua.collect();
-    } else if unwraps && lua.kind(error) == Kind::Table {
+    } else if table == ErrorTable::Unwrap && lua.kind(error) == Kind::Table {
         let line = lua.get_field(error, "err")?;
         error = if lua.spelled(line).is_some() { line } else { error };
     }
@@ -148,13 +161,13 @@ fn settle(lua: &mut Lua<'_>, flag: usize, result: Result<(), Raise>, unwraps: bo
 /// As in Redis, an error table is caught as the text in it.
 fn protected_call(lua: &mut Lua<'_>) -> Returned {
     if lua.arguments() == 0 {
-        // Redis ends up calling its own flag.
+        // Without arguments, Redis tries to call its own `true` status. This gives the same error.
         lua.push_bool(true)?;
         lua.pin();
     }
     lua.push_bool(true)?;
     let result = lua.call_arguments();
-    settle(lua, 1, result, true)
+    settle(lua, 1, result, ErrorTable::Unwrap)
 }
 
 fn handled_call(lua: &mut Lua<'_>) -> Returned {
@@ -169,10 +182,11 @@ fn handled_call(lua: &mut Lua<'_>) -> Returned {
     }
     lua.require_any(2)?;
     lua.push_copy(2)?;
-    let (handler, flag) = (lua.push_native(handle, 1)?, lua.push_bool(true)?);
+    let handler = lua.push_native(handle, 1)?;
+    let flag = lua.push_bool(true)?;
     lua.push_copy(1)?;
     let result = lua.call(0, Some(handler));
-    settle(lua, flag, result, false)
+    settle(lua, flag, result, ErrorTable::Keep)
 }
 
 fn load_string(lua: &mut Lua<'_>) -> Returned {

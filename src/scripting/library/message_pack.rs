@@ -60,7 +60,8 @@ fn write_tagged(tag: u8, bits: u64, size: usize, out: &mut Vec<u8>) {
 }
 
 fn write_number(number: f64, out: &mut Vec<u8>) {
-    let (whole, single) = (truncate(number), number as f32);
+    let whole = truncate(number);
+    let single = number as f32;
     let (tag, bits, size) = match whole {
         _ if whole as f64 != number && f64::from(single) == number => {
             (0xca, single.to_bits().into(), 4)
@@ -86,11 +87,13 @@ fn write_table(
     depth: usize,
     out: &mut Vec<u8>,
 ) -> Result<(), Raise> {
-    let (mut count, mut greatest) = (0u32, 0.0f64);
+    let mut count = 0u32;
+    let mut greatest = 0.0f64;
     lua.each(table, |lua, key, _| {
         let position = lua.number(key).filter(|_| lua.kind(key) == Kind::Number);
         let position = position.filter(|position| *position >= 1.0 && position.fract() == 0.0);
-        (count, greatest) = (count + 1, greatest.max(position.unwrap_or(f64::INFINITY)));
+        count += 1;
+        greatest = greatest.max(position.unwrap_or(f64::INFINITY));
         Ok(true)
     })?;
     if greatest != f64::from(count) {
@@ -112,7 +115,8 @@ fn write_map(
     depth: usize,
     out: &mut Vec<u8>,
 ) -> Result<(), Raise> {
-    let (start, mut count) = (out.len(), 0);
+    let start = out.len();
+    let mut count = 0;
     lua.each(table, |lua, key, value| {
         count += 1;
         write(lua, key, depth, out)?;
@@ -136,7 +140,9 @@ fn write_header((short, long): (u8, u8), count: u32, out: &mut Vec<u8>) {
 /// Returns up to `limit` values from `offset` on, after the next offset, which is -1 at the end.
 /// If both are 0, it returns every value and no offset.
 fn unpack(lua: &mut Lua<'_>, limit: i64, offset: i64) -> Returned {
-    let (data, limit, offset) = (lua.require_text(1)?, limit as i32, offset as i32);
+    let data = lua.require_text(1)?;
+    let limit = limit as i32;
+    let offset = offset as i32;
     let len = data.len();
     if offset < 0 || limit < 0 {
         return Err(Raise::text(format!(
@@ -145,7 +151,8 @@ fn unpack(lua: &mut Lua<'_>, limit: i64, offset: i64) -> Returned {
     }
     let too_far = || Raise::text(format!("Start offset {offset} greater than input length {len}."));
     let mut input = data.get(offset as usize..).ok_or_else(too_far)?;
-    let (takes_all, first) = (limit == 0 && offset == 0, lua.top() + 1);
+    let takes_all = limit == 0 && offset == 0;
+    let first = lua.top() + 1;
     while !input.is_empty() && (takes_all || lua.top() + 1 - first < limit as usize) {
         if !lua.make_room(1) {
             return Err(Raise::text(
@@ -184,10 +191,10 @@ fn read(lua: &mut Lua<'_>, input: &mut &[u8], depth: usize) -> Result<usize, Rai
             len(0xa0, 0xd9, 1).and_then(|len| lua.push_string(take(input, len)?))
         }
         0x90..=0x9f | 0xdc | 0xdd => {
-            len(0x90, 0xdc, 2).and_then(|len| read_table(lua, input, len, false, depth))
+            len(0x90, 0xdc, 2).and_then(|len| read_table(lua, input, len, Container::Array, depth))
         }
         0x80..=0x8f | 0xde | 0xdf => {
-            len(0x80, 0xde, 2).and_then(|len| read_table(lua, input, len, true, depth))
+            len(0x80, 0xde, 2).and_then(|len| read_table(lua, input, len, Container::Map, depth))
         }
         _ => lua.push_number(read_number(tag, input)?),
     }
@@ -208,12 +215,18 @@ fn read_number(tag: u8, input: &mut &[u8]) -> Result<f64, Raise> {
     })
 }
 
-/// The table grows with what is read, as `len` may be a lie.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Container {
+    Array,
+    Map,
+}
+
+/// The table grows with what is read, since `len` comes from the input and cannot be trusted.
 fn read_table(
     lua: &mut Lua<'_>,
     input: &mut &[u8],
     len: usize,
-    is_map: bool,
+    container: Container,
     depth: usize,
 ) -> Result<usize, Raise> {
     if depth == MAX_DEPTH {
@@ -222,7 +235,7 @@ fn read_table(
     let table = lua.push_table(0)?;
     for position in 1..=len {
         read(lua, input, depth + 1)?;
-        if is_map {
+        if container == Container::Map {
             read(lua, input, depth + 1)?;
             lua.set(table)?;
             lua.afford(0)?;

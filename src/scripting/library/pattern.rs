@@ -118,7 +118,9 @@ impl<'a> Matcher<'a> {
 
     /// Removes a leading `^`, and tells whether there was one.
     pub fn take_anchor(&mut self) -> bool {
-        self.pattern.strip_prefix(b"^").map(|rest| self.pattern = rest).is_some()
+        let Some(rest) = self.pattern.strip_prefix(b"^") else { return false };
+        self.pattern = rest;
+        true
     }
 
     /// The captures of the latest match.
@@ -136,7 +138,8 @@ impl<'a> Matcher<'a> {
         if self.depth == MAX_DEPTH {
             return Err(Raise::text("pattern too complex"));
         }
-        (self.depth, self.count) = (self.depth + 1, count);
+        self.depth += 1;
+        self.count = count;
         let found = self.advance(lua, at, pattern);
         self.depth -= 1;
         found
@@ -166,7 +169,8 @@ impl<'a> Matcher<'a> {
             };
             lua.spend(1 + (pattern.len() - rest.len() + len.unwrap_or(0)) / 8)?;
             let Some(len) = len else { return Ok(None) };
-            (at, pattern) = (at + len, rest);
+            at += len;
+            pattern = rest;
         }
     }
 
@@ -208,7 +212,9 @@ impl<'a> Matcher<'a> {
             b'+' => (1, usize::MAX),
             _ => (0, usize::MAX),
         };
-        let (count, cost, mut repeats) = (self.count, single.cost(), 0);
+        let count = self.count;
+        let cost = single.cost();
+        let mut repeats = 0;
         lua.spend(cost)?;
         while repeats < most && self.accepts(single, at + repeats) {
             lua.spend(cost)?;

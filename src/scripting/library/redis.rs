@@ -14,9 +14,9 @@ use crate::text::number::Text;
 
 const FUNCTIONS: Functions = &[
     ("acl_check_cmd", check_permission),
-    ("call", |lua| call(lua, true)),
+    ("call", |lua| call(lua, OnError::Raise)),
     ("error_reply", error_reply),
-    ("pcall", |lua| call(lua, false)),
+    ("pcall", |lua| call(lua, OnError::Return)),
     ("set_repl", set_targets),
     ("setresp", set_protocol),
     ("sha1hex", sha1),
@@ -102,7 +102,15 @@ fn spell(number: f64) -> Text<'static> {
     }
 }
 
-fn call(lua: &mut Lua<'_>, raises: bool) -> Returned {
+/// What becomes of a command's error: `redis.call` raises it, and `redis.pcall` returns it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum OnError {
+    Raise,
+    Return,
+}
+
+fn call(lua: &mut Lua<'_>, on_error: OnError) -> Returned {
+    let raises = on_error == OnError::Raise;
     lua.fail_if_stopped()?;
     match gather(lua) {
         Err(Raise::Top) if !raises => return Ok(1),

@@ -9,8 +9,8 @@ use crate::scripting::vm::Lua;
 use crate::text::number::Text;
 
 pub const FUNCTIONS: Functions = &[
-    ("find", |lua| search(lua, true)),
-    ("match", |lua| search(lua, false)),
+    ("find", |lua| search(lua, Search::Find)),
+    ("match", |lua| search(lua, Search::Match)),
     ("gmatch", each_match),
     ("gfind", each_match),
     ("gsub", substitute),
@@ -18,7 +18,8 @@ pub const FUNCTIONS: Functions = &[
 ];
 
 fn repeat(lua: &mut Lua<'_>) -> Returned {
-    let (text, count) = (lua.require_text(1)?, (lua.require_integer(2)? as i32).max(0) as usize);
+    let text = lua.require_text(1)?;
+    let count = (lua.require_integer(2)? as i32).max(0) as usize;
     let len = text.len().saturating_mul(count);
     lua.afford(len)?;
     lua.spend(len / BYTES_PER_STEP)?;
@@ -31,8 +32,18 @@ fn repeat(lua: &mut Lua<'_>) -> Returned {
     lua.push_string(repeated).and(Ok(1))
 }
 
-fn search(lua: &mut Lua<'_>, gives_bounds: bool) -> Returned {
-    let (subject, pattern) = (lua.require_text(1)?, lua.require_text(2)?);
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Search {
+    /// `string.find` returns the bounds of the match, and then its captures.
+    Find,
+    /// `string.match` returns only the captures.
+    Match,
+}
+
+fn search(lua: &mut Lua<'_>, kind: Search) -> Returned {
+    let gives_bounds = kind == Search::Find;
+    let subject = lua.require_text(1)?;
+    let pattern = lua.require_text(2)?;
     let len = subject.len() as i64;
     let start = match lua.integer_or(3, 1)? {
         position @ ..0 => position + len,
@@ -124,7 +135,8 @@ fn next_match(lua: &mut Lua<'_>) -> Returned {
     lua.pin();
     let mut matcher = Matcher::new(lua.require_text(subject)?, lua.require_text(pattern)?);
     let start = lua.get_item(progress, 1)?;
-    let (start, last) = (lua.number(start).unwrap_or(0.0) as usize, matcher.subject.len());
+    let start = lua.number(start).unwrap_or(0.0) as usize;
+    let last = matcher.subject.len();
     let Some(found) = first_match(lua, &mut matcher, start, last)? else { return Ok(0) };
     lua.push_number((found.end + usize::from(found.is_empty())) as f64)?;
     lua.set_item(progress, 1)?;
@@ -139,9 +151,11 @@ fn substitute(lua: &mut Lua<'_>) -> Returned {
     if template.is_none() && !matches!(lua.kind(3), Kind::Function | Kind::Table) {
         return Err(Raise::argument(3, "string/function/table expected"));
     }
-    let (is_anchored, mut count) = (matcher.take_anchor(), 0);
+    let is_anchored = matcher.take_anchor();
+    let mut count = 0;
     lua.return_built(|lua, out| {
-        let (mut copied, mut start) = (0, 0);
+        let mut copied = 0;
+        let mut start = 0;
         while count < most && (count == 0 || !is_anchored) {
             let last = if is_anchored { 0 } else { subject.len() };
             let Some(found) = first_match(lua, &mut matcher, start, last)? else { break };

@@ -91,9 +91,10 @@ impl<'a> Format<'a> {
                 ));
             }
         }
-        match self.alignment.is_power_of_two() {
-            true => Ok(()),
-            false => Err(Raise::text(format!("alignment {} is not a power of 2", self.alignment))),
+        if self.alignment.is_power_of_two() {
+            Ok(())
+        } else {
+            Err(Raise::text(format!("alignment {} is not a power of 2", self.alignment)))
         }
     }
 
@@ -139,7 +140,7 @@ impl<'a> Format<'a> {
 
 fn pack(lua: &mut Lua<'_>) -> Returned {
     let mut format = Format::new(lua)?;
-    // Redis calls a missing value nil.
+    // The extra nil makes the error for a missing value say "nil", as it does in Redis.
     lua.push_nil()?;
     lua.pin();
     lua.return_built(|lua, out| {
@@ -158,7 +159,9 @@ fn pack(lua: &mut Lua<'_>) -> Returned {
                     out.extend(
                         text.ok_or_else(|| Raise::argument(argument + 1, "string too short"))?,
                     );
-                    out.extend((field == Field::Terminated).then_some(0));
+                    if field == Field::Terminated {
+                        out.push(0);
+                    }
                 }
             }
             lua.afford(out.len())?;
@@ -190,7 +193,8 @@ fn from_bits(bits: u64, field: Field, size: usize) -> f64 {
 }
 
 fn unpack(lua: &mut Lua<'_>) -> Returned {
-    let (mut format, data) = (Format::new(lua)?, lua.require_text(2)?);
+    let mut format = Format::new(lua)?;
+    let data = lua.require_text(2)?;
     let offset = (lua.integer_or(3, 1)? as usize).checked_sub(1);
     let mut offset = offset.ok_or_else(|| Raise::argument(3, "offset must be 1 or greater"))?;
     let take = |offset: usize, size: usize| {
@@ -236,7 +240,8 @@ fn pop_size(lua: &mut Lua<'_>) -> Result<usize, Raise> {
 }
 
 fn size(lua: &mut Lua<'_>) -> Returned {
-    let (mut format, mut total) = (Format { is_lenient: true, ..Format::new(lua)? }, 0);
+    let mut format = Format { is_lenient: true, ..Format::new(lua)? };
+    let mut total = 0;
     while let Some((field, size)) = format.next()? {
         total = match (field, size) {
             (Field::Terminated, _) => {

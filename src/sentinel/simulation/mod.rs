@@ -9,18 +9,21 @@ mod world;
 
 use rand::Rng as _;
 
-use self::world::{World, master_of};
+use self::world::{Addressing, World, master_of};
+use super::choice::Initiator;
 use super::failover::Progress;
 
 const QUICK: [&str; 2] = ["down-after-milliseconds main 2000", "failover-timeout main 8000"];
 
 /// Starts the Sentinels, and waits until each knows everybody.
 fn discover(mut world: World) -> World {
-    world.hosts().for_each(|host| world.start(host));
+    for host in world.hosts() {
+        world.start(host);
+    }
     world.run_until("everybody is discovered", |world| {
         world.services().all(|service| {
-            1 + service.members().count() == world.hosts().len()
-                && service.replicas.iter().all(|replica| replica.report.is_linked)
+            1 + service.instances().count() == world.hosts().len()
+                && service.replicas.iter().all(|replica| replica.info.is_linked)
         })
     });
     world
@@ -28,7 +31,7 @@ fn discover(mut world: World) -> World {
 
 /// Servers 0 to 3, and Sentinels 4 to 6.
 fn deployment() -> World {
-    discover(World::new(1, 4, 3, false, &QUICK))
+    discover(World::new(1, 4, 3, Addressing::Ips, &QUICK))
 }
 
 #[track_caller]
@@ -55,7 +58,11 @@ fn strike(world: &mut World) {
             world.kill(one);
             world.start(one);
         }
-        4 => hosts.for_each(|host| world.start(host)),
+        4 => {
+            for host in hosts {
+                world.start(host);
+            }
+        }
         5 => {
             let side: Vec<_> = hosts.filter(|_| world.rng.random_bool(0.4)).collect();
             world.partition(&side);
@@ -76,10 +83,9 @@ fn strike(world: &mut World) {
 /// Runs on, and restarts at once some of the Sentinels that vote: only their files remember it.
 fn run_restarting_voters(world: &mut World, steps: usize) {
     for _ in 0..steps {
-        let seen = world.history.events.len();
+        let seen = world.log.events.len();
         world.run_for(20);
-        let votes =
-            world.history.events[seen..].iter().filter(|event| event.2 == "+vote-for-leader");
+        let votes = world.log.events[seen..].iter().filter(|event| event.2 == "+vote-for-leader");
         for voter in votes.map(|event| event.1).collect::<Vec<_>>() {
             if world.rng.random_bool(0.15) {
                 world.kill(voter);
@@ -91,17 +97,22 @@ fn run_restarting_voters(world: &mut World, steps: usize) {
 
 /// Tells how many leaders were elected.
 fn weather_faults(seed: u64) -> usize {
-    let (servers, sentinels) = (2 + seed as usize % 3, [3, 3, 4, 5][seed as usize / 3 % 4]);
-    let mut world = discover(World::new(seed, servers, sentinels, seed.is_multiple_of(5), &QUICK));
+    let servers = 2 + seed as usize % 3;
+    let sentinels = [3, 3, 4, 5][seed as usize / 3 % 4];
+    let addressing = if seed.is_multiple_of(5) { Addressing::Names } else { Addressing::Ips };
+    let mut world = discover(World::new(seed, servers, sentinels, addressing, &QUICK));
     world.loss = world.rng.random_range(0.0..0.1);
     world.max_delay = [3, 40, 400][world.rng.random_range(0..3)];
-    (world.lookup_time, world.sync_time) = (1..3000, world.rng.random_range(0..2000));
+    world.lookup_time = 1..3000;
+    world.sync_time = world.rng.random_range(0..2000);
     for _ in 0..14 {
         strike(&mut world);
         let steps = world.rng.random_range(0..250);
         run_restarting_voters(&mut world, steps);
     }
-    (world.loss, world.max_delay, world.cuts) = (0.0, 10, Vec::new());
+    world.loss = 0.0;
+    world.max_delay = 10;
+    world.cuts = Vec::new();
     for host in world.hosts() {
         world.start(host);
         world.drive(host, |sentinel| sentinel.cx.crashes = Default::default());
@@ -111,7 +122,7 @@ fn weather_faults(seed: u64) -> usize {
     world.run_until("TILT is over", |world| world.is_calm());
     world.kill(master);
     assert_ne!(converge(&mut world), master);
-    world.history.leaders.len()
+    world.log.leaders.len()
 }
 
 #[test]
@@ -131,7 +142,8 @@ fn the_choice_goes_by_priority_and_then_by_data() {
     world.run_for(1000);
     world.kill(0);
     assert_eq!(converge(&mut world), 3);
-    (world.servers[1].priority, world.servers[2].priority) = (200, 10);
+    world.servers[1].priority = 200;
+    world.servers[2].priority = 10;
     world.cut(3, 2);
     world.run_for(1000);
     world.kill(3);
@@ -140,7 +152,7 @@ fn the_choice_goes_by_priority_and_then_by_data() {
 
 #[test]
 fn a_minority_never_fails_over_even_with_its_quorum() {
-    let mut world = discover(World::new(1, 2, 5, false, &QUICK));
+    let mut world = discover(World::new(1, 2, 5, Addressing::Ips, &QUICK));
     world.partition(&[1, 2, 3]);
     world.run_for(60_000);
     assert!(world.count("+odown") == 2 && world.count("+try-failover") > 0);
@@ -176,11 +188,13 @@ fn sentinels_that_stood_still_only_watch_for_a_while() {
 
 #[test]
 fn a_split_vote_is_repeated_without_waiting_out_the_timeout() {
-    let mut world = discover(World::new(1, 2, 3, false, &QUICK[..1]));
+    let mut world = discover(World::new(1, 2, 3, Addressing::Ips, &QUICK[..1]));
     world.kill(0);
     for host in 2..5 {
         world.drive(host, |it| {
-            it.services.values_mut().for_each(|service| service.start_failover(&mut it.cx, false));
+            for service in it.services.values_mut() {
+                service.start_failover(&mut it.cx, Initiator::Quorum);
+            }
         });
     }
     world.run_for(8000);
@@ -190,7 +204,7 @@ fn a_split_vote_is_repeated_without_waiting_out_the_timeout() {
 
 #[test]
 fn a_failover_needs_no_answer_from_dns() {
-    let mut world = discover(World::new(1, 3, 3, true, &QUICK));
+    let mut world = discover(World::new(1, 3, 3, Addressing::Names, &QUICK));
     world.lookup_time = 900_000..900_001;
     world.run_for(70_000);
     world.kill(0);
@@ -201,7 +215,7 @@ fn a_failover_needs_no_answer_from_dns() {
 #[test]
 fn a_replica_known_by_name_and_by_ip_is_one_replica() {
     let lines = ["resolve-hostnames yes", "known-replica main host.1 6379"];
-    let mut world = World::new(1, 2, 1, false, &lines);
+    let mut world = World::new(1, 2, 1, Addressing::Ips, &lines);
     world.lookup_time = 3000..3001;
     world.start(2);
     world.run_for(25_000);
@@ -220,7 +234,7 @@ fn restart_empty(world: &mut World, host: usize) {
 #[test]
 fn a_replica_that_never_had_the_data_waits_for_one_that_has() {
     for seed in 0..6 {
-        let mut world = discover(World::new(seed, 3, 3, false, &QUICK));
+        let mut world = discover(World::new(seed, 3, 3, Addressing::Ips, &QUICK));
         world.servers[1].priority = 1;
         world.kill(0);
         world.kill(2);
@@ -238,7 +252,7 @@ fn a_replica_that_never_had_the_data_waits_for_one_that_has() {
 
 #[test]
 fn an_operator_can_promote_an_empty_replica_once_the_master_is_down() {
-    let mut world = discover(World::new(1, 2, 1, false, &QUICK));
+    let mut world = discover(World::new(1, 2, 1, Addressing::Ips, &QUICK));
     world.cut(0, 1);
     restart_empty(&mut world, 1);
     world.run_for(5000);
@@ -250,8 +264,8 @@ fn an_operator_can_promote_an_empty_replica_once_the_master_is_down() {
 }
 
 #[test]
-fn a_replica_that_missed_a_write_comes_last_and_takes_over_by_no_plan() {
-    let mut world = discover(World::new(1, 3, 3, false, &QUICK));
+fn a_replica_that_missed_a_write_comes_last_and_is_refused_a_manual_failover() {
+    let mut world = discover(World::new(1, 3, 3, Addressing::Ips, &QUICK));
     world.servers[1].priority = 1;
     world.servers[1].has_missed_writes = true;
     world.kill(0);
@@ -280,7 +294,7 @@ fn the_kept_data_outlasts_a_leader_that_dies_while_promoting() {
         assert!(world.now < 60_000);
         world.run_for(1);
     }
-    world.kill(*world.history.leaders.values().next().unwrap());
+    world.kill(*world.log.leaders.values().next().unwrap());
     assert_eq!((converge(&mut world), world.count("+elected-leader")), (3, 2));
     assert!(world.servers.iter().all(|server| server.has_data));
 }
@@ -294,8 +308,6 @@ fn a_late_refusal_does_not_undo_what_the_master_has_taken_since() {
     world.run_for(90_000);
     world.cuts.clear();
     world.run_for(30_000);
-    assert!(
-        world.services().all(|service| service.replicas.iter().any(|it| it.report.is_refusing))
-    );
+    assert!(world.services().all(|service| service.replicas.iter().any(|it| it.info.is_refusing)));
     assert_eq!(world.count("+try-failover"), 0);
 }

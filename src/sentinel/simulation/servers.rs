@@ -31,7 +31,9 @@ impl Server {
     }
 
     pub fn restart(&mut self, now: Millis) {
-        (self.started_at, self.is_linked, self.unlinked_at) = (now, false, None);
+        self.started_at = now;
+        self.is_linked = false;
+        self.unlinked_at = None;
     }
 }
 
@@ -53,8 +55,10 @@ impl World {
             let would_lose = replica.has_data && !source.has_data && !replica.is_told;
             replica.is_refusing |= is_served && would_lose && replica.refuses_empty;
             if is_served && !replica.is_refusing && self.now >= replica.sync_at {
-                (replica.is_linked, replica.is_told) = (true, false);
-                (replica.offset, replica.has_data) = (source.offset, source.has_data);
+                replica.is_linked = true;
+                replica.is_told = false;
+                replica.offset = source.offset;
+                replica.has_data = source.has_data;
             } else if std::mem::take(&mut replica.is_linked) {
                 replica.unlinked_at = Some(self.now);
             }
@@ -71,7 +75,9 @@ impl World {
             (b"EXEC", transaction) => {
                 let queued = transaction.take().expect("MULTI came first");
                 out.array(queued.len());
-                queued.iter().for_each(|request| self.execute(host, wire, request.words(), out));
+                for request in &queued {
+                    self.execute(host, wire, request.words(), out);
+                }
             }
             (_, Some(queued)) => {
                 queued.push(request);
@@ -91,8 +97,11 @@ impl World {
                 let master = (master != b"NO").then(|| host_of(str::from_utf8(master).unwrap()));
                 let server = &mut self.servers[host];
                 if server.master != master || server.is_refusing {
-                    (server.master, server.is_told, server.is_refusing) = (master, true, false);
-                    (server.is_linked, server.unlinked_at) = (false, None);
+                    server.master = master;
+                    server.is_told = true;
+                    server.is_refusing = false;
+                    server.is_linked = false;
+                    server.unlinked_at = None;
                     server.sync_at = self.now + self.sync_time;
                 }
             }

@@ -78,7 +78,9 @@ impl World {
             |wire: &Wire| wire.ends[1] == host && wire.is_subscribed && wire.is_accepted;
         let ids: Vec<_> =
             self.open.values().copied().filter(|&id| is_listening(&self.wires[id])).collect();
-        ids.into_iter().for_each(|id| self.transmit(id, 0, Packet::Reply(message.clone())));
+        for id in ids {
+            self.transmit(id, 0, Packet::Reply(message.clone()));
+        }
     }
 
     pub fn arrive(&mut self, wire: usize, end: usize) {
@@ -123,9 +125,10 @@ impl World {
             Packet::Request(request) if self.wires[wire].is_accepted => {
                 let mut bytes = Vec::new();
                 let mut out = Reply::new(&mut bytes, Protocol::Resp2);
-                match host < self.servers.len() {
-                    true => self.serve(host, wire, request, &mut out),
-                    false => self.serve_peer(host, &request, &mut out),
+                if host < self.servers.len() {
+                    self.serve(host, wire, request, &mut out);
+                } else {
+                    self.serve_peer(host, &request, &mut out);
                 }
                 self.transmit(wire, 0, Packet::Reply(bytes));
             }

@@ -27,6 +27,13 @@ pub fn host_of(name: &str) -> usize {
     name.rsplit('.').next().unwrap().parse().unwrap()
 }
 
+/// Whether hosts are known by IP or by name.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Addressing {
+    Ips,
+    Names,
+}
+
 pub enum Event {
     Replication,
     Tick(usize),
@@ -56,7 +63,7 @@ pub struct World {
     pub lookup_time: Range<Millis>,
     pub sync_time: Millis,
     uses_names: bool,
-    pub history: EventLog,
+    pub log: EventLog,
 }
 
 #[derive(Default)]
@@ -74,9 +81,10 @@ impl World {
         seed: u64,
         servers: usize,
         sentinels: usize,
-        uses_names: bool,
+        addressing: Addressing,
         lines: &[&str],
     ) -> Self {
+        let uses_names = addressing == Addressing::Names;
         let hosts = servers + sentinels;
         let mut world = Self {
             seed,
@@ -97,13 +105,15 @@ impl World {
             lookup_time: 1..50,
             sync_time: 100,
             uses_names,
-            history: EventLog::default(),
+            log: EventLog::default(),
         };
         for host in servers..hosts {
             let mut text = vec![format!("monitor main {} {SERVER_PORT} 2", world.name(0))];
             if uses_names {
                 text.extend(["resolve-hostnames yes".into(), format!("announce-ip host.{host}")]);
-                text.extend(world.rng.random_bool(0.5).then(|| "announce-hostnames yes".into()));
+                if world.rng.random_bool(0.5) {
+                    text.push("announce-hostnames yes".into());
+                }
             }
             let text = text.iter().map(String::as_str).chain(lines.iter().copied());
             world
@@ -133,7 +143,9 @@ impl World {
 
     pub fn partition(&mut self, side: &[usize]) {
         for other in self.hosts().filter(|host| !side.contains(host)) {
-            side.iter().for_each(|&host| self.cut(host, other));
+            for &host in side {
+                self.cut(host, other);
+            }
         }
     }
 
@@ -142,7 +154,9 @@ impl World {
         self.sentinels.remove(&host);
         self.break_wires(|_, wire| wire.ends[1] == host);
         let own = self.open.iter().filter(|((owner, _), _)| *owner == host).map(|(_, &wire)| wire);
-        own.collect::<Vec<_>>().into_iter().for_each(|wire| _ = self.abandon(wire));
+        for wire in own.collect::<Vec<_>>() {
+            self.abandon(wire);
+        }
     }
 
     /// Starts a host that is down. A Sentinel knows only what its file says.
@@ -218,7 +232,7 @@ impl World {
                 Action::Save => {
                     let sentinel = &self.sentinels[&host];
                     self.files.insert(host, sentinel.lines());
-                    self.history.check_configuration(host, &sentinel.services[&b"main"[..]]);
+                    self.log.check_configuration(host, &sentinel.services[&b"main"[..]]);
                 }
                 Action::Dial(link, to) => self.connect(host, host_of(&to.ip().to_string()), link),
                 Action::Send(link, words) => {
@@ -229,7 +243,7 @@ impl World {
                     let delay = self.rng.random_range(self.lookup_time.clone());
                     self.schedule(delay, Event::Lookup(host, name));
                 }
-                Action::Event(_, kind, text) => self.history.record(self.now, host, kind, &text),
+                Action::Event(_, kind, text) => self.log.record(self.now, host, kind, &text),
                 Action::Crash => return self.kill(host),
                 Action::Run(..) | Action::Kill(_) => panic!("no script is configured"),
             }
@@ -273,7 +287,7 @@ impl World {
     }
 
     pub fn count(&self, kind: &str) -> usize {
-        self.history.events.iter().filter(|event| event.2 == kind).count()
+        self.log.events.iter().filter(|event| event.2 == kind).count()
     }
 }
 
@@ -287,7 +301,9 @@ impl EventLog {
         if !kind.ends_with("reconnection") {
             self.events.push((now, host, kind, text.clone()));
         }
-        if let ("+vote-for-leader", Some((leader, epoch))) = (kind, text.split_once(' ')) {
+        if kind == "+vote-for-leader"
+            && let Some((leader, epoch)) = text.split_once(' ')
+        {
             let earlier = self.votes.insert((host, epoch.parse().unwrap()), leader.into());
             assert_eq!(earlier, None, "{host} voted twice in epoch {epoch}");
         } else if kind == "+elected-leader" {
@@ -298,7 +314,8 @@ impl EventLog {
     }
 
     fn check_configuration(&mut self, host: usize, service: &Service) {
-        let (epoch, master) = (service.config_epoch, master_of(service));
+        let epoch = service.config_epoch;
+        let master = master_of(service);
         assert_eq!(
             *self.masters.entry(epoch).or_insert(master),
             master,
@@ -312,7 +329,7 @@ impl EventLog {
 impl Drop for World {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            for (time, host, kind, text) in &self.history.events {
+            for (time, host, kind, text) in &self.log.events {
                 eprintln!("{time:>7} {host} {kind} {text}");
             }
             let masters: Vec<_> = self.servers.iter().map(|server| server.master).collect();

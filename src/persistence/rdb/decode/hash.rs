@@ -57,7 +57,8 @@ impl Decoder<'_, '_> {
     fn fields(&mut self, deadlines: Deadlines) -> Result<Hash> {
         let len = self.source.number()?;
         let mut hash = Hash::with_capacity(room_for(len), self.limits);
-        let (mut name, mut value) = (Vec::new(), Vec::new());
+        let mut name = Vec::new();
+        let mut value = Vec::new();
         for _ in 0..len {
             let leading = deadlines.leading(self.source)?;
             self.source.string()?.clone_into(&mut name);

@@ -25,7 +25,8 @@ fn read_ziplist(bytes: &[u8]) -> Option<Vec<Element<'_>>> {
     let stated_last = u32::from_le_bytes(take(&mut rest)?) as usize;
     let count = u16::from_le_bytes(take(&mut rest)?);
     let offset = |rest: &[u8]| bytes.len() - 1 - rest.len();
-    let (mut elements, mut last) = (Vec::new(), offset(rest));
+    let mut elements = Vec::new();
+    let mut last = offset(rest);
     while !rest.is_empty() {
         let start = offset(rest);
         if length(&mut rest)? != start - last {
@@ -63,11 +64,13 @@ fn ziplist_integer(first: u8, rest: &mut &[u8]) -> Option<i64> {
 
 fn read_zipmap(bytes: &[u8]) -> Option<Vec<Element<'_>>> {
     let mut rest = bytes.strip_suffix(&[END])?;
-    let ([count], mut elements) = (take(&mut rest)?, Vec::new());
+    let [count] = take(&mut rest)?;
+    let mut elements = Vec::new();
     while !rest.is_empty() {
         let len = length(&mut rest)?;
         elements.push(Element::Bytes(rest.split_off(..len)?));
-        let (len, [unused]) = (length(&mut rest)?, take(&mut rest)?);
+        let len = length(&mut rest)?;
+        let [unused] = take(&mut rest)?;
         elements.push(Element::Bytes(rest.split_off(..len)?));
         rest.split_off(..usize::from(unused))?;
     }

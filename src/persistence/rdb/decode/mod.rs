@@ -119,7 +119,7 @@ impl Decoder<'_, '_> {
         })
     }
 
-    /// The layouts that came after the fork.
+    /// The layouts whose numbers mean different things in Redis and in Valkey.
     fn value_of_dialect(&mut self, layout: u8) -> Result<Value> {
         Ok(match (self.context.version.is_valkey(), layout) {
             (true, layout::VALKEY_HASH_TTL) => self.valkey_hash_with_ttls()?.into(),
@@ -181,7 +181,8 @@ impl Decoder<'_, '_> {
     }
 
     fn sorted_set(&mut self, score: impl Fn(&mut Source<'_>) -> Result<f64>) -> Result<SortedSet> {
-        let (mut builder, mut member) = (sorted_set::Builder::default(), Vec::new());
+        let mut builder = sorted_set::Builder::default();
+        let mut member = Vec::new();
         for _ in 0..self.source.number()? {
             self.source.string()?.clone_into(&mut member);
             builder.push(&member, score(self.source)?);
@@ -202,7 +203,7 @@ fn room_for(announced: u64) -> usize {
     announced.min(ELEMENTS_ON_TRUST) as usize
 }
 
-/// A count and that many items. Collecting results makes no room ahead of them.
+/// Reads a count and that many items. Nothing is allocated ahead, so a false count costs nothing.
 fn counted<T>(
     source: &mut Source<'_>,
     item: impl Fn(&mut Source<'_>) -> Result<T>,

@@ -10,19 +10,22 @@ use crate::value::stream::{Group, Id, Node, SavedConsumer, StreamCounters};
 
 impl Decoder<'_, '_> {
     pub(super) fn stream(&mut self, layout: u8) -> Result<Stream> {
-        let (source, approximations) = (&mut *self.source, &mut self.context.approximations);
+        let source = &mut *self.source;
+        let approximations = &mut self.context.approximations;
         let nodes = counted(source, node)?;
-        let (stated_len, last_id) = (source.number()?, id(source)?);
+        let stated_len = source.number()?;
+        let last_id = id(source)?;
         // Early releases miscounted when they trimmed, and later ones carry the count along.
         let len: u64 = nodes.iter().map(|node| node.live() as u64).sum();
         approximations.recounted_streams += u64::from(len != stated_len);
-        let mut history =
+        let mut counters =
             StreamCounters { last_id, max_deleted_id: Id::MIN, entries_added: len.max(stated_len) };
         if layout >= layout::STREAM_2 {
             let _first_id = id(source)?;
-            (history.max_deleted_id, history.entries_added) = (id(source)?, source.number()?);
+            counters.max_deleted_id = id(source)?;
+            counters.entries_added = source.number()?;
         }
-        let mut stream = Stream::restore(nodes, len, history)?;
+        let mut stream = Stream::restore(nodes, len, counters)?;
         for _ in 0..source.number()? {
             let name = source.owned_string()?;
             let group = group(source, layout, &stream, approximations)?;
@@ -64,7 +67,8 @@ fn group(
 }
 
 fn consumer(source: &mut Source<'_>, layout: u8) -> Result<SavedConsumer> {
-    let (name, seen_at) = (source.owned_string()?, source.millis()?);
+    let name = source.owned_string()?;
+    let seen_at = source.millis()?;
     let active_at = if layout >= layout::STREAM_3 { source.millis()? } else { seen_at };
     let active_at = Some(active_at).filter(|&time| time != -1);
     Ok(SavedConsumer { name, seen_at, active_at, pending: counted(source, raw_id)? })
@@ -80,7 +84,8 @@ fn raw_id(source: &mut Source<'_>) -> Result<Id> {
 
 /// Passes over the IDs by which Redis 8.6 recognises a repeated XADD, and counts their producers.
 fn skip_producers(source: &mut Source<'_>) -> Result<u64> {
-    let (_lifetime, _capacity) = (source.number()?, source.number()?);
+    let _lifetime = source.number()?;
+    let _capacity = source.number()?;
     let producers = source.number()?;
     for _ in 0..producers {
         source.string()?;
@@ -89,7 +94,8 @@ fn skip_producers(source: &mut Source<'_>) -> Result<u64> {
             id(source)?;
         }
     }
-    let (_added, _repeated) = (source.number()?, source.number()?);
+    let _added = source.number()?;
+    let _repeated = source.number()?;
     Ok(producers)
 }
 

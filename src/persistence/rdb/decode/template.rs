@@ -28,7 +28,8 @@ pub struct Templates {
 impl Templates {
     /// Reads one template: its id, and a count of names.
     pub fn read(&mut self, source: &mut Source<'_>) -> Result<()> {
-        let (id, names) = (source.number()?, counted(source, |source| source.owned_string())?);
+        let id = source.number()?;
+        let names = counted(source, |source| source.owned_string())?;
         ensure(self.by_id.insert(id, names).is_none(), "hash template with a duplicate id")
     }
 

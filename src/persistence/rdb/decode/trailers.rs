@@ -28,7 +28,8 @@ pub fn lengthen(bytes: Vec<u8>) -> Vec<u8> {
 
 /// Where each trailer in the short form starts.
 fn short_trailers(bytes: &[u8]) -> Vec<usize> {
-    let (mut at, mut found) = (HEADER, Vec::new());
+    let mut at = HEADER;
+    let mut found = Vec::new();
     while let Some(size) = bytes.get(at..).and_then(element_size) {
         at = at.saturating_add(size);
         let is_boundary = BOUNDARIES.contains(&size);

@@ -61,7 +61,8 @@ impl<'a> Decoder<'a> {
     }
 
     fn table(&mut self, lua: &mut Lua<'_>, closer: u8, depth: usize) -> Result<usize, Raise> {
-        let (table, mut token) = (lua.push_table(0)?, self.token());
+        let table = lua.push_table(0)?;
+        let mut token = self.token();
         if matches!(token, Token::Mark(mark) if mark == closer) {
             return Ok(table);
         }
@@ -141,7 +142,8 @@ impl<'a> Decoder<'a> {
     }
 
     fn string(&mut self) -> Result<Cow<'a, [u8]>, &'static str> {
-        let (mut unescaped, mut from) = (Vec::new(), self.start + 1);
+        let mut unescaped = Vec::new();
+        let mut from = self.start + 1;
         loop {
             let Some(len) = memchr::memchr2(b'"', b'\\', &self.text[from..]) else {
                 self.start = self.text.len();

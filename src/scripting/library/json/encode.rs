@@ -103,12 +103,14 @@ impl Encoder<'_> {
 
     /// The last index of a table that is written as an array; else 0.
     fn array_length(&self, lua: &mut Lua<'_>, table: usize) -> Result<i32, Raise> {
-        let (mut count, mut last) = (0i64, 0);
+        let mut count = 0i64;
+        let mut last = 0;
         lua.each(table, |lua, key, _| {
             let index = (lua.kind(key) == Kind::Number).then(|| lua.number(key)).flatten();
             let index = index
                 .filter(|index| index.fract() == 0.0 && (1.0..=i32::MAX.into()).contains(index));
-            (count, last) = (count + 1, index.map_or(0, |index| last.max(index as i32)));
+            count += 1;
+            last = index.map_or(0, |index| last.max(index as i32));
             Ok(index.is_some())
         })?;
         let ratio = i64::from(self.settings[Setting::SparseRatio]);
@@ -126,7 +128,9 @@ impl Encoder<'_> {
         self.out.push(b'{');
         let start = self.out.len();
         lua.each(table, |lua, key, value| {
-            self.out.extend((self.out.len() > start).then_some(b','));
+            if self.out.len() > start {
+                self.out.push(b',');
+            }
             match lua.kind(key) {
                 Kind::String => self.string(lua, key)?,
                 Kind::Number => {

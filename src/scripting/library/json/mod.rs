@@ -19,7 +19,7 @@ const SWITCH: Values = Values::Names(&["off", "on"]);
 const FUNCTIONS: Functions = &[
     ("encode", |lua| with_one_argument(lua, encode::encode)),
     ("decode", |lua| with_one_argument(lua, decode::decode)),
-    ("new", |lua| push_module(lua, true).and(Ok(1))),
+    ("new", |lua| push_module(lua, Scope::Module).and(Ok(1))),
     ("encode_sparse_array", |lua| {
         let ratio = (Setting::SparseRatio, Values::Range(ANY));
         let safe = (Setting::SparseSafe, Values::Range(ANY));
@@ -52,6 +52,15 @@ enum Setting {
     /// Infinities and NaN: 0 refuses them, 1 writes them, 2 writes `null`.
     EncodeInvalid,
     DecodeInvalid,
+}
+
+/// Where a module keeps its settings.
+#[derive(Clone, Copy)]
+enum Scope {
+    /// In the state of the current run, as `cjson` does.
+    Run,
+    /// In a table of its own, as the result of `cjson.new()` does.
+    Module,
 }
 
 enum Values {
@@ -112,11 +121,14 @@ impl Settings {
 }
 
 pub fn open(lua: &mut Lua<'_>) -> Result<usize, Raise> {
-    push_module(lua, false)
+    push_module(lua, Scope::Run)
 }
 
-fn push_module(lua: &mut Lua<'_>, has_own_settings: bool) -> Result<usize, Raise> {
-    let settings = if has_own_settings { lua.push_table(0) } else { lua.push_nil() }?;
+fn push_module(lua: &mut Lua<'_>, scope: Scope) -> Result<usize, Raise> {
+    let settings = match scope {
+        Scope::Module => lua.push_table(0)?,
+        Scope::Run => lua.push_nil()?,
+    };
     let table = lua.push_table(0)?;
     for &(name, native) in FUNCTIONS {
         lua.set_field(table, name, |lua| {
@@ -168,7 +180,8 @@ impl Values {
                     return Ok(value);
                 }
                 // Redis blames the first argument, whichever it was.
-                let (least, most) = (range.start(), range.end());
+                let least = range.start();
+                let most = range.end();
                 Err(Raise::argument(1, format!("expected integer between {least} and {most}")))
             }
             Self::Names(_) if lua.kind(argument) == Kind::Boolean => {
