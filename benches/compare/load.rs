@@ -28,12 +28,13 @@ impl Pipeline {
         Self { holes_per_command: holes.len() / depth, bytes, holes, depth }
     }
 
-    /// `number` is told which command of the pipeline it is for.
+    /// Fills in the numbers and returns the pipeline's bytes. `number` gets each command's index.
     pub fn fill(&mut self, mut number: impl FnMut(usize) -> u64) -> &[u8] {
         for (index, &hole) in self.holes.iter().enumerate() {
             let mut number = number(index / self.holes_per_command);
             for digit in self.bytes[hole..hole + HOLE.len()].iter_mut().rev() {
-                (*digit, number) = (b'0' + (number % 10) as u8, number / 10);
+                *digit = b'0' + (number % 10) as u8;
+                number /= 10;
             }
         }
         &self.bytes
@@ -44,7 +45,7 @@ impl Pipeline {
 pub struct Connection {
     stream: TcpStream,
     inbox: Vec<u8>,
-    /// Values yet to arrive, with the items of the arrays begun.
+    /// The number of values yet to arrive, counting the items of arrays that have begun.
     owed: i64,
     /// The value that completed the latest pipeline.
     pub last: Vec<u8>,
@@ -60,7 +61,8 @@ impl Connection {
         Self { stream, inbox: Vec::new(), owed: 0, last: Vec::new() }
     }
 
-    /// One that sleeps while it waits, which leaves a core to the server's other threads.
+    /// A connection that blocks instead of polling, which leaves a core to the server's other
+    /// threads.
     pub fn sleeping(server: &Server) -> Self {
         let connection = Self::new(server);
         connection.stream.set_nonblocking(false).expect("a sound socket");
@@ -74,7 +76,7 @@ impl Connection {
         }
     }
 
-    /// Takes in what has arrived, and tells whether that was all.
+    /// Reads what has arrived, and tells whether every expected reply is in.
     pub fn receive(&mut self, buffer: &mut [u8]) -> bool {
         if let Some(len) = unless_waiting(self.stream.read(buffer)) {
             assert!(len > 0, "the server closed the connection");
@@ -111,8 +113,10 @@ fn unless_waiting(result: std::io::Result<usize>) -> Option<usize> {
 
 /// Sends the command once for each number below `count`, rounded up to whole pipelines.
 pub fn fill(server: &Server, template: &str, count: u64) {
-    let (mut pipeline, mut connection) = (Pipeline::new(template, 250), Connection::new(server));
-    let (depth, mut buffer) = (pipeline.depth, vec![0; 1 << 16]);
+    let mut pipeline = Pipeline::new(template, 250);
+    let mut connection = Connection::new(server);
+    let depth = pipeline.depth;
+    let mut buffer = vec![0; 1 << 16];
     for first in (0..count).step_by(depth) {
         connection.send(pipeline.fill(|command| first + command as u64), depth);
         while !connection.receive(&mut buffer) {}
@@ -131,13 +135,15 @@ impl Load<'_> {
     /// Keeps one pipeline of random numbers in flight on each connection, and returns how many
     /// commands were answered. `started` is called once the connections are open.
     pub fn apply(self, server: &Server, duration: Duration, started: impl FnOnce()) -> u64 {
-        let (mut pipeline, mut rng) =
-            (Pipeline::new(self.template, self.depth), Rng::from_os_rng());
+        let mut pipeline = Pipeline::new(self.template, self.depth);
+        let mut rng = Rng::from_os_rng();
         let mut connections: Vec<_> =
             (0..self.connections).map(|_| Connection::new(server)).collect();
         server.client().run("PING");
         started();
-        let (start, mut buffer, mut sent) = (Instant::now(), vec![0; 1 << 16], 0);
+        let start = Instant::now();
+        let mut buffer = vec![0; 1 << 16];
+        let mut sent = 0;
         while !connections.is_empty() {
             let is_over = start.elapsed() > duration;
             connections.retain_mut(|connection| {

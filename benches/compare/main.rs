@@ -80,10 +80,8 @@ pub fn resident_bytes(server: &Server) -> f64 {
 }
 
 fn main() {
-    let (mut run, mut arguments) = (
-        Run { binaries: vec![LARDER.into()], only: Vec::new(), scale: 1.0 },
-        std::env::args().skip(1),
-    );
+    let mut run = Run { binaries: vec![LARDER.into()], only: Vec::new(), scale: 1.0 };
+    let mut arguments = std::env::args().skip(1);
     while let Some(argument) = arguments.next() {
         match argument.as_str() {
             "--bench" => {}

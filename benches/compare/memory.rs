@@ -1,4 +1,4 @@
-//! Resident memory: per item, when idle, and what a cache makes of it.
+//! Resident memory per item and when idle, and a cache's hit rate at a fixed resident size.
 
 use std::thread::sleep;
 use std::time::Duration;
@@ -15,7 +15,8 @@ use crate::{Run, cpu_nanos, load, resident_bytes};
 const SETTLE: Duration = Duration::from_secs(2);
 
 pub fn measure(run: &Run) {
-    let (with_ttl, long) = (format!("{SET} EX 3600"), format!("SET key:# {}", "v".repeat(200)));
+    let with_ttl = format!("{SET} EX 3600");
+    let long = format!("SET key:# {}", "v".repeat(200));
     for (name, template, items) in [
         ("string", SET, 1_500_000),
         ("string with a TTL", &with_ttl, 1_500_000),
@@ -60,12 +61,14 @@ fn per_item(server: &Server, template: &str, items: u64) -> f64 {
 fn per_connection(server: &Server) -> f64 {
     let before = resident_bytes(server);
     let mut clients: Vec<_> = (0..10_000).map(|_| server.client()).collect();
-    clients.iter_mut().for_each(|client| drop(client.run("PING")));
+    for client in clients.iter_mut() {
+        client.run("PING");
+    }
     sleep(2 * SETTLE);
     (resident_bytes(server) - before) / clients.len() as f64
 }
 
-/// Whether the server holds so many bytes even after it has had the time to return spare ones.
+/// Whether the server still holds `bytes` after it has had time to return spare memory.
 fn has_reached(server: &Server, bytes: f64) -> bool {
     resident_bytes(server) >= bytes && {
         sleep(SETTLE);
@@ -80,7 +83,9 @@ fn hit_rate(server: &Server) -> f64 {
     const ROUNDS: usize = 6000;
     let zipf = WeightedIndex::new((1..=2_000_000).map(|rank| 1.0 / f64::from(rank)))
         .expect("valid weights");
-    let (mut client, mut rng, value) = (server.client(), Rng::seed_from_u64(1), "v".repeat(100));
+    let mut client = server.client();
+    let mut rng = Rng::seed_from_u64(1);
+    let value = "v".repeat(100);
     let mut is_limited = false;
     for round in 0..ROUNDS {
         if !is_limited && has_reached(server, RESIDENT) {

@@ -16,7 +16,7 @@ pub fn is_saving(server: &Server) -> bool {
     number(server, "rdb_bgsave_in_progress") > 0.0
 }
 
-/// Fills the server, and saves it so many times while its keys are written over.
+/// Fills the server, then saves it `saves` times while its keys are overwritten.
 fn save_under_writes(server: &Server, keys: u64, saves: usize) {
     let writes = Load { template: SET, keys, connections: 4, depth: 16 };
     load::fill(server, SET, keys);

@@ -53,7 +53,8 @@ pub fn measure(run: &Run) {
         row(&format!("GET, pipeline {depth}"), alone, SET, of(GET, 1_000_000, depth));
         row(&format!("SET, pipeline {depth}"), alone, SET, of(SET, 1_000_000, depth));
     }
-    let (mget, setex) = (format!("MGET{}", " key:#".repeat(10)), format!("{SET} EX 3600"));
+    let mget = format!("MGET{}", " key:#".repeat(10));
+    let setex = format!("{SET} EX 3600");
     for (name, fill, template, keys) in [
         ("MGET of 10", SET, &*mget, 1_000_000),
         ("SET with a TTL", SET, &*setex, 1_000_000),
@@ -87,7 +88,9 @@ pub fn measure(run: &Run) {
 
 fn costs(run: &Run, setup: Setup, fill: &str, load: Load<'_>) -> Vec<f64> {
     let groups: Vec<_> = run.binaries.iter().map(|binary| setup(binary)).collect();
-    groups.iter().for_each(|group| load::fill(&group[0], fill, load.keys));
+    for group in groups.iter() {
+        load::fill(&group[0], fill, load.keys);
+    }
     let cost = |server: &Server| {
         let mut before = 0.0;
         let commands =

@@ -43,16 +43,18 @@ struct Watcher {
 
 impl Watcher {
     fn new(server: &Server) -> Self {
-        let (connection, buffer) = (Connection::sleeping(server), vec![0; 1 << 16]);
+        let connection = Connection::sleeping(server);
+        let buffer = vec![0; 1 << 16];
         let mut watcher =
             Self { connection, buffer, cpu_so_far: None, longest: Longest::default() };
         watcher.exchange(&[], 0);
         watcher
     }
 
-    /// Sends so many `commands`, and times the wait for their replies.
+    /// Sends `bytes`, which hold `commands` commands, and times the wait for their replies.
     fn exchange(&mut self, bytes: &[u8], commands: usize) {
-        let (request, sent) = ([bytes, &encode(&["INFO", "cpu"])].concat(), Instant::now());
+        let request = [bytes, &encode(&["INFO", "cpu"])].concat();
+        let sent = Instant::now();
         self.connection.send(&request, commands + 1);
         while !self.connection.receive(&mut self.buffer) {}
         let clock = sent.elapsed().as_secs_f64() * 1000.0;
@@ -62,7 +64,7 @@ impl Watcher {
             1000.0 * seconds.map(|(_, time)| time.parse::<f64>().expect("seconds")).sum::<f64>();
         assert!(cpu > 0.0, "INFO does not give the main thread's processor time");
         if let Some(before) = self.cpu_so_far.replace(cpu) {
-            // What the server did while nothing was asked of it kept nobody waiting.
+            // Processor time spent between two exchanges delayed no client, so cap it at the wait.
             self.longest.cpu = self.longest.cpu.max((cpu - before).min(clock));
             self.longest.clock = self.longest.clock.max(clock);
         }
@@ -84,7 +86,8 @@ impl Watcher {
         keys: u64,
         mut goes_on: impl FnMut() -> bool,
     ) -> Longest {
-        let (mut pipeline, mut rng) = (Pipeline::new(template, DEPTH), Rng::from_os_rng());
+        let mut pipeline = Pipeline::new(template, DEPTH);
+        let mut rng = Rng::from_os_rng();
         while goes_on() {
             let start = Instant::now();
             while start.elapsed() < Duration::from_secs(1) {
@@ -120,7 +123,8 @@ pub fn measure(run: &Run) {
     );
     run.each("stall on UNLINK of 5M members", UNIT, "", |server| {
         load::fill(server, "SADD s m:#", 5 * million);
-        let (mut watcher, end) = (Watcher::new(server), Instant::now() + Duration::from_secs(4));
+        let mut watcher = Watcher::new(server);
+        let end = Instant::now() + Duration::from_secs(4);
         watcher.exchange(&encode(&["UNLINK", "s"]), 1);
         watcher.repeating(IDLE, 1, || Instant::now() < end)
     });
@@ -132,7 +136,8 @@ pub fn measure(run: &Run) {
     });
     run.each("expiry lag of 1,000 among 1M, up to 10 s", "ms", "", |server| {
         load::fill(server, &format!("{SET} EX 86400"), million);
-        let (mut client, due) = (server.client(), Instant::now() + Duration::from_secs(1));
+        let mut client = server.client();
+        let due = Instant::now() + Duration::from_secs(1);
         let others = client.run("DBSIZE");
         load::fill(server, &format!("SET due:# v PXAT {}", clock::now() + 1000), 1000);
         sleep(due - Instant::now());

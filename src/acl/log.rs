@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use crate::sys::clock::Millis;
 
-/// A repeat within this time, among this many entries, counts on the earlier entry.
+/// A denial that repeats one of the latest entries within this time is counted on that entry.
 const GROUPING_MILLIS: Millis = 60_000;
 const GROUPING_ENTRIES: usize = 10;
 
@@ -46,7 +46,7 @@ pub struct Log {
 }
 
 impl Log {
-    /// Numbers the entry or merges it with its like, and keeps the newest `limit`.
+    /// Adds the entry, or merges it with a similar recent one, and keeps the newest `limit`.
     pub fn add(&mut self, new: LogEntry, limit: usize) {
         let is_alike = |old: &LogEntry| {
             (old.reason, old.context, &old.object, &old.user)

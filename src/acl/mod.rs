@@ -47,7 +47,7 @@ pub enum RuleError {
     UnmatchedParenthesis,
 }
 
-/// What rules are read against.
+/// The commands and defaults that ACL rules are interpreted with.
 pub struct Catalog {
     /// Every command, by its id.
     pub commands: Vec<&'static Spec>,
@@ -95,7 +95,7 @@ impl Directory {
         self.user(name).is_some_and(|user| user.accepts(&given))
     }
 
-    /// Applies all of the rules or none. A fault comes with the rule that has it.
+    /// Applies all of the rules or none. An error names the rule that was refused.
     pub fn set_user(&mut self, name: &[u8], rules: &[&[u8]]) -> Result<(), (Vec<u8>, RuleError)> {
         let user = self.user(name).cloned().unwrap_or_else(|| User::new(&self.catalog));
         self.users.insert(name.into(), user.with_rules(rules, &self.catalog)?);
@@ -106,7 +106,8 @@ impl Directory {
         name != DEFAULT_USER && self.users.remove(name).is_some()
     }
 
-    /// Without a default user among them, it is one that may do anything without a password.
+    /// Replaces all users. If `users` lacks the default user, one is added that may do anything
+    /// without a password.
     pub fn replace_users(&mut self, mut users: Users) {
         users.entry(DEFAULT_USER.into()).or_insert_with(|| User::superuser(&self.catalog));
         self.users = users;
@@ -122,7 +123,7 @@ impl Directory {
             .with_rules(rules, &self.catalog)
             .or_else(|fault| User::from_description(rules, &self.catalog).ok_or(fault))
             .map_err(|(rule, error)| match error {
-                // Any other rule could be a mistyped password.
+                // Only an unknown name is quoted: any other bad rule could be a mistyped password.
                 RuleError::UnknownName => {
                     format!("Error in applying operation '{}': {error}", rule.escape_ascii())
                 }

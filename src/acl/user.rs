@@ -57,7 +57,7 @@ impl User {
         self.with_words(rules, catalog, |_| true)
     }
 
-    /// The user that [`Self::describe`] gave exactly these words for. There, a pattern that ends
+    /// Rebuilds a user from the words that [`Self::describe`] wrote. In those, a pattern that ends
     /// in `)` does not close its selector, since command rules always follow it.
     pub fn from_description(words: &[&[u8]], catalog: &Catalog) -> Option<Self> {
         let is_pattern =
@@ -74,7 +74,8 @@ impl User {
     ) -> Result<Self, (Vec<u8>, RuleError)> {
         let mut words = rules.iter();
         while let Some(&first) = words.next() {
-            let (mut rule, mut last) = (first.to_vec(), first);
+            let mut rule = first.to_vec();
+            let mut last = first;
             while first.starts_with(b"(") && !(last.ends_with(b")") && may_close(last)) {
                 last = words
                     .next()
@@ -94,8 +95,14 @@ impl User {
             (b"off", _) => self.is_enabled = false,
             (b"sanitize-payload", _) => self.skips_sanitizing = false,
             (b"skip-sanitize-payload", _) => self.skips_sanitizing = true,
-            (b"nopass", _) => (self.needs_no_password, self.passwords) = (true, Vec::new()),
-            (b"resetpass", _) => (self.needs_no_password, self.passwords) = (false, Vec::new()),
+            (b"nopass", _) => {
+                self.needs_no_password = true;
+                self.passwords = Vec::new();
+            }
+            (b"resetpass", _) => {
+                self.needs_no_password = false;
+                self.passwords = Vec::new();
+            }
             (b"clearselectors", _) => self.selectors.clear(),
             (b"reset", _) => *self = Self::new(catalog),
             (_, [b'>', password @ ..]) => self.add_password(digest(password)),
@@ -172,7 +179,8 @@ impl User {
         })
     }
 
-    /// If no selector allows the command, the denial of the one that got furthest.
+    /// Checks that a selector allows the command. If none does, the error is the denial of the
+    /// selector that got furthest.
     pub fn check(&self, command: CommandId, spec: &Spec, words: Words<'_>) -> Result<(), Denial> {
         if spec.is(Flags::NO_AUTH) {
             return Ok(());
@@ -195,7 +203,7 @@ impl User {
             .collect()
     }
 
-    /// Rules that make a new user into this one.
+    /// The ACL rules that turn a new user into this one.
     pub fn describe(&self) -> Vec<u8> {
         let mut rules: Vec<Vec<u8>> = self.flags().into_iter().map(Vec::from).collect();
         rules.extend(self.passwords.iter().map(|digest| format!("#{digest}").into()));

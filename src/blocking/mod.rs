@@ -32,8 +32,8 @@ pub struct Wait {
 pub enum Cause {
     /// One of `keys` has what is `awaited`. At the deadline the reply is a null array.
     Keys { keys: Argv, awaited: Awaited },
-    /// Something that a subsystem knows of, and calls for a retry on. At the deadline the command
-    /// runs once more, and may not block.
+    /// A condition that a subsystem tracks; the subsystem asks for a retry when it may hold. At the
+    /// deadline the command runs once more, and may not block.
     Condition,
 }
 
@@ -58,7 +58,7 @@ impl Awaited {
         }
     }
 
-    /// Whether all waiters want the same, so that if one finds nothing, all would.
+    /// Whether all waiters want the same thing, so that if one finds nothing, the others would too.
     pub fn is_contested(&self) -> bool {
         *self != Self::Entry
     }
@@ -150,7 +150,9 @@ impl Waiters {
 
     pub fn database_changed(&mut self, db: usize) {
         let keys: Argv = self.queues.keys(db).collect();
-        keys.words().iter().for_each(|key| self.key_changed(db, key));
+        for key in keys.words().iter() {
+            self.key_changed(db, key);
+        }
     }
 
     #[inline]

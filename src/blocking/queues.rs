@@ -11,11 +11,11 @@ use crate::collections::map::Map;
 
 struct Queue {
     awaited: Awaited,
-    /// By ticket, which is the order in which they came.
+    /// Keyed by ticket, a number that rises in the order of arrival.
     waiters: BTreeMap<u64, ClientId>,
 }
 
-/// By database and key.
+/// The queues of blocked clients, by database and key.
 #[derive(Default)]
 pub struct Queues(BTreeMap<usize, Map<Vec<Queue>>>);
 

@@ -38,7 +38,8 @@ impl Compact {
 
     #[inline]
     pub fn get_mut(&mut self) -> Either<&mut Intset, &mut Listpack> {
-        let (is_intset, bytes) = (self.is_intset(), ptr::from_mut(&mut self.0));
+        let is_intset = self.is_intset();
+        let bytes = ptr::from_mut(&mut self.0);
         // SAFETY: as in `get`.
         unsafe {
             if is_intset {

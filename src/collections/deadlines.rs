@@ -55,7 +55,7 @@ impl Due {
         self.0 & 1 != 0
     }
 
-    /// The earlier time, marked if either is.
+    /// Combines two values: the earlier time, marked if either is marked.
     #[inline]
     pub fn join(self, other: Self) -> Self {
         Self(self.0.max(other.0)).marked_if(self.is_marked() || other.is_marked())
@@ -70,7 +70,7 @@ pub struct Deadlines {
 }
 
 impl Deadlines {
-    /// So many groups without deadlines.
+    /// A tree of `groups` groups, none of which has a deadline.
     pub fn new(groups: usize) -> Self {
         let lengths =
             iter::successors(Some(groups), |&len| (len > 1).then(|| len.div_ceil(FAN_OUT)));
@@ -82,7 +82,7 @@ impl Deadlines {
         self.levels.first().map_or(0, |bounds| bounds.len())
     }
 
-    /// Starts bringing in the memory of a new tree.
+    /// Starts faulting in the memory of a new tree on a side thread.
     pub fn warm(&self) -> Warming {
         Warming::start(self.levels.first().map_or(&[], |bounds| bounds))
     }
@@ -92,7 +92,7 @@ impl Deadlines {
         self.levels.iter().map(|level| size_of_val(&**level)).sum()
     }
 
-    /// All groups, joined.
+    /// The earliest bound of all groups, marked if any group is marked.
     #[inline]
     pub fn overall(&self) -> Due {
         self.levels.last().map_or(Due::NEVER, |top| Due(top[0]))

@@ -126,7 +126,8 @@ impl Intset {
 
     /// Replaces `count` numbers at `index` with the encoded numbers `new`.
     fn splice(&mut self, index: usize, count: usize, new: &[u8]) {
-        let (start, width) = (HEADER + index * self.width(), self.width());
+        let start = HEADER + index * self.width();
+        let width = self.width();
         let mut bytes = mem::take(&mut self.0).into_vec();
         bytes.reserve_exact(new.len());
         bytes.splice(start..start + count * width, new.iter().copied());
@@ -166,7 +167,8 @@ mod tests {
         fn behaves_like_an_ordered_set(
             steps in prop::collection::vec((0..3u8, -2..2i64, prop::sample::select(vec![0, 14, 15, 30, 31, 62])), 0..60),
         ) {
-            let (mut intset, mut model) = (Intset::default(), BTreeSet::new());
+            let mut intset = Intset::default();
+            let mut model = BTreeSet::new();
             for (action, factor, shift) in steps {
                 let number: i64 = factor << shift;
                 prop_assert_eq!(intset.contains(number), model.contains(&number));

@@ -44,7 +44,8 @@ fn encode<const SLOTS: usize>(input: &[u8], end: usize, out: &mut Vec<u8>) -> bo
     // Where each triple was last seen. Positions wrap, so a candidate is always compared.
     let mut seen = [0u16; SLOTS];
     let triple_at = |at: usize| Some(u32::from_le_bytes(*input.get(at..)?.first_chunk()?) << 8);
-    let (mut at, mut written) = (0, 0);
+    let mut at = 0;
+    let mut written = 0;
     while let Some(triple) = triple_at(at) {
         let slot = &mut seen[(triple.wrapping_mul(0x9E37_79B1) >> (32 - SLOTS.ilog2())) as usize];
         let distance = usize::from((at as u16).wrapping_sub(*slot));
@@ -52,7 +53,8 @@ fn encode<const SLOTS: usize>(input: &[u8], end: usize, out: &mut Vec<u8>) -> bo
         if !(1..=MAX_DISTANCE.min(at)).contains(&distance)
             || triple_at(at - distance) != Some(triple)
         {
-            // Long stretches without a repeat are crossed in growing strides.
+            // The step grows with the distance from the last match, to skip incompressible data
+            // quickly.
             at += 1 + ((at - written) >> 6).min(MAX_LITERALS);
             continue;
         }
@@ -145,7 +147,7 @@ fn measure(mut input: &[u8]) -> Option<usize> {
     Some(total)
 }
 
-/// Tells how much of `out` it filled.
+/// Decompresses `input` into `out`, and returns the number of bytes written.
 fn expand(mut input: &[u8], out: &mut [u8]) -> Option<usize> {
     const STRIDE: usize = 16;
     let mut at = 0;
@@ -156,7 +158,8 @@ fn expand(mut input: &[u8], out: &mut [u8]) -> Option<usize> {
                 at += literals.len();
             }
             Token::Repeat { distance, len } => {
-                let (from, end) = (at.checked_sub(distance)?, at + len);
+                let from = at.checked_sub(distance)?;
+                let end = at + len;
                 if len <= STRIDE.min(distance) && at + STRIDE <= out.len() {
                     // A copy of fixed size needs no call; later tokens overwrite the excess.
                     out.copy_within(from..from + STRIDE, at);

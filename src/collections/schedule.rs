@@ -17,7 +17,8 @@ pub trait Timed: Keyed {
     fn due(&self) -> Due;
 }
 
-/// Every method takes the same dict. It has no groups until an item has had a deadline.
+/// The deadline index of one dict, which every method takes. It has no groups until an item has had
+/// a deadline.
 #[derive(Clone, Default)]
 pub struct Schedule {
     bounds: Deadlines,
@@ -52,8 +53,8 @@ impl Schedule {
         }
     }
 
-    /// Shows the items of a group to `stays`, and bounds the group by those for which that is true.
-    /// The caller removes the others, or notes them again.
+    /// Passes each item of a group to `stays`, and recomputes the group's bound from those for
+    /// which it returns true. The caller removes the other items, or notes them again.
     pub fn review<T: Timed>(
         &mut self,
         dict: &Dict<T>,
@@ -64,8 +65,8 @@ impl Schedule {
         self.bounds.set(group, staying.map(T::due).fold(Due::NEVER, Due::join));
     }
 
-    /// Takes up to `steps` steps towards the dict's size, and tells whether any were needed. One
-    /// step for each insertion keeps up with growth.
+    /// Takes up to `steps` steps of resizing to match the dict, and tells whether any were needed.
+    /// One step for each insertion keeps up with growth.
     #[inline]
     pub fn regroup<T: Timed>(&mut self, dict: &Dict<T>, steps: usize) -> bool {
         let fits = [0, groups_for(dict)].contains(&self.bounds.groups());
@@ -78,7 +79,8 @@ impl Schedule {
 
     #[inline(never)]
     fn build_successor<T: Timed>(&mut self, dict: &Dict<T>, steps: usize) {
-        let (groups, old) = (groups_for(dict), &self.bounds);
+        let groups = groups_for(dict);
+        let old = &self.bounds;
         let begun = self.successor.take().filter(|begun| begun.bounds.groups() == groups);
         let mut next = begun.unwrap_or_else(|| {
             let bounds = Deadlines::new(groups);
@@ -112,7 +114,7 @@ fn groups_for<T: Keyed>(dict: &Dict<T>) -> usize {
     (dict.buckets() / BUCKETS_PER_GROUP).max(1)
 }
 
-/// The items of a group, all of which have started to load.
+/// The items of a group, after prefetching all of them.
 fn members<T: Keyed>(dict: &Dict<T>, group: usize, groups: usize) -> impl Iterator<Item = &T> {
     dict.group(group, groups).for_each(T::prefetch);
     // A table with fewer buckets than there are groups mixes the items of several.
@@ -147,7 +149,8 @@ mod tests {
         fn no_item_precedes_its_bound(
             runs in prop::collection::vec((any::<bool>(), 0..2000u16, 0..2000u16, 0..2usize), 1..12),
         ) {
-            let (mut dict, mut schedule) = (Dict::default(), Schedule::default());
+            let mut dict = Dict::default();
+            let mut schedule = Schedule::default();
             for (inserts, first, count, steps) in runs {
                 for key in (first..first + count).map(u16::to_le_bytes) {
                     schedule.regroup(&dict, steps);

@@ -125,7 +125,8 @@ impl fmt::Debug for ThinBytes {
 }
 
 impl Keyed for ThinBytes {
-    /// Beside bare members the table is half of the memory, so it gets a little fuller.
+    /// With bare members the table takes half of the memory, so it is allowed to get a little
+    /// fuller.
     const MAX_LOAD: usize = 8;
 
     #[inline]

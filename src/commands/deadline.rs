@@ -45,8 +45,8 @@ impl Unit {
         }
     }
 
-    /// How much of this unit `deadline` stands for. Whole seconds are counted after adding
-    /// `rounding` milliseconds.
+    /// Expresses `deadline` in this unit. `rounding` milliseconds are added before it is cut to
+    /// whole seconds.
     pub fn amount(self, deadline: Millis, now: Millis, rounding: Millis) -> i64 {
         let millis = match self {
             Self::Seconds | Self::Millis => deadline.saturating_sub(now).max(0),
@@ -76,7 +76,7 @@ impl Condition {
         Self::from_name(str::from_utf8(option).ok()?)
     }
 
-    /// Having no deadline counts as later than any.
+    /// Whether the condition holds. A missing deadline counts as later than any other.
     #[inline]
     pub fn allows(self, old: Option<Millis>, new: Millis) -> bool {
         let met = match old {

@@ -47,7 +47,7 @@ fn view(bytes: &[u8]) -> Result<HyperLogLog<&[u8]>, CommandError> {
 /// The key's HyperLogLog, which starts empty if there was no key.
 fn edit<'s>(opened: &'s mut OpenKey<'_, Str>) -> Result<HyperLogLog<&'s mut Str>, CommandError> {
     match opened.get() {
-        // Checked first, since lending a string changes its encoding.
+        // Checked first, since borrowing a string mutably changes its encoding.
         Some(bytes) => view(bytes).map(drop)?,
         None => opened.put(hyperloglog::empty(), Ttl::Clear),
     }
@@ -84,7 +84,8 @@ fn count_one(cx: &mut Ctx<'_>, key: &[u8]) -> Result<i64, CommandError> {
     if let Some(count) = log.cached_count() {
         return Ok(count);
     }
-    let (count, mut opened) = (log.count().map_err(damaged)?, cx.keys.write::<Str>(key)?);
+    let count = log.count().map_err(damaged)?;
+    let mut opened = cx.keys.write::<Str>(key)?;
     edit(&mut opened)?.cache_count(count);
     opened.commit(Event::UNANNOUNCED);
     Ok(count)
@@ -92,7 +93,8 @@ fn count_one(cx: &mut Ctx<'_>, key: &[u8]) -> Result<i64, CommandError> {
 
 /// The union of the keys' registers, and whether any of them is dense.
 fn union(cx: &mut Ctx<'_>, keys: Words<'_>) -> Result<(Box<Registers>, bool), CommandError> {
-    let (mut registers, mut any_dense) = (Box::<Registers>::default(), false);
+    let mut registers = Box::<Registers>::default();
+    let mut any_dense = false;
     for key in keys.iter() {
         if let Some(log) = cx.keys.read::<Str>(key)?.map(view).transpose()? {
             registers.absorb(log).map_err(damaged)?;
@@ -121,7 +123,8 @@ fn pfdebug(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     if !opened.exists() {
         return Err(CommandError::Plain("The specified key does not exist"));
     }
-    let (mut log, mut converted) = (edit(&mut opened)?, false);
+    let mut log = edit(&mut opened)?;
+    let mut converted = false;
     match &*subcommand {
         b"ENCODING" => cx.out.status(if log.view().is_dense() { "dense" } else { "sparse" }),
         b"DECODE" => {
@@ -138,7 +141,9 @@ fn pfdebug(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
             let mut registers = Registers::default();
             registers.absorb(log.view()).map_err(damaged)?;
             cx.out.array(registers.values().len());
-            registers.values().iter().for_each(|&rank| cx.out.count(rank.into()));
+            for &rank in registers.values().iter() {
+                cx.out.count(rank.into());
+            }
         }
         _ => {
             return Err(CommandError::quoting("Unknown PFDEBUG subcommand '", subcommand.raw, "'"));

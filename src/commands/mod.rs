@@ -65,7 +65,7 @@ impl From<Wait> for Flow {
     }
 }
 
-/// After an error, whatever the handler had replied is taken back.
+/// A handler's result. After an error, whatever it had already replied is discarded.
 pub type Outcome = Result<Flow, CommandError>;
 
 pub type DataHandler = fn(&mut Ctx<'_>, Args<'_>) -> Outcome;

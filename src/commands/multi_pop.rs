@@ -17,7 +17,8 @@ impl<'a, End> MultiPop<'a, End> {
     ) -> Result<Self, CommandError> {
         let key_count =
             args.at_least(1, CommandError::Plain("numkeys should be greater than 0"))?;
-        let (keys, end) = (args.take(key_count)?, end(&mut args)?);
+        let keys = args.take(key_count)?;
+        let end = end(&mut args)?;
         let count = if args.accept("COUNT") {
             args.at_least(1, CommandError::Plain("count should be greater than 0"))?
         } else {

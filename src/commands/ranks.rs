@@ -6,7 +6,8 @@ use std::ops::Range;
 pub fn between(start: i64, stop: i64, len: usize) -> Range<usize> {
     let len = len as i64;
     let from_start = |index: i64| if index < 0 { index + len } else { index };
-    let (start, end) = (from_start(start).max(0), from_start(stop).min(len - 1) + 1);
+    let start = from_start(start).max(0);
+    let end = from_start(stop).min(len - 1) + 1;
     if start < end { start as usize..end as usize } else { 0..0 }
 }
 

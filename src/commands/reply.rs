@@ -3,7 +3,7 @@
 use crate::collections::listpack::Element;
 use crate::resp::Reply;
 
-/// An array of as many items as there turn out to be. Tells how many.
+/// Writes an array whose length is not known in advance, and returns the length.
 pub fn list<T>(
     out: &mut Reply<'_>,
     items: impl Iterator<Item = T>,

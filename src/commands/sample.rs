@@ -11,7 +11,7 @@ use crate::config::Config;
 use crate::resp::Reply;
 use crate::text::number::Text;
 
-/// A value this small may be compact, where each pick would be a walk.
+/// A value this small may be a listpack, in which each random pick would be a linear walk.
 const SMALL: usize = 512;
 
 /// A value, not empty, to draw from. Implement it for a reference to the value.
@@ -47,7 +47,7 @@ fn is_worth_listing(population: impl Population, count: usize) -> bool {
 }
 
 pub struct Sample {
-    /// Negative allows repeats.
+    /// A negative count allows repeats.
     count: i64,
     with_values: bool,
 }
@@ -102,7 +102,8 @@ impl Sample {
         limit: usize,
     ) -> Outcome {
         const SMALLEST_ITEM: usize = b"$0\r\n\r\n".len();
-        let (start, is_nested) = (out.mark(), self.with_values && out.is_resp3());
+        let start = out.mark();
+        let is_nested = self.with_values && out.is_resp3();
         out.array(if self.with_values && !is_nested { count * 2 } else { count });
         for item in items.take(count) {
             if count > limit / SMALLEST_ITEM || out.written_since(start) > limit || out.is_full() {

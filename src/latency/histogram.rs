@@ -41,7 +41,7 @@ impl Histogram {
         self.0.iter().take(bucket_of(nanos)).sum()
     }
 
-    /// The nanoseconds that this percentage of the durations did not exceed.
+    /// The duration at this percentile, in nanoseconds.
     pub fn percentile(&self, percentage: f64) -> u64 {
         let mut left =
             ((self.count_below(u64::MAX) as f64 * percentage / 100.0).round() as u64).max(1);
@@ -63,7 +63,9 @@ mod tests {
         #[test]
         fn percentiles_are_close(mut durations in prop::collection::vec((0..LONGEST, 0..30u32).prop_map(|(n, shift)| n >> shift), 10)) {
             let mut histogram = Histogram::default();
-            durations.iter().for_each(|&nanos| histogram.record(nanos));
+            for &nanos in durations.iter() {
+                histogram.record(nanos);
+            }
             durations.sort_unstable();
             for (percentage, exact) in [(0.0, durations[0]), (50.0, durations[4]), (100.0, durations[9])] {
                 prop_assert!((exact..=exact + exact / 32).contains(&histogram.percentile(percentage)));

@@ -84,7 +84,8 @@ impl StallSeries {
     pub fn graph(&self, event: &str) -> String {
         const ROWS: u64 = 4;
         let values = || self.samples.iter().map(|&(_, millis)| millis);
-        let (high, low) = (values().max().unwrap_or(0), values().min().unwrap_or(0));
+        let high = values().max().unwrap_or(0);
+        let low = values().min().unwrap_or(0);
         let mut text = format!(
             "{event} - high {high} ms, low {low} ms (all time high {} ms)\n{}\n",
             self.worst,

@@ -90,11 +90,19 @@ pub fn render(info: &str, slow_log_len: usize) -> String {
         }
     };
     let master = ["master_host", "master_port"].map(|name| (name, text(name)));
-    KEPT.iter().for_each(|&field| add_field(field, field, &[]));
-    RENAMED.iter().for_each(|&(field, name)| add_field(field, name, &[]));
-    OF_REPLICA.iter().for_each(|&(field, name)| add_field(field, name, &master));
+    for &field in KEPT {
+        add_field(field, field, &[]);
+    }
+    for &(field, name) in RENAMED {
+        add_field(field, name, &[]);
+    }
+    for &(field, name) in OF_REPLICA {
+        add_field(field, name, &master);
+    }
 
-    fields.iter().for_each(|(field, parts)| families.add_compound(field, parts));
+    for (field, parts) in fields.iter() {
+        families.add_compound(field, parts);
+    }
     families.0.into_values().collect()
 }
 

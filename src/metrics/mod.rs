@@ -26,13 +26,14 @@ pub struct Request {
 }
 
 impl Request {
-    /// Nothing, while the request is incomplete.
+    /// Parses a request, or returns `None` while it is incomplete.
     pub fn parse(input: &[u8]) -> Option<Self> {
         let head = &input[..input.len().min(MAX_REQUEST)];
         let is_whole =
             [&b"\r\n\r\n"[..], b"\n\n"].iter().any(|end| memchr::memmem::find(head, end).is_some());
         let mut words = head.split(u8::is_ascii_whitespace);
-        let (method, target) = (words.next()?, words.next().unwrap_or_default());
+        let method = words.next()?;
+        let target = words.next().unwrap_or_default();
         let route = match (method, target.split(|&byte| byte == b'?').next()?) {
             _ if !is_whole && head.len() < MAX_REQUEST => return None,
             _ if !is_whole => Err("431 Request Header Fields Too Large"),

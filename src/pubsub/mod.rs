@@ -39,7 +39,7 @@ impl Subscriptions {
         self.0.iter().any(|interests| interests.count_of(client) > 0)
     }
 
-    /// The count that confirms a change to a subscription: shard channels are counted apart.
+    /// The subscription count in a (un)subscribe reply. Shard channels are counted separately.
     pub fn count_for(&self, client: ClientId, topic: Topic) -> usize {
         match topic {
             Topic::Shard => self.of(topic).count_of(client),
@@ -50,7 +50,9 @@ impl Subscriptions {
     }
 
     pub fn remove_client(&mut self, client: ClientId) {
-        self.0.iter_mut().for_each(|interests| interests.remove_client(client));
+        for interests in self.0.iter_mut() {
+            interests.remove_client(client);
+        }
     }
 
     /// Hands each receiver of a publication its message, and tells how many there were.
@@ -99,7 +101,9 @@ impl<'a> Message<'a> {
             let mut bytes = Vec::with_capacity(self.parts.iter().map(|part| part.len() + 16).sum());
             let mut out = Reply::new(&mut bytes, protocol);
             out.push(self.parts.len());
-            self.parts.iter().for_each(|part| out.bulk(part));
+            for part in self.parts.iter() {
+                out.bulk(part);
+            }
             bytes.into()
         })
     }

@@ -27,8 +27,8 @@ impl<'a> Reply<'a> {
         Self { buffer, protocol, ceiling: usize::MAX }
     }
 
-    /// Lets writes be lost once the buffer holds `limit` bytes; 0 is no limit. A buffer that ends up
-    /// that long must not be sent.
+    /// Drops further writes once the buffer holds `limit` bytes; 0 is no limit. A buffer that
+    /// reaches the limit is incomplete and must not be sent.
     #[inline]
     pub fn within(self, limit: usize) -> Self {
         Self { ceiling: limit.wrapping_sub(1), ..self }
@@ -134,7 +134,9 @@ impl<'a> Reply<'a> {
             return self.bulk(text);
         }
         self.header(b'=', text.as_ref().len() + 4);
-        [format, &b":"[..], text.as_ref(), b"\r\n"].into_iter().for_each(|part| self.raw(part));
+        for part in [format, &b":"[..], text.as_ref(), b"\r\n"] {
+            self.raw(part);
+        }
     }
 
     #[inline]
@@ -198,7 +200,7 @@ impl<'a> Reply<'a> {
         self.buffer.len() - mark.0
     }
 
-    /// Takes back what was written since `mark`.
+    /// Discards what was written since `mark`.
     pub fn rewind(&mut self, mark: Mark) {
         self.buffer.truncate(mark.0);
     }
@@ -243,11 +245,13 @@ impl<'a> Reply<'a> {
         self.raw(b"\r\n");
     }
 
-    /// For `N` to `2 * N` bytes. Copies of a fixed size need no call, and room is made only once.
+    /// Writes a bulk string of `N` to `2 * N` bytes. Copies of a fixed size need no call, and room
+    /// is reserved only once.
     #[inline(always)]
     fn short_bulk<const N: usize>(&mut self, bytes: &[u8]) {
         const ROOM: usize = 40;
-        let (start, len) = (self.buffer.len(), bytes.len());
+        let start = self.buffer.len();
+        let len = bytes.len();
         self.raw(&[b'\n'; ROOM]);
         let Some(room) = self.buffer[start..].get_mut(..ROOM) else { return };
         let (head, head_len) = match len as u8 {
@@ -268,7 +272,9 @@ impl<'a> Reply<'a> {
         }
         self.buffer.reserve(bytes.len() + 32);
         self.header(b'$', bytes.len());
-        cpu::in_prefetched_pieces(bytes).for_each(|piece| self.buffer.extend_from_slice(piece));
+        for piece in cpu::in_prefetched_pieces(bytes) {
+            self.buffer.extend_from_slice(piece);
+        }
         self.raw(b"\r\n");
     }
 }
@@ -292,8 +298,8 @@ mod tests {
     #[test]
     fn writes_bulk_strings_of_every_length() {
         for len in (0..120).chain([4096, 4097, 16_384, 50_000]) {
-            let (text, mut buffer): (String, _) =
-                (('!'..='~').cycle().take(len).collect(), b"+".to_vec());
+            let text: String = ('!'..='~').cycle().take(len).collect();
+            let mut buffer = b"+".to_vec();
             Reply::new(&mut buffer, Protocol::Resp2).bulk(&text);
             assert_eq!(buffer, format!("+${len}\r\n{text}\r\n").as_bytes());
         }
@@ -318,7 +324,9 @@ mod tests {
         for write in writes {
             let mut buffer = Vec::new();
             let mut out = Reply::new(&mut buffer, Protocol::Resp3).within(500);
-            (0..1000).for_each(|_| write(&mut out));
+            for _ in 0..1000 {
+                write(&mut out);
+            }
             assert!(out.is_full() && buffer.capacity() < 1500);
         }
     }

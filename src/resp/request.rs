@@ -130,15 +130,16 @@ impl Batch {
     #[inline(always)]
     pub fn iter<'a>(&'a self, input: &'a [u8]) -> impl Iterator<Item = (Words<'a>, usize)> {
         self.requests.iter().map(move |Request { spans, end, inline }| {
-            let words = match inline {
-                true => self.unquoted.words().take(spans.end).skip(spans.start),
-                false => Words::new(input, &self.spans[spans.clone()]),
+            let words = if *inline {
+                self.unquoted.words().take(spans.end).skip(spans.start)
+            } else {
+                Words::new(input, &self.spans[spans.clone()])
             };
             (words, *end)
         })
     }
 
-    /// Tells where the request ends. `progress` changes only if it does not.
+    /// Returns where the request ends, or updates `progress` if the request is incomplete.
     #[inline(always)]
     fn parse_multibulk(
         &mut self,
@@ -180,7 +181,8 @@ impl Batch {
 }
 
 impl Progress {
-    /// Where the word that is arriving will lie, with its line end, if its length has come.
+    /// The range that the partly received word will take, with its line end, once its length is
+    /// known.
     pub fn awaited_word(&self, input: &[u8]) -> Option<Range<usize>> {
         input.get(self.offset).filter(|&&mark| self.words_left > 0 && mark == b'$')?;
         let (len, start) =
@@ -287,8 +289,10 @@ mod tests {
 
     /// The requests in `stream` when it arrives `step` bytes at a time.
     fn requests(stream: &[u8], step: usize) -> Result<Vec<Argv>, ProtocolError> {
-        let (mut batch, mut progress) = (Batch::default(), Progress::default());
-        let (mut input, mut found) = (Vec::new(), Vec::new());
+        let mut batch = Batch::default();
+        let mut progress = Progress::default();
+        let mut input = Vec::new();
+        let mut found = Vec::new();
         for piece in stream.chunks(step) {
             input.extend(piece);
             loop {
@@ -310,7 +314,8 @@ mod tests {
     #[test]
     fn reads_words_of_every_length() {
         for len in 0..1100 {
-            let (command, mut stream) = (Argv::from_iter([vec![b'\r'; len]]), Vec::new());
+            let command = Argv::from_iter([vec![b'\r'; len]]);
+            let mut stream = Vec::new();
             command.words().encode(&mut stream);
             assert_eq!(requests(&stream[..stream.len() - 1], 2000), Ok(vec![]));
             assert_eq!(requests(&stream, 2000), Ok(vec![command]));
@@ -341,7 +346,9 @@ mod tests {
         fn any_split_gives_the_same_requests(commands: Vec<[Vec<u8>; 3]>, step in 1..400usize) {
             let commands: Vec<_> = commands.iter().map(Argv::from_iter).collect();
             let mut stream = Vec::new();
-            commands.iter().for_each(|command| command.words().encode(&mut stream));
+            for command in commands.iter() {
+                command.words().encode(&mut stream);
+            }
             prop_assert_eq!(requests(&stream, step), Ok(commands));
         }
 

@@ -78,7 +78,8 @@ impl Counter {
         self.measured = (uptime, reading);
     }
 
-    /// The median leaves out a span with a jump in it, yet follows a lasting change of rate.
+    /// The median of the last scales, which ignores a span with a jump in it but follows a lasting
+    /// change of rate.
     fn scale(&self) -> u64 {
         let mut scales = self.scales;
         scales.sort_unstable();

@@ -43,9 +43,9 @@ pub fn in_prefetched_pieces(bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
         if piece.len() > PAGE {
             let quarter = piece.len() / 4;
             for offset in (0..quarter).step_by(CACHE_LINE) {
-                (0..4).for_each(|lane| {
-                    prefetch(piece.as_ptr().wrapping_add(lane * quarter + offset))
-                });
+                for lane in 0..4 {
+                    prefetch(piece.as_ptr().wrapping_add(lane * quarter + offset));
+                }
             }
         }
     })

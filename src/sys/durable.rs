@@ -148,7 +148,7 @@ pub fn replace(
 /// Like [`replace`], for a file that may hold secrets. It keeps its owner and permissions, and a
 /// new one is for its owner alone.
 pub fn replace_private(temp: PathBuf, target: &Path, bytes: &[u8]) -> Result<(), FileError> {
-    // Whoever has a leftover open must not get to read the new contents.
+    // Remove any leftover file, so that a process that has it open cannot read the new contents.
     let _ = fs::remove_file(&temp);
     let file = File::options().write(true).create_new(true).mode(0o600).open(&temp);
     let file = file.map_err(FileError::of("create", &temp))?;
@@ -171,7 +171,8 @@ mod tests {
     #[test]
     fn the_target_changes_only_on_commit() {
         let folder = tempfile::tempdir().unwrap();
-        let (temp, target) = (folder.path().join("temp"), folder.path().join("target"));
+        let temp = folder.path().join("temp");
+        let target = folder.path().join("target");
         replace(&temp, &target, b"old").unwrap();
         TempFile::create(&temp, true).unwrap().write_all(b"new").unwrap();
         assert_eq!((fs::read(&target).unwrap(), temp.exists()), (b"old".to_vec(), false));
@@ -180,7 +181,8 @@ mod tests {
     #[test]
     fn a_failed_rename_names_its_target_and_leaves_nothing() {
         let folder = tempfile::tempdir().unwrap();
-        let (temp, target) = (folder.path().join("temp"), folder.path().join("missing/target"));
+        let temp = folder.path().join("temp");
+        let target = folder.path().join("missing/target");
         let error = replace(&temp, target, b"new").unwrap_err().to_string();
         assert!(
             error.ends_with("missing/target: No such file or directory (os error 2)"),

@@ -33,7 +33,7 @@ pub fn fork(
     match unsafe { libc::fork() } {
         ..0 => Err(io::Error::last_os_error()),
         0 => {
-            // It may have been given the parent's core, where clients wait.
+            // The child may have been scheduled on the parent's core, where clients are waiting.
             std::thread::yield_now();
             reset_signals();
             close_all_but([kept, &[writer.as_raw_fd()]].concat());

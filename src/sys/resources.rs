@@ -22,7 +22,7 @@ fn usage(who: libc::c_int) -> libc::rusage {
 pub enum Whose {
     Process,
     EndedChildren,
-    /// Where the system does not tell, the process's.
+    /// Falls back to the whole process where the system has no figure for a thread.
     ThisThread,
 }
 
@@ -38,7 +38,7 @@ pub fn cpu_time(whose: Whose) -> [Duration; 2] {
         .map(|time| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000))
 }
 
-/// Resident bytes. Where the system does not tell, their peak.
+/// Resident bytes, or their peak where the system does not report the current figure.
 pub fn resident_memory() -> usize {
     let status = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
     match status.split(' ').nth(1).and_then(|pages| pages.parse::<usize>().ok()) {
@@ -73,7 +73,7 @@ pub fn mappable_memory() -> usize {
     limits[0].min(limits[1]).try_into().unwrap_or(usize::MAX)
 }
 
-/// Has the kernel forget the parts of a file that are on the disk, where it can.
+/// Drops a file's synced pages from the kernel's page cache, where the system can.
 pub fn drop_from_cache(file: &File) {
     #[cfg(target_os = "linux")]
     // SAFETY: the descriptor is open, and the advice changes no contents.

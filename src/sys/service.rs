@@ -51,7 +51,8 @@ pub fn raise_file_limit(wanted: usize) -> io::Result<usize> {
     // SAFETY: `limit` is valid for writing.
     check(unsafe { libc::getrlimit(libc::RLIMIT_NOFILE, &mut limit) })?;
     // The ceiling depends on privileges and on kernel settings, so it is found by bisection.
-    let (mut granted, mut ceiling) = (limit.rlim_cur, wanted as libc::rlim_t);
+    let mut granted = limit.rlim_cur;
+    let mut ceiling = wanted as libc::rlim_t;
     let mut attempt = ceiling;
     while granted < ceiling {
         let raised = libc::rlimit { rlim_cur: attempt, rlim_max: attempt.max(limit.rlim_max) };

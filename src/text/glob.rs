@@ -22,11 +22,15 @@ fn matches_by(mut pattern: &[u8], mut text: &[u8], fold: impl Fn(u8) -> u8 + Cop
             if after.is_empty() {
                 return true;
             }
-            (pattern, retry) = (after, Some((after, text)));
+            pattern = after;
+            retry = Some((after, text));
         } else if let Some(after) = match_one(pattern, fold(*byte), fold) {
-            (pattern, text) = (after, rest);
+            pattern = after;
+            text = rest;
         } else if let Some((after_star, [_, shorter @ ..])) = retry {
-            (pattern, text, retry) = (after_star, shorter, Some((after_star, shorter)));
+            pattern = after_star;
+            text = shorter;
+            retry = Some((after_star, shorter));
         } else {
             return false;
         }

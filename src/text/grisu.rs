@@ -26,12 +26,14 @@ const POWERS: [Power; 87] = {
 
 /// Works with 60 spare bits, so that the result is rounded correctly.
 const fn power_of_ten(mut power: i32) -> Power {
-    let (mut wide, mut exponent) = (1u128 << 123, -123);
+    let mut wide = 1u128 << 123;
+    let mut exponent = -123;
     while power != 0 {
         wide = if power > 0 { wide * 10 } else { (wide << 4) / 10 };
         let excess = 4 - wide.leading_zeros();
         exponent += excess as i32 - if power > 0 { 0 } else { 4 };
-        (wide, power) = (wide >> excess, power - power.signum());
+        wide >>= excess;
+        power -= power.signum();
     }
     Power { significand: ((wide + (1 << 59)) >> 60) as u64, exponent: exponent + 60 }
 }
@@ -44,8 +46,9 @@ pub fn digits(number: f64) -> (u64, i32) {
         (fraction, biased) => (fraction + HIDDEN, biased - 1075),
     };
     let zeroes = fraction.leading_zeros();
-    let (middle, half_gap, exponent) =
-        (fraction << zeroes, 1 << (zeroes - 1), exponent - zeroes as i32);
+    let middle = fraction << zeroes;
+    let half_gap = 1 << (zeroes - 1);
+    let exponent = exponent - zeroes as i32;
     let gap_below = if fraction == HIDDEN { half_gap / 2 } else { half_gap };
 
     // The first power that leaves at most 60 bits behind the point.
@@ -53,30 +56,40 @@ pub fn digits(number: f64) -> (u64, i32) {
     let power = POWERS[index];
     let scale =
         |value: u64| ((u128::from(value) * u128::from(power.significand) + (1 << 63)) >> 64) as u64;
-    let (low, high) = (scale(middle - gap_below) + 1, scale(middle + half_gap) - 1);
+    let low = scale(middle - gap_below) + 1;
+    let high = scale(middle + half_gap) - 1;
     let point = -(exponent + power.exponent + 64) as u32;
     let (digits, shift) = roundest(high, high - low, high - scale(middle), point);
     (digits, shift - FIRST_POWER - POWER_STEP * index as i32)
 }
 
-/// Of the shortest decimals that lie up to `width` below `high`, the one nearest to `ideal` below
-/// it. All three have `point` bits behind the point.
+/// Of the shortest decimals between `high - width` and `high`, the one nearest to `high - ideal`.
+/// All three arguments have `point` fractional bits.
 fn roundest(high: u64, mut width: u64, mut ideal: u64, point: u32) -> (u64, i32) {
     let mut unit = 1u64 << point;
-    let (mut digits, mut rest, mut power) = (high >> point, high & (unit - 1), 0);
+    let mut digits = high >> point;
+    let mut rest = high & (unit - 1);
+    let mut power = 0;
     if rest <= width {
         while rest + digits % 10 * unit <= width {
-            (rest, digits) = (rest + digits % 10 * unit, digits / 10);
-            (unit, power) = (unit * 10, power + 1);
+            rest += digits % 10 * unit;
+            digits /= 10;
+            unit *= 10;
+            power += 1;
         }
     } else {
         while power == 0 || rest >= width {
-            (rest, width, ideal) = (rest * 10, width * 10, ideal * 10);
-            (digits, rest, power) = (digits * 10 + (rest >> point), rest & (unit - 1), power - 1);
+            rest *= 10;
+            width *= 10;
+            ideal *= 10;
+            digits = digits * 10 + (rest >> point);
+            rest &= unit - 1;
+            power -= 1;
         }
     }
     while rest < ideal && width - rest >= unit && ideal - rest > unit / 2 {
-        (digits, rest) = (digits - 1, rest + unit);
+        digits -= 1;
+        rest += unit;
     }
     (digits, power)
 }

@@ -81,10 +81,12 @@ fn write_shifted(f: &mut fmt::Formatter<'_>, significand: u64, mut shift: u32) -
     const BASE: u64 = 1_000_000_000;
     let mut limbs = vec![significand % BASE, significand / BASE % BASE, significand / BASE / BASE];
     while shift > 0 {
-        let (step, mut carry) = (shift.min(BASE.ilog2()), 0);
+        let step = shift.min(BASE.ilog2());
+        let mut carry = 0;
         for limb in &mut limbs {
             let sum = (*limb << step) + carry;
-            (carry, *limb) = (sum / BASE, sum % BASE);
+            carry = sum / BASE;
+            *limb = sum % BASE;
         }
         limbs.extend((carry > 0).then_some(carry));
         shift -= step;

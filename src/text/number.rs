@@ -135,7 +135,8 @@ impl Text<'_> {
 
     #[inline]
     fn concat(parts: &[&[u8]]) -> Self {
-        let (mut bytes, mut len) = ([0; 30], 0);
+        let mut bytes = [0; 30];
+        let mut len = 0;
         for part in parts {
             bytes[len..len + part.len()].copy_from_slice(part);
             len += part.len();

@@ -2,7 +2,7 @@
 
 use rand::{TryRngCore, rngs::OsRng};
 
-/// So many hexadecimal digits, from the system's secure source.
+/// `digits` hexadecimal digits from the system's secure random source.
 pub fn hex(digits: usize) -> String {
     let mut bytes = vec![0; digits];
     OsRng.try_fill_bytes(&mut bytes).expect("the system has a source of randomness");

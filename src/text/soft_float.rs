@@ -18,7 +18,8 @@ pub fn parse<F: Float>(text: &str) -> Option<F> {
     let text = &text[prefix.len()..];
     let (mantissa, exponent) = text.split_once(mark).unwrap_or((text, "0"));
     let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
-    let (digits, exponent) = ([whole, fraction].concat(), parse_exponent(exponent)?);
+    let digits = [whole, fraction].concat();
+    let exponent = parse_exponent(exponent)?;
     if digits.is_empty() || !digits.chars().all(|digit| digit.is_digit(radix)) {
         return None;
     }

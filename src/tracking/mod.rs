@@ -23,14 +23,15 @@ use crate::collections::Rng;
 const BYTES_PER_KEY: usize = 256;
 const LEAST_KEY_BYTES: usize = 16 << 20;
 
-/// Keys that a turn pushes out of an overfull table, beyond as many as it has added.
+/// The keys that one turn evicts from an overfull table, in addition to as many as it has added.
 const SHED_PER_TURN: usize = 1000;
 
-/// The table is swept once one item in so many is that of a tracker that has left.
+/// The table is swept once one in this many items belongs to a tracker that has left.
 const STALE_SHARE: usize = 8;
 
 slotmap::new_key_type! {
-    /// Names one spell of tracking. A client that turns it off and on again gets a new one.
+    /// Identifies one period of tracking. A client that turns tracking off and on again gets a new
+    /// id.
     struct TrackerId;
 }
 
@@ -53,7 +54,7 @@ pub struct Settings {
     /// The number of the client that gets the messages instead.
     pub redirect: Option<u64>,
     pub is_redirect_broken: bool,
-    /// It is not told of its own writes.
+    /// `NOLOOP`: the client gets no invalidations for its own writes.
     pub no_loop: bool,
     pub prefixes: BTreeSet<Name>,
 }
@@ -80,7 +81,7 @@ pub struct TrackingTable {
 }
 
 impl TrackingTable {
-    /// Whether there is anybody to tell, or anything to forget.
+    /// Whether any client is tracking, or the table still holds keys.
     #[inline]
     pub fn is_active(&self) -> bool {
         !self.by_client.is_empty() || self.read.len() > 0
@@ -137,8 +138,8 @@ impl TrackingTable {
         self.forget(key, writer)
     }
 
-    /// Forgets some keys if there are more than `limit`, and returns each with the readers to tell.
-    /// A limit of 0 is none.
+    /// Evicts some keys if there are more than `limit`, and returns each with the readers to
+    /// invalidate. A limit of 0 means no limit.
     pub fn shed(&mut self, limit: usize, rng: &mut Rng) -> Vec<(Name, Vec<ClientId>)> {
         let most = SHED_PER_TURN + mem::take(&mut self.added);
         let byte_limit = limit.saturating_mul(BYTES_PER_KEY).max(LEAST_KEY_BYTES);

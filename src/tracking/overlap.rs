@@ -1,6 +1,6 @@
 //! A client's prefixes must not overlap, or it would hear of a key twice.
 
-/// A new prefix, and another of which it is the start, or that is the start of it.
+/// A new prefix and another one, where one of the two starts with the other.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Overlap<'a> {
     pub prefix: &'a [u8],
@@ -16,7 +16,8 @@ impl<'a> Overlap<'a> {
         let mut sorted: Vec<_> = new.iter().chain(held).zip(0..).collect();
         sorted.sort_unstable();
         // In this order, a prefix is followed by all those that start with it.
-        let (mut first, mut rest) = (usize::MAX, &sorted[..]);
+        let mut first = usize::MAX;
+        let mut rest = &sorted[..];
         while let [(shortest, _), ..] = rest {
             let len = rest.iter().take_while(|(other, _)| other.starts_with(shortest)).count();
             let (family, others) = rest.split_at(len);
@@ -50,7 +51,8 @@ mod tests {
     proptest! {
         #[test]
         fn finds_what_comparing_each_pair_finds(new in vec("[a-d]{1,3}", 0..7), held in vec("[a-d]{0,3}", 0..3)) {
-            let (new, held) = (slices(&new), slices(&held));
+            let new = slices(&new);
+            let held = slices(&held);
             let expected = (0..new.len()).find_map(|index| Overlap::of(new[index], &new[index + 1..], &held));
             prop_assert_eq!(Overlap::find(&new, &held), expected);
         }

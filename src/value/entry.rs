@@ -259,7 +259,7 @@ impl Entry {
         u32::from_le_bytes([a, b, c, 0])
     }
 
-    /// Readers note their use too, so this works like a `Cell`.
+    /// Records a use of the key. It takes `&self`, like a `Cell`, because reads count as uses too.
     #[inline(always)]
     pub fn set_usage(&self, usage: u32) {
         let [a, b, c, _] = usage.to_le_bytes();
@@ -392,7 +392,8 @@ mod tests {
             mut key in bytes(),
             steps in prop::collection::vec((0..5u8, bytes(), any::<Option<Millis>>()), 0..20),
         ) {
-            let (mut string, mut deadline) = (Vec::new(), None);
+            let mut string = Vec::new();
+            let mut deadline = None;
             let mut entry = Entry::string(&key, &string, deadline);
             entry.set_usage(0xABCDEF);
             for (action, bytes, time) in steps {
@@ -401,13 +402,22 @@ mod tests {
                         deadline = time;
                         entry.set_deadline(time);
                     }
-                    1 => (entry, key) = (entry.renamed(&bytes), bytes),
-                    2 => (entry, key) = (entry.copied(&bytes), bytes),
+                    1 => {
+                        entry = entry.renamed(&bytes);
+                        key = bytes;
+                    }
+                    2 => {
+                        entry = entry.copied(&bytes);
+                        key = bytes;
+                    }
                     3 => {
                         Str::of(entry.value_mut()).unwrap().append(&bytes);
                         string.extend(bytes);
                     }
-                    _ if entry.overwrite_string(&bytes, time) => (string, deadline) = (bytes, time),
+                    _ if entry.overwrite_string(&bytes, time) => {
+                        string = bytes;
+                        deadline = time;
+                    }
                     _ => {}
                 }
                 prop_assert_eq!((entry.key(), Str::view(&entry)), (&key[..], Some(&string[..])));

@@ -27,7 +27,7 @@ pub trait Stored {
     /// The name that `OBJECT ENCODING` shows.
     fn encoding(&self) -> &'static str;
 
-    /// Whether it has lost its last element, so that its key must go.
+    /// Whether it is a collection without elements, whose key must be deleted.
     fn is_empty_collection(&self) -> bool;
 
     /// Roughly how many allocations dropping it frees.
@@ -36,13 +36,13 @@ pub trait Stored {
     /// Heap bytes held, estimated from up to `samples` elements.
     fn footprint(&self, samples: usize) -> usize;
 
-    /// Moves the part of a large value at `cursor` to fresh memory, and returns the next cursor.
-    /// A pass starts and ends at 0.
+    /// Defragments the part of a large value at `cursor` by moving it to fresh memory, and returns
+    /// the next cursor. A pass starts and ends at 0.
     fn rewrite_some(&mut self, _cursor: u64) -> u64 {
         0
     }
 
-    /// How its hash table is filled, if it has one.
+    /// The statistics of its dict, if it has one.
     fn dict_stats(&self) -> Option<DictStats> {
         None
     }

@@ -33,7 +33,8 @@ impl Str {
 
     /// Replaces the bytes at `range`. It suits small edits, and leaves little room to spare.
     pub fn splice(&mut self, range: Range<usize>, bytes: &[u8]) {
-        let (old_len, len) = (self.0.len(), self.0.len() - range.len() + bytes.len());
+        let old_len = self.0.len();
+        let len = self.0.len() - range.len() + bytes.len();
         if len > self.0.capacity() {
             self.0.reserve_exact((len + len / 8).next_multiple_of(8) - old_len);
         }
@@ -136,7 +137,8 @@ mod tests {
     proptest! {
         #[test]
         fn behaves_like_a_vector(steps: Vec<(Option<u8>, Vec<u8>)>) {
-            let (mut string, mut model) = (Str::default(), Vec::new());
+            let mut string = Str::default();
+            let mut model = Vec::new();
             for (offset, bytes) in steps {
                 let start = offset.map_or(model.len(), usize::from);
                 match offset {

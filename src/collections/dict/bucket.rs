@@ -68,7 +68,8 @@ impl<T> Bucket<T> {
         (self.state == CHAINED).then(|| unsafe { &mut **self.link() })
     }
 
-    /// The slots of this one bucket that may carry `tag`; now and then, one that does not.
+    /// The slots of this bucket, not of its chain, whose tag is `tag`. False positives are
+    /// possible.
     #[inline]
     fn matches(&self, tag: u8) -> impl Iterator<Item = usize> + use<T> {
         const ONES: u64 = u64::from_ne_bytes([1; 8]);
@@ -85,7 +86,7 @@ impl<T> Bucket<T> {
         })
     }
 
-    /// The items of this one bucket that seem to carry `tag`.
+    /// The items of this bucket, not of its chain, that may have `tag`.
     #[inline]
     pub fn candidates(&self, tag: u8) -> impl Iterator<Item = &T> {
         self.matches(tag).map(|slot| &self.items()[slot])
@@ -94,7 +95,8 @@ impl<T> Bucket<T> {
     /// The first item of the chain with `tag` that satisfies `is_wanted`, and its number.
     #[inline(always)]
     pub fn find(&self, tag: u8, is_wanted: impl Fn(&T) -> bool) -> Option<(usize, &T)> {
-        let (mut bucket, mut skipped) = (self, 0);
+        let mut bucket = self;
+        let mut skipped = 0;
         loop {
             for slot in bucket.matches(tag) {
                 let item = &bucket.items()[slot];
@@ -102,7 +104,8 @@ impl<T> Bucket<T> {
                     return Some((skipped + slot, item));
                 }
             }
-            (bucket, skipped) = (bucket.next()?, skipped + LAST);
+            bucket = bucket.next()?;
+            skipped += LAST;
         }
     }
 
@@ -110,7 +113,8 @@ impl<T> Bucket<T> {
     pub fn get(&self, mut index: usize) -> Option<&T> {
         let mut bucket = self;
         while index >= bucket.len() {
-            (bucket, index) = (bucket.next()?, index - LAST);
+            bucket = bucket.next()?;
+            index -= LAST;
         }
         bucket.items().get(index)
     }
@@ -120,7 +124,8 @@ impl<T> Bucket<T> {
     fn locate(&mut self, mut index: usize) -> Option<(&mut Self, usize)> {
         let mut bucket = self;
         while index >= bucket.len() {
-            (bucket, index) = (bucket.next_mut()?, index - LAST);
+            bucket = bucket.next_mut()?;
+            index -= LAST;
         }
         Some((bucket, index))
     }

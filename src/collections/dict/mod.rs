@@ -37,8 +37,8 @@ const SPARSE: usize = 8;
 /// Buckets that one insertion or removal moves.
 const STEP: usize = 4;
 
-/// An old table goes back to the system so many buckets at a time: a huge page of them. Freeing a
-/// large one whole would be a pause.
+/// An old table is returned to the system this many buckets at a time, which is one huge page.
+/// Freeing a large table at once would stall the loop.
 const RELEASED: usize = 32 << 10;
 
 thread_local! {
@@ -135,7 +135,8 @@ struct Rehash<T> {
     old: Table<T>,
     /// The old buckets below this one are empty.
     moved: usize,
-    /// Nothing moves until the new table's memory is there, for as long as [`can_wait`] holds.
+    /// Rehashing waits until the new table's memory is faulted in, for as long as [`can_wait`]
+    /// holds.
     warming: Warming,
 }
 
@@ -167,8 +168,8 @@ fn buckets_for<T: Keyed>(items: usize) -> usize {
     items.div_ceil(T::MAX_LOAD).next_power_of_two()
 }
 
-/// Whether a table that is due for a resize still serves. Lookups slow down in a crowded one, and
-/// random picks in a sparse one.
+/// Whether a resize that is due can be put off. Lookups slow down in a crowded table, and random
+/// picks in a sparse one.
 fn can_wait<T: Keyed>(items: usize, buckets: usize) -> bool {
     let capacity = buckets * T::MAX_LOAD;
     (capacity / (2 * SPARSE)..=2 * capacity).contains(&items)
@@ -216,7 +217,7 @@ impl<T: Keyed> Dict<T> {
         self.find(KeyHash::of(key), key).map(|(_, item)| item)
     }
 
-    /// The item, to change in any way but its key.
+    /// The item with this key. The caller must not change the key.
     #[inline]
     pub fn get_mut(&mut self, key: &[u8]) -> Option<&mut T> {
         let (place, _) = self.find(KeyHash::of(key), key)?;
@@ -243,7 +244,7 @@ impl<T: Keyed> Dict<T> {
         self.find_where(hash, |item| same_bytes(item.key(), key))
     }
 
-    /// An item that `is_wanted`, among the few that may have a key with this hash.
+    /// Finds the item that `is_wanted` accepts, among the few whose key may have this hash.
     #[inline(always)]
     pub fn find_where(&self, hash: KeyHash, is_wanted: impl Fn(&T) -> bool) -> Option<(Place, &T)> {
         let (index, item) = self.home(hash)?.find(hash.tag(), is_wanted)?;
@@ -295,7 +296,7 @@ impl<T: Keyed> Dict<T> {
         before - self.len
     }
 
-    /// Whether a resize is under way whose old table is large enough to be worth finishing it soon.
+    /// Whether a resize is under way whose old table is large enough that it should be freed soon.
     #[inline]
     pub fn is_in_long_resize(&self) -> bool {
         self.rehash.as_ref().is_some_and(|rehash| rehash.is_long())
@@ -320,13 +321,17 @@ impl<T: Keyed> Dict<T> {
     /// Starts loading the bucket of a key. [`Self::prefetch_item`] is the next step.
     #[inline]
     pub fn prefetch_bucket(&self, hash: KeyHash) {
-        self.probe(hash).inspect(|probe| probe.prefetch());
+        if let Some(probe) = self.probe(hash) {
+            probe.prefetch();
+        }
     }
 
     /// Starts loading the item of a key.
     #[inline]
     pub fn prefetch_item(&self, hash: KeyHash) {
-        self.probe(hash).inspect(|probe| probe.candidates(T::prefetch));
+        if let Some(probe) = self.probe(hash) {
+            probe.candidates(T::prefetch);
+        }
     }
 
     /// Every item, in no particular order. It prefetches ahead of itself.
@@ -354,7 +359,7 @@ impl<T: Keyed> Dict<T> {
         }
         let groups = self.fewest_buckets();
         self.group(KeyHash(cursor).group(groups), groups).for_each(visit);
-        // Counting from the high bit down keeps visited groups visited when they split or merge.
+        // Incrementing the reversed cursor means that no group is missed when the table resizes.
         (cursor | !(groups as u64 - 1)).reverse_bits().wrapping_add(1).reverse_bits()
     }
 
@@ -362,7 +367,8 @@ impl<T: Keyed> Dict<T> {
         if self.is_empty() {
             return None;
         }
-        // Every item has one (bucket, index) pair, so drawing pairs until one is taken is fair.
+        // Each item has exactly one (bucket, index) pair, so drawing pairs until one holds an item
+        // is uniform.
         let [new, old] = self.live_buckets();
         let longest = self.tables().map(|table| table.longest).max()?;
         loop {
@@ -488,7 +494,9 @@ impl<T: Keyed + Clone> Dict<T> {
                 copies.push(item.clone());
             }
         });
-        copies.into_iter().for_each(|copy| drop(self.insert(copy)));
+        for copy in copies {
+            self.insert(copy);
+        }
         next
     }
 }

@@ -32,7 +32,8 @@ proptest! {
     #[test]
     fn behaves_like_a_set(runs in runs(), held: bool) {
         hold_resizing(held);
-        let (mut dict, mut model) = (Dict::default(), BTreeSet::new());
+        let mut dict = Dict::default();
+        let mut model = BTreeSet::new();
         for (insert, first, count) in runs {
             for key in (first..first + count).map(key) {
                 prop_assert_eq!(dict.get(&key).is_some(), model.contains(&key));
@@ -51,8 +52,10 @@ proptest! {
 
     #[test]
     fn a_scan_misses_nothing_across_resizes(runs in runs(), stable in 1..60u16) {
-        let (mut dict, mut seen) = (filled(stable), BTreeSet::new());
-        let (mut runs, mut cursor) = (runs.into_iter(), 0);
+        let mut dict = filled(stable);
+        let mut seen = BTreeSet::new();
+        let mut runs = runs.into_iter();
+        let mut cursor = 0;
         loop {
             if let Some((insert, first, count)) = runs.next() {
                 for key in (first..first + count).map(|number| key(stable + number)) {
@@ -93,7 +96,8 @@ fn holds_its_size_until_overfull() {
 fn random_picks_are_even_in_the_middle_of_a_resize() {
     let dict = filled(130);
     assert!(dict.rehash.is_some());
-    let (mut rng, mut picks) = (Rng::seed_from_u64(1), BTreeMap::new());
+    let mut rng = Rng::seed_from_u64(1);
+    let mut picks = BTreeMap::new();
     for _ in 0..130_000 {
         *picks.entry(dict.random(&mut rng).unwrap().to_vec()).or_insert(0) += 1;
     }
@@ -115,7 +119,9 @@ fn a_bulk_removal_starts_one_shrink_at_its_end() {
 #[test]
 fn keeps_its_items_while_an_old_table_is_released() {
     let mut dict = Dict::with_capacity(2 * super::RELEASED * MAX_LOAD);
-    (0..2000).for_each(|number| drop(dict.insert(ThinBytes::new(&key(number)))));
+    for number in 0..2000 {
+        dict.insert(ThinBytes::new(&key(number)));
+    }
     while dict.rehash(super::RELEASED / 3) {
         assert_eq!(dict.iter().count(), 2000);
         assert!((0..2000).all(|number| dict.get(&key(number)).is_some()));
@@ -125,7 +131,8 @@ fn keeps_its_items_while_an_old_table_is_released() {
 
 #[test]
 fn a_resize_waits_for_memory_only_while_the_old_table_serves() {
-    let (buckets, capacity) = (1 << 18, MAX_LOAD << 18);
+    let buckets = 1 << 18;
+    let capacity = MAX_LOAD << 18;
     let waits = |items| super::can_wait::<ThinBytes>(items, buckets);
     assert!(waits(capacity) && waits(capacity / super::SPARSE - 1));
     assert!(!waits(3 * capacity) && !waits(capacity / 20) && !waits(0));

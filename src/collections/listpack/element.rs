@@ -4,6 +4,9 @@ use crate::text::number::{self, Text};
 
 pub const END: u8 = 0xFF;
 
+/// The `TRAILED` argument for Redis's layout, in which each element ends with its size.
+const WITH_TRAILER: bool = true;
+
 /// A string as compact structures hold it: one that spells an integer is stored as that integer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Element<'a> {
@@ -79,7 +82,7 @@ impl<'a> Encoded<'a> {
     #[inline]
     #[expect(clippy::len_without_is_empty, reason = "an encoded element is never empty")]
     pub fn len(&self) -> usize {
-        self.len_in::<true>()
+        self.len_in::<WITH_TRAILER>()
     }
 
     #[inline]
@@ -90,7 +93,7 @@ impl<'a> Encoded<'a> {
     /// Writes the element at the start of `out` and returns what is left of it.
     #[inline]
     pub fn write<'o>(&self, out: &'o mut [u8]) -> &'o mut [u8] {
-        self.write_in::<true>(out)
+        self.write_in::<WITH_TRAILER>(out)
     }
 
     #[inline(always)]
@@ -132,7 +135,7 @@ fn whole_size<const TRAILED: bool>(size: usize) -> usize {
 /// The element at the start of `bytes` and its whole size; nothing if it is cut short.
 #[inline(always)]
 pub fn decode(bytes: &[u8]) -> Option<(Element<'_>, usize)> {
-    decode_in::<true>(bytes)
+    decode_in::<WITH_TRAILER>(bytes)
 }
 
 #[inline(always)]
@@ -177,7 +180,7 @@ pub fn last_size(bytes: &[u8]) -> Option<usize> {
     None
 }
 
-/// What follows the first element, if that reads the same forwards and backwards.
+/// Skips the first element and returns the rest, if the element's trailer matches its size.
 pub fn skip_checked(bytes: &[u8]) -> Option<&[u8]> {
     let (element, rest) = bytes.split_at_checked(decode(bytes)?.1)?;
     (last_size(element)? == element.len()).then_some(rest)

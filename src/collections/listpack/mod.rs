@@ -30,7 +30,7 @@ const UNKNOWN_COUNT: u16 = u16::MAX;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position(usize);
 
-/// `TRAILED` says whether each element ends with its size.
+/// A packed sequence. `TRAILED` says whether each element ends with its size.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[repr(transparent)]
 pub struct Pack<const TRAILED: bool>(Box<[u8]>);
@@ -57,7 +57,8 @@ impl Listpack {
         if u32::from_le_bytes([a, b, c, d]) as usize != bytes.len() {
             return Err(Corrupt("listpack of another size than its header says"));
         }
-        let (mut rest, mut count) = (elements, 0);
+        let mut rest = elements;
+        let mut count = 0;
         while !rest.is_empty() {
             rest = element::skip_checked(rest).ok_or(Corrupt("malformed listpack element"))?;
             count += 1;
@@ -159,7 +160,8 @@ impl<const TRAILED: bool> Pack<TRAILED> {
     /// Looks for `wanted` among the first elements of records that are `stride` elements long.
     #[inline]
     pub fn find(&self, wanted: &[u8], stride: usize) -> Option<Position> {
-        let (mut iter, canonical) = (self.iter(), Element::from(wanted));
+        let mut iter = self.iter();
+        let canonical = Element::from(wanted);
         loop {
             let position = iter.position();
             let found = match iter.next()? {
@@ -216,7 +218,8 @@ impl<const TRAILED: bool> Pack<TRAILED> {
     ) {
         let mut old = self.range(position..self.end());
         let len = self.len() - old.pass(count) + N;
-        let (end, encoded) = (old.position(), elements.map(Encoded::new));
+        let end = old.position();
+        let encoded = elements.map(Encoded::new);
         let size = encoded.iter().map(Encoded::len_in::<TRAILED>).sum();
         let mut gap = self.resize_gap(position.0..end.0, size);
         for element in &encoded {
@@ -240,7 +243,8 @@ impl<const TRAILED: bool> Pack<TRAILED> {
 
     /// Moves the elements from `position` on into a listpack of their own.
     pub fn split_off(&mut self, position: Position) -> Self {
-        let (mut tail, moved) = (Self::default(), self.range(position..self.end()));
+        let mut tail = Self::default();
+        let moved = self.range(position..self.end());
         tail.resize_gap(HEADER..HEADER, moved.rest.len()).copy_from_slice(moved.rest);
         tail.write_header(moved.count());
         self.remove(position, usize::MAX);
@@ -248,17 +252,20 @@ impl<const TRAILED: bool> Pack<TRAILED> {
     }
 
     pub fn append(&mut self, other: &Self) {
-        let (len, end, added) = (self.len() + other.len(), self.end().0, other.iter().rest);
+        let len = self.len() + other.len();
+        let end = self.end().0;
+        let added = other.iter().rest;
         self.resize_gap(end..end, added.len()).copy_from_slice(added);
         self.write_header(len);
     }
 
-    /// Makes the bytes at `gap` `size` long, and returns them to be filled.
+    /// Resizes the range `gap` to `size` bytes, and returns those bytes for the caller to fill.
     #[inline]
     fn resize_gap(&mut self, gap: Range<usize>, size: usize) -> &mut [u8] {
         if size != gap.len() {
             let mut bytes = mem::take(&mut self.0).into_vec();
-            let (old_total, total) = (bytes.len(), bytes.len() - gap.len() + size);
+            let old_total = bytes.len();
+            let total = bytes.len() - gap.len() + size;
             bytes.reserve_exact(total.saturating_sub(old_total));
             bytes.resize(total.max(old_total), 0);
             bytes.copy_within(gap.end..old_total, gap.start + size);
@@ -274,7 +281,7 @@ impl<const TRAILED: bool> Pack<TRAILED> {
     }
 }
 
-/// Makes the header of the listpack `bytes` state its size, and `count` elements.
+/// Writes the size of the listpack `bytes` and its element `count` into its header.
 #[inline]
 pub fn write_header(bytes: &mut [u8], count: usize) {
     let total = u32::try_from(bytes.len()).expect("callers bound a listpack's size");
@@ -289,7 +296,8 @@ impl<'a, E: Into<Element<'a>>, const TRAILED: bool> Extend<E> for Pack<TRAILED> 
         let mut bytes = mem::take(&mut self.0).into_vec();
         bytes.pop();
         for element in elements {
-            let (start, encoded) = (bytes.len(), Encoded::new(element.into()));
+            let start = bytes.len();
+            let encoded = Encoded::new(element.into());
             bytes.resize(start + encoded.len_in::<TRAILED>(), 0);
             encoded.write_in::<TRAILED>(&mut bytes[start..]);
             count += 1;
@@ -340,7 +348,8 @@ impl<'a, const TRAILED: bool> Iterator for Iter<'a, TRAILED> {
     #[inline(always)]
     fn next(&mut self) -> Option<Element<'a>> {
         let (element, size) = element::decode_in::<TRAILED>(self.rest)?;
-        (self.rest, self.front) = (&self.rest[size..], self.front + size);
+        self.rest = &self.rest[size..];
+        self.front += size;
         Some(element)
     }
 }

@@ -71,10 +71,11 @@ impl Padded {
         self.frame(span, self.len() + 1);
     }
 
-    /// Removes `count` elements, which must be there, showing each to `visit`.
+    /// Removes `count` elements, which must exist, and passes each to `visit`.
     #[inline]
     pub fn pop(&mut self, end: End, count: usize, visit: impl FnMut(Element<'_>)) {
-        let (mut rest, old) = (self.iter(), self.span());
+        let mut rest = self.iter();
+        let old = self.span();
         match end {
             End::Front => rest.by_ref().take(count).for_each(visit),
             End::Back => rest.by_ref().rev().take(count).for_each(visit),
@@ -95,7 +96,7 @@ impl Padded {
         }
     }
 
-    /// Any other change, which gives up the spare room.
+    /// Applies `change` to the plain listpack, which gives up the spare room.
     pub fn edit<R>(&mut self, change: impl FnOnce(&mut Listpack) -> R) -> R {
         let mut listpack = Listpack::from(Self { buffer: mem::take(&mut self.buffer), ..*self });
         let result = change(&mut listpack);
@@ -128,7 +129,9 @@ impl Padded {
     /// Makes `span` the listpack, by writing a header and an end mark around its elements.
     #[inline]
     fn frame(&mut self, span: Range<usize>, count: usize) {
-        (self.start, self.end, self.count) = (span.start as u32, span.end as u32, count as u32);
+        self.start = span.start as u32;
+        self.end = span.end as u32;
+        self.count = count as u32;
         let bytes = &mut self.buffer[span];
         write_header(bytes, count);
         bytes[bytes.len() - 1] = END;
@@ -137,7 +140,8 @@ impl Padded {
 
 impl From<Listpack> for Padded {
     fn from(listpack: Listpack) -> Self {
-        let (end, count) = (listpack.0.len() as u32, listpack.len() as u32);
+        let end = listpack.0.len() as u32;
+        let count = listpack.len() as u32;
         Self { buffer: listpack.0, start: 0, end, count }
     }
 }
@@ -150,14 +154,14 @@ impl From<Padded> for Listpack {
 }
 
 impl Listpack {
-    /// From bytes that `as_bytes` gave out in this process, which need no check.
+    /// Wraps bytes that `as_bytes` returned in this process, so they need no check.
     pub(in crate::collections) fn from_own(bytes: Vec<u8>) -> Self {
         Self(bytes.into())
     }
 }
 
 impl<'a> Iter<'a> {
-    /// Over the bytes of a whole, valid listpack.
+    /// An iterator over the bytes of a whole, valid listpack.
     #[inline]
     pub(in crate::collections) fn over(bytes: &'a [u8]) -> Self {
         Self { rest: &bytes[HEADER..bytes.len() - 1], front: HEADER }
@@ -171,7 +175,8 @@ impl<'a> Iter<'a> {
         } else {
             let mut skipped = self.clone();
             skipped.by_ref().rev().take(len.saturating_sub(count)).for_each(drop);
-            (self.rest, self.front) = (&self.rest[skipped.rest.len()..], skipped.back_position().0);
+            self.rest = &self.rest[skipped.rest.len()..];
+            self.front = skipped.back_position().0;
         }
     }
 }

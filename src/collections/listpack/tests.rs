@@ -19,7 +19,8 @@ fn texts<'a>(elements: impl Iterator<Item = Element<'a>>) -> Vec<Vec<u8>> {
 proptest! {
     #[test]
     fn behaves_like_a_vector(steps in prop::collection::vec((0..6u8, any::<usize>(), text()), 0..40)) {
-        let (mut listpack, mut model) = (Listpack::default(), Vec::<Vec<u8>>::new());
+        let mut listpack = Listpack::default();
+        let mut model = Vec::<Vec<u8>>::new();
         for (action, pick, text) in steps {
             let index = pick % (model.len() + 1);
             let position = listpack.seek(index);

@@ -40,7 +40,8 @@ impl Quicklist {
 
     /// Replaces the element at `index`, which must exist.
     pub fn replace(&mut self, index: usize, element: &[u8]) {
-        let ((at, offset), limits) = (self.locate(index), self.limits);
+        let (at, offset) = self.locate(index);
+        let limits = self.limits;
         let node = &mut self.nodes[at];
         let Some(packed) = node.open().filter(|packed| packed.len() > 1) else {
             *node = Node::of(element, limits);
@@ -68,8 +69,10 @@ impl Quicklist {
 
     /// Removes up to `limit` elements equal to `wanted`, from one end, and tells how many.
     pub fn remove(&mut self, from: End, wanted: &[u8], limit: usize) -> usize {
-        let (count, probe) = (self.nodes.len(), Probe::new(wanted));
-        let (mut removed, mut emptied) = (0, 0);
+        let count = self.nodes.len();
+        let probe = Probe::new(wanted);
+        let mut removed = 0;
+        let mut emptied = 0;
         for step in 0..count {
             if removed == limit {
                 break;
@@ -124,7 +127,8 @@ impl Quicklist {
         self.merge(gap.saturating_sub(2)..gap + 2);
     }
 
-    /// Joins each node in `range` with the next one where they fit, and settles them all.
+    /// Merges each node in `range` with the next where both fit in one, then compresses or expands
+    /// the nodes as their depth requires.
     fn merge(&mut self, range: Range<usize>) {
         for at in range.clone().rev() {
             if self.fit_together(at) == Some(true)
@@ -135,12 +139,15 @@ impl Quicklist {
             }
         }
         self.settle_depth(range.len());
-        (range.start..=range.end).for_each(|at| self.settle(at));
+        for at in range.start..=range.end {
+            self.settle(at);
+        }
     }
 
-    /// Whether node `at` and the next may be one node; nothing unless both are listpacks.
+    /// Whether node `at` and the next fit in one node; `None` unless both are listpacks.
     fn fit_together(&self, at: usize) -> Option<bool> {
-        let (first, second) = (self.nodes.get(at)?, self.nodes.get(at + 1)?);
+        let first = self.nodes.get(at)?;
+        let second = self.nodes.get(at + 1)?;
         let size = first.packed_size()? + second.packed_size()? - FRAME_SIZE;
         Some(self.limits.allow(size, first.len() + second.len()))
     }
@@ -157,8 +164,8 @@ pub fn remove_matches(listpack: &mut Listpack, from: End, wanted: &[u8], limit: 
     let matches = listpack.iter().filter(|&held| probe.matches(held)).count();
     let removed = matches.min(limit);
     if removed > 0 {
-        let (doomed, mut ordinals) =
-            (if from == End::Front { 0..removed } else { matches - removed..matches }, 0..);
+        let doomed = if from == End::Front { 0..removed } else { matches - removed..matches };
+        let mut ordinals = 0..;
         let mut is_doomed =
             |held| probe.matches(held) && ordinals.next().is_some_and(|n| doomed.contains(&n));
         *listpack = listpack.iter().filter(|&held| !is_doomed(held)).collect();

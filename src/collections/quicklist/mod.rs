@@ -65,7 +65,8 @@ impl Quicklist {
 
     /// Heap bytes held, estimated from up to `samples` nodes.
     pub fn footprint(&self, samples: usize) -> usize {
-        // The end nodes are partly filled and never compressed, so they stand only for themselves.
+        // The end nodes are partly filled and never compressed, so they are counted exactly and
+        // left out of the sample.
         let inner = self.nodes.len().saturating_sub(2);
         let ends: usize = self.nodes.iter().step_by(inner + 1).map(Node::footprint).sum();
         heap::footprint(self.nodes.capacity() * size_of::<Node>())
@@ -120,11 +121,13 @@ impl Quicklist {
         }
     }
 
-    /// In a long list a new node will get as large as its neighbour, and is spared growing.
+    /// Pushes `element` in a new node. In a long list that node will get as large as its neighbour,
+    /// so the room is reserved at once.
     #[inline(never)]
     fn push_in_new_node(&mut self, end: End, element: &[u8]) {
         const LONG: usize = 8;
-        let (mut node, is_long) = (Node::of(element, self.limits), self.nodes.len() >= LONG);
+        let mut node = Node::of(element, self.limits);
+        let is_long = self.nodes.len() >= LONG;
         let expected = self.end_mut(end).and_then(|full| full.packed_size()).filter(|_| is_long);
         if let (Node::Packed(packed), Some(size)) = (&mut node, expected) {
             packed.reserve(end, size);
@@ -132,13 +135,14 @@ impl Quicklist {
         self.push_node(end, node);
     }
 
-    /// Removes up to `count` elements from one end, showing each to `visit`.
+    /// Removes up to `count` elements from one end, and passes each to `visit`.
     #[inline]
     pub fn pop(&mut self, end: End, mut count: usize, mut visit: impl FnMut(Element<'_>)) {
         while count > 0
             && let Some(node) = self.end_mut(end)
         {
-            let (held, taken) = (node.len(), node.len().min(count));
+            let held = node.len();
+            let taken = node.len().min(count);
             match node.open() {
                 Some(packed) => packed.pop(end, taken, &mut visit),
                 None => visit(node.block().bytes.into()),
@@ -152,7 +156,7 @@ impl Quicklist {
         }
     }
 
-    /// Removes up to `count` elements from one end, without reading the nodes that go whole.
+    /// Removes up to `count` elements from one end. Whole nodes are dropped without being read.
     pub fn discard(&mut self, end: End, mut count: usize) {
         let before = self.nodes.len();
         while let Some(len) = self.end_mut(end).map(|node| node.len()).filter(|&len| len <= count) {
@@ -232,7 +236,7 @@ impl Quicklist {
             End::Front => self.nodes.push_front(node),
             End::Back => self.nodes.push_back(node),
         }
-        // Only the node that has just left the depth of this end can have changed its standing.
+        // Only the node that was just pushed past the uncompressed depth may need compressing.
         match end {
             End::Front => self.settle(self.limits.depth),
             End::Back => self.settle((self.nodes.len() - 1).wrapping_sub(self.limits.depth)),
@@ -255,7 +259,8 @@ impl Quicklist {
 
     /// Compresses or expands node `at`, if there is one, as its distance from the ends demands.
     fn settle(&mut self, at: usize) {
-        let (depth, count) = (self.limits.depth, self.nodes.len());
+        let depth = self.limits.depth;
+        let count = self.nodes.len();
         match self.nodes.get_mut(at) {
             Some(node) if depth > 0 && at.min(count - 1 - at) >= depth => node.compress(),
             Some(node) => drop(node.open()),
@@ -265,7 +270,8 @@ impl Quicklist {
 
     /// Settles the nodes that may have crossed the depth, after `changed` nodes came or went.
     fn settle_depth(&mut self, changed: usize) {
-        let (depth, count) = (self.limits.depth, self.nodes.len());
+        let depth = self.limits.depth;
+        let count = self.nodes.len();
         if depth > 0 {
             for distance in depth.saturating_sub(changed)..count.min(depth + changed) {
                 self.settle(distance);

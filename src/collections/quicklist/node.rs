@@ -122,7 +122,8 @@ impl Node {
         if bytes.len() >= MIN_COMPRESSED_SIZE
             && let Some(lzf) = lzf::compress(bytes, bytes.len() - MIN_SAVING)
         {
-            let (size, count) = (bytes.len(), self.len() as u32);
+            let size = bytes.len();
+            let count = self.len() as u32;
             *self = Self::Compressed { lzf: lzf.into(), size, count, is_plain };
         }
     }

@@ -23,7 +23,8 @@ fn texts(list: &Quicklist, from: End, skip: usize) -> Vec<Vec<u8>> {
 }
 
 fn check_nodes(list: &Quicklist) {
-    let (limits, count) = (list.limits, list.nodes.len());
+    let limits = list.limits;
+    let count = list.nodes.len();
     assert_eq!(list.nodes.iter().map(|node| node.len()).sum::<usize>(), list.len());
     for (at, node) in list.nodes.iter().enumerate() {
         let block = node.block();
@@ -51,13 +52,15 @@ proptest! {
         depth in 0..3usize,
         steps in prop::collection::vec((0..14u8, any::<bool>(), any::<usize>(), text()), 0..70),
     ) {
-        let (mut list, mut model) = (Quicklist::new(Limits { fill, depth }), Vec::<Vec<u8>>::new());
+        let mut list = Quicklist::new(Limits { fill, depth });
+        let mut model = Vec::<Vec<u8>>::new();
         for (action, is_back, pick, text) in steps {
             // The model is turned around, so that every step works on its front.
             let end = if is_back { End::Back } else { End::Front };
             let turn = |model: &mut Vec<_>| if is_back { model.reverse() };
             turn(&mut model);
-            let (near, count) = (pick % model.len().max(1), (pick % 5).min(model.len()));
+            let near = pick % model.len().max(1);
+            let count = (pick % 5).min(model.len());
             let index = if is_back { model.len().saturating_sub(near + 1) } else { near };
             match action {
                 0 => {
@@ -99,7 +102,9 @@ proptest! {
 fn short_elements_cost_little_more_than_their_encoding() {
     for end in [End::Front, End::Back] {
         let mut list = Quicklist::new(Limits { fill: -2, depth: 0 });
-        (0..50_000).for_each(|_| list.push(end, b"fourteen bytes"));
+        for _ in 0..50_000 {
+            list.push(end, b"fourteen bytes");
+        }
         assert!(
             (16 * list.len()..16 * list.len() * 102 / 100).contains(&list.footprint(usize::MAX))
         );

@@ -21,10 +21,13 @@ impl<'a, M: Keyed> Iter<'a, M> {
     /// The entries that are still to come in the block that holds `rank`.
     fn load(&self, rank: usize) -> &'a [Entry<M>] {
         let path = self.list.path_to(rank);
-        let (start, block) = (path.ranks[0], self.list.block(path.links[0]));
+        let start = path.ranks[0];
+        let block = self.list.block(path.links[0]);
         let end = block.len().min(self.ranks.end - start);
         let entries = &block[self.ranks.start.saturating_sub(start)..end];
-        entries.iter().for_each(|entry| entry.member.prefetch());
+        for entry in entries.iter() {
+            entry.member.prefetch();
+        }
         entries
     }
 }

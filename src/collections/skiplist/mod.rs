@@ -23,10 +23,10 @@ use crate::sys::{cpu, heap};
 /// The most entries in a block.
 const BLOCK: usize = 64;
 
-/// A block's room changes in steps of so many entries, which keeps it nearly full.
+/// A block's capacity changes in steps of this many entries, which keeps it nearly full.
 const ROOM_STEP: usize = 8;
 
-/// A block this small takes in the next one, if that leaves room to grow.
+/// A block this small is merged with the next one, if that leaves room to grow.
 const SPARSE_BLOCK: usize = BLOCK / 4;
 
 const MAX_HEIGHT: usize = 14;
@@ -34,7 +34,8 @@ const MAX_HEIGHT: usize = 14;
 /// The first node, and its lowest link. No link leads there, so as a target it means the end.
 const HEAD: u32 = 0;
 
-/// A place between entries: just before or after those that equal it in what it names.
+/// A position between entries: just before or just after those with the given score and member. A
+/// part that is `None` matches every entry.
 #[derive(Clone, Copy, Debug)]
 pub struct Cut<'a> {
     pub score: Option<f64>,
@@ -53,7 +54,7 @@ impl<'a> Cut<'a> {
         Self { after: true, ..Self::before(score, member) }
     }
 
-    /// Whether the cut lies behind an entry. It asks for the member only if the score ties.
+    /// Whether the cut comes after an entry. The member is read only if the scores are equal.
     #[inline(always)]
     pub fn follows<M: AsRef<[u8]>>(&self, score: f64, member: impl FnOnce() -> M) -> bool {
         match self.score {
@@ -115,7 +116,8 @@ impl<M> Default for Skiplist<M> {
 impl<M: Keyed> Skiplist<M> {
     /// From entries that are in order already.
     pub fn from_sorted(entries: impl IntoIterator<Item = Entry<M>>) -> Self {
-        let (mut list, mut entries) = (Self::default(), entries.into_iter().peekable());
+        let mut list = Self::default();
+        let mut entries = entries.into_iter().peekable();
         while entries.peek().is_some() {
             list.append(entries.by_ref().take(BLOCK).collect());
         }
@@ -171,8 +173,11 @@ impl<M: Keyed> Skiplist<M> {
             return self.remove(score, member);
         }
         self.insert_at(&to, entry);
-        // No block was split, so the path holds, but the nodes behind the new entry start later.
-        from.ranks.iter_mut().for_each(|rank| *rank += usize::from(*rank > to.ranks[0]));
+        // No block was split, so the path is still valid, but the nodes after the new entry start
+        // one rank later.
+        for rank in from.ranks.iter_mut() {
+            *rank += usize::from(*rank > to.ranks[0]);
+        }
         self.remove_at(&from, score, member)
     }
 
@@ -181,9 +186,12 @@ impl<M: Keyed> Skiplist<M> {
         let mut left = ranks.end.min(self.len).saturating_sub(ranks.start);
         while left > 0 {
             let path = self.path_to(ranks.start);
-            let (offset, block) = (ranks.start - path.ranks[0], self.block_mut(&path));
+            let offset = ranks.start - path.ranks[0];
+            let block = self.block_mut(&path);
             let gap = offset..block.len().min(offset + left);
-            block[gap.clone()].iter().for_each(|entry| entry.member.prefetch());
+            for entry in block[gap.clone()].iter() {
+                entry.member.prefetch();
+            }
             block.drain(gap.clone()).for_each(&mut removed);
             left -= gap.len();
             self.settle(&path, gap);
@@ -198,7 +206,7 @@ impl<M: Keyed> Skiplist<M> {
         if block.len() < BLOCK {
             return insert_into(block, offset, entry);
         }
-        // Growth at either end of the list leaves full blocks behind.
+        // When the list grows at either end, split so that the blocks left behind stay full.
         let kept = match offset {
             0 => 0,
             BLOCK if next == HEAD => BLOCK,
@@ -232,15 +240,18 @@ impl<M: Keyed> Skiplist<M> {
     fn descend(&self, enters: impl Fn(&Skip, usize) -> bool) -> Path {
         let mut path =
             Path { links: std::array::from_fn(|level| level as u32), ranks: [0; MAX_HEIGHT] };
-        let (mut at, mut rank) = (self.height as u32, 0);
+        let mut at = self.height as u32;
+        let mut rank = 0;
         for level in (0..self.height).rev() {
             at -= 1;
             let mut link = &self.links[at as usize];
             while link.next != HEAD && enters(link, rank + link.span) {
-                (at, rank) = (link.next, rank + link.span);
+                at = link.next;
+                rank += link.span;
                 link = &self.links[at as usize];
             }
-            (path.links[level], path.ranks[level]) = (at, rank);
+            path.links[level] = at;
+            path.ranks[level] = rank;
         }
         path
     }
@@ -256,7 +267,7 @@ impl<M: Keyed> Skiplist<M> {
         let path = self
             .descend(|link, _| cut.follows(link.score, || self.block(link.next)[0].member.key()));
         let block = self.block(path.links[0]);
-        // One wait for all of the block is shorter than one for each step of the search.
+        // Prefetching the whole block costs one cache miss rather than one for each search step.
         let per_line = (cpu::CACHE_LINE / size_of::<Entry<M>>()).max(1);
         block.iter().step_by(per_line).for_each(|entry| cpu::prefetch(entry));
         path
@@ -291,7 +302,8 @@ impl<M: Keyed> Skiplist<M> {
 
     /// Adds a block, which is not empty, behind all others.
     fn append(&mut self, block: Vec<Entry<M>>) {
-        let (start, path) = (self.len, self.path_to(self.len));
+        let start = self.len;
+        let path = self.path_to(self.len);
         self.add_to_spans(&path, block.len() as isize);
         match start {
             0 => *self.block_mut(&path) = block,
@@ -299,7 +311,8 @@ impl<M: Keyed> Skiplist<M> {
         }
     }
 
-    /// Makes `block` the node after the path's. The spans count its entries already, from `start`.
+    /// Links `block` in as the node after the path's. Its first rank is `start`, and the spans
+    /// already count its entries.
     fn link_after(&mut self, path: &Path, start: usize, block: Vec<Entry<M>>) {
         let score = block[0].score;
         let node = self.spare.pop().unwrap_or_else(|| self.new_node(block[0].member.key()));
@@ -307,7 +320,8 @@ impl<M: Keyed> Skiplist<M> {
         for (level, own) in self.nodes[node as usize].tower.clone().enumerate() {
             let before = &mut self.links[path.links[level] as usize];
             if level == self.height {
-                (before.span, self.height) = (self.len, level + 1);
+                before.span = self.len;
+                self.height = level + 1;
             }
             let span = start - path.ranks[level];
             let old = mem::replace(before, Skip { score, span, next: own, node: before.node });
@@ -326,7 +340,8 @@ impl<M: Keyed> Skiplist<M> {
         self.nodes.len() as u32 - 1
     }
 
-    /// Restores every rule after the entries at `gap` have left the path's block.
+    /// Restores the list's invariants after the entries at `gap` were removed from the path's
+    /// block.
     #[inline]
     fn settle(&mut self, path: &Path, gap: Range<usize>) {
         self.add_to_spans(path, -(gap.len() as isize));
@@ -338,7 +353,8 @@ impl<M: Keyed> Skiplist<M> {
         trim(self.block_mut(path));
         // The links to a node repeat its first score, and only the first node may stay empty.
         if gap.start == 0 && node != HEAD {
-            let (before, node) = (self.path_to(path.ranks[0] - 1), &self.nodes[node as usize]);
+            let before = self.path_to(path.ranks[0] - 1);
+            let node = &self.nodes[node as usize];
             match node.block.first() {
                 Some(first) => {
                     for &link in &before.links[..node.tower.len()] {
@@ -353,7 +369,7 @@ impl<M: Keyed> Skiplist<M> {
         }
     }
 
-    /// Unlinks the node after the path's, whose block takes over the entries.
+    /// Moves the entries of the next node into the path's block, and unlinks that node.
     fn absorb_next(&mut self, path: &Path) {
         let node = self.links[self.links[path.links[0] as usize].next as usize].node;
         for (&before, own) in path.links.iter().zip(self.nodes[node as usize].tower.clone()) {

@@ -129,7 +129,7 @@ impl ScoredSet {
         Members(self.list.range(ranks))
     }
 
-    /// Shows `decide` the member's score, and gives it the score that comes back, if any.
+    /// Passes the member's current score to `decide`, and stores the score that it returns, if any.
     #[inline]
     pub fn update(&mut self, name: &[u8], decide: impl FnOnce(Option<f64>) -> Option<f64>) {
         let hash = KeyHash::of(name);
@@ -188,7 +188,7 @@ impl ScoredSet {
         self.dict.prefetch_item(KeyHash::of(member));
     }
 
-    /// An alias without its member would dangle.
+    /// Checks that the list and the dict agree: an alias without its member would dangle.
     #[inline]
     fn debug_check(&self) {
         debug_assert_eq!(self.list.len(), self.dict.len());
@@ -198,7 +198,9 @@ impl ScoredSet {
 impl Clone for ScoredSet {
     fn clone(&self) -> Self {
         let mut loader = Loader::default();
-        self.range(0..self.len()).for_each(|(member, score)| loader.push(member, score));
+        for (member, score) in self.range(0..self.len()) {
+            loader.push(member, score);
+        }
         loader.finish().expect("the members of a set are distinct")
     }
 }
@@ -251,7 +253,8 @@ impl Loader {
         // SAFETY: each member moves into the dict below, or else the list is dropped unread.
         let list =
             Skiplist::from_sorted(self.0.iter().map(|entry| unsafe { entry.member.alias() }));
-        let (mut dict, mut rest) = (Dict::with_capacity(self.0.len()), self.0.into_iter());
+        let mut dict = Dict::with_capacity(self.0.len());
+        let mut rest = self.0.into_iter();
         while let Some(entry) = rest.next() {
             if let Some(coming) = rest.as_slice().get(AHEAD) {
                 dict.prefetch_bucket(KeyHash::of(coming.member.key()));

@@ -13,7 +13,8 @@ use crate::collections::{Corrupt, Rng};
 fn check_links(list: &Skiplist<ThinBytes>) {
     let mut starts = HashMap::new();
     for level in 0..list.height {
-        let (mut at, mut rank) = (level as u32, 0);
+        let mut at = level as u32;
+        let mut rank = 0;
         loop {
             let link = list.links[at as usize];
             assert_eq!(*starts.entry(link.node).or_insert(rank), rank);
@@ -21,7 +22,8 @@ fn check_links(list: &Skiplist<ThinBytes>) {
                 assert_eq!(link.span, list.block(at).len());
                 assert!((1..=BLOCK).contains(&link.span) || list.is_empty());
             }
-            (at, rank) = (link.next, rank + link.span);
+            at = link.next;
+            rank += link.span;
             if at == HEAD {
                 break;
             }
@@ -72,7 +74,8 @@ proptest! {
 
     #[test]
     fn list_matches_a_model(steps in steps(), scores in prop_oneof![Just(1u16), Just(7), Just(2000)], ranks in ranks()) {
-        let (mut list, mut model) = (Skiplist::default(), BTreeSet::new());
+        let mut list = Skiplist::default();
+        let mut model = BTreeSet::new();
         for step in steps {
             match step {
                 Step::Insert(names) => for name in names {
@@ -106,7 +109,8 @@ proptest! {
 
     #[test]
     fn set_matches_a_model(steps in steps()) {
-        let (mut set, mut model) = (ScoredSet::default(), HashMap::new());
+        let mut set = ScoredSet::default();
+        let mut model = HashMap::new();
         for (round, step) in steps.into_iter().enumerate() {
             match step {
                 Step::Insert(names) => for name in names {
@@ -141,7 +145,8 @@ fn moving_entries_keeps_every_link_true() {
     let mut rng = Rng::seed_from_u64(1);
     for round in 0..20_000 {
         // The scores drift, which empties nodes at one end and splits them at the other.
-        let (name, score) = (rng.random_range(0..1000u16), round / 8 + rng.random_range(0..300));
+        let name = rng.random_range(0..1000u16);
+        let score = round / 8 + rng.random_range(0..300);
         let old = mem::replace(&mut scores[usize::from(name)], score);
         if old != score {
             assert!(list.replace(old.into(), &name.to_be_bytes(), entry(score, name)).is_some());
@@ -157,7 +162,8 @@ fn moving_entries_keeps_every_link_true() {
 #[test]
 fn a_walk_from_both_ends_meets_in_the_middle() {
     let list = Skiplist::from_sorted((0..200).map(|name| entry(name, name)));
-    let (mut walk, mut expected) = (list.range(10..171), 10..171u16);
+    let mut walk = list.range(10..171);
+    let mut expected = 10..171u16;
     for _ in 0..100 {
         assert_eq!(walk.next().map(|entry| entry.score as u16), expected.next());
         assert_eq!(walk.next_back().map(|entry| entry.score as u16), expected.next_back());
@@ -169,7 +175,9 @@ fn blocks_stay_nearly_full_in_any_order_of_arrival() {
     let orders: [fn(u16) -> u16; 3] = [|n| n, |n| !n, |n| n.wrapping_mul(40_503)];
     for order in orders {
         let mut list = Skiplist::default();
-        (0..10_000).for_each(|name| list.insert(entry(order(name), name)));
+        for name in 0..10_000 {
+            list.insert(entry(order(name), name));
+        }
         let room: usize = list.nodes.iter().map(|node| node.block.capacity()).sum();
         assert!(room < 11_500 && list.nodes.len() < 300, "{room} in {}", list.nodes.len());
     }

@@ -25,7 +25,8 @@ fn mask(bit: usize) -> u8 {
 }
 
 fn setbit(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, bit) = (args.bytes()?, offset(cx, args.bytes()?, 1)?);
+    let key = args.bytes()?;
+    let bit = offset(cx, args.bytes()?, 1)?;
     let wanted = match args.bytes()? {
         b"0" => false,
         b"1" => true,
@@ -45,7 +46,8 @@ fn setbit(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn getbit(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, bit) = (args.bytes()?, offset(cx, args.bytes()?, 1)?);
+    let key = args.bytes()?;
+    let bit = offset(cx, args.bytes()?, 1)?;
     let byte = cx.keys.read::<Str>(key)?.and_then(|string| string.get(bit / 8));
     cx.out.flag(byte.is_some_and(|byte| byte & mask(bit) != 0));
     Ok(Flow::Done)
@@ -56,7 +58,7 @@ fn getbit(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 struct Span {
     start: i64,
     end: i64,
-    /// Bits to an index.
+    /// The bits that one index stands for: 8 for `BYTE`, 1 for `BIT`.
     unit: usize,
 }
 
@@ -76,7 +78,8 @@ impl Span {
         let units = len * 8 / self.unit;
         let index =
             |n: i64| if n < 0 { units.saturating_add_signed(n as isize) } else { n as usize };
-        let (start, end) = (index(self.start), units.min(index(self.end) + 1));
+        let start = index(self.start);
+        let end = units.min(index(self.end) + 1);
         (start < end).then(|| start * self.unit..end * self.unit)
     }
 }
@@ -115,7 +118,8 @@ fn bitpos(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     if args.len() > 3 {
         return Err(CommandError::Syntax);
     }
-    let (start, end) = (args.optional().map_or(Ok(0), command_spec::int)?, args.optional());
+    let start = args.optional().map_or(Ok(0), command_spec::int)?;
+    let end = args.optional();
     // A wrong unit is reported before a wrong end.
     let span =
         Span { start, unit: Span::unit(&mut args)?, end: end.map_or(Ok(-1), command_spec::int)? };
@@ -130,9 +134,10 @@ fn bitpos(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     Ok(Flow::Done)
 }
 
-/// The first of `bits` that is `wanted`.
+/// The position of the first bit in `bits` that equals `wanted`.
 fn find(string: &[u8], bits: &Range<usize>, wanted: bool) -> Option<usize> {
-    let (first, filler) = (bits.start / 8, if wanted { 0 } else { 0xFF });
+    let first = bits.start / 8;
+    let filler = if wanted { 0 } else { 0xFF };
     let (index, matches) = match (string[first] ^ filler) & !margins(bits).0 {
         0 => {
             let rest = &string[first + 1..bits.end.div_ceil(8)];

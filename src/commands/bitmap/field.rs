@@ -13,12 +13,12 @@ use crate::value::Str;
 pub const COMMANDS: &[Command] = &[
     data(spec("bitfield", -2).write().deny_oom().key(1, Access::READ_CHANGE.union(Access::VARIABLE_FLAGS)).find_keys_with(find_key)
         .doc("3.2.0", "key [<GET encoding offset:int>|<[OVERFLOW <WRAP|SAT|FAIL>] <<SET encoding offset:int value:int>|<INCRBY encoding offset:int increment:int>>>] ...",
-            "Reads, sets and adds to integers of any width inside a string."), |cx, args| bitfield(cx, args, true)),
+            "Reads, sets and adds to integers of any width inside a string."), |cx, args| bitfield(cx, args, Mode::ReadWrite)),
     data(spec("bitfield_ro", -2).read().fast().key(1, Access::READ)
-        .doc("6.0.0", "key [GET encoding offset:int] ...", "Reads integers of any width inside a string."), |cx, args| bitfield(cx, args, false)),
+        .doc("6.0.0", "key [GET encoding offset:int] ...", "Reads integers of any width inside a string."), |cx, args| bitfield(cx, args, Mode::ReadOnly)),
 ];
 
-/// A command that only gets needs only read access.
+/// Reports the key, with read access only if every operation is a GET.
 fn find_key(words: Words<'_>, found: &mut dyn FnMut(usize, Access)) {
     let mut index = 2;
     while let Some(word) = words.get(index) {
@@ -60,7 +60,8 @@ impl Field {
         (self.offset + self.width).div_ceil(8)
     }
 
-    /// The bytes that it touches, at the top of a number, and how far up in that it lies.
+    /// The bytes that the field touches, as the high bytes of a number, and the field's shift in
+    /// it.
     fn window(self, string: &[u8]) -> (u128, usize) {
         let mut window = [0; 16];
         let bytes = string.get(self.offset / 8..self.end().min(string.len())).unwrap_or_default();
@@ -92,8 +93,9 @@ impl Field {
         (1 << (self.width - usize::from(self.is_signed))) - 1
     }
 
-    /// What SET takes `value` for. Redis reads any negative value for an unsigned field as huge,
-    /// and one near the lowest `i64` for a narrower signed field too. Replicas must agree.
+    /// The number that SET tries to store for `value`. Redis reads any negative value for an
+    /// unsigned field as huge, and one near the lowest `i64` for a narrower signed field too.
+    /// Replicas must agree.
     fn operand(self, value: i64) -> i128 {
         let is_far_below = self.width < 64 && self.max() - i128::from(value) > i64::MAX.into();
         if is_far_below || !self.is_signed { (value as u64).into() } else { value.into() }
@@ -150,23 +152,34 @@ fn operation(
     Ok(Some((Field::parse(cx, args.bytes()?, args.bytes()?)?, write(args.int()?, *overflow))))
 }
 
-fn bitfield(cx: &mut Ctx<'_>, mut args: Args<'_>, may_write: bool) -> Outcome {
-    let (key, mut overflow) = (args.bytes()?, Overflow::Wrap);
+/// Tells BITFIELD from BITFIELD_RO.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Mode {
+    ReadWrite,
+    ReadOnly,
+}
+
+fn bitfield(cx: &mut Ctx<'_>, mut args: Args<'_>, mode: Mode) -> Outcome {
+    let key = args.bytes()?;
+    let mut overflow = Overflow::Wrap;
     let operations = iter::from_fn(|| operation(cx, &mut args, &mut overflow).transpose());
     let operations = operations.collect::<Result<Vec<_>, _>>()?;
     let writes = operations.iter().filter(|(_, action)| !matches!(action, Action::Get));
     cx.out.array(operations.len());
     let Some(len) = writes.map(|(field, _)| field.end()).max() else {
         let string = cx.keys.read::<Str>(key)?.unwrap_or_default();
-        operations.iter().for_each(|(field, _)| cx.out.int(field.get(string)));
+        for (field, _) in &operations {
+            cx.out.int(field.get(string));
+        }
         return Ok(Flow::Done);
     };
-    if !may_write {
+    if mode == Mode::ReadOnly {
         return Err(CommandError::Plain("BITFIELD_RO only supports the GET subcommand"));
     }
     let mut opened = cx.keys.write::<Str>(key)?;
     let string = opened.or_create();
-    let (grows, mut changes) = (len > string.len(), 0);
+    let grows = len > string.len();
+    let mut changes = 0;
     string.grow_to(len);
     for (field, action) in operations {
         let old = field.get(string);

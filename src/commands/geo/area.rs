@@ -54,7 +54,8 @@ impl Area {
             || home.moved(-1, 0).longitudes().start > longitudes.start;
         bits -= u32::from(falls_short && bits > 1);
 
-        let (home, mut cells) = (Cell::around(self.centre, bits), Vec::with_capacity(9));
+        let home = Cell::around(self.centre, bits);
+        let mut cells = Vec::with_capacity(9);
         for (east, north) in NEIGHBOURHOOD {
             let is_needless = ends_within(&longitudes, &home.longitudes(), east)
                 || ends_within(&latitudes, &home.latitudes(), north);
@@ -77,14 +78,16 @@ impl Area {
 
     /// The longitudes and latitudes that it spans, measured on the edge nearer to the pole.
     fn extent(&self) -> (Range<f64>, Range<f64>) {
-        let (Point { longitude, latitude }, (across, up)) = (self.centre, self.reach());
+        let Point { longitude, latitude } = self.centre;
+        let (across, up) = self.reach();
         let north = up / EARTH_RADIUS / RADIANS_PER_DEGREE;
         let edge = if latitude < 0.0 { latitude - north } else { latitude + north };
         let east = across / EARTH_RADIUS / (edge * RADIANS_PER_DEGREE).cos() / RADIANS_PER_DEGREE;
         (longitude - east..longitude + east, latitude - north..latitude + north)
     }
 
-    /// The bits of a grid whose cells are about as large as the area. They narrow near the poles.
+    /// Estimates the bits per axis of a grid whose cells are about as large as the area. Cells
+    /// narrow near the poles, so the grid is coarser there.
     fn first_guess(&self) -> u32 {
         let radius = match self.shape {
             Shape::Circle { radius } => radius,

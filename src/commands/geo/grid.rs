@@ -13,7 +13,7 @@ pub const RADIANS_PER_DEGREE: f64 = PI / 180.0;
 /// Bits for each axis of the finest grid; both together fit a score exactly.
 pub const FINEST: u32 = 26;
 
-/// An axis runs from minus this many degrees to plus as many.
+/// An axis that runs from minus to plus this many degrees.
 #[derive(Clone, Copy)]
 struct Axis(f64);
 
@@ -86,7 +86,8 @@ impl Point {
 
     /// Metres along a great circle, by the haversine formula.
     pub fn distance(self, other: Self) -> f64 {
-        let (from, to) = (self.radians(), other.radians());
+        let from = self.radians();
+        let to = other.radians();
         let east = ((to.0 - from.0) / 2.0).sin();
         if east == 0.0 {
             return self.distance_north(other);
@@ -116,7 +117,7 @@ impl Cell {
         Self { column, row: LATITUDE.index(point.latitude, bits), bits }
     }
 
-    /// The cell so many steps east and north; the grid wraps at its edges.
+    /// The cell `east` steps east and `north` steps north of this one; the grid wraps at its edges.
     pub fn moved(self, east: i32, north: i32) -> Self {
         let step = |index: u32, by| match by {
             0 => index,

@@ -18,7 +18,8 @@ const fn spec(name: &'static str, arity: i32) -> Spec {
 }
 
 fn parse_point(args: &mut Args<'_>) -> Result<Point, CommandError> {
-    let (longitude, latitude) = (args.double()?, args.double()?);
+    let longitude = args.double()?;
+    let latitude = args.double()?;
     Point::new(longitude, latitude).ok_or_else(|| {
         CommandError::other(format!("invalid longitude,latitude pair {longitude:.6},{latitude:.6}"))
     })

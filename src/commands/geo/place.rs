@@ -27,7 +27,8 @@ pub fn locate(set: Option<&SortedSet>, member: &[u8]) -> Option<Point> {
 
 /// Propagates as ZADD, so that a replica need not round as this machine does.
 fn geoadd(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (head, key) = (args.rest(), args.bytes()?);
+    let head = args.rest();
+    let key = args.bytes()?;
     let rules = (Rules::NX | Rules::XX | Rules::CH).parse_among(&mut args);
     if args.is_empty() || !args.len().is_multiple_of(3) || rules.contains(Rules::NX | Rules::XX) {
         return Err(CommandError::Syntax);
@@ -62,12 +63,16 @@ fn write_each(
 ) -> Outcome {
     let set = cx.keys.read::<SortedSet>(args.bytes()?)?;
     cx.out.array(args.len());
-    args.rest().iter().for_each(|member| write(&mut cx.out, locate(set, member)));
+    for member in args.rest().iter() {
+        write(&mut cx.out, locate(set, member));
+    }
     Ok(Flow::Done)
 }
 
 fn geodist(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, from, to) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let key = args.bytes()?;
+    let from = args.bytes()?;
+    let to = args.bytes()?;
     let unit = if args.len() == 1 { parse_unit(&mut args)? } else { 1.0 };
     args.finish()?;
     let set = cx.keys.read::<SortedSet>(key)?;

@@ -30,11 +30,11 @@ pub enum Order {
 pub struct Query<'a> {
     origin: Option<Origin>,
     centre: Option<Point>,
-    /// With the metres in its unit.
+    /// The shape, and the metres in its unit.
     shape: Option<(Shape, f64)>,
     pub order: Option<Order>,
     pub count: Option<usize>,
-    /// The first `count` places found will do.
+    /// `ANY`: the search stops at the first `count` matches.
     pub any: bool,
     pub with_distance: bool,
     pub with_hash: bool,
@@ -86,7 +86,8 @@ impl<'a> Query<'a> {
         form: Form<'a>,
         set: Option<&SortedSet>,
     ) -> Result<(), CommandError> {
-        let (option, left) = (args.keyword().ok_or(CommandError::Syntax)?, args.len());
+        let option = args.keyword().ok_or(CommandError::Syntax)?;
+        let left = args.len();
         let is_search = matches!(form, Form::Search(_));
         let may_store = matches!(form, Form::Radius { may_store: true, .. });
         let is_box = self.shape.map(|(shape, _)| matches!(shape, Shape::Box { .. }));
@@ -102,7 +103,8 @@ impl<'a> Query<'a> {
                 _ => return Err(CommandError::Plain("COUNT must be > 0")),
             },
             word @ (b"STORE" | b"STOREDIST") if may_store => {
-                (self.target, self.stores_distance) = (Some(args.bytes()?), word != b"STORE");
+                self.target = Some(args.bytes()?);
+                self.stores_distance = word != b"STORE";
             }
             b"STOREDIST" if matches!(form, Form::Search(Some(_))) => self.stores_distance = true,
             b"FROMMEMBER" if is_search && self.origin != Some(Origin::Point) => {

@@ -76,7 +76,9 @@ fn search<'a>(cx: &mut Ctx<'_>, mut args: Args<'a>, form: Form<'a>) -> Outcome {
     };
     let Some(target) = query.target else {
         cx.out.array(matches.len());
-        matches.iter().for_each(|found| write_match(&mut cx.out, found, &query, unit));
+        for found in &matches {
+            write_match(&mut cx.out, found, &query, unit);
+        }
         return Ok(Flow::Done);
     };
     let members = matches.into_iter().map(|found| {
@@ -86,7 +88,7 @@ fn search<'a>(cx: &mut Ctx<'_>, mut args: Args<'a>, form: Form<'a>) -> Outcome {
     let event = if let Form::Search(_) = form { "geosearchstore" } else { "georadiusstore" };
     cx.out.count(result.len());
     let mut opened = cx.keys.open(target);
-    // Each member counts as a change, and storing counts one.
+    // Each member counts as a change, and `store` counts one of them itself.
     opened.count_changes(result.len().saturating_sub(1));
     opened.store(result, Event::sorted_set(event));
     Ok(Flow::Done)

@@ -51,7 +51,8 @@ fn hgetdel(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let key = args.bytes()?;
     cx.keys.read::<Hash>(key)?;
     let names = arguments::names(args, BAD_COUNT)?;
-    let (mut opened, mut removed) = (cx.keys.write_hash(key, names.iter())?, Vec::new());
+    let mut opened = cx.keys.write_hash(key, names.iter())?;
+    let mut removed = Vec::new();
     cx.out.array(names.len());
     for name in names.iter() {
         write_value(&mut cx.out, opened.get().and_then(|hash| hash.get(name)));
@@ -107,7 +108,8 @@ impl<'a> Store<'a> {
         const ONE_CONDITION: &str = "Only one of FXX or FNX arguments can be specified";
         const ONE_TTL: &str =
             "Only one of EX, PX, EXAT, PXAT or KEEPTTL arguments can be specified";
-        let (key, pairs) = (args.bytes()?, Words::default());
+        let key = args.bytes()?;
+        let pairs = Words::default();
         let mut store = Self { key, key_exists: None, fields_exist: None, ttl: Ttl::Clear, pairs };
         // A Valkey master may pass on NX, XX and options that repeat.
         let is_strict = !keys.is_replaying();
@@ -156,7 +158,8 @@ impl<'a> Store<'a> {
                 Ttl::At(deadline) => Some(deadline),
             };
             if matches!(self.ttl, Ttl::At(_)) && hash.is_packed() {
-                // As in Redis, the field moves ahead of its equals even if its deadline stays.
+                // As in Redis, the field moves ahead of others with the same deadline even if its
+                // own is unchanged.
                 hash.remove(name);
             }
             hash.insert(name, value, deadline, encoding);

@@ -55,7 +55,7 @@ fn hexpire(cx: &mut Ctx<'_>, mut args: Args<'_>, unit: Unit) -> Outcome {
     cx.keys.peek::<Hash>(key)?;
     let deadline = arguments::deadline(args.int()?, unit, &cx.keys)?;
     let mut condition = Condition::empty();
-    // A Valkey master may pass on several.
+    // A Valkey master may propagate several conditions in one command.
     while (condition.is_empty() || cx.keys.is_replaying())
         && let Some(more) = args.accept_with(Condition::of_option)
     {
@@ -91,8 +91,8 @@ pub fn prepare_for_deadlines(keys: &mut Keys<'_>, key: &[u8]) -> Result<(), Comm
     Ok(())
 }
 
-/// Gives fields a deadline or none; one that has passed deletes them. For each name, `decide`
-/// replies and tells whether to change the field.
+/// Sets or removes the deadline of fields; a deadline that has passed deletes them. For each name,
+/// `decide` writes the reply and tells whether to change the field.
 pub fn retime(
     cx: &mut Ctx<'_>,
     key: &[u8],
@@ -101,7 +101,8 @@ pub fn retime(
     decide: impl Fn(&mut Reply<'_>, Option<Field<'_>>) -> bool,
 ) -> Outcome {
     let has_passed = deadline.is_some_and(|deadline| cx.keys.has_passed(deadline));
-    let (mut opened, mut changed) = (cx.keys.write_hash(key, names.iter())?, Vec::new());
+    let mut opened = cx.keys.write_hash(key, names.iter())?;
+    let mut changed = Vec::new();
     cx.out.array(names.len());
     for name in names.iter() {
         if decide(&mut cx.out, opened.get().and_then(|hash| hash.get(name))) {
@@ -127,8 +128,10 @@ pub fn retime(
 fn httl(cx: &mut Ctx<'_>, mut args: Args<'_>, unit: Unit) -> Outcome {
     /// A field's time is rounded up to a whole second.
     const ROUNDING: Millis = 999;
-    let (now, horizon) = (cx.keys.now(), cx.keys.horizon());
-    let (hash, names) = (cx.keys.read::<Hash>(args.bytes()?)?, arguments::names(args, BAD_COUNT)?);
+    let now = cx.keys.now();
+    let horizon = cx.keys.horizon();
+    let hash = cx.keys.read::<Hash>(args.bytes()?)?;
+    let names = arguments::names(args, BAD_COUNT)?;
     cx.out.array(names.len());
     for name in names.iter() {
         let field = hash.and_then(|hash| hash.get_live(name, horizon));

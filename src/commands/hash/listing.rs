@@ -20,9 +20,9 @@ const fn reader(name: &'static str, arity: i32, tips: &'static str) -> Spec {
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    data(reader("hgetall", 2, UNORDERED).doc("2.0.0", "key", "Reads every field, with its value."), list::<true, true>),
-    data(reader("hkeys", 2, UNORDERED).doc("2.0.0", "key", "Lists the names of the fields."), list::<true, false>),
-    data(reader("hvals", 2, UNORDERED).doc("2.0.0", "key", "Lists the values of the fields."), list::<false, true>),
+    data(reader("hgetall", 2, UNORDERED).doc("2.0.0", "key", "Reads every field, with its value."), list::<{ NAMES | VALUES }>),
+    data(reader("hkeys", 2, UNORDERED).doc("2.0.0", "key", "Lists the names of the fields."), list::<NAMES>),
+    data(reader("hvals", 2, UNORDERED).doc("2.0.0", "key", "Lists the values of the fields."), list::<VALUES>),
     data(reader("hscan", -3, VARYING)
         .doc("2.8.0", "key cursor:int [MATCH pattern:pattern] [COUNT count:int] [NOVALUES]", "Walks the fields, a few at a time."), hscan),
     data(reader("hrandfield", -2, VARYING)
@@ -36,11 +36,17 @@ struct Live<'a> {
     horizon: Millis,
 }
 
-fn list<const NAMES: bool, const VALUES: bool>(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (horizon, out) = (cx.keys.horizon(), &mut cx.out);
+// The parts of each field that `list` writes.
+const NAMES: u8 = 1;
+const VALUES: u8 = 2;
+
+/// `PARTS` is a constant, so that each command gets a loop of its own.
+fn list<const PARTS: u8>(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let horizon = cx.keys.horizon();
+    let out = &mut cx.out;
     let live = cx.keys.read::<Hash>(args.bytes()?)?.map(|hash| Live { hash, horizon });
     let count = live.map_or(0, Live::count);
-    if NAMES && VALUES {
+    if PARTS == NAMES | VALUES {
         out.map(count)
     } else {
         out.array(count)
@@ -50,10 +56,10 @@ fn list<const NAMES: bool, const VALUES: bool>(cx: &mut Ctx<'_>, mut args: Args<
         if !field.outlives(horizon) {
             return;
         }
-        if NAMES {
+        if PARTS & NAMES != 0 {
             reply::element(out, field.name);
         }
-        if VALUES {
+        if PARTS & VALUES != 0 {
             reply::element(out, field.value);
         }
     });
@@ -61,7 +67,9 @@ fn list<const NAMES: bool, const VALUES: bool>(cx: &mut Ctx<'_>, mut args: Args<
 }
 
 fn hscan(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, cursor, horizon) = (args.bytes()?, scan::cursor(args.bytes()?)?, cx.keys.horizon());
+    let key = args.bytes()?;
+    let cursor = scan::cursor(args.bytes()?)?;
+    let horizon = cx.keys.horizon();
     let Some(hash) = cx.keys.read::<Hash>(key)? else { return scan::reply_empty(&mut cx.out) };
     let scan = Scan::parse(args, Subject::Fields)?;
     scan.reply(&mut cx.out, cursor, |cursor, page| {
@@ -76,7 +84,8 @@ fn hscan(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn hrandfield(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, horizon) = (args.bytes()?, cx.keys.horizon());
+    let key = args.bytes()?;
+    let horizon = cx.keys.horizon();
     let sample = args.peek().map(|_| Sample::parse(args, Some("WITHVALUES"))).transpose()?;
     if cx.keys.read_to_draw::<Hash>(key)?.is_some_and(|hash| hash.may_have_due(horizon)) {
         cx.keys.reclaim_some_fields(key);
@@ -108,7 +117,7 @@ impl<'a> Live<'a> {
     }
 
     fn pick(self, rng: &mut Rng) -> Option<Field<'a>> {
-        /// Draws after which a walk is the surer way to a field that is not due.
+        /// After this many random draws hit expired fields, the hash is walked instead.
         const DRAWS: usize = 64;
         let mut draws = (0..DRAWS).filter_map(|_| self.hash.random(rng));
         draws.find(|field| field.outlives(self.horizon)).or_else(|| self.fields().choose(rng))

@@ -39,7 +39,8 @@ fn propagate_deadline<'a>(
     if names.len() == 0 || !opened.is_propagating() {
         return;
     }
-    let (time, count) = (deadline.map(Text::int), Text::int(names.len()));
+    let time = deadline.map(Text::int);
+    let count = Text::int(names.len());
     let head: &[&[u8]] = match &time {
         Some(time) => &[b"HPEXPIREAT", key, time, b"FIELDS", &count],
         None => &[b"HPERSIST", key, b"FIELDS", &count],

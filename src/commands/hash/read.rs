@@ -40,7 +40,9 @@ fn each_field(
     mut args: Args<'_>,
     write: impl Fn(&mut Reply<'_>, Option<Field<'_>>),
 ) -> Outcome {
-    let (key, names, horizon) = (args.bytes()?, args.rest(), cx.keys.horizon());
+    let key = args.bytes()?;
+    let names = args.rest();
+    let horizon = cx.keys.horizon();
     let hash = cx.keys.read::<Hash>(key)?;
     for name in names.iter() {
         write(&mut cx.out, hash.and_then(|hash| hash.get_live(name, horizon)));

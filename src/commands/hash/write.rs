@@ -42,7 +42,9 @@ fn hmset(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
 /// Tells how many of the fields are new.
 #[inline]
 fn store_all(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Result<usize, CommandError> {
-    let (key, words, encoding) = (args.bytes()?, args.rest(), &cx.config.encoding);
+    let key = args.bytes()?;
+    let words = args.rest();
+    let encoding = &cx.config.encoding;
     if !words.len().is_multiple_of(2) {
         return Err(CommandError::Arity);
     }
@@ -56,7 +58,9 @@ fn store_all(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Result<usize, CommandError
 }
 
 fn hsetnx(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, name, value) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let key = args.bytes()?;
+    let name = args.bytes()?;
+    let value = args.bytes()?;
     let mut opened = cx.keys.write_hash(key, [name])?;
     let is_free = opened.get().is_none_or(|hash| hash.get(name).is_none());
     if is_free {
@@ -68,7 +72,9 @@ fn hsetnx(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn hincrby(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, name, step) = (args.bytes()?, args.bytes()?, args.int()?);
+    let key = args.bytes()?;
+    let name = args.bytes()?;
+    let step = args.int()?;
     let mut opened = cx.keys.write_hash(key, [name])?;
     let field = opened.get().and_then(|hash| hash.get(name));
     let old = field.map_or(Some(0), |field| field.value.to_int());
@@ -83,7 +89,8 @@ fn hincrby(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 
 /// The sum is propagated, so that no replica's arithmetic can differ.
 fn hincrbyfloat(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, name) = (args.bytes()?, args.bytes()?);
+    let key = args.bytes()?;
+    let name = args.bytes()?;
     let step = LongDouble::parse(args.bytes()?).ok_or(CommandError::NotFloat)?;
     if !step.is_finite() {
         return Err(CommandError::Plain("value is NaN or Infinity"));
@@ -105,7 +112,8 @@ fn hincrbyfloat(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn hdel(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, names) = (args.bytes()?, args.rest());
+    let key = args.bytes()?;
+    let names = args.rest();
     let mut opened = cx.keys.write_hash(key, names.iter())?;
     let removed = if opened.exists() {
         opened.edit(|hash| names.iter().filter(|name| hash.remove(name)).count())

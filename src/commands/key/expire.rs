@@ -42,8 +42,10 @@ const NO_KEY: i64 = -2;
 const NO_DEADLINE: i64 = -1;
 
 fn expire(cx: &mut Ctx<'_>, mut args: Args<'_>, unit: Unit) -> Outcome {
-    let (key, amount) = (args.bytes()?, args.bytes()?);
-    let (options, condition) = (args.rest(), condition(args)?);
+    let key = args.bytes()?;
+    let amount = args.bytes()?;
+    let options = args.rest();
+    let condition = condition(args)?;
     let deadline = unit.deadline(command_spec::int(amount)?, cx.keys.now())?;
     let has_passed = cx.keys.has_passed(deadline);
     let mut opened = cx.keys.open(key);

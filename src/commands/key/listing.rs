@@ -7,7 +7,7 @@ use crate::commands::{Command, Ctx, Flow, Outcome, data, reply};
 use crate::resp::Argv;
 use crate::text::glob;
 
-/// Picks after which `RANDOMKEY` settles for a due key that it may not remove.
+/// After this many picks, `RANDOMKEY` returns an expired key if it is not allowed to remove it.
 const RANDOM_TRIES: usize = 100;
 
 #[rustfmt::skip]
@@ -42,8 +42,10 @@ fn randomkey(cx: &mut Ctx<'_>, _: Args<'_>) -> Outcome {
             cx.out.bulk(entry.key());
             return Ok(Flow::Done);
         }
-        // Looking the key up removes it, where that is allowed. Only a try that did not counts.
-        let (key, len) = (entry.key().to_vec(), cx.keys.db().len());
+        // The lookup removes the expired key where that is allowed. Only tries that remove nothing
+        // count towards the limit.
+        let key = entry.key().to_vec();
+        let len = cx.keys.db().len();
         cx.keys.is_alive(&key);
         tries -= usize::from(cx.keys.db().len() == len);
     }
@@ -53,7 +55,8 @@ fn randomkey(cx: &mut Ctx<'_>, _: Args<'_>) -> Outcome {
 
 fn scan(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let cursor = scan::cursor(args.bytes()?)?;
-    let (scan, mut due) = (Scan::parse(args, Subject::Keys)?, Argv::default());
+    let scan = Scan::parse(args, Subject::Keys)?;
+    let mut due = Argv::default();
     let is_wanted =
         |name: &str| scan.kind.is_none_or(|kind| kind.eq_ignore_ascii_case(name.as_bytes()));
     scan.reply(&mut cx.out, cursor, |cursor, page| {
@@ -68,7 +71,7 @@ fn scan(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
             }
         })
     })?;
-    // Looking them up removes them, which the walk could not.
+    // The walk could not remove the expired keys that it met; looking them up does.
     for key in due.words().iter() {
         cx.keys.is_alive(key);
     }

@@ -20,26 +20,40 @@ pub const COMMANDS: &[Command] = &[
 const SAME_OBJECT: CommandError =
     CommandError::Plain("source and destination objects are the same");
 
+/// What a rename does when the target key exists.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum IfTaken {
+    Replace,
+    Refuse,
+}
+
 fn rename(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
-    try_rename(cx, args, true)?;
+    try_rename(cx, args, IfTaken::Replace)?;
     cx.out.ok();
     Ok(Flow::Done)
 }
 
 fn renamenx(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
-    let renamed = try_rename(cx, args, false)?;
+    let renamed = try_rename(cx, args, IfTaken::Refuse)?;
     cx.out.flag(renamed);
     Ok(Flow::Done)
 }
 
-fn try_rename(cx: &mut Ctx<'_>, mut args: Args<'_>, replace: bool) -> Result<bool, CommandError> {
+fn try_rename(
+    cx: &mut Ctx<'_>,
+    mut args: Args<'_>,
+    if_taken: IfTaken,
+) -> Result<bool, CommandError> {
     const EVENTS: [Event; 2] = [Event::generic("rename_from"), Event::generic("rename_to")];
-    let (source, target, db) = (args.bytes()?, args.bytes()?, cx.keys.index());
+    let source = args.bytes()?;
+    let target = args.bytes()?;
+    let db = cx.keys.index();
     if !cx.keys.open(source).exists() {
         return Err(CommandError::NoSuchKey);
     }
     // The target is looked up even if it is to be replaced, so that a due one expires first.
-    let allowed = source != target && (!cx.keys.open(target).exists() || replace);
+    let allowed =
+        source != target && (!cx.keys.open(target).exists() || if_taken == IfTaken::Replace);
     Ok(allowed && cx.keys.relocate(source, db, target, EVENTS))
 }
 
@@ -48,7 +62,8 @@ fn move_to_database(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     if cx.config.cluster.enabled {
         return Err(CommandError::Plain("MOVE is not allowed in cluster mode"));
     }
-    let (key, db) = (args.bytes()?, database(cx, &mut args)?);
+    let key = args.bytes()?;
+    let db = database(cx, &mut args)?;
     if db == cx.keys.index() {
         return Err(SAME_OBJECT);
     }
@@ -58,8 +73,10 @@ fn move_to_database(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn copy(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (source, target) = (args.bytes()?, args.bytes()?);
-    let (mut db, mut replace) = (cx.keys.index(), false);
+    let source = args.bytes()?;
+    let target = args.bytes()?;
+    let mut db = cx.keys.index();
+    let mut replace = false;
     while let Some(option) = args.keyword() {
         match &*option {
             b"REPLACE" => replace = true,

@@ -13,13 +13,13 @@ use crate::value::{Kind, List};
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
     data(spec("lpush", -3).write().deny_oom().fast().key(1, Access::ADD)
-        .doc("1.0.0", "key element ...", "Adds elements at the head of a list, creating it if need be."), |cx, args| push(cx, args, Front, true)),
+        .doc("1.0.0", "key element ...", "Adds elements at the head of a list, creating it if need be."), |cx, args| push(cx, args, Front, IfMissing::Create)),
     data(spec("rpush", -3).write().deny_oom().fast().key(1, Access::ADD)
-        .doc("1.0.0", "key element ...", "Adds elements at the tail of a list, creating it if need be."), |cx, args| push(cx, args, Back, true)),
+        .doc("1.0.0", "key element ...", "Adds elements at the tail of a list, creating it if need be."), |cx, args| push(cx, args, Back, IfMissing::Create)),
     data(spec("lpushx", -3).write().deny_oom().fast().key(1, Access::ADD)
-        .doc("2.2.0", "key element ...", "Adds elements at the head of a list that exists."), |cx, args| push(cx, args, Front, false)),
+        .doc("2.2.0", "key element ...", "Adds elements at the head of a list that exists."), |cx, args| push(cx, args, Front, IfMissing::Skip)),
     data(spec("rpushx", -3).write().deny_oom().fast().key(1, Access::ADD)
-        .doc("2.2.0", "key element ...", "Adds elements at the tail of a list that exists."), |cx, args| push(cx, args, Back, false)),
+        .doc("2.2.0", "key element ...", "Adds elements at the tail of a list that exists."), |cx, args| push(cx, args, Back, IfMissing::Skip)),
     data(spec("lpop", -2).write().fast().key(1, Access::POP)
         .doc("1.0.0", "key [count:int]", "Takes elements from the head of a list."), |cx, args| pop(cx, args, Front)),
     data(spec("rpop", -2).write().fast().key(1, Access::POP)
@@ -35,10 +35,17 @@ pub const COMMANDS: &[Command] = &[
             "Takes elements from the first list that has any, or waits for some."), blmpop),
 ];
 
+/// What a push does when the key does not exist.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum IfMissing {
+    Create,
+    Skip,
+}
+
 #[inline]
-fn push(cx: &mut Ctx<'_>, mut args: Args<'_>, end: End, creates: bool) -> Outcome {
+fn push(cx: &mut Ctx<'_>, mut args: Args<'_>, end: End, if_missing: IfMissing) -> Outcome {
     let mut opened = cx.keys.write::<List>(args.bytes()?)?;
-    if creates || opened.exists() {
+    if if_missing == IfMissing::Create || opened.exists() {
         let list = opened.or_create();
         list.push_all(end, args.rest().iter(), &cx.config.encoding);
         cx.out.count(list.len());

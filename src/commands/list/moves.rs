@@ -94,7 +94,8 @@ impl<'a> Move<'a> {
         }
         drop(source);
 
-        // The destination goes first: its type may refuse, and its event precedes the source's.
+        // The destination is opened first: it may have the wrong type, and its event precedes the
+        // source's.
         let mut destination = cx.keys.write::<List>(self.destination)?;
         destination.or_create().push(self.to, &element, encoding);
         destination.commit_uncounted(pushed(self.to));

@@ -57,7 +57,9 @@ fn lindex(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn lrange(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, start, stop) = (args.bytes()?, args.int()?, args.int()?);
+    let key = args.bytes()?;
+    let start = args.int()?;
+    let stop = args.int()?;
     let list = cx.keys.read::<List>(key)?;
     let range = ranks::between(start, stop, list.map_or(0, List::len));
     cx.out.array(range.len());
@@ -70,11 +72,11 @@ fn lrange(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 /// Which matches of an element to report.
 struct Search {
     from: End,
-    /// Matches to pass over.
+    /// The number of matches to skip, from `RANK`.
     skip: usize,
-    /// Most matches to report.
+    /// The most matches to report, from `COUNT`.
     count: usize,
-    /// Most elements to look at.
+    /// The most elements to compare, from `MAXLEN`.
     reach: usize,
 }
 
@@ -83,8 +85,10 @@ impl Search {
 
     /// Reports the index of each match.
     fn run(self, list: &List, wanted: &[u8], mut report: impl FnMut(usize)) {
-        let (probe, last) = (Probe::new(wanted), list.len() - 1);
-        let (mut seen, mut matches) = (0, 0usize);
+        let probe = Probe::new(wanted);
+        let last = list.len() - 1;
+        let mut seen = 0;
+        let mut matches = 0usize;
         let _ = list.walk(self.from, 0, |element| {
             if probe.matches(element) {
                 if matches >= self.skip {
@@ -104,22 +108,29 @@ fn lpos(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         "RANK can't be zero: use 1 to start from the first match, 2 from the second ... \
          or use negative to start from the end of the list",
     );
-    let (key, wanted) = (args.bytes()?, args.bytes()?);
-    let (mut search, mut has_count) = (Search::FIRST, false);
+    let key = args.bytes()?;
+    let wanted = args.bytes()?;
+    let mut search = Search::FIRST;
+    let mut has_count = false;
     while let Some(option) = args.keyword() {
         let mut bound =
             |error| args.at_least(0, CommandError::Plain(error)).map(limit::or_unlimited);
         match &*option {
-            b"COUNT" => (search.count, has_count) = (bound("COUNT can't be negative")?, true),
+            b"COUNT" => {
+                search.count = bound("COUNT can't be negative")?;
+                has_count = true;
+            }
             b"MAXLEN" => search.reach = bound("MAXLEN can't be negative")?,
             b"RANK" => {
                 let (from, rank) = directed(args.int_in(-i64::MAX..=i64::MAX)?);
-                (search.from, search.skip) = (from, rank.checked_sub(1).ok_or(ZERO_RANK)?);
+                search.from = from;
+                search.skip = rank.checked_sub(1).ok_or(ZERO_RANK)?;
             }
             _ => return Err(CommandError::Syntax),
         }
     }
-    let (start, mut found) = (cx.out.mark(), 0);
+    let start = cx.out.mark();
+    let mut found = 0;
     if let Some(list) = cx.keys.read::<List>(key)? {
         search.run(list, wanted, |index| {
             cx.out.count(index);
@@ -137,7 +148,8 @@ fn lpos(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 fn lset(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let mut opened = cx.keys.write::<List>(args.bytes()?)?;
     let list = opened.get_mut().ok_or(CommandError::NoSuchKey)?;
-    let (index, element) = (args.int()?, args.bytes()?);
+    let index = args.int()?;
+    let element = args.bytes()?;
     let index = usize::try_from(if index < 0 { index + list.len() as i64 } else { index });
     let index =
         index.ok().filter(|&index| index < list.len()).ok_or(CommandError::IndexOutOfRange)?;
@@ -154,7 +166,8 @@ fn linsert(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         Some(b"AFTER") => End::Back,
         _ => return Err(CommandError::Syntax),
     };
-    let (pivot, element) = (args.bytes()?, args.bytes()?);
+    let pivot = args.bytes()?;
+    let element = args.bytes()?;
     let mut opened = cx.keys.write::<List>(key)?;
     let Some(list) = opened.get_mut() else {
         cx.out.count(0);
@@ -174,7 +187,9 @@ fn linsert(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn lrem(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, count, wanted) = (args.bytes()?, args.int_in(-i64::MAX..=i64::MAX)?, args.bytes()?);
+    let key = args.bytes()?;
+    let count = args.int_in(-i64::MAX..=i64::MAX)?;
+    let wanted = args.bytes()?;
     let (from, count) = directed(count);
     let limit = limit::or_unlimited(count);
     let mut opened = cx.keys.write::<List>(key)?;
@@ -186,7 +201,9 @@ fn lrem(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn ltrim(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, start, stop) = (args.bytes()?, args.int()?, args.int()?);
+    let key = args.bytes()?;
+    let start = args.int()?;
+    let stop = args.int()?;
     let mut opened = cx.keys.write::<List>(key)?;
     if let Some(list) = opened.get_mut() {
         let kept = ranks::between(start, stop, list.len());

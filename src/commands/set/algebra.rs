@@ -72,7 +72,11 @@ fn sdiff(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
 
 fn reply<'a>(out: &mut Reply<'_>, members: impl Iterator<Item = Element<'a>>) -> Outcome {
     let start = out.mark();
-    let count = members.inspect(|&member| out.bulk(member.text())).count();
+    let mut count = 0;
+    members.for_each(|member| {
+        out.bulk(member.text());
+        count += 1;
+    });
     out.insert(start, |out| out.set(count));
     Ok(Flow::Done)
 }
@@ -90,7 +94,8 @@ fn store(
     Ok(Flow::Done)
 }
 
-/// Walks the smallest set, and asks the next smallest first, since it is likeliest to say no.
+/// Walks the smallest set, and checks the others from small to large, since a small set is
+/// likeliest to lack a member.
 fn intersection(sets: Operands<'_>) -> impl Iterator<Item = Element<'_>> {
     let mut sets: Vec<&Set> = sets.into_iter().collect::<Option<_>>().unwrap_or_default();
     sets.sort_by_key(|set| set.len());
@@ -105,7 +110,8 @@ fn difference(sets: Operands<'_>) -> impl Iterator<Item = Element<'_>> {
     let len = first.map_or(0, Set::len);
     let total: usize = others.iter().map(|set| set.len()).sum();
     others.sort_by_key(|set| Reverse(set.len()));
-    // Asking many small sets about each member costs more than striking their members from a copy.
+    // With many small sets, removing their members from a copy is cheaper than looking each member
+    // up in all of them.
     let rest = first.filter(|_| len.saturating_mul(others.len()) / 4 > len + total).map(|first| {
         let mut rest = first.clone();
         for member in others.iter().copied().flat_map(Set::iter) {
@@ -119,7 +125,7 @@ fn difference(sets: Operands<'_>) -> impl Iterator<Item = Element<'_>> {
     })
 }
 
-// A stored result starts in the encoding that it does in Redis, since none ever shrinks.
+// A stored result starts in the same encoding as in Redis, since a set never converts back.
 
 fn stored_intersection(sets: Operands<'_>, encoding: &Encoding) -> Set {
     let members: Vec<_> = intersection(sets).collect();

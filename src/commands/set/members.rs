@@ -64,7 +64,9 @@ fn srem(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn smove(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (source, destination, member) = (args.bytes()?, args.bytes()?, args.rest());
+    let source = args.bytes()?;
+    let destination = args.bytes()?;
+    let member = args.rest();
     let Some(has_member) = cx.keys.write::<Set>(source)?.get().map(|set| set.contains(&member[0]))
     else {
         cx.out.flag(false);
@@ -83,7 +85,8 @@ fn smove(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn sismember(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (set, member) = (cx.keys.read::<Set>(args.bytes()?)?, args.bytes()?);
+    let set = cx.keys.read::<Set>(args.bytes()?)?;
+    let member = args.bytes()?;
     cx.out.flag(set.is_some_and(|set| set.contains(member)));
     Ok(Flow::Done)
 }
@@ -108,7 +111,8 @@ fn smembers(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn sscan(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, cursor) = (args.bytes()?, scan::cursor(args.bytes()?)?);
+    let key = args.bytes()?;
+    let cursor = scan::cursor(args.bytes()?)?;
     let Some(set) = cx.keys.read::<Set>(key)? else { return scan::reply_empty(&mut cx.out) };
     Scan::parse(args, Subject::Members)?.reply(&mut cx.out, cursor, |cursor, page| {
         set.scan(cursor, |member| {

@@ -17,5 +17,7 @@ const fn spec(name: &'static str, arity: i32) -> Spec {
 
 fn reply_members(out: &mut Reply<'_>, set: Option<&Set>) {
     out.set(set.map_or(0, Set::len));
-    set.into_iter().flat_map(Set::iter).for_each(|member| out.bulk(member.text()));
+    if let Some(set) = set {
+        set.iter().for_each(|member| out.bulk(member.text()));
+    }
 }

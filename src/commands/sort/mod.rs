@@ -6,7 +6,7 @@ mod pattern;
 use std::cmp::Ordering;
 use std::ops::Range;
 
-use self::options::Options;
+use self::options::{Mode, Options};
 use self::pattern::Pattern;
 use super::{Command, Ctx, Family, Flow, Outcome, data};
 use crate::command_spec::{
@@ -38,23 +38,26 @@ const fn spec(name: &'static str) -> Spec {
 const COMMANDS: &[Command] = &[
     data(spec("sort").write().deny_oom().key_spec(Start::Unknown, command_spec::Range::Unknown, Access::REPLACE).find_keys_with(options::find_keys)
         .doc("1.0.0", "key [BY by-pattern:pattern] [LIMIT offset:int count:int] [<GET get-pattern:pattern> ...] [ASC|DESC] [ALPHA] [STORE destination:key]",
-            "Sorts a list, a set or a sorted set, and returns or stores the result."), |cx, args| sort(cx, args, true)),
+            "Sorts a list, a set or a sorted set, and returns or stores the result."), |cx, args| sort(cx, args, Mode::ReadWrite)),
     data(spec("sort_ro").read()
         .doc("7.0.0", "key [BY by-pattern:pattern] [LIMIT offset:int count:int] [<GET get-pattern:pattern> ...] [ASC|DESC] [ALPHA]",
-            "Returns a list, a set or a sorted set in sorted order."), |cx, args| sort(cx, args, false)),
+            "Returns a list, a set or a sorted set in sorted order."), |cx, args| sort(cx, args, Mode::ReadOnly)),
 ];
 
 /// Most elements in one propagated RPUSH.
 const BATCH: usize = 1024;
 
-fn sort(cx: &mut Ctx<'_>, mut args: Args<'_>, may_store: bool) -> Outcome {
+fn sort(cx: &mut Ctx<'_>, mut args: Args<'_>, mode: Mode) -> Outcome {
     let key = args.bytes()?;
-    let mut options = Options::parse(args, key, may_store, cx)?;
+    let mut options = Options::parse(args, key, mode, cx)?;
     let source = cx.keys.entry(key).map(Entry::view);
     let is_set = matches!(source, Some(View::Set(_)));
-    // A set's own order differs between servers, so what is stored or scripted must not show it.
+    // A set's iteration order differs between servers, so a stored or scripted result is sorted
+    // anyway.
     if options.is_unsorted && is_set && (options.destination.is_some() || !cx.may_block) {
-        (options.is_unsorted, options.is_alphabetic, options.by) = (false, true, None);
+        options.is_unsorted = false;
+        options.is_alphabetic = true;
+        options.by = None;
     }
     // A set has no order to reverse.
     let is_reversed = options.is_descending && !is_set;
@@ -73,14 +76,16 @@ fn sort(cx: &mut Ctx<'_>, mut args: Args<'_>, may_store: bool) -> Outcome {
         result.for_each(&mut cx.keys, |value| cx.out.bulk_or_null(value));
         return Ok(Flow::Done);
     };
-    // Equal strings as weights leave members in the set's own order.
+    // Members with equal string weights stay in the set's iteration order, which differs between
+    // servers.
     let is_repeatable = !(is_set && options.is_alphabetic && options.by.is_some());
     store(cx, &result, destination, is_repeatable);
     cx.out.count(result.len());
     Ok(Flow::Done)
 }
 
-/// What the GET patterns name for the elements at `order`.
+/// The result of a sort: the elements at the indexes `order`, or what the GET patterns name for
+/// them.
 struct Sorted<'a> {
     elements: Words<'a>,
     order: Vec<usize>,
@@ -102,7 +107,8 @@ impl Sorted<'_> {
     }
 }
 
-/// A result that another server might order otherwise is propagated as its elements.
+/// Stores the result. If a replica might order it differently, its elements are propagated instead
+/// of the command.
 fn store(cx: &mut Ctx<'_>, result: &Sorted<'_>, destination: &[u8], is_repeatable: bool) {
     let mut list = List::default();
     result.for_each(&mut cx.keys, |value| {
@@ -119,28 +125,29 @@ fn store(cx: &mut Ctx<'_>, result: &Sorted<'_>, destination: &[u8], is_repeatabl
             opened.propagate([b"RPUSH", destination].into_iter().chain(batch.words().iter()));
         }
     }
-    // Storing counts as the last element.
+    // Each element counts as a change, and `store` counts one of them itself.
     opened.count_changes(result.len().saturating_sub(1));
     opened.store(list, Event::list("sortstore"));
 }
 
 /// The elements in their stored order: all of them, or if they stay unsorted, those in the window.
 fn copy_elements(source: View<'_>, options: &Options<'_>) -> Result<Argv, CommandError> {
-    let ranks = |len: usize, is_ordered: bool| match options.window(len) {
-        _ if !options.is_unsorted => 0..len,
-        window if is_ordered && options.is_descending => len - window.end..len - window.start,
-        window => window,
+    let ranks = |len: usize| if options.is_unsorted { options.window(len) } else { 0..len };
+    // With DESC, the window of a list or a sorted set counts from its far end.
+    let directed_ranks = |len: usize| {
+        let ranks = ranks(len);
+        if options.is_descending { len - ranks.end..len - ranks.start } else { ranks }
     };
     let mut elements = Argv::default();
     match source {
         View::List(list) => {
-            list.for_range(ranks(list.len(), true), |element| elements.push(&element.text()))
+            list.for_range(directed_ranks(list.len()), |element| elements.push(&element.text()))
         }
         View::SortedSet(set) => {
-            elements.extend(set.range(ranks(set.len(), true)).map(|(member, _)| member))
+            elements.extend(set.range(directed_ranks(set.len())).map(|(member, _)| member))
         }
         View::Set(set) => {
-            let ranks = ranks(set.len(), false);
+            let ranks = ranks(set.len());
             let members = set.iter().take(ranks.end).skip(ranks.start);
             elements.extend(members.map(|member| member.text()));
         }
@@ -155,7 +162,8 @@ fn sorted_order(
     options: &Options<'_>,
     keys: &mut Keys<'_>,
 ) -> Result<Vec<usize>, CommandError> {
-    let (by, mut name) = (options.by.unwrap_or(Pattern::Element), Vec::new());
+    let by = options.by.unwrap_or(Pattern::Element);
+    let mut name = Vec::new();
     let window = options.window(elements.len());
     let directed = |order: Ordering| if options.is_descending { order.reverse() } else { order };
     if options.is_alphabetic {

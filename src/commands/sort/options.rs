@@ -7,6 +7,13 @@ use crate::command_spec::{Access, Args, CommandError, Keyword};
 use crate::commands::Ctx;
 use crate::resp::Words;
 
+/// Tells SORT from SORT_RO, which has no STORE option.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    ReadWrite,
+    ReadOnly,
+}
+
 #[derive(Default)]
 pub struct Options<'a> {
     pub is_descending: bool,
@@ -25,7 +32,7 @@ impl<'a> Options<'a> {
     pub fn parse(
         mut args: Args<'a>,
         key: &[u8],
-        may_store: bool,
+        mode: Mode,
         cx: &Ctx<'_>,
     ) -> Result<Self, CommandError> {
         let mut options = Self::default();
@@ -38,7 +45,7 @@ impl<'a> Options<'a> {
                     options.offset = args.count_or_zero()?;
                     options.count = args.int()?.try_into().ok();
                 }
-                b"STORE" if may_store => options.destination = Some(args.bytes()?),
+                b"STORE" if mode == Mode::ReadWrite => options.destination = Some(args.bytes()?),
                 b"BY" => match args.bytes()? {
                     text if text.contains(&b'*') => {
                         check_reach("BY", text, key, cx)?;
@@ -80,7 +87,8 @@ fn check_reach(option: &str, pattern: &[u8], key: &[u8], cx: &Ctx<'_>) -> Result
 
 /// The sorted key, and the destination of the last STORE.
 pub fn find_keys(words: Words<'_>, found: &mut dyn FnMut(usize, Access)) {
-    let (mut at, mut destination) = (2, None);
+    let mut at = 2;
+    let mut destination = None;
     while at + 1 < words.len() {
         at += match &*Keyword::new(&words[at]) {
             b"LIMIT" => 3,

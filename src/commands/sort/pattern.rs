@@ -21,7 +21,8 @@ impl<'a> Pattern<'a> {
         let Some(star) = memchr::memchr(b'*', text) else {
             return if text == b"#" { Self::Element } else { Self::Constant };
         };
-        let (prefix, rest) = (&text[..star], &text[star + 1..]);
+        let prefix = &text[..star];
+        let rest = &text[star + 1..];
         match memmem::find(rest, b"->").filter(|arrow| arrow + 2 < rest.len()) {
             Some(arrow) => {
                 Self::Key { prefix, suffix: &rest[..arrow], field: Some(&rest[arrow + 2..]) }
@@ -30,7 +31,8 @@ impl<'a> Pattern<'a> {
         }
     }
 
-    /// What the pattern names for `element`. `name` is room for the key's name.
+    /// The value that the pattern names for `element`. `name` is a scratch buffer for the key's
+    /// name.
     pub fn look_up<'k>(
         self,
         element: &'k [u8],
@@ -43,9 +45,12 @@ impl<'a> Pattern<'a> {
             Self::Key { prefix, suffix, field } => (prefix, suffix, field),
         };
         name.clear();
-        [prefix, element, suffix].iter().for_each(|part| name.extend_from_slice(part));
+        for part in [prefix, element, suffix] {
+            name.extend_from_slice(part);
+        }
         let horizon = keys.horizon();
-        // A replica or a log would still see a due field, unless its removal comes first.
+        // A replica or the AOF would still see an expired field unless its removal is propagated
+        // first.
         if let Some(field) = field
             && let Ok(Some(hash)) = keys.peek::<Hash>(name)
             && hash.may_have_due(horizon)

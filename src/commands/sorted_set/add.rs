@@ -34,7 +34,7 @@ impl Rules {
     #[inline]
     pub fn parse_among(self, args: &mut Args<'_>) -> Self {
         let mut rules = Self::empty();
-        // Most commands start with a score, which the first byte tells.
+        // Most commands have no options: they start with a score, whose first byte is not a letter.
         while args.peek().and_then(<[u8]>::first).is_some_and(u8::is_ascii_alphabetic)
             && let Some((_, rule)) = self.iter_names().find(|(name, _)| args.accept(name))
         {
@@ -88,8 +88,11 @@ pub fn add(
     rules: Rules,
     pairs: &[(f64, &[u8])],
 ) -> Result<usize, CommandError> {
-    let (mut opened, encoding) = (cx.keys.write::<SortedSet>(key)?, &cx.config.encoding);
-    let (mut added, mut changed, mut last) = (0, 0, None);
+    let mut opened = cx.keys.write::<SortedSet>(key)?;
+    let encoding = &cx.config.encoding;
+    let mut added = 0;
+    let mut changed = 0;
+    let mut last = None;
     if opened.exists() || !rules.contains(Rules::XX) {
         let set = opened.or_create();
         set.reserve(pairs.len(), encoding);
@@ -97,7 +100,8 @@ pub fn add(
             set.update(member, encoding, |old| {
                 last = rules.apply(old, given);
                 let new = last.filter(|&new| !new.is_nan() && Some(new) != old)?;
-                (added, changed) = (added + usize::from(old.is_none()), changed + 1);
+                added += usize::from(old.is_none());
+                changed += 1;
                 Some(new)
             });
         }

@@ -61,6 +61,13 @@ fn key_names<'a>(args: &mut Args<'a>) -> Result<Words<'a>, CommandError> {
     }
 }
 
+/// Where the result goes. Only a reply can have `WITHSCORES`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Output {
+    Reply,
+    Store,
+}
+
 struct Request<'a> {
     operation: Operation,
     operands: Vec<Operand<'a>>,
@@ -73,10 +80,11 @@ impl<'a> Request<'a> {
         keys: &'a mut Keys<'_>,
         mut args: Args<'_>,
         operation: Operation,
-        is_stored: bool,
+        output: Output,
     ) -> Result<Self, CommandError> {
         let mut operands = operands(keys, &mut args)?;
-        let (mut aggregate, mut with_scores) = (Aggregate::Sum, false);
+        let mut aggregate = Aggregate::Sum;
+        let mut with_scores = false;
         let merges = operation != Operation::Difference;
         while let Some(option) = args.keyword() {
             match &*option {
@@ -94,12 +102,12 @@ impl<'a> Request<'a> {
                         _ => return Err(CommandError::Syntax),
                     }
                 }
-                b"WITHSCORES" if !is_stored => with_scores = true,
+                b"WITHSCORES" if output == Output::Reply => with_scores = true,
                 _ => return Err(CommandError::Syntax),
             }
         }
         if merges {
-            // Sums round differently in another order, and this one is Redis's.
+            // Floating-point sums depend on their order, so use the same order as Redis.
             operands.sort_by_key(Operand::len);
         }
         Ok(Self { operation, operands, aggregate, with_scores })
@@ -119,7 +127,7 @@ impl<'a> Request<'a> {
 }
 
 fn read(cx: &mut Ctx<'_>, args: Args<'_>, operation: Operation) -> Outcome {
-    let request = Request::parse(&mut cx.keys, args, operation, false)?;
+    let request = Request::parse(&mut cx.keys, args, operation, Output::Reply)?;
     let mut members = request.run();
     members.sort_unstable_by(|(a, a_score), (b, b_score)| {
         (a_score, a).partial_cmp(&(b_score, b)).expect("no score is NaN")
@@ -135,7 +143,8 @@ fn store(
     event: &'static str,
 ) -> Outcome {
     let target = args.bytes()?;
-    let result = collect(Request::parse(&mut cx.keys, args, operation, true)?.run(), cx.config);
+    let result =
+        collect(Request::parse(&mut cx.keys, args, operation, Output::Store)?.run(), cx.config);
     cx.out.count(result.len());
     cx.keys.open(target).store(result, Event::sorted_set(event));
     Ok(Flow::Done)

@@ -24,11 +24,12 @@ impl<'a> Bounds<'a> {
     pub fn parse(by: By, min: &'a [u8], max: &'a [u8]) -> Result<Self, CommandError> {
         let (cuts, error) = match by {
             By::Rank => return Ok(Self::Ranks(command_spec::int(min)?, command_spec::int(max)?)),
-            By::Score => {
-                (score_cut(min, false).zip(score_cut(max, true)), "min or max is not a float")
-            }
+            By::Score => (
+                score_cut(min, Side::Min).zip(score_cut(max, Side::Max)),
+                "min or max is not a float",
+            ),
             By::Lex => (
-                lex_cut(min, false).zip(lex_cut(max, true)),
+                lex_cut(min, Side::Min).zip(lex_cut(max, Side::Max)),
                 "min or max not valid string range item",
             ),
         };
@@ -46,13 +47,23 @@ impl<'a> Bounds<'a> {
     }
 }
 
-fn score_cut(word: &[u8], is_max: bool) -> Option<Cut<'static>> {
-    let (text, is_open) = word.strip_prefix(b"(").map_or((word, false), |text| (text, true));
+/// The end of a range that a bound gives.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Side {
+    Min,
+    Max,
+}
+
+fn score_cut(word: &[u8], side: Side) -> Option<Cut<'static>> {
+    let is_max = side == Side::Max;
+    let is_open = word.starts_with(b"(");
+    let text = if is_open { &word[1..] } else { word };
     let score = number::parse_loose_double(text)?;
     Some(Cut { score: Some(score), member: None, after: is_max != is_open })
 }
 
-fn lex_cut(word: &[u8], is_max: bool) -> Option<Cut<'_>> {
+fn lex_cut(word: &[u8], side: Side) -> Option<Cut<'_>> {
+    let is_max = side == Side::Max;
     let (member, after) = match word {
         [b'-'] | [b'-', 0, ..] => (None, false),
         [b'+'] | [b'+', 0, ..] => (None, true),

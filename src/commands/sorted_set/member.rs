@@ -19,9 +19,9 @@ pub const COMMANDS: &[Command] = &[
     data(lookup("zscore", 3).doc("1.2.0", "key member", "Reads a member's score."), write_scores),
     data(lookup("zmscore", -3).doc("6.2.0", "key member ...", "Reads the scores of several members."), zmscore),
     data(lookup("zrank", -3).doc("2.0.0", "key member [WITHSCORE]", "Tells a member's position, from the lowest score."),
-        |cx, args| rank(cx, args, false)),
+        |cx, args| rank(cx, args, Order::Ascending)),
     data(lookup("zrevrank", -3).doc("2.0.0", "key member [WITHSCORE]", "Tells a member's position, from the highest score."),
-        |cx, args| rank(cx, args, true)),
+        |cx, args| rank(cx, args, Order::Descending)),
     data(spec("zrem", -3).write().fast().key(1, Access::TRIM).element(2)
         .doc("1.2.0", "key member ...", "Removes members from a sorted set."), zrem),
     data(spec("zscan", -3).read().key(1, Access::READ).tips(VARYING)
@@ -49,8 +49,16 @@ fn zmscore(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
     write_scores(cx, args)
 }
 
-fn rank(cx: &mut Ctx<'_>, mut args: Args<'_>, reverse: bool) -> Outcome {
-    let (key, member) = (args.bytes()?, args.bytes()?);
+/// The order of scores in which a rank is counted.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Order {
+    Ascending,
+    Descending,
+}
+
+fn rank(cx: &mut Ctx<'_>, mut args: Args<'_>, order: Order) -> Outcome {
+    let key = args.bytes()?;
+    let member = args.bytes()?;
     if args.len() > 1 {
         return Err(CommandError::Arity);
     }
@@ -58,7 +66,7 @@ fn rank(cx: &mut Ctx<'_>, mut args: Args<'_>, reverse: bool) -> Outcome {
     args.finish()?;
     let found = cx.keys.read::<SortedSet>(key)?.and_then(|set| {
         let (rank, score) = set.rank_and_score(member)?;
-        Some((if reverse { set.len() - 1 - rank } else { rank }, score))
+        Some((if order == Order::Descending { set.len() - 1 - rank } else { rank }, score))
     });
     match found {
         Some((rank, score)) if with_score => {
@@ -84,16 +92,18 @@ fn zrem(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn zscan(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, cursor) = (args.bytes()?, scan::cursor(args.bytes()?)?);
+    let key = args.bytes()?;
+    let cursor = scan::cursor(args.bytes()?)?;
     let Some(set) = cx.keys.read::<SortedSet>(key)? else { return scan::reply_empty(&mut cx.out) };
-    let is_compact = set.as_listpack().is_some();
+    let is_listpack = set.as_listpack().is_some();
     Scan::parse(args, Subject::Members)?.reply(&mut cx.out, cursor, |cursor, page| {
         set.scan(cursor, |member, score| {
             if !page.add(&member) {
                 return;
             }
-            // Redis spells the scores of a skiplist otherwise, here alone.
-            if is_compact {
+            // In ZSCAN alone, Redis formats the scores of a skiplist differently from those of a
+            // listpack.
+            if is_listpack {
                 page.add_value(&Text::double(score));
             } else {
                 page.add_value(number::seventeen_digits(score).as_bytes());

@@ -42,11 +42,12 @@ enum Listing {
 impl Listing {
     /// The listing that `WITHSCORES` chooses.
     fn of(with_scores: bool, out: &Reply<'_>) -> Self {
-        match (with_scores, out.is_resp3()) {
-            (false, _) => Self::Names,
-            (true, false) => Self::Flat,
-            (true, true) => Self::Nested,
-        }
+        if with_scores { Self::scored(out) } else { Self::Names }
+    }
+
+    /// The listing with scores, whose shape depends on the protocol.
+    fn scored(out: &Reply<'_>) -> Self {
+        if out.is_resp3() { Self::Nested } else { Self::Flat }
     }
 
     fn write(

@@ -51,7 +51,8 @@ pub struct Operand<'a> {
 
 impl<'a> Operand<'a> {
     pub fn of(entry: Option<&'a Entry>) -> Result<Self, CommandError> {
-        let (sorted, plain) = (entry.and_then(SortedSet::view), entry.and_then(Set::view));
+        let sorted = entry.and_then(SortedSet::view);
+        let plain = entry.and_then(Set::view);
         if entry.is_some() && sorted.is_none() && plain.is_none() {
             return Err(CommandError::WrongType);
         }
@@ -102,7 +103,8 @@ pub fn intersection<'a>(
     })
 }
 
-/// Each further operand costs its own size or the first one's, whichever is less.
+/// The members that only the first operand has. Each other operand costs time in proportion to its
+/// own size or the first one's, whichever is less.
 pub fn difference<'a>(operands: &[Operand<'a>]) -> impl Iterator<Item = (Text<'a>, f64)> {
     let first = operands[0];
     let (small, large): (Vec<Operand<'a>>, Vec<_>) =

@@ -44,7 +44,7 @@ impl End {
         }
     }
 
-    /// The command that pops here without waiting.
+    /// The name of the non-blocking command that pops from this end.
     fn command(self) -> &'static [u8] {
         match self {
             Self::Min => b"ZPOPMIN",
@@ -62,7 +62,8 @@ impl End {
 
 type Popped<'a> = dyn ExactSizeIterator<Item = (Text<'a>, f64)> + 'a;
 
-/// Pops up to `count` members, shows them to `reply`, and tells how many; nothing without the key.
+/// Pops up to `count` members, passes them to `reply`, and returns how many; `None` if the key does
+/// not exist.
 fn pop(
     cx: &mut Ctx<'_>,
     key: &[u8],
@@ -72,7 +73,8 @@ fn pop(
 ) -> Result<Option<usize>, CommandError> {
     let mut opened = cx.keys.write::<SortedSet>(key)?;
     let Some(set) = opened.get_mut() else { return Ok(None) };
-    let (len, count) = (set.len(), count.min(set.len()));
+    let len = set.len();
+    let count = count.min(set.len());
     let ranks = if let End::Min = end { 0..count } else { len - count..len };
     match end {
         End::Min => reply(&mut cx.out, &mut set.range(ranks.clone())),
@@ -87,7 +89,7 @@ fn zpop(cx: &mut Ctx<'_>, mut args: Args<'_>, end: End) -> Outcome {
     let key = args.bytes()?;
     let (count, listing) = match args.len() {
         0 => (1, Listing::Flat),
-        1 => (args.at_least(0, CommandError::NotPositive)?, Listing::of(true, &cx.out)),
+        1 => (args.at_least(0, CommandError::NotPositive)?, Listing::scored(&cx.out)),
         _ => return Err(CommandError::Syntax),
     };
     if pop(cx, key, end, count, |out, members| listing.write(out, members))?.is_none() {
@@ -103,7 +105,9 @@ fn bzpop(cx: &mut Ctx<'_>, mut args: Args<'_>, end: End) -> Outcome {
         let popped = pop(cx, key, end, 1, |out, members| {
             out.array(3);
             out.bulk(key);
-            members.for_each(|(member, score)| out.field(member).double(score));
+            for (member, score) in members {
+                out.field(member).double(score);
+            }
         })?;
         if popped.is_some() {
             cx.keys.propagate([end.command(), key]);
@@ -121,7 +125,8 @@ fn zmpop(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
 }
 
 fn bzmpop(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (timeout, request) = (args.bytes()?, MultiPop::parse(args, End::parse)?);
+    let timeout = args.bytes()?;
+    let request = MultiPop::parse(args, End::parse)?;
     let deadline = deadline_in_seconds(timeout, cx.keys.now())?;
     Ok(if pop_first(cx, &request)? { Flow::Done } else { wait(request.keys, deadline) })
 }

@@ -45,7 +45,7 @@ pub const COMMANDS: &[Command] = &[
         |cx, args| remove(cx, args, By::Lex, "zremrangebylex")),
 ];
 
-/// What a command's name settles about its range; options choose the rest.
+/// The parts of a range query that the command's name fixes; options choose the rest.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Form {
     Open,
@@ -58,31 +58,38 @@ struct Query<'a> {
     bounds: Bounds<'a>,
     reverse: bool,
     offset: i64,
-    /// Negative is no limit.
+    /// A negative limit means no limit.
     limit: i64,
     with_scores: bool,
 }
 
 impl<'a> Query<'a> {
     fn parse(mut args: Args<'a>, form: Form) -> Result<Self, CommandError> {
-        let (first, second) = (args.bytes()?, args.bytes()?);
+        let first = args.bytes()?;
+        let second = args.bytes()?;
         let (mut by, mut reverse) = match form {
             Form::Open | Form::Store => (None, None),
             Form::Ascending(by) => (Some(by), Some(false)),
             Form::Descending(by) => (Some(by), Some(true)),
         };
-        let (mut offset, mut limit, mut with_scores) = (0, -1, false);
+        let mut offset = 0;
+        let mut limit = -1;
+        let mut with_scores = false;
         while let Some(option) = args.keyword() {
             match &*option {
                 b"WITHSCORES" if form != Form::Store => with_scores = true,
-                b"LIMIT" if args.len() >= 2 => (offset, limit) = (args.int()?, args.int()?),
+                b"LIMIT" if args.len() >= 2 => {
+                    offset = args.int()?;
+                    limit = args.int()?;
+                }
                 b"REV" if reverse.is_none() => reverse = Some(true),
                 b"BYSCORE" if by.is_none() => by = Some(By::Score),
                 b"BYLEX" if by.is_none() => by = Some(By::Lex),
                 _ => return Err(CommandError::Syntax),
             }
         }
-        let (by, reverse) = (by.unwrap_or(By::Rank), reverse == Some(true));
+        let by = by.unwrap_or(By::Rank);
+        let reverse = reverse == Some(true);
         let bounds = match by {
             By::Rank if limit != -1 => Err(CommandError::Plain(
                 "syntax error, LIMIT is only supported in combination with either BYSCORE or BYLEX",
@@ -117,7 +124,8 @@ impl<'a> Query<'a> {
 }
 
 fn read(cx: &mut Ctx<'_>, mut args: Args<'_>, form: Form) -> Outcome {
-    let (key, query) = (args.bytes()?, Query::parse(args, form)?);
+    let key = args.bytes()?;
+    let query = Query::parse(args, form)?;
     let listing = Listing::of(query.with_scores, &cx.out);
     match cx.keys.read::<SortedSet>(key)?.map(|set| set.range(query.ranks(set))) {
         Some(members) if query.reverse => listing.write(&mut cx.out, members.rev()),
@@ -128,7 +136,9 @@ fn read(cx: &mut Ctx<'_>, mut args: Args<'_>, form: Form) -> Outcome {
 }
 
 fn zrangestore(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (target, key, query) = (args.bytes()?, args.bytes()?, Query::parse(args, Form::Store)?);
+    let target = args.bytes()?;
+    let key = args.bytes()?;
+    let query = Query::parse(args, Form::Store)?;
     let members = cx.keys.read::<SortedSet>(key)?.map(|set| set.range(query.ranks(set)));
     let copy = collect(members.into_iter().flatten(), cx.config);
     cx.out.count(copy.len());
@@ -137,13 +147,15 @@ fn zrangestore(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn count(cx: &mut Ctx<'_>, mut args: Args<'_>, by: By) -> Outcome {
-    let (key, bounds) = (args.bytes()?, Bounds::parse(by, args.bytes()?, args.bytes()?)?);
+    let key = args.bytes()?;
+    let bounds = Bounds::parse(by, args.bytes()?, args.bytes()?)?;
     cx.out.count(cx.keys.read::<SortedSet>(key)?.map_or(0, |set| bounds.ranks(set).len()));
     Ok(Flow::Done)
 }
 
 fn remove(cx: &mut Ctx<'_>, mut args: Args<'_>, by: By, event: &'static str) -> Outcome {
-    let (key, bounds) = (args.bytes()?, Bounds::parse(by, args.bytes()?, args.bytes()?)?);
+    let key = args.bytes()?;
+    let bounds = Bounds::parse(by, args.bytes()?, args.bytes()?)?;
     let mut opened = cx.keys.write::<SortedSet>(key)?;
     let removed = opened.get_mut().map_or(0, |set| {
         let ranks = bounds.ranks(set);

@@ -24,12 +24,19 @@ pub const COMMANDS: &[Command] = &[
 const XADD: Event = Event::stream("xadd");
 const XTRIM: Event = Event::stream("xtrim");
 
-/// Without `LIMIT`, a trim with `~` removes the entries of so many nodes at most.
+/// Without `LIMIT`, a trim with `~` removes the entries of at most this many nodes.
 const DEFAULT_LIMIT_NODES: usize = 100;
 const MAX_DEFAULT_LIMIT: usize = 1_000_000;
 
 /// The limit in entries when a node may hold any number of them.
 const DEFAULT_LIMIT: usize = 10_000;
+
+/// Whether a command must have `MAXLEN` or `MINID`: XTRIM must, and XADD need not.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Strategy {
+    Optional,
+    Required,
+}
 
 /// The trimming options, before they are checked against each other.
 #[derive(Default)]
@@ -41,7 +48,7 @@ struct Options {
 }
 
 impl Options {
-    /// Takes in `option` with its arguments, and tells whether it was one of these.
+    /// Parses `option` and its arguments if it is a trimming option, and tells whether it was.
     fn accept(&mut self, option: &[u8], args: &mut Args<'_>) -> Result<bool, CommandError> {
         match option {
             b"MAXLEN" | b"MINID" if !args.is_empty() => {
@@ -71,14 +78,14 @@ impl Options {
     }
 
     #[inline]
-    fn trim(&self, cx: &Ctx<'_>, is_required: bool) -> Result<Option<Trim>, CommandError> {
+    fn trim(&self, cx: &Ctx<'_>, strategy: Strategy) -> Result<Option<Trim>, CommandError> {
         let refuse = |text| Err(CommandError::Plain(text));
         if self.threshold.is_none() && self.limit.is_some_and(|limit| limit > 0) {
             return refuse(
                 "syntax error, LIMIT cannot be used without specifying a trimming strategy",
             );
         }
-        if self.threshold.is_none() && is_required {
+        if self.threshold.is_none() && strategy == Strategy::Required {
             return refuse("syntax error, XTRIM must be called with a trimming strategy");
         }
         let limit = match (self.limit, self.is_approximate) {
@@ -94,14 +101,16 @@ impl Options {
                 per_node => per_node.saturating_mul(DEFAULT_LIMIT_NODES).min(MAX_DEFAULT_LIMIT),
             },
         };
-        let (is_approximate, references) =
-            (self.is_approximate, self.references.unwrap_or_default());
+        let is_approximate = self.is_approximate;
+        let references = self.references.unwrap_or_default();
         Ok(self.threshold.map(|threshold| Trim { threshold, is_approximate, limit, references }))
     }
 }
 
 fn xadd(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, mut options, mut may_create) = (args.bytes()?, Options::default(), true);
+    let key = args.bytes()?;
+    let mut options = Options::default();
+    let mut may_create = true;
     let wanted = loop {
         let Some(word) = args.optional().filter(|&word| word != b"*") else { break Wanted::Any };
         match &*Keyword::new(word) {
@@ -110,14 +119,16 @@ fn xadd(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
             _ => break Wanted::parse(word)?,
         }
     };
-    let (trim, fields) = (options.trim(cx, false)?, args.rest());
+    let trim = options.trim(cx, Strategy::Optional)?;
+    let fields = args.rest();
     if fields.is_empty() || !fields.len().is_multiple_of(2) {
         return Err(CommandError::Arity);
     }
     if wanted == Wanted::Exactly(Id::MIN) {
         return Err(CommandError::Plain("The ID specified in XADD must be greater than 0-0"));
     }
-    let (now, encoding) = (cx.keys.now() as u64, &cx.config.encoding);
+    let now = cx.keys.now() as u64;
+    let encoding = &cx.config.encoding;
     let mut opened = cx.keys.write::<Stream>(key)?;
     if !may_create && !opened.exists() {
         cx.out.null();
@@ -146,13 +157,14 @@ fn xadd(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn xtrim(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, mut options) = (args.bytes()?, Options::default());
+    let key = args.bytes()?;
+    let mut options = Options::default();
     while let Some(option) = args.keyword() {
         if !options.accept(&option, &mut args)? {
             return Err(CommandError::Syntax);
         }
     }
-    let trim = options.trim(cx, true)?;
+    let trim = options.trim(cx, Strategy::Required)?;
     let mut opened = cx.keys.write::<Stream>(key)?;
     let removed = trim.map_or(0, |trim| apply(&mut opened, trim, [b"XTRIM", key], [].into_iter()));
     opened.commit_many(XTRIM, removed);
@@ -160,8 +172,8 @@ fn xtrim(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     Ok(Flow::Done)
 }
 
-/// Trims, and tells how many entries went. If any did, it propagates the command with the length
-/// that resulted, since a replica's nodes may be cut differently.
+/// Trims, and returns the number of entries removed. If there were any, it propagates the command
+/// with the resulting length, since a replica's nodes may be split differently.
 fn apply<'a>(
     opened: &mut OpenKey<'_, Stream>,
     trim: Trim,
@@ -174,8 +186,10 @@ fn apply<'a>(
         stream.trim(trim, |group, id| acknowledged.note(group, id));
     let len = stream.len();
     if removed > 0 && opened.is_propagating() {
-        // No older command leaves gaps without also raising the highest deleted ID.
-        let (len, acked) = (Text::int(len), left_gaps.then_some(&b"ACKED"[..]));
+        // `ACKED` must be propagated: no older command leaves gaps without also raising the highest
+        // deleted ID.
+        let len = Text::int(len);
+        let acked = left_gaps.then_some(&b"ACKED"[..]);
         let head = [name, key, b"MAXLEN", b"=", &len].into_iter().chain(acked);
         #[expect(clippy::redundant_closure, reason = "the closure shortens the words' lifetime")]
         let rest = rest.map(|word| Text::Borrowed(word));

@@ -26,7 +26,7 @@ const SCAN_FACTOR: usize = 10;
 /// The largest `COUNT` that Redis takes.
 const MAX_COUNT: usize = i64::MAX as usize / 16;
 
-/// The terms on which entries change hands.
+/// The options of XCLAIM and XAUTOCLAIM.
 #[derive(Default)]
 struct Terms {
     now: Millis,
@@ -36,7 +36,7 @@ struct Terms {
     /// Claims an entry even if it is not pending.
     force: bool,
     just_id: bool,
-    /// The group moves up to here.
+    /// `LASTID`: the group's last delivered ID is raised to this.
     last_id: Id,
 }
 
@@ -69,7 +69,7 @@ impl Terms {
                 }
             }
         }
-        // A client's clock may run ahead, which is no reason to refuse it.
+        // A time in the future is not an error, since a client's clock may run ahead.
         if !(0..=self.now).contains(&self.delivered_at) {
             self.delivered_at = self.now;
         }
@@ -108,7 +108,8 @@ fn recipient<'a>(args: &mut Args<'a>) -> Result<Recipient<'a>, CommandError> {
 
 fn xclaim(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let to = recipient(&mut args)?;
-    let (now, is_propagating) = (cx.keys.now(), cx.keys.is_propagating());
+    let now = cx.keys.now();
+    let is_propagating = cx.keys.is_propagating();
     let mut opened = cx.keys.write::<Stream>(to.key)?;
     let found = opened.get_mut().and_then(|stream| stream.group_mut(to.group));
     let (entries, group) = found.ok_or_else(|| no_key_or_group(to.key, to.group, ""))?;
@@ -117,8 +118,11 @@ fn xclaim(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let ids = id::all(args.take(id_count)?)?;
     let terms = Terms::new(now, min_idle).with_options(args)?;
 
-    let (start, mut delivery) = (cx.out.mark(), Delivery::begin(group, to, now, is_propagating));
-    ids.for_each(|id| terms.claim(&mut cx.out, entries, group, &mut delivery, id));
+    let start = cx.out.mark();
+    let mut delivery = Delivery::begin(group, to, now, is_propagating);
+    for id in ids {
+        terms.claim(&mut cx.out, entries, group, &mut delivery, id);
+    }
     cx.out.insert(start, |out| out.array(delivery.assigned));
     delivery.has_moved = terms.last_id > group.last_id && delivery.assigned == 0;
     group.last_id = group.last_id.max(terms.last_id);
@@ -130,9 +134,11 @@ fn xclaim(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 fn xautoclaim(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     const BAD_COUNT: CommandError = CommandError::Plain("COUNT must be > 0");
     let to = recipient(&mut args)?;
-    let (now, is_propagating) = (cx.keys.now(), cx.keys.is_propagating());
+    let now = cx.keys.now();
+    let is_propagating = cx.keys.is_propagating();
     let mut terms = Terms::new(now, argument(&mut args, "min-idle-time", "XAUTOCLAIM")?);
-    let (first, mut count) = (id::start(args.bytes()?)?, 100);
+    let first = id::start(args.bytes()?)?;
+    let mut count = 100;
     while let Some(option) = args.keyword() {
         match &*option {
             b"COUNT" => count = args.at_least(1, BAD_COUNT)?,
@@ -147,9 +153,11 @@ fn xautoclaim(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let found = opened.get_mut().and_then(|stream| stream.group_mut(to.group));
     let (entries, group) = found.ok_or_else(|| no_key_or_group(to.key, to.group, ""))?;
 
-    let (start, mut delivery) = (cx.out.mark(), Delivery::begin(group, to, now, is_propagating));
+    let start = cx.out.mark();
+    let mut delivery = Delivery::begin(group, to, now, is_propagating);
     let first_pending = |group: &Group, from: Id| group.pending_from(from).next().map(|(id, _)| id);
-    let (mut cursor, mut changes) = (first_pending(group, first), 0);
+    let mut cursor = first_pending(group, first);
+    let mut changes = 0;
     for _ in 0..count * SCAN_FACTOR {
         let Some(id) = cursor.filter(|_| changes < count) else { break };
         terms.claim(&mut cx.out, entries, group, &mut delivery, id);

@@ -1,4 +1,4 @@
-//! Deleting entries by ID, and rewriting what a stream remembers of those that are gone.
+//! Deleting entries by ID, and XSETID, which sets a stream's counters.
 
 use super::removal::{self, Acknowledged};
 use super::{commit_unwatched, id, spec};
@@ -50,7 +50,8 @@ fn policy_and_ids(mut args: Args<'_>) -> Result<(References, Words<'_>), Command
     const BAD_COUNT: CommandError = CommandError::Plain("Number of IDs must be a positive integer");
     const TOO_FEW: CommandError =
         CommandError::Plain("The `numids` parameter must match the number of arguments");
-    let (mut references, mut ids) = (None, None);
+    let mut references = None;
+    let mut ids = None;
     while let Some(option) = args.keyword() {
         match &*option {
             b"IDS" if !args.is_empty() => {
@@ -70,11 +71,14 @@ fn policy_and_ids(mut args: Args<'_>) -> Result<(References, Words<'_>), Command
 fn delete_each(cx: &mut Ctx<'_>, key: &[u8], group: Option<&[u8]>, args: Args<'_>) -> Outcome {
     let mut opened = cx.keys.write::<Stream>(key)?;
     let (references, ids) = policy_and_ids(args)?;
-    let (mut acknowledged, mut deleted) = (Acknowledged::new(&opened), Vec::new());
+    let mut acknowledged = Acknowledged::new(&opened);
+    let mut deleted = Vec::new();
     cx.out.array(ids.len());
     let has_group = |stream: &&mut Stream| group.is_none_or(|name| stream.group(name).is_some());
     let Some((entries, groups)) = opened.get_mut().filter(has_group).map(Stream::parts) else {
-        ids.iter().for_each(|_| cx.out.int(Fate::Missing as i64));
+        for _ in ids.iter() {
+            cx.out.int(Fate::Missing as i64);
+        }
         return Ok(Flow::Done);
     };
     for id in id::all(ids)? {
@@ -108,8 +112,10 @@ fn xsetid(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let smaller = |what: &str, than: &str| {
         Err(CommandError::other(format!("The {what} specified in XSETID is smaller than {than}")))
     };
-    let (key, last_id) = (args.bytes()?, id::exact(args.bytes()?)?);
-    let (mut entries_added, mut max_deleted_id) = (None, Id::MIN);
+    let key = args.bytes()?;
+    let last_id = id::exact(args.bytes()?)?;
+    let mut entries_added = None;
+    let mut max_deleted_id = Id::MIN;
     while let Some(option) = args.keyword() {
         match &*option {
             b"ENTRIESADDED" => {
@@ -134,11 +140,11 @@ fn xsetid(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     if entries_added.is_some_and(|added| added < stream.len() as u64) {
         return smaller("entries_added", "the target stream length");
     }
-    let history = &mut stream.history;
-    history.last_id = last_id;
-    history.entries_added = entries_added.unwrap_or(history.entries_added);
+    let counters = &mut stream.counters;
+    counters.last_id = last_id;
+    counters.entries_added = entries_added.unwrap_or(counters.entries_added);
     if max_deleted_id != Id::MIN {
-        history.max_deleted_id = max_deleted_id;
+        counters.max_deleted_id = max_deleted_id;
     }
     commit_unwatched(opened, Event::stream("xsetid"));
     cx.out.ok();

@@ -21,12 +21,12 @@ pub struct Delivery<'a> {
     now: Millis,
     pub consumer: ConsumerId,
     is_new_consumer: bool,
-    /// What was assigned, if anybody listens.
+    /// The entries that were assigned; `None` if nothing is being propagated.
     journal: Option<Vec<(Id, Pending)>>,
     pub assigned: usize,
     /// Pending entries that were dropped because the stream no longer holds them.
     pub dropped: Vec<Id>,
-    /// The group's position changed in a way that no assignment conveys.
+    /// The group's position changed in a way that the propagated claims do not convey.
     pub has_moved: bool,
 }
 
@@ -34,7 +34,8 @@ impl<'a> Delivery<'a> {
     /// Creates the consumer if need be.
     pub fn begin(group: &mut Group, to: Recipient<'a>, now: Millis, is_propagating: bool) -> Self {
         let (consumer, is_new_consumer) = group.enroll(to.consumer, now);
-        let (journal, dropped) = (is_propagating.then(Vec::new), Vec::new());
+        let journal = is_propagating.then(Vec::new);
+        let dropped = Vec::new();
         Self { to, now, consumer, is_new_consumer, journal, assigned: 0, dropped, has_moved: false }
     }
 
@@ -59,7 +60,7 @@ impl<'a> Delivery<'a> {
         self.assigned + self.dropped.len()
     }
 
-    /// Counts `changes`, and one more for a new consumer. Watchers of the key see none of them.
+    /// Commits `changes`, and one more for a new consumer, without breaking a WATCH on the key.
     pub fn commit(self, mut opened: OpenKey<'_, Stream>, changes: usize) {
         opened.note_unwatched(changes + usize::from(self.is_new_consumer));
         if self.is_new_consumer {
@@ -73,7 +74,8 @@ impl<'a> Delivery<'a> {
     fn propagate(&self, opened: &mut OpenKey<'_, Stream>) {
         let Recipient { key, group, consumer } = self.to;
         let Some(state) = opened.get().and_then(|stream| stream.group(group)) else { return };
-        let (last_id, read) = (state.last_id.text(), Text::int(state.entries_read.unwrap_or(-1)));
+        let last_id = state.last_id.text();
+        let read = Text::int(state.entries_read.unwrap_or(-1));
         if self.is_new_consumer && self.assigned == 0 {
             opened.propagate([b"XGROUP", &b"CREATECONSUMER"[..], key, group, consumer]);
         }

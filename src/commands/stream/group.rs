@@ -30,6 +30,13 @@ const NO_STREAM: CommandError = CommandError::Plain(
 const BAD_ENTRIES_READ: CommandError =
     CommandError::Plain("value for ENTRIESREAD must be positive or -1");
 
+/// The subcommands that take options. Only CREATE has `MKSTREAM`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Subcommand {
+    Create,
+    SetId,
+}
+
 #[derive(Default)]
 struct Options {
     may_create: bool,
@@ -37,11 +44,11 @@ struct Options {
 }
 
 impl Options {
-    fn parse(mut args: Args<'_>, knows_mkstream: bool) -> Result<Self, CommandError> {
+    fn parse(mut args: Args<'_>, subcommand: Subcommand) -> Result<Self, CommandError> {
         let mut options = Self::default();
         while let Some(option) = args.keyword() {
             match &*option {
-                b"MKSTREAM" if knows_mkstream => options.may_create = true,
+                b"MKSTREAM" if subcommand == Subcommand::Create => options.may_create = true,
                 b"ENTRIESREAD" if !args.is_empty() => match args.int()? {
                     -1 => options.entries_read = None,
                     read @ 0.. => options.entries_read = Some(read),
@@ -61,8 +68,10 @@ impl Options {
 
 fn create(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     const CREATE: Event = Event::stream("xgroup-create");
-    let (key, name, start) = (args.bytes()?, args.bytes()?, args.bytes()?);
-    let options = Options::parse(args, true)?;
+    let key = args.bytes()?;
+    let name = args.bytes()?;
+    let start = args.bytes()?;
+    let options = Options::parse(args, Subcommand::Create)?;
     let mut opened = cx.keys.write::<Stream>(key)?;
     let existed = opened.exists();
     if !existed && !options.may_create {
@@ -89,8 +98,10 @@ fn create(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn setid(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, name, start) = (args.bytes()?, args.bytes()?, args.bytes()?);
-    let options = Options::parse(args, false)?;
+    let key = args.bytes()?;
+    let name = args.bytes()?;
+    let start = args.bytes()?;
+    let options = Options::parse(args, Subcommand::SetId)?;
     let mut opened = cx.keys.write::<Stream>(key)?;
     let (entries, group) = find(&mut opened, key, name)?;
     if args.len() > 2 {
@@ -114,7 +125,10 @@ fn destroy(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn createconsumer(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, name, consumer, now) = (args.bytes()?, args.bytes()?, args.bytes()?, cx.keys.now());
+    let key = args.bytes()?;
+    let name = args.bytes()?;
+    let consumer = args.bytes()?;
+    let now = cx.keys.now();
     let mut opened = cx.keys.write::<Stream>(key)?;
     let (_, group) = find(&mut opened, key, name)?;
     let is_new = group.consumer(consumer).is_none();
@@ -127,7 +141,9 @@ fn createconsumer(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn delconsumer(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, name, consumer) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let key = args.bytes()?;
+    let name = args.bytes()?;
+    let consumer = args.bytes()?;
     let mut opened = cx.keys.write::<Stream>(key)?;
     let pending = find(&mut opened, key, name)?.1.remove_consumer(consumer);
     if pending.is_some() {

@@ -53,9 +53,9 @@ pub fn range(first: &[u8], last: &[u8]) -> Result<RangeInclusive<Id>, CommandErr
 /// The ID that XADD is asked to use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Wanted {
-    /// `*`
+    /// `*`: the server chooses the whole ID.
     Any,
-    /// `ms-*`
+    /// `ms-*`: the server chooses the sequence number.
     Within(u64),
     Exactly(Id),
 }

@@ -33,7 +33,7 @@ fn stream(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let out = &mut cx.out;
     out.map(if full_count.is_some() { 9 } else { 10 });
     out.field("length").count(stream.len());
-    // The index is flat here: one root over all the nodes.
+    // Larder has no radix tree, so it reports one root over all the nodes.
     out.field("radix-tree-keys").count(stream.nodes().len());
     out.field("radix-tree-nodes").count(stream.nodes().len() + 1);
     out.field("last-generated-id").bulk(stream.last_id().text());
@@ -43,7 +43,9 @@ fn stream(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     if let Some(count) = full_count {
         reply::list(out.field("entries"), stream.after(Id::MIN).take(count), write_entry);
         out.field("groups").array(stream.groups().len());
-        stream.groups().for_each(|group| full_group(out, stream, group, count));
+        for group in stream.groups() {
+            full_group(out, stream, group, count);
+        }
     } else {
         out.field("groups").count(stream.groups().len());
         for (name, entry) in [("first-entry", stream.first()), ("last-entry", stream.last())] {
@@ -69,7 +71,9 @@ fn full_group(out: &mut Reply<'_>, stream: &Stream, (name, group): (&[u8], &Grou
         out.int(pending.deliveries as i64);
     });
     out.field("consumers").array(group.consumers().len());
-    group.consumers().for_each(|consumer| full_consumer(out, group, consumer, count));
+    for consumer in group.consumers() {
+        full_consumer(out, group, consumer, count);
+    }
 }
 
 fn full_consumer(out: &mut Reply<'_>, group: &Group, consumer: &Consumer, count: usize) {
@@ -112,9 +116,12 @@ fn groups(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn consumers(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, name, now) = (args.bytes()?, args.bytes()?, cx.keys.now());
+    let key = args.bytes()?;
+    let name = args.bytes()?;
+    let now = cx.keys.now();
     let stream = cx.keys.read::<Stream>(key)?.ok_or(CommandError::NoSuchKey)?;
-    let (group, out) = (stream.group(name).ok_or_else(|| no_group(key, name))?, &mut cx.out);
+    let group = stream.group(name).ok_or_else(|| no_group(key, name))?;
+    let out = &mut cx.out;
     let since = |time| now.saturating_sub(time).max(0);
     out.array(group.consumers().len());
     for consumer in group.consumers() {

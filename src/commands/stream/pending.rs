@@ -21,7 +21,8 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn xack(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, name) = (args.bytes()?, args.bytes()?);
+    let key = args.bytes()?;
+    let name = args.bytes()?;
     let mut opened = cx.keys.write::<Stream>(key)?;
     let acknowledged = match opened.get_mut().and_then(|stream| stream.group_mut(name)) {
         Some((_, group)) => id::all(args.rest())?.filter(|&id| group.acknowledge(id)).count(),
@@ -45,7 +46,9 @@ impl<'a> Filter<'a> {
             return Err(CommandError::Syntax);
         }
         let min_idle = if args.accept("IDLE") { args.int()? } else { 0 };
-        let (start, end, count) = (args.bytes()?, args.bytes()?, args.count_or_zero()?);
+        let start = args.bytes()?;
+        let end = args.bytes()?;
+        let count = args.count_or_zero()?;
         Ok(Self { min_idle, ids: id::range(start, end)?, count, consumer: args.optional() })
     }
 
@@ -70,7 +73,9 @@ impl<'a> Filter<'a> {
 }
 
 fn xpending(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, name, now) = (args.bytes()?, args.bytes()?, cx.keys.now());
+    let key = args.bytes()?;
+    let name = args.bytes()?;
+    let now = cx.keys.now();
     let filter = (!args.is_empty()).then(|| Filter::parse(args)).transpose()?;
     let group = cx.keys.read::<Stream>(key)?.and_then(|stream| stream.group(name));
     let group = group.ok_or_else(|| no_key_or_group(key, name, ""))?;
@@ -78,7 +83,8 @@ fn xpending(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         summarize(&mut cx.out, group);
         return Ok(Flow::Done);
     };
-    let (out, start) = (&mut cx.out, *filter.ids.start());
+    let out = &mut cx.out;
+    let start = *filter.ids.start();
     match filter.consumer.map(|name| group.consumer(name)) {
         None => filter.list(out, group, group.pending_from(start), now),
         Some(Some(consumer)) => filter.list(out, group, group.pending_of(consumer, start), now),

@@ -11,10 +11,10 @@ pub const COMMANDS: &[Command] = &[
         .doc("5.0.0", "key", "Counts the entries of a stream."), xlen),
     data(spec("xrange", -4).read().key(1, Access::READ)
         .doc("5.0.0", "key start end [COUNT count:int]", "Reads the entries between two IDs, oldest first."),
-        |cx, args| xrange(cx, args, false)),
+        |cx, args| xrange(cx, args, Order::OldestFirst)),
     data(spec("xrevrange", -4).read().key(1, Access::READ)
         .doc("5.0.0", "key end start [COUNT count:int]", "Reads the entries between two IDs, newest first."),
-        |cx, args| xrange(cx, args, true)),
+        |cx, args| xrange(cx, args, Order::NewestFirst)),
 ];
 
 fn xlen(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
@@ -22,8 +22,18 @@ fn xlen(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     Ok(Flow::Done)
 }
 
-fn xrange(cx: &mut Ctx<'_>, mut args: Args<'_>, backwards: bool) -> Outcome {
-    let (key, from, to) = (args.bytes()?, args.bytes()?, args.bytes()?);
+/// Tells XRANGE from XREVRANGE.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Order {
+    OldestFirst,
+    NewestFirst,
+}
+
+fn xrange(cx: &mut Ctx<'_>, mut args: Args<'_>, order: Order) -> Outcome {
+    let backwards = order == Order::NewestFirst;
+    let key = args.bytes()?;
+    let from = args.bytes()?;
+    let to = args.bytes()?;
     let ids = if backwards { id::range(to, from)? } else { id::range(from, to)? };
     let mut count = usize::MAX;
     while !args.is_empty() {

@@ -27,7 +27,8 @@ pub const COMMANDS: &[Command] = &[
             "Delivers new entries to a consumer, or its pending ones again, and can wait for some."), xreadgroup),
 ];
 
-/// Skips options properly: a group or a consumer may itself be called `streams`.
+/// Reports the keys after `STREAMS`. It parses the options, since a group or a consumer may itself
+/// be called `streams`.
 fn find_keys(words: Words<'_>, found: &mut dyn FnMut(usize, Access)) {
     let mut index = 1;
     while let Some(option) = words.get(index) {
@@ -37,11 +38,21 @@ fn find_keys(words: Words<'_>, found: &mut dyn FnMut(usize, Access)) {
             b"GROUP" => 3,
             b"STREAMS" if (words.len() - index) % 2 == 1 => {
                 let keys = (words.len() - index) / 2;
-                return (index + 1..=index + keys).for_each(|key| found(key, Access::READ));
+                for key in index + 1..=index + keys {
+                    found(key, Access::READ);
+                }
+                return;
             }
             _ => return,
         };
     }
+}
+
+/// The command whose arguments are being parsed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Form {
+    Xread,
+    Xreadgroup,
 }
 
 #[derive(Default)]
@@ -56,7 +67,8 @@ struct Request<'a> {
 }
 
 impl<'a> Request<'a> {
-    fn parse(mut args: Args<'a>, now: Millis, in_group: bool) -> Result<Self, CommandError> {
+    fn parse(mut args: Args<'a>, now: Millis, form: Form) -> Result<Self, CommandError> {
+        let in_group = form == Form::Xreadgroup;
         let needs_group = |option: &str| {
             CommandError::other(format!(
                 "The {option} option is only supported by XREADGROUP. You called XREAD instead."
@@ -89,14 +101,16 @@ impl<'a> Request<'a> {
         self.keys.iter().zip(self.ids.iter())
     }
 
-    /// Replies with the part of each stream for which `serve` says it has one, and tells whether
-    /// any had. Otherwise nothing is written.
+    /// Calls `serve` for each stream, and keeps the reply of those for which it returns true. Tells
+    /// whether any did; if none did, nothing is written.
     fn reply(
         &self,
         cx: &mut Ctx<'_>,
         mut serve: impl FnMut(&mut Ctx<'_>, &[u8], &[u8]) -> Result<bool, CommandError>,
     ) -> Result<bool, CommandError> {
-        let (start, is_map, mut served) = (cx.out.mark(), cx.out.is_resp3(), 0);
+        let start = cx.out.mark();
+        let is_map = cx.out.is_resp3();
+        let mut served = 0;
         for (key, id) in self.streams() {
             let part = cx.out.mark();
             if !is_map {
@@ -122,7 +136,7 @@ impl<'a> Request<'a> {
 }
 
 fn xread(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
-    let request = Request::parse(args, cx.keys.now(), false)?;
+    let request = Request::parse(args, cx.keys.now(), Form::Xread)?;
     let is_served = request.reply(cx, |cx, key, word| {
         let stream = cx.keys.read::<Stream>(key)?;
         let after = last_seen(stream, word)?;
@@ -135,7 +149,7 @@ fn xread(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
     let Some(wait) = request.wait(cx, Awaited::Entry) else {
         return Ok(Flow::Done);
     };
-    // `$` must go on meaning the entry that is last now.
+    // The retry gets explicit IDs, so that `$` keeps meaning the entry that is last now.
     let mut retry = Argv::from(args.command().take(args.command().len() - request.ids.len()));
     for (key, word) in request.streams() {
         match word {
@@ -159,7 +173,7 @@ fn last_seen(stream: Option<&Stream>, word: &[u8]) -> Result<Id, CommandError> {
 }
 
 fn xreadgroup(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
-    let request = Request::parse(args, cx.keys.now(), true)?;
+    let request = Request::parse(args, cx.keys.now(), Form::Xreadgroup)?;
     let (group, consumer) =
         request.reader.ok_or(CommandError::Plain("Missing GROUP option for XREADGROUP"))?;
     for (key, word) in request.streams() {
@@ -198,7 +212,8 @@ fn serve_consumer(
     to: Recipient<'_>,
     history_start: Option<Id>,
 ) -> Result<bool, CommandError> {
-    let (now, is_propagating) = (cx.keys.now(), cx.keys.is_propagating());
+    let now = cx.keys.now();
+    let is_propagating = cx.keys.is_propagating();
     let mut opened = cx.keys.write::<Stream>(to.key)?;
     let Some((entries, group)) = opened.get_mut().and_then(|stream| stream.group_mut(to.group))
     else {

@@ -23,7 +23,7 @@ pub fn references(keyword: &[u8]) -> Option<References> {
 
 /// The entries that stopped being pending, by group.
 pub struct Acknowledged {
-    /// Kept only if anybody listens.
+    /// `None` if nothing is being propagated.
     by_group: Option<BTreeMap<Box<[u8]>, Vec<Id>>>,
     pub count: usize,
 }

@@ -24,7 +24,8 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn decrby(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, step) = (args.bytes()?, args.int()?);
+    let key = args.bytes()?;
+    let step = args.int()?;
     add(cx, key, step.checked_neg().ok_or(CommandError::Plain("decrement would overflow"))?)
 }
 
@@ -40,7 +41,8 @@ fn add(cx: &mut Ctx<'_>, key: &[u8], step: i64) -> Outcome {
 
 /// The sum is propagated, so that no replica's arithmetic can differ.
 fn incrbyfloat(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, step) = (args.bytes()?, args.bytes()?);
+    let key = args.bytes()?;
+    let step = args.bytes()?;
     let mut opened = cx.keys.write::<Str>(key)?;
     let old = opened.get().map_or(Some(LongDouble::ZERO), LongDouble::parse);
     let (old, step) = old.zip(LongDouble::parse(step)).ok_or(CommandError::NotFloat)?;

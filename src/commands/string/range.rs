@@ -26,7 +26,9 @@ fn strlen(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn getrange(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, start, end) = (args.bytes()?, args.int()?, args.int()?);
+    let key = args.bytes()?;
+    let start = args.int()?;
+    let end = args.int()?;
     let string = cx.keys.read::<Str>(key)?.unwrap_or_default();
     let len = string.len() as i64;
     let offset = |index: i64| if index < 0 { (len + index).max(0) } else { index } as usize;
@@ -56,8 +58,10 @@ fn setrange(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn append(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, bytes) = (args.bytes()?, args.bytes()?);
-    // Unlike an offset, appended bytes have really been sent.
+    let key = args.bytes()?;
+    let bytes = args.bytes()?;
+    // A master or the AOF may append past the limit: unlike with an offset, the bytes have really
+    // been sent.
     let longest = if cx.keys.is_replaying() { usize::MAX } else { cx.longest_string() };
     let mut opened = cx.keys.write::<Str>(key)?;
     let len = opened.get().map_or(0, <[u8]>::len) + bytes.len();

@@ -36,7 +36,8 @@ struct Run {
 
 fn lcs(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let keys = [args.bytes()?, args.bytes()?];
-    // Each counts as read and may expire, before both are borrowed together.
+    // Look both keys up first, which counts the reads and expires them, so that both can then be
+    // borrowed together.
     for key in keys {
         cx.keys.entry(key);
     }
@@ -107,17 +108,22 @@ impl Options {
 
 /// The runs of the longest common subsequence, last first. Ties fall as they do in Redis.
 fn common_runs(first: &[u8], second: &[u8]) -> Vec<Run> {
-    let (table, width) = (plateaus(first, second), second.len().div_ceil(BITS));
-    let (mut rows, mut columns, mut runs) = (first.len(), second.len(), Vec::<Run>::new());
+    let table = plateaus(first, second);
+    let width = second.len().div_ceil(BITS);
+    let mut rows = first.len();
+    let mut columns = second.len();
+    let mut runs = Vec::<Run>::new();
     while let (Some(row), Some(column)) = (rows.checked_sub(1), columns.checked_sub(1)) {
         if first[row] == second[column] {
             match runs.last_mut() {
                 Some(run) if (run.first.start, run.second_start) == (rows, columns) => {
-                    (run.first.start, run.second_start) = (row, column);
+                    run.first.start = row;
+                    run.second_start = column;
                 }
                 _ => runs.push(Run { first: row..rows, second_start: column }),
             }
-            (rows, columns) = (row, column);
+            rows = row;
+            columns = column;
         } else if table[row * width + column / BITS] >> (column % BITS) & 1 == 1 {
             columns = column;
         } else {
@@ -140,7 +146,8 @@ fn plateaus(first: &[u8], second: &[u8]) -> Vec<u64> {
             *word |= 1 << (column % BITS);
         }
     }
-    let (mut table, mut row) = (Vec::with_capacity(first.len() * width), vec![u64::MAX; width]);
+    let mut table = Vec::with_capacity(first.len() * width);
+    let mut row = vec![u64::MAX; width];
     for &byte in first {
         let mut carry = false;
         for (word, mask) in row.iter_mut().zip(&masks[usize::from(byte)]) {

@@ -1,4 +1,4 @@
-//! Where the files of Larder, Redis and Valkey differ: what only some of them can start from.
+//! The directives and values in which the configuration files of Larder, Redis and Valkey differ.
 
 use crate::config::sections::foreign;
 use crate::config::sections::memory::Amount;
@@ -62,8 +62,8 @@ pub fn readers(directive: &Directive, value: &[u8]) -> Readers {
     }
 }
 
-/// What the other servers get in place of a value that only Larder reads, if their default would
-/// not do.
+/// The line to write for Redis and Valkey in place of a value that only Larder reads, where their
+/// default is not good enough.
 pub fn stand_in(directive: &Directive, config: &Config) -> Option<Vec<u8>> {
     match (directive.name, config.memory.maxmemory) {
         ("maxmemory", Amount::Percent(percent)) => {
@@ -77,7 +77,8 @@ pub fn mark(line: &[u8]) -> Vec<u8> {
     [MARK, line.trim_ascii_start()].concat()
 }
 
-/// What Larder reads of a line: nothing of a comment, and of a marked line what follows the mark.
+/// The part of a line that Larder parses: what follows [`MARK`] on a marked line, and nothing of a
+/// comment.
 pub fn content(line: &[u8]) -> &[u8] {
     let line = line.trim_ascii();
     let line = line.strip_prefix(MARK).unwrap_or(line).trim_ascii_start();
@@ -92,7 +93,7 @@ pub fn is_marked(line: &[u8]) -> bool {
 pub fn nearest(directive: &Directive, value: &[u8]) -> Option<Vec<u8>> {
     let lower = value.to_ascii_lowercase();
     match (directive.name, &lower[..]) {
-        // Like those, it needs no room for two sets of data.
+        // Like those modes, `disabled` needs no memory for two data sets.
         ("repl-diskless-load", b"flush-before-load" | b"flushdb") => Some("disabled".into()),
         ("maxmemory-policy", b"allkeys-lrm") => Some("allkeys-lru".into()),
         ("maxmemory-policy", b"volatile-lrm") => Some("volatile-lru".into()),

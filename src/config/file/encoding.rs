@@ -1,10 +1,11 @@
-//! Files as editors save them.
+//! The text encodings and line endings in which editors save configuration files.
 
 const BOM: &[u8] = "\u{feff}".as_bytes();
 
 /// Converts UTF-16 and UTF-32 to UTF-8. Other bytes stay as they are, since a password is bytes.
 pub fn decode(bytes: Vec<u8>) -> Result<Vec<u8>, &'static str> {
-    // Without a byte-order mark, the zeroes around the first character tell: it is ASCII.
+    // Without a byte-order mark, the zeroes around the first character, which is ASCII, show the
+    // encoding.
     let text = match bytes[..] {
         [0xFF, 0xFE, 0, 0, ..] | [1..=0xFF, 0, 0, 0, ..] => utf32(&bytes, u32::from_le_bytes),
         [0, 0, ..] => utf32(&bytes, u32::from_be_bytes),

@@ -54,7 +54,7 @@ impl Loader {
     /// Applies lines that stand in for the built-in defaults. It must come before any other line.
     pub fn set_defaults(&mut self, text: &[u8]) -> Result<(), String> {
         self.parse(Self::DEFAULTS_VARIABLE, text)?;
-        // These add up, so no later line could override them.
+        // Lines such as `user` accumulate, so no later line could override them as defaults.
         if let Some(line) = self.config.source.kept.first() {
             return Err(line.error("this cannot be a default; put it in the file or in a flag"));
         }

@@ -35,7 +35,7 @@ pub fn rewrite(
     owned: &[OwnedLines],
     everything: bool,
 ) -> Result<(), String> {
-    // A symbolic link stays one.
+    // Resolve a symbolic link, so that its target is replaced and the link stays.
     let path = path.canonicalize().unwrap_or_else(|_| path.into());
     let read = |file| Loader::new(&config.source.directory).read(file);
     let old = match File::open(&path).and_then(read) {

@@ -15,7 +15,7 @@ pub fn is_plain_character(letter: char) -> bool {
         && !matches!(letter, ',' | '=' | '"' | '\'' | '\\')
 }
 
-/// The same for a node's name for people, where Redis reads fewer.
+/// Whether a character can be part of `cluster-announce-human-nodename`, where Redis accepts fewer.
 pub fn is_label_character(letter: char) -> bool {
     is_plain_character(letter) && !"!#$%&()*+:;<>?@[]^{|}~".contains(letter)
 }

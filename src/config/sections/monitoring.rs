@@ -66,10 +66,12 @@ impl Syntax<Notify> for Letters {
     }
 
     fn show(&self, value: &Notify) -> Vec<u8> {
-        let (mut letters, rest) = match value.contains(Notify::ALL) {
-            true => (vec![b'A'], *value - Notify::ALL),
-            false => (Vec::new(), *value),
-        };
+        let mut letters = Vec::new();
+        let mut rest = *value;
+        if value.contains(Notify::ALL) {
+            letters.push(b'A');
+            rest -= Notify::ALL;
+        }
         letters.extend(
             Self::BY_BIT
                 .iter()

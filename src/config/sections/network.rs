@@ -108,7 +108,8 @@ struct PerClass;
 
 impl Syntax<OutputLimits> for PerClass {
     fn set(&self, value: &mut OutputLimits, text: &[u8]) -> Result<(), String> {
-        let (words, mut limits) = (words(text), *value);
+        let words = words(text);
+        let mut limits = *value;
         let (classes, []) = words.as_chunks() else {
             return Err("Wrong number of arguments in buffer limit configuration.".into());
         };

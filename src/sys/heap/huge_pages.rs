@@ -11,7 +11,8 @@ const SETTINGS: &str = "/sys/kernel/mm/transparent_hugepage";
 static ARE_ASKED_FOR: AtomicBool = AtomicBool::new(false);
 static HAS_OPTED_OUT: AtomicBool = AtomicBool::new(false);
 
-/// Has the heap ask for huge pages, if they keep a fork cheap and the system does not forbid them.
+/// Makes the heap ask for huge pages, if they keep a fork cheap and the system does not forbid
+/// them.
 pub fn detect() {
     ARE_ASKED_FOR.store(keep_forks_cheap() && system_allows() != Some(false), Relaxed);
 }
@@ -32,7 +33,8 @@ fn is_from_5_8(release: &str) -> bool {
     version[..] >= [5, 8][..]
 }
 
-/// Whether small pages may be joined by force. The kernel would do that even under `never`.
+/// Whether small pages may be collapsed into huge ones on request. The kernel would do that even
+/// under `never`, so the setting is checked here.
 pub fn may_be_forced() -> bool {
     are_asked_for() && !HAS_OPTED_OUT.load(Relaxed) && system_allows() == Some(true)
 }

@@ -23,7 +23,7 @@ pub fn map(size: usize) -> *mut u8 {
 pub fn map_huge(size: usize) -> *mut u8 {
     let start = map(size);
     if !start.is_null() {
-        prefer_huge_pages(start, size, true);
+        prefer_pages(start, size, PageSize::Huge);
     }
     start
 }
@@ -52,15 +52,25 @@ pub unsafe fn discard(start: *mut u8, size: usize) {
     unsafe { libc::madvise(start.cast(), size, advice) };
 }
 
-pub fn prefer_huge_pages(start: *mut u8, size: usize, huge: bool) {
+/// The size of the pages that the kernel is asked to back a range with.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum PageSize {
+    Small,
+    Huge,
+}
+
+pub fn prefer_pages(start: *mut u8, size: usize, pages: PageSize) {
     #[cfg(target_os = "linux")]
     if huge_pages::are_asked_for() {
-        let advice = if huge { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE };
+        let advice = match pages {
+            PageSize::Huge => libc::MADV_HUGEPAGE,
+            PageSize::Small => libc::MADV_NOHUGEPAGE,
+        };
         // SAFETY: this advice changes no contents, and fails on a bad range.
         unsafe { libc::madvise(start.cast(), size, advice) };
     }
     #[cfg(not(target_os = "linux"))]
-    let _ = (start, size, huge);
+    let _ = (start, size, pages);
 }
 
 /// Makes the memory at `address` one huge page again, where the kernel can: Linux 6.1. Tells

@@ -90,7 +90,8 @@ pub unsafe fn discard(start: *mut u8, size: usize) {
 pub struct Rejoining(Arc<AtomicBool>);
 
 impl Rejoining {
-    /// The loop waits while the page that it touches is copied, so most of the time none is.
+    /// The pause between two pages. The loop stalls while a page that it touches is being copied,
+    /// so copying takes only a small share of the time.
     const REST: Duration = Duration::from_millis(2);
 
     pub fn start() -> Self {
@@ -139,7 +140,9 @@ pub fn usage() -> Usage {
 
 /// Stops allocating from partly used pages, so that they empty as their blocks are copied away.
 pub fn drain_sparse_pages() {
-    slabs::owned().inspect(|slabs| slabs.drain_sparse_pages());
+    if let Some(slabs) = slabs::owned() {
+        slabs.drain_sparse_pages();
+    }
 }
 
 /// Like [`drain_sparse_pages`], for all pages that hold a `T`: when most `T`s are about to be freed,
@@ -151,7 +154,9 @@ pub fn drain_pages_of<T>() {
 }
 
 pub fn stop_draining() {
-    slabs::owned().inspect(|slabs| slabs.stop_draining());
+    if let Some(slabs) = slabs::owned() {
+        slabs.stop_draining();
+    }
 }
 
 pub fn is_draining(address: *const u8) -> bool {

@@ -6,7 +6,7 @@
 
 use std::cell::Cell;
 
-use super::mapping::{self, HUGE_PAGE};
+use super::mapping::{self, HUGE_PAGE, PageSize};
 use super::warming;
 
 pub const PAGE: usize = 64 << 10;
@@ -16,7 +16,7 @@ const _: () = assert!(PAGES_PER_CHUNK == u32::BITS as usize);
 /// The first chunks use small pages, which keeps an idle server small.
 const SMALL_CHUNKS: usize = 3;
 
-/// Chunks that are brought in ahead of the one that is being filled.
+/// The number of chunks that are faulted in ahead of the one that is being filled.
 const WARM_CHUNKS: usize = 3;
 
 /// Chunks that are made usable at once. That call must wait for any chunk that is being warmed.
@@ -25,7 +25,7 @@ const COMMIT_STEP: usize = 16;
 /// Empty pages that a busy heap keeps for the next burst: more than opening a chunk brings.
 pub const SPARE_PAGES: usize = PAGES_PER_CHUNK * (2 * WARM_CHUNKS + 3) / 2;
 
-/// Splitting a huge page counts as returning so many pages.
+/// Splitting a huge page costs as much as returning this many pages.
 const SPLIT_COST: usize = PAGES_PER_CHUNK / 2;
 
 /// How much of a chunk is handed out.
@@ -119,15 +119,17 @@ impl Pages {
         self.lowest_free.set(index);
         let chunk = &self.chunks[index];
         if chunk.free.get() == u32::MAX && index >= SMALL_CHUNKS {
-            self.set_holes(index, chunk.resident.get() != u32::MAX);
-            (index + 1..=index + WARM_CHUNKS).for_each(|next| self.warm(next));
+            self.set_has_holes(index, chunk.resident.get() != u32::MAX);
+            for next in index + 1..=index + WARM_CHUNKS {
+                self.warm(next);
+            }
         }
         let page = chunk.free.get().trailing_zeros() as usize;
         self.idle.update(|idle| idle - (chunk.resident.get() >> page & 1) as usize);
         chunk.free.update(|free| free & !(1 << page));
         chunk.resident.update(|resident| resident & !(1 << page));
         if chunk.free.get() == 0 {
-            self.set_holes(index, false);
+            self.set_has_holes(index, false);
         }
         self.taken.update(|taken| taken + 1);
         Some(index * PAGES_PER_CHUNK + page)
@@ -136,7 +138,8 @@ impl Pages {
     /// # Safety
     /// The page must come from `take`, and nothing in it may be used again.
     pub unsafe fn give_back(&self, page: usize) {
-        let (index, bit) = (page / PAGES_PER_CHUNK, 1 << (page % PAGES_PER_CHUNK));
+        let index = page / PAGES_PER_CHUNK;
+        let bit = 1 << (page % PAGES_PER_CHUNK);
         let chunk = &self.chunks[index];
         debug_assert_eq!(chunk.free.get() & bit, 0);
         chunk.free.update(|free| free | bit);
@@ -169,7 +172,7 @@ impl Pages {
         let mut cost = idle.count_ones() as usize;
         let stays_in_use = chunk.free.get() != u32::MAX;
         let may_be_huge = !chunk.has_holes.get();
-        self.set_holes(index, stays_in_use);
+        self.set_has_holes(index, stays_in_use);
         if stays_in_use && may_be_huge {
             let first = index * PAGES_PER_CHUNK + idle.trailing_zeros() as usize;
             mapping::split_huge_pages(self.start(first).addr(), PAGE);
@@ -186,13 +189,14 @@ impl Pages {
         cost
     }
 
-    fn set_holes(&self, index: usize, holes: bool) {
+    fn set_has_holes(&self, index: usize, holes: bool) {
         if self.chunks[index].has_holes.replace(holes) != holes && index >= SMALL_CHUNKS {
-            mapping::prefer_huge_pages(self.start(index * PAGES_PER_CHUNK), HUGE_PAGE, !holes);
+            let pages = if holes { PageSize::Small } else { PageSize::Huge };
+            mapping::prefer_pages(self.start(index * PAGES_PER_CHUNK), HUGE_PAGE, pages);
         }
     }
 
-    /// Has a chunk brought in as one huge page, if it is free and holds no memory.
+    /// Has the side thread fault a chunk in as one huge page, if it is free and holds no memory.
     fn warm(&self, index: usize) {
         if index == self.committed.get() {
             self.commit_chunks();
@@ -210,12 +214,15 @@ impl Pages {
     fn commit_chunks(&self) -> Option<usize> {
         let first = self.committed.get();
         let count = if first == 0 { SMALL_CHUNKS } else { COMMIT_STEP };
-        let (chunks, start) =
-            (self.chunks.get(first..first + count)?, self.start(first * PAGES_PER_CHUNK));
+        let chunks = self.chunks.get(first..first + count)?;
+        let start = self.start(first * PAGES_PER_CHUNK);
         // SAFETY: the chunks exist, so they lie in the reserved range.
         unsafe { mapping::commit(start, count * HUGE_PAGE) }.then_some(())?;
-        mapping::prefer_huge_pages(start, count * HUGE_PAGE, first > 0);
-        chunks.iter().for_each(|chunk| chunk.free.set(u32::MAX));
+        let pages = if first > 0 { PageSize::Huge } else { PageSize::Small };
+        mapping::prefer_pages(start, count * HUGE_PAGE, pages);
+        for chunk in chunks.iter() {
+            chunk.free.set(u32::MAX);
+        }
         self.committed.set(first + count);
         Some(first)
     }

@@ -213,7 +213,7 @@ impl Slabs {
         self.pages.chunks_in_use()
     }
 
-    /// Gives up the empty pages that their classes keep.
+    /// Releases the empty page that each size class keeps in reserve.
     pub fn close_empty_pages(&self) {
         self.collect_remote();
         for page in self.current.iter().map(Cell::get).filter(|&page| page != NONE) {
@@ -268,7 +268,8 @@ impl Slabs {
     #[cold]
     unsafe fn free_remote(&self, block: *mut u8) {
         let (page, offset) = self.pages.locate(block);
-        let (header, offset) = (&self.headers[page], offset as u16);
+        let header = &self.headers[page];
+        let offset = offset as u16;
         let before = header.remote.update(AcqRel, Relaxed, |word| {
             let Freed { first, last, count } = Freed::unpack(word);
             // SAFETY: the block is ours until the exchange publishes it.
@@ -312,7 +313,8 @@ impl Slabs {
         }
         header.used.update(|used| used - freed.count);
         self.used.update(|used| used - usize::from(freed.count) * usize::from(header.size.get()));
-        // A class keeps its last page, so that one block coming and going stays cheap.
+        // A class keeps its last page, so that allocating and freeing one block repeatedly stays
+        // cheap.
         if header.used.get() == 0 && (header.is_draining.get() || header.next.get() != page) {
             if !header.is_draining.take() {
                 self.unlink(page);
@@ -353,7 +355,8 @@ impl Slabs {
 
     fn unlink(&self, page: u32) {
         let header = self.header(page);
-        let (previous, next) = (header.previous.get(), header.next.get());
+        let previous = header.previous.get();
+        let next = header.next.get();
         self.header(previous).next.set(next);
         self.header(next).previous.set(previous);
         let current = &self.current[usize::from(header.class.get())];
@@ -418,7 +421,10 @@ mod tests {
                     }
                 }
             }
-            live.into_iter().for_each(|block| free(block, true));
+            let remote = true;
+            for block in live {
+                free(block, remote);
+            }
             prop_assert_eq!(slabs.used(), 0);
             prop_assert!(!slabs.trim(usize::MAX, 0));
         }

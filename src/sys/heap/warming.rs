@@ -14,7 +14,8 @@ use super::mapping::{self, HUGE_PAGE};
 /// Jobs that may wait for the thread to see them; any more are dropped.
 const QUEUE: usize = 64;
 
-/// The way to the thread, and the process that has it: a forked child does not.
+/// The sender to the thread, and the id of the process that has the thread. A forked child does not
+/// have it.
 static WARMER: OnceLock<(SyncSender<Job>, u32)> = OnceLock::new();
 
 struct Job {
@@ -44,7 +45,7 @@ fn submit(job: Job) {
     }
 }
 
-/// A fresh block that is being brought in, unless this is dropped first.
+/// A handle to a fresh block that is being faulted in. Dropping it cancels the work.
 pub struct Warming(Option<Arc<()>>);
 
 /// A copy of the block has been written whole, so it has nothing to wait for.
@@ -56,7 +57,8 @@ impl Clone for Warming {
 
 impl Warming {
     pub fn start<T>(block: &[T]) -> Self {
-        let (start, size) = (block.as_ptr().addr(), size_of_val(block));
+        let start = block.as_ptr().addr();
+        let size = size_of_val(block);
         let bond = (size >= HUGE_PAGE).then(Arc::default);
         if bond.is_some() {
             submit(Job { addresses: start..start + size, bond: bond.clone() });
@@ -98,9 +100,11 @@ mod tests {
 
     #[test]
     fn a_job_ends_and_changes_no_byte() {
-        let (block, bond) = (vec![7u8; 2 * HUGE_PAGE + 100], Arc::new(()));
+        let block = vec![7u8; 2 * HUGE_PAGE + 100];
+        let bond = Arc::new(());
         let (sender, queue) = mpsc::sync_channel(1);
-        let (start, warming) = (block.as_ptr().addr(), Warming(Some(Arc::clone(&bond))));
+        let start = block.as_ptr().addr();
+        let warming = Warming(Some(Arc::clone(&bond)));
         sender.send(Job { addresses: start..start + block.len(), bond: Some(bond) }).unwrap();
         assert!(!warming.is_done());
         drop(sender);

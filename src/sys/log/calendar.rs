@@ -29,7 +29,8 @@ pub fn is_forked_child() -> bool {
 }
 
 fn refresh_offset(now: Millis) {
-    let (seconds, mut fields) = ((now / 1000) as _, MaybeUninit::<libc::tm>::zeroed());
+    let seconds = (now / 1000) as _;
+    let mut fields = MaybeUninit::<libc::tm>::zeroed();
     // SAFETY: both pointers are valid for the call, which returns the second one or null.
     let fields = unsafe { libc::localtime_r(&seconds, fields.as_mut_ptr()).as_ref() };
     if let Some(fields) = fields {
@@ -59,7 +60,9 @@ impl LocalTime {
 
     /// The day of the month, the month from 0, and the year.
     fn date(self) -> (i64, usize, i64) {
-        let (mut days, mut year, mut month) = (self.local().max(0) / DAY, 1970, 0);
+        let mut days = self.local().max(0) / DAY;
+        let mut year = 1970;
+        let mut month = 0;
         loop {
             let is_leap = year % 4 == 0 && (year % 100 != 0 || year % 400 == 0);
             let length =
@@ -67,7 +70,9 @@ impl LocalTime {
             if days < length {
                 return (days + 1, month, year);
             }
-            (days, year, month) = (days - length, year + i64::from(month == 11), (month + 1) % 12);
+            days -= length;
+            year += i64::from(month == 11);
+            month = (month + 1) % 12;
         }
     }
 

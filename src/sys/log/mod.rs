@@ -109,7 +109,8 @@ fn write_using(line: &mut (impl fmt::Write + AsRef<str>), level: Level, text: &s
     }
 }
 
-/// For the allocator. Most of its callers abort next, and tell only standard error why.
+/// Logs a failed allocation. Most callers of the allocator abort next, and report the cause only on
+/// standard error.
 #[cold]
 pub(super) fn report_failed_allocation(size: usize) {
     thread_local! {
@@ -134,7 +135,9 @@ fn report_panic(panic: &PanicHookInfo<'_>) {
     if !calendar::is_forked_child() {
         let _ = write!(report, "{}", Backtrace::force_capture());
     }
-    report.lines().for_each(|line| write(Level::Warning, line));
+    for line in report.lines() {
+        write(Level::Warning, line);
+    }
     write(Level::Warning, "=== LARDER BUG REPORT END ===");
     process::abort();
 }

@@ -23,7 +23,8 @@ impl Syslog {
 
     fn send_to(&self, path: &Path, record: &Record<'_>) -> io::Result<usize> {
         let priority = self.facility * 8 + [7, 6, 5, 4][record.level as usize];
-        let (time, text) = (record.time.for_syslog(), escape(record.text));
+        let time = record.time.for_syslog();
+        let text = escape(record.text);
         let message = format!("<{priority}>{time} {}[{}]: {text}", self.ident, record.pid);
         let socket = UnixDatagram::unbound()?;
         socket.set_nonblocking(true)?;

@@ -106,7 +106,8 @@ impl Vectors {
                     #[inline(always)]
                     || occurrences(part, value),
                 );
-                (*count, left) = (*count + found, left - found);
+                *count += found;
+                left -= found;
             }
         }
         counts
@@ -123,7 +124,9 @@ impl Vectors {
         let fours = highest.as_flattened_mut().as_chunks_mut::<4>().0.iter_mut();
         for (four, &[a, b, c]) in fours.zip(packed.as_flattened().as_chunks().0) {
             let numbers = [a, a >> 6 | b << 2, b >> 4 | c << 4, c >> 2];
-            four.iter_mut().zip(numbers).for_each(|(old, new)| *old = (new & 63).max(*old));
+            for (old, new) in four.iter_mut().zip(numbers) {
+                *old = (new & 63).max(*old);
+            }
         }
     }
 
@@ -159,7 +162,8 @@ const LANES: usize = 64;
 
 #[inline(always)]
 fn occurrences(bytes: &[u8], value: u8) -> usize {
-    let ((blocks, rest), mut lanes) = (bytes.as_chunks::<LANES>(), [0u8; LANES]);
+    let (blocks, rest) = bytes.as_chunks::<LANES>();
+    let mut lanes = [0u8; LANES];
     for block in blocks {
         for (lane, &byte) in lanes.iter_mut().zip(block) {
             *lane += u8::from(byte == value);

@@ -11,7 +11,9 @@ proptest! {
     #[test]
     fn counts_and_combines(left in vec(any::<u8>(), 0..1200), right in vec(any::<u8>(), 0..1200)) {
         let mut wanted = left.clone();
-        wanted.iter_mut().zip(&right).for_each(|(left, right)| *left &= !right);
+        for (left, right) in wanted.iter_mut().zip(&right) {
+            *left &= !right;
+        }
         for vectors in Vectors::available() {
             let ones: u32 = left.iter().map(|byte| byte.count_ones()).sum();
             prop_assert_eq!(vectors.count_ones(&left), u64::from(ones));
@@ -36,7 +38,8 @@ proptest! {
         let wanted: Vec<u8> = (0..72).map(|byte| (8 * byte..8 * byte + 8).map(bit).sum()).collect();
         let highest: Vec<_> = numbers.iter().zip(&floor).map(|(a, b)| *a.max(b)).collect();
         for vectors in Vectors::available() {
-            let (mut packed, mut raised) = ([[0; 24]; 3], floor.clone());
+            let mut packed = [[0; 24]; 3];
+            let mut raised = floor.clone();
             vectors.pack_sextets(&mut packed, numbers.as_chunks().0);
             prop_assert_eq!(packed.as_flattened(), &wanted);
             vectors.raise_to_sextets(raised.as_chunks_mut().0, &packed);
@@ -49,6 +52,9 @@ proptest! {
 fn a_histogram_survives_long_runs_of_one_value() {
     let bytes: Vec<u8> = [vec![3; 20_000], (0..64).collect(), vec![63; 7]].concat();
     let mut wanted = [1; 64];
-    (wanted[3], wanted[63]) = (20_001, 8);
-    Vectors::available().for_each(|vectors| assert_eq!(vectors.histogram(&bytes), wanted));
+    wanted[3] = 20_001;
+    wanted[63] = 8;
+    for vectors in Vectors::available() {
+        assert_eq!(vectors.histogram(&bytes), wanted);
+    }
 }

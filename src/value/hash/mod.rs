@@ -47,7 +47,7 @@ pub struct Hash(Form);
 #[derive(Clone)]
 enum Form {
     Pairs(ForwardPack),
-    /// Two words leave room for only one more variant.
+    /// The other forms are boxed, because two words leave room for only one more variant.
     Boxed(Box<Boxed>),
 }
 
@@ -134,7 +134,7 @@ impl Hash {
         self.get(name).filter(|field| field.outlives(horizon))
     }
 
-    /// If not, every field outlives `horizon`.
+    /// Whether any field may be due before `horizon`.
     #[inline]
     pub fn may_have_due(&self, horizon: Millis) -> bool {
         self.next_due() < horizon
@@ -236,7 +236,7 @@ impl Hash {
         }
     }
 
-    /// Leaves the listpack if so many fields would not fit one.
+    /// Converts to a table if `fields` fields would not fit a listpack.
     #[inline]
     pub fn reserve(&mut self, fields: usize, encoding: &Encoding) {
         if fields > encoding.hash_max_listpack_entries {
@@ -244,7 +244,7 @@ impl Hash {
         }
     }
 
-    /// Gives a listpack room for deadlines. It keeps that room for good.
+    /// Converts a listpack to the layout with deadlines. It never converts back.
     pub fn prepare_for_deadlines(&mut self) {
         if let Form::Pairs(pairs) = &self.0 {
             *self = Self::boxed(Boxed::Triples(packed::triples_of(pairs)));
@@ -360,7 +360,11 @@ impl Stored for Hash {
             (Form::Boxed(boxed), Depth::Near) => cpu::prefetch(&raw const **boxed),
             (Form::Boxed(boxed), Depth::Far) => match &**boxed {
                 Boxed::Triples(listpack) => listpack.prefetch(),
-                Boxed::Table(table) => element.into_iter().for_each(|name| table.prefetch(name)),
+                Boxed::Table(table) => {
+                    if let Some(name) = element {
+                        table.prefetch(name);
+                    }
+                }
             },
         }
     }

@@ -16,7 +16,7 @@ const NO_DEADLINE: Millis = 0;
 /// Fields that one step of expiry removes.
 const EXPIRY_STEP: usize = 128;
 
-/// How a field is laid out; as a number, its elements.
+/// How a field is laid out. The discriminant is the number of listpack elements per field.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Layout {
     /// Name and value, oldest field first.
@@ -82,8 +82,9 @@ impl Layout {
     }
 
     pub(super) fn remove(self, listpack: &mut ForwardPack, name: &[u8]) -> bool {
-        let found = listpack.find(name, self as usize);
-        found.inspect(|&position| listpack.remove(position, self as usize)).is_some()
+        let Some(position) = listpack.find(name, self as usize) else { return false };
+        listpack.remove(position, self as usize);
+        true
     }
 
     /// The listpack, if it is made of whole fields whose deadlines are in range. Deadlines that
@@ -118,7 +119,8 @@ impl<'a> Iterator for Fields<'a> {
 
     #[inline(always)]
     fn next(&mut self) -> Option<Field<'a>> {
-        let (name, value) = (self.elements.next()?, self.elements.next()?);
+        let name = self.elements.next()?;
+        let value = self.elements.next()?;
         let deadline = match self.layout {
             Layout::Pairs => None,
             Layout::Triples => self.elements.next()?.to_int().filter(|&time| time != NO_DEADLINE),
@@ -145,7 +147,11 @@ pub(super) fn set_deadline(triples: &mut ForwardPack, name: &[u8], deadline: Opt
 
 pub(super) fn remove_some_due(triples: &mut ForwardPack, horizon: Millis, removed: &mut Argv) {
     let due = Layout::Triples.iter(triples).take_while(|field| !field.outlives(horizon));
-    let count = due.take(EXPIRY_STEP).inspect(|field| removed.push(&field.name.text())).count();
+    let mut count = 0;
+    for field in due.take(EXPIRY_STEP) {
+        removed.push(&field.name.text());
+        count += 1;
+    }
     triples.remove(triples.start(), count * 3);
 }
 

@@ -82,7 +82,8 @@ impl Record {
 
     #[inline(always)]
     fn parts(&self) -> Parts<'_> {
-        let (header, mut rest) = (self.0[0], &self.0[1..]);
+        let header = self.0[0];
+        let mut rest = &self.0[1..];
         let mut word = || {
             let (word, after) = rest.split_first_chunk().expect("the header announced it");
             rest = after;

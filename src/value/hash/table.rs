@@ -110,7 +110,7 @@ impl Table {
         self.index.as_ref().map_or(NEVER, |index| index.schedule.bounds().earliest())
     }
 
-    /// Visits the earliest few groups that may be due, and gives each its true bound.
+    /// Removes the due fields of the earliest few groups, and recomputes those groups' bounds.
     pub fn remove_some_due(&mut self, horizon: Millis, removed: &mut Argv) {
         let Some(Index { schedule, .. }) = self.index.as_deref_mut() else { return };
         let first = removed.words().len();

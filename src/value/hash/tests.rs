@@ -38,11 +38,14 @@ proptest! {
         entries in prop::sample::select(vec![0, 8, 512]),
         steps in prop::collection::vec((0..12u8, word(), word(), prop::option::of(1..100i64)), 0..200),
     ) {
-        let (mut hash, mut model, encoding) = (Hash::default(), Model::new(), encoding(entries));
+        let mut hash = Hash::default();
+        let mut model = Model::new();
+        let encoding = encoding(entries);
         for (action, name, value, deadline) in steps {
             match action {
                 0 => {
-                    let (horizon, mut removed) = (deadline.unwrap_or(0) / 2, Argv::default());
+                    let horizon = deadline.unwrap_or(0) / 2;
+                    let mut removed = Argv::default();
                     while hash.next_due() < horizon {
                         hash.remove_some_due(horizon, &mut removed);
                     }
@@ -70,7 +73,8 @@ proptest! {
 
 #[test]
 fn many_fields_expire_in_small_steps() {
-    let (mut hash, encoding) = (Hash::default(), encoding(512));
+    let mut hash = Hash::default();
+    let encoding = encoding(512);
     for number in 0..20_000u32 {
         hash.insert(&number.to_le_bytes(), b"v", (number % 100 > 0).then_some(5), &encoding);
     }

@@ -8,7 +8,8 @@ pub const LEN: usize = REGISTERS * 6 / 8;
 /// Raises a register to `rank`, and tells whether it was lower.
 #[inline]
 pub fn raise(body: &mut [u8], index: usize, rank: u8) -> bool {
-    let (three, shift) = (&mut body.as_chunks_mut::<3>().0[index / 4], index % 4 * 6);
+    let three = &mut body.as_chunks_mut::<3>().0[index / 4];
+    let shift = index % 4 * 6;
     let four = u32::from_le_bytes([three[0], three[1], three[2], 0]);
     let rise = u32::from(rank).saturating_sub(four >> shift & 63);
     // Not writing leaves the page shared with a child that is saving.

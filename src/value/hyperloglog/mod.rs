@@ -42,7 +42,7 @@ impl Registers {
         &self.0
     }
 
-    /// Makes these the registers of the union with `other`.
+    /// Merges `other` into these registers.
     pub fn absorb(&mut self, other: HyperLogLog<&[u8]>) -> Result<(), Damaged> {
         let body = &other.0[HEADER..];
         if other.is_dense() {
@@ -138,7 +138,7 @@ impl<'a> HyperLogLog<&'a mut Str> {
         changed
     }
 
-    /// Takes on `union`, which has absorbed it already.
+    /// Replaces the registers with `union`, which must already include them.
     pub fn become_union(&mut self, union: &Registers, sparse_limit: usize) -> Result<(), Damaged> {
         let mut raised = union.0.iter().enumerate().filter(|(_, rank)| **rank > 0);
         while !self.view().is_dense()
@@ -153,12 +153,13 @@ impl<'a> HyperLogLog<&'a mut Str> {
         Ok(())
     }
 
-    /// Tells whether it was sparse.
+    /// Converts to the dense encoding, and tells whether it was sparse.
     pub fn make_dense(&mut self) -> Result<bool, Damaged> {
         if self.view().is_dense() {
             return Ok(false);
         }
-        let (mut registers, mut bytes) = (Registers::default(), vec![0; HEADER + dense::LEN]);
+        let mut registers = Registers::default();
+        let mut bytes = vec![0; HEADER + dense::LEN];
         registers.absorb(self.view())?;
         bytes[..HEADER].copy_from_slice(&self.0[..HEADER]);
         bytes[ENCODING] = DENSE;
@@ -208,7 +209,8 @@ mod tests {
             steps in vec((prop_oneof![0..80usize, 0..REGISTERS], prop_oneof![200 => 1..4u8, 1 => 1..52u8]), 0..400),
             limit in 0..1000usize,
         ) {
-            let (mut string, mut model) = (empty(), vec![0; REGISTERS]);
+            let mut string = empty();
+            let mut model = vec![0; REGISTERS];
             for (index, rank) in steps {
                 let changed = HyperLogLog(&mut string).raise(index, rank, limit);
                 prop_assert_eq!(changed, Ok(rank > model[index]));

@@ -20,13 +20,15 @@ pub fn self_test(rng: &mut Rng) -> Result<(), String> {
 
 /// Writing registers one by one must match what every set of vector instructions does.
 fn check_registers(rng: &mut Rng) -> Result<(), String> {
-    let (mut ranks, mut body) = (Registers::default(), vec![0; dense::LEN]);
+    let mut ranks = Registers::default();
+    let mut body = vec![0; dense::LEN];
     for (index, rank) in ranks.0.iter_mut().enumerate() {
         *rank = rng.random_range(0..64);
         dense::raise(&mut body, index, *rank);
     }
     for vectors in Vectors::available() {
-        let (mut unpacked, mut packed) = (Registers::default(), vec![0; dense::LEN]);
+        let mut unpacked = Registers::default();
+        let mut packed = vec![0; dense::LEN];
         vectors.raise_to_sextets(unpacked.0.as_chunks_mut().0, body.as_chunks().0);
         vectors.pack_sextets(packed.as_chunks_mut().0, ranks.0.as_chunks().0);
         if unpacked.0 != ranks.0 || packed != body {
@@ -39,8 +41,10 @@ fn check_registers(rng: &mut Rng) -> Result<(), String> {
 /// The elements are fixed, so a correct server never fails by bad luck.
 fn check_estimates() -> Result<(), String> {
     const SPARSE_LIMIT: usize = 4000;
-    let (mut first, mut second) = (empty(), empty());
-    let (mut growing, mut dense) = (HyperLogLog(&mut first), HyperLogLog(&mut second));
+    let mut first = empty();
+    let mut second = empty();
+    let mut growing = HyperLogLog(&mut first);
+    let mut dense = HyperLogLog(&mut second);
     let damaged = |_| "a sparse HyperLogLog became corrupt";
     dense.make_dense().map_err(damaged)?;
     let mut checkpoint = 1;

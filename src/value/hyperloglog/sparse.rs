@@ -19,7 +19,7 @@ pub const ALL_ZERO: [u8; 2] = [0x7F, 0xFF];
 const MAX_VALUE: u8 = 32;
 const MAX_VALUE_RUN: usize = 4;
 
-/// After a change, this many places are tried for a join, from the run before it on.
+/// After a change, this many positions are checked for runs to merge, starting at the previous run.
 const JOIN_ATTEMPTS: usize = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,19 +73,29 @@ impl Spelling {
 }
 
 pub fn runs(mut body: &[u8]) -> impl Iterator<Item = Run> {
-    iter::from_fn(move || Run::decode(body).inspect(|run| body = &body[run.size..]))
+    iter::from_fn(move || {
+        let run = Run::decode(body)?;
+        body = &body[run.size..];
+        Some(run)
+    })
 }
 
 /// Visits each run with the index of its first register, as far as they stay within the registers.
 pub fn for_each_run(body: &[u8], mut visit: impl FnMut(usize, Run)) -> Result<(), Damaged> {
-    let covered = runs(body).try_fold(0, |first, run| {
-        Some(first + run.len).filter(|&end| end <= REGISTERS).inspect(|_| visit(first, run))
-    });
-    if covered == Some(REGISTERS) { Ok(()) } else { Err(Damaged) }
+    let mut covered = 0;
+    for run in runs(body) {
+        let end = covered + run.len;
+        if end > REGISTERS {
+            return Err(Damaged);
+        }
+        visit(covered, run);
+        covered = end;
+    }
+    if covered == REGISTERS { Ok(()) } else { Err(Damaged) }
 }
 
-/// Raises a register to `rank`, and tells whether it was lower. It does nothing, and returns
-/// nothing, if that takes the dense encoding or more than `limit` bytes.
+/// Raises a register to `rank`, and tells whether it was lower. If that needs the dense encoding or
+/// more than `limit` bytes, it changes nothing and returns `None`.
 pub fn raise(
     string: &mut Str,
     index: usize,
@@ -118,18 +128,24 @@ struct Found {
 }
 
 fn find(string: &[u8], index: usize) -> Option<Found> {
-    let (mut at, mut previous, mut before) = (HEADER, HEADER, index);
+    let mut at = HEADER;
+    let mut previous = HEADER;
+    let mut before = index;
     loop {
         while let Some(len) = string[at..].first_chunk().and_then(eight_short_runs)
             && len <= before
         {
-            (previous, at, before) = (at + 7, at + 8, before - len);
+            previous = at + 7;
+            at += 8;
+            before -= len;
         }
         let run = Run::decode(&string[at..])?;
         if before < run.len {
             return Some(Found { run, at, previous, before });
         }
-        (previous, at, before) = (at, at + run.size, before - run.len);
+        previous = at;
+        at += run.size;
+        before -= run.len;
     }
 }
 

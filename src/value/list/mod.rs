@@ -127,7 +127,7 @@ impl List {
         }
     }
 
-    /// Removes up to `count` elements from one end, showing each to `visit`.
+    /// Removes up to `count` elements from one end, and passes each to `visit`.
     #[inline]
     pub fn pop(
         &mut self,

@@ -124,7 +124,9 @@ impl Set {
 
     /// Every member. A table's integers come as `Element::Bytes`.
     pub fn iter(&self) -> impl Iterator<Item = Element<'_>> {
-        let (mut ints, mut packed, mut table) = (None, None, None);
+        let mut ints = None;
+        let mut packed = None;
+        let mut table = None;
         match self.layout() {
             Layout::Ints(intset) => ints = Some(intset.iter().map(Element::Int)),
             Layout::Packed(listpack) => packed = Some(listpack.iter()),

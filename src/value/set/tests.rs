@@ -17,7 +17,9 @@ fn tiny() -> Encoding {
 proptest! {
     #[test]
     fn behaves_like_a_set(steps in prop::collection::vec((0..3u8, "-?[0-9]|[0-3]|[ab]|long|1000"), 0..40)) {
-        let (mut set, mut model, encoding) = (Set::default(), BTreeSet::new(), tiny());
+        let mut set = Set::default();
+        let mut model = BTreeSet::new();
+        let encoding = tiny();
         for (action, member) in steps {
             let member = member.into_bytes();
             prop_assert_eq!(set.contains(&member), model.contains(&member));

@@ -132,7 +132,7 @@ impl SortedSet {
         self.range(rank..rank + 1).next()
     }
 
-    /// Leaves the listpack at once if it could not hold `len` members.
+    /// Converts to a skiplist at once if a listpack could not hold `len` members.
     #[inline]
     pub fn reserve(&mut self, len: usize, encoding: &Encoding) {
         if len > encoding.zset_max_listpack_entries && matches!(self.0, Form::Packed(_)) {
@@ -140,8 +140,8 @@ impl SortedSet {
         }
     }
 
-    /// Shows `decide` the member's score, and gives it the score that comes back, if any.
-    /// That must not be NaN.
+    /// Passes the member's current score to `decide`, and stores the score that it returns, if any.
+    /// That score must not be NaN.
     #[inline]
     pub fn update(
         &mut self,

@@ -30,7 +30,8 @@ fn spell_score(score: f64) -> Text<'static> {
 
 impl Packed {
     pub fn from_untrusted(listpack: Listpack) -> Result<Self, Corrupt> {
-        let (mut elements, mut last) = (listpack.iter(), None::<(f64, Text<'_>)>);
+        let mut elements = listpack.iter();
+        let mut last = None::<(f64, Text<'_>)>;
         while let Some(member) = elements.next().map(Element::text) {
             let score = elements.next().ok_or(Corrupt("sorted set with a member but no score"))?;
             let score = parse_score(score).ok_or(Corrupt::BAD_SCORE)?;
@@ -76,9 +77,10 @@ impl Packed {
         self.0.range(self.0.start()..position).count() / 2
     }
 
-    /// The rank and position of the first member that `cut` does not follow.
+    /// The rank and position of the first member after `cut`.
     pub fn seek(&self, cut: Cut<'_>) -> (usize, Position) {
-        let (mut elements, mut rank) = (self.0.iter(), 0);
+        let mut elements = self.0.iter();
+        let mut rank = 0;
         loop {
             let position = elements.position();
             match elements.next() {

@@ -59,7 +59,8 @@ impl<'a> Entry<'a> {
     /// Each field's name and value.
     #[inline]
     pub fn fields(&self) -> impl ExactSizeIterator<Item = (Element<'a>, Element<'a>)> + use<'a> {
-        let (mut names, mut body) = (self.shared_names, self.body);
+        let mut names = self.shared_names;
+        let mut body = self.body;
         (0..self.field_count).map(move |_| {
             let name = names.as_mut().unwrap_or(&mut body).element();
             name.zip(body.element()).expect("the walk that found the entry read its fields")
@@ -89,7 +90,8 @@ impl<'a> Walk<'a> {
             let count = elements.count()?;
             (None, count, count.checked_mul(2)?, 4)
         };
-        let (body, is_deleted) = (elements.take(stored)?, flags & DELETED != 0);
+        let body = elements.take(stored)?;
+        let is_deleted = flags & DELETED != 0;
         let entry = Entry { id: Id { ms, seq }, is_deleted, field_count, shared_names, body };
         (elements.count()? == stored + framing).then_some(entry)
     }

@@ -86,7 +86,8 @@ impl Group {
         pending: Vec<(Id, Millis, u64)>,
         consumers: Vec<SavedConsumer>,
     ) -> Result<Self, Corrupt> {
-        let (mut group, listed) = (Self::new(last_id, entries_read), pending.len());
+        let mut group = Self::new(last_id, entries_read);
+        let listed = pending.len();
         let mut unowned: BTreeMap<_, _> =
             pending.into_iter().map(|(id, time, count)| (id, (time, count))).collect();
         if unowned.len() != listed {

@@ -32,7 +32,8 @@ impl Id {
 
     #[inline]
     pub fn text(self) -> IdText {
-        let (mut text, mut digits) = (IdText { bytes: [b'-'; 41], len: 0 }, itoa::Buffer::new());
+        let mut text = IdText { bytes: [b'-'; 41], len: 0 };
+        let mut digits = itoa::Buffer::new();
         let ms = digits.format(self.ms).as_bytes();
         text.bytes[..ms.len()].copy_from_slice(ms);
         let start = ms.len() + 1;

@@ -26,7 +26,7 @@ impl NodeLimits {
     fn admit(self, node: &Node, payload: usize) -> bool {
         let bytes = if self.bytes == 0 { SAFE_SIZE } else { self.bytes.min(SAFE_SIZE) };
         node.as_bytes().len() + payload < bytes
-            && (self.entries == 0 || node.slots() < self.entries)
+            && (self.entries == 0 || node.total_entries() < self.entries)
     }
 }
 
@@ -107,10 +107,11 @@ impl Log {
         self.edit(self.index_of(id), |node| node.delete(id)).unwrap_or(false)
     }
 
-    /// Lets `delete` delete entries of the node at `index`, which goes if none is left.
+    /// Lets `delete` delete entries of the node at `index`, and removes the node if none is left.
     pub fn edit<T>(&mut self, index: usize, delete: impl FnOnce(&mut Node) -> T) -> Option<T> {
         let node = self.nodes.get_mut(index)?;
-        let (before, result) = (node.live(), delete(node));
+        let before = node.live();
+        let result = delete(node);
         self.len -= before - node.live();
         if node.live() == 0 {
             self.remove_node(index);

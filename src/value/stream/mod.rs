@@ -42,7 +42,7 @@ pub struct Entries {
     log: Log,
     first_id: Id,
     /// Its `last_id` must not be lowered below that of a live entry.
-    pub history: StreamCounters,
+    pub counters: StreamCounters,
 }
 
 /// A stream's groups.
@@ -77,15 +77,15 @@ impl Entries {
 
     #[inline]
     pub fn last_id(&self) -> Id {
-        self.history.last_id
+        self.counters.last_id
     }
 
     pub fn max_deleted_id(&self) -> Id {
-        self.history.max_deleted_id
+        self.counters.max_deleted_id
     }
 
     pub fn entries_added(&self) -> u64 {
-        self.history.entries_added
+        self.counters.entries_added
     }
 
     pub fn nodes(&self) -> impl ExactSizeIterator<Item = &Node> {
@@ -125,15 +125,15 @@ impl Entries {
             self.first_id = id;
         }
         self.log.push(id, fields, limits);
-        self.history.last_id = id;
-        self.history.entries_added = self.history.entries_added.wrapping_add(1);
+        self.counters.last_id = id;
+        self.counters.entries_added = self.counters.entries_added.wrapping_add(1);
     }
 
     /// Deletes an entry, and tells whether it was there.
     pub fn delete(&mut self, id: Id) -> bool {
         let found = self.log.delete(id);
         if found {
-            self.history.max_deleted_id = self.max_deleted_id().max(id);
+            self.counters.max_deleted_id = self.max_deleted_id().max(id);
             if id == self.first_id {
                 self.find_first();
             }
@@ -158,12 +158,12 @@ impl Groups {
 
 impl Stream {
     /// Rebuilds a stream that a file says has `len` entries.
-    pub fn restore(nodes: Vec<Node>, len: u64, history: StreamCounters) -> Result<Self, Corrupt> {
-        let mut entries = Entries { log: Log::from_nodes(nodes)?, first_id: Id::MIN, history };
+    pub fn restore(nodes: Vec<Node>, len: u64, counters: StreamCounters) -> Result<Self, Corrupt> {
+        let mut entries = Entries { log: Log::from_nodes(nodes)?, first_id: Id::MIN, counters };
         if entries.len() as u64 != len {
             return Err(Corrupt("stream of another length than its nodes hold"));
         }
-        if entries.last().is_some_and(|last| last.id > history.last_id) {
+        if entries.last().is_some_and(|last| last.id > counters.last_id) {
             return Err(Corrupt("stream with an entry past its last ID"));
         }
         entries.find_first();
@@ -226,7 +226,7 @@ impl Stored for Stream {
         "stream"
     }
 
-    /// An empty stream keeps its key, for its history and its groups.
+    /// An empty stream keeps its key, since its counters and groups must survive.
     fn is_empty_collection(&self) -> bool {
         false
     }
@@ -251,7 +251,11 @@ impl Stored for Stream {
     fn prefetch(&self, _element: Option<&[u8]>, depth: Depth) {
         match depth {
             Depth::Near => cpu::prefetch(&raw const *self.0),
-            Depth::Far => self.log.nodes().back().into_iter().for_each(|node| cpu::prefetch(node)),
+            Depth::Far => {
+                if let Some(node) = self.log.nodes().back() {
+                    cpu::prefetch(node);
+                }
+            }
         }
     }
 }

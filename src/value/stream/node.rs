@@ -41,13 +41,17 @@ impl Node {
         let bytes = Listpack::from_untrusted(bytes)?.into_bytes().into_vec();
         let (stated, mut walk) =
             parse(master, &bytes).ok_or(Corrupt("stream node with a malformed master entry"))?;
-        let (mut live, mut deleted, mut last, mut lowest) = (0, 0, master, Some(master));
+        let mut live = 0;
+        let mut deleted = 0;
+        let mut last = master;
+        let mut lowest = Some(master);
         for entry in walk.by_ref() {
             last = last.max(entry.id);
             if entry.is_deleted {
                 deleted += 1;
             } else if lowest.is_some_and(|lowest| entry.id >= lowest) {
-                (live, lowest) = (live + 1, entry.id.next());
+                live += 1;
+                lowest = entry.id.next();
             } else {
                 return Err(Corrupt("stream entries out of order"));
             }
@@ -61,12 +65,14 @@ impl Node {
         Ok(Self { master, last, bytes, live, deleted, dead_prefix: 0 })
     }
 
-    /// A node without entries, with `room` bytes to grow into, for those named like `fields`.
+    /// An empty node with `room` bytes of capacity, whose master entry has the names of `fields`.
     pub(super) fn new<'a>(master: Id, fields: impl Fields<'a>, room: usize) -> Self {
         let mut bytes = Vec::with_capacity(room);
         bytes.extend([0; HEADER]);
         let count = fields.len();
-        [0, 0, count as i64].into_iter().for_each(|number| put_int(&mut bytes, number));
+        for number in [0, 0, count as i64] {
+            put_int(&mut bytes, number);
+        }
         fields.for_each(|(name, _)| put(&mut bytes, name.into()));
         put_int(&mut bytes, 0);
         bytes.push(END);
@@ -96,9 +102,9 @@ impl Node {
         self.live as usize
     }
 
-    /// Its entries, with the deleted ones.
+    /// The number of entries, including the deleted ones.
     #[inline]
-    pub(super) fn slots(&self) -> usize {
+    pub(super) fn total_entries(&self) -> usize {
         self.live() + self.deleted as usize
     }
 
@@ -113,7 +119,8 @@ impl Node {
 
     #[inline]
     pub(super) fn push<'a>(&mut self, id: Id, fields: impl Fields<'a>) {
-        let (count, is_same) = (fields.len(), self.has_names(fields.clone()));
+        let count = fields.len();
+        let is_same = self.has_names(fields.clone());
         let bytes = &mut self.bytes;
         bytes.pop();
         put_int(bytes, if is_same { SAME_FIELDS.into() } else { 0 });
@@ -131,7 +138,8 @@ impl Node {
         let elements = if is_same { count + 3 } else { 2 * count + 4 };
         put_int(bytes, elements as i64);
         bytes.push(END);
-        (self.last, self.live) = (self.last.max(id), self.live + 1);
+        self.last = self.last.max(id);
+        self.live += 1;
         self.write_header(elements + 1);
     }
 
@@ -142,12 +150,13 @@ impl Node {
         Walk { rest: &walk.rest[self.dead_prefix as usize..], ..walk }
     }
 
-    /// Splits the entries: the live ones in the first part are those that `is_before` holds for.
-    /// The search starts from the end that `near` is closer to.
+    /// Splits the entries in two, so that the live ones for which `is_before` holds are in the
+    /// first part. The search starts from the end that is closer to `near`.
     pub(super) fn split(&self, near: Id, is_before: impl Fn(Id) -> bool) -> [Walk<'_>; 2] {
         let distance = |id: Id| id.number().abs_diff(near.number());
         let all = self.walk();
-        let (mut walk, mut cut) = (all, 0);
+        let mut walk = all;
+        let mut cut = 0;
         if distance(self.master) <= distance(self.last) {
             while walk.next().is_some_and(|entry| entry.is_deleted || is_before(entry.id)) {
                 cut = all.rest.len() - walk.rest.len();
@@ -179,14 +188,16 @@ impl Node {
         }
     }
 
-    /// Offers live entries in order until `decide` breaks, and deletes those it says `true` to.
+    /// Passes live entries to `decide` in order until it breaks, and deletes those for which it
+    /// returns `true`.
     pub(super) fn delete_from_front(
         &mut self,
         mut decide: impl FnMut(Id) -> ControlFlow<(), bool>,
     ) {
         let mut behind = self.walk().rest.len();
         loop {
-            // Flagging an entry ends the borrow, so each round walks on from the same place anew.
+            // Flagging an entry needs a mutable borrow, so each round starts a new walk where the
+            // last one stopped.
             let all = self.walk();
             let mut walk = Walk { rest: &all.rest[all.rest.len().saturating_sub(behind)..], ..all };
             let start = walk.rest.len();
@@ -208,7 +219,8 @@ impl Node {
     fn flag_deleted(&mut self, behind: usize) {
         let flags = self.bytes.len() - 1 - behind;
         self.bytes[flags] |= DELETED;
-        (self.live, self.deleted) = (self.live - 1, self.deleted + 1);
+        self.live -= 1;
+        self.deleted += 1;
         let mut walk = self.walk();
         let all = walk.rest.len();
         while let [flags, ..] = walk.rest
@@ -236,7 +248,8 @@ impl Node {
             [ref mut live @ ..0x80, _, ref mut deleted @ ..0x80, ..]
                 if self.live.max(self.deleted) < 0x80 =>
             {
-                (*live, *deleted) = (self.live as u8, self.deleted as u8);
+                *live = self.live as u8;
+                *deleted = self.deleted as u8;
             }
             _ => self.write_wide_counts(),
         }
@@ -260,7 +273,8 @@ impl Node {
 #[inline]
 fn parse(master: Id, listpack: &[u8]) -> Option<([usize; 2], Walk<'_>)> {
     let mut elements = Elements(&listpack[HEADER..listpack.len() - 1]);
-    let (counts, count) = ([elements.count()?, elements.count()?], elements.count()?);
+    let counts = [elements.count()?, elements.count()?];
+    let count = elements.count()?;
     let names = Names { count, elements: elements.take(count)? };
     (elements.int()? == 0).then_some((counts, Walk { master, names, rest: elements.0 }))
 }
@@ -275,7 +289,8 @@ fn put_int(bytes: &mut Vec<u8>, number: i64) {
 
 #[inline]
 fn put(bytes: &mut Vec<u8>, element: Element<'_>) {
-    let (start, encoded) = (bytes.len(), Encoded::new(element));
+    let start = bytes.len();
+    let encoded = Encoded::new(element);
     bytes.resize(start + encoded.len(), 0);
     encoded.write(&mut bytes[start..]);
 }

@@ -3,9 +3,10 @@
 use super::{Entries, Group, Id};
 
 impl Entries {
-    /// How many entries were ever added up to `id`, where that follows without counting.
+    /// How many entries were ever added up to `id`, if the stream's counters determine it.
     pub fn ordinal_of(&self, id: Id) -> Option<i64> {
-        let (added, last) = (self.entries_added() as i64, self.last_id());
+        let added = self.entries_added() as i64;
+        let last = self.last_id();
         if added == 0 || (self.is_empty() && id <= last) {
             return Some(added);
         }
@@ -15,7 +16,8 @@ impl Entries {
         if id == last {
             return Some(added);
         }
-        let (first, gone) = (self.first_id(), added.wrapping_sub(self.len() as i64));
+        let first = self.first_id();
+        let gone = added.wrapping_sub(self.len() as i64);
         (id <= first && !self.may_have_holes_from(first))
             .then(|| gone.wrapping_add((id == first).into()))
     }

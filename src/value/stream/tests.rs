@@ -45,13 +45,16 @@ fn listed<'a>(entries: impl Iterator<Item = Entry<'a>>) -> Vec<(Id, Pairs)> {
 fn reloaded(stream: &Stream) -> Result<Stream, Corrupt> {
     let nodes =
         stream.nodes().map(|node| Node::from_untrusted(node.master(), node.as_bytes().into()));
-    Stream::restore(nodes.collect::<Result<_, _>>()?, stream.len() as u64, stream.history)
+    Stream::restore(nodes.collect::<Result<_, _>>()?, stream.len() as u64, stream.counters)
 }
 
 /// The entries 1-0 to `len`-0, three to a node.
 fn numbered(len: u64) -> Stream {
-    let (mut stream, fields) = (Stream::default(), vec![(b"f".to_vec(), b"v".to_vec())]);
-    (1..=len).for_each(|ms| add(&mut stream, id(ms), &fields, NodeLimits { bytes: 0, entries: 3 }));
+    let mut stream = Stream::default();
+    let fields = vec![(b"f".to_vec(), b"v".to_vec())];
+    for ms in 1..=len {
+        add(&mut stream, id(ms), &fields, NodeLimits { bytes: 0, entries: 3 });
+    }
     stream
 }
 
@@ -64,7 +67,8 @@ proptest! {
 
     #[test]
     fn behaves_like_a_sorted_map(steps in steps(), entries in 0..6usize, probe: prop::sample::Index) {
-        let (mut stream, mut model) = (Stream::default(), BTreeMap::new());
+        let mut stream = Stream::default();
+        let mut model = BTreeMap::new();
         let mut used = vec![Id::MIN];
         for step in steps {
             match step {
@@ -94,7 +98,8 @@ proptest! {
             prop_assert_eq!(stream.len(), model.len());
             prop_assert_eq!(stream.first_id(), model.keys().next().copied().unwrap_or_default());
         }
-        let (cut, copy) = (*probe.get(&used), reloaded(&stream).unwrap());
+        let cut = *probe.get(&used);
+        let copy = reloaded(&stream).unwrap();
         for ids in [Id::MIN..=Id::MAX, cut..=Id::MAX, Id::MIN..=cut, cut..=cut] {
             let mut wanted: Vec<_> = model.range(ids.clone()).map(|(&id, f)| (id, f.clone())).collect();
             prop_assert_eq!(&listed(stream.range(ids.clone())), &wanted);
@@ -117,8 +122,8 @@ fn a_damaged_node_is_refused_or_fully_usable() {
             refused += 1;
             continue;
         };
-        let history = StreamCounters { last_id: Id::MAX, ..StreamCounters::default() };
-        let mut stream = Stream::restore(vec![node], 3, history).unwrap();
+        let counters = StreamCounters { last_id: Id::MAX, ..StreamCounters::default() };
+        let mut stream = Stream::restore(vec![node], 3, counters).unwrap();
         let entries = listed(stream.range_backwards(Id::MIN..=Id::MAX));
         assert_eq!(entries.iter().filter(|(id, _)| stream.delete(*id)).count(), 3);
     }
@@ -129,9 +134,9 @@ fn a_damaged_node_is_refused_or_fully_usable() {
 fn restoring_refuses_parts_that_disagree() {
     let stream = numbered(6);
     let nodes = || stream.nodes().cloned().collect::<Vec<_>>();
-    assert!(Stream::restore(nodes(), 5, stream.history).is_err());
+    assert!(Stream::restore(nodes(), 5, stream.counters).is_err());
     assert!(Stream::restore(nodes(), 6, StreamCounters::default()).is_err());
-    assert!(Stream::restore(nodes().into_iter().rev().collect(), 6, stream.history).is_err());
+    assert!(Stream::restore(nodes().into_iter().rev().collect(), 6, stream.counters).is_err());
 
     let group = |pending: &[u64], consumers: &[(&str, &[u64])]| {
         let consumers = consumers.iter().map(|(name, pending)| SavedConsumer {
@@ -152,7 +157,8 @@ fn restoring_refuses_parts_that_disagree() {
 
 #[test]
 fn trimming_spares_what_a_group_still_needs() {
-    let (mut stream, mut group) = (numbered(9), Group::new(id(7), None));
+    let mut stream = numbered(9);
+    let mut group = Group::new(id(7), None);
     let (consumer, _) = group.enroll(b"c", 0);
     group.assign(id(2), Pending { consumer, delivered_at: 0, deliveries: 1 });
     stream.add_group(b"g", group);

@@ -26,7 +26,7 @@ pub enum References {
 #[derive(Clone, Copy, Debug)]
 pub struct Trim {
     pub threshold: Threshold,
-    /// Stops at the first node that cannot go whole.
+    /// `~`: stops at the first node that cannot be removed whole.
     pub is_approximate: bool,
     /// Stops before a node that could take the number of removed entries past this.
     pub limit: usize,
@@ -36,7 +36,7 @@ pub struct Trim {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Trimmed {
     pub removed: usize,
-    /// An entry went although an older one had to stay.
+    /// An entry was removed although an older one had to stay.
     pub left_gaps: bool,
 }
 
@@ -54,14 +54,18 @@ impl Threshold {
 }
 
 impl Stream {
-    /// `released` hears of each group's name and ID that [`References::Delete`] acknowledges.
+    /// Trims the stream. `released` gets the group's name and the ID of each pending entry that
+    /// [`References::Delete`] acknowledges.
     pub fn trim(&mut self, trim: Trim, mut released: impl FnMut(&[u8], Id)) -> Trimmed {
         let (entries, groups) = self.parts();
         let before = entries.len();
-        let (mut index, mut has_spared, mut left_gaps) = (0, false, false);
+        let mut index = 0;
+        let mut has_spared = false;
+        let mut left_gaps = false;
         let references = if groups.is_empty() { References::Keep } else { trim.references };
         while let Some(node) = entries.log.nodes().get(index) {
-            let (mut len, nodes) = (entries.len(), entries.log.nodes().len());
+            let mut len = entries.len();
+            let nodes = entries.log.nodes().len();
             let is_whole = trim.threshold.drops_whole(node, len);
             if before - len + node.live() > trim.limit || (trim.is_approximate && !is_whole) {
                 break;
@@ -98,7 +102,7 @@ impl Stream {
 }
 
 impl Groups {
-    /// Prepares the removal of the entry `id`, and tells whether it may go.
+    /// Applies `references` to the groups for the entry `id`, and tells whether it may be removed.
     pub fn release(
         &mut self,
         id: Id,
