@@ -38,13 +38,15 @@ fn dict_fill(bencher: Bencher, size: usize) {
 #[divan::bench(args = SIZES)]
 fn dict_get(bencher: Bencher, size: usize) {
     let keys = keys(size);
-    let (dict, mut keys) = (dict_of(&keys), keys.iter().cycle());
+    let dict = dict_of(&keys);
+    let mut keys = keys.iter().cycle();
     bencher.bench_local(|| dict.get(keys.next().unwrap()).is_some());
 }
 
 #[divan::bench(args = SIZES)]
 fn skiplist_move(bencher: Bencher, size: usize) {
-    let (keys, mut set) = (keys(size), ScoredSet::default());
+    let keys = keys(size);
+    let mut set = ScoredSet::default();
     let mut moves =
         keys.iter().cycle().zip((0..).map(|step: u64| (step * 48_271 % 1_000_003) as f64));
     let mut step = || moves.next().map(|(member, score)| set.update(member, |_| Some(score)));
@@ -72,6 +74,24 @@ fn quicklist_push(bencher: Bencher) {
     bencher.bench_local(|| list.push(End::Front, black_box(&b"0123456789abcdef"[..])));
 }
 
+const KEY_LENGTHS: [usize; 3] = [8, 16, 64];
+
+#[divan::bench(args = KEY_LENGTHS)]
+fn hash_slot(bencher: Bencher, len: usize) {
+    let key = vec![b'k'; len];
+    bencher.bench_local(|| larder::hash_slot(black_box(&key)));
+}
+
+/// What [`hash_slot`] has to beat, for its own CRC to be worth keeping.
+#[divan::bench(args = KEY_LENGTHS)]
+fn hash_slot_by_crc16_crate(bencher: Bencher, len: usize) {
+    let key = vec![b'k'; len];
+    bencher.bench_local(|| {
+        let key = black_box(&key);
+        (memchr::memchr(b'{', key), crc16::State::<crc16::XMODEM>::calculate(key) % 16_384)
+    });
+}
+
 /// A full batch of one command, on different keys.
 fn pipeline(command: &str) -> Vec<u8> {
     let mut bytes = Vec::new();
@@ -87,7 +107,8 @@ fn pipeline(command: &str) -> Vec<u8> {
 
 #[divan::bench]
 fn parse(bencher: Bencher) {
-    let (input, mut batch) = (pipeline("SET key 0123456789abcdef"), Batch::default());
+    let input = pipeline("SET key 0123456789abcdef");
+    let mut batch = Batch::default();
     let limits = resp::Limits { max_bulk_len: 512 << 20, authenticated: true };
     bencher
         .counter(Batch::CAPACITY)
@@ -97,10 +118,11 @@ fn parse(bencher: Bencher) {
 /// From a request's bytes to its reply's, with every gate and counter but no socket.
 #[divan::bench(args = ["PING", "GET key", "SET key 0123456789abcdef", "SET key 0123456789abcdef EX 100", "HSET key field value"])]
 fn dispatch(bencher: Bencher, command: &str) {
-    let (input, mut engine) = (pipeline(command), Engine::new(Config::default()));
+    let input = pipeline(command);
+    let mut engine = Engine::new(Config::default());
     let id = engine.connect(Role::Normal, Endpoints::None, -1);
     bencher.counter(Batch::CAPACITY).bench_local(|| {
         engine.receive(&mut Detached, id, &input);
-        engine.clients[id].output.clear();
+        engine.core.clients[id].output.clear();
     });
 }

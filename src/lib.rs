@@ -41,6 +41,8 @@ mod value;
 use std::process::ExitCode;
 
 #[doc(hidden)]
+pub use keyspace::hash_slot;
+#[doc(hidden)]
 pub use persistence::aof::manifest::Manifest;
 
 /// Runs the program with this process's command line, until it is told to stop.

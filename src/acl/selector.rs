@@ -97,7 +97,8 @@ impl Selector {
         {
             return Err(RuleError::Syntax);
         }
-        let (reads, writes) = (letters.contains(&b'R'), letters.contains(&b'W'));
+        let reads = letters.contains(&b'R');
+        let writes = letters.contains(&b'W');
         match keys.iter_mut().find(|known| known.pattern == pattern) {
             Some(known) => {
                 known.reads |= reads;
@@ -170,12 +171,11 @@ impl Selector {
     }
 
     fn check_channels(&self, spec: &Spec, words: Words<'_>) -> Result<(), Denial> {
-        let count = match spec.name {
-            "publish" | "spublish" => 1,
-            "subscribe" | "ssubscribe" | "psubscribe" => words.len(),
-            _ => return Ok(()),
-        };
-        let is_pattern = spec.name == "psubscribe";
+        if !spec.is(Flags::PUBLISHES | Flags::JOINS_CHANNELS | Flags::JOINS_PATTERNS) {
+            return Ok(());
+        }
+        let count = if spec.is(Flags::PUBLISHES) { 1 } else { words.len() };
+        let is_pattern = spec.is(Flags::JOINS_PATTERNS);
         let mut channels = words.iter().enumerate().skip(1).take(count);
         let denied = channels.find(|(_, channel)| !self.allows_channel(channel, is_pattern));
         denied.map_or(Ok(()), |(index, _)| Err(Denial::Channel(index)))
@@ -253,7 +253,8 @@ fn first_argument(name: &[u8], sign: u8, catalog: &Catalog) -> Result<(usize, Ve
         .rposition(|&byte| byte == b'|')
         .filter(|_| sign == b'+')
         .ok_or(RuleError::UnknownName)?;
-    let (command, argument) = (&name[..bar], &name[bar + 1..]);
+    let command = &name[..bar];
+    let argument = &name[bar + 1..];
     match catalog.commands.iter().position(|spec| spec.name.as_bytes() == command) {
         Some(_) if command.contains(&b'|') => Err(RuleError::NestedFirstArgument),
         Some(_) if argument.is_empty() || !is_valid_name(argument) => Err(RuleError::Syntax),

@@ -73,14 +73,16 @@ impl Input {
     pub fn consume(&mut self, count: usize) {
         self.consumed += count;
         if self.pending().is_empty() {
-            (self.bytes, self.consumed) = Default::default();
+            self.bytes = Vec::new();
+            self.consumed = 0;
         }
     }
 
     /// Gives back the room that earlier, larger requests needed.
     pub fn shrink(&mut self) {
         if self.capacity() > 4 * self.pending().len() {
-            (self.bytes, self.consumed) = (self.pending().to_vec(), 0);
+            self.bytes = self.pending().to_vec();
+            self.consumed = 0;
         }
     }
 }
@@ -179,7 +181,9 @@ impl Output {
         while let Some(chunk) = self.chunks.pop_front_if(|chunk| chunk.len() <= count) {
             count -= chunk.len();
         }
-        self.chunks.front_mut().into_iter().for_each(|chunk| chunk.advance(count));
+        if let Some(chunk) = self.chunks.front_mut() {
+            chunk.advance(count);
+        }
     }
 
     #[inline]
@@ -235,7 +239,8 @@ mod tests {
     #[test]
     fn room_for_a_long_word_follows_the_bytes_that_have_come() {
         const LEN: usize = 1_000_000;
-        let (mut input, header) = (Input::default(), format!("*1\r\n${LEN}\r\n"));
+        let mut input = Input::default();
+        let header = format!("*1\r\n${LEN}\r\n");
         let limits = Limits { max_bulk_len: LEN, authenticated: true };
         Batch::default().parse(header.as_bytes(), limits, &mut input.progress).unwrap();
         input.extend(header.as_bytes());
@@ -247,22 +252,23 @@ mod tests {
     }
 
     proptest! {
-        #[test]
-        fn output_leaves_in_order(steps in prop::collection::vec((0..3u8, any::<u8>(), 0..300usize), 0..40)) {
-            let (mut output, mut model) = (Output::default(), Vec::new());
-            for (action, byte, len) in steps {
-                let bytes = Bytes::from(vec![byte; len]);
-                match action {
-                    0 => output.reply(Protocol::Resp2).raw(&bytes),
-                    1 => output.share(&bytes),
-                    _ => output.advance(model.drain(..len.min(model.len())).count()),
+            #[test]
+            fn output_leaves_in_order(steps in prop::collection::vec((0..3u8, any::<u8>(), 0..300usize), 0..40)) {
+                let mut output = Output::default();
+    let mut model = Vec::new();
+                for (action, byte, len) in steps {
+                    let bytes = Bytes::from(vec![byte; len]);
+                    match action {
+                        0 => output.reply(Protocol::Resp2).raw(&bytes),
+                        1 => output.share(&bytes),
+                        _ => output.advance(model.drain(..len.min(model.len())).count()),
+                    }
+                    if action < 2 {
+                        model.extend(bytes);
+                    }
+                    prop_assert_eq!(&output.slices().collect::<Vec<_>>().concat(), &model);
+                    prop_assert_eq!(output.len(), model.len());
                 }
-                if action < 2 {
-                    model.extend(bytes);
-                }
-                prop_assert_eq!(&output.slices().collect::<Vec<_>>().concat(), &model);
-                prop_assert_eq!(output.len(), model.len());
             }
         }
-    }
 }

@@ -10,8 +10,7 @@ pub use self::buffers::{Input, Output};
 pub use self::interests::{Interests, KeyInterests};
 pub use self::registry::Clients;
 use crate::command_spec::{CommandId, Flags};
-use crate::config::sections::network::{OutputLimit, OutputLimits};
-use crate::resp::{Argv, Protocol, Reply};
+use crate::resp::{Argv, Protocol, Reply, Words};
 use crate::sys::clock::Millis;
 
 slotmap::new_key_type! {
@@ -66,6 +65,10 @@ bitflags::bitflags! {
         const WANTS_DEBUGGER = 1 << 21;
         /// It has had to log in ever since it connected, and never has.
         const STRANGER = 1 << 22;
+        /// It runs the commands of scripts.
+        const SCRIPT = 1 << 23;
+        /// It is being closed for having too much output.
+        const OVER_OUTPUT_LIMIT = 1 << 24;
 
         /// What applies to one command, or to one transaction.
         const ONE_SHOT = Self::ASKING.bits() | Self::CACHING.bits();
@@ -151,6 +154,18 @@ pub struct Transaction {
     pub failed: bool,
 }
 
+impl Transaction {
+    /// Queues a command, unless EXEC is going to fail anyway.
+    pub fn push(&mut self, command: CommandId, words: Words<'_>, flags: Flags) {
+        if !self.failed {
+            let words = Argv::from(words);
+            self.flags |= flags;
+            self.footprint += words.footprint() + size_of::<(CommandId, Argv)>();
+            self.queued.push((command, words));
+        }
+    }
+}
+
 /// How far the replication stream and the AOF had got after a client's last write.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Written {
@@ -204,13 +219,11 @@ impl Client {
             + queued
     }
 
-    #[inline]
-    pub fn output_limit(&self, limits: &OutputLimits) -> OutputLimit {
-        match self.role {
-            Role::Normal if self.is(State::SUBSCRIBED) => limits.pubsub,
-            Role::Normal => limits.normal,
-            // What waits for a replica is in the backlog, and is limited there.
-            Role::Master | Role::Replica | Role::Internal | Role::Link(_) => OutputLimit::default(),
+    /// The queued commands that a command with these `flags` would run.
+    pub fn queue_run_by(&self, flags: Flags) -> &[(CommandId, Argv)] {
+        match &self.transaction {
+            Some(transaction) if flags.contains(Flags::RUNS_QUEUE) => &transaction.queued,
+            _ => &[],
         }
     }
 }

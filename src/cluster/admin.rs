@@ -13,7 +13,7 @@ type Outcome = Result<(), String>;
 
 /// The forms of `CLUSTER SETSLOT`, with the other node's name as it was given.
 #[derive(Clone, Copy)]
-pub enum SlotOrder<'a> {
+pub enum SetSlot<'a> {
     Migrating(&'a [u8]),
     Importing(&'a [u8]),
     Stable,
@@ -94,21 +94,21 @@ impl ClusterState {
     }
 
     /// `CLUSTER SETSLOT`. `has_keys` tells whether this node holds keys in `slot`.
-    pub fn set_slot(&mut self, slot: usize, subcommand: SlotOrder<'_>, has_keys: bool) -> Outcome {
+    pub fn set_slot(&mut self, slot: usize, subcommand: SetSlot<'_>, has_keys: bool) -> Outcome {
         const UNKNOWN: &str = "I don't know about node";
         let is_mine = self.view.owner(slot) == Some(self.view.me);
         let mut transfer = self.view.transfer(slot);
         match subcommand {
-            SlotOrder::Migrating(name) => {
+            SetSlot::Migrating(name) => {
                 refuse_if(!is_mine, format!("I'm not the owner of hash slot {slot}"))?;
                 transfer.to = Some(self.target(name, UNKNOWN)?);
             }
-            SlotOrder::Importing(name) => {
+            SetSlot::Importing(name) => {
                 refuse_if(is_mine, format!("I'm already the owner of hash slot {slot}"))?;
                 transfer.from = Some(self.target(name, UNKNOWN)?);
             }
-            SlotOrder::Stable => transfer = Transfer::default(),
-            SlotOrder::Node(name) => {
+            SetSlot::Stable => transfer = Transfer::default(),
+            SetSlot::Node(name) => {
                 return self.give_slot(slot, self.target(name, "Unknown node")?, has_keys);
             }
         }

@@ -20,8 +20,9 @@ pub enum ManualFailover {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Urgency {
-    Orderly,
+pub enum FailoverMode {
+    /// The master stops its writes, and the replica catches up first.
+    Default,
     /// Without the master's help.
     Force,
     /// Without a vote either.
@@ -29,7 +30,7 @@ pub enum Urgency {
 }
 
 impl ClusterState {
-    pub fn fail_over(&mut self, urgency: Urgency) -> Result<(), String> {
+    pub fn fail_over(&mut self, mode: FailoverMode) -> Result<(), String> {
         if self.view.myself().is(Flags::MASTER) {
             return Err("You should send CLUSTER FAILOVER to a replica".into());
         }
@@ -37,27 +38,27 @@ impl ClusterState {
             self.view.myself().master.ok_or("I'm a replica but my master is unknown to me")?;
         let is_down =
             self.view[master].is(Flags::FAILED) || !self.view[master].contact.is_connected;
-        if urgency == Urgency::Orderly && is_down {
+        if mode == FailoverMode::Default && is_down {
             return Err("Master is down or failed, please use CLUSTER FAILOVER FORCE".into());
         }
-        if urgency == Urgency::Orderly && self.situation.has_missed_writes {
+        if mode == FailoverMode::Default && self.situation.has_missed_writes {
             return Err(MISSED_WRITES.into());
         }
         let until = self.now() + TIME_LIMIT;
-        let is_ready = urgency != Urgency::Orderly;
+        let is_ready = mode != FailoverMode::Default;
         self.manual_failover =
             Some(ManualFailover::OnReplica { until, final_offset: None, is_ready });
         self.election = None;
-        match urgency {
-            Urgency::Orderly => {
+        match mode {
+            FailoverMode::Default => {
                 info!("Manual failover user request accepted.");
                 self.send_to(master, Body::PauseRequest);
             }
-            Urgency::Force => {
+            FailoverMode::Force => {
                 info!("Forced failover user request accepted.");
                 self.election_cron();
             }
-            Urgency::Takeover => {
+            FailoverMode::Takeover => {
                 info!("Taking over the master (user request).");
                 self.take_new_epoch();
                 self.replace(master);

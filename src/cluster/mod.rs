@@ -33,14 +33,14 @@ use std::mem;
 use bytes::Bytes;
 use tracing::info;
 
-pub use self::admin::SlotOrder;
+pub use self::admin::SetSlot;
 use self::bus::Bus;
 pub use self::bus::STRANGER_BUFFER;
 pub use self::bus::{BusLink, LinkId};
 use self::election::Election;
 use self::health::Health;
+pub use self::manual_failover::FailoverMode;
 use self::manual_failover::ManualFailover;
-pub use self::manual_failover::Urgency;
 pub use self::name::Name;
 pub use self::node::{Address, Flags, Node, NodeId};
 pub use self::route::{Presence, Redirect, Request};

@@ -58,7 +58,9 @@ impl<'a> Args<'a> {
 
     #[inline]
     pub fn optional(&mut self) -> Option<&'a [u8]> {
-        self.peek().inspect(|_| self.next += 1)
+        let word = self.peek()?;
+        self.next += 1;
+        Some(word)
     }
 
     #[inline]
@@ -83,7 +85,9 @@ impl<'a> Args<'a> {
 
     /// An integer within `range`, with Redis's general error for one outside it.
     pub fn int_in(&mut self, range: RangeInclusive<i64>) -> Result<i64, CommandError> {
-        let (number, min, max) = (self.int()?, range.start(), range.end());
+        let number = self.int()?;
+        let min = range.start();
+        let max = range.end();
         if !range.contains(&number) {
             let text = format!("value is out of range, value must between {min} and {max}");
             return Err(CommandError::other(text));

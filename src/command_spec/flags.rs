@@ -2,7 +2,7 @@
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-    pub struct Flags: u32 {
+    pub struct Flags: u64 {
         const WRITE = 1;
         const READONLY = 1 << 1;
         const DENYOOM = 1 << 2;
@@ -36,6 +36,36 @@ bitflags::bitflags! {
         const SUBSCRIBED = 1 << 24;
         /// Runs other commands, which propagate and are tracked by themselves.
         const WRAPPER = 1 << 25;
+        /// What a wrapper runs: the client's transaction, or the script or function in word 1.
+        const RUNS_QUEUE = 1 << 26;
+        const RUNS_SOURCE = 1 << 27;
+        const RUNS_DIGEST = 1 << 28;
+        const RUNS_FUNCTION = 1 << 29;
+        /// Fails while the disk does, so that monitoring notices.
+        const HEALTH_CHECK = 1 << 30;
+        /// Not a write, but it is run from an AOF or a master, since later writes depend on it.
+        const REPLAYED = 1 << 31;
+        /// Changes no data, but a master may send it to its replica.
+        const FROM_MASTER = 1 << 32;
+        /// A replica may send it to its master.
+        const FROM_REPLICA = 1 << 33;
+        /// Word 1 is the database of the commands that follow.
+        const SELECTS_DB = 1 << 34;
+        /// Sends keys to another server.
+        const MOVES_KEYS = 1 << 35;
+        /// Sets a state of the connection that lasts for the next command.
+        const AFFECTS_NEXT = 1 << 36;
+        const STOPS_SERVER = 1 << 37;
+        /// Waits for replicas or the disk to confirm writes.
+        const AWAITS_ACKS = 1 << 38;
+        /// Word 1 is a channel.
+        const PUBLISHES = 1 << 39;
+        /// Every argument is a channel, or a pattern of channels.
+        const JOINS_CHANNELS = 1 << 40;
+        const JOINS_PATTERNS = 1 << 41;
+        /// A Sentinel serves it too, and those of its subcommands that lack `NO_SENTINEL`.
+        const SENTINEL = 1 << 42;
+        const NO_SENTINEL = 1 << 43;
     }
 
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -34,6 +34,7 @@ pub struct Spec {
     key_spec_count: usize,
     /// Finds the keys of a command whose key specs cannot say it all.
     key_finder: Option<KeyFinder>,
+    secret_finder: Option<SecretFinder>,
     /// The word that names a member or field of the first key; negative counts from the end.
     element: i8,
     /// Hints for cluster clients, separated by spaces, such as `request_policy:all_shards`.
@@ -49,6 +50,14 @@ pub struct Spec {
 /// Reports the index and access of each key among a command's words.
 pub type KeyFinder = fn(Words<'_>, &mut dyn FnMut(usize, Access));
 
+/// Tells whether the word at an index is a password or a user's name.
+pub type SecretFinder = fn(Words<'_>, usize) -> bool;
+
+/// Whether the argument `keyword` stands `distance` words before the word at `index`.
+pub fn precedes(words: Words<'_>, index: usize, distance: usize, keyword: &str) -> bool {
+    index > distance && words[index - distance].eq_ignore_ascii_case(keyword.as_bytes())
+}
+
 impl Spec {
     pub const fn new(group: CommandGroup, name: &'static str, arity: i32) -> Self {
         Self {
@@ -61,6 +70,7 @@ impl Spec {
             key_specs: [KeySpec::UNUSED; 3],
             key_spec_count: 0,
             key_finder: None,
+            secret_finder: None,
             element: 0,
             tips: "",
             since: "",
@@ -147,6 +157,11 @@ impl Spec {
         Self { key_finder: Some(finder), ..self }
     }
 
+    /// Names the words that MONITOR and the slow log must not show.
+    pub const fn secrets(self, finder: SecretFinder) -> Self {
+        Self { secret_finder: Some(finder), ..self }
+    }
+
     /// Names the word that is looked up inside the first key's value, so it can be prefetched.
     pub const fn element(self, element: i8) -> Self {
         Self { element, ..self }
@@ -175,6 +190,21 @@ impl Spec {
     pub fn accepts(&self, words: usize) -> bool {
         let arity = self.arity.unsigned_abs() as usize;
         words == arity || (self.arity < 0 && words > arity)
+    }
+
+    /// Whether running it from an AOF or a master has an effect on the data, or on later commands.
+    #[inline]
+    pub fn changes_data(&self) -> bool {
+        self.is(Flags::WRITE | Flags::MAY_REPLICATE | Flags::REPLAYED)
+            && !self.is(Flags::MOVES_KEYS)
+    }
+
+    /// The words, with every secret replaced.
+    pub fn redacted<'a>(&self, words: Words<'a>) -> impl ExactSizeIterator<Item = &'a [u8]> {
+        words.iter().enumerate().map(move |(index, word)| match self.secret_finder {
+            Some(is_secret) if is_secret(words, index) => b"(redacted)",
+            _ => word,
+        })
     }
 
     /// The syntax without the types of its values, for people.

@@ -11,7 +11,7 @@ pub mod syntax;
 mod title;
 
 pub use self::directive::Directive;
-pub use self::file::{Loader, OwnedLines, decode, rewrite};
+pub use self::file::{Defaults, Loader, OwnedLines, decode, rewrite};
 pub use self::source::{Line, Place, Source};
 
 macro_rules! config {

@@ -1,7 +1,8 @@
 //! Work that time brings about. Each job takes a bounded slice, and asks for more if it needs it.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use super::dispatch::call::MayBlock;
 use super::{Engine, EventLoop};
 use crate::client::{ClientId, Role, State};
 use crate::collections::deadlines::NEVER;
@@ -24,7 +25,7 @@ pub struct Timers {
     next_cron: Millis,
     next_expiry: Millis,
     next_upkeep: Millis,
-    /// The number of the client that is visited next.
+    /// The number of the client that cron visits next.
     pub next_client: u64,
     pub last_stranger_warning: Millis,
     pub expiry_paused: bool,
@@ -34,158 +35,173 @@ pub struct Timers {
 }
 
 impl Engine {
-    pub(super) fn hz(&self) -> u32 {
-        self.config.general.hz.clamp(if self.is_sentinel() { 10 } else { 1 }, 500)
-    }
-
     /// How long the reactor may sleep.
     pub fn idle_time(&self) -> Duration {
-        if self.clients.waiting_to_run() + self.clients.waiting_to_flush() > 0
-            || self.has_dials()
-            || self.is_evicting()
+        let core = &self.core;
+        if core.clients.waiting_to_run() + core.clients.waiting_to_flush() > 0
+            || core.has_dials()
+            || self.memory.is_evicting(&self.pauses)
         {
             return Duration::ZERO;
         }
-        let Timers { next_cron, next_upkeep, .. } = self.timers;
-        let next = next_cron
-            .min(next_upkeep)
+        let deadline = self.blocking.waiters.next_deadline().min(self.pauses.next_deadline());
+        let next = (self.timers.next_cron.min(self.timers.next_upkeep))
             .min(self.next_expiry())
-            .min(self.next_wait_deadline().min(self.next_pause_deadline()).saturating_add(1));
-        Duration::from_millis((next - self.keyspace.now).clamp(0, 1000) as u64)
-            .min(self.replication_patience())
+            .min(deadline.saturating_add(1));
+        let until_next = (next - core.now()).clamp(0, LONGEST_PERIOD);
+        Duration::from_millis(until_next as u64).min(self.replication.patience(core))
     }
 
     /// Does what is due. The reactor calls it once a turn, before replies leave.
-    pub fn end_turn(&mut self, host: &mut dyn EventLoop) {
-        if self.running.depth == 0 && !self.is_loading() {
-            self.run_due_jobs(host);
+    pub fn end_turn(&mut self, reactor: &mut dyn EventLoop) {
+        if self.core.is_at_rest() {
+            self.run_due_jobs(reactor);
         }
-        self.flush_cluster();
-        self.limit_client_memory();
-        let started = self.stopwatch.tick();
-        self.flush_aof();
-        self.stats.turns.aof_nanos += self.stopwatch.nanos_since(started);
-        self.flush_replication(host);
+        if self.cluster.as_ref().is_some_and(|cluster| cluster.needs_flush()) {
+            self.flush_cluster();
+        }
+        if self.memory.clients.is_limited() {
+            self.memory.clients.forget_departed(&self.core.clients);
+            self.recount_clients(self.core.clients.queued_to_flush().collect::<Vec<_>>());
+        }
+        let started = self.core.stopwatch.tick();
+        self.aof.flush(&mut self.core, &self.persistence);
+        self.core.stats.turns.aof_nanos += self.core.stopwatch.nanos_since(started);
+        self.flush_replication(reactor);
     }
 
     /// Whether a client's replies promise nothing that [`Self::end_turn`] has yet to put on disk.
     pub fn may_reply_early(&self, id: ClientId) -> bool {
-        let client = &self.clients[id];
+        let client = &self.core.clients[id];
         client.role == Role::Normal
             && !client.is(State::STOPPED)
-            && !self.is_stopping()
-            && self.aof_buffered() == 0
-            && self.aof_error().is_none()
-            && !self.needs_cluster_flush()
+            && !self.core.is_stopping
+            && self.aof.buffered() == 0
+            && self.aof.error().is_none()
+            && self.cluster.as_ref().is_none_or(|cluster| !cluster.needs_flush())
     }
 
-    fn run_due_jobs(&mut self, host: &mut dyn EventLoop) {
+    fn run_due_jobs(&mut self, reactor: &mut dyn EventLoop) {
         if !self.timers.cron_paused {
-            self.shutdown_cron();
+            self.shut_down_if_due();
         }
-        self.refresh_clock();
-        let now = self.keyspace.now;
+        self.core.refresh_clock();
+        let now = self.core.now();
         if self.timers.next_cron > now + LONGEST_PERIOD {
             // The system's clock was set back; the timers must not wait for it to catch up.
-            (self.timers.next_cron, self.timers.next_expiry, self.timers.next_upkeep) =
-                (now, now, now);
+            self.timers.next_cron = now;
+            self.timers.next_expiry = now;
+            self.timers.next_upkeep = now;
         }
-        if self.is_paused() {
-            self.refresh_pause();
+        if self.pauses.is_active() {
+            self.pauses.end_overdue(&mut self.core);
         }
-        self.time_out_overdue(host);
+        while let Some(id) = self.blocking.waiters.overdue(now) {
+            self.time_out(reactor, id);
+        }
         if now >= self.next_expiry() {
             self.expire_keys();
         }
-        if self.is_evicting() {
+        if self.memory.is_evicting(&self.pauses) {
             self.make_room();
         }
         if now >= self.timers.next_cron {
-            self.timers.next_cron = now + LONGEST_PERIOD / Millis::from(self.hz());
+            self.timers.next_cron = now + LONGEST_PERIOD / Millis::from(self.core.hz());
             if !self.timers.cron_paused {
-                let started = self.stopwatch.tick();
-                self.cron();
-                self.stats.turns.cron_nanos += self.stopwatch.nanos_since(started);
+                let started = self.core.stopwatch.tick();
+                self.cron(reactor);
+                self.core.stats.turns.cron_nanos += self.core.stopwatch.nanos_since(started);
             }
         }
         if now >= self.timers.next_upkeep {
             self.timers.next_upkeep =
                 self.upkeep().map_or(self.timers.next_cron, |rest| now + rest);
         }
-        self.advance_replication(host);
-        if self.is_sentinel() {
-            self.sentinel_cron(host);
+        self.advance_replication(reactor);
+        if self.core.is_sentinel() {
+            // This comes before the turn's replies leave, so one save covers all of its votes.
+            for id in self.sentinel.tick_if_due(&self.core, &self.acl) {
+                self.retry(reactor, id, MayBlock::Yes);
+            }
+            self.sentinel.settle(&mut self.core, &self.acl, &self.pubsub);
         }
-        self.serve_waiters(host);
-        if self.is_tracking() {
-            self.finish_invalidations();
+        self.serve_waiters(reactor);
+        if self.tracking.table.is_active() {
+            self.tracking.end_turn(&mut self.core, &self.acl);
         }
     }
 
     /// The jobs that run `hz` times a second.
-    fn cron(&mut self) {
-        self.stopwatch.calibrate();
-        let replication = self.replication_stats();
-        self.stats.sample(clock::now(), heap::used(), &replication);
+    fn cron(&mut self, reactor: &mut dyn EventLoop) {
+        self.core.stopwatch.calibrate();
+        self.core.stats.sample(clock::now(), heap::used(), &self.replication.state.stats);
         self.clients_cron();
-        self.probes_cron();
-        self.heap_cron();
+        self.metrics.cron(&mut self.core);
+        self.memory.defrag.cron(&mut self.core);
         // The rest is about data. A Sentinel has none, and must not write that over a server's.
-        if self.is_sentinel() {
+        if self.core.is_sentinel() {
             return;
         }
-        self.child_cron();
+        self.poll_child();
         self.replication_cron();
-        self.cluster_cron();
-        self.aof_cron();
-        self.snapshots_cron();
-        self.close_idle_migration_links();
+        if self.cluster.as_ref().is_some_and(|cluster| cluster.is_tick_due(self.core.now())) {
+            self.drive_cluster(|cluster, core| cluster.tick(core));
+        }
+        let (aof, mut saver) = self.aof_and_saver();
+        aof.cron(&mut saver);
+        saver.save_if_due();
+        self.persistence.migration_sockets = reactor.prune_migration_sockets();
     }
 
     /// One slice of resizing tables and returning memory. With more to do, tells how long to rest.
     fn upkeep(&mut self) -> Option<Millis> {
-        let is_tidying = self.config.memory.activerehashing
-            && self.for_at_most(TIDY_SLICE, |engine| engine.keyspace.tidy());
-        let is_tidying = is_tidying || self.for_at_most(TIDY_SLICE, Self::sweep_tracking_table);
-        (is_tidying || self.trim_heap()).then_some(SLICE_GAP).or_else(|| self.compact())
+        let core = &mut self.core;
+        let has_more = (core.config.memory.activerehashing
+            && core.for_at_most(TIDY_SLICE, |core| core.keyspace.tidy()))
+            || core.for_at_most(TIDY_SLICE, |_| self.tracking.table.sweep_some())
+            || self.memory.defrag.trim_heap();
+        if has_more { Some(SLICE_GAP) } else { self.memory.defrag.run_slice(core) }
     }
 
     fn next_expiry(&self) -> Millis {
-        if self.timers.expiry_paused {
+        if self.timers.expiry_paused || self.pauses.is_active() || self.replication.is_replica() {
             NEVER
         } else {
-            self.keyspace.next_expiry().max(self.timers.next_expiry)
+            self.core.keyspace.next_expiry().max(self.timers.next_expiry)
         }
     }
 
     fn expire_keys(&mut self) {
-        let slice =
-            Duration::from_micros(400 + 100 * u64::from(self.config.memory.active_expire_effort));
-        let started = std::time::Instant::now();
-        let unfinished =
-            self.for_at_most(slice, |engine| engine.keyspace.expire_some(&engine.config));
+        let effort = u64::from(self.core.config.memory.active_expire_effort);
+        let slice = Duration::from_micros(400 + 100 * effort);
+        let started = Instant::now();
+        let is_unfinished = self.change_keys(|engine| {
+            engine.core.for_at_most(slice, |core| core.keyspace.expire_some(&core.config))
+        });
         let elapsed = started.elapsed();
-        self.note_latency("expire-cycle", elapsed);
-        self.stats.expiry_nanos += elapsed.as_nanos() as u64;
-        self.stats.expiry_time_caps += u64::from(unfinished);
-        self.timers.next_expiry = self.keyspace.now + if unfinished { 0 } else { EXPIRY_GAP };
-        self.deliver_changes();
-        self.deliver_journal(false);
+        self.core.note_latency("expire-cycle", elapsed);
+        self.core.stats.expiry_nanos += elapsed.as_nanos() as u64;
+        self.core.stats.expiry_time_caps += u64::from(is_unfinished);
+        self.timers.next_expiry = self.core.now() + if is_unfinished { 0 } else { EXPIRY_GAP };
     }
 
-    /// Repeats `step` while it has more to do and the slice lasts. Tells whether it has more.
-    pub(super) fn for_at_most(
-        &mut self,
-        slice: Duration,
-        mut step: impl FnMut(&mut Self) -> bool,
-    ) -> bool {
-        let started = self.stopwatch.tick();
-        while step(self) {
-            if u128::from(self.stopwatch.nanos_since(started)) > slice.as_nanos() {
-                return true;
-            }
+    /// Evicts until the server is within `maxmemory`, or its slice of time is up.
+    pub(super) fn make_room(&mut self) {
+        if !self.core.is_at_rest() {
+            return;
         }
-        false
+        let buffers = self.uncounted_buffers();
+        self.memory.measure(&mut self.core, buffers);
+        if self.memory.is_evicting(&self.pauses) {
+            self.change_keys(|engine| engine.memory.evict(&mut engine.core, buffers));
+            self.core.start_lap();
+        }
+    }
+
+    /// Bytes that wait for the AOF and for replicas. Evicting adds to them, so counting them against
+    /// `maxmemory` could make eviction feed itself.
+    pub(super) fn uncounted_buffers(&self) -> usize {
+        self.aof.buffered() + self.replication.memory_awaiting_replicas(&self.core)
     }
 }
 
@@ -197,7 +213,8 @@ mod tests {
 
     #[test]
     fn timers_do_not_wait_for_a_clock_that_was_set_back() {
-        let (mut engine, ahead) = (Engine::new(Config::default()), clock::now() + 3_600_000);
+        let mut engine = Engine::new(Config::default());
+        let ahead = clock::now() + 3_600_000;
         engine.timers = Timers {
             next_cron: ahead,
             next_expiry: ahead,

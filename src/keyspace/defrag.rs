@@ -38,7 +38,8 @@ impl Keyspace {
             pass.large.pop_if(|(.., cursor)| *cursor == 0);
             return true;
         }
-        let (db, mut keys) = (pass.db, Argv::default());
+        let db = pass.db;
+        let mut keys = Argv::default();
         let Some(database) = self.databases.get(db) else { return false };
         pass.cursor = database.scan(pass.cursor, |entry| {
             if is_worth_moving(entry) {
@@ -68,7 +69,7 @@ impl Keyspace {
         let database = self.databases.get_mut(db)?;
         let home = database.home(key);
         let (place, _) = database.find(home, key)?;
-        Some(database.at_mut(home, place))
+        Some(database.rearrange(home, place))
     }
 }
 

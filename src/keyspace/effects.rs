@@ -124,7 +124,8 @@ impl Changes {
 
     pub fn clear(&mut self) {
         if self.keys.footprint() > KEPT_BYTES {
-            (self.list, self.keys) = Default::default();
+            self.list = Vec::new();
+            self.keys = Argv::default();
         }
         self.list.clear();
         self.keys.clear();
@@ -212,7 +213,8 @@ impl Journal {
 
     pub fn clear(&mut self) {
         if self.bytes.capacity() > KEPT_BYTES {
-            (self.bytes, self.records) = Default::default();
+            self.bytes = Vec::new();
+            self.records = Vec::new();
         }
         self.bytes.clear();
         self.records.clear();

@@ -3,8 +3,8 @@
 //! Each eviction looks at a few more keys, and keeps the best candidates seen so far in a pool. The
 //! keys come from a sweep in hash order, which is as good as random and repeats none.
 
-use super::partition::Partition;
-use super::{Audience, Change, Db, Event, Keyspace, usage};
+use super::db::Removal;
+use super::{Db, Keyspace, usage};
 use crate::collections::Rng;
 use crate::config::Config;
 use crate::config::sections::memory::{Memory, Policy};
@@ -82,16 +82,7 @@ impl Keyspace {
         };
         let home = self.databases[db].home(&key);
         let (place, _) = self.databases[db].find(home, &key).expect("the victim was just found");
-        let entry = self.databases[db].remove_at(home, place);
-        let lazily = config.memory.lazy_eviction;
-        self.stats.evicted_keys += 1;
-        self.effects
-            .changes
-            .record(&key, Change { db, event: Event::EVICTED, audience: Audience::Watchers });
-        self.record_removal(db, &key, lazily);
-        if lazily {
-            self.lazy_free.dispose_evicted(entry);
-        }
+        self.discard(db, home, place, Removal::Eviction, config);
         Eviction::Evicted
     }
 
@@ -103,12 +94,11 @@ impl Keyspace {
                     .map(|score| pool.offer(score, index, entry.key()))
                     .is_some()
             };
-            match config.maxmemory_policy.is_volatile() {
-                true if db.volatile() > 0 => {
-                    db.sample_volatile(config.maxmemory_samples, rng, offer)
-                }
-                false if !db.is_empty() => db.sample(config.maxmemory_samples, offer),
-                _ => {}
+            let is_volatile = config.maxmemory_policy.is_volatile();
+            if is_volatile && db.volatile() > 0 {
+                db.sample_volatile(config.maxmemory_samples, rng, offer);
+            } else if !is_volatile && !db.is_empty() {
+                db.sample(config.maxmemory_samples, offer);
             }
         }
         // A key that has been used since it entered the pool is no longer a candidate.
@@ -124,7 +114,8 @@ impl Keyspace {
 impl Db {
     /// Offers at least `count` keys, or all.
     fn sample(&mut self, count: usize, mut offer: impl FnMut(&Entry) -> bool) {
-        let (mut cursor, mut offered) = (self.sweep, 0);
+        let mut cursor = self.sweep;
+        let mut offered = 0;
         while offered < count.min(self.len()) {
             cursor = self.scan(cursor, |entry| offered += usize::from(offer(entry)));
         }
@@ -139,19 +130,13 @@ impl Db {
         rng: &mut Rng,
         mut offer: impl FnMut(&Entry) -> bool,
     ) {
-        let (wanted, mut offered) = (count.min(self.volatile()), 0);
+        let wanted = count.min(self.volatile());
+        let mut offered = 0;
         for _ in 0..count * VISITS_PER_SAMPLE {
-            let Some(index) = self.due.random_marked_group(rng).filter(|_| offered < wanted) else {
+            if offered >= wanted {
                 break;
-            };
-            let Partition { dict, schedule } = &mut self.partitions[index];
-            if let Some(group) = schedule.bounds().random_marked_group(rng) {
-                schedule.review(dict, group, |entry| {
-                    offered += usize::from(offer(entry));
-                    true
-                });
             }
-            self.due.set(index, schedule.bounds().overall());
+            self.review_volatile(rng, |entry| offered += usize::from(offer(entry)));
         }
     }
 }

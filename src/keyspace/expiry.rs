@@ -1,11 +1,11 @@
 //! Removes keys when they are due: on access, and by deadline in the background, where the due
 //! fields of hashes go too.
 
-use super::db::Home;
-use super::partition::Partition;
-use super::{Audience, Change, Event, Keyspace, Targets};
+use std::mem;
+
+use super::Keyspace;
+use super::db::{Db, Home, Removal};
 use crate::collections::deadlines::{Due, NEVER};
-use crate::collections::dict::Place;
 use crate::collections::schedule::Timed;
 use crate::config::Config;
 use crate::resp::Argv;
@@ -32,54 +32,54 @@ impl Keyspace {
             && self.expiry != ExpiryMode::Ignore
     }
 
-    /// The time from which [`Self::expire_some`] may have work to do.
+    /// The time from which [`Self::expire_some`] may have work to do, if keys may be deleted.
     pub fn next_expiry(&self) -> Millis {
-        if self.expiry == ExpiryMode::Delete { self.next_due.saturating_add(1) } else { NEVER }
+        self.next_due.saturating_add(1)
     }
 
     /// Removes a few keys that are due. Tells whether there may be more.
     pub fn expire_some(&mut self, config: &Config) -> bool {
-        if self.now < self.next_expiry() {
+        if self.expiry != ExpiryMode::Delete || self.now < self.next_expiry() {
             return false;
         }
-        let bounds = self.databases.iter().map(|db| db.due.earliest());
+        let bounds = self.databases.iter().map(Db::earliest_deadline);
         let (bound, db) = bounds.zip(0..).min().unwrap_or((NEVER, 0));
         self.next_due = bound;
         let mut due_keys = Argv::default();
         for _ in 0..GROUPS_PER_STEP {
-            let due = &self.databases[db].due;
-            let Some(partition) = due.earliest_group().filter(|_| due.earliest() < self.now) else {
+            if self.databases[db].earliest_deadline() >= self.now {
                 break;
-            };
-            self.expire_group(db, partition, &mut due_keys, config);
-        }
-        bound < self.now
-    }
-
-    /// Visits the earliest group of a partition, and gives it its true bound.
-    fn expire_group(&mut self, db: usize, partition: usize, due_keys: &mut Argv, config: &Config) {
-        let Partition { dict, schedule } = &mut self.databases[db].partitions[partition];
-        due_keys.clear();
-        if let Some(group) = schedule.bounds().earliest_group() {
-            schedule.review(dict, group, |entry| {
+            }
+            due_keys.clear();
+            self.databases[db].review_earliest(|entry| {
                 let stays = entry.next_due() >= self.now;
                 if !stays {
                     due_keys.push(entry.key());
                 }
                 stays
             });
-        }
-        let bound = schedule.bounds().overall();
-        self.databases[db].due.set(partition, bound);
-        for key in due_keys.words().iter() {
-            let home = self.databases[db].home(key);
-            match self.databases[db].find(home, key) {
-                Some((place, entry)) if self.is_expired(entry) => {
-                    self.expire(db, home, place, config)
-                }
-                Some(_) => self.expire_fields(db, home, key, config),
-                None => {}
+            for key in due_keys.words().iter() {
+                self.expire_key_or_fields(db, key, config);
             }
+        }
+        bound < self.now
+    }
+
+    /// Expires what is due of one key, even on a replica, for a key that its master does not know.
+    pub fn expire_locally(&mut self, db: usize, key: &[u8], config: &Config) {
+        let mode = mem::replace(&mut self.expiry, ExpiryMode::Delete);
+        self.expire_key_or_fields(db, key, config);
+        self.expiry = mode;
+    }
+
+    fn expire_key_or_fields(&mut self, db: usize, key: &[u8], config: &Config) {
+        let home = self.databases[db].home(key);
+        match self.databases[db].find(home, key) {
+            Some((place, entry)) if self.is_expired(entry) => {
+                self.discard(db, home, place, Removal::Expiry, config);
+            }
+            Some(_) => self.expire_fields(db, home, key, config),
+            None => {}
         }
     }
 
@@ -109,24 +109,6 @@ impl Keyspace {
         f64::from(stale) * 100.0 / f64::from(volatile.max(1))
     }
 
-    #[cold]
-    pub(super) fn expire(&mut self, db: usize, home: Home, place: Place, config: &Config) {
-        let (entry, lazily) =
-            (self.databases[db].remove_at(home, place), config.memory.lazy_expire);
-        self.stats.expired_keys += 1;
-        self.effects.changes.record(
-            entry.key(),
-            Change { db, event: Event::EXPIRED, audience: Audience::Watchers },
-        );
-        self.record_removal(db, entry.key(), lazily);
-        self.lazy_free.dispose(entry, lazily);
-    }
-
-    pub(super) fn record_removal(&mut self, db: usize, key: &[u8], lazily: bool) {
-        let command: &[u8] = if lazily { b"UNLINK" } else { b"DEL" };
-        self.effects.journal.record(db, Targets::all(), [command, key]);
-    }
-
     #[inline(always)]
     pub(super) fn schedule(&mut self, db: usize, home: Home, due: Due) {
         if due != Due::NEVER {
@@ -144,31 +126,33 @@ mod tests {
     use crate::keyspace::Ttl;
 
     proptest! {
-        #![proptest_config(ProptestConfig::with_cases(24))]
+            #![proptest_config(ProptestConfig::with_cases(24))]
 
-        #[test]
-        fn exactly_the_due_keys_leave(
-            rounds in prop::collection::vec((0..900u32, 0..600u32, 0..4i64, any::<bool>()), 1..12),
-            cluster: bool,
-        ) {
-            let mut config = Config::default();
-            config.cluster.enabled = cluster;
-            let (mut space, mut model) = (Keyspace::new(&config, 0), std::collections::HashMap::new());
-            for (first, count, spread, tidy) in rounds {
-                for number in first..first + count {
-                    let deadline = (spread > 0).then(|| space.now + i64::from(number % 10) * spread);
-                    let (key, mut keys) = (number.to_le_bytes(), space.keys(0, &config));
-                    keys.open(&key).put_string(b"v", deadline.map_or(Ttl::Clear, Ttl::At));
-                    model.insert(key, deadline);
+            #[test]
+            fn exactly_the_due_keys_leave(
+                rounds in prop::collection::vec((0..900u32, 0..600u32, 0..4i64, any::<bool>()), 1..12),
+                cluster: bool,
+            ) {
+                let mut config = Config::default();
+                config.cluster.enabled = cluster;
+                let mut space = Keyspace::new(&config, 0);
+    let mut model = std::collections::HashMap::new();
+                for (first, count, spread, tidy) in rounds {
+                    for number in first..first + count {
+                        let deadline = (spread > 0).then(|| space.now + i64::from(number % 10) * spread);
+                        let key = number.to_le_bytes();
+    let mut keys = space.keys(0, &config);
+                        keys.open(&key).put_string(b"v", deadline.map_or(Ttl::Clear, Ttl::At));
+                        model.insert(key, deadline);
+                    }
+                    while tidy && space.tidy() {}
+                    space.now += 10;
+                    while space.expire_some(&config) {}
+                    model.retain(|_, deadline| deadline.is_none_or(|deadline| deadline >= space.now));
+                    let db = &space.databases()[0];
+                    prop_assert!(model.keys().all(|key| db.get(key).is_some()));
+                    prop_assert_eq!((db.len(), db.volatile()), (model.len(), model.values().flatten().count()));
                 }
-                while tidy && space.tidy() {}
-                space.now += 10;
-                while space.expire_some(&config) {}
-                model.retain(|_, deadline| deadline.is_none_or(|deadline| deadline >= space.now));
-                let db = &space.databases()[0];
-                prop_assert!(model.keys().all(|key| db.get(key).is_some()));
-                prop_assert_eq!((db.len(), db.volatile()), (model.len(), model.values().flatten().count()));
             }
         }
-    }
 }

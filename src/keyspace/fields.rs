@@ -1,4 +1,4 @@
-//! Hashes whose fields expire: the door for writing them, and the removal of due fields.
+//! Hashes whose fields expire: opening them for a write, and the removal of due fields.
 //!
 //! Fields follow the [`ExpiryMode`] as keys do. Their removal is propagated as `HDEL`.
 
@@ -6,7 +6,7 @@ use super::{Audience, Event, ExpiryMode, Keys, OpenKey, Targets};
 use crate::command_spec::CommandError;
 use crate::resp::Argv;
 use crate::sys::clock::Millis;
-use crate::value::{Hash, Stored};
+use crate::value::Hash;
 
 const EXPIRED: Event = Event::hash("hexpired");
 
@@ -49,16 +49,17 @@ impl Keys<'_> {
     #[cold]
     pub fn reclaim_fields<'n>(&mut self, key: &[u8], names: impl IntoIterator<Item = &'n [u8]>) {
         if self.space.expiry == ExpiryMode::Delete {
-            let _ = self.reborrow().touching(false).write_hash(key, names);
+            let _ = self.without_touching().write_hash(key, names);
         }
     }
 
     /// Removes a bounded number of a hash's due fields. Tells whether there may be more.
     pub fn reclaim_some_fields(&mut self, key: &[u8]) -> bool {
-        let (now, may_delete) = (self.now(), self.space.expiry == ExpiryMode::Delete);
+        let now = self.now();
+        let may_delete = self.space.expiry == ExpiryMode::Delete;
         let is_due =
             |opened: &OpenKey<'_, Hash>| opened.get().is_some_and(|hash| hash.may_have_due(now));
-        let mut keys = self.reborrow().touching(false);
+        let mut keys = self.without_touching();
         let Some(Ok(mut opened)) = may_delete.then(|| keys.write::<Hash>(key)) else {
             return false;
         };
@@ -70,16 +71,6 @@ impl Keys<'_> {
 }
 
 impl OpenKey<'_, Hash> {
-    /// Changes the hash, which starts empty if the key did not exist. Going through here keeps
-    /// the database's count of hashes with deadlines true.
-    #[inline]
-    pub fn edit<R>(&mut self, change: impl FnOnce(&mut Hash) -> R) -> R {
-        let hash = self.or_create();
-        let (before, result, after) = (hash.has_deadlines(), change(hash), hash.has_deadlines());
-        self.keys.space.databases[self.keys.db].recount_hashes(before, after);
-        result
-    }
-
     /// Counts fields that were removed by giving them a deadline in the past.
     pub fn count_expired_fields(&mut self, count: usize) {
         self.keys.space.stats.expired_fields += count as u64;
@@ -89,9 +80,7 @@ impl OpenKey<'_, Hash> {
     #[cold]
     fn expire_fields(&mut self, remove: impl FnOnce(&mut Hash, &mut Argv)) {
         let mut removed = Argv::default();
-        self.edit(|hash| remove(hash, &mut removed));
-        // Removal brings no deadline forward, and an emptied hash is seen to below.
-        self.lent = false;
+        let is_emptied = self.remove_due_fields(|hash| remove(hash, &mut removed));
         let names = removed.words();
         if names.is_empty() {
             return;
@@ -100,10 +89,8 @@ impl OpenKey<'_, Hash> {
         let command = [b"HDEL", self.key].into_iter().chain(names.iter());
         self.keys.space.effects.journal.record(self.keys.db, Targets::all(), command);
         self.keys.note(self.key, EXPIRED, Audience::Watchers);
-        if self.get().is_some_and(Hash::is_empty_collection) {
-            self.take();
+        if is_emptied {
             self.keys.note(self.key, Event::DEL, Audience::Subscribers);
-            self.is_new = true;
         }
     }
 }
@@ -112,7 +99,7 @@ impl OpenKey<'_, Hash> {
 mod tests {
     use super::*;
     use crate::config::Config;
-    use crate::keyspace::{Keyspace, Ttl};
+    use crate::keyspace::{Freeing, Keyspace, Ttl};
 
     /// A keyspace at time 20, with a hash whose field `n` is due at `deadline(n)`.
     fn space_with(config: &Config, fields: u32, deadline: fn(u32) -> Option<Millis>) -> Keyspace {
@@ -155,7 +142,8 @@ mod tests {
 
     #[test]
     fn a_replica_removes_due_fields_only_for_its_own_writers() {
-        let (config, name) = (Config::default(), &0u32.to_le_bytes()[..]);
+        let config = Config::default();
+        let name = &0u32.to_le_bytes()[..];
         for (mode, left) in [(ExpiryMode::Hide, 2), (ExpiryMode::Ignore, 3)] {
             let mut space = space_with(&config, 3, |_| Some(10));
             space.expiry = mode;
@@ -178,7 +166,7 @@ mod tests {
         assert_eq!(keys.db().volatile_hashes(), 2);
         keys.open(b"h").put_string(b"v", Ttl::Clear);
         assert_eq!(keys.db().volatile_hashes(), 1);
-        keys.open(b"other").delete(false);
+        keys.open(b"other").delete(Freeing::Here);
         assert_eq!(keys.db().volatile_hashes(), 0);
     }
 }

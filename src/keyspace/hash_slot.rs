@@ -11,7 +11,8 @@ static TABLES: [[u16; 256]; 8] = {
     let mut tables = [[0; 256]; 8];
     let mut byte = 0;
     while byte < 256 {
-        let (mut crc, mut bits) = ((byte as u16) << 8, 0);
+        let mut crc = (byte as u16) << 8;
+        let mut bits = 0;
         while bits < 64 {
             crc = (crc << 1) ^ if crc & 0x8000 == 0 { 0 } else { POLYNOMIAL };
             tables[bits / 8][byte] = crc;

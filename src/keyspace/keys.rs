@@ -1,12 +1,18 @@
 //! A command's view of the selected database.
 
-use super::db::{Db, Home};
-use super::{Audience, Change, Event, ExpiryMode, Keyspace, OpenKey, Targets, usage};
+use super::db::{Db, Home, Removal};
+use super::{Audience, Change, Event, ExpiryMode, Keyspace, OpenKey, Targets, WriteCause, usage};
 use crate::collections::dict::Place;
 use crate::command_spec::CommandError;
 use crate::config::Config;
 use crate::sys::clock::Millis;
 use crate::value::{Entry, Typed};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Lookup {
+    Read,
+    Write,
+}
 
 pub struct Keys<'a> {
     pub(super) space: &'a mut Keyspace,
@@ -25,6 +31,12 @@ impl<'a> Keys<'a> {
     #[inline]
     pub fn touching(self, touching: bool) -> Self {
         Self { touching: touching && !self.space.usage_frozen, ..self }
+    }
+
+    /// The same view, whose lookups do not count as a use of the key.
+    #[inline]
+    pub fn without_touching(&mut self) -> Keys<'_> {
+        Keys { touching: false, ..self.reborrow() }
     }
 
     /// The same view of the database `db`, if there is one.
@@ -68,7 +80,7 @@ impl<'a> Keys<'a> {
     #[inline(always)]
     pub fn entry(&mut self, key: &[u8]) -> Option<&Entry> {
         let home = self.db().home(key);
-        let is_due = self.expire_if_due(home, key, false);
+        let is_due = self.expire_if_due(home, key, Lookup::Read);
         let Keyspace { databases, now, rng, stats, effects, .. } = self.space;
         let Some((_, entry)) = databases[self.db].find(home, key).filter(|_| !is_due) else {
             stats.misses += 1;
@@ -87,7 +99,7 @@ impl<'a> Keys<'a> {
 
     /// Like [`Self::entry`], without counting as a use of the key.
     pub fn inspect(&mut self, key: &[u8]) -> Option<&Entry> {
-        self.reborrow().touching(false).entry(key)?;
+        self.without_touching().entry(key)?;
         self.db().get(key)
     }
 
@@ -105,7 +117,7 @@ impl<'a> Keys<'a> {
         if let Some((place, entry)) = self.db().find(home, key)
             && entry.value().is_some()
         {
-            let entry = self.space.databases[self.db].at_mut(home, place);
+            let entry = self.space.databases[self.db].rearrange(home, place);
             entry.value_mut().stored_mut().rehash(BUCKETS);
         }
         self.read::<T>(key)
@@ -113,7 +125,7 @@ impl<'a> Keys<'a> {
 
     /// A live key's entry, with no side effect. To hold several at once, `read` each, then `peek`.
     pub fn peek_entry(&self, key: &[u8]) -> Option<&Entry> {
-        self.db().get(key).filter(|entry| !self.is_expired(entry))
+        self.space.peek(self.db, key)
     }
 
     pub fn peek<T: Typed>(&self, key: &[u8]) -> Result<Option<&T::View>, CommandError> {
@@ -123,7 +135,7 @@ impl<'a> Keys<'a> {
     /// Removes the key if it is due, and tells whether it is alive. Counts nothing.
     pub fn is_alive(&mut self, key: &[u8]) -> bool {
         let home = self.db().home(key);
-        !self.expire_if_due(home, key, false) && self.db().find(home, key).is_some()
+        !self.expire_if_due(home, key, Lookup::Read) && self.db().find(home, key).is_some()
     }
 
     /// Opens a key for writing, whatever it holds.
@@ -174,7 +186,7 @@ impl<'a> Keys<'a> {
     #[inline(always)]
     fn find_for_write(&mut self, key: &[u8]) -> (Home, Option<(Place, &Entry)>) {
         let home = self.db().home(key);
-        self.expire_if_due(home, key, true);
+        self.expire_if_due(home, key, Lookup::Write);
         let Keyspace { databases, now, rng, .. } = self.space;
         let found = databases[self.db].find(home, key);
         if let Some((_, entry)) = found.filter(|_| self.touching) {
@@ -185,21 +197,25 @@ impl<'a> Keys<'a> {
 
     /// Tells whether the key is due. A read leaves it in place if this server may not remove it.
     #[inline(always)]
-    fn expire_if_due(&mut self, home: Home, key: &[u8], for_write: bool) -> bool {
+    fn expire_if_due(&mut self, home: Home, key: &[u8], lookup: Lookup) -> bool {
         let Keyspace { next_due, now, expiry, .. } = *self.space;
         let is_any_due = next_due < now && expiry != ExpiryMode::Ignore;
         debug_assert!(is_any_due || self.db().get(key).is_none_or(|entry| !self.is_expired(entry)));
-        is_any_due && self.check_deadline(home, key, for_write)
+        is_any_due && self.check_deadline(home, key, lookup)
     }
 
     #[inline(never)]
-    fn check_deadline(&mut self, home: Home, key: &[u8], for_write: bool) -> bool {
+    fn check_deadline(&mut self, home: Home, key: &[u8], lookup: Lookup) -> bool {
         let due = self.db().find(home, key).filter(|(_, entry)| self.is_expired(entry));
         let Some((place, _)) = due else { return false };
-        if for_write || self.space.expiry == ExpiryMode::Delete {
-            self.space.expire(self.db, home, place, self.config);
+        if lookup == Lookup::Write || self.space.expiry == ExpiryMode::Delete {
+            self.space.discard(self.db, home, place, Removal::Expiry, self.config);
         }
         true
+    }
+
+    pub(super) fn cause(&self) -> WriteCause {
+        if self.is_replaying() { WriteCause::Replay } else { WriteCause::Command }
     }
 
     #[inline(always)]

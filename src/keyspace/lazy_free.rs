@@ -11,6 +11,30 @@ use crate::value::Entry;
 /// Below this many allocations, handing a value over costs more than freeing it.
 const WORTH_SENDING: usize = 64;
 
+/// Where a deleted value is freed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Freeing {
+    Here,
+    /// On the other thread, if it is large.
+    Lazy,
+}
+
+impl Freeing {
+    /// What a `lazyfree-` directive asks for.
+    #[inline]
+    pub fn lazy_if(is_lazy: bool) -> Self {
+        if is_lazy { Self::Lazy } else { Self::Here }
+    }
+
+    /// The command that deletes a key in this way.
+    pub fn command(self) -> &'static [u8] {
+        match self {
+            Self::Here => b"DEL",
+            Self::Lazy => b"UNLINK",
+        }
+    }
+}
+
 struct Job {
     garbage: Box<dyn Send>,
     /// How many objects it counts as.
@@ -50,8 +74,8 @@ fn is_worth_sending(entry: &Entry) -> bool {
 
 impl LazyFree {
     #[inline]
-    pub fn dispose(&mut self, entry: Entry, lazily: bool) {
-        if lazily && is_worth_sending(&entry) {
+    pub fn dispose(&mut self, entry: Entry, freeing: Freeing) {
+        if freeing == Freeing::Lazy && is_worth_sending(&entry) {
             self.send(entry, 1);
         }
     }
@@ -93,7 +117,7 @@ impl LazyFree {
                 counts.pending.fetch_sub(job.objects, Relaxed);
             }
         };
-        thread::Builder::new().name("lazy_free".into()).spawn(reap).ok().map(|_| sender)
+        thread::Builder::new().name("lazy-free".into()).spawn(reap).ok().map(|_| sender)
     }
 
     /// About how many evicted bytes have yet to be freed.

@@ -1,7 +1,8 @@
-//! The databases, and the one door through which commands read and write them.
+//! The databases, and the way in which commands read and write them.
 //!
 //! A command gets [`Keys`]. Reading expires a due key first and counts the hit; writing goes
-//! through a [`OpenKey`], whose commit records the change in [`Effects`] for the engine to deliver.
+//! through an [`OpenKey`], whose commit records the change in [`Effects`] for the engine to deliver.
+//! Every change, whoever makes it, passes the door in `db`, which calls the [`Hook`]s.
 
 mod db;
 mod defrag;
@@ -10,11 +11,8 @@ mod eviction;
 mod expiry;
 mod fields;
 mod hash_slot;
-mod import;
 mod keys;
 mod lazy_free;
-mod open_key;
-mod partition;
 mod prefetch;
 mod resizes;
 mod transfer;
@@ -22,22 +20,22 @@ pub mod usage;
 
 use rand::SeedableRng;
 
-pub use self::db::Db;
+use self::db::Removal;
+pub use self::db::{Db, Hook, IMPORT_BATCH, OpenKey, SavedUsage, Ttl, WriteCause};
 pub use self::defrag::DefragPass;
 pub use self::effects::{Audience, Change, Effects, Event, Targets};
 pub use self::eviction::Eviction;
 pub use self::expiry::ExpiryMode;
 pub use self::hash_slot::{HASH_SLOTS, SlotHint, hash_slot};
-pub use self::import::{IMPORT_BATCH, SavedUsage};
 pub use self::keys::Keys;
-pub use self::lazy_free::LazyFree;
-pub use self::open_key::{OpenKey, Ttl};
+pub use self::lazy_free::{Freeing, LazyFree};
 pub use self::prefetch::{Prefetcher, Reach};
 use crate::collections::Rng;
 use crate::collections::deadlines::NEVER;
 use crate::config::Config;
 use crate::resp::Argv;
 use crate::sys::clock::Millis;
+use crate::value::Entry;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Stats {
@@ -75,12 +73,17 @@ pub struct Keyspace {
 
 impl Keyspace {
     pub fn new(config: &Config, now: Millis) -> Self {
-        let (databases, partitions) = match config.cluster.enabled {
-            true => (1, HASH_SLOTS),
-            false => (config.general.databases, 1),
+        let databases = if config.cluster.enabled {
+            vec![Db::new(HASH_SLOTS)]
+        } else {
+            (0..config.general.databases).map(|_| Db::new(1)).collect()
         };
+        Self::of(databases, now)
+    }
+
+    fn of(databases: Vec<Db>, now: Millis) -> Self {
         Self {
-            databases: (0..databases).map(|_| Db::new(partitions)).collect(),
+            databases,
             now,
             expiry: ExpiryMode::Delete,
             next_due: NEVER,
@@ -104,14 +107,14 @@ impl Keyspace {
         &self.databases
     }
 
-    /// Empties a database and tells how many keys it had.
-    pub fn clear(&mut self, db: usize, lazily: bool) -> usize {
-        let old = self.take(db);
-        let len = old.len();
-        if lazily && len > 0 {
-            self.lazy_free.send(old, len);
-        }
-        len
+    /// The number of keys in all databases.
+    pub fn key_count(&self) -> usize {
+        self.databases.iter().map(Db::len).sum()
+    }
+
+    /// The entry of a key that is not past its deadline. This has no side effect.
+    pub fn peek(&self, db: usize, key: &[u8]) -> Option<&Entry> {
+        self.databases[db].get(key).filter(|entry| !self.is_expired(entry))
     }
 
     /// In a cluster, spares the lookups of one request the work of finding their slot. Pass the
@@ -123,36 +126,15 @@ impl Keyspace {
 
     /// Deletes a few keys of a cluster's slot, without a notification. The cursor is a scan's.
     pub fn drop_some_of_slot(&mut self, slot: usize, cursor: u64, config: &Config) -> u64 {
-        let (mut keys, lazily) = (Argv::default(), config.memory.lazy_server_del);
+        let mut keys = Argv::default();
         let next = self.databases[0].dict(slot).scan(cursor, |entry| keys.push(entry.key()));
         for key in keys.words().iter() {
             let home = self.databases[0].home(key);
-            let Some((place, _)) = self.databases[0].find(home, key) else { continue };
-            let entry = self.databases[0].remove_at(home, place);
-            self.effects.dirty += 1;
-            self.effects.changes.record(
-                key,
-                Change { db: 0, event: Event::UNANNOUNCED, audience: Audience::Watchers },
-            );
-            self.record_removal(0, key, lazily);
-            self.lazy_free.dispose(entry, lazily);
+            if let Some((place, _)) = self.databases[0].find(home, key) {
+                self.discard(0, home, place, Removal::DroppedSlot, config);
+            }
         }
         next
-    }
-
-    /// Leaves a database empty, and returns what it held.
-    pub fn take(&mut self, db: usize) -> Db {
-        let empty = self.databases[db].empty_twin();
-        std::mem::replace(&mut self.databases[db], empty)
-    }
-
-    /// Takes over the databases of `other`, in place of its own.
-    pub fn adopt(&mut self, other: Self) {
-        (self.databases, self.next_due) = (other.databases, other.next_due);
-    }
-
-    pub fn swap(&mut self, first: usize, second: usize) {
-        self.databases.swap(first, second);
     }
 
     /// Does one small step of resizing tables. Tells whether there was any to do.

@@ -9,7 +9,6 @@ use super::db::{Db, Home};
 use super::{SlotHint, hash_slot};
 use crate::collections::dict::{KeyHash, Keyed, Probe};
 use crate::resp::Words;
-use crate::sys::cpu;
 use crate::value::{Depth, Entry};
 
 /// More keys than this would push the first ones out of the cache again.
@@ -43,7 +42,9 @@ pub struct Prefetcher<'a> {
 impl<'a> Prefetcher<'a> {
     #[inline(always)]
     pub fn new(db: &'a Db) -> Self {
-        let (at_partitions, shallow, deep) = (ArrayVec::new(), ArrayVec::new(), ArrayVec::new());
+        let at_partitions = ArrayVec::new();
+        let shallow = ArrayVec::new();
+        let deep = ArrayVec::new();
         Self { db, at_partitions, shallow, deep, hint: None }
     }
 
@@ -82,7 +83,7 @@ impl<'a> Prefetcher<'a> {
         self.hint = Some(self.hint.map_or(hint, |earlier| earlier.and(hint)));
         if self.at_partitions.try_push((Home { partition, hash: KeyHash::of(key) }, reach)).is_ok()
         {
-            cpu::prefetch(&self.db.partitions[partition]);
+            self.db.prefetch_partition(partition);
         }
     }
 

@@ -34,7 +34,7 @@ impl Keyspace {
         };
         let db = &mut self.databases[db];
         match db.dict(home.partition).find_where(home.hash, is_resizing) {
-            Some((place, _)) => db.at_mut(home, place).value_mut().stored_mut().rehash(STEP),
+            Some((place, _)) => db.rearrange(home, place).value_mut().stored_mut().rehash(STEP),
             None => drop(self.resizes.0.pop()),
         }
         true

@@ -1,4 +1,4 @@
-//! Writes that involve two keys, whose events interleave as no single slot can arrange.
+//! Writes that involve two keys, whose events interleave as no single open key can arrange.
 
 use super::{Audience, Event, Keys};
 use crate::value::Entry;
@@ -13,7 +13,7 @@ impl Keys<'_> {
         target: &[u8],
         events: [Event; 2],
     ) -> bool {
-        let Some(entry) = self.reborrow().touching(false).open(source).take() else { return false };
+        let Some(entry) = self.without_touching().open(source).take() else { return false };
         self.within(db).adopt(target, entry.renamed(target));
         self.note(source, events[0], Audience::Watchers);
         self.within(db).note(target, events[1], Audience::Watchers);

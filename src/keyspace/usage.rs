@@ -45,7 +45,8 @@ pub(super) fn fresh(now: Millis, config: &Memory) -> u32 {
 /// Notes a use of the entry.
 #[inline(always)]
 pub(super) fn touch(entry: &Entry, now: Millis, config: &Memory, rng: &mut Rng) {
-    let (old, is_lfu) = (entry.usage(), config.maxmemory_policy.is_lfu());
+    let old = entry.usage();
+    let is_lfu = config.maxmemory_policy.is_lfu();
     let new = if is_lfu { counted(old, now, config, rng) } else { used_at(now) };
     // A cache line that stays clean need not be written back.
     if new != old {

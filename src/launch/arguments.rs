@@ -46,7 +46,8 @@ pub fn load(arguments: Vec<OsString>, is_sentinel: bool) -> Result<Loader, Strin
     if is_sentinel {
         let config = &mut loader.config;
         config.source.is_sentinel = true;
-        (config.network.port, config.security.protected_mode) = (SENTINEL_PORT, false);
+        config.network.port = SENTINEL_PORT;
+        config.security.protected_mode = false;
     }
     loader.set_defaults(&env::var_os(Loader::DEFAULTS_VARIABLE).unwrap_or_default().into_vec())?;
     let mut arguments: Vec<_> = arguments.into_iter().map(OsStringExt::into_vec).collect();

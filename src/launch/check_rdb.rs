@@ -37,7 +37,9 @@ fn describe(loaded: &Loaded) {
     for (name, value) in &loaded.aux_fields {
         say(&format!("[info] AUX FIELD {} = '{}'", name.escape_ascii(), value.escape_ascii()));
     }
-    loaded.warnings().for_each(|warning| say(&format!("[warning] {warning}")));
+    for warning in loaded.warnings() {
+        say(&format!("[warning] {warning}"));
+    }
     let checksum = if loaded.is_verified {
         "Checksum OK"
     } else {

@@ -25,7 +25,8 @@ use crate::sys::{heap, limits, log, resources, service, title};
 pub fn run() -> ExitCode {
     log::install();
     let mut given = env::args_os();
-    let (program, mut arguments) = (given.next().unwrap_or_default(), given.collect());
+    let program = given.next().unwrap_or_default();
+    let mut arguments = given.collect();
     let role = arguments::take_role(program.as_ref(), &mut arguments);
     let outcome = match (role, arguments.first().and_then(|first| first.to_str())) {
         (_, Some("-v" | "--version")) => print(&usage::version(program.as_ref())),
@@ -114,7 +115,8 @@ fn check_databases(loader: &Loader) -> Result<(), String> {
     if loader.config.cluster.enabled || room == 0 || needed <= room {
         return Ok(());
     }
-    let (needed, room) = (needed >> 20, room >> 20);
+    let needed = needed >> 20;
+    let room = room >> 20;
     let cause = format!("so many databases take {needed} MiB, and there is room for {room} MiB");
     Err(loader.blame("databases", &cause))
 }
@@ -132,7 +134,7 @@ fn serve(process: &Process, config: Config) -> Result<(), String> {
         }
         return Err(cause);
     }
-    if !engine.is_stopping() {
+    if !engine.core.is_stopping() {
         process.announce_ready();
     }
     reactor.run(&mut engine);

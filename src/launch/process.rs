@@ -100,14 +100,17 @@ impl Manager {
 }
 
 fn log_start(config: &Config, notices: &[String]) {
-    let (version, pid) = (env!("CARGO_PKG_VERSION"), process::id());
+    let version = env!("CARGO_PKG_VERSION");
+    let pid = process::id();
     // A warning, as tools wait for the process id at any log level.
     warn!("Larder {version} is starting, serving Redis version={REDIS_VERSION}, PID: {pid}");
     match &config.source.file {
         Some(file) => info!("Configuration loaded from {}", file.display()),
         None => info!("Configuration loaded without a file"),
     }
-    notices.iter().for_each(|notice| warn!("{notice}"));
+    for notice in notices {
+        warn!("{notice}");
+    }
 }
 
 fn destination(general: &General) -> Result<Destination, String> {
@@ -131,7 +134,8 @@ fn socket_group(config: &Config) -> Result<Option<u32>, String> {
 
 /// Lowers `maxclients` to what the limit on open files allows, and returns a notice if it did.
 fn fit_clients(config: &mut Config) -> Result<Option<String>, String> {
-    let (wanted, possible) = (config.network.maxclients, engine::make_room_for_clients(config));
+    let wanted = config.network.maxclients;
+    let possible = engine::make_room_for_clients(config);
     if possible == 0 {
         return Err("The limit on open files leaves no room for clients: raise 'ulimit -n'".into());
     }

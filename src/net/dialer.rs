@@ -43,7 +43,8 @@ impl Dialer {
     }
 
     pub fn start(&mut self, id: ClientId, target: Target) {
-        let (sender, waker) = (self.outbox.clone(), Arc::clone(&self.waker));
+        let sender = self.outbox.clone();
+        let waker = Arc::clone(&self.waker);
         let report = move |addresses| {
             let _ = sender.send((id, addresses));
             let _ = waker.wake();

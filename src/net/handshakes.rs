@@ -75,7 +75,9 @@ mod tests {
         let mut slots = SlotMap::with_key();
         let ids: Vec<_> = (0..count).map(|_| slots.insert(())).collect();
         let mut handshakes = Handshakes::new();
-        ids.iter().for_each(|&id| handshakes.watch(id, now));
+        for &id in &ids {
+            handshakes.watch(id, now);
+        }
         (handshakes, ids)
     }
 

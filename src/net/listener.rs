@@ -34,18 +34,25 @@ struct Service {
 }
 
 fn services(config: &Config) -> Result<Vec<Service>, String> {
-    let service = |port, role, is_tls| Service { port, role, is_tls };
     let mut services = vec![
-        service(config.network.port, Role::Normal, false),
-        service(config.tls.port, Role::Normal, true),
-        service(config.monitoring.metrics_port, Role::Link(Owner::Metrics), false),
+        Service { port: config.network.port, role: Role::Normal, is_tls: false },
+        Service { port: config.tls.port, role: Role::Normal, is_tls: true },
+        Service {
+            port: config.monitoring.metrics_port,
+            role: Role::Link(Owner::Metrics),
+            is_tls: false,
+        },
     ];
     if config.cluster.enabled {
         let port = config.bus_port().ok_or(
             "The port is too high for cluster mode, whose bus uses the port 10000 above it. Set \
              cluster-port.",
         )?;
-        services.push(service(port, Role::Link(Owner::Cluster), config.tls.cluster));
+        services.push(Service {
+            port,
+            role: Role::Link(Owner::Cluster),
+            is_tls: config.tls.cluster,
+        });
     }
     services.retain(|service| service.port != 0);
     Ok(services)

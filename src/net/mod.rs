@@ -11,6 +11,7 @@ mod connection;
 mod dialer;
 mod handshakes;
 mod listener;
+mod migration;
 mod signals;
 mod throttle;
 mod tls;
@@ -19,7 +20,6 @@ use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
 use std::mem;
 use std::os::fd::RawFd;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mio::net::TcpStream;
@@ -32,10 +32,11 @@ use self::connection::{Connection, Received, Sent};
 use self::dialer::Dialer;
 use self::handshakes::Handshakes;
 use self::listener::Listeners;
+use self::migration::MigrationLinks;
 use self::signals::Signals;
 use crate::client::{ClientId, Endpoints, Role, State};
 use crate::config::Config;
-use crate::engine::{Engine, EventLoop, Target};
+use crate::engine::{Engine, EventLoop, Migration, MigrationFailure, Target};
 use crate::sys::clock::Millis;
 
 /// The most that is read at once.
@@ -70,6 +71,7 @@ pub struct Reactor {
     dialer: Dialer,
     tls: Option<tls::TlsContext>,
     handshakes: Handshakes,
+    migration_links: MigrationLinks,
     connections: SecondaryMap<ClientId, Connection>,
     /// Clients whose sockets may have input.
     readable: VecDeque<ClientId>,
@@ -91,6 +93,7 @@ impl Reactor {
             dialer: Dialer::new(poll.registry()).map_err(failed)?,
             tls: tls::TlsContext::load(&config.tls)?,
             handshakes: Handshakes::new(),
+            migration_links: MigrationLinks::default(),
             listeners: Listeners::open(config, poll.registry())?,
             connections: SecondaryMap::new(),
             readable: VecDeque::new(),
@@ -103,8 +106,10 @@ impl Reactor {
 
     /// Serves until the engine stops.
     pub fn run(&mut self, engine: &mut Engine) {
-        self.listeners.kinds().for_each(|kind| info!("Ready to accept connections {kind}"));
-        while !engine.is_stopping() {
+        for kind in self.listeners.kinds() {
+            info!("Ready to accept connections {kind}");
+        }
+        while !engine.core.is_stopping() {
             let has_work = !self.readable.is_empty() || self.listeners.has_backlog();
             self.turn(engine, if has_work { Duration::ZERO } else { engine.idle_time() });
         }
@@ -112,29 +117,29 @@ impl Reactor {
 
     fn turn(&mut self, engine: &mut Engine, timeout: Duration) {
         self.collect_events(engine, timeout);
-        let start = engine.start_turn();
+        let start = engine.core.start_turn();
         self.accept(engine);
         self.dial(engine);
         for _ in 0..self.readable.len() {
-            if let Some(id) = self.readable.pop_front().filter(|_| !engine.is_stopping()) {
+            if let Some(id) = self.readable.pop_front().filter(|_| !engine.core.is_stopping()) {
                 self.read(engine, id);
             }
         }
         if !self.handshakes.is_empty() {
             self.end_overdue_handshakes(engine);
         }
-        if engine.config.network.timeout > 0 {
+        if engine.core.config.network.timeout > 0 {
             self.probe_congested(engine);
         }
         engine.run_backlog(self);
         // Before the replies: a client that has seen OK must find its write in the AOF.
         engine.end_turn(self);
-        for _ in 0..engine.clients.waiting_to_flush() {
-            if let Some(id) = engine.clients.next_to_flush() {
+        for _ in 0..engine.core.clients.waiting_to_flush() {
+            if let Some(id) = engine.core.clients.next_to_flush() {
                 self.flush(engine, id);
             }
         }
-        engine.record_turn(start);
+        engine.core.record_turn(start);
     }
 
     fn collect_events(&mut self, engine: &mut Engine, timeout: Duration) {
@@ -144,7 +149,11 @@ impl Reactor {
         }
         for event in &self.events {
             match event.token() {
-                SIGNALS => self.signals.take().for_each(|signal| engine.signalled(signal)),
+                SIGNALS => {
+                    for signal in self.signals.take() {
+                        engine.signalled(signal);
+                    }
+                }
                 LISTENERS => self.listeners.mark_ready(),
                 WAKER => {}
                 Token(token) => {
@@ -154,16 +163,17 @@ impl Reactor {
                         continue;
                     };
                     if event.is_writable() && mem::take(&mut connection.is_congested) {
-                        engine.clients.queue_flush(id);
+                        engine.core.clients.queue_flush(id);
                     }
                     if event.is_read_closed() || event.is_error() {
                         // First in line, so that a waiter that has left is served nothing.
-                        (connection.is_hung_up, connection.is_queued) = (true, true);
+                        connection.is_hung_up = true;
+                        connection.is_queued = true;
                         self.readable.push_front(id);
                     } else if event.is_readable() && !mem::replace(&mut connection.is_queued, true)
                     {
                         // The end of a TLS stream looks like any other input.
-                        if connection.is_tls() && engine.clients[id].is(State::BLOCKED) {
+                        if connection.is_tls() && engine.core.clients[id].is(State::BLOCKED) {
                             self.readable.push_front(id);
                         } else {
                             self.readable.push_back(id);
@@ -176,7 +186,7 @@ impl Reactor {
 
     fn accept(&mut self, engine: &mut Engine) {
         for (role, mut connection, endpoints) in
-            self.listeners.accept(&engine.config, self.tls.as_ref())
+            self.listeners.accept(&engine.core.config, self.tls.as_ref())
         {
             let id = engine.connect(role, endpoints, connection.descriptor());
             let interest = Interest::READABLE | Interest::WRITABLE;
@@ -184,7 +194,7 @@ impl Reactor {
                 self.poll.registry().register(connection.source(), token_of(id), interest)
             {
                 warn!("Error registering a new client: {error}");
-                engine.clients.fail(id, error);
+                engine.core.clients.fail(id, error);
             }
             if connection.is_tls() {
                 self.handshakes.watch(id, Instant::now());
@@ -198,43 +208,46 @@ impl Reactor {
         let now = Instant::now();
         let is_unfinished = |id| self.connections.get(id).and_then(Connection::handshake).is_some();
         while let Some(id) = self.handshakes.next_overdue(now, is_unfinished) {
-            engine.clients.fail(id, ErrorKind::TimedOut.into());
+            engine.core.clients.fail(id, ErrorKind::TimedOut.into());
         }
     }
 
     /// The kernel announces room only when a third of its buffer, which may be megabytes, is free.
     /// Writing sooner shows that a slow reader is still receiving, and so is not idle.
     fn probe_congested(&mut self, engine: &mut Engine) {
-        if (0..PROBE_PERIOD).contains(&(engine.now() - self.last_probe)) {
+        if (0..PROBE_PERIOD).contains(&(engine.core.now() - self.last_probe)) {
             return;
         }
-        self.last_probe = engine.now();
+        self.last_probe = engine.core.now();
         for (id, connection) in &mut self.connections {
             if mem::take(&mut connection.is_congested) {
-                engine.clients.queue_flush(id);
+                engine.core.clients.queue_flush(id);
             }
         }
     }
 
     fn dial(&mut self, engine: &mut Engine) {
-        for (id, target) in
-            engine.take_dials().into_iter().filter(|(id, _)| engine.clients.get(*id).is_some())
+        for (id, target) in engine
+            .core
+            .take_dials()
+            .into_iter()
+            .filter(|(id, _)| engine.core.clients.get(*id).is_some())
         {
             self.dialer.start(id, target);
         }
         for (id, target, stream) in
-            self.dialer.advance(&engine.config.network, self.poll.registry())
+            self.dialer.advance(&engine.core.config.network, self.poll.registry())
         {
-            match stream.and_then(|stream| self.open_link(stream, &target, &engine.config)) {
+            match stream.and_then(|stream| self.open_link(stream, &target, &engine.core.config)) {
                 Ok((mut connection, endpoints)) => {
                     engine.link_opened(id, endpoints, connection.descriptor());
-                    engine.clients.queue_flush(id);
+                    engine.core.clients.queue_flush(id);
                     // The event that announced the connection may have announced input too.
                     connection.is_queued = true;
                     self.readable.push_back(id);
                     self.connections.insert(id, connection);
                 }
-                Err(error) => engine.clients.fail(id, error),
+                Err(error) => engine.core.clients.fail(id, error),
             }
         }
     }
@@ -259,14 +272,14 @@ impl Reactor {
             return;
         }
         // A client gets no more input while it is behind with what it has.
-        if engine.clients[id].is(State::RUNNING | State::RUN_QUEUED) {
+        if engine.core.clients[id].is(State::RUNNING | State::RUN_QUEUED) {
             return self.readable.push_back(id);
         }
         let mut has_more = false;
         for _ in 0..READS_OF_LONG_WORD {
             let outcome = self.read_once(engine, id);
             has_more = outcome == Some(true);
-            let client = &engine.clients[id];
+            let client = &engine.core.clients[id];
             if outcome.is_none()
                 || !client.input.awaits_word_over(READ_SIZE)
                 || client.is(State::RUN_QUEUED | State::STOPPED)
@@ -274,7 +287,7 @@ impl Reactor {
                 break;
             }
             engine.limit_memory_of(id);
-            if engine.clients[id].is(State::CLOSING) {
+            if engine.core.clients[id].is(State::CLOSING) {
                 return self.close(engine, id);
             }
         }
@@ -298,20 +311,20 @@ impl Reactor {
         connection.is_queued = outcome == Some(true);
         match received {
             Received::Bytes { len, .. } => {
-                engine.stats.reads += 1;
-                engine.stats.bytes_in += len as u64;
+                engine.core.stats.reads += 1;
+                engine.core.stats.bytes_in += len as u64;
                 self.serve(engine, id, &buffer[..len]);
                 self.follow_up(engine, id);
             }
             // A step of a TLS handshake may need an answer.
-            Received::Nothing => engine.clients.queue_flush(id),
+            Received::Nothing => engine.core.clients.queue_flush(id),
             Received::End => {
                 debug!("Client closed connection");
                 engine.hang_up(id);
             }
             Received::Failed(error) => {
                 debug!("Reading from client: {error}");
-                engine.clients.fail(id, error);
+                engine.core.clients.fail(id, error);
             }
         }
         self.buffer = buffer;
@@ -322,28 +335,29 @@ impl Reactor {
     #[inline]
     fn follow_up(&self, engine: &mut Engine, id: ClientId) {
         let Some(connection) = self.connections.get(id) else { return };
-        if connection.is_hung_up && engine.clients[id].is(State::BLOCKED) {
+        if connection.is_hung_up && engine.core.clients[id].is(State::BLOCKED) {
             engine.hang_up(id);
         } else if connection.has_unsent() {
-            engine.clients.queue_flush(id);
+            engine.core.clients.queue_flush(id);
         }
     }
 
     #[inline]
     fn serve(&mut self, engine: &mut Engine, id: ClientId, input: &[u8]) {
-        let has_borrowed = engine.clients[id].output.trade_buffer(LARGE_OUTPUT, &mut self.warm);
+        let has_borrowed =
+            engine.core.clients[id].output.trade_buffer(LARGE_OUTPUT, &mut self.warm);
         engine.receive(self, id, input);
-        if engine.clients[id].output.len() >= LARGE_OUTPUT && engine.may_reply_early(id) {
+        if engine.core.clients[id].output.len() >= LARGE_OUTPUT && engine.may_reply_early(id) {
             self.flush(engine, id);
         }
         if has_borrowed {
-            engine.clients[id].output.trade_buffer(0, &mut self.warm);
+            engine.core.clients[id].output.trade_buffer(0, &mut self.warm);
         }
     }
 
     fn flush(&mut self, engine: &mut Engine, id: ClientId) {
-        let now = engine.now();
-        let client = &mut engine.clients[id];
+        let now = engine.core.now();
+        let client = &mut engine.core.clients[id];
         if client.is(State::RUNNING) {
             return;
         }
@@ -355,15 +369,15 @@ impl Reactor {
         if (waiting > 0 || connection.has_unsent()) && !connection.is_congested {
             let sent = connection.write(&mut client.output, client.role);
             let written = waiting - client.output.len();
-            engine.stats.writes += 1;
-            engine.stats.bytes_out += written as u64;
+            engine.core.stats.writes += 1;
+            engine.core.stats.bytes_out += written as u64;
             // A client that is receiving is not idle. Other servers are judged by what they send.
             if written > 0 && client.role == Role::Normal {
                 client.last_active = now;
             }
             match sent {
                 Ok(Sent::AllThatFits) => {}
-                Ok(Sent::Share) => return engine.clients.queue_flush(id),
+                Ok(Sent::Share) => return engine.core.clients.queue_flush(id),
                 Err(error) => return self.write_failed(engine, id, error),
             }
         }
@@ -379,11 +393,11 @@ impl Reactor {
     #[cold]
     fn write_failed(&mut self, engine: &mut Engine, id: ClientId, error: io::Error) {
         debug!("Error writing to client: {error}");
-        let client = &mut engine.clients[id];
+        let client = &mut engine.core.clients[id];
         let has_gone = matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset);
         let may_run_more = !client.is(State::CLOSE_AFTER_REPLY | State::BLOCKED);
         if !has_gone || !may_run_more || client.role != Role::Normal {
-            return engine.clients.fail(id, error);
+            return engine.core.clients.fail(id, error);
         }
         client.output.clear();
         let connection = &mut self.connections[id];
@@ -394,9 +408,11 @@ impl Reactor {
     }
 
     fn close(&mut self, engine: &mut Engine, id: ClientId) {
-        if let Some(mut connection) = self.connections.remove(id) {
+        // The socket closes last, so that a peer which sees that finds the reason in the log.
+        let mut connection = self.connections.remove(id);
+        if let Some(connection) = &mut connection {
             if let Some(session) = connection.handshake() {
-                self.handshakes.report(session, engine.clients[id].profile.failure.as_ref());
+                self.handshakes.report(session, engine.core.clients[id].profile.failure.as_ref());
             }
             // A forked child may share the socket, and then closing it would not end its events.
             let _ = self.poll.registry().deregister(connection.source());
@@ -411,8 +427,8 @@ impl Reactor {
 fn awaits_refusal(engine: &Engine, id: ClientId, connection: &Connection) -> bool {
     connection.handshake().is_some()
         && !connection.is_hung_up
-        && engine.clients[id].role == Role::Normal
-        && engine.clients.connected() <= engine.config.network.maxclients + SPARE_CLIENTS
+        && engine.core.clients[id].role == Role::Normal
+        && engine.core.clients.connected() <= engine.core.config.network.maxclients + SPARE_CLIENTS
 }
 
 impl EventLoop for Reactor {
@@ -422,8 +438,8 @@ impl EventLoop for Reactor {
 
     fn wait_for_others(&mut self, engine: &mut Engine, timeout: Duration) {
         let queued = self.readable.len()
-            + engine.clients.waiting_to_run()
-            + engine.clients.waiting_to_flush();
+            + engine.core.clients.waiting_to_run()
+            + engine.core.clients.waiting_to_flush();
         self.turn(engine, if queued > 0 { Duration::ZERO } else { timeout });
     }
 
@@ -450,15 +466,29 @@ impl EventLoop for Reactor {
         })
     }
 
-    fn tls_client(&self) -> Option<Arc<rustls::ClientConfig>> {
-        self.tls.as_ref().map(tls::TlsContext::for_dialling)
+    fn migrate(
+        &mut self,
+        migration: &Migration<'_>,
+        accepted: &mut Vec<bool>,
+    ) -> Result<(), MigrationFailure> {
+        let tls =
+            self.tls.as_ref().filter(|_| migration.uses_tls).map(tls::TlsContext::for_dialling);
+        self.migration_links.send(migration, tls.as_ref(), accepted)
+    }
+
+    fn prune_migration_sockets(&mut self) -> usize {
+        self.migration_links.prune()
     }
 
     fn cut(&mut self, id: ClientId) {
-        self.connections.get(id).inspect(|connection| connection.cut());
+        if let Some(connection) = self.connections.get(id) {
+            connection.cut();
+        }
     }
 
     fn set_delay(&mut self, id: ClientId, delay: bool) {
-        self.connections.get(id).inspect(|connection| connection.set_delay(delay));
+        if let Some(connection) = self.connections.get(id) {
+            connection.set_delay(delay);
+        }
     }
 }

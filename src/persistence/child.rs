@@ -207,7 +207,7 @@ impl Reporter {
         let started = Instant::now();
         let line = format!("{} {}\n", self.keys_done, process::unshared_bytes());
         if self.pipe.write_all(line.as_bytes()).is_err() {
-            process::end_child(false);
+            process::end_child(libc::EXIT_FAILURE);
         }
         // Measuring walks the page tables; it gets at most a fiftieth of the time.
         self.next_report = started + REPORT_GAP.max(started.elapsed() * 50);

@@ -1,4 +1,4 @@
-//! What all loads share: how a file is opened, the progress so far, and the figures of the last one.
+//! What all loads share: how a file is opened, and the progress so far.
 
 use std::fs::File;
 use std::io::BufReader;
@@ -23,32 +23,52 @@ pub fn open(path: &Path) -> Result<(BufReader<File>, u64), FileError> {
 #[error("loading was interrupted by a shutdown")]
 pub struct Interrupted;
 
-#[derive(Default)]
-pub struct Loads {
-    pub current: Option<Loading>,
-    /// Bytes loaded since other clients last had a turn.
-    pub unserved: u64,
-    /// Of the last snapshot loaded.
-    pub keys_loaded: u64,
-    pub keys_expired: u64,
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum LoadTarget {
+    /// The data that clients see, so they must wait.
+    Data,
+    /// Somewhere else, while the present data is still served.
+    Aside,
 }
 
 pub struct Loading {
+    pub target: LoadTarget,
     pub start_time: Millis,
     /// Zero if it is not known.
     pub total_bytes: u64,
     pub loaded_bytes: u64,
     /// The memory that the snapshot's writer was using, if it said.
     pub writer_memory: u64,
+    /// Bytes loaded since other clients last had a turn.
+    unserved: u64,
     started: Instant,
     next_log: Instant,
 }
 
 impl Loading {
-    pub fn new(total_bytes: u64) -> Self {
+    pub fn new(total_bytes: u64, target: LoadTarget) -> Self {
         let started = Instant::now();
-        let (start_time, next_log) = (clock::now(), started + LOG_GAP);
-        Self { start_time, total_bytes, loaded_bytes: 0, writer_memory: 0, started, next_log }
+        Self {
+            target,
+            start_time: clock::now(),
+            total_bytes,
+            loaded_bytes: 0,
+            writer_memory: 0,
+            unserved: 0,
+            started,
+            next_log: started + LOG_GAP,
+        }
+    }
+
+    /// Adds to the bytes loaded. Once in every `interval` bytes, it says to serve other clients.
+    pub fn advance(&mut self, bytes: u64, interval: u64) -> bool {
+        self.loaded_bytes += bytes;
+        self.unserved += bytes;
+        let is_due = self.unserved >= interval;
+        if is_due {
+            self.unserved = 0;
+        }
+        is_due
     }
 
     pub fn percent(&self) -> f64 {

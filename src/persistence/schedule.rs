@@ -11,7 +11,7 @@ use crate::sys::clock::Millis;
 const RETRY_GAP: Millis = 5000;
 
 #[derive(Default)]
-pub struct Schedule {
+pub struct SaveSchedule {
     /// When the last save succeeded, or the server started.
     pub last_save: Millis,
     /// BGSAVE SCHEDULE is waiting for its turn.
@@ -31,7 +31,7 @@ pub struct Schedule {
     saving_changes: u64,
 }
 
-impl Schedule {
+impl SaveSchedule {
     pub fn new(now: Millis) -> Self {
         Self { last_save: now, ..Self::default() }
     }
@@ -86,7 +86,7 @@ mod tests {
 
     #[test]
     fn a_point_needs_both_its_time_and_its_changes() {
-        let schedule = Schedule::new(0);
+        let schedule = SaveSchedule::new(0);
         assert_eq!(schedule.reached(&POINTS, 3, 10_000), None);
         assert_eq!(schedule.reached(&POINTS, 2, 11_000), None);
         assert_eq!(schedule.reached(&POINTS, 3, 11_000), Some(POINTS[0]));
@@ -94,7 +94,7 @@ mod tests {
 
     #[test]
     fn changes_during_a_save_stay_unsaved() {
-        let mut schedule = Schedule::new(0);
+        let mut schedule = SaveSchedule::new(0);
         schedule.begin(5, 1000);
         schedule.succeed(2000);
         assert_eq!(schedule.unsaved(7), 2);
@@ -102,7 +102,7 @@ mod tests {
 
     #[test]
     fn a_failure_delays_the_next_attempt() {
-        let mut schedule = Schedule::new(0);
+        let mut schedule = SaveSchedule::new(0);
         schedule.begin(5, 1000);
         schedule.fail_in_background("full".into());
         assert!(!schedule.may_attempt(5999) && schedule.may_attempt(6000));

@@ -27,7 +27,7 @@ impl Plan {
 
 pub enum Failover {
     Waiting(Plan),
-    HandingOver,
+    InProgress,
 }
 
 impl ReplicationState {
@@ -37,7 +37,7 @@ impl ReplicationState {
     }
 
     pub(super) fn is_failover_in_progress(&self) -> bool {
-        matches!(self.failover, Some(Failover::HandingOver))
+        matches!(self.failover, Some(Failover::InProgress))
     }
 
     /// If it starts, the caller pauses writes until [`Action::ResumeWrites`].
@@ -84,7 +84,7 @@ impl ReplicationState {
             }
             _ => return self.abort_failover("Replica never caught up before timeout", now),
         };
-        self.failover = Some(Failover::HandingOver);
+        self.failover = Some(Failover::InProgress);
         self.follow(&host, port, Cause::Failover, now);
     }
 

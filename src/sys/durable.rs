@@ -47,12 +47,26 @@ pub struct TempFile {
     is_uncached: bool,
 }
 
+/// When a file's data goes to the disk.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Syncing {
+    AtEnd,
+    /// As it is written, which spares other writers one long burst.
+    InSteps,
+}
+
+impl Syncing {
+    /// What an `-incremental-fsync` directive asks for.
+    pub fn in_steps_if(is_incremental: bool) -> Self {
+        if is_incremental { Self::InSteps } else { Self::AtEnd }
+    }
+}
+
 impl TempFile {
-    /// With `incremental_sync`, the disk gets the data in steps rather than in one long burst.
-    pub fn create(path: impl Into<PathBuf>, incremental_sync: bool) -> Result<Self, FileError> {
+    pub fn create(path: impl Into<PathBuf>, syncing: Syncing) -> Result<Self, FileError> {
         let path = path.into();
         let file = File::create(&path).map_err(FileError::of("create", &path))?;
-        let unsynced = incremental_sync.then_some(0);
+        let unsynced = (syncing == Syncing::InSteps).then_some(0);
         Ok(Self { file, path, unsynced, is_finished: false, is_uncached: false })
     }
 
@@ -140,7 +154,7 @@ pub fn replace(
     target: impl AsRef<Path>,
     bytes: &[u8],
 ) -> Result<(), FileError> {
-    let mut temp = TempFile::create(temp, false)?;
+    let mut temp = TempFile::create(temp, Syncing::AtEnd)?;
     temp.file.write_all(bytes).map_err(FileError::of("write", &temp.path))?;
     temp.commit(target)
 }
@@ -174,7 +188,7 @@ mod tests {
         let temp = folder.path().join("temp");
         let target = folder.path().join("target");
         replace(&temp, &target, b"old").unwrap();
-        TempFile::create(&temp, true).unwrap().write_all(b"new").unwrap();
+        TempFile::create(&temp, Syncing::InSteps).unwrap().write_all(b"new").unwrap();
         assert_eq!((fs::read(&target).unwrap(), temp.exists()), (b"old".to_vec(), false));
     }
 

@@ -38,16 +38,20 @@ pub fn fork(
             reset_signals();
             close_all_but([kept, &[writer.as_raw_fd()]].concat());
             let succeeded = panic::catch_unwind(AssertUnwindSafe(|| work(writer)));
-            end_child(matches!(succeeded, Ok(true)))
+            end_child(if matches!(succeeded, Ok(true)) {
+                libc::EXIT_SUCCESS
+            } else {
+                libc::EXIT_FAILURE
+            })
         }
         pid => Ok((Process { pid, status: None }, reader)),
     }
 }
 
 /// Ends a forked child at once, so that no destructor of the parent's state runs.
-pub fn end_child(succeeded: bool) -> ! {
+pub fn end_child(status: i32) -> ! {
     // SAFETY: the call has no precondition.
-    unsafe { libc::_exit((!succeeded).into()) }
+    unsafe { libc::_exit(status) }
 }
 
 impl Process {

@@ -1,6 +1,7 @@
-//! The rules of the source tree: its layers, the engine's doors, where `unsafe` may be, and how large a file may get.
+//! The rules of the source tree: its layers, the shape of the engine, where `unsafe` may be, and
+//! how large a file may get.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -43,9 +44,20 @@ const UNSAFE: &[&str] = &[
     "collections/compact.rs",
 ];
 
-/// The engine's fields that all of it may use. Any other is used by one of its modules alone.
-const ENGINE_CORE: &[&str] =
-    &["config", "clients", "stats", "keyspace", "table", "running", "timers", "stopwatch", "rng"];
+/// The folders and files of `engine` that run commands, or put several subsystems in order.
+const ENGINE_PROPER: &[&str] = &[
+    "mod",
+    "commands",
+    "connections",
+    "cron",
+    "dispatch",
+    "door_tests",
+    "event_loop",
+    "reconfigure",
+    "roles",
+];
+
+const MAX_ENGINE_METHODS: usize = 200;
 
 const MAX_LINES: usize = 600;
 
@@ -99,25 +111,94 @@ fn modules_import_only_from_lower_layers() {
     assert!(faults.is_empty(), "{faults:#?}");
 }
 
+/// The files of `engine`, by their paths under it, without comments or tests.
+fn engine_code() -> Vec<(String, String)> {
+    let files = sources().into_iter().filter_map(|(path, text)| {
+        let code = text.split("#[cfg(test)]\nmod tests").next().unwrap();
+        let lines: Vec<_> = code.lines().filter(|line| !line.trim().starts_with("//")).collect();
+        Some((path.strip_prefix("engine/")?.to_owned(), lines.join("\n")))
+    });
+    files.filter(|(path, _)| !path.ends_with("tests.rs")).collect()
+}
+
+/// The files of `core` and the subsystems, but for their commands.
+fn subsystem_code() -> Vec<(String, String)> {
+    let mut files = engine_code();
+    files.retain(|(path, _)| {
+        !ENGINE_PROPER.contains(&first_word(path)) && !path.contains("commands")
+    });
+    files
+}
+
+fn identifiers(text: &str) -> impl Iterator<Item = &str> {
+    text.split(|letter: char| !letter.is_alphanumeric() && letter != '_')
+}
+
+/// A function that takes the engine counts as one of its methods.
 #[test]
-fn each_subsystem_is_reached_through_one_module_of_the_engine() {
-    let files = sources();
-    let engine =
-        || files.iter().filter_map(|(path, text)| Some((path.strip_prefix("engine/")?, text)));
-    let (_, root) = engine().find(|(path, _)| *path == "mod.rs").unwrap();
-    let declaration =
-        root.split("pub struct Engine {").nth(1).unwrap().split("\n}").next().unwrap();
-    let fields = declaration.lines().map(|line| first_word(line.trim().trim_start_matches("pub ")));
-    for field in fields.filter(|field| !field.is_empty() && !ENGINE_CORE.contains(field)) {
-        let uses = |text: &str| {
-            let joined = text.split('.').map(str::trim_end).collect::<Vec<_>>().join(".");
-            let after = |owner| joined.split(owner).skip(1).any(|rest| first_word(rest) == field);
-            after("self.") || after("engine.")
-        };
-        let users: BTreeSet<_> =
-            engine().filter(|(_, text)| uses(text)).map(|(path, _)| first_word(path)).collect();
-        assert_eq!(users.len(), 1, "`{field}` is used by {users:?}");
+fn the_engine_has_few_methods() {
+    let mut count = 0;
+    for (_, text) in engine_code() {
+        for block in text.split("\nimpl ").skip(1) {
+            let (header, body) = block.split_once('{').unwrap();
+            if header.trim_end().ends_with("Engine") {
+                count += body.split("\n}").next().unwrap().matches(" fn ").count();
+            }
+        }
+        let signatures =
+            text.split("fn ").skip(1).map(|rest| rest.split(['{', ';']).next().unwrap());
+        count += signatures
+            .filter(|text| text.contains("&Engine") || text.contains("mut Engine"))
+            .count();
     }
+    assert!((50..=MAX_ENGINE_METHODS).contains(&count), "the engine has {count} methods");
+}
+
+#[test]
+fn subsystems_cannot_reach_the_engine() {
+    let mut files = subsystem_code();
+    files.retain(|(_, text)| {
+        identifiers(text).any(|word| ["Engine", "Call", "EventLoop"].contains(&word))
+    });
+    assert_eq!(files.into_iter().map(|(path, _)| path).collect::<Vec<_>>(), [""; 0]);
+}
+
+/// Without the engine, a subsystem can reach another only by importing it.
+#[test]
+fn subsystems_form_no_cycle() {
+    let mut needs = BTreeMap::<String, BTreeSet<String>>::new();
+    for (path, text) in subsystem_code() {
+        let own = first_word(&path);
+        let to_engine =
+            "super::".repeat(path.matches('/').count() + usize::from(!path.ends_with("mod.rs")));
+        let imports = text.split("crate::engine::").skip(1).chain(text.split(&to_engine).skip(1));
+        let lists = imports.map(|rest| match rest.strip_prefix('{') {
+            Some(list) => list.split('}').next().unwrap(),
+            None => first_word(rest),
+        });
+        let used = lists.flat_map(identifiers).filter(|&module| module != own);
+        needs.entry(own.into()).or_default().extend(used.map(String::from));
+    }
+    assert!(needs["aof"].contains("persistence"), "the imports are misread: {needs:#?}");
+    // What needs nothing that is left goes. Only a cycle keeps anything from going.
+    while let Some(leaf) =
+        needs.iter().find(|(_, used)| used.iter().all(|it| !needs.contains_key(it)))
+    {
+        let leaf = leaf.0.clone();
+        needs.remove(&leaf);
+    }
+    assert!(needs.is_empty(), "there is a cycle among {needs:#?}");
+}
+
+#[test]
+fn rules_about_a_command_are_flags_and_not_its_name() {
+    let comparisons =
+        ["spec.name ==", "spec.name !=", "match spec.name {", "matches!(spec.name", ").name =="];
+    let strays = sources().into_iter().filter(|(path, text)| {
+        ["engine/", "acl/", "commands/"].iter().any(|folder| path.starts_with(folder))
+            && comparisons.iter().any(|comparison| text.contains(comparison))
+    });
+    assert_eq!(strays.map(|(path, _)| path).collect::<Vec<_>>(), [""; 0]);
 }
 
 #[test]

@@ -9,7 +9,7 @@ use std::ops::Range;
 use rand::Rng as _;
 
 use self::world::{FIRST_BUS_PORT, FIRST_PORT, IP, World};
-use super::{Flags, Sender, Settings, SlotOrder, Slots, Urgency};
+use super::{FailoverMode, Flags, Sender, SetSlot, Settings, Slots};
 use crate::keyspace::HASH_SLOTS;
 use crate::sys::clock::Millis;
 
@@ -29,8 +29,8 @@ fn take_a_slot(world: &mut World, host: usize) {
         let source = view[owner].name;
         let target = myself.name;
         let has_keys = false;
-        if node.set_slot(slot, SlotOrder::Importing(source.as_ref()), has_keys).is_ok() {
-            node.set_slot(slot, SlotOrder::Node(target.as_ref()), has_keys).unwrap();
+        if node.set_slot(slot, SetSlot::Importing(source.as_ref()), has_keys).is_ok() {
+            node.set_slot(slot, SetSlot::Node(target.as_ref()), has_keys).unwrap();
         }
     });
 }
@@ -56,9 +56,14 @@ fn upset(world: &mut World) {
         8 => world.heal(),
         9 => take_a_slot(world, host),
         _ => {
-            let urgencies = [Urgency::Orderly, Urgency::Force, Urgency::Force, Urgency::Takeover];
-            let urgency = urgencies[world.rng.random_range(0..urgencies.len())];
-            world.tell(host, |node| node.fail_over(urgency).is_ok());
+            let urgencies = [
+                FailoverMode::Default,
+                FailoverMode::Force,
+                FailoverMode::Force,
+                FailoverMode::Takeover,
+            ];
+            let mode = urgencies[world.rng.random_range(0..urgencies.len())];
+            world.tell(host, |node| node.fail_over(mode).is_ok());
         }
     }
 }
@@ -186,7 +191,7 @@ fn the_replica_that_was_told_to_take_over_goes_before_its_equals() {
     for seed in seeds(4) {
         let mut world = World::formed(12, 3, TIMEOUT, seed);
         world.partition(|host| host == 0);
-        world.tell(9, |node| node.fail_over(Urgency::Orderly).unwrap());
+        world.tell(9, |node| node.fail_over(FailoverMode::Default).unwrap());
         world.run_until("one is elected", |world| !world.winners.is_empty());
         assert_eq!(world.winners.values().collect::<Vec<_>>(), [&9], "seed {seed}");
     }
@@ -203,7 +208,7 @@ fn a_replica_without_data_stands_only_when_forced() {
     world.crash(0);
     world.run_for(10 * TIMEOUT);
     assert!(world.winners.is_empty() && world.running().all(|(_, node)| !node.is_up()));
-    world.tell(3, |node| node.fail_over(Urgency::Force).unwrap());
+    world.tell(3, |node| node.fail_over(FailoverMode::Force).unwrap());
     world.run_until("it has taken over", World::has_converged);
     assert_eq!(world.master_of(3), None);
 }
@@ -230,7 +235,7 @@ fn a_replica_that_missed_a_write_comes_last_and_is_refused_a_manual_failover() {
         let mut world = World::formed(9, 3, TIMEOUT, seed);
         world.hosts[3].offset = 9;
         world.hosts[3].has_missed_writes = true;
-        assert!(world.tell(3, |node| node.fail_over(Urgency::Orderly)).unwrap().is_err());
+        assert!(world.tell(3, |node| node.fail_over(FailoverMode::Default)).unwrap().is_err());
         world.crash(0);
         world.run_until("it follows its sibling", |world| world.master_of(3) == Some(6));
         world.crash(6);
@@ -242,7 +247,7 @@ fn a_replica_that_missed_a_write_comes_last_and_is_refused_a_manual_failover() {
 fn a_write_missed_while_catching_up_ends_a_manual_failover() {
     let mut world = World::formed(6, 3, TIMEOUT, 0);
     world.hosts[0].offset = 9;
-    world.tell(3, |node| node.fail_over(Urgency::Orderly).unwrap());
+    world.tell(3, |node| node.fail_over(FailoverMode::Default).unwrap());
     world.run_for(1000);
     world.hosts[3].offset = 9;
     world.hosts[3].has_missed_writes = true;
@@ -264,13 +269,13 @@ fn a_minority_stops_serving_and_only_the_majority_elects() {
 fn a_manual_failover_waits_for_the_replica_to_catch_up() {
     let mut world = World::formed(6, 3, TIMEOUT, 0);
     world.hosts[0].offset = 9;
-    world.tell(3, |node| node.fail_over(Urgency::Orderly).unwrap());
+    world.tell(3, |node| node.fail_over(FailoverMode::Default).unwrap());
     world.run_for(3000);
     assert!(world.hosts[0].is_paused && world.winners.is_empty());
     world.run_for(3000);
     assert!(!world.hosts[0].is_paused, "it has timed out");
 
-    world.tell(3, |node| node.fail_over(Urgency::Orderly).unwrap());
+    world.tell(3, |node| node.fail_over(FailoverMode::Default).unwrap());
     world.run_for(1000);
     world.hosts[3].offset = 9;
     world.run_for(1000);

@@ -3,7 +3,7 @@
 use super::spec;
 use crate::command_spec::{Access, Args, CommandError, Keyword};
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
-use crate::keyspace::{Event, Keys};
+use crate::keyspace::{Event, Freeing, Keys};
 use crate::resp::Words;
 use crate::sys::vector::Vectors;
 use crate::value::Str;
@@ -62,7 +62,8 @@ impl Operator {
             Self::Diff | Self::AndOr => first.len(),
             _ => len,
         };
-        let (mut result, mut scratch) = (Vec::with_capacity(len), Vec::new());
+        let mut result = Vec::with_capacity(len);
+        let mut scratch = Vec::new();
         for start in (0..nonzero).step_by(BLOCK) {
             let size = BLOCK.min(nonzero - start);
             let part = first.split_off(..size.min(first.len())).unwrap_or_default();
@@ -77,7 +78,8 @@ impl Operator {
 
     /// `block` starts as the first source. The others may be shorter or longer.
     fn apply_to_block(self, block: &mut [u8], others: &[&[u8]], scratch: &mut Vec<u8>) {
-        let (vectors, each) = (Vectors::best(), others.iter());
+        let vectors = Vectors::best();
+        let each = others.iter();
         match self {
             Self::And => each.for_each(|other| vectors.combine(block, other, |a, b| a & b)),
             Self::Or => each.for_each(|other| vectors.combine(block, other, |a, b| a | b)),
@@ -110,7 +112,8 @@ impl Operator {
     /// Only Redis 8.2 and later know the last four operators, so they are propagated in terms of
     /// the first three, or else as their result.
     fn propagate(self, keys: &mut Keys<'_>, target: &[u8], sources: Words<'_>, result: &[u8]) {
-        let (first, others) = (&sources[0], sources.skip(1));
+        let first = &sources[0];
+        let others = sources.skip(1);
         // The first operator combines `read`; each step then combines the result with `first`.
         let (start, read, steps): (&[u8], _, &[&[u8]]) = match self {
             Self::And | Self::Or | Self::Xor | Self::Not => return,
@@ -127,13 +130,17 @@ impl Operator {
 }
 
 fn bitop(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (name, target, sources) = (Keyword::new(args.bytes()?), args.bytes()?, args.rest());
+    let name = Keyword::new(args.bytes()?);
+    let target = args.bytes()?;
+    let sources = args.rest();
     let operator = Operator::parse(&name, sources.len())?;
     sources.iter().try_for_each(|key| cx.keys.read::<Str>(key).map(drop))?;
     let string = |key| cx.keys.peek::<Str>(key).ok().flatten().unwrap_or_default();
     let result = operator.apply(string(&sources[0]), sources.skip(1).iter().map(string).collect());
     cx.out.count(result.len());
-    if result.is_empty() && !cx.keys.open(target).delete(cx.config.memory.lazy_server_del) {
+    if result.is_empty()
+        && !cx.keys.open(target).delete(Freeing::lazy_if(cx.config.memory.lazy_server_del))
+    {
         return Ok(Flow::Done);
     }
     operator.propagate(&mut cx.keys, target, sources, &result);

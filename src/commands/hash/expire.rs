@@ -84,7 +84,7 @@ fn hpersist(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 
 /// Switches a hash's encoding as Redis does, whether or not any field then gets a deadline.
 pub fn prepare_for_deadlines(keys: &mut Keys<'_>, key: &[u8]) -> Result<(), CommandError> {
-    let mut keys = keys.reborrow().touching(false);
+    let mut keys = keys.without_touching();
     if let Some(hash) = keys.write::<Hash>(key)?.get_mut() {
         hash.prepare_for_deadlines();
     }

@@ -7,7 +7,7 @@ use crate::command_spec::{
     self, Access, Args, Categories, CommandError, CommandGroup, Flags, Spec,
 };
 use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data};
-use crate::keyspace::{Event, SavedUsage};
+use crate::keyspace::{Event, Freeing, SavedUsage};
 use crate::persistence::rdb::payload::{self, PayloadError};
 use crate::text::number::Text;
 
@@ -64,8 +64,11 @@ impl Options {
 }
 
 fn restore(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, ttl, payload) = (args.bytes()?, args.bytes()?, args.bytes()?);
-    let (options, now) = (Options::parse(args)?, cx.keys.now());
+    let key = args.bytes()?;
+    let ttl = args.bytes()?;
+    let payload = args.bytes()?;
+    let options = Options::parse(args)?;
+    let now = cx.keys.now();
     if !options.replaces && cx.keys.open(key).exists() {
         return Err(CommandError::coded("BUSYKEY", "Target key name already exists."));
     }
@@ -79,9 +82,9 @@ fn restore(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let entry = payload::restore(payload, key, deadline, cx.config).map_err(refusal)?;
     cx.out.ok();
     if deadline.is_some_and(|deadline| cx.keys.has_passed(deadline)) {
-        let lazily = cx.config.memory.lazy_server_del;
-        if cx.keys.open(key).delete(lazily) {
-            cx.keys.propagate([if lazily { &b"UNLINK"[..] } else { b"DEL" }, key]);
+        let freeing = Freeing::lazy_if(cx.config.memory.lazy_server_del);
+        if cx.keys.open(key).delete(freeing) {
+            cx.keys.propagate([freeing.command(), key]);
         }
         return Ok(Flow::Done);
     }

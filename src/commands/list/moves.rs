@@ -99,7 +99,7 @@ impl<'a> Move<'a> {
         let mut destination = cx.keys.write::<List>(self.destination)?;
         destination.or_create().push(self.to, &element, encoding);
         destination.commit_uncounted(pushed(self.to));
-        let mut keys = cx.keys.reborrow().touching(false);
+        let mut keys = cx.keys.without_touching();
         let mut source = keys.write::<List>(self.source)?;
         source.or_create().pop(self.from, 1, encoding, |_| ());
         source.commit(popped(self.from));

@@ -74,7 +74,7 @@ fn smove(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     };
     cx.keys.write::<Set>(destination)?;
     if has_member && source != destination {
-        let mut keys = cx.keys.reborrow().touching(false);
+        let mut keys = cx.keys.without_touching();
         let mut opened = keys.write::<Set>(source)?;
         opened.or_create().remove(&member[0]);
         opened.commit(SREM);

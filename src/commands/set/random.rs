@@ -6,7 +6,7 @@ use crate::collections::listpack::Element;
 use crate::command_spec::{Access, Args, CommandError};
 use crate::commands::sample::{self, Population, Sample};
 use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data};
-use crate::keyspace::Event;
+use crate::keyspace::{Event, Freeing};
 use crate::resp::Argv;
 use crate::text::number::Text;
 use crate::value::Set;
@@ -84,13 +84,14 @@ fn pop_many(cx: &mut Ctx<'_>, key: &[u8], count: usize) -> Outcome {
     match opened.get() {
         None => cx.out.set(0),
         Some(set) if count >= set.len() => {
-            let (len, lazily) = (set.len(), cx.config.memory.lazy_server_del);
+            let len = set.len();
+            let freeing = Freeing::lazy_if(cx.config.memory.lazy_server_del);
             reply_members(&mut cx.out, Some(set));
             opened.notify(SPOP);
             // The deletion counts as the last member.
             opened.count_changes(len - 1);
-            opened.propagate([if lazily { &b"UNLINK"[..] } else { b"DEL" }, key]);
-            opened.delete(lazily);
+            opened.propagate([freeing.command(), key]);
+            opened.delete(freeing);
         }
         Some(set) => {
             let members: Argv =

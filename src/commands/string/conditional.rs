@@ -5,7 +5,7 @@ use super::spec;
 use super::whole::{Condition, Expiry, store};
 use crate::command_spec::{Access, Args, CommandError, Range, Start};
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
-use crate::keyspace::Ttl;
+use crate::keyspace::{Freeing, Ttl};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -24,7 +24,8 @@ fn msetex(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let count = args.int_in(1..=i32::MAX.into());
     let count = count.map_err(|_| CommandError::Plain("invalid numkeys value or out of range"))?;
     let words = args.take(count as usize * 2)?;
-    let (mut must_exist, mut expiry) = (None, Expiry::Unstated);
+    let mut must_exist = None;
+    let mut expiry = Expiry::Unstated;
     while let Some(option) = args.keyword() {
         match (&*option, must_exist) {
             (b"NX", None | Some(false)) => must_exist = Some(false),
@@ -65,7 +66,8 @@ fn delex(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 
 fn delete_if(cx: &mut Ctx<'_>, key: &[u8], condition: Condition<'_>) -> Outcome {
     let holds = condition.holds(&cx.keys.open(key))?;
-    let deleted = holds && cx.keys.open(key).delete(cx.config.memory.lazy_user_del);
+    let deleted =
+        holds && cx.keys.open(key).delete(Freeing::lazy_if(cx.config.memory.lazy_user_del));
     cx.out.flag(deleted);
     if deleted {
         cx.keys.propagate([b"DEL", key]);

@@ -4,7 +4,7 @@ use super::spec;
 use crate::command_spec::{Access, Args, CommandError};
 use crate::commands::deadline::Unit;
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
-use crate::keyspace::{Event, OpenKey, Ttl};
+use crate::keyspace::{Event, Freeing, OpenKey, Ttl};
 use crate::resp::Words;
 use crate::sys::clock::Millis;
 use crate::text::number::Text;
@@ -65,7 +65,8 @@ fn mget(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
 }
 
 fn getex(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, mut expiry) = (args.bytes()?, Expiry::Unstated);
+    let key = args.bytes()?;
+    let mut expiry = Expiry::Unstated;
     while let Some(option) = args.keyword() {
         expiry = expiry.with(&option, b"PERSIST", &mut args)?;
     }
@@ -98,7 +99,7 @@ fn getex(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 fn getdel(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let key = args.bytes()?;
     cx.out.bulk_or_null(cx.keys.read::<Str>(key)?);
-    if cx.keys.open(key).delete(cx.config.memory.lazy_user_del) {
+    if cx.keys.open(key).delete(Freeing::lazy_if(cx.config.memory.lazy_user_del)) {
         cx.keys.propagate([b"DEL", key]);
     }
     Ok(Flow::Done)
@@ -163,8 +164,11 @@ impl Condition<'_> {
 }
 
 fn set(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, value) = (args.bytes()?, args.bytes()?);
-    let (mut condition, mut expiry, mut returns_old) = (None, Expiry::Unstated, false);
+    let key = args.bytes()?;
+    let value = args.bytes()?;
+    let mut condition = None;
+    let mut expiry = Expiry::Unstated;
+    let mut returns_old = false;
     while let Some(option) = args.keyword() {
         match (&*option, condition) {
             (b"NX", None | Some(Condition::Absent)) => condition = Some(Condition::Absent),
@@ -226,7 +230,8 @@ fn put(mut opened: OpenKey<'_>, value: &[u8], ttl: Ttl) {
 }
 
 fn setnx(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, value) = (args.bytes()?, args.bytes()?);
+    let key = args.bytes()?;
+    let value = args.bytes()?;
     let opened = cx.keys.open(key);
     cx.out.flag(!opened.exists());
     if !opened.exists() {
@@ -236,7 +241,9 @@ fn setnx(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn setex(cx: &mut Ctx<'_>, mut args: Args<'_>, unit: Unit) -> Outcome {
-    let (key, amount, value) = (args.bytes()?, args.bytes()?, args.bytes()?);
+    let key = args.bytes()?;
+    let amount = args.bytes()?;
+    let value = args.bytes()?;
     let deadline = unit.positive_deadline(amount, cx.keys.now())?;
     store(cx.keys.open(key), key, value, Ttl::At(deadline));
     cx.out.ok();
@@ -244,7 +251,8 @@ fn setex(cx: &mut Ctx<'_>, mut args: Args<'_>, unit: Unit) -> Outcome {
 }
 
 fn getset(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    let (key, value) = (args.bytes()?, args.bytes()?);
+    let key = args.bytes()?;
+    let value = args.bytes()?;
     cx.out.bulk_or_null(cx.keys.read::<Str>(key)?);
     store(cx.keys.open(key), key, value, Ttl::Clear);
     cx.keys.propagate([b"SET", key, value]);

@@ -11,4 +11,4 @@ mod tests;
 
 pub use self::encoding::decode;
 pub use self::loader::Loader;
-pub use self::rewrite::{OwnedLines, rewrite};
+pub use self::rewrite::{Defaults, OwnedLines, rewrite};

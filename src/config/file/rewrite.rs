@@ -28,12 +28,19 @@ pub struct OwnedLines {
     pub lines: Vec<Vec<Vec<u8>>>,
 }
 
-/// Replaces `path`, or leaves it untouched. With `everything`, defaults are written too.
+/// What becomes of the directives that have their default value and no line yet.
+#[derive(Clone, Copy)]
+pub enum Defaults {
+    Omitted,
+    Written,
+}
+
+/// Replaces `path`, or leaves it untouched.
 pub fn rewrite(
     path: &Path,
     config: &Config,
     owned: &[OwnedLines],
-    everything: bool,
+    defaults: Defaults,
 ) -> Result<(), String> {
     // Resolve a symbolic link, so that its target is replaced and the link stays.
     let path = path.canonicalize().unwrap_or_else(|_| path.into());
@@ -44,7 +51,7 @@ pub fn rewrite(
     };
     let mut draft =
         Draft { path: &path, config, lines: encoding::lines(&old).map(Vec::from).collect() };
-    draft.update(everything)?;
+    draft.update(defaults)?;
     draft.mark_own_lines();
     for OwnedLines { name, lines } in owned {
         match *name {
@@ -65,9 +72,12 @@ struct Draft<'a> {
 }
 
 impl Draft<'_> {
-    /// Writes the directives that differ; with `everything`, all of them.
-    fn update(&mut self, everything: bool) -> Result<(), String> {
-        let stale = if everything { config::directives().collect() } else { self.stale()? };
+    /// Writes the directives that differ, or all of them.
+    fn update(&mut self, defaults: Defaults) -> Result<(), String> {
+        let stale = match defaults {
+            Defaults::Omitted => self.stale()?,
+            Defaults::Written => config::directives().collect(),
+        };
         for directive in stale {
             let value = (directive.get)(self.config);
             let is_unset = value.is_empty() && directive.default.is_empty();

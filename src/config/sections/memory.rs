@@ -39,7 +39,7 @@ section! {
     "lazyfree-lazy-user-del" => lazy_user_del: bool = "no", YesNo;
     /// Make the flush commands default to ASYNC.
     "lazyfree-lazy-user-flush" => lazy_user_flush: bool = "no", YesNo;
-    /// Compact the heap in the background.
+    /// Defragment the heap in the background.
     "activedefrag" => activedefrag: bool = "no", YesNo;
     /// Wasted bytes below which defragmentation does not start.
     "active-defrag-ignore-bytes" => defrag_ignore_bytes: usize = "100mb", Size(1, LONG_MAX);
@@ -51,7 +51,7 @@ section! {
     "active-defrag-cycle-min" => defrag_cycle_min: u32 = "1", Int(1, 99);
     /// Percentage of the processor for defragmentation at the upper threshold.
     "active-defrag-cycle-max" => defrag_cycle_max: u32 = "25", Int(1, 99);
-    /// Elements of one value that are compacted in one step.
+    /// Elements of one value that are defragmented in one step.
     "active-defrag-max-scan-fields" => defrag_max_scan_fields: usize = "1000", Int(1, LONG_MAX);
     /// Tell the kernel which of the server's processes to kill first when memory runs out.
     "oom-score-adj" => oom_score_adj: OomScore = "no", OneOf;

@@ -4,10 +4,11 @@ use std::time::Duration;
 
 use tracing::{info, warn};
 
+use super::rewrite::{may_fork_now, rewriting_child};
 use crate::command_spec::{Args, CommandError, CommandGroup, Flags, Spec};
 use crate::commands::{Flow, Outcome};
-use crate::engine::call::Call;
-use crate::engine::table::{Command, server};
+use crate::engine::dispatch::call::Call;
+use crate::engine::dispatch::table::{Command, server};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -16,28 +17,28 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn bgrewriteaof(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    let engine = &mut *call.engine;
-    if engine.is_rewriting() {
+    let (aof, mut saver) = call.engine.aof_and_saver();
+    if rewriting_child(saver.persistence).is_some() {
         return Err(CommandError::Plain(
             "Background append only file rewriting already in progress",
         ));
     }
-    if engine.may_fork_now() {
-        engine.rewrite_aof().map_err(|cause| {
+    if may_fork_now(&saver) {
+        aof.rewrite(&mut saver).map_err(|cause| {
             CommandError::other(format!("Can't execute an AOF background rewriting: {cause}"))
         })?;
         call.out().status("Background append only file rewriting started");
     } else {
         // Whoever asks has probably removed the cause of earlier failures.
-        engine.aof.attempts.consecutive_failures = 0;
-        engine.aof.is_scheduled = true;
+        aof.state.attempts.consecutive_failures = 0;
+        aof.state.is_scheduled = true;
         call.out().status("Background append only file rewriting scheduled");
     }
     Ok(Flow::Done)
 }
 
 pub fn debug_load_aof(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    call.engine.reload_aof(call.host).map_err(|cause| {
+    call.engine.reload_aof(call.reactor).map_err(|cause| {
         warn!("{cause}");
         CommandError::other(format!("Error trying to load the AOF files: {cause}"))
     })?;
@@ -46,6 +47,6 @@ pub fn debug_load_aof(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
 }
 
 pub fn debug_flush_sleep(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
-    call.engine.aof.flush_delay = Duration::from_micros(args.int()?.max(0) as u64);
+    call.engine.aof.state.flush_delay = Duration::from_micros(args.int()?.max(0) as u64);
     call.ok()
 }

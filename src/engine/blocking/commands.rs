@@ -1,11 +1,10 @@
 //! CLIENT UNBLOCK.
 
-use crate::blocking::Waiter;
-use crate::command_spec::{self, Args, CommandError};
+use crate::command_spec::{self, Args, CommandError, Flags};
 use crate::commands::{Flow, Outcome};
-use crate::engine::call::Call;
-use crate::engine::server::client_spec;
-use crate::engine::table::{Command, server};
+use crate::engine::commands::client_spec;
+use crate::engine::dispatch::call::Call;
+use crate::engine::dispatch::table::{Command, server};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -13,7 +12,8 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn unblock(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
-    let (number, reason) = (args.bytes()?, args.keyword());
+    let number = args.bytes()?;
+    let reason = args.keyword();
     args.finish().map_err(|_| args.subcommand_error())?;
     let as_error = match reason.as_deref() {
         None | Some(b"TIMEOUT") => false,
@@ -22,18 +22,17 @@ fn unblock(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
             return Err(CommandError::Plain("CLIENT UNBLOCK reason should be TIMEOUT or ERROR"));
         }
     };
-    let Call { engine, host, .. } = call;
-    let can_end = |waiter: &Waiter| engine.table[waiter.command].spec.name != "shutdown";
-    let waiter = engine
-        .clients
-        .by_number(command_spec::int(number)? as u64)
-        .filter(|&id| engine.blocking.get(id).is_some_and(can_end));
+    let Call { engine, reactor, .. } = call;
+    let waiter = engine.core.clients.by_number(command_spec::int(number)? as u64).filter(|&id| {
+        engine.blocking.waiters.get(id).is_some()
+            && !engine.blocking.waits_in(&engine.core, id, Flags::STOPS_SERVER)
+    });
     match waiter {
-        Some(id) if as_error => engine.interrupt(
-            id,
-            &CommandError::coded("UNBLOCKED", "client unblocked via CLIENT UNBLOCK"),
-        ),
-        Some(id) => engine.time_out(*host, id),
+        Some(id) if as_error => {
+            let error = CommandError::coded("UNBLOCKED", "client unblocked via CLIENT UNBLOCK");
+            engine.blocking.interrupt(&mut engine.core, id, &error);
+        }
+        Some(id) => engine.time_out(*reactor, id),
         None => {}
     }
     call.out().flag(waiter.is_some());

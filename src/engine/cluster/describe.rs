@@ -4,14 +4,13 @@ use std::collections::BTreeMap;
 
 use slotmap::SecondaryMap;
 
-use super::Member;
+use super::Cluster;
 use crate::client::{ClientId, Clients, Endpoints};
 use crate::cluster::packet::kind;
 use crate::cluster::{BusLink, Flags, Node, View, file};
 use crate::config::Config;
 use crate::config::sections::cluster::Endpoint;
-use crate::engine::Engine;
-use crate::engine::server::InfoText;
+use crate::engine::core::{Core, InfoText};
 use crate::resp::Reply;
 
 /// How clients are told to reach a node; `None` means at the address that they are using.
@@ -24,29 +23,27 @@ pub fn endpoint<'a>(node: &'a Node, config: &Config) -> Option<&'a str> {
     }
 }
 
-impl Engine {
-    /// Whether a client should be given nodes' TLS ports.
-    pub(super) fn prefers_tls(&self, id: ClientId) -> bool {
-        match self.clients[id].profile.endpoints {
-            Endpoints::Tcp { is_tls, .. } => is_tls,
-            Endpoints::Unix { .. } => false,
-            Endpoints::None => self.config.tls.cluster,
-        }
+/// Whether a client should be given nodes' TLS ports.
+pub fn prefers_tls(core: &Core, id: ClientId) -> bool {
+    match core.clients[id].profile.endpoints {
+        Endpoints::Tcp { is_tls, .. } => is_tls,
+        Endpoints::Unix { .. } => false,
+        Endpoints::None => core.config.tls.cluster,
     }
 }
 
-/// Everything that a description draws on.
-pub struct Survey<'a> {
-    pub member: &'a Member,
+/// Everything that a reply about the cluster draws on.
+pub struct Description<'a> {
+    pub cluster: &'a Cluster,
     pub config: &'a Config,
     pub is_tls: bool,
     /// This node's place in the replication stream.
     pub offset: i64,
 }
 
-impl Survey<'_> {
+impl Description<'_> {
     fn view(&self) -> &View {
-        self.member.machine.view()
+        self.cluster.state.view()
     }
 
     fn offset_of(&self, node: &Node) -> i64 {
@@ -55,27 +52,27 @@ impl Survey<'_> {
 
     pub fn info(&self, out: &mut Reply<'_>) {
         let view = self.view();
-        let mut report = InfoText::default();
+        let mut info = InfoText::default();
         let slots = |is_counted: fn(&Node) -> bool| -> usize {
             view.nodes().filter(|(_, node)| is_counted(node)).map(|(_, node)| node.slot_count).sum()
         };
-        report.field("cluster_state", if self.member.machine.is_up() { "ok" } else { "fail" });
-        report.field("cluster_slots_assigned", slots(|_| true));
-        report.field("cluster_slots_ok", slots(|node| !node.is(Flags::UNREACHABLE)));
-        report.field("cluster_slots_pfail", slots(|node| node.is(Flags::SUSPECTED)));
-        report.field("cluster_slots_fail", slots(|node| node.is(Flags::FAILED)));
-        report.field("cluster_known_nodes", view.nodes().len());
-        report.field("cluster_size", view.voters().count());
-        report.field("cluster_current_epoch", view.current_epoch);
-        report.field("cluster_my_epoch", view.shard_master_of(view.me).config_epoch);
-        for (way, counts) in ["sent", "received"].iter().zip(self.member.machine.traffic()) {
+        info.field("cluster_state", if self.cluster.state.is_up() { "ok" } else { "fail" });
+        info.field("cluster_slots_assigned", slots(|_| true));
+        info.field("cluster_slots_ok", slots(|node| !node.is(Flags::UNREACHABLE)));
+        info.field("cluster_slots_pfail", slots(|node| node.is(Flags::SUSPECTED)));
+        info.field("cluster_slots_fail", slots(|node| node.is(Flags::FAILED)));
+        info.field("cluster_known_nodes", view.nodes().len());
+        info.field("cluster_size", view.voters().count());
+        info.field("cluster_current_epoch", view.current_epoch);
+        info.field("cluster_my_epoch", view.shard_master_of(view.me).config_epoch);
+        for (way, counts) in ["sent", "received"].iter().zip(self.cluster.state.traffic()) {
             for (name, count) in kind::NAMES.iter().zip(counts).filter(|(_, count)| **count > 0) {
-                report.field(format_args!("cluster_stats_messages_{name}_{way}"), count);
+                info.field(format_args!("cluster_stats_messages_{name}_{way}"), count);
             }
-            report.field(format_args!("cluster_stats_messages_{way}"), counts.iter().sum::<u64>());
+            info.field(format_args!("cluster_stats_messages_{way}"), counts.iter().sum::<u64>());
         }
-        report.field("total_cluster_links_buffer_limit_exceeded", self.member.overflowed_links);
-        out.verbatim(b"txt", report.text());
+        info.field("total_cluster_links_buffer_limit_exceeded", self.cluster.overflowed_links);
+        out.verbatim(b"txt", info.text());
     }
 
     pub fn nodes(&self, out: &mut Reply<'_>) {
@@ -107,7 +104,9 @@ impl Survey<'_> {
             out.array(2 + servers[owner].len());
             out.count(first);
             out.count(last);
-            servers[owner].iter().for_each(|node| self.server(node, out));
+            for node in &servers[owner] {
+                self.server(node, out);
+            }
         }
     }
 
@@ -144,7 +143,9 @@ impl Survey<'_> {
                 out.count(*range.end());
             }
             out.field("nodes").array(nodes.len());
-            nodes.iter().for_each(|node| self.shard_member(node, out));
+            for node in nodes {
+                self.shard_member(node, out);
+            }
         }
     }
 
@@ -153,31 +154,37 @@ impl Survey<'_> {
         let ports = ports.iter().filter(|(_, port)| *port != 0);
         out.map(6 + ports.clone().count() + usize::from(!node.hostname.is_empty()));
         out.field("id").bulk(node.name);
-        ports.for_each(|&(name, port)| out.field(name).int(port.into()));
+        for &(name, port) in ports {
+            out.field(name).int(port.into());
+        }
         out.field("ip").bulk(&node.address.ip);
         out.field("endpoint").bulk(endpoint(node, self.config).unwrap_or_default());
         if !node.hostname.is_empty() {
             out.field("hostname").bulk(&node.hostname);
         }
-        let (is_replica, offset) = (node.is(Flags::REPLICA), self.offset_of(node));
+        let is_replica = node.is(Flags::REPLICA);
+        let offset = self.offset_of(node);
         out.field("role").bulk(if is_replica { "replica" } else { "master" });
         out.field("replication-offset").int(offset);
-        out.field("health").bulk(match node.is(Flags::FAILED) {
-            true => "fail",
-            false if is_replica && offset == 0 => "loading",
-            false => "online",
-        });
+        let health = if node.is(Flags::FAILED) {
+            "fail"
+        } else if is_replica && offset == 0 {
+            "loading"
+        } else {
+            "online"
+        };
+        out.field("health").bulk(health);
     }
 }
 
 /// The reply to CLUSTER LINKS, for the client `caller`.
-pub fn links(member: &Member, clients: &mut Clients, caller: ClientId) {
+pub fn links(cluster: &Cluster, clients: &mut Clients, caller: ClientId) {
     let describe = |(id, link): (_, &BusLink)| {
-        let output = &clients[member.links.client_of(&id)?].output;
-        let name = member.machine.view()[link.node?].name;
+        let output = &clients[cluster.links.client_of(&id)?].output;
+        let name = cluster.state.view()[link.node?].name;
         Some((link.is_inbound, name, link.created, output.footprint(), output.len()))
     };
-    let links: Vec<_> = member.machine.links().filter_map(describe).collect();
+    let links: Vec<_> = cluster.state.links().filter_map(describe).collect();
     let mut out = clients[caller].reply();
     out.array(links.len());
     for (is_inbound, name, created, allocated, unsent) in links {

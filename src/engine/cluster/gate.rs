@@ -1,11 +1,12 @@
 //! Lets through only the requests that belong on this node, and words the redirections.
 
-use super::describe;
+use std::mem;
+
+use super::{Cluster, describe};
 use crate::client::{ClientId, State};
 use crate::cluster::{Presence, Redirect, Request};
-use crate::command_spec::{Access, CommandError, CommandId, Flags, Spec};
-use crate::engine::Engine;
-use crate::engine::gates::Refusal;
+use crate::command_spec::{Access, CommandError, Flags, Spec};
+use crate::engine::Core;
 use crate::keyspace::{SlotHint, hash_slot};
 use crate::resp::Words;
 
@@ -18,106 +19,118 @@ fn for_each_key<'a>(commands: &Commands<'a>, mut visit: impl FnMut(&'a [u8], Acc
     }
 }
 
-impl Engine {
-    /// Takes the slot hints of the latest batch; outside cluster mode there are none.
+fn presence(core: &Core, commands: &Commands<'_>) -> Presence {
+    let mut presence = Presence::default();
+    let mut first = None;
+    for_each_key(commands, |key, access| {
+        if !access.contains(Access::NOT_KEY) {
+            let is_here = core.keyspace.peek(0, key).is_some();
+            presence.has_some |= is_here;
+            presence.lacks_some |= !is_here;
+            presence.is_plural |= *first.get_or_insert(key) != key;
+        }
+    });
+    presence
+}
+
+impl Cluster {
+    /// Lends an empty list, for the slot hints of a batch.
     #[inline]
-    pub(in crate::engine) fn take_hints(&mut self) -> Vec<SlotHint> {
-        self.cluster.as_mut().map(|member| std::mem::take(&mut member.hints)).unwrap_or_default()
+    pub fn take_hints(&mut self) -> Vec<SlotHint> {
+        mem::take(&mut self.hints)
     }
 
-    /// Keeps `hints` until they are next taken, and ends the one in force.
+    /// Takes the list back, and ends the hint in force.
     #[inline]
-    pub(in crate::engine) fn return_hints(&mut self, hints: Vec<SlotHint>) {
-        if let Some(member) = &mut self.cluster {
-            member.hints = hints;
-            self.keyspace.hint_slot(SlotHint::default());
-        }
+    pub fn return_hints(&mut self, core: &mut Core, mut hints: Vec<SlotHint>) {
+        hints.clear();
+        self.hints = hints;
+        core.keyspace.hint_slot(SlotHint::default());
     }
 
     /// The gate. `flags` are the command's, with those of what it would run.
     #[inline(always)]
-    pub(in crate::engine) fn check_slot(
+    pub fn check_slot(
         &self,
+        core: &Core,
         id: ClientId,
         spec: &Spec,
         flags: Flags,
         words: Words<'_>,
-    ) -> Result<(), Refusal> {
-        let Some(member) = &self.cluster else { return Ok(()) };
-        match self.keyspace.databases()[0].hinted_slot(words) {
-            Some(slot) if member.settled.contains(slot) => Ok(()),
-            _ => self.check_slot_closely(id, spec, flags, words),
+    ) -> Result<(), CommandError> {
+        match core.keyspace.databases()[0].hinted_slot(words) {
+            Some(slot) if self.settled.contains(slot) => Ok(()),
+            _ => self.check_slot_closely(core, id, spec, flags, words),
         }
     }
 
     #[inline(never)]
     fn check_slot_closely(
         &self,
+        core: &Core,
         id: ClientId,
         spec: &Spec,
         flags: Flags,
         words: Words<'_>,
-    ) -> Result<(), Refusal> {
-        let routed = match &self.clients[id].transaction {
-            Some(transaction) if spec.name == "exec" => {
-                let queued = transaction.queued.iter();
-                let queued =
-                    queued.map(|(command, words)| (self.table[*command].spec, words.words()));
-                self.route(id, &queued.collect::<Vec<_>>(), flags - Flags::ASKING)
-            }
-            _ => self.route(id, &[(spec, words)], flags),
+    ) -> Result<(), CommandError> {
+        let routed = if spec.is(Flags::RUNS_QUEUE) {
+            let queued = core.clients[id].queue_run_by(spec.flags).iter();
+            let queued = queued.map(|(command, words)| (core.spec(*command), words.words()));
+            self.route(core, id, &queued.collect::<Vec<_>>(), flags - Flags::ASKING)
+        } else {
+            self.route(core, id, &[(spec, words)], flags)
         };
-        routed.map(drop).map_err(|redirect| Refusal::Redirect(self.redirect_error(id, redirect)))
+        routed.map(drop).map_err(|redirect| self.redirect_error(core, id, redirect))
     }
 
     /// The gate for a waiter whose command is to run again. Its ASKING still holds.
-    pub(in crate::engine) fn check_waiter_slot(
+    pub fn check_waiter_slot(
         &self,
+        core: &Core,
         id: ClientId,
-        command: CommandId,
+        spec: &Spec,
         words: Words<'_>,
     ) -> Result<(), CommandError> {
-        let spec = self.table[command].spec;
-        let routed = self.route(id, &[(spec, words)], spec.flags | Flags::ASKING);
-        routed.map(drop).map_err(|redirect| self.redirect_error(id, redirect))
+        let routed = self.route(core, id, &[(spec, words)], spec.flags | Flags::ASKING);
+        routed.map(drop).map_err(|redirect| self.redirect_error(core, id, redirect))
     }
 
     /// The gate for a script's command. Returns the slot of its keys, if that matters.
-    #[inline]
-    pub(in crate::engine) fn check_script_slot(
+    pub fn check_script_slot(
         &self,
+        core: &Core,
         caller: ClientId,
         spec: &Spec,
         words: Words<'_>,
     ) -> Result<Option<usize>, CommandError> {
-        if self.cluster.is_none() {
-            return Ok(None);
-        }
-        let routed = self.route(caller, &[(spec, words)], spec.flags);
+        let routed = self.route(core, caller, &[(spec, words)], spec.flags);
         routed.map_err(|redirect| script_error(spec.name, redirect))
     }
 
     /// The slot of the commands' keys, if they have any and the client is subject to routing.
     fn route(
         &self,
+        core: &Core,
         id: ClientId,
         commands: &Commands<'_>,
         flags: Flags,
     ) -> Result<Option<usize>, Redirect> {
-        let Some(member) = self.cluster.as_ref().filter(|_| !self.must_obey(id)) else {
+        if core.must_obey(id) {
             return Ok(None);
-        };
-        let (mut slot, mut is_scattered, mut is_for_channel) = (None, false, true);
+        }
+        let mut slot = None;
+        let mut is_scattered = false;
+        let mut is_for_channel = true;
         for_each_key(commands, |key, access| {
             let this = hash_slot(key);
             is_scattered |= *slot.get_or_insert(this) != this;
             is_for_channel &= access.contains(Access::NOT_KEY);
         });
         let Some(slot) = slot else { return Ok(None) };
-        if !is_scattered && member.settled.contains(slot) {
+        if !is_scattered && self.settled.contains(slot) {
             return Ok(Some(slot));
         }
-        let client = &self.clients[id];
+        let client = &core.clients[id];
         let request = Request {
             slot,
             is_scattered,
@@ -125,31 +138,21 @@ impl Engine {
             is_write: flags.contains(Flags::WRITE),
             is_asking: client.is(State::ASKING) || flags.contains(Flags::ASKING),
             accepts_replica: client.is(State::READONLY),
-            moves_keys: matches!(commands, [(spec, _)] if spec.name == "migrate"),
+            moves_keys: matches!(commands, [(spec, _)] if spec.is(Flags::MOVES_KEYS)),
         };
-        member.machine.route(request, || self.presence(commands)).map(|()| Some(slot))
+        self.state.route(request, || presence(core, commands)).map(|()| Some(slot))
     }
 
-    fn presence(&self, commands: &Commands<'_>) -> Presence {
-        let (mut presence, mut first) = (Presence::default(), None);
-        for_each_key(commands, |key, access| {
-            if !access.contains(Access::NOT_KEY) {
-                let entry = self.keyspace.databases()[0].get(key);
-                let is_here = entry.is_some_and(|entry| !self.keyspace.is_expired(entry));
-                presence.has_some |= is_here;
-                presence.lacks_some |= !is_here;
-                presence.is_plural |= *first.get_or_insert(key) != key;
-            }
-        });
-        presence
-    }
-
-    pub(super) fn redirect_error(&self, id: ClientId, redirect: Redirect) -> CommandError {
+    pub(super) fn redirect_error(
+        &self,
+        core: &Core,
+        id: ClientId,
+        redirect: Redirect,
+    ) -> CommandError {
         let place = |slot: usize, node| {
-            let member = self.cluster.as_ref().expect("only a cluster makes redirects");
-            let node = &member.machine.view()[node];
-            let host = describe::endpoint(node, &self.config).unwrap_or_default();
-            format!("{slot} {host}:{}", node.address.port(self.prefers_tls(id)))
+            let node = &self.state.view()[node];
+            let host = describe::endpoint(node, &core.config).unwrap_or_default();
+            format!("{slot} {host}:{}", node.address.port(describe::prefers_tls(core, id)))
         };
         match redirect {
             Redirect::Moved(slot, node) => CommandError::coded("MOVED", place(slot, node)),
@@ -166,24 +169,6 @@ impl Engine {
                 "CLUSTERDOWN",
                 "The cluster is down and only accepts read commands",
             ),
-        }
-    }
-
-    /// Like a refusal, except that EXEC gets the redirection itself, for the client to follow.
-    #[cold]
-    pub(in crate::engine) fn redirect(
-        &mut self,
-        id: ClientId,
-        command: Option<CommandId>,
-        error: &CommandError,
-    ) {
-        match command.filter(|&command| self.table[command].spec.name == "exec") {
-            Some(exec) => {
-                self.stats.command(exec).rejected += 1;
-                self.discard(id);
-                self.reply_error(id, "", error);
-            }
-            None => self.refuse(id, command, error),
         }
     }
 }

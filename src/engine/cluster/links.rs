@@ -5,124 +5,108 @@ use std::net::SocketAddr;
 use bytes::Bytes;
 use tracing::{trace, warn};
 
+use super::Cluster;
 use crate::client::{ClientId, Endpoints, Owner, State};
-use crate::cluster::{ClusterState, LinkId, STRANGER_BUFFER, packet};
-use crate::engine::{Engine, Target};
+use crate::cluster::{LinkId, STRANGER_BUFFER, packet};
+use crate::engine::{Core, Target};
 
 /// A link that a peer has opened carries only our pongs; this many mean that it reads none.
 const INBOUND_OUTPUT_LIMIT: usize = 16 << 20;
 
-impl Engine {
-    pub(in crate::engine) fn cluster_connections(&self) -> usize {
-        self.cluster.as_ref().map_or(0, |member| member.links.clients().len())
+impl Cluster {
+    pub fn link_count(&self) -> usize {
+        self.links.clients().len()
     }
 
     /// Heap bytes of the bus's links, counting a packet for several of them in full.
-    pub(in crate::engine) fn cluster_links_memory(&self) -> usize {
-        let ids = self.cluster.iter().flat_map(|member| member.links.clients());
-        ids.map(|id| self.clients[id].input.capacity() + self.clients[id].output.len()).sum()
+    pub fn links_memory(&self, core: &Core) -> usize {
+        let clients = self.links.clients().map(|id| &core.clients[id]);
+        clients.map(|client| client.input.capacity() + client.output.len()).sum()
     }
 
-    pub(in crate::engine) fn cluster_link_opened(&mut self, id: ClientId) {
-        if let Some(link) = self.member().links.link_of(id) {
-            self.drive_cluster(|machine| machine.link_connected(link));
-            return;
+    /// A node that `is_absent` accepts no link.
+    pub fn link_opened(&mut self, core: &mut Core, id: ClientId, is_absent: bool) {
+        if let Some(link) = self.links.link_of(id) {
+            return self.state.link_connected(link);
         }
-        // A master that is loading stays silent, so that a replica takes over meanwhile.
-        let is_absent = self.is_loading() && !self.is_replica();
-        let client = &self.clients[id];
+        let client = &core.clients[id];
         match client.profile.endpoints {
             Endpoints::Tcp { peer, local, .. } if !is_absent && !client.is(State::CLOSING) => {
                 let ip = |address: SocketAddr| address.ip().to_canonical().to_string();
-                let accept =
-                    |machine: &mut ClusterState| machine.link_accepted(ip(peer), ip(local));
-                if let Some(link) = self.drive_cluster(accept) {
-                    self.member().links.insert(link, id);
-                }
+                self.links.insert(self.state.link_accepted(ip(peer), ip(local)), id);
             }
-            _ => self.clients.close(id),
+            _ => core.clients.close(id),
         }
     }
 
-    pub(in crate::engine) fn cluster_link_input(&mut self, id: ClientId, input: &[u8]) -> usize {
-        let mut rest = input;
-        while let Some(link) = self.member().links.link_of(id) {
-            let received = match packet::frame_len(rest) {
-                Ok(None) => {
-                    self.limit_unfinished_packet(id, link, rest);
-                    return input.len() - rest.len();
-                }
-                Ok(Some(len)) => {
-                    let frame = rest.split_off(..len).unwrap_or_default();
-                    self.drive_cluster(|machine| machine.receive(link, frame))
-                }
-                Err(fault) => Some(Err(fault)),
-            };
-            if let Some(Err(fault)) = received {
-                let (peer, _) = self.clients[id].profile.endpoints.names();
-                warn!("Closing the cluster bus link with {peer} after a malformed packet: {fault}");
-                self.drive_cluster(|machine| machine.close(link));
+    /// Takes the packet that `input` starts with, and tells its length; 0 if it is unfinished. A
+    /// link that is closed takes everything.
+    pub fn receive(&mut self, core: &Core, id: ClientId, input: &[u8]) -> usize {
+        let Some(link) = self.links.link_of(id) else { return input.len() };
+        let peer = || core.clients[id].profile.endpoints.names().0;
+        let received = match packet::frame_len(input) {
+            Ok(Some(len)) => self.state.receive(link, &input[..len]).map(|()| len),
+            Ok(None)
+                if input.len() > STRANGER_BUFFER && !self.state.is_from_member(link, input) =>
+            {
+                warn!(
+                    "Closing the cluster bus link with {}: an unknown node's packet is longer than \
+                     {STRANGER_BUFFER} bytes.",
+                    peer()
+                );
+                self.state.close(link);
+                Ok(input.len())
             }
-        }
-        input.len()
+            Ok(None) => Ok(0),
+            Err(fault) => Err(fault),
+        };
+        received.unwrap_or_else(|fault| {
+            warn!("Closing the cluster bus link with {} after a malformed packet: {fault}", peer());
+            self.state.close(link);
+            input.len()
+        })
     }
 
-    fn limit_unfinished_packet(&mut self, id: ClientId, link: LinkId, start: &[u8]) {
-        if start.len() > STRANGER_BUFFER
-            && self.drive_cluster(|machine| machine.is_from_member(link, start)) == Some(false)
-        {
-            let (peer, _) = self.clients[id].profile.endpoints.names();
-            warn!(
-                "Closing the cluster bus link with {peer}: an unknown node's packet is longer than \
-                 {STRANGER_BUFFER} bytes."
-            );
-            self.drive_cluster(|machine| machine.close(link));
-        }
-    }
-
-    pub(in crate::engine) fn cluster_link_closed(&mut self, id: ClientId) {
-        if let Some(cause) = &self.clients[id].profile.failure {
+    pub fn link_closed(&mut self, core: &Core, id: ClientId) {
+        if let Some(cause) = &core.clients[id].profile.failure {
             trace!("A cluster bus link has failed: {cause}");
         }
-        let member = self.member();
-        if let Some(link) = member.links.remove_client(id) {
-            member.machine.link_closed(link);
+        if let Some(link) = self.links.remove_client(id) {
+            self.state.link_closed(link);
         }
     }
 
-    pub(super) fn dial_node(&mut self, link: LinkId, host: String, port: u16) {
-        let id = self.dial(Owner::Cluster, Target { host, port, tls: self.config.tls.cluster });
-        self.member().links.insert(link, id);
+    pub(super) fn dial(&mut self, core: &mut Core, link: LinkId, host: String, port: u16) {
+        let id = core.dial(Owner::Cluster, Target { host, port, tls: core.config.tls.cluster });
+        self.links.insert(link, id);
     }
 
-    pub(super) fn send_to_node(&mut self, link: LinkId, bytes: &Bytes) {
-        if let Some(id) = self.member().links.client_of(&link) {
-            self.clients[id].output.share(bytes);
-            self.clients.queue_flush(id);
+    pub(super) fn send(&self, core: &mut Core, link: LinkId, bytes: &Bytes) {
+        if let Some(id) = self.links.client_of(&link) {
+            core.clients[id].output.share(bytes);
+            core.clients.queue_flush(id);
         }
     }
 
     /// What the link has yet to send is dropped.
-    pub(super) fn close_node_link(&mut self, link: LinkId) {
-        if let Some(id) = self.member().links.remove_link(&link) {
-            self.clients.close(id);
+    pub(super) fn close_link(&mut self, core: &mut Core, link: LinkId) {
+        if let Some(id) = self.links.remove_link(&link) {
+            core.clients.close(id);
         }
     }
 
-    pub(super) fn close_node_links(&mut self) {
-        let links: Vec<_> = self.member().machine.links().map(|(link, _)| link).collect();
-        for link in links {
-            self.member().machine.link_closed(link);
-            self.close_node_link(link);
+    pub(super) fn close_all_links(&mut self, core: &mut Core) {
+        for link in self.state.links().map(|(link, _)| link).collect::<Vec<_>>() {
+            self.state.link_closed(link);
+            self.close_link(core, link);
         }
     }
 
-    pub(super) fn close_overflowing_links(&mut self) {
-        let Some(member) = &mut self.cluster else { return };
-        let limit = Some(self.config.cluster.link_sendbuf_limit).filter(|&limit| limit > 0);
+    pub(super) fn close_overflowing_links(&mut self, core: &Core) {
+        let limit = Some(core.config.cluster.link_sendbuf_limit).filter(|&limit| limit > 0);
         let mut overflowing = Vec::new();
-        for (link, details) in member.machine.links() {
-            let Some(client) = member.links.client_of(&link).map(|id| &self.clients[id]) else {
+        for (link, details) in self.state.links() {
+            let Some(client) = self.links.client_of(&link).map(|id| &core.clients[id]) else {
                 continue;
             };
             let limit = match details.node {
@@ -138,7 +122,9 @@ impl Engine {
                 overflowing.push(link);
             }
         }
-        member.overflowed_links += overflowing.len() as u64;
-        overflowing.into_iter().for_each(|link| member.machine.close(link));
+        self.overflowed_links += overflowing.len() as u64;
+        for link in overflowing {
+            self.state.close(link);
+        }
     }
 }

@@ -5,7 +5,7 @@ use std::io::{Read, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{self, Path, PathBuf};
 
-use crate::sys::durable::{FileError, TempFile};
+use crate::sys::durable::{FileError, Syncing, TempFile};
 
 pub struct NodesFile {
     /// Absolute, so that a change of `dir` does not move it.
@@ -49,7 +49,7 @@ impl NodesFile {
 
     pub fn replace(&mut self, contents: &str) -> Result<(), FileError> {
         let temp_path = self.path.with_added_extension("tmp");
-        let mut temp = TempFile::create(&temp_path, false)?;
+        let mut temp = TempFile::create(&temp_path, Syncing::AtEnd)?;
         temp.write_all(contents.as_bytes()).map_err(FileError::of("fill", &temp_path))?;
         // The new file is locked before it gets the name, so the name is never without a lock.
         let lock = File::options().append(true).open(&temp_path);

@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
-use crate::engine::Engine;
+use crate::config::sections::memory::Memory;
+use crate::engine::Core;
 use crate::keyspace::DefragPass;
 use crate::sys::clock::Millis;
-use crate::sys::heap::{self, Rejoining, Usage};
+use crate::sys::heap::{self, Keep, Usage};
 
 const SLICE: Duration = Duration::from_micros(500);
 
@@ -37,16 +38,9 @@ pub struct Defrag {
     moved_at: Option<Millis>,
     /// The heap has settled, and has yet to return its last empty page.
     returns_all: bool,
-    rejoining: Option<Rejoining>,
 }
 
-impl Defrag {
-    pub(super) fn effort(&self) -> u32 {
-        self.pass.as_ref().map_or(0, |(_, effort)| *effort)
-    }
-}
-
-/// Has the reaper's thread purge, by being dropped there.
+/// Has the lazy free thread purge, by being dropped there.
 struct Purge;
 
 impl Drop for Purge {
@@ -55,66 +49,64 @@ impl Drop for Purge {
     }
 }
 
-impl Engine {
-    /// Decides whether memory is worth winning back.
-    pub(in crate::engine) fn heap_cron(&mut self) {
-        let usage = heap::usage();
-        self.return_spare_memory(usage);
-        let defrag = &mut self.memory.defrag;
-        defrag.stubborn_waste = defrag.stubborn_waste.min(usage.wasted);
-        if !self.config.memory.activedefrag {
-            self.end_defrag();
-        } else if self.memory.defrag.pass.is_none()
-            && let Some(effort) = self.defrag_effort(usage)
-        {
-            heap::drain_sparse_pages();
-            self.memory.defrag.pass = Some((DefragPass::default(), effort));
-        }
-        self.stats.defrag.follow(self.memory.defrag.pass.is_some(), self.keyspace.now);
+impl Defrag {
+    /// The percentage of the processor that the pass under way may take.
+    pub fn effort(&self) -> u32 {
+        self.pass.as_ref().map_or(0, |(_, effort)| *effort)
     }
 
-    fn return_spare_memory(&mut self, Usage { used, outside_slabs, idle, .. }: Usage) {
-        let Defrag { pass, outside_peak, moved_to, moved_at, returns_all, .. } =
-            &mut self.memory.defrag;
-        let now = self.keyspace.now;
-        // Defragmentation empties pages without changing what is in use.
-        let has_emptied = idle > heap::SPARE && moved_at.is_none();
-        if used.abs_diff(*moved_to) > SETTLED_BYTES || has_emptied {
-            (*moved_to, *moved_at) = (used, Some(now));
+    /// Decides whether memory is worth winning back.
+    pub fn cron(&mut self, core: &mut Core) {
+        let usage = heap::usage();
+        self.return_spare_memory(core, usage);
+        self.stubborn_waste = self.stubborn_waste.min(usage.wasted);
+        if !core.config.memory.activedefrag {
+            self.end_pass();
+        } else if self.pass.is_none()
+            && let Some(effort) = self.effort_for(&core.config.memory, usage)
+        {
+            heap::drain_sparse_pages();
+            self.pass = Some((DefragPass::default(), effort));
         }
-        let has_settled = moved_at.take_if(|moved| now - *moved >= SETTLED_AFTER).is_some();
+        core.stats.defrag.follow(self.pass.is_some(), core.keyspace.now);
+    }
+
+    fn return_spare_memory(&mut self, core: &mut Core, usage: Usage) {
+        let Usage { used, outside_slabs, idle, .. } = usage;
+        let now = core.now();
+        // Defragmentation empties pages without changing what is in use.
+        let has_emptied = idle > heap::SPARE && self.moved_at.is_none();
+        if used.abs_diff(self.moved_to) > SETTLED_BYTES || has_emptied {
+            self.moved_to = used;
+            self.moved_at = Some(now);
+        }
+        let has_settled = self.moved_at.take_if(|moved| now - *moved >= SETTLED_AFTER).is_some();
         if has_settled {
-            *returns_all = true;
-            if pass.is_none() {
+            self.returns_all = true;
+            if self.pass.is_none() {
                 heap::stop_draining();
             }
         }
-        *outside_peak = outside_slabs.max(*outside_peak);
+        self.outside_peak = outside_slabs.max(self.outside_peak);
         let worth = if has_settled { WORTH_PURGING_SETTLED } else { WORTH_PURGING + outside_slabs };
-        if *outside_peak - outside_slabs > worth {
-            *outside_peak = 0;
-            self.keyspace.lazy_free.send(Purge, 0);
-        } else if has_settled && *outside_peak < QUICK_TO_PURGE {
+        if self.outside_peak - outside_slabs > worth {
+            self.outside_peak = 0;
+            core.keyspace.lazy_free.send(Purge, 0);
+        } else if has_settled && self.outside_peak < QUICK_TO_PURGE {
             heap::purge_outside_slabs();
         }
     }
 
     /// Returns one slice of empty pages to the system, and tells whether more are to go.
-    pub(in crate::engine) fn trim_heap(&mut self) -> bool {
-        let returns_all = &mut self.memory.defrag.returns_all;
-        let has_more = heap::trim(TRIM_SLICE, !*returns_all);
-        *returns_all &= has_more;
+    pub fn trim_heap(&mut self) -> bool {
+        let keep = if self.returns_all { Keep::Nothing } else { Keep::Spare };
+        let has_more = heap::trim(TRIM_SLICE, keep);
+        self.returns_all &= has_more;
         has_more
     }
 
-    /// Huge pages are joined again between children; doing it during one would copy shared memory.
-    pub(in crate::engine) fn share_heap(&mut self, is_shared: bool) {
-        self.memory.defrag.rejoining = (!is_shared).then(Rejoining::start);
-    }
-
     /// Grows from the least effort at the lower threshold to the most at the upper one.
-    fn defrag_effort(&self, Usage { used, wasted, .. }: Usage) -> Option<u32> {
-        let (config, stubborn) = (&self.config.memory, self.memory.defrag.stubborn_waste);
+    fn effort_for(&self, config: &Memory, Usage { used, wasted, .. }: Usage) -> Option<u32> {
         let percent_wasted = (wasted * 100 / used.max(1)).min(1000) as u32;
         let excess = percent_wasted.checked_sub(config.defrag_threshold_lower)?;
         let span =
@@ -122,29 +114,27 @@ impl Engine {
         let extra = config.defrag_cycle_max.saturating_sub(config.defrag_cycle_min)
             * excess.min(span)
             / span;
-        (wasted >= config.defrag_ignore_bytes && wasted > stubborn + stubborn / 4)
+        let has_grown = wasted > self.stubborn_waste + self.stubborn_waste / 4;
+        (wasted >= config.defrag_ignore_bytes && has_grown)
             .then_some(config.defrag_cycle_min + extra)
     }
 
     /// Does one slice of a pass, and tells how long to rest before the next. It waits for a forked
     /// child to end, since moving data would unshare all of it.
-    pub(in crate::engine) fn compact(&mut self) -> Option<Millis> {
-        let (mut pass, effort) =
-            self.memory.defrag.pass.take_if(|_| !self.keyspace.usage_frozen)?;
-        let large = self.config.memory.defrag_max_scan_fields;
-        let goes_on =
-            self.for_at_most(SLICE, |engine| engine.keyspace.defrag_some(&mut pass, large));
-        self.memory.defrag.pass = Some((pass, effort));
-        if !goes_on {
-            self.end_defrag();
+    pub fn run_slice(&mut self, core: &mut Core) -> Option<Millis> {
+        let (pass, effort) = self.pass.as_mut().filter(|_| !core.keyspace.usage_frozen)?;
+        let rest = SLICE * (100 - *effort) / *effort;
+        let large = core.config.memory.defrag_max_scan_fields;
+        if !core.for_at_most(SLICE, |core| core.keyspace.defrag_some(pass, large)) {
+            self.end_pass();
         }
-        Some((SLICE * (100 - effort) / effort).as_millis() as Millis)
+        Some(rest.as_millis() as Millis)
     }
 
-    fn end_defrag(&mut self) {
-        if self.memory.defrag.pass.take().is_some() {
+    fn end_pass(&mut self) {
+        if self.pass.take().is_some() {
             heap::stop_draining();
-            self.memory.defrag.stubborn_waste = heap::usage().wasted;
+            self.stubborn_waste = heap::usage().wasted;
         }
     }
 }

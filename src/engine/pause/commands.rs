@@ -4,9 +4,9 @@ use super::{Paused, Reason};
 use crate::collections::deadlines::NEVER;
 use crate::command_spec::{Args, CommandError};
 use crate::commands::{Outcome, deadline_in_millis};
-use crate::engine::call::Call;
-use crate::engine::server::client_spec;
-use crate::engine::table::{Command, server};
+use crate::engine::commands::client_spec;
+use crate::engine::dispatch::call::Call;
+use crate::engine::dispatch::table::{Command, server};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -16,7 +16,9 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn pause(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
-    let (timeout, mode, now) = (args.bytes()?, args.keyword(), call.engine.keyspace.now);
+    let timeout = args.bytes()?;
+    let mode = args.keyword();
+    let now = call.engine.core.now();
     args.finish().map_err(|_| args.subcommand_error())?;
     let paused = match mode.as_deref() {
         None | Some(b"ALL") => Paused::All,
@@ -28,11 +30,11 @@ fn pause(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
         NEVER => 0,
         until => until,
     };
-    call.engine.pause(Reason::Command, paused, until);
+    call.engine.pauses.pause(&mut call.engine.core, Reason::Command, paused, until);
     call.ok()
 }
 
 fn unpause(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    call.engine.resume(Reason::Command);
+    call.engine.pauses.resume(&mut call.engine.core, Reason::Command);
     call.ok()
 }

@@ -5,12 +5,10 @@ mod commands;
 use std::mem;
 
 pub(super) use self::commands::COMMANDS;
-use super::Engine;
-use super::gates::Refusal;
+use super::Core;
 use crate::client::{ClientId, Role};
 use crate::collections::deadlines::NEVER;
 use crate::command_spec::Flags;
-use crate::keyspace::ExpiryMode;
 use crate::sys::clock::Millis;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -43,65 +41,37 @@ impl Pauses {
     pub fn next_deadline(&self) -> Millis {
         self.by_reason.iter().flatten().map(|&(_, until)| until).fold(NEVER, Millis::min)
     }
-}
-
-impl Engine {
-    #[inline]
-    pub(super) fn is_paused(&self) -> bool {
-        self.pauses.is_active()
-    }
-
-    #[inline]
-    pub(super) fn next_pause_deadline(&self) -> Millis {
-        self.pauses.next_deadline()
-    }
 
     /// A second pause for the same reason can only make it longer or stricter.
-    pub(super) fn pause(&mut self, reason: Reason, paused: Paused, until: Millis) {
-        let held = &mut self.pauses.by_reason[reason as usize];
+    pub fn pause(&mut self, core: &mut Core, reason: Reason, paused: Paused, until: Millis) {
+        let held = &mut self.by_reason[reason as usize];
         *held = Some(held.map_or((paused, until), |(was, end)| (was.max(paused), end.max(until))));
-        self.refresh_pause();
+        self.end_overdue(core);
     }
 
-    pub(super) fn resume(&mut self, reason: Reason) {
-        self.pauses.by_reason[reason as usize] = None;
-        self.refresh_pause();
+    pub fn resume(&mut self, core: &mut Core, reason: Reason) {
+        self.by_reason[reason as usize] = None;
+        self.end_overdue(core);
     }
 
-    /// Ends the pauses whose time is up.
-    pub(super) fn refresh_pause(&mut self) {
-        for held in &mut self.pauses.by_reason {
-            held.take_if(|(_, until)| *until < self.keyspace.now);
+    /// Ends the pauses whose time is up, and puts the strictest of the rest in force.
+    pub fn end_overdue(&mut self, core: &mut Core) {
+        for held in &mut self.by_reason {
+            held.take_if(|(_, until)| *until < core.now());
         }
-        let in_force = self.pauses.by_reason.iter().flatten().map(|&(paused, _)| paused).max();
-        let before = mem::replace(&mut self.pauses.in_force, in_force);
+        let in_force = self.by_reason.iter().flatten().map(|&(paused, _)| paused).max();
+        let before = mem::replace(&mut self.in_force, in_force);
         if in_force < before {
-            self.release_held();
+            core.release_held();
         }
-        self.refresh_expiry_mode();
     }
 
-    /// Decides what becomes of due keys. Whatever that depends on calls this when it changes.
-    pub(super) fn refresh_expiry_mode(&mut self) {
-        self.keyspace.expiry = if self.is_replacing_data() {
-            ExpiryMode::Ignore
-        } else if self.is_paused() || self.is_replica() {
-            ExpiryMode::Hide
-        } else {
-            ExpiryMode::Delete
-        };
-    }
-
-    /// `flags` are the command's, or those of the script or transaction that it would run.
+    /// Whether a request must wait. `flags` are the command's, or those of the script or transaction
+    /// that it would run.
     #[inline]
-    pub(super) fn check_paused(&self, id: ClientId, flags: Flags) -> Result<(), Refusal> {
-        match self.pauses.in_force {
-            None => Ok(()),
-            Some(_) if !matches!(self.clients[id].role, Role::Normal | Role::Master) => Ok(()),
-            Some(Paused::Writes) if !flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE) => {
-                Ok(())
-            }
-            Some(_) => Err(Refusal::Hold),
-        }
+    pub fn holds(&self, core: &Core, id: ClientId, flags: Flags) -> bool {
+        let Some(paused) = self.in_force else { return false };
+        matches!(core.clients[id].role, Role::Normal | Role::Master)
+            && (paused == Paused::All || flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE))
     }
 }

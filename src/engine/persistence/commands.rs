@@ -2,8 +2,8 @@
 
 use crate::command_spec::{Args, Categories, CommandError, CommandGroup, Flags, Spec};
 use crate::commands::{Flow, Outcome};
-use crate::engine::call::Call;
-use crate::engine::table::{Command, server};
+use crate::engine::dispatch::call::Call;
+use crate::engine::dispatch::table::{Command, server};
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
     Spec::new(CommandGroup::Server, name, arity)
@@ -23,7 +23,7 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn save(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    if call.engine.is_saving() {
+    if call.engine.persistence.is_saving() {
         return Err(IN_PROGRESS);
     }
     call.engine.save().map_err(CommandError::other)?;
@@ -32,13 +32,14 @@ fn save(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
 
 fn bgsave(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     // A fork inside a transaction would save half of it.
-    let (may_wait, is_nested) = (args.accept("SCHEDULE"), !call.may_block);
+    let is_nested = !call.may_block;
+    let may_wait = args.accept("SCHEDULE");
     args.finish()?;
-    if call.engine.is_saving() {
+    if call.engine.persistence.is_saving() {
         return Err(IN_PROGRESS);
     }
-    if call.engine.child_purpose().is_none() && !is_nested {
-        call.engine.save_in_background().map_err(CommandError::other)?;
+    if call.engine.persistence.child().is_none() && !is_nested {
+        call.engine.saver().save_in_background().map_err(CommandError::other)?;
         call.out().status("Background saving started");
     } else if may_wait || is_nested {
         call.engine.persistence.snapshots.is_requested = true;

@@ -1,11 +1,12 @@
 //! Publishing and subscribing.
 
+use crate::cluster::packet;
 use crate::command_spec::{Access, Args, CommandError, CommandGroup, Flags, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::engine::Engine;
-use crate::engine::call::Call;
-use crate::engine::server::help;
-use crate::engine::table::{Command, container, server};
+use crate::engine::commands::help;
+use crate::engine::dispatch::call::Call;
+use crate::engine::dispatch::table::{Command, container, server};
 use crate::keyspace::Targets;
 use crate::pubsub::Topic;
 use crate::text::glob;
@@ -20,23 +21,28 @@ const fn subscription(name: &'static str, arity: i32) -> Spec {
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    server(subscription("subscribe", -2).doc("2.0.0", "channel ...", "Follows channels."),
+    server(subscription("subscribe", -2).flags(&[Flags::JOINS_CHANNELS, Flags::SENTINEL])
+        .doc("2.0.0", "channel ...", "Follows channels."),
         |call, args| subscribe(call, args, Topic::Channel)),
-    server(subscription("psubscribe", -2).doc("2.0.0", "pattern:pattern ...", "Follows the channels that match patterns."),
+    server(subscription("psubscribe", -2).flags(&[Flags::JOINS_PATTERNS, Flags::SENTINEL])
+        .doc("2.0.0", "pattern:pattern ...", "Follows the channels that match patterns."),
         |call, args| subscribe(call, args, Topic::Pattern)),
-    server(subscription("ssubscribe", -2).keys(1, -1, 1, Access::NOT_KEY).doc("7.0.0", "shardchannel ...", "Follows shard channels."),
+    server(subscription("ssubscribe", -2).flags(&[Flags::JOINS_CHANNELS]).keys(1, -1, 1, Access::NOT_KEY)
+        .doc("7.0.0", "shardchannel ...", "Follows shard channels."),
         |call, args| subscribe(call, args, Topic::Shard)),
-    server(subscription("unsubscribe", -1).doc("2.0.0", "[channel ...]", "Stops following channels, or all of them."),
+    server(subscription("unsubscribe", -1).flags(&[Flags::SENTINEL])
+        .doc("2.0.0", "[channel ...]", "Stops following channels, or all of them."),
         |call, args| unsubscribe(call, args, Topic::Channel)),
-    server(subscription("punsubscribe", -1).doc("2.0.0", "[pattern:pattern ...]", "Stops following patterns, or all of them."),
+    server(subscription("punsubscribe", -1).flags(&[Flags::SENTINEL])
+        .doc("2.0.0", "[pattern:pattern ...]", "Stops following patterns, or all of them."),
         |call, args| unsubscribe(call, args, Topic::Pattern)),
     server(subscription("sunsubscribe", -1).keys(1, -1, 1, Access::NOT_KEY)
         .doc("7.0.0", "[shardchannel ...]", "Stops following shard channels, or all of them."),
         |call, args| unsubscribe(call, args, Topic::Shard)),
-    server(spec("publish", 3).fast().flags(&[Flags::MAY_REPLICATE])
+    server(spec("publish", 3).fast().flags(&[Flags::MAY_REPLICATE, Flags::PUBLISHES])
         .doc("2.0.0", "channel message", "Sends a message to a channel's followers."),
         |call, args| publish(call, args, Topic::Channel)),
-    server(spec("spublish", 3).fast().flags(&[Flags::MAY_REPLICATE]).key(1, Access::NOT_KEY)
+    server(spec("spublish", 3).fast().flags(&[Flags::MAY_REPLICATE, Flags::PUBLISHES]).key(1, Access::NOT_KEY)
         .doc("7.0.0", "shardchannel message", "Sends a message to a shard channel's followers."),
         |call, args| publish(call, args, Topic::Shard)),
     container(Spec::new(CommandGroup::PubSub, "pubsub", -2).doc("2.8.0", "", "Inspects subscriptions.")),
@@ -53,7 +59,8 @@ pub const COMMANDS: &[Command] = &[
 ];
 
 fn confirm(call: &mut Call<'_>, topic: Topic, action: &str, name: Option<&[u8]>) {
-    let confirmation = call.engine.subscription_changed(call.id, topic, action, name);
+    let confirmation =
+        call.engine.pubsub.confirm(&mut call.engine.core, call.id, topic, action, name);
     call.client().reply().raw(&confirmation);
 }
 
@@ -62,17 +69,20 @@ fn subscribe(call: &mut Call<'_>, args: Args<'_>, topic: Topic) -> Outcome {
         return Err(CommandError::Plain("SSUBSCRIBE isn't allowed for a DENY BLOCKING client"));
     }
     for name in args.rest().iter() {
-        call.engine.pubsub.of_mut(topic).add(call.id, name);
+        call.engine.pubsub.subscriptions.of_mut(topic).add(call.id, name);
         confirm(call, topic, "subscribe", Some(name));
     }
     Ok(Flow::Done)
 }
 
 fn unsubscribe(call: &mut Call<'_>, args: Args<'_>, topic: Topic) -> Outcome {
-    let all =
-        if args.is_empty() { call.engine.pubsub.of(topic).names_of(call.id) } else { Vec::new() };
+    let all = if args.is_empty() {
+        call.engine.pubsub.subscriptions.of(topic).names_of(call.id)
+    } else {
+        Vec::new()
+    };
     for name in args.rest().iter().chain(all.iter().map(|name| &**name)) {
-        call.engine.pubsub.of_mut(topic).remove(call.id, name);
+        call.engine.pubsub.subscriptions.of_mut(topic).remove(call.id, name);
         confirm(call, topic, "unsubscribe", Some(name));
     }
     if args.is_empty() && all.is_empty() {
@@ -82,11 +92,21 @@ fn unsubscribe(call: &mut Call<'_>, args: Args<'_>, topic: Topic) -> Outcome {
 }
 
 fn publish(call: &mut Call<'_>, mut args: Args<'_>, topic: Topic) -> Outcome {
-    let (channel, message, db) = (args.bytes()?, args.bytes()?, call.client().db);
-    call.engine.check_publication(channel, message)?;
-    let receivers = call.engine.publish(topic, channel, message);
-    if !call.engine.publish_to_cluster(topic, channel, message) {
-        call.engine.keyspace.effects.journal.record(db, Targets::REPLICAS, args.command().iter());
+    let channel = args.bytes()?;
+    let message = args.bytes()?;
+    let db = call.client().db;
+    let engine = &mut *call.engine;
+    if engine.cluster.is_some() && !packet::can_carry(channel.len(), message.len()) {
+        return Err(CommandError::Plain(
+            "message is too long for the cluster bus, whose packets are under 4 GiB",
+        ));
+    }
+    let receivers = engine.pubsub.publish(&mut engine.core, topic, channel, message);
+    if engine.cluster.is_some() {
+        let is_sharded = topic == Topic::Shard;
+        engine.drive_cluster(|cluster, _| cluster.state.publish(is_sharded, channel, message));
+    } else {
+        engine.core.keyspace.effects.journal.record(db, Targets::REPLICAS, args.command().iter());
     }
     call.out().count(receivers);
     Ok(Flow::Done)
@@ -95,26 +115,27 @@ fn publish(call: &mut Call<'_>, mut args: Args<'_>, topic: Topic) -> Outcome {
 fn channels(call: &mut Call<'_>, mut args: Args<'_>, topic: Topic) -> Outcome {
     let pattern = args.optional();
     args.finish().map_err(|_| args.subcommand_error())?;
-    let Engine { pubsub, clients, .. } = call.engine;
+    let Engine { pubsub, core, .. } = call.engine;
     let matching = pubsub
+        .subscriptions
         .of(topic)
         .names()
         .filter(|name| pattern.is_none_or(|pattern| glob::matches(pattern, name)));
-    clients[call.id].reply().bulks(matching.collect::<Vec<_>>());
+    core.clients[call.id].reply().bulks(matching.collect::<Vec<_>>());
     Ok(Flow::Done)
 }
 
 fn followers(call: &mut Call<'_>, args: Args<'_>, topic: Topic) -> Outcome {
-    let mut out = call.engine.clients[call.id].reply();
+    let mut out = call.engine.core.clients[call.id].reply();
     out.array(args.len() * 2);
     for name in args.rest().iter() {
-        out.field(name).count(call.engine.pubsub.of(topic).client_count(name));
+        out.field(name).count(call.engine.pubsub.subscriptions.of(topic).client_count(name));
     }
     Ok(Flow::Done)
 }
 
 fn numpat(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    let patterns = call.engine.pubsub.of(Topic::Pattern).name_count();
+    let patterns = call.engine.pubsub.subscriptions.of(Topic::Pattern).name_count();
     call.out().count(patterns);
     Ok(Flow::Done)
 }

@@ -2,14 +2,16 @@
 
 use tracing::{info, warn};
 
+use super::waiting::Lagging;
 use crate::client::{Endpoints, Role, State, Written};
 use crate::collections::deadlines::NEVER;
 use crate::command_spec::{Args, Categories, CommandError, CommandGroup, Flags, Spec};
 use crate::commands::timeout::deadline_in_millis;
 use crate::commands::{Flow, Outcome};
-use crate::engine::call::Call;
+use crate::engine::Engine;
+use crate::engine::dispatch::call::Call;
+use crate::engine::dispatch::table::{Command, server};
 use crate::engine::pause::{Paused, Reason};
-use crate::engine::table::{Command, server};
 use crate::replication::{Cause, Introduction, Plan, with_marks};
 use crate::resp::Protocol;
 use crate::text::{number, random, words};
@@ -22,12 +24,13 @@ const fn waiting(name: &'static str, arity: i32) -> Spec {
     Spec::new(CommandGroup::Generic, name, arity)
         .apart_from_group()
         .blocking()
+        .flags(&[Flags::AWAITS_ACKS])
         .category(Categories::CONNECTION)
         .tips("request_policy:all_shards response_policy:agg_min")
 }
 
 const CHOOSING: &[Flags] = &[Flags::STALE, Flags::NO_ASYNC_LOADING];
-const SYNCING: &[Flags] = &[Flags::NO_ASYNC_LOADING, Flags::NO_MULTI];
+const SYNCING: &[Flags] = &[Flags::NO_ASYNC_LOADING, Flags::NO_MULTI, Flags::FROM_REPLICA];
 
 /// No name in the DNS is longer.
 const LONGEST_HOST: usize = 255;
@@ -42,7 +45,7 @@ pub const COMMANDS: &[Command] = &[
         .doc("1.0.0", "", "Asks for a snapshot, and every write after it."), |call, _| synchronize(call, None)),
     server(spec("psync", -3).flags(SYNCING)
         .doc("2.8.0", "replicationid offset:int", "Asks for the writes from an offset on, or else as SYNC does."), psync),
-    server(spec("replconf", -1).anytime().flags(&[Flags::ALLOW_BUSY])
+    server(spec("replconf", -1).anytime().flags(&[Flags::ALLOW_BUSY, Flags::FROM_MASTER, Flags::FROM_REPLICA])
         .doc("3.0.0", "", "Carries a replica's settings and reports to its master."), replconf),
     server(Spec::new(CommandGroup::Server, "role", 1).no_script().anytime().fast().category(Categories::ADMIN.union(Categories::DANGEROUS))
         .doc("2.8.12", "", "Tells whether this is a master or a replica, and how far it is."), role),
@@ -62,13 +65,14 @@ fn host_name(word: &[u8]) -> Option<String> {
 }
 
 fn replicaof(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
-    if call.engine.config.cluster.enabled {
+    if call.engine.core.config.cluster.enabled {
         return Err(CommandError::Plain("REPLICAOF not allowed in cluster mode."));
     }
-    if call.engine.replication.machine.failover().is_some() {
+    if call.engine.replication.state.failover().is_some() {
         return Err(CommandError::Plain("REPLICAOF not allowed while failing over."));
     }
-    let (host, port) = (args.bytes()?, args.bytes()?);
+    let host = args.bytes()?;
+    let port = args.bytes()?;
     if host.eq_ignore_ascii_case(b"no") && port.eq_ignore_ascii_case(b"one") {
         if call.engine.become_master() {
             info!("MASTER MODE enabled (user request from '{}')", call.engine.describe(call.id));
@@ -78,7 +82,7 @@ fn replicaof(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     let port = number::parse_int(port).and_then(|port| u16::try_from(port).ok());
     let port = port.ok_or(CommandError::Plain("Invalid master port"))?;
     let host = host_name(host).ok_or(CommandError::Plain("Invalid master host"))?;
-    // Every Sentinel gives its orders in a transaction.
+    // Every Sentinel sends this in a transaction.
     let cause = if call.may_block { Cause::Operator } else { Cause::Failover };
     if !call.engine.follow(&host, port, cause) {
         call.out().status("OK Already connected to specified master");
@@ -104,16 +108,20 @@ fn psync(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
         warn!("Replica {} asks for synchronization but with a wrong offset", peer_address(call));
     })?;
     if args.accept("FAILOVER") && call.client().role == Role::Normal {
-        if !call.engine.is_replica() {
+        if !call.engine.replication.is_replica() {
             return Err(CommandError::Plain("PSYNC FAILOVER can't be sent to a master."));
         }
-        if !call.engine.replication.machine.history.id().matches(name) {
+        if !call.engine.replication.state.history.id().matches(name) {
             return Err(CommandError::Plain("PSYNC FAILOVER replid must match my replid."));
         }
-        if call.engine.config.cluster.enabled {
+        if call.engine.core.config.cluster.enabled {
             return Err(CommandError::Plain("FAILOVER not allowed in cluster mode."));
         }
-        call.engine.standing().check_takeover().map_err(CommandError::Plain)?;
+        call.engine
+            .replication
+            .standing(&call.engine.core, &call.engine.scripting)
+            .check_takeover()
+            .map_err(CommandError::Plain)?;
         call.engine.become_master();
         info!("MASTER MODE enabled (failover request from '{}')", call.engine.describe(call.id));
     }
@@ -125,10 +133,10 @@ fn synchronize(call: &mut Call<'_>, wants: Option<(&[u8], i64)>) -> Outcome {
     if call.client().role != Role::Normal || call.client().is(State::MONITOR) {
         return Ok(Flow::Done);
     }
-    if call.engine.replication.machine.failover().is_some() {
+    if call.engine.replication.state.failover().is_some() {
         return Err(CommandError::coded("NOMASTERLINK", "Can't SYNC while failing over"));
     }
-    if call.engine.master_link().is_some_and(|link| !link.is_up) {
+    if call.engine.replication.is_link_down() {
         return Err(CommandError::coded(
             "NOMASTERLINK",
             "Can't SYNC while not connected with my master",
@@ -137,26 +145,28 @@ fn synchronize(call: &mut Call<'_>, wants: Option<(&[u8], i64)>) -> Outcome {
     if !call.client().output.is_empty() {
         return Err(CommandError::Plain("SYNC and PSYNC are invalid with pending output"));
     }
-    let introduction = call.engine.replication.machine.introductions.get(&call.id);
+    let introduction = call.engine.replication.state.introductions.get(&call.id);
     let introduction = introduction.cloned().unwrap_or_default();
     let keyless = filtered_snapshot(call, &introduction)?;
     if let Some(snapshot) = keyless.as_ref().filter(|_| introduction.is_backup) {
         return send_backup(call, snapshot, wants.is_some());
     }
-    let (peer, Call { engine, host, id, .. }) = (peer_address(call), call);
+    let peer = peer_address(call);
+    let Engine { core, replication, pubsub, tracking, .. } = call.engine;
+    let id = call.id;
     // Messages and invalidations would end up in the middle of its stream.
-    engine.unsubscribe_all(*id);
-    engine.stop_tracking(*id);
-    engine.clients.set_role(*id, Role::Replica);
-    let client = &mut engine.clients[*id];
-    (client.state, client.protocol) = (client.state | State::MUTED, Protocol::Resp2);
-    host.set_delay(*id, engine.config.replication.disable_tcp_nodelay);
-    let (machine, now) = (&mut engine.replication.machine, engine.keyspace.now);
+    pubsub.unsubscribe_all(core, id);
+    tracking.stop(core, id);
+    core.clients.set_role(id, Role::Replica);
+    core.clients[id].state |= State::MUTED;
+    core.clients[id].protocol = Protocol::Resp2;
+    call.reactor.set_delay(id, core.config.replication.disable_tcp_nodelay);
     match keyless {
-        Some(snapshot) => machine.admit_without_keys(*id, peer, wants, &snapshot, now),
-        None => machine.admit(*id, peer, wants, now),
+        Some(snapshot) => {
+            replication.state.admit_without_keys(id, peer, wants, &snapshot, core.now())
+        }
+        None => replication.state.admit(id, peer, wants, core.now()),
     }
-    engine.refresh_consumers();
     Ok(Flow::Done)
 }
 
@@ -169,7 +179,10 @@ fn filtered_snapshot(
     if !introduction.reads_marks {
         return Err(CommandError::Plain("Filtered replica requires EOF capability"));
     }
-    let snapshot = call.engine.keyless_snapshot(with_functions);
+    let Engine { core, replication, scripting, .. } = &*call.engine;
+    let libraries =
+        if with_functions { scripting.libraries.sources().collect() } else { Vec::new() };
+    let snapshot = replication.keyless_snapshot(core, &libraries);
     snapshot.map(Some).map_err(|error| CommandError::other(error.to_string()))
 }
 
@@ -192,12 +205,17 @@ fn replconf(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
             let offset = args.int();
             let fsynced = args.accept("FACK").then(|| args.int().ok()).flatten();
             if let Ok(offset) = offset {
-                call.engine.take_report(call.id, offset, fsynced);
+                call.engine.replication.take_report(
+                    call.engine.core.now(),
+                    call.id,
+                    offset,
+                    fsynced,
+                );
             }
             return Ok(Flow::Done);
         }
         if args.accept("GETACK") {
-            call.engine.replication.machine.request_report();
+            call.engine.replication.state.request_report();
             return Ok(Flow::Done);
         }
         if args.accept("ELECTABLE") {
@@ -205,7 +223,7 @@ fn replconf(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
             continue;
         }
         introduce(
-            call.engine.replication.machine.introductions.entry(call.id).or_default(),
+            call.engine.replication.state.introductions.entry(call.id).or_default(),
             &mut args,
         )?;
     }
@@ -217,8 +235,8 @@ fn vouch(call: &mut Call<'_>, args: &mut Args<'_>) -> Result<(), CommandError> {
     if !args.accept("YES") {
         return Err(CommandError::Syntax);
     }
-    call.engine.replication.machine.vouch().map_err(CommandError::Plain)?;
-    call.engine.schedule_rewrite();
+    call.engine.replication.state.vouch().map_err(CommandError::Plain)?;
+    call.engine.aof.schedule_rewrite();
     warn!("The data now counts as whole (user request from '{}')", call.engine.describe(call.id));
     Ok(())
 }
@@ -263,8 +281,8 @@ fn introduce(introduction: &mut Introduction, args: &mut Args<'_>) -> Result<(),
 }
 
 fn role(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    let (replication, mut out) =
-        (&call.engine.replication.machine, call.engine.clients[call.id].reply());
+    let replication = &call.engine.replication.state;
+    let mut out = call.engine.core.clients[call.id].reply();
     let offset = replication.history.offset();
     if let Some(master_link) = replication.master_link() {
         out.array(5);
@@ -286,21 +304,21 @@ fn role(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
 }
 
 fn failover(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
-    let (engine, mut plan) = (&mut *call.engine, Plan::default());
-    let now = engine.keyspace.now;
-    if engine.config.cluster.enabled {
+    let engine = &mut *call.engine;
+    let mut plan = Plan::default();
+    let now = engine.core.now();
+    if engine.core.config.cluster.enabled {
         return Err(CommandError::Plain(
             "FAILOVER not allowed in cluster mode. Use CLUSTER FAILOVER command instead.",
         ));
     }
     if args.len() == 1 && args.accept("ABORT") {
-        engine
-            .replication
-            .machine
-            .failover()
-            .ok_or(CommandError::Plain("No failover in progress."))?;
-        engine.replication.machine.abort_failover("Failover manually aborted", now);
-        engine.act();
+        if engine.replication.state.failover().is_none() {
+            return Err(CommandError::Plain("No failover in progress."));
+        }
+        engine.drive_replication(|replication, _| {
+            replication.state.abort_failover("Failover manually aborted", now);
+        });
         return call.ok();
     }
     while let Some(word) = args.keyword() {
@@ -317,52 +335,62 @@ fn failover(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
             _ => return Err(CommandError::Syntax),
         }
     }
-    engine.replication.machine.start_failover(plan).map_err(CommandError::Plain)?;
-    engine.pause(Reason::Failover, Paused::Writes, NEVER);
+    engine.replication.state.start_failover(plan).map_err(CommandError::Plain)?;
+    engine.pauses.pause(&mut engine.core, Reason::Failover, Paused::Writes, NEVER);
     call.ok()
 }
 
 fn wait(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
-    if call.engine.is_replica() {
+    if call.engine.replication.is_replica() {
         return Err(CommandError::Plain(
             "WAIT cannot be used with replica instances. Please also note that since Redis 4.0 if a replica is \
              configured to be writable (which is not the default) writes to replicas are just local and are not \
              propagated.",
         ));
     }
-    let (wanted, deadline) =
-        (args.int()?, deadline_in_millis(args.bytes()?, call.engine.keyspace.now)?);
-    let offset = call.engine.writes_to_await(call.id).offset;
-    let count =
-        call.engine.replication.machine.replicas.count(|replica| replica.has_applied(offset));
+    let wanted = args.int()?;
+    let deadline = deadline_in_millis(args.bytes()?, call.engine.core.now())?;
+    let offset = call.engine.replication.writes_to_await(&mut call.engine.core, call.id).offset;
+    let count = call.engine.replication.state.replicas.count(|replica| replica.has_applied(offset));
     if call.may_block && (count as i64) < wanted {
-        return Ok(call.engine.await_reports(call.id, deadline, true));
+        return Ok(call.engine.replication.await_reports(
+            &call.engine.core,
+            call.id,
+            deadline,
+            Lagging::Replicas,
+        ));
     }
     call.out().count(count);
     Ok(Flow::Done)
 }
 
 fn waitaof(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
-    let (wants_local, wanted) =
-        (args.int_in(0..=1)? == 1, args.at_least(0, CommandError::NotPositive)?);
-    let deadline = deadline_in_millis(args.bytes()?, call.engine.keyspace.now)?;
-    if call.engine.is_replica() {
+    let wants_local = args.int_in(0..=1)? == 1;
+    let wanted = args.at_least(0, CommandError::NotPositive)?;
+    let deadline = deadline_in_millis(args.bytes()?, call.engine.core.now())?;
+    if call.engine.replication.is_replica() {
         return Err(CommandError::Plain(
             "WAITAOF cannot be used with replica instances. Please also note that writes to replicas are just \
              local and are not propagated.",
         ));
     }
-    if wants_local && !call.engine.config.persistence.appendonly {
+    if wants_local && !call.engine.core.config.persistence.appendonly {
         return Err(CommandError::Plain(
             "WAITAOF cannot be used when numlocal is set but appendonly is disabled.",
         ));
     }
-    let Written { offset, aof } = call.engine.writes_to_await(call.id);
-    let is_local = call.engine.durable_aof_position() >= Some(aof);
-    let count =
-        call.engine.replication.machine.replicas.count(|replica| replica.has_fsynced(offset));
+    let Written { offset, aof } =
+        call.engine.replication.writes_to_await(&mut call.engine.core, call.id);
+    let is_local = call.engine.aof.durable_position() >= Some(aof);
+    let count = call.engine.replication.state.replicas.count(|replica| replica.has_fsynced(offset));
     if call.may_block && (count < wanted || (wants_local && !is_local)) {
-        return Ok(call.engine.await_reports(call.id, deadline, count < wanted));
+        let lagging = if count < wanted { Lagging::Replicas } else { Lagging::OnlyOwnDisk };
+        return Ok(call.engine.replication.await_reports(
+            &call.engine.core,
+            call.id,
+            deadline,
+            lagging,
+        ));
     }
     let mut out = call.out();
     out.array(2);
@@ -375,6 +403,6 @@ fn waitaof(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 pub fn debug_change_id(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     args.finish()?;
     info!("Changing replication IDs after receiving DEBUG change-repl-id");
-    call.engine.replication.machine.history.rename();
+    call.engine.replication.state.history.rename();
     call.ok()
 }

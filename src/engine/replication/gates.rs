@@ -1,14 +1,11 @@
 //! What a server refuses for its role, or for the state of its links.
 
-use tracing::warn;
-
-use crate::client::{ClientId, Role};
+use super::Replication;
+use crate::client::ClientId;
 use crate::command_spec::{CommandError, Flags, Spec};
-use crate::engine::Engine;
-use crate::engine::gates::Refusal;
-use crate::scripting;
-
-const KEYSPACE: Flags = Flags::WRITE.union(Flags::READONLY).union(Flags::MAY_REPLICATE);
+use crate::engine::Core;
+use crate::engine::scripting::Scripting;
+use crate::scripting::Flags as ScriptFlags;
 
 #[cold]
 fn master_down() -> CommandError {
@@ -18,139 +15,102 @@ fn master_down() -> CommandError {
     )
 }
 
-impl Engine {
+impl Replication {
     /// Refuses writes on a read-only replica, and on a master with too few replicas.
     #[inline]
-    pub(in crate::engine) fn check_writable(&self, flags: Flags) -> Result<(), CommandError> {
-        let may_refuse = self.is_replica() | (self.config.replication.min_replicas_to_write > 0);
-        if may_refuse && flags.contains(Flags::WRITE) { self.judge_write() } else { Ok(()) }
+    pub fn check_writable(&self, core: &Core, flags: Flags) -> Result<(), CommandError> {
+        let may_refuse = self.is_replica() | (core.config.replication.min_replicas_to_write > 0);
+        if may_refuse && flags.contains(Flags::WRITE) { self.judge_write(core) } else { Ok(()) }
     }
 
-    fn judge_write(&self) -> Result<(), CommandError> {
-        if self.is_read_only_replica() {
+    fn judge_write(&self, core: &Core) -> Result<(), CommandError> {
+        let settings = &core.config.replication;
+        if self.is_replica() && settings.read_only {
             return Err(CommandError::coded(
                 "READONLY",
                 "You can't write against a read only replica.",
             ));
         }
-        let wanted = self.config.replication.min_replicas_to_write;
-        if !self.is_replica() && self.good_replicas().is_some_and(|good| good < wanted) {
+        let has_too_few = |good| good < settings.min_replicas_to_write;
+        if !self.is_replica() && self.good_replicas(core).is_some_and(has_too_few) {
             return Err(CommandError::coded("NOREPLICAS", "Not enough good replicas to write."));
         }
         Ok(())
     }
 
-    fn is_read_only_replica(&self) -> bool {
-        self.is_replica() && self.config.replication.read_only
-    }
-
     /// Nothing, unless both `min-replicas-` directives are in use.
-    pub(super) fn good_replicas(&self) -> Option<usize> {
-        let settings = &self.config.replication;
-        (settings.min_replicas_to_write > 0 && settings.min_replicas_max_lag > 0).then(|| {
-            self.replication.machine.replicas.good(settings.min_replicas_max_lag, self.keyspace.now)
-        })
+    pub(super) fn good_replicas(&self, core: &Core) -> Option<usize> {
+        let settings = &core.config.replication;
+        (settings.min_replicas_to_write > 0 && settings.min_replicas_max_lag > 0)
+            .then(|| self.state.replicas.good(settings.min_replicas_max_lag, core.now()))
     }
 
     /// Whether the data may be out of date, and is not to be served so.
     #[inline]
-    fn is_stale(&self) -> bool {
-        !self.config.replication.serve_stale_data
-            && self
-                .replication
-                .machine
-                .master_link()
-                .is_some_and(|master_link| !master_link.is_up())
+    fn is_stale(&self, core: &Core) -> bool {
+        !core.config.replication.serve_stale_data && self.is_link_down()
     }
 
     #[inline]
-    pub(in crate::engine) fn check_fresh(
+    pub fn check_fresh(
         &self,
+        core: &Core,
+        scripting: &Scripting,
         id: ClientId,
-        spec: &Spec,
         flags: Flags,
     ) -> Result<(), CommandError> {
-        if !self.is_stale() {
+        if !self.is_stale(core) {
             return Ok(());
         }
-        let transaction = self.clients[id].transaction.iter().filter(|_| spec.name == "exec");
-        let mut queued = transaction.flat_map(|transaction| &transaction.queued);
+        let mut queued = core.clients[id].queue_run_by(flags).iter();
         let is_allowed = flags.contains(Flags::STALE)
             && queued.all(|(command, words)| {
-                self.declared_flags(self.table[*command].spec, words.words()).contains(Flags::STALE)
+                scripting.declared_flags(core.spec(*command), words.words()).contains(Flags::STALE)
             });
         if is_allowed { Ok(()) } else { Err(master_down()) }
     }
 
     /// Whether a script with these `flags`, or without any, may start.
     #[inline]
-    pub(in crate::engine) fn check_script_role(
+    pub fn check_script_role(
         &self,
+        core: &Core,
         caller: ClientId,
-        flags: Option<scripting::Flags>,
+        flags: Option<ScriptFlags>,
     ) -> Result<(), CommandError> {
-        match flags {
-            _ if !self.is_replica() || self.must_obey(caller) => Ok(()),
-            None if self.is_stale() => Err(master_down()),
-            Some(flags) if self.is_stale() && !flags.contains(scripting::Flags::ALLOW_STALE) => {
-                Err(CommandError::coded(
-                    "MASTERDOWN",
-                    "Link with MASTER is down, replica-serve-stale-data is set to 'no' and 'allow-stale' flag is \
-                 not set on the script.",
-                ))
-            }
-            Some(flags)
-                if self.is_read_only_replica() && !flags.contains(scripting::Flags::NO_WRITES) =>
-            {
-                Err(CommandError::coded(
-                    "READONLY",
-                    "Can not run script with write flag on readonly replica",
-                ))
-            }
-            _ => Ok(()),
+        if !self.is_replica() || core.must_obey(caller) {
+            return Ok(());
         }
+        let Some(flags) = flags else {
+            return if self.is_stale(core) { Err(master_down()) } else { Ok(()) };
+        };
+        if self.is_stale(core) && !flags.contains(ScriptFlags::ALLOW_STALE) {
+            return Err(CommandError::coded(
+                "MASTERDOWN",
+                "Link with MASTER is down, replica-serve-stale-data is set to 'no' and 'allow-stale' flag is \
+                 not set on the script.",
+            ));
+        }
+        if core.config.replication.read_only && !flags.contains(ScriptFlags::NO_WRITES) {
+            return Err(CommandError::coded(
+                "READONLY",
+                "Can not run script with write flag on readonly replica",
+            ));
+        }
+        Ok(())
     }
 
     /// Whether a script may call a command, as far as the link to the master goes.
     #[inline]
-    pub(in crate::engine) fn check_fresh_in_script(
+    pub fn check_fresh_in_script(
         &self,
+        core: &Core,
         caller: ClientId,
         spec: &Spec,
     ) -> Result<(), CommandError> {
-        if self.is_stale() && !spec.is(Flags::STALE) && !self.must_obey(caller) {
+        if self.is_stale(core) && !spec.is(Flags::STALE) && !core.must_obey(caller) {
             return Err(CommandError::Plain("Can not execute the command on a stale replica"));
         }
         Ok(())
-    }
-
-    /// A replica's connection carries the stream, so there is no place for a reply on it.
-    #[inline]
-    pub(in crate::engine) fn check_not_replica(
-        &self,
-        id: ClientId,
-        spec: &Spec,
-    ) -> Result<(), Refusal> {
-        if self.clients[id].role == Role::Replica
-            && !matches!(spec.name, "replconf" | "sync" | "psync")
-        {
-            return Err(self.refuse_replica(id, spec));
-        }
-        Ok(())
-    }
-
-    #[cold]
-    fn refuse_replica(&self, id: ClientId, Spec { name, flags, .. }: &Spec) -> Refusal {
-        if flags.intersects(KEYSPACE) {
-            warn!(
-                "== CRITICAL == This master is sending an error to its replica: 'Replica can't interact with \
-                 the keyspace' after processing the command '{name}'"
-            );
-        }
-        warn!(
-            "Replica generated a reply to command '{name}', disconnecting it: {}",
-            self.describe(id)
-        );
-        Refusal::Close
     }
 }

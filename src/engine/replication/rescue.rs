@@ -1,53 +1,79 @@
 //! Puts a replica's data aside before a master that may have lost its own replaces it.
 
 use std::cmp::Reverse;
-use std::path::{self, PathBuf};
-use std::time::Duration;
-use std::{fs, process, thread};
+use std::path::{self, Path, PathBuf};
+use std::{fs, process};
 
 use tracing::{info, warn};
 
-use crate::engine::{Engine, EventLoop};
+use super::Replication;
+use crate::config::Config;
+use crate::engine::Core;
+use crate::engine::persistence::{Persistence, SnapshotKind};
+use crate::engine::scripting::Scripting;
 use crate::persistence::child::{ChildReport, Inheritance, Purpose};
-use crate::sys::durable::TempFile;
+use crate::replication::Position;
+use crate::sys::durable::{Syncing, TempFile};
 
 /// The latest so many are kept, and the largest: a master that restarts in a loop must not push
 /// out the one that matters.
 const KEPT: usize = 3;
 
-const POLL_GAP: Duration = Duration::from_millis(2);
+/// Tells one state of the data from another: its place in the history, and the count of changes.
+type DataState = (Option<Position>, u64);
+
+#[derive(Default)]
+pub struct Rescues {
+    last_saved: Option<DataState>,
+    /// Why the rescue under way has failed.
+    failure: Option<String>,
+}
 
 fn temp_name(pid: u32) -> PathBuf {
     format!("temp-rescue-{pid}.rdb").into()
 }
 
-impl Engine {
-    /// Returns once the data is in a file of its own. A child writes it, and clients are served.
-    pub(super) fn rescue(&mut self, host: &mut dyn EventLoop) -> Result<(), String> {
-        let state = (self.replication.machine.history.position(), self.keyspace.effects.dirty);
-        if self.replication.rescued == Some(state) {
-            return Ok(());
-        }
-        let prefix = format!("{}.rescued-", self.config.persistence.dbfilename);
-        let name = PathBuf::from(format!("{prefix}{}", self.keyspace.now));
+fn name_prefix(config: &Config) -> String {
+    format!("{}.rescued-", config.persistence.dbfilename)
+}
+
+impl Replication {
+    /// Starts a child that writes the data to a file of its own, and returns that file's path.
+    pub fn start_rescue(
+        &mut self,
+        core: &mut Core,
+        persistence: &mut Persistence,
+        scripting: &Scripting,
+    ) -> PathBuf {
+        let name = PathBuf::from(format!("{}{}", name_prefix(&core.config), core.now()));
         let path = path::absolute(&name).unwrap_or(name);
-        self.kill_child();
+        let extras = self.snapshot_extras(core, scripting);
         let inheritance = Inheritance { temp_file: Some(&temp_name), ..Inheritance::default() };
-        let forked = self.fork(Purpose::Rescue, inheritance, |engine, reporter| {
-            let mut file = TempFile::create(temp_name(process::id()), true)?;
-            engine
-                .write_rdb(&mut file, &[("aof-base", "0")], &mut |keys| reporter.progress(keys))?;
+        let forked = persistence.fork(core, Purpose::Rescue, inheritance, |core, reporter| {
+            let mut file = TempFile::create(temp_name(process::id()), Syncing::InSteps)?;
+            extras.write_rdb(core, &mut file, SnapshotKind::Rescue, |keys_done| {
+                reporter.progress(keys_done);
+                Ok(())
+            })?;
             Ok(file.commit(&path)?)
         });
-        self.replication.rescue_failure = forked.err().map(|error| format!("fork: {error}"));
-        self.while_reading(None, true, |engine| {
-            while engine.child_purpose() == Some(Purpose::Rescue) {
-                thread::sleep(POLL_GAP);
-                host.serve_others(engine);
-                engine.child_cron();
-            }
-        });
-        if let Some(cause) = self.replication.rescue_failure.take() {
+        self.rescues.failure = forked.err().map(|error| format!("fork: {error}"));
+        path
+    }
+}
+
+impl Rescues {
+    pub fn has_saved(&self, state: DataState) -> bool {
+        self.last_saved == Some(state)
+    }
+
+    pub fn child_ended(&mut self, report: &ChildReport) {
+        self.failure = report.ending.failure();
+    }
+
+    /// Tells, once the child has ended, whether the data is safe in `path`.
+    pub fn finish(&mut self, config: &Config, path: &Path, state: DataState) -> Result<(), String> {
+        if let Some(cause) = self.failure.take() {
             return Err(format!(
                 "Keeping this replica's data: the master offers an unrelated history with less in it, and \
                  replica-empty-master is not 'accept', but the data could not be saved: {cause}"
@@ -58,13 +84,9 @@ impl Engine {
              data was rescued to {}",
             path.display()
         );
-        self.replication.rescued = Some(state);
-        remove_surplus(&prefix);
+        self.last_saved = Some(state);
+        remove_surplus(&name_prefix(config));
         Ok(())
-    }
-
-    pub(in crate::engine) fn rescue_ended(&mut self, report: ChildReport) {
-        self.replication.rescue_failure = report.ending.failure();
     }
 }
 

@@ -5,15 +5,20 @@ use std::mem;
 
 use tracing::{info, warn};
 
+use super::Replication;
 use crate::blocking::{Cause, Wait};
-use crate::client::{ClientId, Written};
+use crate::client::{ClientId, State, Written};
+use crate::command_spec::Flags;
 use crate::commands::Flow;
-use crate::engine::{Engine, EventLoop};
+use crate::engine::Core;
+use crate::engine::aof::Aof;
+use crate::engine::blocking::Blocking;
+use crate::engine::pause::Pauses;
 use crate::keyspace::Targets;
 use crate::sys::clock::Millis;
 
 #[derive(Default)]
-pub struct Waiters {
+pub struct AckWaiters {
     /// Some may have stopped waiting since.
     clients: BTreeSet<ClientId>,
     /// A client has begun to wait, so the replicas are to be asked how far they are.
@@ -23,22 +28,21 @@ pub struct Waiters {
     disk: (Option<u64>, bool),
 }
 
-impl Engine {
-    /// Notes how far the stream and the AOF must have got to hold all of a client's writes.
-    #[inline]
-    pub(in crate::engine) fn note_written(&mut self, id: ClientId) {
-        self.clients[id].written =
-            Written { offset: self.replication_offset(), aof: self.aof_position() };
-    }
+/// Whom a client still waits for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Lagging {
+    Replicas,
+    OnlyOwnDisk,
+}
 
+impl Replication {
     /// How far the stream and the AOF must have got for WAIT and WAITAOF. A script's client stands
     /// for its caller. The writes of a script or transaction that has not ended are nowhere yet.
-    pub(super) fn writes_to_await(&mut self, id: ClientId) -> Written {
-        let end = self.replication_offset();
-        let written = &mut self.clients[self.running.client.unwrap_or(id)].written;
+    pub(super) fn writes_to_await(&self, core: &mut Core, id: ClientId) -> Written {
+        let written = &mut core.clients[core.running.client.unwrap_or(id)].written;
         // A full sync may have set the offset back since the client wrote.
-        written.offset = written.offset.min(end);
-        let journal = &self.keyspace.effects.journal;
+        written.offset = written.offset.min(self.offset());
+        let journal = &core.keyspace.effects.journal;
         let is_pending = |target| journal.iter().any(|(_, targets, _)| targets.contains(target));
         Written {
             offset: if is_pending(Targets::REPLICAS) { i64::MAX } else { written.offset },
@@ -49,78 +53,73 @@ impl Engine {
     /// Makes a client's command run again whenever a replica reports or the AOF is synced.
     pub(super) fn await_reports(
         &mut self,
+        core: &Core,
         id: ClientId,
         deadline: Millis,
-        asks_replicas: bool,
+        lagging: Lagging,
     ) -> Flow {
-        self.replication.waiters.clients.insert(id);
-        self.replication.waiters.wants_reports |= asks_replicas && self.waiter(id).is_none();
+        let is_first_try = !core.clients[id].is(State::BLOCKED);
+        self.waiters.clients.insert(id);
+        self.waiters.wants_reports |= lagging == Lagging::Replicas && is_first_try;
         Flow::Block(Box::new(Wait { deadline, cause: Cause::Condition, retry: None }))
     }
 
-    pub(super) fn take_report(&mut self, id: ClientId, offset: i64, fsynced: Option<i64>) {
-        self.replication.machine.acknowledge(id, offset, fsynced, self.keyspace.now);
-        self.replication.waiters.has_new_reports = true;
+    pub(super) fn take_report(
+        &mut self,
+        now: Millis,
+        id: ClientId,
+        offset: i64,
+        fsynced: Option<i64>,
+    ) {
+        self.state.acknowledge(id, offset, fsynced, now);
+        self.waiters.has_new_reports = true;
     }
 
     #[inline]
-    pub(super) fn waiters_cron(&mut self, host: &mut dyn EventLoop) {
-        if !self.replication.waiters.clients.is_empty()
-            && self.running.depth == 0
-            && !self.is_loading()
-        {
-            self.retry_waiters(host);
-        }
+    pub fn has_waiters(&self) -> bool {
+        !self.waiters.clients.is_empty()
     }
 
-    fn retry_waiters(&mut self, host: &mut dyn EventLoop) {
+    /// The waiting clients, if a replica or the disk has had news for them since their last turn.
+    pub fn waiters_to_retry(
+        &mut self,
+        core: &Core,
+        aof: &Aof,
+        blocking: &Blocking,
+        pauses: &Pauses,
+    ) -> BTreeSet<ClientId> {
+        let waiters = &mut self.waiters;
         // A pause promises that the offset stands still.
-        if !self.is_paused() && mem::take(&mut self.replication.waiters.wants_reports) {
-            self.ask_replicas_for_reports();
+        if !pauses.is_active() && mem::take(&mut waiters.wants_reports) {
+            self.state.ask_for_reports();
         }
-        let disk = (self.durable_aof_position(), self.config.persistence.appendonly);
-        let waiters = &mut self.replication.waiters;
-        let has_news = mem::take(&mut waiters.has_new_reports)
-            | (mem::replace(&mut waiters.disk, disk) != disk);
-        let mut clients = mem::take(&mut waiters.clients);
-        let is_waiting = |id| {
-            self.waiter(id).is_some_and(|waiter| {
-                matches!(self.table[waiter.command].spec.name, "wait" | "waitaof")
-            })
-        };
-        clients.retain(|&id| is_waiting(id));
-        if has_news {
-            clients.into_iter().for_each(|id| self.retry(host, id, true));
+        let disk = (aof.durable_position(), core.config.persistence.appendonly);
+        let has_disk_moved = mem::replace(&mut waiters.disk, disk) != disk;
+        let has_new_reports = mem::take(&mut waiters.has_new_reports);
+        waiters.clients.retain(|&id| blocking.waits_in(core, id, Flags::AWAITS_ACKS));
+        if has_new_reports || has_disk_moved {
+            mem::take(&mut waiters.clients)
         } else {
-            self.replication.waiters.clients = clients;
+            BTreeSet::new()
         }
-    }
-
-    /// Has the replicas report as soon as they have all of the stream.
-    pub(in crate::engine) fn ask_replicas_for_reports(&mut self) {
-        self.replication.machine.ask_for_reports();
     }
 
     /// Whether no replica lacks any of the stream; of an empty one, none can.
-    pub(in crate::engine) fn are_replicas_in_sync(&self) -> bool {
-        let offset = self.replication_offset();
-        offset == 0
-            || self
-                .replication
-                .machine
-                .replicas
-                .iter()
-                .all(|(_, replica)| replica.is_in_sync(offset))
+    pub fn are_replicas_in_sync(&self) -> bool {
+        let offset = self.offset();
+        offset == 0 || self.state.replicas.iter().all(|(_, replica)| replica.is_in_sync(offset))
     }
 
     /// Says which replicas a shutdown leaves behind.
-    pub(in crate::engine) fn log_replicas_at_exit(&self) {
-        let (offset, replicas) = (self.replication_offset(), &self.replication.machine.replicas);
+    pub fn log_replicas_at_exit(&self, now: Millis) {
+        let offset = self.offset();
+        let replicas = &self.state.replicas;
         for (_, replica) in replicas.iter().filter(|(_, replica)| !replica.is_in_sync(offset)) {
-            let (acked, lag, state) =
-                (replica.acked, replica.lag(self.keyspace.now), replica.state());
             warn!(
-                "Lagging replica {replica} reported offset {acked} of {offset}, lag={lag}, state={state}."
+                "Lagging replica {replica} reported offset {} of {offset}, lag={}, state={}.",
+                replica.acked,
+                replica.lag(now),
+                replica.state()
             );
         }
         if !replicas.is_empty() {

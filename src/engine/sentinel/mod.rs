@@ -1,9 +1,9 @@
-//! Drives the Sentinel's state machine: gives it links and the time, and carries out its actions.
+//! Drives the Sentinel's state state: gives it links and the time, and carries out its actions.
 
 mod commands;
+mod config_commands;
 mod jobs;
 mod links;
-mod settings;
 
 use std::fs::File;
 use std::path::Path;
@@ -12,14 +12,14 @@ use std::{mem, process};
 use rand::SeedableRng;
 use tracing::{debug, info, trace, warn};
 
-pub use self::commands::all as commands;
+pub(super) use self::commands::COMMANDS;
 use self::jobs::{Jobs, News};
-use super::links::Links;
-use super::server::InfoText;
-use super::{Engine, EventLoop};
+use super::acl::Acl;
+use super::core::{Core, InfoText, Links};
+use super::pubsub::PubSub;
 use crate::client::ClientId;
 use crate::collections::Rng;
-use crate::config::{self, OwnedLines};
+use crate::config::{self, Defaults, OwnedLines};
 use crate::pubsub::Topic;
 use crate::sentinel::{Action, Identity, Level, LinkId, SentinelState};
 use crate::sys::clock::Millis;
@@ -32,8 +32,8 @@ const TICK_GAP: Millis = 50;
 const SAVE_RETRY: Millis = 10_000;
 
 /// The state machine, and what ties it to this process. In a server it stays idle.
-pub struct Station {
-    machine: SentinelState,
+pub struct Sentinel {
+    state: SentinelState,
     links: Links<LinkId>,
     jobs: Jobs,
     /// Clients whose `SENTINEL MONITOR` waits for a lookup.
@@ -43,10 +43,10 @@ pub struct Station {
     save_at: Option<Millis>,
 }
 
-impl Station {
+impl Sentinel {
     fn new(identity: Identity, now: Millis) -> Self {
         Self {
-            machine: SentinelState::new(identity, Rng::from_os_rng(), now),
+            state: SentinelState::new(identity, Rng::from_os_rng(), now),
             links: Links::default(),
             jobs: Jobs::default(),
             waiting: Vec::new(),
@@ -56,25 +56,25 @@ impl Station {
     }
 }
 
-impl Default for Station {
+impl Default for Sentinel {
     fn default() -> Self {
         Self::new(Identity::default(), 0)
     }
 }
 
-impl Engine {
-    #[inline]
-    pub(super) fn is_sentinel(&self) -> bool {
-        self.config.source.is_sentinel
-    }
+/// Unlike the wall clock, it is never set.
+fn steady_time(core: &Core) -> Millis {
+    core.stopwatch.uptime().as_millis() as Millis
+}
 
-    pub(super) fn start_sentinel(&mut self) -> Result<(), String> {
-        let (config, now) = (&self.config, self.steady_time());
+impl Sentinel {
+    pub fn start(&mut self, core: &Core) -> Result<(), String> {
+        let config = &core.config;
         let file = config.source.file.as_ref();
         let file = file.ok_or("Sentinel needs config file on disk to save state. Exiting...")?;
         File::options().write(true).open(file).map_err(|error| {
-            let (file, cause) = (file.display(), describe(&error));
-            format!("Sentinel config file {file} is not writable: {cause}. Exiting...")
+            let cause = describe(&error);
+            format!("Sentinel config file {} is not writable: {cause}. Exiting...", file.display())
         })?;
         if config.persistence.appendonly {
             warn!("The directive 'appendonly' has no effect: a Sentinel holds no data");
@@ -85,72 +85,55 @@ impl Engine {
             port: if uses_tls { config.tls.port } else { config.network.port },
             password: config.security.requirepass.clone(),
         };
-        self.sentinel = Station::new(identity, now);
+        *self = Self::new(identity, steady_time(core));
         let is_own_file =
             |name: &str| Path::new(name).canonicalize().ok() == file.canonicalize().ok();
-        let lines = config.source.lines("sentinel");
-        self.sentinel.machine.load(lines, is_own_file, jobs::can_run)?;
-        info!("Sentinel ID is {}", self.sentinel.machine.id().escape_ascii());
-        self.settle_sentinel();
+        self.state.load(config.source.lines("sentinel"), is_own_file, jobs::can_run)?;
+        info!("Sentinel ID is {}", self.state.id().escape_ascii());
         Ok(())
     }
 
-    /// Unlike the wall clock, it is never set.
-    fn steady_time(&self) -> Millis {
-        self.stopwatch.uptime().as_millis() as Millis
+    /// The state machine, told the time. Its actions are carried out at the end of the turn.
+    fn state_now(&mut self, core: &Core) -> &mut SentinelState {
+        self.state.observe(steady_time(core));
+        &mut self.state
     }
 
-    /// Gives the state machine one input. Its actions are carried out at the end of the turn.
-    fn drive_sentinel<T>(&mut self, input: impl FnOnce(&mut SentinelState) -> T) -> T {
-        self.refresh_sentinel_time();
-        input(&mut self.sentinel.machine)
-    }
-
-    fn refresh_sentinel_time(&mut self) {
-        self.sentinel.machine.observe(self.steady_time());
-    }
-
-    /// Runs in every turn before its replies leave, so one save covers all of the turn's votes.
-    pub(super) fn sentinel_cron(&mut self, host: &mut dyn EventLoop) {
-        let now = self.steady_time();
-        if now >= self.sentinel.next_tick {
-            self.tick_sentinel(host, now);
+    /// Returns the clients whose command is to run again.
+    pub fn tick_if_due(&mut self, core: &Core, acl: &Acl) -> Vec<ClientId> {
+        let now = steady_time(core);
+        if now < self.next_tick {
+            return Vec::new();
         }
-        self.settle_sentinel();
-    }
-
-    fn tick_sentinel(&mut self, host: &mut dyn EventLoop, now: Millis) {
-        self.sentinel.next_tick = now + TICK_GAP;
-        let all_news = self.sentinel.jobs.take_news();
-        self.drive_sentinel(|machine| {
-            for news in all_news {
-                match news {
-                    News::Resolved(name, ips) => machine.resolved(&name, ips),
-                    News::Started(job, pid) => machine.script_started(job, pid),
-                    News::Ended(job, exit) => machine.script_ended(job, exit),
-                }
+        self.next_tick = now + TICK_GAP;
+        let all_news = self.jobs.take_news();
+        let state = self.state_now(core);
+        for news in all_news {
+            match news {
+                News::Resolved(name, ips) => state.resolved(&name, ips),
+                News::Started(job, pid) => state.script_started(job, pid),
+                News::Ended(job, exit) => state.script_ended(job, exit),
             }
-            machine.tick();
-        });
-        if self.sentinel.save_at.is_some_and(|at| now >= at) {
-            self.save_sentinel();
         }
-        for id in mem::take(&mut self.sentinel.waiting) {
-            self.retry(host, id, true);
+        state.tick();
+        if self.save_at.is_some_and(|at| now >= at) {
+            self.save(core, acl);
         }
+        mem::take(&mut self.waiting)
     }
 
-    pub(super) fn report_sentinel(&self, report: &mut InfoText) {
-        self.sentinel.machine.report(|name, value| report.field(name, value));
+    pub fn report(&self, info: &mut InfoText) {
+        self.state.report(|name, value| info.field(name, value));
     }
 
     /// Rewrites the config file, and tells whether that worked. If it did not, the Sentinel carries
     /// on from memory: a full disk must not also stop failovers.
-    fn save_sentinel(&mut self) -> bool {
-        let Some(file) = &self.config.source.file else { return false };
-        self.sentinel.machine.mark_saved();
-        let state = OwnedLines { name: "sentinel", lines: self.sentinel.machine.lines() };
-        let saved = config::rewrite(file, &self.config, &[self.user_lines(), state], false);
+    fn save(&mut self, core: &Core, acl: &Acl) -> bool {
+        let Some(file) = &core.config.source.file else { return false };
+        self.state.mark_saved();
+        let own_lines = OwnedLines { name: "sentinel", lines: self.state.lines() };
+        let lines = [acl.user_lines(&core.config), own_lines];
+        let saved = config::rewrite(file, &core.config, &lines, Defaults::Omitted);
         match &saved {
             Ok(()) => info!("Sentinel new configuration saved on disk"),
             Err(cause) => {
@@ -159,41 +142,39 @@ impl Engine {
                 );
             }
         }
-        self.sentinel.save_at = saved.is_err().then(|| self.steady_time() + SAVE_RETRY);
+        self.save_at = saved.is_err().then(|| steady_time(core) + SAVE_RETRY);
         saved.is_ok()
     }
 
-    fn settle_sentinel(&mut self) {
-        for action in self.sentinel.machine.settle() {
-            self.carry_out_for_sentinel(action);
-        }
-    }
-
-    fn carry_out_for_sentinel(&mut self, action: Action) {
-        match action {
-            Action::Dial(link, to) => self.dial_for_sentinel(link, to),
-            Action::Send(link, words) => self.send_for_sentinel(&link, &words),
-            Action::Close(link) => self.close_for_sentinel(&link),
-            Action::Save => _ = self.save_sentinel(),
-            Action::Event(level, kind, text) => self.sentinel_event(level, kind, &text),
-            Action::Resolve(name) => self.sentinel.jobs.resolve(name),
-            Action::Run(job, words) => self.sentinel.jobs.run(job, words),
-            Action::Kill(job) => self.sentinel.jobs.kill(job),
-            Action::Crash => {
-                warn!("Sentinel CRASH because of SENTINEL simulate-failure");
-                process::exit(99);
+    /// Carries out the state machine's actions.
+    pub fn settle(&mut self, core: &mut Core, acl: &Acl, pubsub: &PubSub) {
+        for action in self.state.settle() {
+            match action {
+                Action::Dial(link, to) => self.dial(core, link, to),
+                Action::Send(link, words) => self.send(core, &link, &words),
+                Action::Close(link) => self.close_link(core, &link),
+                Action::Save => _ = self.save(core, acl),
+                Action::Event(level, kind, text) => announce(core, pubsub, level, kind, &text),
+                Action::Resolve(name) => self.jobs.resolve(name),
+                Action::Run(job, words) => self.jobs.run(job, words),
+                Action::Kill(job) => self.jobs.kill(job),
+                Action::Crash => {
+                    warn!("Sentinel CRASH because of SENTINEL simulate-failure");
+                    process::exit(99);
+                }
             }
         }
     }
+}
 
-    fn sentinel_event(&mut self, level: Level, kind: &str, text: &[u8]) {
-        let shown = String::from_utf8_lossy(text);
-        match level {
-            Level::Debug => return trace!("{kind} {shown}"),
-            Level::Verbose => debug!("{kind} {shown}"),
-            Level::Notice => info!("{kind} {shown}"),
-            Level::Warning => warn!("{kind} {shown}"),
-        }
-        self.publish(Topic::Channel, kind.as_bytes(), text);
+/// Logs an event, and publishes it unless it is only for debugging.
+fn announce(core: &mut Core, pubsub: &PubSub, level: Level, kind: &str, text: &[u8]) {
+    let shown = String::from_utf8_lossy(text);
+    match level {
+        Level::Debug => return trace!("{kind} {shown}"),
+        Level::Verbose => debug!("{kind} {shown}"),
+        Level::Notice => info!("{kind} {shown}"),
+        Level::Warning => warn!("{kind} {shown}"),
     }
+    pubsub.publish(core, Topic::Channel, kind.as_bytes(), text);
 }

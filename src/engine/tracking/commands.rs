@@ -1,12 +1,12 @@
 //! Turning client-side caching on and off.
 
 use crate::client::State;
-use crate::command_spec::{Args, CommandError};
+use crate::command_spec::{Args, CommandError, Flags};
 use crate::commands::{Flow, Outcome};
-use crate::engine::Engine;
-use crate::engine::call::Call;
-use crate::engine::server::{client_spec, on_or_off};
-use crate::engine::table::{Command, server};
+use crate::engine::Core;
+use crate::engine::commands::{client_spec, on_or_off};
+use crate::engine::dispatch::call::Call;
+use crate::engine::dispatch::table::{Command, server};
 use crate::tracking::{Mode, Overlap, Settings};
 
 #[rustfmt::skip]
@@ -14,7 +14,8 @@ pub const COMMANDS: &[Command] = &[
     server(client_spec("client|tracking", -3)
         .doc("6.0.0", "<ON|OFF> [REDIRECT client-id:int] [PREFIX prefix] ... [BCAST] [OPTIN] [OPTOUT] [NOLOOP]",
             "Asks to be told when cached keys change."), tracking),
-    server(client_spec("client|caching", 3).doc("6.0.0", "<YES|NO>", "Says whether the next command's keys will be cached."), caching),
+    server(client_spec("client|caching", 3).flags(&[Flags::AFFECTS_NEXT])
+        .doc("6.0.0", "<YES|NO>", "Says whether the next command's keys will be cached."), caching),
     server(client_spec("client|getredir", 2).doc("6.0.0", "", "Returns the connection that gets this one's invalidations."), getredir),
     server(client_spec("client|trackinginfo", 2).doc("6.2.0", "", "Describes this connection's tracking."), info),
 ];
@@ -30,7 +31,7 @@ struct Options<'a> {
 }
 
 impl<'a> Options<'a> {
-    fn parse(engine: &Engine, mut args: Args<'a>) -> Result<Self, CommandError> {
+    fn parse(core: &Core, mut args: Args<'a>) -> Result<Self, CommandError> {
         let mut options = Self::default();
         while let Some(option) = args.keyword() {
             match &*option {
@@ -41,7 +42,7 @@ impl<'a> Options<'a> {
                 }
                 b"REDIRECT" => {
                     let number = *options.redirect.insert(args.int()? as u64);
-                    engine.clients.by_number(number).ok_or(CommandError::Plain(
+                    core.clients.by_number(number).ok_or(CommandError::Plain(
                         "The client ID you want redirect to does not exist",
                     ))?;
                 }
@@ -101,12 +102,12 @@ impl<'a> Options<'a> {
 fn tracking(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     // A fault in the options is reported before one in this word.
     let is_on = on_or_off(&mut args);
-    let mut options = Options::parse(call.engine, args)?;
+    let mut options = Options::parse(&call.engine.core, args)?;
     if !is_on? {
-        call.engine.stop_tracking(call.id);
+        call.engine.tracking.stop(&mut call.engine.core, call.id);
         return call.ok();
     }
-    let current = call.engine.tracking.settings(call.id);
+    let current = call.engine.tracking.table.settings(call.id);
     let mode = options.mode(current.map(|settings| settings.mode)).map_err(CommandError::Plain)?;
     options.check_prefixes(current)?;
     if options.broadcast && options.prefixes.is_empty() {
@@ -116,14 +117,14 @@ fn tracking(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     let prefixes = prefixes.into_iter().map(Box::from).collect();
     call.engine
         .tracking
+        .table
         .enable(call.id, Settings { mode, redirect, is_redirect_broken: false, no_loop, prefixes });
-    call.engine.refresh_consumers();
     call.client().state |= State::TRACKING;
     call.ok()
 }
 
 fn caching(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
-    let mode = call.engine.tracking.settings(call.id).map(|settings| settings.mode);
+    let mode = call.engine.tracking.table.settings(call.id).map(|settings| settings.mode);
     let error = match (mode, args.keyword().as_deref()) {
         (Some(Mode::OptIn), Some(b"YES")) | (Some(Mode::OptOut), Some(b"NO")) => {
             call.client().state |= State::CACHING;
@@ -144,16 +145,16 @@ fn caching(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn getredir(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    let redirection = call.engine.redirection(call.id);
+    let redirection = call.engine.tracking.redirection(call.id);
     call.out().int(redirection);
     Ok(Flow::Done)
 }
 
 fn info(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    let redirection = call.engine.redirection(call.id);
+    let redirection = call.engine.tracking.redirection(call.id);
     let is_caching = call.client().is(State::CACHING);
     let Settings { mode, no_loop, is_redirect_broken, prefixes, .. } =
-        call.engine.tracking.settings(call.id).cloned().unwrap_or_default();
+        call.engine.tracking.table.settings(call.id).cloned().unwrap_or_default();
     let flags = [
         ("off", redirection < 0),
         ("on", redirection >= 0),
@@ -169,7 +170,9 @@ fn info(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
     let mut out = call.out();
     out.map(3);
     out.field("flags").set(flags.len());
-    flags.into_iter().for_each(|(flag, _)| out.bulk(flag));
+    for (flag, _) in flags {
+        out.bulk(flag);
+    }
     out.field("redirect").int(redirection);
     out.field("prefixes").bulks(&prefixes);
     Ok(Flow::Done)

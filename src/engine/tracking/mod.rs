@@ -3,89 +3,92 @@
 mod commands;
 
 pub(super) use self::commands::COMMANDS;
-use super::Engine;
-use super::server::InfoText;
+use super::acl::Acl;
+use super::core::{Core, InfoText};
 use crate::client::{ClientId, State};
 use crate::command_spec::{Flags, Spec};
 use crate::resp::{Protocol, Reply, Words};
-use crate::tracking::{Mode, Settings};
+use crate::tracking::{Mode, TrackingTable};
 
-impl Engine {
-    /// Whether any client tracks keys, or has left some behind.
-    #[inline]
-    pub(super) fn is_tracking(&self) -> bool {
-        self.tracking.is_active()
-    }
+#[derive(Default)]
+pub struct Tracking {
+    pub table: TrackingTable,
+}
 
-    pub(super) fn tracking_settings(&self, id: ClientId) -> Option<&Settings> {
-        self.tracking.settings(id)
-    }
-
-    pub(super) fn stop_tracking(&mut self, id: ClientId) {
-        self.tracking.disable(id);
-        self.clients[id].state -= State::TRACKING | State::CACHING;
-        self.refresh_consumers();
+impl Tracking {
+    pub fn stop(&mut self, core: &mut Core, id: ClientId) {
+        self.table.disable(id);
+        core.clients[id].state -= State::TRACKING | State::CACHING;
     }
 
     /// The number of the client that gets this one's invalidations: 0 for itself, -1 for nobody.
-    pub(super) fn redirection(&self, id: ClientId) -> i64 {
-        self.tracking.settings(id).map_or(-1, |settings| settings.redirect.unwrap_or(0) as i64)
+    pub fn redirection(&self, id: ClientId) -> i64 {
+        self.table.settings(id).map_or(-1, |settings| settings.redirect.unwrap_or(0) as i64)
+    }
+
+    /// Looks at a command that has ended.
+    #[inline(always)]
+    pub fn observe(&mut self, core: &Core, id: ClientId, spec: &Spec, words: Words<'_>) {
+        if self.table.is_active() {
+            self.track_read(core, core.running.client.unwrap_or(id), spec, words);
+        }
     }
 
     /// Remembers the keys of a read, for the client whose request led to it.
-    pub(super) fn track_read(&mut self, id: ClientId, spec: &Spec, words: Words<'_>) {
-        let id = self.running.client.unwrap_or(id);
-        let is_cached = self.tracking.settings(id).is_some_and(|settings| match settings.mode {
+    #[inline(never)]
+    fn track_read(&mut self, core: &Core, id: ClientId, spec: &Spec, words: Words<'_>) {
+        let is_cached = self.table.settings(id).is_some_and(|settings| match settings.mode {
             Mode::Reads => true,
-            Mode::OptIn => self.clients[id].is(State::CACHING),
-            Mode::OptOut => !self.clients[id].is(State::CACHING),
+            Mode::OptIn => core.clients[id].is(State::CACHING),
+            Mode::OptOut => !core.clients[id].is(State::CACHING),
             Mode::Broadcast => false,
         });
         if is_cached && spec.is(Flags::READONLY) && !spec.is(Flags::WRAPPER) {
-            spec.find_keys(words, |index, _| self.tracking.remember(id, &words[index]));
+            spec.find_keys(words, |index, _| self.table.remember(id, &words[index]));
         }
     }
 
-    pub(super) fn invalidate(&mut self, key: &[u8], writer: Option<ClientId>) {
-        for id in self.tracking.changed(key, writer) {
-            self.send_invalidation(id, |out| out.bulks([key]));
+    pub fn invalidate(&mut self, core: &mut Core, key: &[u8], writer: Option<ClientId>) {
+        for id in self.table.changed(key, writer) {
+            self.send_invalidation(core, id, |out| out.bulks([key]));
         }
     }
 
-    pub(super) fn invalidate_all(&mut self) {
-        for id in self.tracking.clients() {
-            self.send_invalidation(id, |out| out.null());
+    pub fn invalidate_all(&mut self, core: &mut Core) {
+        for id in self.table.clients() {
+            self.send_invalidation(core, id, |out| out.null());
         }
-        if self.tracking.key_count() > 0 {
-            self.keyspace.lazy_free.send(self.tracking.forget_all(), 0);
+        if self.table.key_count() > 0 {
+            core.keyspace.lazy_free.send(self.table.forget_all(), 0);
         }
     }
 
     /// Sends the turn's broadcasts, and keeps the table within its limit.
-    pub(super) fn finish_invalidations(&mut self) {
-        for (id, mut keys) in self.tracking.take_broadcasts() {
-            keys.retain(|key| self.may_read_key(id, key));
-            if keys.is_empty() {
-                continue;
+    pub fn end_turn(&mut self, core: &mut Core, acl: &Acl) {
+        for (id, mut keys) in self.table.take_broadcasts() {
+            keys.retain(|key| acl.directory.may_read_key(id, key));
+            if !keys.is_empty() {
+                self.send_invalidation(core, id, |out| out.bulks(&keys));
             }
-            self.send_invalidation(id, |out| out.bulks(&keys));
         }
-        let limit = self.config.monitoring.tracking_table_max_keys;
-        for (key, readers) in self.tracking.shed(limit, &mut self.rng) {
-            readers.into_iter().for_each(|id| self.send_invalidation(id, |out| out.bulks([&key])));
+        let limit = core.config.monitoring.tracking_table_max_keys;
+        for (key, readers) in self.table.shed(limit, &mut core.rng) {
+            for id in readers {
+                self.send_invalidation(core, id, |out| out.bulks([&key]));
+            }
         }
     }
 
-    /// One step of dropping what departed clients have read. Tells whether there was any to take.
-    pub(super) fn sweep_tracking_table(&mut self) -> bool {
-        self.tracking.sweep_some()
-    }
-
-    fn send_invalidation(&mut self, id: ClientId, write_keys: impl FnOnce(&mut Reply<'_>)) {
-        let Some(settings) = self.tracking.settings_mut(id) else { return };
-        let receiver = settings.redirect.map_or(Some(id), |number| self.clients.by_number(number));
+    fn send_invalidation(
+        &mut self,
+        core: &mut Core,
+        id: ClientId,
+        write_keys: impl FnOnce(&mut Reply<'_>),
+    ) {
+        let Some(settings) = self.table.settings_mut(id) else { return };
+        let receiver = settings.redirect.map_or(Some(id), |number| core.clients.by_number(number));
         settings.is_redirect_broken = receiver.is_none();
-        let client = &self.clients[receiver.unwrap_or(id)];
+        let client = &core.clients[receiver.unwrap_or(id)];
         let mut message = Vec::new();
         let mut out = Reply::new(&mut message, client.protocol);
         match (client.protocol, settings.redirect) {
@@ -104,12 +107,12 @@ impl Engine {
             // RESP2 has no way to tell a message from a reply.
             (Protocol::Resp2, _) => return,
         }
-        self.push(receiver.unwrap_or(id), &message.into());
+        core.push(receiver.unwrap_or(id), &message.into());
     }
 
-    pub(super) fn report_tracking(&self, report: &mut InfoText) {
-        report.field("tracking_total_keys", self.tracking.key_count());
-        report.field("tracking_total_items", self.tracking.item_count());
-        report.field("tracking_total_prefixes", self.tracking.prefix_count());
+    pub fn report(&self, info: &mut InfoText) {
+        info.field("tracking_total_keys", self.table.key_count());
+        info.field("tracking_total_items", self.table.item_count());
+        info.field("tracking_total_prefixes", self.table.prefix_count());
     }
 }

@@ -1,107 +1,69 @@
-//! Queues the commands of a transaction, and breaks the watches on keys that change.
+//! The keys that transactions watch, and the breaking of those watches when the keys change.
 
 mod commands;
 
 pub(super) use self::commands::COMMANDS;
-use super::Engine;
-use crate::client::{ClientId, State};
-use crate::command_spec::{CommandId, Flags, Spec};
-use crate::resp::{Argv, Words};
+use super::Core;
+use crate::client::{ClientId, KeyInterests, State};
 
-impl Engine {
-    /// A command's flags, with those of the commands that it would run.
+#[derive(Default)]
+pub struct Watches {
+    pub keys: KeyInterests,
+}
+
+impl Watches {
     #[inline]
-    pub(super) fn effective_flags(&self, id: ClientId, spec: &Spec, words: Words<'_>) -> Flags {
-        match &self.clients[id].transaction {
-            Some(transaction) if spec.name == "exec" => spec.flags | transaction.flags,
-            _ => self.declared_flags(spec, words),
-        }
-    }
-
-    pub(super) fn enqueue(&mut self, id: ClientId, command: CommandId, words: Words<'_>) {
-        let flags = self.declared_flags(self.table[command].spec, words);
-        let client = &mut self.clients[id];
-        if let Some(transaction) =
-            client.transaction.as_mut().filter(|transaction| !transaction.failed)
-        {
-            let words = Argv::from(words);
-            transaction.flags |= flags;
-            transaction.footprint += words.footprint() + size_of::<(CommandId, Argv)>();
-            transaction.queued.push((command, words));
-        }
-        client.reply().raw(b"+QUEUED\r\n");
+    pub fn is_empty(&self) -> bool {
+        self.keys.is_empty()
     }
 
     /// Ends a client's transaction and its watches.
-    pub(super) fn discard(&mut self, id: ClientId) {
-        self.clients[id].transaction = None;
-        self.unwatch(id);
+    pub fn discard(&mut self, core: &mut Core, id: ClientId) {
+        core.clients[id].transaction = None;
+        self.unwatch(core, id);
     }
 
-    fn unwatch(&mut self, id: ClientId) {
-        self.clients[id].state -= State::WATCH_BROKEN;
-        self.watches.remove_client(id);
-        self.refresh_consumers();
+    fn unwatch(&mut self, core: &mut Core, id: ClientId) {
+        core.clients[id].state -= State::WATCH_BROKEN;
+        self.keys.remove_client(id);
     }
 
-    #[inline]
-    pub(super) fn is_any_key_watched(&self) -> bool {
-        !self.watches.is_empty()
+    fn names(&self, db: usize) -> impl Iterator<Item = &[u8]> {
+        self.keys.get(db).into_iter().flat_map(|watches| watches.names())
     }
 
-    pub(super) fn watched_key_count(&self) -> usize {
-        self.watches.key_count()
-    }
-
-    pub(super) fn watch_count(&self, id: ClientId) -> usize {
-        self.watches.count_of(id)
-    }
-
-    pub(super) fn watch_memory(&self, id: ClientId) -> usize {
-        self.watches.footprint_of(id)
-    }
-
-    pub(super) fn break_watches(&mut self, db: usize, key: &[u8]) {
-        for id in self.watches.get(db).into_iter().flat_map(|watches| watches.clients(key)) {
-            self.clients[id].state |= State::WATCH_BROKEN;
+    pub fn break_on(&self, core: &mut Core, db: usize, key: &[u8]) {
+        let Some(watches) = self.keys.get(db) else { return };
+        for id in watches.clients(key) {
+            core.clients[id].state |= State::WATCH_BROKEN;
         }
     }
 
     /// Breaks the watches in `db` on keys that it has, or that the database `incoming` brings.
-    pub(super) fn break_watches_on_all(&mut self, db: usize, incoming: Option<usize>) {
-        let holds = |db: usize, key: &[u8]| self.keyspace.databases()[db].get(key).is_some();
-        let is_affected =
-            |key: &&[u8]| holds(db, key) || incoming.is_some_and(|db| self.is_alive(db, key));
-        let keys: Argv = self
-            .watches
-            .get(db)
-            .into_iter()
-            .flat_map(|watches| watches.names())
-            .filter(is_affected)
-            .collect();
-        keys.words().iter().for_each(|key| self.break_watches(db, key));
-    }
-
-    fn is_alive(&self, db: usize, key: &[u8]) -> bool {
-        self.keyspace.databases()[db].get(key).is_some_and(|entry| !self.keyspace.is_expired(entry))
+    pub fn break_on_all(&self, core: &mut Core, db: usize, incoming: Option<usize>) {
+        for key in self.names(db) {
+            let is_held = core.keyspace.databases()[db].get(key).is_some();
+            let is_coming = incoming.is_some_and(|other| core.keyspace.peek(other, key).is_some());
+            if is_held || is_coming {
+                self.break_on(core, db, key);
+            }
+        }
     }
 
     /// Before a swap, removes the due keys of `incoming` that are watched in `db`. To those watchers
     /// they never exist, so their expiry must not break a watch later.
-    pub(super) fn expire_incoming(&mut self, db: usize, incoming: usize) {
-        for key in self.watches.get(db).into_iter().flat_map(|watches| watches.names()) {
-            self.keyspace.keys(incoming, &self.config).is_alive(key);
+    pub fn expire_incoming(&self, core: &mut Core, db: usize, incoming: usize) {
+        for key in self.names(db) {
+            core.keys(incoming).is_alive(key);
         }
-        self.deliver_changes();
     }
 
-    /// Removes the watched keys that are due, which breaks the watches on them.
-    fn expire_watched(&mut self, id: ClientId) {
-        for (db, watches) in self.watches.iter() {
+    /// Removes a client's watched keys that are due. Delivering that breaks the watches on them.
+    fn expire_watched(&self, core: &mut Core, id: ClientId) {
+        for (db, watches) in self.keys.iter() {
             for key in watches.names_of(id) {
-                self.keyspace.keys(db, &self.config).is_alive(&key);
+                core.keys(db).is_alive(&key);
             }
         }
-        self.deliver_changes();
     }
 }

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::path::{Path, PathBuf};
 
-use crate::sys::durable::{FileError, TempFile};
+use crate::sys::durable::{FileError, Syncing, TempFile};
 
 /// Cuts the file at `offset`, and tells where the removed bytes are.
 pub fn trim(path: &Path, offset: u64) -> Result<PathBuf, FileError> {
@@ -21,7 +21,7 @@ pub fn trim(path: &Path, offset: u64) -> Result<PathBuf, FileError> {
     }
     let mut file =
         File::options().read(true).write(true).open(path).map_err(FileError::of("open", path))?;
-    let mut copy = TempFile::create(beside(".trimming".into()), true)?;
+    let mut copy = TempFile::create(beside(".trimming".into()), Syncing::InSteps)?;
     file.seek(SeekFrom::Start(offset))
         .and_then(|_| io::copy(&mut file, &mut copy))
         .map_err(FileError::of("copy the end of", path))?;

@@ -50,7 +50,8 @@ impl<'a> Lua<'a> {
 
     /// Makes all that is on the stack count as arguments.
     pub fn pin(&mut self) {
-        (self.pinned, self.floor) = (self.top, self.top);
+        self.pinned = self.top;
+        self.floor = self.top;
     }
 
     #[inline]
@@ -223,7 +224,8 @@ impl<'a> Lua<'a> {
 
     #[inline]
     pub fn push_string(&mut self, bytes: impl AsRef<[u8]>) -> Result<usize, Raise> {
-        let (start, len) = (bytes.as_ref().as_ptr().cast(), bytes.as_ref().len());
+        let start = bytes.as_ref().as_ptr().cast();
+        let len = bytes.as_ref().len();
         self.afford(len)?;
         // SAFETY: there is room, and Lua copies the bytes.
         self.produce().inspect(|_| unsafe { ffi::lua_pushlstring_(self.raw, start, len) })
@@ -377,10 +379,13 @@ impl<'a> Lua<'a> {
         mut visit: impl FnMut(&mut Self, usize, usize) -> Result<bool, Raise>,
     ) -> Result<(), Raise> {
         self.require_room(2)?;
-        let (index, floor, key) = (self.table(table), self.floor, self.push_nil()?);
+        let index = self.table(table);
+        let floor = self.floor;
+        let key = self.push_nil()?;
         // SAFETY: there is room, and the floor keeps the key as `lua_next` left it.
         while unsafe { ffi::lua_next(self.raw, index) } != 0 {
-            (self.floor, self.top) = (key, key + 1);
+            self.floor = key;
+            self.top = key + 1;
             let goes_on = visit(self, key, key + 1);
             self.floor = floor.max(self.pinned);
             if !goes_on? {
@@ -410,7 +415,8 @@ impl<'a> Lua<'a> {
         assert!(!self.has_lent && self.floor == self.pinned && self.top == self.pinned + 1);
         // SAFETY: no string of the arguments is borrowed, so they may move and be popped.
         unsafe { ffi::lua_insert(self.raw, 1) };
-        (self.pinned, self.floor) = (0, 0);
+        self.pinned = 0;
+        self.floor = 0;
         self.call(self.top - 2, None)
     }
 

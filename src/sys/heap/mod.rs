@@ -56,14 +56,20 @@ pub fn footprint(size: usize) -> usize {
     }
 }
 
+/// The empty pages that [`trim`] leaves.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Keep {
+    /// [`SPARE`] and an eighth of the heap's size. A heap in flux is likely to want them again, and
+    /// returning part of a huge page splits that.
+    Spare,
+    Nothing,
+}
+
 /// Takes back what other threads freed, and returns up to `limit` bytes of empty pages to the
 /// system. Tells whether more are left.
-///
-/// A heap `in_flux` keeps [`SPARE`] and an eighth of its size. It is likely to want them again, and
-/// returning part of a huge page splits that.
-pub fn trim(limit: usize, in_flux: bool) -> bool {
+pub fn trim(limit: usize, keep: Keep) -> bool {
     slabs::owned().is_some_and(|slabs| {
-        if in_flux {
+        if keep == Keep::Spare {
             slabs.trim(limit, (SPARE + slabs.used() / 8) / pages::PAGE)
         } else {
             slabs.close_empty_pages();

@@ -75,7 +75,7 @@ impl Server {
         Argv::from_iter(words).words().encode(&mut request);
         self.engine.receive(&mut Detached, self.client, &request);
         self.engine.run_backlog(&mut Detached);
-        let output = &mut self.engine.clients[self.client].output;
+        let output = &mut self.engine.core.clients[self.client].output;
         let reply = output.slices().collect::<Vec<_>>().concat();
         output.advance(reply.len());
         reply

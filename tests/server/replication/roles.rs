@@ -31,6 +31,18 @@ fn a_writable_replica_expires_its_own_keys_and_passes_none_on() {
 }
 
 #[test]
+fn a_writable_replica_expires_its_own_fields_and_swapped_keys() {
+    let (_master, replica) = pair("", "--replica-read-only no");
+    let mut client = replica.client();
+    client.pipeline(["SELECT 3", "MULTI", "SET own 1 PX 10", "HSET hash a 1 b 2"]);
+    client.pipeline(["HPEXPIRE hash 10 FIELDS 1 a", "HPEXPIRE hash 300 FIELDS 1 b"]);
+    client.pipeline(["SWAPDB 3 4", "EXEC", "SELECT 4"]);
+    wait_until("both keys are gone", || client.run("DBSIZE").int() == 0);
+    assert_eq!(client.figure("expired_subkeys"), 2);
+    assert_eq!(client.figure("slave_expires_tracked_keys"), 0);
+}
+
+#[test]
 fn demotion_frees_blocked_clients_and_spoils_queued_writes() {
     let (server, nowhere) = (Server::start(""), Port::claim());
     let (mut blocked, mut queued) = (server.client(), server.client());
