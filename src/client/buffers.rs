@@ -87,12 +87,20 @@ impl Input {
     }
 }
 
+struct Chunk {
+    bytes: Bytes,
+    /// The heap bytes that it shares with no other client.
+    own: usize,
+}
+
 /// Replies and messages that have yet to leave: sealed chunks, then a tail that is written to.
 #[derive(Default)]
 pub struct Output {
     tail: Vec<u8>,
-    chunks: VecDeque<Bytes>,
+    chunks: VecDeque<Chunk>,
     chunk_bytes: usize,
+    /// The sum of the chunks' `own`.
+    own_bytes: usize,
     /// Messages that wait for the running command's reply to end.
     deferred: Vec<u8>,
     over_soft_limit_since: Option<Millis>,
@@ -127,9 +135,14 @@ impl Output {
     /// Heap bytes held, counting shared messages in full.
     pub fn footprint(&self) -> usize {
         self.chunk_bytes
-            + self.chunks.capacity() * size_of::<Bytes>()
+            + self.chunks.capacity() * size_of::<Chunk>()
             + self.tail.capacity()
             + self.deferred.capacity()
+    }
+
+    /// Heap bytes held, without the shared messages.
+    pub fn own_footprint(&self) -> usize {
+        self.footprint() - self.chunk_bytes + self.own_bytes
     }
 
     /// Queues bytes that other clients get too, without copying them unless they are few.
@@ -139,7 +152,7 @@ impl Output {
         }
         self.seal();
         self.chunk_bytes += bytes.len();
-        self.chunks.push_back(bytes.clone());
+        self.chunks.push_back(Chunk { bytes: bytes.clone(), own: 0 });
     }
 
     pub fn defer(&mut self, bytes: &[u8]) {
@@ -166,7 +179,7 @@ impl Output {
     /// The waiting bytes, in order.
     #[inline]
     pub fn slices(&self) -> impl Iterator<Item = &[u8]> {
-        self.chunks.iter().map(|chunk| &chunk[..]).chain([&self.tail[..]])
+        self.chunks.iter().map(|chunk| &chunk.bytes[..]).chain([&self.tail[..]])
     }
 
     /// Forgets the first `count` bytes, which have been sent.
@@ -178,11 +191,12 @@ impl Output {
         }
         self.seal();
         self.chunk_bytes -= count;
-        while let Some(chunk) = self.chunks.pop_front_if(|chunk| chunk.len() <= count) {
-            count -= chunk.len();
+        while let Some(chunk) = self.chunks.pop_front_if(|chunk| chunk.bytes.len() <= count) {
+            count -= chunk.bytes.len();
+            self.own_bytes -= chunk.own;
         }
         if let Some(chunk) = self.chunks.front_mut() {
-            chunk.advance(count);
+            chunk.bytes.advance(count);
         }
     }
 
@@ -191,13 +205,14 @@ impl Output {
         self.tail.clear();
         self.chunks.clear();
         self.chunk_bytes = 0;
+        self.own_bytes = 0;
         if self.tail.capacity() > KEPT_BYTES {
             self.shrink();
         }
     }
 
-    /// Swaps its buffer for `other`, which is empty, if its own is too and has room for `least`
-    /// bytes. Tells whether it did.
+    /// Exchanges its reply buffer for the empty buffer `other`, unless it has output in it or room
+    /// for fewer than `least` bytes. Tells whether it did.
     #[inline]
     pub fn trade_buffer(&mut self, least: usize, other: &mut Vec<u8>) -> bool {
         debug_assert!(other.is_empty());
@@ -220,12 +235,19 @@ impl Output {
         limit.is_exceeded_by(self.len() + self.deferred.len(), &mut self.over_soft_limit_since, now)
     }
 
+    /// Turns the tail into a chunk. A short one is copied, so that its buffer can be used again.
     fn seal(&mut self) {
-        if !self.tail.is_empty() {
-            self.tail.shrink_to_fit();
-            self.chunk_bytes += self.tail.len();
-            self.chunks.push_back(mem::take(&mut self.tail).into());
-        }
+        const WORTH_COPYING: usize = 1 << 10;
+        let len = self.tail.len();
+        let bytes = match len {
+            0 => return,
+            1..=WORTH_COPYING => Bytes::copy_from_slice(&self.tail),
+            _ => mem::take(&mut self.tail).into_boxed_slice().into(),
+        };
+        self.tail.clear();
+        self.chunk_bytes += len;
+        self.own_bytes += len;
+        self.chunks.push_back(Chunk { bytes, own: len });
     }
 }
 
@@ -235,6 +257,17 @@ mod tests {
 
     use super::*;
     use crate::resp::{Batch, Limits};
+
+    #[test]
+    fn bytes_that_are_partly_sent_stay_its_own_until_all_are() {
+        let mut output = Output::default();
+        output.reply(Protocol::Resp2).raw(&[0; 10_000]);
+        output.share(&Bytes::from(vec![0; 100_000]));
+        output.advance(9_999);
+        assert!((10_000..11_000).contains(&output.own_footprint()));
+        output.advance(1);
+        assert!(output.own_footprint() < 1000);
+    }
 
     #[test]
     fn room_for_a_long_word_follows_the_bytes_that_have_come() {
@@ -252,23 +285,23 @@ mod tests {
     }
 
     proptest! {
-            #[test]
-            fn output_leaves_in_order(steps in prop::collection::vec((0..3u8, any::<u8>(), 0..300usize), 0..40)) {
-                let mut output = Output::default();
-    let mut model = Vec::new();
-                for (action, byte, len) in steps {
-                    let bytes = Bytes::from(vec![byte; len]);
-                    match action {
-                        0 => output.reply(Protocol::Resp2).raw(&bytes),
-                        1 => output.share(&bytes),
-                        _ => output.advance(model.drain(..len.min(model.len())).count()),
-                    }
-                    if action < 2 {
-                        model.extend(bytes);
-                    }
-                    prop_assert_eq!(&output.slices().collect::<Vec<_>>().concat(), &model);
-                    prop_assert_eq!(output.len(), model.len());
+        #[test]
+        fn output_leaves_in_order(steps in prop::collection::vec((0..3u8, any::<u8>(), 0..300usize), 0..40)) {
+            let mut output = Output::default();
+            let mut model = Vec::new();
+            for (action, byte, len) in steps {
+                let bytes = Bytes::from(vec![byte; len]);
+                match action {
+                    0 => output.reply(Protocol::Resp2).raw(&bytes),
+                    1 => output.share(&bytes),
+                    _ => output.advance(model.drain(..len.min(model.len())).count()),
                 }
+                if action < 2 {
+                    model.extend(bytes);
+                }
+                prop_assert_eq!(&output.slices().collect::<Vec<_>>().concat(), &model);
+                prop_assert_eq!(output.len(), model.len());
             }
         }
+    }
 }

@@ -95,7 +95,7 @@ impl Aof {
 
     /// Goes on logging in a folder that has just been loaded.
     pub fn resume(&mut self, folder: Folder, config: &Config) -> Result<(), Error> {
-        Ok(self.state.resume(folder, config)?)
+        self.state.resume(folder, config)
     }
 
     /// Makes the files hold all of the data, so that they can be loaded in its place.
