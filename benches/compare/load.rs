@@ -1,4 +1,5 @@
-//! Sends commands made from a template, in which each `#` becomes a number of twelve digits.
+//! Sends commands made from a template, in which each `#` becomes a number of twelve digits. A
+//! template may hold several commands, with ` ; ` between them.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -12,26 +13,35 @@ use crate::support::server::Server;
 
 const HOLE: &str = "############";
 
-/// A pipeline of one command, to be sent again and again with other numbers.
+/// A pipeline of one request, to be sent again and again with other numbers.
 pub struct Pipeline {
     bytes: Vec<u8>,
     holes: Vec<usize>,
-    holes_per_command: usize,
-    depth: usize,
+    holes_per_request: usize,
+    replies: usize,
 }
 
 impl Pipeline {
     pub fn new(template: &str, depth: usize) -> Self {
-        let bytes =
-            encode(&template.replace('#', HOLE).split(' ').collect::<Vec<_>>()).repeat(depth);
+        let template = template.replace('#', HOLE);
+        let commands: Vec<_> = template
+            .split(" ; ")
+            .map(|line| encode(&line.split(' ').collect::<Vec<_>>()))
+            .collect();
+        let bytes = commands.concat().repeat(depth);
         let holes: Vec<_> = memchr::memmem::find_iter(&bytes, HOLE).collect();
-        Self { holes_per_command: holes.len() / depth, bytes, holes, depth }
+        Self {
+            holes_per_request: holes.len() / depth,
+            bytes,
+            holes,
+            replies: commands.len() * depth,
+        }
     }
 
-    /// Fills in the numbers and returns the pipeline's bytes. `number` gets each command's index.
+    /// Fills in the numbers and returns the pipeline's bytes. `number` gets each request's index.
     pub fn fill(&mut self, mut number: impl FnMut(usize) -> u64) -> &[u8] {
         for (index, &hole) in self.holes.iter().enumerate() {
-            let mut number = number(index / self.holes_per_command);
+            let mut number = number(index / self.holes_per_request);
             for digit in self.bytes[hole..hole + HOLE.len()].iter_mut().rev() {
                 *digit = b'0' + (number % 10) as u8;
                 number /= 10;
@@ -113,12 +123,13 @@ fn unless_waiting(result: std::io::Result<usize>) -> Option<usize> {
 
 /// Sends the command once for each number below `count`, rounded up to whole pipelines.
 pub fn fill(server: &Server, template: &str, count: u64) {
-    let mut pipeline = Pipeline::new(template, 250);
+    const DEPTH: usize = 250;
+    let mut pipeline = Pipeline::new(template, DEPTH);
     let mut connection = Connection::new(server);
-    let depth = pipeline.depth;
+    let replies = pipeline.replies;
     let mut buffer = vec![0; 1 << 16];
-    for first in (0..count).step_by(depth) {
-        connection.send(pipeline.fill(|command| first + command as u64), depth);
+    for first in (0..count).step_by(DEPTH) {
+        connection.send(pipeline.fill(|command| first + command as u64), replies);
         while !connection.receive(&mut buffer) {}
     }
 }
@@ -133,9 +144,12 @@ pub struct Load<'a> {
 
 impl Load<'_> {
     /// Keeps one pipeline of random numbers in flight on each connection, and returns how many
-    /// commands were answered. `started` is called once the connections are open.
+    /// requests were answered. The commands of one request share a number. `started` is called
+    /// once the connections are open.
     pub fn apply(self, server: &Server, duration: Duration, started: impl FnOnce()) -> u64 {
         let mut pipeline = Pipeline::new(self.template, self.depth);
+        let replies = pipeline.replies;
+        let is_one_command = replies == self.depth;
         let mut rng = Rng::from_os_rng();
         let mut connections: Vec<_> =
             (0..self.connections).map(|_| Connection::new(server)).collect();
@@ -149,7 +163,14 @@ impl Load<'_> {
             connections.retain_mut(|connection| {
                 let is_idle = connection.receive(&mut buffer);
                 if is_idle && !is_over {
-                    connection.send(pipeline.fill(|_| rng.random_range(0..self.keys)), self.depth);
+                    let mut latest = (usize::MAX, 0);
+                    let bytes = pipeline.fill(|request| {
+                        if is_one_command || latest.0 != request {
+                            latest = (request, rng.random_range(0..self.keys));
+                        }
+                        latest.1
+                    });
+                    connection.send(bytes, replies);
                     sent += self.depth as u64;
                 }
                 !(is_idle && is_over)

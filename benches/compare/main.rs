@@ -8,11 +8,13 @@
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
+mod clients;
 mod load;
 mod memory;
 mod snapshots;
 mod speed;
 mod stalls;
+mod sweep;
 
 use std::fmt::Display;
 use std::fs;
@@ -31,9 +33,13 @@ impl Run {
         (count as f64 * self.scale) as u64
     }
 
+    pub fn wants(&self, name: &str) -> bool {
+        self.only.is_empty() || self.only.iter().any(|prefix| name.starts_with(prefix))
+    }
+
     /// Prints a row with one figure for each server, if the row is wanted.
     pub fn row<F: Display>(&self, name: &str, unit: &str, measure: impl FnOnce() -> Vec<F>) {
-        if self.only.is_empty() || self.only.iter().any(|prefix| name.starts_with(prefix)) {
+        if self.wants(name) {
             let figures: Vec<_> = measure().iter().map(|figure| format!("{figure:.1}")).collect();
             println!("| {name} | {unit} | {} |", figures.join(" | "));
         }
@@ -104,7 +110,9 @@ fn main() {
         run.binaries.iter().filter_map(|binary| binary.file_name()?.to_str()).collect();
     println!("| Row | Unit | {} |\n|---|---|{}", names.join(" | "), "---:|".repeat(names.len()));
     speed::measure(&run);
+    clients::measure(&run);
     memory::measure(&run);
     snapshots::measure(&run);
     stalls::measure(&run);
+    sweep::measure(&run);
 }

@@ -91,17 +91,26 @@ fn costs(run: &Run, setup: Setup, fill: &str, load: Load<'_>) -> Vec<f64> {
     for group in groups.iter() {
         load::fill(&group[0], fill, load.keys);
     }
-    let cost = |server: &Server| {
+    let servers: Vec<_> = groups.iter().map(|group| &group[0]).collect();
+    median_costs(&servers, load, 5, Duration::from_millis(500))
+}
+
+/// Each server's processor time per request: the median of so many rounds, taken in turns.
+pub fn median_costs(
+    servers: &[&Server],
+    load: Load<'_>,
+    rounds: usize,
+    round: Duration,
+) -> Vec<f64> {
+    let cost = |server: &&Server| {
         let mut before = 0.0;
-        let commands =
-            load.apply(server, Duration::from_millis(500), || before = cpu_nanos(server));
-        (cpu_nanos(server) - before) / commands as f64
+        let requests = load.apply(server, round, || before = cpu_nanos(server));
+        (cpu_nanos(server) - before) / requests as f64
     };
-    let rounds: Vec<Vec<f64>> =
-        (0..5).map(|_| groups.iter().map(|group| cost(&group[0])).collect()).collect();
+    let rounds: Vec<Vec<f64>> = (0..rounds).map(|_| servers.iter().map(cost).collect()).collect();
     let median = |column: usize| {
         let mut costs: Vec<_> = rounds.iter().map(|round| round[column]).collect();
         *costs.select_nth_unstable_by(rounds.len() / 2, f64::total_cmp).1
     };
-    (0..groups.len()).map(median).collect()
+    (0..servers.len()).map(median).collect()
 }
