@@ -1,4 +1,4 @@
-//! Builds Lua 5.1 from the `lua-src` crate's source, after changing a copy of it in two places.
+//! Builds Lua 5.1 from the `lua-src` crate's source, after changing a copy of it in a few places.
 
 use std::path::{Path, PathBuf};
 use std::{env, fs};
@@ -10,9 +10,36 @@ struct Patch {
     addition: &'static str,
 }
 
-const PATCHES: [Patch; 2] = [
-    // Hash every byte of a string. With a sample, long strings that are alike all collide.
-    Patch { file: "lstring.c", anchor: "size_t l1;", addition: "\n  step = 1;" },
+const PATCHES: [Patch; 3] = [
+    // Hash every byte of a string. With a sample, long strings that are alike all collide. Short ones
+    // keep the hash that they have in Redis, and so their order in a table. Long ones go by words.
+    Patch {
+        file: "lstring.c",
+        anchor: "size_t l1;",
+        addition: "
+  step = l > 128 ? l + 1 : 1;
+  if (l > 128) {
+    unsigned long long sum = l, word;
+    for (l1 = 0; l1 < l; l1 += 8) {
+      memcpy(&word, str + (l1 + 8 <= l ? l1 : l - 8), 8);
+      sum = (sum ^ word) * 0x9E3779B97F4A7C15ULL;
+      sum ^= sum >> 32;
+    }
+    h = (unsigned int)sum;
+  }",
+    },
+    // Convert numbers with the functions in src/scripting/vm/numbers.rs, which are much faster.
+    Patch {
+        file: "luaconf.h",
+        anchor: "strtod((s), (p))",
+        addition: "
+void larder_lua_number_to_text(char *out, double number);
+double larder_lua_text_to_number(const char *text, char **end);
+#undef lua_number2str
+#undef lua_str2number
+#define lua_number2str larder_lua_number_to_text
+#define lua_str2number larder_lua_text_to_number",
+    },
     // A table's array grows before its hash part is allocated anew, which may fail. Lookups then
     // stop at the array, so the entries that it now covers must be in it by that time.
     Patch {

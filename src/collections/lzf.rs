@@ -19,28 +19,34 @@ const TRUSTED_LEN: usize = 64 << 10;
 
 const MALFORMED: Corrupt = Corrupt("LZF data that does not expand to its stated length");
 
+/// Bytes that are copied at once, whether or not all of them are needed.
+const STRIDE: usize = 16;
+
 /// The compressed form of `input`, if it takes at most `limit` bytes.
 pub fn compress(input: &[u8], limit: usize) -> Option<Vec<u8>> {
-    let mut out = Vec::with_capacity(limit.min(input.len()));
-    compress_into(input, limit, &mut out).then_some(out)
+    let mut out = Vec::new();
+    let len = compress_with(input, limit, &mut out)?.len();
+    out.truncate(len);
+    Some(out)
 }
 
-/// Like [`compress`], but appends to `out`, which is left as it was on failure.
-pub fn compress_into(input: &[u8], limit: usize, out: &mut Vec<u8>) -> bool {
-    let start = out.len();
-    let end = start.saturating_add(limit);
-    // Clearing a large table would cost more than compressing a short string.
-    let fits = match input.len() {
-        0..=512 => encode::<256>(input, end, out),
-        _ => encode::<4096>(input, end, out),
-    };
-    if !fits {
-        out.truncate(start);
+/// Like [`compress`], with the result in a `scratch` buffer that can be used again.
+pub fn compress_with<'s>(input: &[u8], limit: usize, scratch: &'s mut Vec<u8>) -> Option<&'s [u8]> {
+    let limit = limit.min(input.len() + input.len().div_ceil(MAX_LITERALS) + 1);
+    if scratch.len() < limit + 2 * STRIDE {
+        *scratch = vec![0; limit + 2 * STRIDE];
     }
-    fits
+    let out = Tokens { bytes: scratch, len: 0, limit };
+    // Clearing a large table would cost more than compressing a short string.
+    let len = match input.len() {
+        0..=512 => encode::<256>(input, out),
+        513..=2048 => encode::<1024>(input, out),
+        _ => encode::<4096>(input, out),
+    }?;
+    Some(&scratch[..len])
 }
 
-fn encode<const SLOTS: usize>(input: &[u8], end: usize, out: &mut Vec<u8>) -> bool {
+fn encode<const SLOTS: usize>(input: &[u8], mut out: Tokens<'_>) -> Option<usize> {
     // Where each triple was last seen. Positions wrap, so a candidate is always compared.
     let mut seen = [0u16; SLOTS];
     let triple_at = |at: usize| Some(u32::from_le_bytes(*input.get(at..)?.first_chunk()?) << 8);
@@ -50,7 +56,7 @@ fn encode<const SLOTS: usize>(input: &[u8], end: usize, out: &mut Vec<u8>) -> bo
         let slot = &mut seen[(triple.wrapping_mul(0x9E37_79B1) >> (32 - SLOTS.ilog2())) as usize];
         let distance = usize::from((at as u16).wrapping_sub(*slot));
         *slot = at as u16;
-        if !(1..=MAX_DISTANCE.min(at)).contains(&distance)
+        if distance.wrapping_sub(1) >= MAX_DISTANCE.min(at)
             || triple_at(at - distance) != Some(triple)
         {
             // The step grows with the distance from the last match, to skip incompressible data
@@ -60,35 +66,56 @@ fn encode<const SLOTS: usize>(input: &[u8], end: usize, out: &mut Vec<u8>) -> bo
         }
         let len =
             common_prefix(&input[at - distance..], &input[at..input.len().min(at + MAX_REPEAT)]);
-        if !write_literals(&input[written..at], end, out) {
-            return false;
-        }
-        write_repeat(distance, len, out);
+        out.literals(&input[written..], at - written)?;
+        out.repeat(distance, len);
         at += len;
         written = at;
     }
-    write_literals(&input[written..], end, out)
+    out.literals(&input[written..], input.len() - written)?;
+    Some(out.len)
 }
 
-/// Writes nothing and fails if `out` would pass `end`.
-#[inline]
-fn write_literals(literals: &[u8], end: usize, out: &mut Vec<u8>) -> bool {
-    let fits = out.len() + literals.len() + literals.len().div_ceil(MAX_LITERALS) <= end;
-    if fits {
-        for run in literals.chunks(MAX_LITERALS) {
-            out.push(run.len() as u8 - 1);
-            out.extend_from_slice(run);
+/// The output so far. `bytes` has room for two strides beyond `limit`.
+struct Tokens<'a> {
+    bytes: &'a mut [u8],
+    len: usize,
+    limit: usize,
+}
+
+impl Tokens<'_> {
+    /// Writes the first `count` bytes of `rest`, or fails if that would pass the limit.
+    #[inline(always)]
+    fn literals(&mut self, rest: &[u8], count: usize) -> Option<()> {
+        let end = self.len + count + count.div_ceil(MAX_LITERALS);
+        let room = &mut self.bytes[self.len..];
+        match rest.first_chunk::<STRIDE>() {
+            _ if end > self.limit => return None,
+            // A copy of fixed size needs no call; later tokens overwrite the excess.
+            Some(chunk) if count <= STRIDE => {
+                room[0] = (count as u8).wrapping_sub(1);
+                room[1..=STRIDE].copy_from_slice(chunk);
+            }
+            _ => {
+                let runs = rest[..count].chunks(MAX_LITERALS);
+                for (run, room) in runs.zip(room.chunks_mut(1 + MAX_LITERALS)) {
+                    room[0] = run.len() as u8 - 1;
+                    room[1..=run.len()].copy_from_slice(run);
+                }
+            }
         }
+        self.len = end;
+        Some(())
     }
-    fits
-}
 
-#[inline]
-fn write_repeat(distance: usize, len: usize, out: &mut Vec<u8>) {
-    let [high, low] = (distance as u16 - 1).to_be_bytes();
-    match len + 1 - MIN_REPEAT {
-        field @ ..LONG => out.extend([(field as u8) << 5 | high, low]),
-        field => out.extend([(LONG as u8) << 5 | high, (field - LONG) as u8, low]),
+    #[inline(always)]
+    fn repeat(&mut self, distance: usize, len: usize) {
+        let [high, low] = (distance as u16 - 1).to_be_bytes();
+        let (token, size) = match len + 1 - MIN_REPEAT {
+            field @ ..LONG => ([(field as u8) << 5 | high, low, 0], 2),
+            field => ([(LONG as u8) << 5 | high, (field - LONG) as u8, low], 3),
+        };
+        self.bytes[self.len..][..3].copy_from_slice(&token);
+        self.len += size;
     }
 }
 
@@ -149,7 +176,6 @@ fn measure(mut input: &[u8]) -> Option<usize> {
 
 /// Decompresses `input` into `out`, and returns the number of bytes written.
 fn expand(mut input: &[u8], out: &mut [u8]) -> Option<usize> {
-    const STRIDE: usize = 16;
     let mut at = 0;
     while !input.is_empty() {
         match Token::read(&mut input)? {

@@ -30,6 +30,7 @@ use crate::command_spec::{Args, CommandError, Spec};
 use crate::config::Config;
 use crate::keyspace::Keys;
 use crate::resp::Reply;
+use crate::value::SharedBytes;
 
 /// All that a data command can see and change.
 pub struct Ctx<'a> {
@@ -57,6 +58,8 @@ pub enum Flow {
     Done,
     /// Nothing was changed or replied; the command is to run again later.
     Block(Box<Wait>),
+    /// The reply is this bulk string, which the engine sends without copying it if it can.
+    Bulk(SharedBytes),
 }
 
 impl From<Wait> for Flow {

@@ -20,6 +20,6 @@ pub fn list<T>(
 pub fn element(out: &mut Reply<'_>, element: Element<'_>) {
     match element {
         Element::Bytes(bytes) => out.bulk(bytes),
-        Element::Int(number) => out.bulk(itoa::Buffer::new().format(number)),
+        Element::Int(number) => out.bulk_int(number),
     }
 }

@@ -14,6 +14,9 @@ use crate::text::number::Text;
 /// A value this small may be a listpack, in which each random pick would be a linear walk.
 const SMALL: usize = 512;
 
+/// So many picks cost less than listing even a small value, and need no table to tell them apart.
+const FEW: usize = 4;
+
 /// A value, not empty, to draw from. Implement it for a reference to the value.
 pub trait Population: Copy {
     type Item: Copy;
@@ -35,6 +38,16 @@ pub fn distinct<P: Population>(population: P, count: usize, rng: &mut Rng) -> Ve
     if is_worth_listing(population, count) {
         return population.items().collect::<Vec<_>>().partial_shuffle(rng, count).0.to_vec();
     }
+    if count <= FEW {
+        let mut items = Vec::with_capacity(count);
+        while items.len() < count {
+            let item = population.pick(rng);
+            if items.iter().all(|other| *P::name(other) != *P::name(&item)) {
+                items.push(item);
+            }
+        }
+        return items;
+    }
     let mut seen = HashSet::with_capacity(count);
     std::iter::repeat_with(|| population.pick(rng))
         .filter(|item| seen.insert(P::name(item).to_vec()))
@@ -43,7 +56,7 @@ pub fn distinct<P: Population>(population: P, count: usize, rng: &mut Rng) -> Ve
 }
 
 fn is_worth_listing(population: impl Population, count: usize) -> bool {
-    count > population.size() / 3 || (count > 1 && population.size() <= SMALL)
+    count > population.size() / 3 || (count > FEW && population.size() <= SMALL)
 }
 
 pub struct Sample {

@@ -3,7 +3,7 @@
 use super::{Flow, Outcome};
 use crate::command_spec::{Args, CommandError};
 use crate::resp::Reply;
-use crate::text::glob;
+use crate::text::glob::Glob;
 use crate::text::number::{self, Text};
 
 /// Steps that a call takes for each item asked for, before it returns with fewer.
@@ -17,7 +17,7 @@ pub enum Subject {
 }
 
 pub struct Scan<'a> {
-    pattern: Option<&'a [u8]>,
+    pattern: Option<Glob<'a>>,
     count: usize,
     /// The `TYPE` option, which only keys have.
     pub kind: Option<&'a [u8]>,
@@ -43,7 +43,10 @@ impl<'a> Scan<'a> {
         let mut scan = Self { pattern: None, count: 10, kind: None, no_values: false };
         while let Some(option) = args.keyword() {
             match &*option {
-                b"MATCH" => scan.pattern = Some(args.bytes()?).filter(|&pattern| pattern != b"*"),
+                b"MATCH" => {
+                    scan.pattern =
+                        Some(args.bytes()?).filter(|&pattern| pattern != b"*").map(Glob::new)
+                }
                 b"COUNT" => match args.count_or_zero()? {
                     0 => return Err(CommandError::Syntax),
                     count => scan.count = count,
@@ -68,7 +71,7 @@ impl<'a> Scan<'a> {
         mut step: impl FnMut(u64, &mut Page<'_, '_>) -> u64,
     ) -> Outcome {
         let start = out.mark();
-        let mut page = Page { out, pattern: self.pattern, seen: 0, written: 0 };
+        let mut page = Page { out, pattern: self.pattern.as_ref(), seen: 0, written: 0 };
         for _ in 0..self.count.saturating_mul(STEPS_PER_ITEM) {
             cursor = step(cursor, &mut page);
             if cursor == 0 || page.seen >= self.count {
@@ -87,16 +90,17 @@ impl<'a> Scan<'a> {
 
 pub struct Page<'a, 'r> {
     out: &'a mut Reply<'r>,
-    pattern: Option<&'a [u8]>,
+    pattern: Option<&'a Glob<'a>>,
     seen: usize,
     written: usize,
 }
 
 impl Page<'_, '_> {
     /// Adds a name if it matches the pattern, and tells whether it did.
+    #[inline]
     pub fn add(&mut self, name: &[u8]) -> bool {
         self.seen += 1;
-        let matches = self.pattern.is_none_or(|pattern| glob::matches(pattern, name));
+        let matches = self.pattern.is_none_or(|pattern| pattern.matches(name));
         if matches {
             self.add_value(name);
         }

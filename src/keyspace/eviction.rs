@@ -3,9 +3,10 @@
 //! Each eviction looks at a few more keys, and keeps the best candidates seen so far in a pool. The
 //! keys come from a sweep in hash order, which is as good as random and repeats none.
 
-use super::db::Removal;
+use super::db::{Home, Removal};
 use super::{Db, Keyspace, usage};
 use crate::collections::Rng;
+use crate::collections::dict::Place;
 use crate::config::Config;
 use crate::config::sections::memory::{Memory, Policy};
 use crate::sys::clock::Millis;
@@ -30,21 +31,41 @@ struct Candidate {
     key: Box<[u8]>,
 }
 
-/// Sorted so that the last is evicted first.
 #[derive(Default)]
-pub struct Pool(Vec<Candidate>);
+pub struct Pool {
+    /// Sorted so that the last is evicted first.
+    candidates: Vec<Candidate>,
+    /// The bytes of their names.
+    bytes: usize,
+}
 
 impl Pool {
+    /// A key whose score has changed may be held twice, which [`Keyspace::choose_victim`] allows for.
+    #[inline]
     fn offer(&mut self, score: u64, db: usize, key: &[u8]) {
-        let position = self.0.partition_point(|held| held.score < score);
-        if (position > 0 || self.0.len() < POOL_SIZE)
-            && !self.0.iter().any(|held| held.db == db && *held.key == *key)
-        {
-            self.0.insert(position, Candidate { score, db, key: key.into() });
-            if self.0.len() > POOL_SIZE {
-                self.0.remove(0);
-            }
+        if self.candidates.len() < POOL_SIZE || self.candidates[0].score < score {
+            self.admit(score, db, key);
         }
+    }
+
+    fn admit(&mut self, score: u64, db: usize, key: &[u8]) {
+        let position = self.candidates.partition_point(|held| held.score < score);
+        let mut equals = self.candidates[position..].iter().take_while(|held| held.score == score);
+        // Keys tend to share a prefix, so the last byte tells them apart soonest.
+        if equals.any(|held| held.key.last() == key.last() && held.db == db && *held.key == *key) {
+            return;
+        }
+        self.candidates.insert(position, Candidate { score, db, key: key.into() });
+        self.bytes += key.len();
+        if self.candidates.len() > POOL_SIZE {
+            self.bytes -= self.candidates.remove(0).key.len();
+        }
+    }
+
+    fn take_best(&mut self) -> Option<Candidate> {
+        let best = self.candidates.pop()?;
+        self.bytes -= best.key.len();
+        Some(best)
     }
 }
 
@@ -66,7 +87,7 @@ impl Keyspace {
     /// Heap bytes that evicting itself takes: the candidates' names, and the records of what went.
     #[inline]
     pub fn eviction_footprint(&self) -> usize {
-        self.pool.0.iter().map(|held| held.key.len()).sum::<usize>() + self.effects.footprint()
+        self.pool.bytes + self.effects.footprint()
     }
 
     /// Evicts one key, if the policy allows any.
@@ -77,18 +98,16 @@ impl Keyspace {
         if policy == Policy::NoEviction || !self.databases.iter().any(has_candidates) {
             return Eviction::NothingLeft;
         }
-        let Some(Candidate { db, key, .. }) = self.choose_victim(&config.memory) else {
+        let Some((db, home, place)) = self.choose_victim(&config.memory) else {
             return Eviction::StillSearching;
         };
-        let home = self.databases[db].home(&key);
-        let (place, _) = self.databases[db].find(home, &key).expect("the victim was just found");
         self.discard(db, home, place, Removal::Eviction, config);
         Eviction::Evicted
     }
 
-    fn choose_victim(&mut self, config: &Memory) -> Option<Candidate> {
+    fn choose_victim(&mut self, config: &Memory) -> Option<(usize, Home, Place)> {
         let Self { databases, pool, rng, now, .. } = self;
-        for (index, db) in databases.iter_mut().enumerate() {
+        for (index, db) in databases.iter_mut().enumerate().filter(|(_, db)| !db.is_empty()) {
             let offer = |entry: &Entry| {
                 score(entry, *now, config)
                     .map(|score| pool.offer(score, index, entry.key()))
@@ -97,17 +116,20 @@ impl Keyspace {
             let is_volatile = config.maxmemory_policy.is_volatile();
             if is_volatile && db.volatile() > 0 {
                 db.sample_volatile(config.maxmemory_samples, rng, offer);
-            } else if !is_volatile && !db.is_empty() {
+            } else if !is_volatile {
                 db.sample(config.maxmemory_samples, offer);
             }
         }
         // A key that has been used since it entered the pool is no longer a candidate.
-        std::iter::from_fn(|| pool.0.pop()).find(|candidate| {
-            let entry = databases[candidate.db].get(&candidate.key);
-            entry
-                .and_then(|entry| score(entry, *now, config))
-                .is_some_and(|score| score >= candidate.score)
-        })
+        while let Some(Candidate { score: offered, db, key }) = pool.take_best() {
+            let home = databases[db].home(&key);
+            if let Some((place, entry)) = databases[db].find(home, &key)
+                && score(entry, *now, config).is_some_and(|score| score >= offered)
+            {
+                return Some((db, home, place));
+            }
+        }
+        None
     }
 }
 

@@ -12,6 +12,7 @@ mod dialer;
 mod handshakes;
 mod listener;
 mod migration;
+mod polling;
 mod signals;
 mod throttle;
 mod tls;
@@ -33,17 +34,18 @@ use self::dialer::Dialer;
 use self::handshakes::Handshakes;
 use self::listener::Listeners;
 use self::migration::MigrationLinks;
+use self::polling::{Polling, Work};
 use self::signals::Signals;
 use crate::client::{ClientId, Endpoints, Role, State};
 use crate::config::Config;
-use crate::engine::{Engine, EventLoop, Migration, MigrationFailure, Target};
+use crate::engine::{Core, Engine, EventLoop, Migration, MigrationFailure, Target};
 use crate::sys::clock::Millis;
 
-/// The most that is read at once.
-const READ_SIZE: usize = 64 << 10;
+/// The most that is read at once. A request that arrives in one read is never copied.
+const READ_SIZE: usize = 256 << 10;
 
 /// Reads in one turn while a longer word arrives, during which no command runs. Otherwise, one.
-const READS_OF_LONG_WORD: usize = 16;
+const READS_OF_LONG_WORD: usize = 4;
 
 /// Output of this many bytes is worth sending before the end of the turn.
 const LARGE_OUTPUT: usize = 8 << 10;
@@ -66,6 +68,7 @@ fn token_of(id: ClientId) -> Token {
 pub struct Reactor {
     poll: Poll,
     events: Events,
+    polling: Polling,
     signals: Signals,
     listeners: Listeners,
     dialer: Dialer,
@@ -89,6 +92,7 @@ impl Reactor {
         let poll = Poll::new().map_err(failed)?;
         Ok(Self {
             events: Events::with_capacity(1024),
+            polling: Polling::default(),
             signals: Signals::new(poll.registry(), SIGNALS).map_err(failed)?,
             dialer: Dialer::new(poll.registry()).map_err(failed)?,
             tls: tls::TlsContext::load(&config.tls)?,
@@ -142,11 +146,31 @@ impl Reactor {
         engine.core.record_turn(start);
     }
 
-    fn collect_events(&mut self, engine: &mut Engine, timeout: Duration) {
+    /// Fills `events`, waiting up to `timeout` for the first.
+    fn wait(&mut self, core: &Core, timeout: Duration) {
+        let limit = timeout.min(Duration::from_micros(core.config.network.busy_poll_usec.into()));
+        if self.polling.is_worthwhile(Work::so_far(core)) && !limit.is_zero() {
+            let started = Instant::now();
+            while started.elapsed() < limit {
+                self.poll_once(Duration::ZERO);
+                if !self.events.is_empty() {
+                    return self.polling.succeeded();
+                }
+            }
+            self.polling.failed();
+        }
+        self.poll_once(timeout);
+    }
+
+    fn poll_once(&mut self, timeout: Duration) {
         match self.poll.poll(&mut self.events, Some(timeout)) {
-            Err(error) if error.kind() == ErrorKind::Interrupted => return,
+            Err(error) if error.kind() == ErrorKind::Interrupted => self.events.clear(),
             result => result.expect("polling fails only on arguments that we control"),
         }
+    }
+
+    fn collect_events(&mut self, engine: &mut Engine, timeout: Duration) {
+        self.wait(&engine.core, timeout);
         for event in &self.events {
             match event.token() {
                 SIGNALS => {

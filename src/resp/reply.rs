@@ -1,7 +1,8 @@
 //! Writes replies straight into a buffer. Nothing else knows RESP2 from RESP3.
 
 use crate::sys::cpu;
-use crate::text::number::Text;
+use crate::text::decimal::eight_digits;
+use crate::text::number::{self, Text};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Protocol {
@@ -120,8 +121,29 @@ impl<'a> Reply<'a> {
         items.for_each(|item| self.bulk(item));
     }
 
+    /// An integer as a bulk string.
+    #[inline]
+    pub fn bulk_int(&mut self, number: i64) {
+        match u32::try_from(number) {
+            Ok(small @ ..100_000_000) => {
+                let len = (small | 1).ilog10() as u8 + 1;
+                self.short_number([b'$', b'0' + len, b'\r', b'\n'], small);
+            }
+            _ => self.bulk(itoa::Buffer::new().format(number)),
+        }
+    }
+
+    #[inline]
     pub fn double(&mut self, number: f64) {
-        self.scalar(b',', &Text::double(number));
+        match number::exact_int(number) {
+            Some(whole) if !self.is_resp3() => self.bulk_int(whole),
+            _ => self.scalar(b',', &Text::double(number)),
+        }
+    }
+
+    /// The line before a bulk string whose bytes, and the line break after them, are sent apart.
+    pub fn bulk_header(&mut self, len: usize) {
+        self.header(b'$', len);
     }
 
     pub fn big_number(&mut self, digits: &[u8]) {
@@ -235,8 +257,30 @@ impl<'a> Reply<'a> {
             10..100 => {
                 self.raw(&[kind, b'0' + number as u8 / 10, b'0' + number as u8 % 10, b'\r', b'\n'])
             }
+            _ => self.wide_header(kind, number),
+        }
+    }
+
+    fn wide_header(&mut self, kind: u8, number: usize) {
+        match u32::try_from(number) {
+            Ok(small @ ..100_000_000) => self.short_number([kind], small),
             _ => self.long_header(kind, number),
         }
+    }
+
+    /// Writes `head`, a number of up to eight digits and a line break, with copies of fixed sizes.
+    #[inline(always)]
+    fn short_number<const N: usize>(&mut self, head: [u8; N], number: u32) {
+        const ROOM: usize = 16;
+        let start = self.buffer.len();
+        let len = (number | 1).ilog10() as usize + 1;
+        self.raw(&[0; ROOM]);
+        let Some(room) = self.buffer[start..].get_mut(..ROOM) else { return };
+        let digits = u64::from_le_bytes(eight_digits(number)) >> (64 - 8 * len);
+        room[..N].copy_from_slice(&head);
+        room[N..][..8].copy_from_slice(&digits.to_le_bytes());
+        room[N + len..][..2].copy_from_slice(b"\r\n");
+        self.buffer.truncate(start + N + len + 2);
     }
 
     fn long_header(&mut self, kind: u8, number: impl itoa::Integer) {
@@ -302,6 +346,18 @@ mod tests {
             let mut buffer = b"+".to_vec();
             Reply::new(&mut buffer, Protocol::Resp2).bulk(&text);
             assert_eq!(buffer, format!("+${len}\r\n{text}\r\n").as_bytes());
+        }
+    }
+
+    #[test]
+    fn writes_integers_of_every_length() {
+        for number in (0..19).map(|power| 10i64.pow(power)).flat_map(|ten| [ten - 1, ten, -ten]) {
+            let mut buffer = Vec::new();
+            let mut out = Reply::new(&mut buffer, Protocol::Resp2);
+            out.int(number);
+            out.bulk_int(number);
+            let len = number.to_string().len();
+            assert_eq!(buffer, format!(":{number}\r\n${len}\r\n{number}\r\n").as_bytes());
         }
     }
 

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use super::vm::Lua;
+use crate::text::printf;
 
 /// The deepest nesting that any Rust code here follows, which bounds its use of the stack.
 pub const MAX_DEPTH: usize = 2000;
@@ -97,27 +98,12 @@ pub fn truncate(number: f64) -> i64 {
     if number < i64::MAX as f64 { number as i64 } else { i64::MIN }
 }
 
-/// Appends a finite `number` as C's `%.<precision>g` writes it.
-pub fn write_number(out: &mut Vec<u8>, number: f64, precision: usize) {
-    let whole = number as i64;
-    if whole as f64 == number && whole != 0 && whole.unsigned_abs() < 10u64.pow(precision as u32) {
-        return out.extend_from_slice(itoa::Buffer::new().format(whole).as_bytes());
-    }
-    fn trimmed(digits: &str) -> &str {
-        if digits.contains('.') {
-            digits.trim_end_matches('0').trim_end_matches('.')
-        } else {
-            digits
-        }
-    }
-    let scientific = format!("{number:.*e}", precision - 1);
-    let (mantissa, exponent) = scientific.split_once('e').unwrap_or((&scientific, "0"));
-    let exponent: i32 = exponent.parse().unwrap_or(0);
-    if (-4..precision as i32).contains(&exponent) {
-        let decimals = (precision as i32 - 1 - exponent) as usize;
-        out.extend(trimmed(&format!("{number:.decimals$}")).bytes());
+/// Appends a number as Lua spells it.
+pub fn spell_number(out: &mut Vec<u8>, number: f64) {
+    if number.is_nan() {
+        out.extend_from_slice(if number.is_sign_negative() { b"-nan" } else { b"nan" });
     } else {
-        out.extend(format!("{}e{exponent:+03}", trimmed(mantissa)).bytes());
+        printf::general(out, number, 14);
     }
 }
 
@@ -182,15 +168,8 @@ impl<'a> Lua<'a> {
         if self.kind(slot) != Kind::Number {
             return self.string(slot).map(Cow::Borrowed);
         }
-        let number = self.number(slot)?;
-        let mut text = Vec::new();
-        if number.is_nan() {
-            text.extend(if number.is_sign_negative() { "-nan" } else { "nan" }.bytes());
-        } else if number.is_infinite() {
-            text.extend(number.to_string().bytes());
-        } else {
-            write_number(&mut text, number, 14);
-        }
+        let mut text = Vec::with_capacity(24);
+        spell_number(&mut text, self.number(slot)?);
         Some(Cow::Owned(text))
     }
 

@@ -4,7 +4,6 @@ use std::cell::RefCell;
 
 use proptest::prelude::*;
 
-use super::native::write_number;
 use super::*;
 use crate::resp::Argv;
 
@@ -167,7 +166,7 @@ proptest! {
         precision in 1..=14usize,
     ) {
         let mut written = Vec::new();
-        write_number(&mut written, number, precision);
+        crate::text::printf::general(&mut written, number, precision);
         let number = format!("{number:e}");
         let format = format!("%.{precision}g");
         holds("return ARGV[2]:format(value()) == ARGV[3]", &[number.as_bytes(), format.as_bytes(), &written])?;

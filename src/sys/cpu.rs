@@ -58,7 +58,12 @@ pub fn has_steady_cycles() -> bool {
         use std::arch::x86_64::__cpuid;
         const POWER_LEAF: u32 = 0x8000_0007;
         const INVARIANT_COUNTER: u32 = 1 << 8;
-        __cpuid(0x8000_0000).eax >= POWER_LEAF && __cpuid(POWER_LEAF).edx & INVARIANT_COUNTER != 0
+        // In a virtual machine, asking the processor takes tens of microseconds.
+        static ANSWER: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| {
+            __cpuid(0x8000_0000).eax >= POWER_LEAF
+                && __cpuid(POWER_LEAF).edx & INVARIANT_COUNTER != 0
+        });
+        *ANSWER
     }
     #[cfg(not(target_arch = "x86_64"))]
     false

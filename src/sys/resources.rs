@@ -3,6 +3,8 @@
 
 use std::ffi::CStr;
 use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 /// The name of the system call that the reactor waits in.
@@ -38,9 +40,14 @@ pub fn cpu_time(whose: Whose) -> [Duration; 2] {
         .map(|time| Duration::new(time.tv_sec as u64, time.tv_usec as u32 * 1000))
 }
 
-/// Resident bytes, or their peak where the system does not report the current figure.
+/// Resident bytes, or their peak where the system does not report the current figure. A forked child
+/// must not ask.
 pub fn resident_memory() -> usize {
-    let status = std::fs::read_to_string("/proc/self/statm").unwrap_or_default();
+    // Opening the file costs more than reading it.
+    static STATUS: LazyLock<Option<File>> = LazyLock::new(|| File::open("/proc/self/statm").ok());
+    let mut buffer = [0; 64];
+    let len = STATUS.as_ref().and_then(|file| file.read_at(&mut buffer, 0).ok()).unwrap_or(0);
+    let status = str::from_utf8(&buffer[..len]).unwrap_or_default();
     match status.split(' ').nth(1).and_then(|pages| pages.parse::<usize>().ok()) {
         Some(pages) => pages * page_size(),
         None => {
@@ -56,10 +63,9 @@ pub fn page_size() -> usize {
 }
 
 pub fn physical_memory() -> usize {
-    // SAFETY: `sysconf` only reads settings.
-    let [pages, size] =
-        [libc::_SC_PHYS_PAGES, libc::_SC_PAGESIZE].map(|name| unsafe { libc::sysconf(name) });
-    (pages.max(0) as usize).saturating_mul(size.max(0) as usize)
+    // SAFETY: `sysconf` only reads a setting.
+    let pages = unsafe { libc::sysconf(libc::_SC_PHYS_PAGES) };
+    (pages.max(0) as usize).saturating_mul(page_size())
 }
 
 /// The tighter of `ulimit -v` and `ulimit -d`, in bytes.

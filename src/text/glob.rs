@@ -3,6 +3,55 @@
 //! A mismatch returns only to the latest `*`, so matching takes at most the product of the two
 //! lengths, and no memory.
 
+use memchr::memmem::Finder;
+
+/// A pattern that is prepared for matching many texts.
+pub struct Glob<'a> {
+    /// The plain bytes that it starts with, and those that follow its last `*`.
+    prefix: &'a [u8],
+    suffix: &'a [u8],
+    middle: Middle<'a>,
+}
+
+enum Middle<'a> {
+    /// `*`.
+    Anything,
+    /// Plain bytes between two of those.
+    Containing(Box<Finder<'a>>),
+    /// Only the whole pattern can tell.
+    Other(&'a [u8]),
+}
+
+impl<'a> Glob<'a> {
+    pub fn new(pattern: &'a [u8]) -> Self {
+        let is_special = |byte: &u8| b"*?[\\".contains(byte);
+        let (prefix, rest) = pattern.split_at(pattern.iter().position(is_special).unwrap_or(0));
+        let last = rest.iter().rposition(is_special).map_or(0, |at| at + 1);
+        let (middle, suffix) = match rest.split_at(last) {
+            ([b'*'], suffix) => (Middle::Anything, suffix),
+            ([b'*', inner @ .., b'*'], suffix) if !inner.iter().any(is_special) => {
+                (Middle::Containing(Finder::new(inner).into()), suffix)
+            }
+            _ => (Middle::Other(pattern), &[][..]),
+        };
+        Self { prefix, suffix, middle }
+    }
+
+    #[inline]
+    pub fn matches(&self, text: &[u8]) -> bool {
+        // Comparing the last bytes first rejects most texts without a call.
+        if !self.suffix.is_empty() && text.last() != self.suffix.last() {
+            return false;
+        }
+        let inner = text.strip_prefix(self.prefix).and_then(|rest| rest.strip_suffix(self.suffix));
+        inner.is_some_and(|inner| match &self.middle {
+            Middle::Anything => !text.is_empty(),
+            Middle::Containing(finder) => !text.is_empty() && finder.find(inner).is_some(),
+            Middle::Other(pattern) => matches(pattern, text),
+        })
+    }
+}
+
 pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
     matches_by(pattern, text, |byte| byte)
 }
@@ -95,5 +144,15 @@ mod tests {
     #[test]
     fn many_stars_do_not_explode() {
         assert!(!matches(("a*".repeat(500) + "b").as_bytes(), &[b'a'; 5000]));
+    }
+
+    proptest::proptest! {
+        #![proptest_config(proptest::test_runner::Config::with_cases(20_000))]
+
+        #[test]
+        fn preparing_a_pattern_changes_no_verdict(pattern in r"[ab*]{0,5}|[ab*?\[\]\\]{0,6}", text in "[ab*]{0,5}") {
+            let expected = matches(pattern.as_bytes(), text.as_bytes());
+            proptest::prop_assert_eq!(Glob::new(pattern.as_bytes()).matches(text.as_bytes()), expected);
+        }
     }
 }

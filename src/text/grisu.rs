@@ -52,7 +52,10 @@ pub fn digits(number: f64) -> (u64, i32) {
     let gap_below = if fraction == HIDDEN { half_gap / 2 } else { half_gap };
 
     // The first power that leaves at most 60 bits behind the point.
-    let index = POWERS.partition_point(|power| exponent + power.exponent + 64 < -60);
+    // A step is about 26.6 bits, so the estimate is that power or one just before it.
+    let estimate = ((-124 - exponent - POWERS[0].exponent) / 27) as usize;
+    let is_too_small = |power: &&Power| exponent + power.exponent + 64 < -60;
+    let index = estimate + POWERS[estimate..].iter().take_while(is_too_small).count();
     let power = POWERS[index];
     let scale =
         |value: u64| ((u128::from(value) * u128::from(power.significand) + (1 << 63)) >> 64) as u64;

@@ -1,16 +1,18 @@
 //! The 80-bit floats in which Redis adds on x86-64, in software, so every machine gets the same sum.
 
-use std::fmt;
-
 use rustc_apfloat::Float;
 use rustc_apfloat::ieee::X87DoubleExtended as Extended;
 
+use super::decimal::{Decimal, eight_digits, shift_rounding_to_even};
 use super::soft_float;
 
 /// The longest text that Redis reads as a number. It also bounds the time that parsing takes.
 const MAX_TEXT: usize = 5119;
 
 const DECIMALS: usize = 17;
+
+/// The stored exponent at which the significand counts ones.
+const BIAS: i32 = 16_383 + 63;
 
 #[derive(Clone, Copy, Debug)]
 pub struct LongDouble(Extended);
@@ -20,6 +22,28 @@ impl LongDouble {
 
     /// Parses as C's `strtold` does, but refuses spaces, NaN and values out of range.
     pub fn parse(text: &[u8]) -> Option<Self> {
+        Decimal::parse(text).map(Self::nearest_to).or_else(|| Self::parse_any(text))
+    }
+
+    /// One division gives at least 80 bits of the quotient, and tells whether more follow.
+    fn nearest_to(Decimal { is_negative, digits, scale }: Decimal) -> Self {
+        if digits == 0 {
+            return Self(if is_negative { -Extended::ZERO } else { Extended::ZERO });
+        }
+        let shift = digits.leading_zeros() - 1;
+        let dividend = digits << shift;
+        let divisor = u128::from(5u64.pow(scale as u32));
+        let quotient = dividend / divisor;
+        let is_inexact = quotient * divisor != dividend;
+        let excess = 64 - quotient.leading_zeros();
+        let rounded = shift_rounding_to_even(quotient | u128::from(is_inexact), excess);
+        let carry = (rounded >> 64) as u32;
+        let exponent = BIAS + (excess + carry) as i32 - shift as i32 - scale as i32;
+        let sign = u128::from(is_negative) << 79;
+        Self(Extended::from_bits(sign | (exponent as u128) << 64 | rounded >> carry))
+    }
+
+    fn parse_any(text: &[u8]) -> Option<Self> {
         let text = str::from_utf8(text).ok().filter(|text| text.len() <= MAX_TEXT)?;
         let magnitude = match &*text.strip_prefix(['+', '-']).unwrap_or(text).to_ascii_lowercase() {
             "inf" | "infinity" => Extended::INFINITY,
@@ -39,45 +63,46 @@ impl LongDouble {
 
     /// The magnitude as a significand and the power of two that multiplies it.
     fn parts(self) -> (u64, i32) {
-        const BIAS: i32 = 16_383 + 63;
         let bits = self.0.to_bits();
         (bits as u64, ((bits >> 64) as i32 & 0x7FFF).max(1) - BIAS)
     }
-}
 
-/// A finite number to 17 decimals, without an exponent, trailing zeroes or a negative zero.
-impl fmt::Display for LongDouble {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const ONE: u128 = 10u128.pow(DECIMALS as u32);
+    /// A finite number to 17 decimals, without an exponent, trailing zeroes or a negative zero.
+    pub fn text(self) -> Vec<u8> {
+        const ONE: u64 = 10u64.pow(DECIMALS as u32);
+        const EIGHT: u64 = 100_000_000;
         let (significand, power) = self.parts();
-        let sign = if self.0.is_negative() { "-" } else { "" };
+        let mut text = Vec::with_capacity(40);
+        if self.0.is_negative() {
+            text.push(b'-');
+        }
         if power > 0 {
-            f.write_str(sign)?;
-            return write_shifted(f, significand, power.unsigned_abs());
+            write_shifted(&mut text, significand, power.unsigned_abs());
+            return text;
         }
-        let scaled = shift_rounding_to_even(u128::from(significand) * ONE, power.unsigned_abs());
-        match (scaled / ONE, scaled % ONE) {
-            (0, 0) => f.write_str("0"),
-            (whole, 0) => write!(f, "{sign}{whole}"),
-            (whole, fraction) => {
-                let decimals = format!("{fraction:0DECIMALS$}");
-                write!(f, "{sign}{whole}.{}", decimals.trim_end_matches('0'))
-            }
+        let shift = power.unsigned_abs();
+        let whole = significand.unbounded_shr(shift);
+        let rest = significand - whole.unbounded_shl(shift);
+        let fraction = shift_rounding_to_even(u128::from(rest) * u128::from(ONE), shift) as u64;
+        let whole = whole + fraction / ONE;
+        let fraction = fraction % ONE;
+        if whole == 0 && fraction == 0 {
+            text.clear();
         }
-    }
-}
-
-/// Divides a number below 2^126 by `2^shift`.
-fn shift_rounding_to_even(number: u128, shift: u32) -> u128 {
-    match shift {
-        0 => number,
-        127.. => 0,
-        _ => (number + (1 << (shift - 1)) - 1 + (number >> shift & 1)) >> shift,
+        text.extend_from_slice(itoa::Buffer::new().format(whole).as_bytes());
+        if fraction > 0 {
+            text.extend([b'.', b'0' + (fraction / EIGHT / EIGHT) as u8]);
+            text.extend(eight_digits((fraction / EIGHT % EIGHT) as u32));
+            text.extend(eight_digits((fraction % EIGHT) as u32));
+            while text.pop_if(|digit| *digit == b'0').is_some() {}
+        }
+        text
     }
 }
 
 /// Writes every digit of `significand * 2^shift`.
-fn write_shifted(f: &mut fmt::Formatter<'_>, significand: u64, mut shift: u32) -> fmt::Result {
+#[cold]
+fn write_shifted(text: &mut Vec<u8>, significand: u64, mut shift: u32) {
     const BASE: u64 = 1_000_000_000;
     let mut limbs = vec![significand % BASE, significand / BASE % BASE, significand / BASE / BASE];
     while shift > 0 {
@@ -88,11 +113,15 @@ fn write_shifted(f: &mut fmt::Formatter<'_>, significand: u64, mut shift: u32) -
             carry = sum / BASE;
             *limb = sum % BASE;
         }
-        limbs.extend((carry > 0).then_some(carry));
+        if carry > 0 {
+            limbs.push(carry);
+        }
         shift -= step;
     }
-    write!(f, "{}", limbs.pop().unwrap_or(0))?;
-    limbs.iter().rev().try_for_each(|limb| write!(f, "{limb:09}"))
+    text.extend(limbs.pop().unwrap_or(0).to_string().bytes());
+    for limb in limbs.iter().rev() {
+        text.extend(format!("{limb:09}").bytes());
+    }
 }
 
 #[cfg(test)]
@@ -103,7 +132,7 @@ mod tests {
 
     fn sum(first: &str, second: &str) -> Option<String> {
         let [first, second] = [first, second].map(|text| LongDouble::parse(text.as_bytes()));
-        Some(first?.checked_add(second?)?.to_string())
+        String::from_utf8(first?.checked_add(second?)?.text()).ok()
     }
 
     #[test]
@@ -150,6 +179,13 @@ mod tests {
     }
 
     proptest! {
+        #[test]
+        fn a_plain_number_reads_as_any_other(text in "-?([0-9]{1,19}|9{19}|0)(\\.([0-9]{1,19}|9{19}|5))?") {
+            let quick = Decimal::parse(text.as_bytes()).map(LongDouble::nearest_to);
+            let slow = LongDouble::parse_any(text.as_bytes());
+            prop_assert_eq!(quick.map(|it| it.0.to_bits()), slow.map(|it| it.0.to_bits()));
+        }
+
         #[test]
         fn a_double_prints_as_the_standard_library_prints_it(significand in 1..1u64 << 53, power in -120..900) {
             let expected = format!("{:.17}", significand as f64 * 2f64.powi(power));

@@ -5,6 +5,7 @@ use std::ops::Deref;
 use rustc_apfloat::Float;
 use rustc_apfloat::ieee::Double;
 
+use super::decimal::{Decimal, eight_digits};
 use super::{grisu, soft_float, words};
 
 /// Parses an integer in its one canonical spelling: no spaces, plus sign or leading zeroes.
@@ -40,7 +41,18 @@ pub fn parse_unsigned(text: &[u8]) -> Option<u64> {
 }
 
 /// Parses a double as C's `strtod` does, but refuses spaces, NaN and values out of range.
+#[inline]
 pub fn parse_double(text: &[u8]) -> Option<f64> {
+    parse_plain_double(text).or_else(|| parse_any_double(text))
+}
+
+#[inline]
+fn parse_plain_double(text: &[u8]) -> Option<f64> {
+    Decimal::parse(text)?.to_double()
+}
+
+#[inline(never)]
+fn parse_any_double(text: &[u8]) -> Option<f64> {
     let text = str::from_utf8(text).ok()?;
     let unsigned = text.strip_prefix(['+', '-']).unwrap_or(text);
     if let [b'0', b'x' | b'X', ..] = unsigned.as_bytes() {
@@ -63,48 +75,64 @@ fn parse_hexadecimal(text: &str) -> Option<f64> {
 /// Parses a double as Redis does the bound of a range or a weight of SORT. It is decimal, ends at a
 /// NUL byte, is 0 if empty, and may be out of range.
 pub fn parse_loose_double(text: &[u8]) -> Option<f64> {
+    if let Some(number) = parse_plain_double(text) {
+        return Some(number);
+    }
     match text.split(|&byte| byte == 0).next()? {
         [] => Some(0.0),
         text => str::from_utf8(text).ok()?.parse().ok().filter(|number: &f64| !number.is_nan()),
     }
 }
 
-/// A double as C's `%.17g` spells it.
-pub fn seventeen_digits(number: f64) -> String {
-    fn trim(text: &str) -> &str {
-        if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.') } else { text }
-    }
-    let scientific = format!("{number:.16e}");
-    let Some((digits, exponent)) = scientific.split_once('e') else { return scientific };
-    match exponent.parse::<i32>().unwrap_or(0) {
-        exponent @ -4..17 => trim(&format!("{number:.*}", (16 - exponent) as usize)).to_owned(),
-        exponent => format!("{}e{exponent:+03}", trim(digits)),
-    }
+/// The integer that Redis writes for a double, if it writes one.
+#[inline(always)]
+pub fn exact_int(number: f64) -> Option<i64> {
+    const LARGEST: f64 = (i64::MAX / 2) as f64;
+    let whole = number as i64;
+    // Comparing the bits tells -0 from 0.
+    ((whole as f64).to_bits() == number.to_bits() && number.abs() <= LARGEST).then_some(whole)
 }
 
 /// A string that is either borrowed or a number spelled out on the stack.
 #[derive(Clone, Copy, Debug)]
 pub enum Text<'a> {
     Borrowed(&'a [u8]),
-    Spelled { bytes: [u8; 30], len: u8 },
+    /// The text is the end of `bytes`.
+    Spelled {
+        bytes: [u8; 30],
+        start: u8,
+    },
 }
 
 impl Text<'_> {
     #[inline]
-    pub fn int(number: impl itoa::Integer) -> Self {
-        Self::concat(&[itoa::Buffer::new().format(number).as_bytes()])
+    pub fn int(number: impl itoa::Integer + TryInto<u64>) -> Self {
+        const EIGHT: u64 = 100_000_000;
+        let mut bytes = [0; 30];
+        match number.try_into() {
+            Ok(small @ ..10_000_000_000_000_000) => {
+                bytes[22..].copy_from_slice(&eight_digits((small % EIGHT) as u32));
+                if small >= EIGHT {
+                    bytes[14..22].copy_from_slice(&eight_digits((small / EIGHT) as u32));
+                }
+                Self::Spelled { bytes, start: 29 - (small | 1).ilog10() as u8 }
+            }
+            _ => Self::concat(&[itoa::Buffer::new().format(number).as_bytes()]),
+        }
     }
 
     /// Text that reads back as `number`, with the digits and layout that Redis gives it.
+    #[inline]
     pub fn double(number: f64) -> Self {
-        const EXACT: f64 = (i64::MAX / 2) as f64;
+        exact_int(number).map_or_else(|| Self::other_double(number), Self::int)
+    }
+
+    #[inline(never)]
+    fn other_double(number: f64) -> Self {
         match number {
             f64::INFINITY => Self::Borrowed(b"inf"),
             f64::NEG_INFINITY => Self::Borrowed(b"-inf"),
-            0.0 if number.is_sign_negative() => Self::Borrowed(b"-0"),
-            _ if number.abs() <= EXACT && (number as i64) as f64 == number => {
-                Self::int(number as i64)
-            }
+            0.0 => Self::Borrowed(b"-0"),
             _ if number.is_nan() => Self::Borrowed(b"nan"),
             _ => Self::fractional(number),
         }
@@ -136,12 +164,15 @@ impl Text<'_> {
     #[inline]
     fn concat(parts: &[&[u8]]) -> Self {
         let mut bytes = [0; 30];
-        let mut len = 0;
-        for part in parts {
-            bytes[len..len + part.len()].copy_from_slice(part);
-            len += part.len();
+        let mut start = bytes.len();
+        // The parts are too short to be worth a call to copy them.
+        for part in parts.iter().rev() {
+            for &byte in part.iter().rev() {
+                start -= 1;
+                bytes[start] = byte;
+            }
         }
-        Self::Spelled { bytes, len: len as u8 }
+        Self::Spelled { bytes, start: start as u8 }
     }
 }
 
@@ -152,7 +183,7 @@ impl Deref for Text<'_> {
     fn deref(&self) -> &[u8] {
         match self {
             Self::Borrowed(bytes) => bytes,
-            Self::Spelled { bytes, len } => &bytes[..usize::from(*len)],
+            Self::Spelled { bytes, start } => &bytes[usize::from(*start)..],
         }
     }
 }
@@ -239,7 +270,8 @@ mod tests {
 
     proptest! {
         #[test]
-        fn numbers_read_back(int: i64, double: f64) {
+        fn numbers_read_back(int: i64, shift in 0..64, double: f64) {
+            let int = int >> shift;
             prop_assert_eq!(parse_int(&Text::int(int)), Some(int));
             prop_assert_eq!(parse_double(&Text::double(double)), Some(double));
         }

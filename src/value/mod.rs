@@ -15,7 +15,7 @@ pub use self::list::List;
 pub use self::set::Set;
 pub use self::sorted_set::SortedSet;
 pub use self::stream::Stream;
-pub use self::string::Str;
+pub use self::string::{SharedBytes, Str};
 
 use crate::collections::deadlines::NEVER;
 use crate::collections::dict::DictStats;

@@ -89,8 +89,10 @@ fn the_largest_client_is_closed_first() {
 }
 
 #[test]
-fn compaction_wins_back_sparse_pages_and_changes_no_data() {
-    let server = Server::start("--active-defrag-ignore-bytes 1mb --active-defrag-cycle-min 75");
+fn defrag_wins_back_sparse_pages_and_changes_no_data() {
+    let server = Server::start(
+        "--activedefrag no --active-defrag-ignore-bytes 1mb --active-defrag-cycle-min 75",
+    );
     let mut client = server.client();
     let script = "local pad = string.rep('x', 300) \
         for n = 1, 12000 do \
@@ -111,6 +113,25 @@ fn compaction_wins_back_sparse_pages_and_changes_no_data() {
         client.figure("used_memory_rss") < resident - wasted / 2
     });
     assert_eq!(client.run("DEBUG DIGEST"), digest);
+}
+
+#[test]
+fn memory_follows_the_data_down_with_default_settings() {
+    let server = Server::start("");
+    let mut client = server.client();
+    client.run("DEBUG POPULATE 150000 key 200");
+    // The first pass begins when little is wasted, and more is deleted while it runs.
+    let script = "for n = ARGV[1], 149999, 5 do redis.call('del', 'key:' .. n) end";
+    for first in ["1", "2", "3", "4"] {
+        client.call_words(&["EVAL", script, "0", first]);
+        if first == "2" {
+            wait_until("a pass begins", || client.figure("active_defrag_key_hits") > 0);
+        }
+    }
+    wait_until("the heap is dense again", || {
+        client.figure("allocator_resident") < client.figure("used_memory") * 13 / 10
+    });
+    assert_eq!(client.run("DBSIZE").int(), 30_000);
 }
 
 #[test]

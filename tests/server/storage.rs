@@ -90,3 +90,36 @@ fn a_table_of_several_megabytes_keeps_its_keys_and_deadlines_as_it_grows() {
         }
     }
 }
+
+/// A long string is sent from where it lies, so its reply may still be waiting when the key changes.
+#[test]
+fn a_long_reply_keeps_the_value_that_its_key_had() {
+    let server = Server::start("");
+    let mut client = server.client();
+    let old = "o".repeat(100_000);
+    let overwrite = format!("SET k {}", "n".repeat(old.len()));
+    let changes =
+        ["SETRANGE k 5 x", "APPEND k x", "SETBIT k 0 1", "UNLINK k", "FLUSHALL", &overwrite];
+    for change in changes {
+        client.call_words(&["SET", "k", &old]);
+        let replies = client.pipeline(["GET k", change, "GET k", "PING"]);
+        assert!(replies[0].text() == old, "{change:.20}");
+        assert!(replies[2] != replies[0], "{change:.20}");
+        assert_eq!(replies[3].text(), "PONG");
+    }
+}
+
+#[test]
+fn a_long_reply_is_whole_in_a_transaction_or_a_script_and_can_be_skipped() {
+    let server = Server::start("");
+    let mut client = server.client();
+    let value = "v".repeat(100_000);
+    client.call_words(&["SET", "k", &value]);
+    let replies = client.pipeline(["MULTI", "GET k", "INCR k", "GET k", "EXEC"]);
+    let items = replies[4].items();
+    assert!(items[0].text() == value && items[1].is_error() && items[2].text() == value);
+    assert!(client.call_words(&["EVAL", "return redis.call('get', 'k')", "0"]).text() == value);
+    client.send("CLIENT REPLY SKIP");
+    client.send("GET k");
+    assert_eq!(client.run("PING").text(), "PONG");
+}

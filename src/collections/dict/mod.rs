@@ -358,9 +358,22 @@ impl<T: Keyed> Dict<T> {
             return 0;
         }
         let groups = self.fewest_buckets();
-        self.group(KeyHash(cursor).group(groups), groups).for_each(visit);
         // Incrementing the reversed cursor means that no group is missed when the table resizes.
-        (cursor | !(groups as u64 - 1)).reverse_bits().wrapping_add(1).reverse_bits()
+        let after = |cursor: u64| {
+            (cursor | !(groups as u64 - 1)).reverse_bits().wrapping_add(1).reverse_bits()
+        };
+        let next = after(cursor);
+        // A scan jumps about, so each step starts loading what the next two need.
+        self.prefetch_bucket(KeyHash(after(next)));
+        if let Some(bucket) = self.home(KeyHash(next)) {
+            bucket.iter().for_each(T::prefetch);
+        }
+        if self.rehash.is_none() {
+            self.table.buckets[KeyHash(cursor).group(groups)].iter().for_each(visit);
+        } else {
+            self.group(KeyHash(cursor).group(groups), groups).for_each(visit);
+        }
+        next
     }
 
     pub fn random(&self, rng: &mut Rng) -> Option<&T> {

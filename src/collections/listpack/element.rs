@@ -6,6 +6,7 @@ pub const END: u8 = 0xFF;
 
 /// The `TRAILED` argument for Redis's layout, in which each element ends with its size.
 const WITH_TRAILER: bool = true;
+pub const WITHOUT_TRAILER: bool = false;
 
 /// A string as compact structures hold it: one that spells an integer is stored as that integer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -99,20 +100,36 @@ impl<'a> Encoded<'a> {
     #[inline(always)]
     pub fn write_in<'o, const TRAILED: bool>(&self, out: &'o mut [u8]) -> &'o mut [u8] {
         let size = self.head_len + self.string.len();
-        let (out, rest) = out.split_at_mut(whole_size::<TRAILED>(size));
         match self.head_len {
             1 => out[0] = self.head[0],
             len => out[..len].copy_from_slice(&self.head[..len]),
         }
         out[self.head_len..size].copy_from_slice(self.string);
-        for (group, byte) in out[size..].iter_mut().rev().enumerate() {
-            *byte = (size >> (7 * group)) as u8 | 0x80;
-        }
-        if TRAILED {
-            out[size] &= 0x7F;
-        }
-        rest
+        end_element::<TRAILED>(out, size)
     }
+}
+
+/// Gives the element that fills the first `size` bytes of `out` its trailer, and returns the rest.
+#[inline(always)]
+pub fn end_element<const TRAILED: bool>(out: &mut [u8], size: usize) -> &mut [u8] {
+    let (element, rest) = out.split_at_mut(whole_size::<TRAILED>(size));
+    match &mut element[size..] {
+        [] => {}
+        [only] => *only = size as u8,
+        trailer => {
+            for (group, byte) in trailer.iter_mut().rev().enumerate() {
+                *byte = (size >> (7 * group)) as u8 | 0x80;
+            }
+            trailer[0] &= 0x7F;
+        }
+    }
+    rest
+}
+
+/// The one byte that precedes a string of this length, if it has such a head and is not empty.
+#[inline]
+pub fn short_string_head(len: usize) -> Option<u8> {
+    (1..64).contains(&len).then_some(0x80 | len as u8)
 }
 
 /// The size of an element whose head and string take `size` bytes. The odd limits are Redis's.
@@ -128,7 +145,7 @@ fn with_trailer(size: usize) -> usize {
 }
 
 #[inline(always)]
-fn whole_size<const TRAILED: bool>(size: usize) -> usize {
+pub fn whole_size<const TRAILED: bool>(size: usize) -> usize {
     if TRAILED { with_trailer(size) } else { size }
 }
 
@@ -148,6 +165,18 @@ pub fn decode_in<const TRAILED: bool>(bytes: &[u8]) -> Option<(Element<'_>, usiz
         }
         _ => decode_wide::<TRAILED>(bytes),
     }
+}
+
+/// The whole size of the element at `at`, in bytes that have been checked. Nothing at their end.
+#[inline(always)]
+pub fn size_at<const TRAILED: bool>(bytes: &[u8], at: usize) -> Option<usize> {
+    let size = match bytes[at] {
+        0..0x80 => 1,
+        first @ 0x80..0xC0 => 1 + usize::from(first & 0x3F),
+        0xC0..0xE0 => 2,
+        _ => return decode_wide::<TRAILED>(&bytes[at..]).map(|(_, size)| size),
+    };
+    Some(size + usize::from(TRAILED))
 }
 
 fn decode_wide<const TRAILED: bool>(bytes: &[u8]) -> Option<(Element<'_>, usize)> {

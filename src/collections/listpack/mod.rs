@@ -14,7 +14,7 @@ use std::mem;
 use std::ops::Range;
 
 pub use self::element::Element;
-use self::element::{END, Encoded};
+use self::element::{END, Encoded, WITHOUT_TRAILER};
 pub use self::padded::{End, Padded};
 use super::Corrupt;
 use crate::sys::{cpu, heap};
@@ -157,22 +157,41 @@ impl<const TRAILED: bool> Pack<TRAILED> {
         iter.position()
     }
 
-    /// Looks for `wanted` among the first elements of records that are `stride` elements long.
+    /// Looks for `wanted` among the first elements of records of `stride` elements, at most three.
     #[inline]
     pub fn find(&self, wanted: &[u8], stride: usize) -> Option<Position> {
-        let mut iter = self.iter();
+        debug_assert!((1..=3).contains(&stride));
         let canonical = Element::from(wanted);
+        let head = element::short_string_head(wanted.len());
+        // The last bytes of an element, as far as they belong to `wanted`, tell most others apart.
+        let tail =
+            wanted.iter().rev().take(8).rev().fold(0, |tail, &byte| tail << 8 | u64::from(byte));
+        let mask = !u64::MAX.unbounded_shl(8 * wanted.len().min(8) as u32);
+        let bytes = &self.0[..];
+        let mut at = HEADER;
         loop {
-            let position = iter.position();
-            let found = match iter.next()? {
-                // Neighbours tend to share a prefix, so the last byte tells them apart soonest.
-                Element::Bytes(bytes) => bytes.last() == wanted.last() && bytes == wanted,
-                integer => integer == canonical,
-            };
-            if found {
-                return Some(position);
+            let start = at;
+            // Where names are equally long, the processor predicts each step and need not wait.
+            if Some(bytes[at]) == head {
+                let end = at + 1 + wanted.len();
+                let last = u64::from_be_bytes(*bytes[..end].last_chunk()?);
+                if last & mask == tail && bytes[at + 1..end] == *wanted {
+                    return Some(Position(start));
+                }
+                at = end + usize::from(TRAILED);
+            } else {
+                let (element, size) = element::decode_in::<TRAILED>(&bytes[at..])?;
+                if element == canonical || element == Element::Bytes(wanted) {
+                    return Some(Position(start));
+                }
+                at += size;
             }
-            iter.pass(stride - 1);
+            if stride > 1 {
+                at += element::size_at::<TRAILED>(bytes, at)?;
+            }
+            if stride > 2 {
+                at += element::size_at::<TRAILED>(bytes, at)?;
+            }
         }
     }
 
@@ -228,17 +247,28 @@ impl<const TRAILED: bool> Pack<TRAILED> {
         self.write_header(len);
     }
 
-    /// The same elements in the other form, in one allocation of the exact size.
+    /// The same elements in the other form.
     pub fn converted<const OTHER: bool>(&self) -> Pack<OTHER> {
-        let elements = || self.iter().map(Encoded::new);
-        let mut other = Pack::default();
-        let size = elements().map(|element| element.len_in::<OTHER>()).sum();
-        let mut gap = other.resize_gap(HEADER..HEADER, size);
-        for element in elements() {
-            gap = element.write_in::<OTHER>(gap);
+        const STRIDE: usize = 16;
+        // A trailer takes one byte, and at most one more for every 128 of its element.
+        let trailers = if OTHER { self.len() + self.0.len() / 128 } else { 0 };
+        let mut bytes = vec![0; self.0.len() + trailers + STRIDE];
+        let mut from = HEADER;
+        let mut gap = &mut bytes[HEADER..];
+        while let Some(size) = element::size_at::<WITHOUT_TRAILER>(&self.0, from) {
+            match self.0[from..].first_chunk::<STRIDE>() {
+                // A copy of fixed size needs no call; later elements overwrite the excess.
+                Some(chunk) if size <= STRIDE => gap[..STRIDE].copy_from_slice(chunk),
+                _ => gap[..size].copy_from_slice(&self.0[from..from + size]),
+            }
+            from += element::whole_size::<TRAILED>(size);
+            gap = element::end_element::<OTHER>(gap, size);
         }
-        other.write_header(self.len());
-        other
+        gap[0] = END;
+        let spare = gap.len() - 1;
+        bytes.truncate(bytes.len() - spare);
+        write_header(&mut bytes, self.len());
+        Pack(bytes.into())
     }
 
     /// Moves the elements from `position` on into a listpack of their own.

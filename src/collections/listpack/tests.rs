@@ -92,3 +92,17 @@ fn a_name_repeats_whether_it_is_spelled_as_text_or_as_an_integer() {
     assert!(listpack.has_repeats(1));
     assert!(!listpack.has_repeats(2));
 }
+
+proptest! {
+    #[test]
+    fn converting_gives_the_bytes_of_building_anew(lengths in prop::collection::vec(prop_oneof![0..20usize, 120..135usize, 16_370..16_390usize], 0..12), number: i64) {
+        let words: Vec<_> = lengths.iter().map(|&len| match len {
+            10..20 => (number >> (6 * (len - 10))).to_string().into_bytes(),
+            _ => vec![b'x'; len],
+        }).collect();
+        let trailed: Listpack = words.iter().map(Vec::as_slice).collect();
+        let forward: super::ForwardPack = words.iter().map(Vec::as_slice).collect();
+        prop_assert_eq!(&trailed.converted(), &forward);
+        prop_assert_eq!(&forward.converted(), &trailed);
+    }
+}

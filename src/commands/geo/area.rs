@@ -43,6 +43,12 @@ impl Area {
         }
     }
 
+    /// No point inside is further from the centre than this many metres.
+    pub fn farthest(&self) -> f64 {
+        let (across, up) = self.reach();
+        if matches!(self.shape, Shape::Circle { .. }) { up } else { across + up }
+    }
+
     /// Up to nine different cells around the centre.
     pub fn cells(&self) -> Vec<Cell> {
         let (longitudes, latitudes) = self.extent();

@@ -55,9 +55,15 @@ impl Point {
     }
 
     /// The middle of the cell that a score names. Any score names some point on the grid.
+    #[inline]
     pub fn from_score(score: f64) -> Self {
+        const TWO_TO_THE_64: f64 = u64::MAX as f64;
         // The conversion of x86-64: a negative score wraps, and one that is too large becomes 0.
-        let code = u64::try_from(score as i128).unwrap_or((score.min(0.0) as i64) as u64);
+        let code = match score {
+            ..0.0 => score as i64 as u64,
+            ..TWO_TO_THE_64 => score as u64,
+            _ => 0,
+        };
         Self {
             longitude: LONGITUDE.middle(gather(code >> 1)),
             latitude: LATITUDE.middle(gather(code)),
@@ -100,6 +106,36 @@ impl Point {
 
     fn radians(self) -> (f64, f64) {
         (self.longitude * RADIANS_PER_DEGREE, self.latitude * RADIANS_PER_DEGREE)
+    }
+}
+
+/// Rules out most points that are too far from a centre, without trigonometry.
+pub struct Horizon {
+    centre: (f64, f64),
+    centre_cosine: f64,
+    /// A little more than the haversine of the greatest distance.
+    limit: f64,
+}
+
+impl Horizon {
+    pub fn new(centre: Point, metres: f64) -> Self {
+        /// Far more than the error of any rounding here or in [`Point::distance`].
+        const MARGIN: f64 = 1.000_001;
+        let centre = centre.radians();
+        let sine = (metres / EARTH_RADIUS / 2.0).min(PI / 2.0).sin();
+        Self { centre, centre_cosine: centre.1.cos(), limit: sine * sine * MARGIN }
+    }
+
+    /// It works the haversine formula with a lower bound for each of its factors.
+    #[inline]
+    pub fn hides(&self, point: Point) -> bool {
+        let sine_at_least = |angle: f64| (angle - angle * angle * angle * (1.0 / 6.0)).max(0.0);
+        let point = point.radians();
+        let north = (point.1 - self.centre.1).abs();
+        let cosines = self.centre_cosine * (self.centre_cosine - north).max(0.0);
+        let east = sine_at_least((point.0 - self.centre.0).abs() / 2.0);
+        let north = sine_at_least(north / 2.0);
+        north * north + cosines * east * east > self.limit
     }
 }
 
@@ -181,6 +217,17 @@ mod tests {
         fn any_score_is_a_point_on_the_grid(score: f64) {
             let point = Point::from_score(score);
             prop_assert_eq!(Point::new(point.longitude, point.latitude), Some(point));
+        }
+    }
+
+    proptest::proptest! {
+        #![proptest_config(proptest::test_runner::Config::with_cases(20_000))]
+
+        #[test]
+        fn a_horizon_hides_no_point_within_it(from in 0..1u64 << 52, other in 0..1u64 << 52, shift in 0..52) {
+            let centre = Point::from_score(from as f64);
+            let point = Point::from_score((from ^ other >> shift) as f64);
+            proptest::prop_assert!(!Horizon::new(centre, centre.distance(point)).hides(point));
         }
     }
 }

@@ -10,6 +10,7 @@ use self::grid::Point;
 use super::Family;
 use crate::command_spec::{Args, CommandError, CommandGroup, Spec};
 use crate::resp::Reply;
+use crate::text::printf;
 
 pub const FAMILY: Family = &[place::COMMANDS, search::COMMANDS];
 
@@ -45,5 +46,7 @@ fn write_point(out: &mut Reply<'_>, point: Point) {
 /// Four decimals, rounded after scaling as in Redis.
 fn write_distance(out: &mut Reply<'_>, distance: f64) {
     let scaled = (distance * 10_000.0).round_ties_even() as u64;
-    out.bulk(format!("{}.{:04}", scaled / 10_000, scaled % 10_000));
+    let mut text = Vec::with_capacity(24);
+    printf::with_point(&mut text, scaled, 4);
+    out.bulk(text);
 }

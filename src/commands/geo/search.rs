@@ -1,7 +1,7 @@
 //! Finding the places in a circle or a box.
 
 use super::area::Area;
-use super::grid::Point;
+use super::grid::{Horizon, Point};
 use super::query::{Form, Order, Origin, Query};
 use super::{spec, write_distance, write_point};
 use crate::command_spec::{Access, Args, Range, Spec, Start};
@@ -97,20 +97,39 @@ fn search<'a>(cx: &mut Ctx<'_>, mut args: Args<'a>, form: Form<'a>) -> Outcome {
 fn find<'a>(set: &'a SortedSet, area: Area, query: &Query<'_>) -> Vec<Match<'a>> {
     let rank = |score| set.rank(Cut { score: Some(score), member: None, after: false });
     let count = query.count.unwrap_or(usize::MAX);
-    let mut matches: Vec<_> = (area.cells().into_iter().map(|cell| cell.scores()))
-        .flat_map(|scores| set.range(rank(scores.start)..rank(scores.end)))
-        .filter_map(|(member, score)| {
-            Some(Match { member, score, metres: area.distance_inside(Point::from_score(score))? })
-        })
-        .take(if query.any { count } else { usize::MAX })
-        .collect();
-    match query.order {
+    let mut horizon = Horizon::new(area.centre, area.farthest());
+    let mut matches = Vec::new();
+    'cells: for scores in area.cells().into_iter().map(|cell| cell.scores()) {
+        let onwards = set.range(rank(scores.start)..set.len());
+        for (member, score) in onwards.take_while(|&(_, score)| score < scores.end) {
+            let point = Point::from_score(score);
+            if horizon.hides(point) {
+                continue;
+            }
+            let Some(metres) = area.distance_inside(point) else { continue };
+            matches.push(Match { member, score, metres });
+            if query.any && matches.len() == count {
+                break 'cells;
+            }
+            // What is further than the nearest `count` so far cannot be in the result.
+            if matches.len() / 2 == count && matches!(query.order, Some(Order::Nearest)) {
+                keep_first(&mut matches, query.order, count);
+                horizon = Horizon::new(area.centre, matches[count - 1].metres);
+            }
+        }
+    }
+    keep_first(&mut matches, query.order, count);
+    matches
+}
+
+/// Places at the same distance stay in the order in which they were found.
+fn keep_first(matches: &mut Vec<Match<'_>>, order: Option<Order>, count: usize) {
+    match order {
         Some(Order::Nearest) => matches.sort_by(|a, b| a.metres.total_cmp(&b.metres)),
         Some(Order::Farthest) => matches.sort_by(|a, b| b.metres.total_cmp(&a.metres)),
         None => {}
     }
     matches.truncate(count);
-    matches
 }
 
 fn write_match(out: &mut Reply<'_>, found: &Match<'_>, query: &Query<'_>, unit: f64) {

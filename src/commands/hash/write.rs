@@ -49,10 +49,7 @@ fn store_all(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Result<usize, CommandError
         return Err(CommandError::Arity);
     }
     let mut opened = cx.keys.write_hash(key, words.iter().step_by(2))?;
-    let added = opened.edit(|hash| {
-        hash.reserve(words.len() / 2, encoding);
-        words.pairs().filter(|(name, value)| hash.insert(name, value, None, encoding)).count()
-    });
+    let added = opened.edit(|hash| hash.insert_all(words.pairs(), encoding));
     opened.commit_many(HSET, words.len() / 2);
     Ok(added)
 }
@@ -99,10 +96,10 @@ fn hincrbyfloat(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let field = opened.get().and_then(|hash| hash.get(name));
     let old = field.map_or(Some(LongDouble::ZERO), |field| LongDouble::parse(&field.value.text()));
     let old = old.ok_or(CommandError::Plain("hash value is not a float"))?;
-    let new = old.checked_add(step).ok_or(CommandError::NotFinite)?.to_string();
+    let new = old.checked_add(step).ok_or(CommandError::NotFinite)?.text();
     let deadline = field.and_then(|field| field.deadline);
-    opened.edit(|hash| hash.insert(name, new.as_bytes(), deadline, &cx.config.encoding));
-    opened.propagate([b"HSET", key, name, new.as_bytes()]);
+    opened.edit(|hash| hash.insert(name, &new[..], deadline, &cx.config.encoding));
+    opened.propagate([b"HSET", key, name, &new[..]]);
     if deadline.is_some() {
         propagate_deadline(&mut opened, key, deadline, [name].into_iter());
     }

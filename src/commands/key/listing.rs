@@ -5,7 +5,7 @@ use crate::command_spec::{Args, Categories};
 use crate::commands::scan::{self, Scan, Subject};
 use crate::commands::{Command, Ctx, Flow, Outcome, data, reply};
 use crate::resp::Argv;
-use crate::text::glob;
+use crate::text::glob::Glob;
 
 /// After this many picks, `RANDOMKEY` returns an expired key if it is not allowed to remove it.
 const RANDOM_TRIES: usize = 100;
@@ -29,8 +29,9 @@ fn dbsize(cx: &mut Ctx<'_>, _: Args<'_>) -> Outcome {
 
 fn keys(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let pattern = args.bytes()?;
+    let glob = Glob::new(pattern);
     let live = cx.keys.db().iter().filter(|entry| !cx.keys.is_expired(entry));
-    let matching = live.filter(|entry| pattern == b"*" || glob::matches(pattern, entry.key()));
+    let matching = live.filter(|entry| pattern == b"*" || glob.matches(entry.key()));
     reply::list(&mut cx.out, matching, |out, entry| out.bulk(entry.key()));
     Ok(Flow::Done)
 }

@@ -6,7 +6,7 @@ use super::{reply_members, spec};
 use crate::collections::intset::Intset;
 use crate::collections::listpack::Element;
 use crate::command_spec::{Access, Args, CommandError};
-use crate::commands::{Command, Ctx, Flow, Outcome, UNORDERED, data, limit};
+use crate::commands::{Command, Ctx, Flow, Outcome, UNORDERED, data, limit, reply};
 use crate::config::sections::encoding::Encoding;
 use crate::keyspace::{Event, Keys};
 use crate::resp::{Reply, Words};
@@ -43,7 +43,7 @@ fn operands<'a>(keys: &'a mut Keys<'_>, names: Words<'_>) -> Result<Operands<'a>
 }
 
 fn sinter(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
-    reply(&mut cx.out, intersection(operands(&mut cx.keys, args.rest())?))
+    reply_with(&mut cx.out, intersection(operands(&mut cx.keys, args.rest())?))
 }
 
 fn sintercard(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
@@ -67,14 +67,14 @@ fn sunion(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
 }
 
 fn sdiff(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
-    reply(&mut cx.out, difference(operands(&mut cx.keys, args.rest())?))
+    reply_with(&mut cx.out, difference(operands(&mut cx.keys, args.rest())?))
 }
 
-fn reply<'a>(out: &mut Reply<'_>, members: impl Iterator<Item = Element<'a>>) -> Outcome {
+fn reply_with<'a>(out: &mut Reply<'_>, members: impl Iterator<Item = Element<'a>>) -> Outcome {
     let start = out.mark();
     let mut count = 0;
     members.for_each(|member| {
-        out.bulk(member.text());
+        reply::element(out, member);
         count += 1;
     });
     out.insert(start, |out| out.set(count));
@@ -99,8 +99,11 @@ fn store(
 fn intersection(sets: Operands<'_>) -> impl Iterator<Item = Element<'_>> {
     let mut sets: Vec<&Set> = sets.into_iter().collect::<Option<_>>().unwrap_or_default();
     sets.sort_by_key(|set| set.len());
-    let smallest = sets.first().copied().into_iter().flat_map(Set::iter);
-    smallest.filter(move |&member| sets[1..].iter().all(|set| set.contains_element(member)))
+    let smallest = sets.first().copied();
+    let lookups = smallest.map_or(0, Set::len);
+    let others: Vec<_> = sets.iter().skip(1).map(|set| set.prepared_for(lookups)).collect();
+    let members = smallest.into_iter().flat_map(Set::iter);
+    members.filter(move |&member| others.iter().all(|set| set.contains_element(member)))
 }
 
 /// Takes time linear in the sizes of the sets, however many there are.
@@ -119,6 +122,8 @@ fn difference(sets: Operands<'_>) -> impl Iterator<Item = Element<'_>> {
         }
         rest
     });
+    let lookups = if rest.is_some() { 0 } else { len };
+    let others: Vec<_> = others.into_iter().map(|set| set.prepared_for(lookups)).collect();
     first.into_iter().flat_map(Set::iter).filter(move |&member| match &rest {
         Some(rest) => rest.contains_element(member),
         None => !others.iter().any(|set| set.contains_element(member)),

@@ -18,6 +18,6 @@ const fn spec(name: &'static str, arity: i32) -> Spec {
 fn reply_members(out: &mut Reply<'_>, set: Option<&Set>) {
     out.set(set.map_or(0, Set::len));
     if let Some(set) = set {
-        set.iter().for_each(|member| out.bulk(member.text()));
+        set.iter().for_each(|member| super::reply::element(out, member));
     }
 }

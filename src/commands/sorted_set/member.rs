@@ -5,7 +5,8 @@ use crate::command_spec::{Access, Args, CommandError, Spec};
 use crate::commands::scan::{self, Scan, Subject};
 use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data};
 use crate::keyspace::Event;
-use crate::text::number::{self, Text};
+use crate::text::number::Text;
+use crate::text::printf;
 use crate::value::SortedSet;
 
 const fn lookup(name: &'static str, arity: i32) -> Spec {
@@ -106,7 +107,9 @@ fn zscan(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
             if is_listpack {
                 page.add_value(&Text::double(score));
             } else {
-                page.add_value(number::seventeen_digits(score).as_bytes());
+                let mut text = Vec::with_capacity(24);
+                printf::general(&mut text, score, 17);
+                page.add_value(&text);
             }
         })
     })

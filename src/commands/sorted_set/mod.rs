@@ -56,15 +56,19 @@ impl Listing {
         members: impl ExactSizeIterator<Item = (impl AsRef<[u8]>, f64)>,
     ) {
         out.array(members.len() * if self == Self::Flat { 2 } else { 1 });
-        for (member, score) in members {
-            if self == Self::Nested {
-                out.array(2);
-            }
-            out.bulk(member);
-            if self != Self::Names {
-                out.double(score);
-            }
-        }
+        // Unlike a loop, this asks only once how the set is stored.
+        members.for_each(
+            #[inline(always)]
+            |(member, score)| {
+                if self == Self::Nested {
+                    out.array(2);
+                }
+                out.bulk(member);
+                if self != Self::Names {
+                    out.double(score);
+                }
+            },
+        );
     }
 }
 

@@ -8,7 +8,7 @@ use crate::resp::Reply;
 use crate::sys::clock::Millis;
 use crate::text::number;
 use crate::value::Stream;
-use crate::value::stream::{Entries, Group, Id};
+use crate::value::stream::{Entry, Group, Id};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -80,12 +80,12 @@ impl Terms {
     fn claim(
         &self,
         out: &mut Reply<'_>,
-        entries: &Entries,
+        entry: Option<Entry<'_>>,
         group: &mut Group,
         delivery: &mut Delivery<'_>,
         id: Id,
     ) {
-        let Some(entry) = entries.get(id) else { return delivery.drop_pending(group, id) };
+        let Some(entry) = entry else { return delivery.drop_pending(group, id) };
         let so_far = match group.find_pending(id) {
             Some(pending) if pending.idle(self.now) >= self.min_idle => pending.deliveries,
             None if self.force => 1,
@@ -119,14 +119,16 @@ fn xclaim(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let terms = Terms::new(now, min_idle).with_options(args)?;
 
     let start = cx.out.mark();
+    let mut find = entries.finder();
     let mut delivery = Delivery::begin(group, to, now, is_propagating);
     for id in ids {
-        terms.claim(&mut cx.out, entries, group, &mut delivery, id);
+        terms.claim(&mut cx.out, find(id), group, &mut delivery, id);
     }
     cx.out.insert(start, |out| out.array(delivery.assigned));
     delivery.has_moved = terms.last_id > group.last_id && delivery.assigned == 0;
     group.last_id = group.last_id.max(terms.last_id);
     let changes = delivery.changes().max(delivery.has_moved.into());
+    drop(find);
     delivery.commit(opened, changes);
     Ok(Flow::Done)
 }
@@ -154,13 +156,14 @@ fn xautoclaim(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let (entries, group) = found.ok_or_else(|| no_key_or_group(to.key, to.group, ""))?;
 
     let start = cx.out.mark();
+    let mut find = entries.finder();
     let mut delivery = Delivery::begin(group, to, now, is_propagating);
     let first_pending = |group: &Group, from: Id| group.pending_from(from).next().map(|(id, _)| id);
     let mut cursor = first_pending(group, first);
     let mut changes = 0;
     for _ in 0..count * SCAN_FACTOR {
         let Some(id) = cursor.filter(|_| changes < count) else { break };
-        terms.claim(&mut cx.out, entries, group, &mut delivery, id);
+        terms.claim(&mut cx.out, find(id), group, &mut delivery, id);
         changes = delivery.changes();
         cursor = id.next().and_then(|next| first_pending(group, next));
     }
@@ -170,6 +173,7 @@ fn xautoclaim(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         out.array(delivery.assigned);
     });
     cx.out.bulks(delivery.dropped.iter().map(|id| id.text()));
+    drop(find);
     delivery.commit(opened, changes);
     Ok(Flow::Done)
 }

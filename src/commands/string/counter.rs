@@ -46,9 +46,9 @@ fn incrbyfloat(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let mut opened = cx.keys.write::<Str>(key)?;
     let old = opened.get().map_or(Some(LongDouble::ZERO), LongDouble::parse);
     let (old, step) = old.zip(LongDouble::parse(step)).ok_or(CommandError::NotFloat)?;
-    let new = old.checked_add(step).ok_or(CommandError::NotFinite)?.to_string();
-    opened.put_text(new.as_bytes(), Ttl::Keep);
-    opened.propagate([b"SET", key, new.as_bytes(), b"KEEPTTL"]);
+    let new = old.checked_add(step).ok_or(CommandError::NotFinite)?.text();
+    opened.put_text(&new[..], Ttl::Keep);
+    opened.propagate([b"SET", key, &new[..], b"KEEPTTL"]);
     opened.commit(Event::string("incrbyfloat"));
     cx.out.bulk(new);
     Ok(Flow::Done)

@@ -52,7 +52,11 @@ fn key_of_set(words: Words<'_>, found: &mut dyn FnMut(usize, Access)) {
 const SET: Event = Event::string("set");
 
 fn get(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
-    cx.out.bulk_or_null(cx.keys.read::<Str>(args.bytes()?)?);
+    match cx.keys.entry(args.bytes()?) {
+        None => cx.out.null(),
+        Some(entry) if let Some(bytes) = Str::shared(entry) => return Ok(Flow::Bulk(bytes)),
+        Some(entry) => cx.out.bulk(Str::view(entry).ok_or(CommandError::WrongType)?),
+    }
     Ok(Flow::Done)
 }
 

@@ -9,8 +9,14 @@ use crate::sys::limits;
 const MARK: &[u8] = b"#@larder ";
 
 /// The directives that only Larder has.
-const OWN: &[&str] =
-    &["huge-pages", "lua-memory-limit", "metrics-port", "rdb-format", "replica-empty-master"];
+const OWN: &[&str] = &[
+    "busy-poll-usec",
+    "huge-pages",
+    "lua-memory-limit",
+    "metrics-port",
+    "rdb-format",
+    "replica-empty-master",
+];
 
 /// With those of [`foreign`], the directives that some release from Redis 7.0 on refuses.
 const NOT_EVERYWHERE: &[&str] = &[

@@ -40,9 +40,9 @@ section! {
     /// Make the flush commands default to ASYNC.
     "lazyfree-lazy-user-flush" => lazy_user_flush: bool = "no", YesNo;
     /// Defragment the heap in the background.
-    "activedefrag" => activedefrag: bool = "no", YesNo;
+    "activedefrag" => activedefrag: bool = "yes", YesNo;
     /// Wasted bytes below which defragmentation does not start.
-    "active-defrag-ignore-bytes" => defrag_ignore_bytes: usize = "100mb", Size(1, LONG_MAX);
+    "active-defrag-ignore-bytes" => defrag_ignore_bytes: usize = "8mb", Size(1, LONG_MAX);
     /// Percentage of waste at which defragmentation starts.
     "active-defrag-threshold-lower" => defrag_threshold_lower: u32 = "10", Int(0, 1000);
     /// Percentage of waste at which defragmentation works hardest.

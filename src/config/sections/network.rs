@@ -25,6 +25,8 @@ section! {
     "tcp-backlog" => tcp_backlog: i32 = "511", Int(0, INT_MAX), fixed();
     /// Seconds of silence before the kernel probes a peer; 0 never probes.
     "tcp-keepalive" => tcp_keepalive: u32 = "300", Int(0, INT_MAX);
+    /// Microseconds to poll for the next short request before going to sleep; 0 never polls.
+    "busy-poll-usec" => busy_poll_usec: u32 = "30", Int(0, 1000);
     /// Seconds after which an idle client is closed; 0 never closes it.
     "timeout" => timeout: u32 = "0", Int(0, INT_MAX);
     /// Most clients connected at once.

@@ -28,7 +28,7 @@ impl Aof {
         info.field("aof_rewrites_consecutive_failures", attempts.consecutive_failures);
         info.field("aof_last_write_status", status(log.fault().is_some()));
         if let Some(cause) = log.fault() {
-            info.field("aof_last_write_error", cause);
+            info.field("aof_last_write_error", cause.to_string());
         }
         info.field("aof_last_cow_size", attempts.last_cow_bytes);
         if aof.mode() != Mode::Off {

@@ -85,7 +85,13 @@ impl Engine {
         let (status, body) = match request.route {
             Ok(Route::Metrics) => {
                 let info = self.info(&[b"everything"]);
-                ("200 OK", metrics::render(&info, self.latency.slow_log_len()))
+                (
+                    "200 OK",
+                    metrics::render(
+                        &String::from_utf8_lossy(info.text()),
+                        self.latency.slow_log_len(),
+                    ),
+                )
             }
             Ok(Route::Readiness) if let Some((_, cause)) = unreadiness => {
                 ("503 Service Unavailable", format!("{cause}\n"))

@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use rand::SeedableRng;
 
-pub use self::info_text::InfoText;
+pub use self::info_text::{Fixed, InfoText};
 pub use self::links::{Links, Target};
 pub use self::oom_score::{OomScore, ProcessKind};
 use self::stats::Stats;
@@ -178,10 +178,9 @@ impl Core {
 
     /// Records a stall of the kind `event`, if it is long enough for LATENCY.
     pub(super) fn note_latency(&mut self, event: &'static str, duration: Duration) {
-        let millis = duration.as_millis() as u64;
         let threshold = self.config.monitoring.latency_monitor_threshold;
-        if threshold > 0 && millis >= threshold {
-            self.stalls.add(event, clock::now() / 1000, millis);
+        if threshold > 0 && duration >= Duration::from_millis(threshold) {
+            self.stalls.add(event, clock::now() / 1000, duration.as_millis() as u64);
         }
     }
 }

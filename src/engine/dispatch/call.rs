@@ -1,5 +1,7 @@
 //! Runs one command that has passed the gates, and accounts for it.
 
+use bytes::Bytes;
+
 use super::Wrapping;
 use super::table::Handler;
 use crate::blocking::{Cause, Wait};
@@ -9,6 +11,7 @@ use crate::commands::{Ctx, Flow, Outcome};
 use crate::engine::{Core, Engine, EventLoop};
 use crate::keyspace::{Keys, Targets};
 use crate::resp::{Mark, Reply, Words};
+use crate::value::SharedBytes;
 
 /// After a command this slow, in nanoseconds, the next one gets a fresh reading of the clock.
 const CLOCK_DRIFT_NANOS: u64 = 20_000;
@@ -97,6 +100,10 @@ impl Engine {
         let waiting = match outcome {
             Ok(Flow::Done) => None,
             Ok(Flow::Block(wait)) => wait_or_give_up(&mut self.core, id, wait, may_block),
+            Ok(Flow::Bulk(bytes)) => {
+                reply_with_shared(&mut self.core, id, bytes);
+                None
+            }
             Err(error) => {
                 self.fail(id, command, start, error);
                 None
@@ -186,6 +193,20 @@ impl Engine {
         }
         self.core.reply_error(id, name, error);
     }
+}
+
+/// Sharing ends the buffer that marks point into, so it is done only where nobody holds a mark: in a
+/// client's own request, whose reply is certain to be sent.
+#[inline(never)]
+fn reply_with_shared(core: &mut Core, id: ClientId, bytes: SharedBytes) {
+    let limit = core.reply_limit(id);
+    let client = &mut core.clients[id];
+    if core.running.depth > 1 || client.role != Role::Normal || client.is(State::UNANSWERED) {
+        return client.reply().within(limit).bulk(bytes);
+    }
+    client.reply().bulk_header(bytes.as_ref().len());
+    client.output.share(&Bytes::from_owner(bytes));
+    client.reply().raw(b"\r\n");
 }
 
 #[cold]

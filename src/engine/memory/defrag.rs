@@ -25,10 +25,17 @@ const QUICK_TO_PURGE: usize = 1 << 20;
 const SETTLED_BYTES: usize = 256 << 10;
 const SETTLED_AFTER: Millis = 1000;
 
+struct Pass {
+    progress: DefragPass,
+    /// The percentage of the processor that it may take. It only rises.
+    effort: u32,
+    /// The bytes in use when it began.
+    used: usize,
+}
+
 #[derive(Default)]
 pub struct Defrag {
-    /// The pass under way, and the percentage of the processor that it may take.
-    pass: Option<(DefragPass, u32)>,
+    pass: Option<Pass>,
     /// The bytes that were still wasted after the last pass, which another would not win back.
     stubborn_waste: usize,
     /// The most bytes held outside the slabs since the last purge.
@@ -52,7 +59,7 @@ impl Drop for Purge {
 impl Defrag {
     /// The percentage of the processor that the pass under way may take.
     pub fn effort(&self) -> u32 {
-        self.pass.as_ref().map_or(0, |(_, effort)| *effort)
+        self.pass.as_ref().map_or(0, |pass| pass.effort)
     }
 
     /// Decides whether memory is worth winning back.
@@ -62,11 +69,12 @@ impl Defrag {
         self.stubborn_waste = self.stubborn_waste.min(usage.wasted);
         if !core.config.memory.activedefrag {
             self.end_pass();
-        } else if self.pass.is_none()
-            && let Some(effort) = self.effort_for(&core.config.memory, usage)
-        {
-            heap::drain_sparse_pages();
-            self.pass = Some((DefragPass::default(), effort));
+        } else if let Some(effort) = self.effort_for(&core.config.memory, usage) {
+            let pass = self.pass.get_or_insert_with(|| {
+                heap::drain_sparse_pages();
+                Pass { progress: DefragPass::default(), effort, used: usage.used }
+            });
+            pass.effort = pass.effort.max(effort);
         }
         core.stats.defrag.follow(self.pass.is_some(), core.keyspace.now);
     }
@@ -122,19 +130,21 @@ impl Defrag {
     /// Does one slice of a pass, and tells how long to rest before the next. It waits for a forked
     /// child to end, since moving data would unshare all of it.
     pub fn run_slice(&mut self, core: &mut Core) -> Option<Millis> {
-        let (pass, effort) = self.pass.as_mut().filter(|_| !core.keyspace.usage_frozen)?;
+        let Pass { progress, effort, .. } =
+            self.pass.as_mut().filter(|_| !core.keyspace.usage_frozen)?;
         let rest = SLICE * (100 - *effort) / *effort;
         let large = core.config.memory.defrag_max_scan_fields;
-        if !core.for_at_most(SLICE, |core| core.keyspace.defrag_some(pass, large)) {
+        if !core.for_at_most(SLICE, |core| core.keyspace.defrag_some(progress, large)) {
             self.end_pass();
         }
         Some(rest.as_millis() as Millis)
     }
 
     fn end_pass(&mut self) {
-        if self.pass.take().is_some() {
-            heap::stop_draining();
-            self.stubborn_waste = heap::usage().wasted;
-        }
+        let Some(pass) = self.pass.take() else { return };
+        heap::stop_draining();
+        let Usage { used, wasted, .. } = heap::usage();
+        // What was freed during the pass lay in pages that it was not draining.
+        self.stubborn_waste = wasted.saturating_sub(pass.used.saturating_sub(used));
     }
 }

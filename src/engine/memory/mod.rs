@@ -4,7 +4,7 @@ mod clients;
 mod defrag;
 
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use self::clients::ClientMemory;
 use self::defrag::Defrag;
@@ -126,11 +126,12 @@ impl Memory {
 
     /// Evicts until the server is within its limit, or its slice of time is up.
     pub fn evict(&mut self, core: &mut Core, buffers: usize) {
-        let started = Instant::now();
+        let started = core.stopwatch.tick();
         core.for_at_most(eviction_slice(&core.config), |core| {
             (0..EVICTIONS_PER_STEP).all(|_| self.evict_one(core, buffers))
         });
-        core.note_latency("eviction-cycle", started.elapsed());
+        let elapsed = Duration::from_nanos(core.stopwatch.nanos_since(started));
+        core.note_latency("eviction-cycle", elapsed);
     }
 
     /// Tells whether to go on.

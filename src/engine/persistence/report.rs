@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::Persistence;
-use crate::engine::core::{Core, InfoText};
+use crate::engine::core::{Core, Fixed, InfoText};
 use crate::persistence::child::Progress;
 use crate::persistence::loading::Loading;
 
@@ -33,7 +33,7 @@ impl Persistence {
         info.field("current_cow_size", cow_bytes);
         info.field("current_cow_size_age", updated.map_or(0, |time| time.elapsed().as_secs()));
         let percent = keys_done as f64 * 100.0 / keys_total.max(1) as f64;
-        info.field("current_fork_perc", format_args!("{percent:.2}"));
+        info.field("current_fork_perc", Fixed(percent, 2));
         info.field("current_save_keys_processed", keys_done);
         info.field("current_save_keys_total", keys_total);
     }

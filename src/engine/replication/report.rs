@@ -38,8 +38,8 @@ impl Replication {
         let history = &replication.history;
         let backlog = replication.history.backlog();
         info.field("master_failover_state", failover);
-        info.field("master_replid", history.id());
-        info.field("master_replid2", history.previous().0);
+        info.field("master_replid", format_args!("{}", history.id()));
+        info.field("master_replid2", format_args!("{}", history.previous().0));
         info.field("master_repl_offset", history.offset());
         info.field("second_repl_offset", history.previous().1);
         info.flag("repl_backlog_active", history.is_recording());
@@ -122,7 +122,7 @@ impl Replication {
         let replicas = self.state.replicas.iter();
         let clients = replicas.filter_map(|(id, _)| core.clients.get(id));
         // The rest of a replica's output is shared with the stream.
-        let copies: usize = clients.map(|client| client.output.tail_capacity()).sum();
+        let copies: usize = clients.map(|client| client.output.own_footprint()).sum();
         self.stream_excess(core) + copies
     }
 

@@ -155,8 +155,8 @@ fn monitor(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
 fn info(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     let wanted: Vec<_> = args.rest().iter().collect();
     call.engine.sentinel.state_now(&call.engine.core);
-    let text = call.engine.info(&wanted);
-    call.out().bulk(text);
+    let info = call.engine.info(&wanted);
+    call.out().bulk(info.text());
     Ok(Flow::Done)
 }
 

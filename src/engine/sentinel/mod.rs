@@ -123,7 +123,7 @@ impl Sentinel {
     }
 
     pub fn report(&self, info: &mut InfoText) {
-        self.state.report(|name, value| info.field(name, value));
+        self.state.report(|name, value| info.field(name, format_args!("{value}")));
     }
 
     /// Rewrites the config file, and tells whether that worked. If it did not, the Sentinel carries

@@ -87,7 +87,7 @@ pub fn restore_libraries(payload: &[u8]) -> Result<Vec<Vec<u8>>, PayloadError> {
 }
 
 fn seal(version: Version, config: &Config, write_body: impl FnOnce(&mut Sink<'_>)) -> Vec<u8> {
-    let mut payload = Vec::new();
+    let mut payload = Vec::with_capacity(2 << 10);
     let options = SinkOptions { compresses: config.persistence.rdbcompression, has_checksum: true };
     let mut sink = Sink::new(&mut payload, options);
     write_body(&mut sink);

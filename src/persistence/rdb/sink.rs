@@ -13,6 +13,9 @@ use crate::text::number;
 /// The buffer is handed over once it is this full; little enough to stay in the cache.
 const CHUNK: usize = 256 << 10;
 
+/// Enough for the payload of most values.
+const FIRST_ROOM: usize = 2 << 10;
+
 /// The longest spelling of a 32-bit integer.
 const LONGEST_INT: usize = 11;
 
@@ -29,7 +32,7 @@ pub struct Sink<'a> {
     output: Output<'a>,
     buffer: Vec<u8>,
     compresses: bool,
-    compressed: Vec<u8>,
+    scratch: Vec<u8>,
 }
 
 struct Output<'a> {
@@ -55,7 +58,7 @@ impl<'a> Sink<'a> {
     pub fn new(stream: &'a mut dyn Write, options: SinkOptions) -> Self {
         let SinkOptions { compresses, has_checksum } = options;
         let output = Output { stream, checksum: has_checksum.then(Checksum::new), result: Ok(()) };
-        Self { output, buffer: Vec::new(), compresses, compressed: Vec::new() }
+        Self { output, buffer: Vec::with_capacity(FIRST_ROOM), compresses, scratch: Vec::new() }
     }
 
     /// Reports the stream's error early. After one, the sink must not be used again.
@@ -152,13 +155,13 @@ impl<'a> Sink<'a> {
     fn try_compressed(&mut self, bytes: &[u8]) -> bool {
         /// Compression must save more than its longer head costs.
         const LEAST_SAVING: usize = 4;
-        let mut compressed = mem::take(&mut self.compressed);
-        compressed.clear();
-        let fits = lzf::compress_into(bytes, bytes.len() - LEAST_SAVING, &mut compressed);
-        if fits {
-            self.compressed_string(&compressed, bytes.len());
+        let mut scratch = mem::take(&mut self.scratch);
+        let compressed = lzf::compress_with(bytes, bytes.len() - LEAST_SAVING, &mut scratch);
+        if let Some(compressed) = compressed {
+            self.compressed_string(compressed, bytes.len());
         }
-        self.compressed = compressed;
+        let fits = compressed.is_some();
+        self.scratch = scratch;
         fits
     }
 

@@ -52,7 +52,8 @@ pub fn open_coroutine(lua: &mut Lua<'_>, stock: usize) -> Result<usize, Raise> {
     guard(lua, table, &[("create", account), ("wrap", account)]).map(|()| table)
 }
 
-fn guard(lua: &mut Lua<'_>, table: usize, guards: Functions) -> Result<(), Raise> {
+/// Puts natives in front of the stock functions of their names, to which they can delegate.
+pub(super) fn guard(lua: &mut Lua<'_>, table: usize, guards: Functions) -> Result<(), Raise> {
     guards.iter().try_for_each(|&(name, native)| {
         lua.set_field(table, name, |lua| {
             lua.get_field(table, name)?;

@@ -2,6 +2,7 @@
 
 pub mod base;
 mod bit;
+mod format;
 pub mod json;
 mod message_pack;
 mod pattern;
@@ -26,7 +27,10 @@ pub const ALL: [(&str, Open); 9] = [
         let os = lua.get_field(stock, "os")?;
         lua.push_record("clock", |lua| lua.get_field(os, "clock"))
     }),
-    ("string", |lua, stock| amend(lua, stock, "string", string::FUNCTIONS)),
+    ("string", |lua, stock| {
+        let table = amend(lua, stock, "string", string::FUNCTIONS)?;
+        base::guard(lua, table, &[("format", format::format)]).map(|()| table)
+    }),
     ("struct", |lua, _| push_library(lua, structs::FUNCTIONS)),
     ("table", base::open_table),
 ];

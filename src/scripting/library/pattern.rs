@@ -1,10 +1,15 @@
 //! Lua's patterns. The stock matcher can overflow the C stack, and cannot be stopped however long
 //! it backtracks; this one is bounded in depth and accounts for its steps.
 
+use arrayvec::ArrayVec;
+
 use crate::scripting::native::{MAX_DEPTH, Raise, until_nul};
 use crate::scripting::vm::Lua;
 
 const MAX_CAPTURES: usize = 32;
+
+/// The bytes that a cheap test is tried on between two reports of the work done.
+const PIECE: usize = 1024;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Capture {
@@ -48,7 +53,7 @@ impl<'a> Single<'a> {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     fn accepts(self, byte: u8) -> bool {
         match self {
             Self::Any => true,
@@ -65,21 +70,58 @@ impl<'a> Single<'a> {
     }
 }
 
+/// How many bytes at the start of `text` pass a `test` that takes `cost` steps.
+#[inline(always)]
+fn span(
+    lua: &mut Lua<'_>,
+    text: &[u8],
+    cost: usize,
+    test: impl Fn(u8) -> bool,
+) -> Result<usize, Raise> {
+    let mut len = 0;
+    for piece in text.chunks(if cost < 16 { PIECE } else { 1 }) {
+        let count = piece.iter().take_while(|&&byte| test(byte)).count();
+        lua.spend((count + 1) * cost)?;
+        len += count;
+        if count < piece.len() {
+            break;
+        }
+    }
+    Ok(len)
+}
+
+#[inline]
 fn is_in_class(byte: u8, letter: u8) -> bool {
-    let is_member = match letter.to_ascii_lowercase() {
-        b'a' => byte.is_ascii_alphabetic(),
-        b'c' => byte.is_ascii_control(),
-        b'd' => byte.is_ascii_digit(),
-        b'l' => byte.is_ascii_lowercase(),
-        b'p' => byte.is_ascii_punctuation(),
-        b's' => matches!(byte, b' ' | b'\t'..=b'\r'),
-        b'u' => byte.is_ascii_uppercase(),
-        b'w' => byte.is_ascii_alphanumeric(),
-        b'x' => byte.is_ascii_hexdigit(),
-        b'z' => byte == 0,
-        _ => return byte == letter,
+    /// For each byte, one bit for each letter of a class that it is in.
+    static CLASSES_OF: [u32; 256] = {
+        let mut table = [0; 256];
+        let mut index = 0;
+        while index < table.len() {
+            let byte = index as u8;
+            table[index] = class_bit(b'a', byte.is_ascii_alphabetic())
+                | class_bit(b'c', byte.is_ascii_control())
+                | class_bit(b'd', byte.is_ascii_digit())
+                | class_bit(b'l', byte.is_ascii_lowercase())
+                | class_bit(b'p', byte.is_ascii_punctuation())
+                | class_bit(b's', matches!(byte, b' ' | b'\t'..=b'\r'))
+                | class_bit(b'u', byte.is_ascii_uppercase())
+                | class_bit(b'w', byte.is_ascii_alphanumeric())
+                | class_bit(b'x', byte.is_ascii_hexdigit())
+                | class_bit(b'z', byte == 0);
+            index += 1;
+        }
+        table
     };
-    is_member == letter.is_ascii_lowercase()
+    const fn class_bit(letter: u8, is_member: bool) -> u32 {
+        (is_member as u32) << (letter % 32)
+    }
+    match letter.to_ascii_lowercase() {
+        b'a' | b'c' | b'd' | b'l' | b'p' | b's' | b'u' | b'w' | b'x' | b'z' => {
+            let is_member = CLASSES_OF[usize::from(byte)] >> (letter % 32) & 1 == 1;
+            is_member == letter.is_ascii_lowercase()
+        }
+        _ => byte == letter,
+    }
 }
 
 fn is_in_set(byte: u8, mut members: &[u8]) -> bool {
@@ -105,15 +147,13 @@ type Found = Result<Option<usize>, Raise>;
 pub struct Matcher<'a> {
     pub subject: &'a [u8],
     pattern: &'a [u8],
-    captures: [Capture; MAX_CAPTURES],
-    count: usize,
+    captures: ArrayVec<Capture, MAX_CAPTURES>,
     depth: usize,
 }
 
 impl<'a> Matcher<'a> {
     pub fn new(subject: &'a [u8], pattern: &'a [u8]) -> Self {
-        let captures = [Capture::Open(0); MAX_CAPTURES];
-        Self { subject, pattern: until_nul(pattern), captures, count: 0, depth: 0 }
+        Self { subject, pattern: until_nul(pattern), captures: ArrayVec::new(), depth: 0 }
     }
 
     /// Removes a leading `^`, and tells whether there was one.
@@ -125,7 +165,31 @@ impl<'a> Matcher<'a> {
 
     /// The captures of the latest match.
     pub fn captures(&self) -> &[Capture] {
-        &self.captures[..self.count]
+        &self.captures
+    }
+
+    /// The first place from `start` on at which a match may begin, or else `last`. It passes over
+    /// the bytes that the pattern's first item must accept, and does not.
+    pub fn next_candidate(
+        &self,
+        lua: &mut Lua<'_>,
+        start: usize,
+        last: usize,
+    ) -> Result<usize, Raise> {
+        let pattern = self.pattern.strip_prefix(b"(").unwrap_or(self.pattern);
+        if let [] | [b'(' | b')' | b'$', ..] | [b'%', b'b' | b'f' | b'0'..=b'9', ..] = pattern {
+            return Ok(start);
+        }
+        match Single::parse(pattern) {
+            Err(_) | Ok((_, [b'*' | b'-' | b'?', ..])) => Ok(start),
+            Ok((single, rest)) => {
+                lua.spend((pattern.len() - rest.len()) / 8)?;
+                let refused = span(lua, &self.subject[start..last], single.cost(), |byte| {
+                    !single.accepts(byte)
+                })?;
+                Ok(start + refused)
+            }
+        }
     }
 
     /// Matches the pattern exactly at `start`.
@@ -139,7 +203,7 @@ impl<'a> Matcher<'a> {
             return Err(Raise::text("pattern too complex"));
         }
         self.depth += 1;
-        self.count = count;
+        self.captures.truncate(count);
         let found = self.advance(lua, at, pattern);
         self.depth -= 1;
         found
@@ -187,7 +251,7 @@ impl<'a> Matcher<'a> {
         single: Single<'_>,
         rest: &'a [u8],
     ) -> Found {
-        let count = self.count;
+        let count = self.captures.len();
         loop {
             lua.spend(single.cost())?;
             let found = self.attempt(lua, at, rest, count)?;
@@ -212,14 +276,11 @@ impl<'a> Matcher<'a> {
             b'+' => (1, usize::MAX),
             _ => (0, usize::MAX),
         };
-        let count = self.count;
-        let cost = single.cost();
-        let mut repeats = 0;
-        lua.spend(cost)?;
-        while repeats < most && self.accepts(single, at + repeats) {
-            lua.spend(cost)?;
-            repeats += 1;
-        }
+        let count = self.captures.len();
+        let text = &self.subject[at..];
+        lua.spend(single.cost())?;
+        let repeats =
+            span(lua, &text[..most.min(text.len())], single.cost(), |byte| single.accepts(byte))?;
         for repeats in (least..=repeats).rev() {
             if let Some(found) = self.attempt(lua, at + repeats, rest, count)? {
                 return Ok(Some(found));
@@ -229,9 +290,7 @@ impl<'a> Matcher<'a> {
     }
 
     fn open(&mut self, capture: Capture) -> Found {
-        *self.captures.get_mut(self.count).ok_or_else(|| Raise::text("too many captures"))? =
-            capture;
-        self.count += 1;
+        self.captures.try_push(capture).map_err(|_| Raise::text("too many captures"))?;
         Ok(Some(0))
     }
 
@@ -243,7 +302,7 @@ impl<'a> Matcher<'a> {
             });
         let (index, start) = innermost.ok_or_else(|| Raise::text("invalid pattern capture"))?;
         self.captures[index] = Capture::Closed(start, at);
-        let found = self.attempt(lua, at, rest, self.count)?;
+        let found = self.attempt(lua, at, rest, self.captures.len())?;
         if found.is_none() {
             self.captures[index] = Capture::Open(start);
         }

@@ -75,10 +75,13 @@ fn first_match(
     first: usize,
     last: usize,
 ) -> Result<Option<Range<usize>>, Raise> {
-    for start in first..=last {
+    let mut start = first;
+    while start <= last {
+        start = matcher.next_candidate(lua, start, last)?;
         if let Some(end) = matcher.match_at(lua, start)? {
             return Ok(Some(start..end));
         }
+        start += 1;
     }
     Ok(None)
 }
@@ -123,23 +126,21 @@ fn each_match(lua: &mut Lua<'_>) -> Returned {
         lua.require_text(argument)?;
         lua.push_copy(argument)?;
     }
-    // Its one item is where the next search starts.
-    lua.push_table(1)?;
+    // Where the next search starts.
+    lua.push_number(0.0)?;
     lua.push_native(next_match, 3).and(Ok(1))
 }
 
 fn next_match(lua: &mut Lua<'_>) -> Returned {
     let subject = lua.push_upvalue(1)?;
     let pattern = lua.push_upvalue(2)?;
-    let progress = lua.push_upvalue(3)?;
+    let start = lua.push_upvalue(3)?;
     lua.pin();
     let mut matcher = Matcher::new(lua.require_text(subject)?, lua.require_text(pattern)?);
-    let start = lua.get_item(progress, 1)?;
     let start = lua.number(start).unwrap_or(0.0) as usize;
     let last = matcher.subject.len();
     let Some(found) = first_match(lua, &mut matcher, start, last)? else { return Ok(0) };
-    lua.push_number((found.end + usize::from(found.is_empty())) as f64)?;
-    lua.set_item(progress, 1)?;
+    lua.set_upvalue(3, (found.end + usize::from(found.is_empty())) as f64)?;
     push_captures(lua, &matcher, Some(found))
 }
 

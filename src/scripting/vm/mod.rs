@@ -10,6 +10,7 @@
 //! Stack slots are counted from 1. Each method checks the slots and types that it is given.
 #![allow(unsafe_code)]
 
+mod numbers;
 mod stack;
 mod trampoline;
 

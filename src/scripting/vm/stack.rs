@@ -254,6 +254,20 @@ impl<'a> Lua<'a> {
         self.push_index(ffi::lua_upvalueindex(c_int::from(number) + 1))
     }
 
+    /// Changes one of those values, if it is a number.
+    #[inline]
+    pub fn set_upvalue(&mut self, number: u8, value: f64) -> Result<(), Raise> {
+        let index = ffi::lua_upvalueindex(c_int::from(number) + 1);
+        // SAFETY: any upvalue's type may be asked for.
+        if unsafe { ffi::lua_type(self.raw, index) } == ffi::LUA_TNUMBER {
+            self.push_number(value)?;
+            self.consume(1);
+            // SAFETY: the upvalue exists, and is a number, so nothing borrows from it.
+            unsafe { ffi::lua_replace(self.raw, index) };
+        }
+        Ok(())
+    }
+
     #[inline]
     fn push_index(&mut self, index: c_int) -> Result<usize, Raise> {
         // SAFETY: there is room, and a missing upvalue reads as nil.

@@ -1,4 +1,4 @@
-//! Six-bit numbers to and from bytes, 32 at a time.
+//! Six-bit numbers, 32 at a time: to and from bytes, and counted.
 #![allow(unsafe_code)]
 
 use std::arch::x86_64::*;
@@ -45,6 +45,39 @@ pub fn pack_sextets(packed: &mut [[u8; 24]], numbers: &[[u8; 32]]) {
         let joined = _mm256_permutevar8x32_epi32(_mm256_shuffle_epi8(fours, gather), join_halves);
         packed.copy_from_slice(&bytes(joined)[..24]);
     }
+}
+
+/// Counts the values in a window above the lowest with vectors, and the few others one by one.
+#[target_feature(enable = "avx2")]
+pub fn histogram(numbers: &[[u8; 32]]) -> [usize; 64] {
+    const WINDOW: usize = 12;
+    let mut lowest = _mm256_set1_epi8(63);
+    for block in numbers {
+        lowest = _mm256_min_epu8(lowest, vector(*block));
+    }
+    let lowest = bytes(lowest).into_iter().fold((64 - WINDOW) as u8, u8::min);
+    let mut counts = [0; 64];
+    // A lane counts in one byte, so it must see fewer than 256 values.
+    for part in numbers.chunks(255) {
+        let mut lanes = [_mm256_setzero_si256(); WINDOW];
+        for block in part {
+            let offsets = _mm256_sub_epi8(vector(*block), _mm256_set1_epi8(lowest as i8));
+            for (offset, lanes) in lanes.iter_mut().enumerate() {
+                let is_equal = _mm256_cmpeq_epi8(offsets, _mm256_set1_epi8(offset as i8));
+                *lanes = _mm256_sub_epi8(*lanes, is_equal);
+            }
+            let is_beyond = _mm256_cmpgt_epi8(offsets, _mm256_set1_epi8(WINDOW as i8 - 1));
+            let mut beyond = _mm256_movemask_epi8(is_beyond) as u32;
+            while beyond != 0 {
+                counts[usize::from(block[beyond.trailing_zeros() as usize] % 64)] += 1;
+                beyond &= beyond - 1;
+            }
+        }
+        for (count, lanes) in counts[lowest.into()..].iter_mut().zip(lanes) {
+            *count += bytes(lanes).into_iter().map(usize::from).sum::<usize>();
+        }
+    }
+    counts
 }
 
 #[inline(always)]

@@ -92,25 +92,22 @@ impl Vectors {
         );
     }
 
-    /// How often each value below 64 occurs. It makes a pass for each value up to the highest.
-    pub fn histogram(self, bytes: &[u8]) -> [usize; 64] {
-        let mut counts = [0; 64];
-        // A lane counts in one byte, so it must see fewer than 256 values.
-        for part in bytes.chunks(LANES * 128) {
-            let mut left = part.len();
-            for (value, count) in (0..).zip(&mut counts) {
-                if left == 0 {
-                    break;
-                }
-                let found = self.run(
-                    #[inline(always)]
-                    || occurrences(part, value),
-                );
-                *count += found;
-                left -= found;
+    /// How often each value occurs among `numbers`, which are below 64. It is fastest if nearly all
+    /// are close to the lowest.
+    pub fn histogram(self, numbers: &[[u8; 32]]) -> [usize; 64] {
+        #[cfg(target_arch = "x86_64")]
+        if self.0 != Level::Portable {
+            // SAFETY: `available` found AVX2 for both of the other levels.
+            return unsafe { avx2::histogram(numbers) };
+        }
+        // With several tables, a count need not wait for the one before it.
+        let mut tables = [[0; 64]; 4];
+        for four in numbers.as_flattened().as_chunks::<4>().0 {
+            for (table, &number) in tables.iter_mut().zip(four) {
+                table[usize::from(number % 64)] += 1;
             }
         }
-        counts
+        std::array::from_fn(|value| tables.iter().map(|table| table[value]).sum())
     }
 
     /// Raises each byte of `highest` to the six-bit number at its index in `packed`, which holds
@@ -156,20 +153,6 @@ impl Vectors {
             Level::Avx512 => unsafe { with_avx512(kernel) },
         }
     }
-}
-
-const LANES: usize = 64;
-
-#[inline(always)]
-fn occurrences(bytes: &[u8], value: u8) -> usize {
-    let (blocks, rest) = bytes.as_chunks::<LANES>();
-    let mut lanes = [0u8; LANES];
-    for block in blocks {
-        for (lane, &byte) in lanes.iter_mut().zip(block) {
-            *lane += u8::from(byte == value);
-        }
-    }
-    lanes.into_iter().map(usize::from).sum::<usize>() + rest.iter().filter(|&&b| b == value).count()
 }
 
 #[cfg(target_arch = "x86_64")]

@@ -50,11 +50,13 @@ proptest! {
 
 #[test]
 fn a_histogram_survives_long_runs_of_one_value() {
-    let bytes: Vec<u8> = [vec![3; 20_000], (0..64).collect(), vec![63; 7]].concat();
-    let mut wanted = [1; 64];
-    wanted[3] = 20_001;
-    wanted[63] = 8;
-    for vectors in Vectors::available() {
-        assert_eq!(vectors.histogram(&bytes), wanted);
+    for lowest in [0, 2, 60] {
+        let bytes =
+            [vec![62; 20_000], (lowest..64).collect(), vec![63; 32 + usize::from(lowest)]].concat();
+        let wanted =
+            std::array::from_fn(|value| bytes.iter().filter(|&&it| it == value as u8).count());
+        for vectors in Vectors::available() {
+            assert_eq!(vectors.histogram(bytes.as_chunks().0), wanted);
+        }
     }
 }

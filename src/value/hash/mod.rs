@@ -26,6 +26,9 @@ pub const LAST_DEADLINE: Millis = (1 << 46) - 1;
 /// Trailers at most double a pack, so this much still makes a listpack of a safe size.
 const MAX_PACKED_BYTES: usize = SAFE_SIZE / 2;
 
+/// From so many fields on, checking a new hash for repeated names costs less than a search for each.
+const WORTH_PACKING_AT_ONCE: usize = 8;
+
 #[derive(Clone, Copy, Debug)]
 pub struct Field<'a> {
     pub name: Element<'a>,
@@ -202,6 +205,25 @@ impl Hash {
         };
         self.reserve(self.len(), encoding);
         is_new
+    }
+
+    /// Stores fields without a deadline, and tells how many are new.
+    #[inline]
+    pub fn insert_all<'a>(
+        &mut self,
+        fields: impl ExactSizeIterator<Item = (&'a [u8], &'a [u8])> + Clone,
+        encoding: &Encoding,
+    ) -> usize {
+        let count = fields.len();
+        self.reserve(count, encoding);
+        if count >= WORTH_PACKING_AT_ONCE
+            && let Storage::Packed(listpack, Layout::Pairs) = self.storage_mut()
+            && listpack.is_empty()
+            && packed::fill(listpack, fields.clone(), encoding)
+        {
+            return count;
+        }
+        fields.filter(|(name, value)| self.insert(name, value, None, encoding)).count()
     }
 
     /// Changes the deadline of a field, if there is such a field.

@@ -4,10 +4,12 @@
 
 use rand::Rng as _;
 
-use super::{Field, LAST_DEADLINE};
+use super::{Field, LAST_DEADLINE, MAX_PACKED_BYTES};
 use crate::collections::deadlines::NEVER;
+use crate::collections::dict::KeyHash;
 use crate::collections::listpack::{Element, ForwardPack, Iter, Position};
 use crate::collections::{Corrupt, Rng};
+use crate::config::sections::encoding::Encoding;
 use crate::resp::Argv;
 use crate::sys::clock::Millis;
 
@@ -107,6 +109,25 @@ impl Layout {
         fields.sort_by_key(due);
         Ok(fields.into_iter().flat_map(triple).collect())
     }
+}
+
+/// Gives an empty listpack of pairs all `fields` in one go, if they fit one and no name can repeat.
+/// Tells whether it did.
+pub(super) fn fill<'a>(
+    listpack: &mut ForwardPack,
+    fields: impl Iterator<Item = (&'a [u8], &'a [u8])> + Clone,
+    encoding: &Encoding,
+) -> bool {
+    let words = fields.clone().flat_map(<[_; 2]>::from);
+    let mut hashes: Vec<_> = fields.map(|(name, _)| KeyHash::of(name).group(1 << 31)).collect();
+    hashes.sort_unstable();
+    let fits = words.clone().all(|word| word.len() <= encoding.hash_max_listpack_value)
+        && words.clone().map(<[u8]>::len).sum::<usize>() <= MAX_PACKED_BYTES / 2
+        && hashes.is_sorted_by(|a, b| a < b);
+    if fits {
+        listpack.extend(words);
+    }
+    fits
 }
 
 pub(super) struct Fields<'a> {

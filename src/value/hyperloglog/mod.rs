@@ -57,7 +57,7 @@ impl Registers {
     }
 
     pub fn count(&self) -> i64 {
-        estimate::cardinality(&Vectors::best().histogram(&self.0))
+        estimate::cardinality(&Vectors::best().histogram(self.0.as_chunks().0))
     }
 }
 
@@ -140,11 +140,18 @@ impl<'a> HyperLogLog<&'a mut Str> {
 
     /// Replaces the registers with `union`, which must already include them.
     pub fn become_union(&mut self, union: &Registers, sparse_limit: usize) -> Result<(), Damaged> {
-        let mut raised = union.0.iter().enumerate().filter(|(_, rank)| **rank > 0);
+        let mut own = Registers::default();
+        if !self.view().is_dense() {
+            own.absorb(self.view())?;
+        }
+        let blocks = union.0.as_chunks::<64>().0.iter().zip(own.0.as_chunks::<64>().0);
+        let changed = blocks.enumerate().filter(|(_, (new, old))| new != old);
+        let indexes = changed.flat_map(|(block, _)| 64 * block..64 * (block + 1));
+        let mut raised = indexes.filter(|&index| union.0[index] > own.0[index]);
         while !self.view().is_dense()
-            && let Some((index, &rank)) = raised.next()
+            && let Some(index) = raised.next()
         {
-            self.raise(index, rank, sparse_limit)?;
+            self.raise(index, union.0[index], sparse_limit)?;
         }
         if self.view().is_dense() {
             dense::pack(&mut self.0[HEADER..], union);

@@ -4,6 +4,8 @@
 #[cfg(test)]
 mod tests;
 
+use std::borrow::Cow;
+
 use rand::Rng as _;
 
 use super::{Depth, Stored, estimate_total};
@@ -120,6 +122,16 @@ impl Set {
             (Layout::Ints(intset), Element::Int(number)) => intset.contains(number),
             _ => self.contains(&member.text()),
         }
+    }
+
+    /// The set in the form that answers so many `lookups` soonest: a table instead of a long listpack.
+    pub fn prepared_for(&self, lookups: usize) -> Cow<'_, Self> {
+        const WORTH_A_TABLE: usize = 24;
+        let mut set = Cow::Borrowed(self);
+        if matches!(self.layout(), Layout::Packed(_)) && self.len().min(lookups) >= WORTH_A_TABLE {
+            set.to_mut().become_table(0);
+        }
+        set
     }
 
     /// Every member. A table's integers come as `Element::Bytes`.

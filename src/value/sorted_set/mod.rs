@@ -97,6 +97,9 @@ impl SortedSet {
     /// The number of members before `cut`.
     pub fn rank(&self, cut: Cut<'_>) -> usize {
         match &self.0 {
+            _ if matches!(cut, Cut { score: Some(f64::INFINITY), member: None, after: true }) => {
+                self.len()
+            }
             Form::Packed(packed) => packed.seek(cut).0,
             Form::Large(large) => large.rank(cut),
         }
@@ -315,6 +318,16 @@ impl<'a> Iterator for Iter<'a> {
         }
     }
 
+    #[inline]
+    fn fold<B, F: FnMut(B, Self::Item) -> B>(self, start: B, mut step: F) -> B {
+        match self {
+            Self::Packed(pairs) => pairs.fold(start, step),
+            Self::Large(members) => {
+                members.fold(start, |sum, (name, score)| step(sum, (Text::Borrowed(name), score)))
+            }
+        }
+    }
+
     fn size_hint(&self) -> (usize, Option<usize>) {
         match self {
             Self::Packed(pairs) => pairs.size_hint(),
@@ -330,6 +343,16 @@ impl DoubleEndedIterator for Iter<'_> {
             Self::Packed(pairs) => pairs.next_back(),
             Self::Large(members) => {
                 members.next_back().map(|(name, score)| (Text::Borrowed(name), score))
+            }
+        }
+    }
+
+    #[inline]
+    fn rfold<B, F: FnMut(B, Self::Item) -> B>(self, start: B, mut step: F) -> B {
+        match self {
+            Self::Packed(pairs) => pairs.rfold(start, step),
+            Self::Large(members) => {
+                members.rfold(start, |sum, (name, score)| step(sum, (Text::Borrowed(name), score)))
             }
         }
     }

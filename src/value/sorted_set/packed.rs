@@ -100,7 +100,11 @@ impl Packed {
 
     /// Adds a member that is absent.
     pub fn insert(&mut self, member: &[u8], score: f64) {
-        let (_, position) = self.seek(Cut::before(score, member));
+        let cut = Cut::before(score, member);
+        // Scores are often times or totals, which put a member last.
+        let mut all = Pairs { elements: self.0.iter(), len: self.len() };
+        let is_last = all.next_back().is_none_or(|(name, score)| cut.follows(score, || name));
+        let position = if is_last { self.0.end() } else { self.seek(cut).1 };
         self.0.insert(position, [member.into(), (*spell_score(score)).into()]);
     }
 

@@ -109,6 +109,17 @@ impl Entries {
         self.range(id..=id).next()
     }
 
+    /// Like [`Self::get`], for several IDs. One that follows the entry found last takes no search.
+    pub fn finder<'a>(&'a self) -> impl FnMut(Id) -> Option<Entry<'a>> {
+        let mut onwards = None;
+        move |id| {
+            let next = onwards.as_mut().and_then(Iterator::next);
+            let is_wanted = |entry: &Entry<'_>| entry.id == id;
+            next.filter(is_wanted)
+                .or_else(|| onwards.insert(self.range(id..=Id::MAX)).next().filter(is_wanted))
+        }
+    }
+
     pub fn first(&self) -> Option<Entry<'_>> {
         self.log.nodes().front()?.walk().find(|entry| !entry.is_deleted)
     }

@@ -1,9 +1,11 @@
 //! Where the memory has gone, for INFO and MEMORY.
 
+use std::sync::LazyLock;
+
 use crate::client::Role;
 use crate::config::syntax::Named;
 use crate::engine::Engine;
-use crate::engine::core::InfoText;
+use crate::engine::core::{Fixed, InfoText};
 use crate::keyspace::Db;
 use crate::resp::Reply;
 use crate::sys::heap::{self, Usage};
@@ -11,6 +13,8 @@ use crate::sys::resources;
 
 /// Below this many bytes in use, no proportion means anything.
 const TOO_SMALL_TO_JUDGE: usize = 5 << 20;
+
+static SYSTEM_MEMORY: LazyLock<usize> = LazyLock::new(resources::physical_memory);
 
 struct Breakdown {
     heap: Usage,
@@ -88,20 +92,20 @@ fn ratio(part: usize, whole: usize) -> f64 {
 pub fn report(engine: &Engine, info: &mut InfoText) {
     let parts = Breakdown::of(engine);
     let used = parts.heap.used;
-    let decimal = |part, whole| format!("{:.2}", ratio(part, whole));
+    let decimal = |part, whole| Fixed(ratio(part, whole), 2);
     info.bytes("used_memory", used);
     info.bytes("used_memory_rss", parts.resident);
     info.bytes("used_memory_peak", parts.peak);
-    info.field("used_memory_peak_perc", decimal(100 * used, parts.peak) + "%");
+    info.field("used_memory_peak_perc", (decimal(100 * used, parts.peak), "%"));
     info.field("used_memory_overhead", parts.overhead());
     info.field("used_memory_startup", parts.at_start);
     info.field("used_memory_dataset", parts.data());
-    info.field("used_memory_dataset_perc", decimal(100 * parts.data(), parts.grown()) + "%");
+    info.field("used_memory_dataset_perc", (decimal(100 * parts.data(), parts.grown()), "%"));
     info.field("allocator_allocated", used);
     info.field("allocator_active", parts.active());
     info.field("allocator_resident", parts.heap_resident());
     info.field("allocator_muzzy", 0);
-    info.bytes("total_system_memory", resources::physical_memory());
+    info.bytes("total_system_memory", *SYSTEM_MEMORY);
     engine.scripting.report_memory(info);
     info.bytes("maxmemory", engine.memory.limit());
     info.field("maxmemory_policy", engine.core.config.memory.maxmemory_policy.name());

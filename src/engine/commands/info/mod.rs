@@ -49,7 +49,7 @@ const SECTIONS: &[Section] = &[
 
 impl Engine {
     /// The text of INFO for these arguments.
-    pub(crate) fn info(&self, wanted: &[&[u8]]) -> String {
+    pub(crate) fn info(&self, wanted: &[&[u8]]) -> InfoText {
         let asks =
             |name: &str| wanted.iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
         let all = asks("all") || asks("everything");
@@ -66,17 +66,17 @@ impl Engine {
                 || (default && *shown == Shown::ByDefault)
                 || asks(title)
         });
-        let texts = chosen.map(|(title, _, fill)| {
-            let mut info = InfoText::titled(title);
+        let mut info = InfoText::default();
+        for (title, _, fill) in chosen {
+            info.begin_section(title);
             fill(self, &mut info);
-            info.into_text()
-        });
-        texts.collect::<Vec<_>>().join("\r\n")
+        }
+        info
     }
 }
 
 fn info(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
-    let text = call.engine.info(&args.rest().iter().collect::<Vec<_>>());
-    call.out().verbatim(b"txt", text);
+    let info = call.engine.info(&args.rest().iter().collect::<Vec<_>>());
+    call.out().verbatim(b"txt", info.text());
     Ok(Flow::Done)
 }

@@ -1,17 +1,24 @@
 //! The fields of each section of INFO. A subsystem with many fields reports them itself.
 
+use std::sync::LazyLock;
+
 use crate::client::State;
 use crate::collections::deadlines::NEVER;
 use crate::config::Config;
 use crate::config::syntax::Named;
-use crate::engine::core::InfoText;
 use crate::engine::core::stats::{CommandStats, Sample};
+use crate::engine::core::{Fixed, InfoText};
 use crate::engine::{Engine, REDIS_VERSION};
 use crate::keyspace::usage;
 use crate::sys::resources::Whose;
 use crate::sys::{clock, cpu, resources};
 
 const BUILD_ID: &str = "0";
+
+static SYSTEM: LazyLock<String> = LazyLock::new(|| resources::system().join(" "));
+
+static EXECUTABLE: LazyLock<String> =
+    LazyLock::new(|| std::env::current_exe().unwrap_or_default().display().to_string());
 
 pub fn server(engine: &Engine, info: &mut InfoText) {
     let port = engine.core.config.network.port;
@@ -24,7 +31,7 @@ pub fn server(engine: &Engine, info: &mut InfoText) {
     info.field("redis_build_id", BUILD_ID);
     info.field("gcc_version", "0.0.0");
     info.field("redis_mode", engine.core.mode());
-    info.field("os", resources::system().join(" "));
+    info.field("os", &*SYSTEM);
     info.field("arch_bits", usize::BITS);
     info.field(
         "monotonic_clock",
@@ -41,8 +48,11 @@ pub fn server(engine: &Engine, info: &mut InfoText) {
     info.field("hz", engine.core.hz());
     info.field("configured_hz", engine.core.hz());
     info.field("lru_clock", usage::used_at(engine.core.now()));
-    info.field("executable", std::env::current_exe().unwrap_or_default().display());
-    info.field("config_file", engine.core.config.source.file.clone().unwrap_or_default().display());
+    info.field("executable", &*EXECUTABLE);
+    info.field(
+        "config_file",
+        engine.core.config.source.file.clone().unwrap_or_default().display().to_string(),
+    );
     info.field("io_threads_active", 0);
     if let Some(millis) = engine.shutdown.time_left(engine.core.now()) {
         info.field("shutdown_in_milliseconds", millis);
@@ -97,7 +107,7 @@ pub fn clients(engine: &Engine, info: &mut InfoText) {
 pub fn stats(engine: &Engine, info: &mut InfoText) {
     let stats = &engine.core.stats;
     let keys = &engine.core.keyspace.stats;
-    let kilobytes = |counter: fn(&Sample) -> u64| format!("{:.2}", stats.rate(counter) / 1024.0);
+    let kilobytes = |counter: fn(&Sample) -> u64| Fixed(stats.rate(counter) / 1024.0, 2);
     info.field("total_connections_received", stats.connections);
     info.field("total_commands_processed", stats.calls);
     info.field("instantaneous_ops_per_sec", stats.rate(|sample| sample.calls) as u64);
@@ -111,10 +121,7 @@ pub fn stats(engine: &Engine, info: &mut InfoText) {
     engine.replication.report_stats(&engine.core, info);
     info.field("expired_subkeys", keys.expired_fields);
     info.field("expired_keys", keys.expired_keys);
-    info.field(
-        "expired_stale_perc",
-        format_args!("{:.2}", engine.core.keyspace.stale_percentage()),
-    );
+    info.field("expired_stale_perc", Fixed(engine.core.keyspace.stale_percentage(), 2));
     info.field("expired_time_cap_reached_count", stats.expiry_time_caps);
     info.field("expire_cycle_cpu_milliseconds", stats.expiry_nanos / 1_000_000);
     info.field("evicted_scripts", engine.scripting.cache.evicted);
@@ -142,7 +149,7 @@ pub fn stats(engine: &Engine, info: &mut InfoText) {
     for counter in
         ["reads_processed", "writes_processed", "total_prefetch_batches", "total_prefetch_entries"]
     {
-        info.field(format_args!("io_threaded_{counter}"), 0);
+        info.field(("io_threaded_", counter), 0);
     }
     info.field("reply_buffer_shrinks", stats.reply_buffer_shrinks);
     info.field("reply_buffer_expands", stats.reply_buffer_expands);
@@ -151,7 +158,7 @@ pub fn stats(engine: &Engine, info: &mut InfoText) {
     info.field("client_output_buffer_limit_disconnections", overflows);
     engine.core.report_turns(info);
     for (reason, count) in ["auth", "cmd", "key", "channel"].into_iter().zip(stats.denials) {
-        info.field(format_args!("acl_access_denied_{reason}"), count);
+        info.field(("acl_access_denied_", reason), count);
     }
     info.field("acl_access_denied_tls_cert", 0);
 }
@@ -174,10 +181,7 @@ pub fn cpu(_: &Engine, info: &mut InfoText) {
         (Whose::ThisThread, "_main_thread"),
     ] {
         for (mode, time) in ["sys", "user"].into_iter().zip(resources::cpu_time(whose)) {
-            info.field(
-                format_args!("used_cpu_{mode}{suffix}"),
-                format_args!("{:.6}", time.as_secs_f64()),
-            );
+            info.field(("used_cpu_", (mode, suffix)), Fixed(time.as_secs_f64(), 6));
         }
     }
 }

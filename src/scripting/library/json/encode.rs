@@ -1,8 +1,9 @@
 //! Lua values to JSON.
 
 use super::{Setting, Settings};
-use crate::scripting::native::{Kind, MAX_DEPTH, Raise, Returned, write_number};
+use crate::scripting::native::{Kind, MAX_DEPTH, Raise, Returned};
 use crate::scripting::vm::Lua;
+use crate::text::printf;
 
 pub fn encode(lua: &mut Lua<'_>, settings: Settings) -> Returned {
     lua.return_built(|lua, out| Encoder { out, settings }.value(lua, 1, 0))
@@ -10,6 +11,17 @@ pub fn encode(lua: &mut Lua<'_>, settings: Settings) -> Returned {
 
 fn refusal(kind: Kind, reason: &str) -> Raise {
     Raise::text(format!("Cannot serialise {}: {reason}", kind.name()))
+}
+
+/// The index of the first byte that must be escaped. Whole blocks are passed over as vectors.
+fn first_special(text: &[u8]) -> Option<usize> {
+    let is_special = |&byte: &u8| {
+        (byte < b' ') | (byte == b'"') | (byte == b'\\') | (byte == b'/') | (byte == 0x7f)
+    };
+    let is_plain =
+        |block: &&[u8; 16]| !block.iter().fold(false, |any, byte| any | is_special(byte));
+    let plain = 16 * text.as_chunks().0.iter().take_while(is_plain).count();
+    text[plain..].iter().position(is_special).map(|at| plain + at)
 }
 
 struct Encoder<'a> {
@@ -52,8 +64,7 @@ impl Encoder<'_> {
     }
 
     fn escape(&mut self, mut text: &[u8]) {
-        let is_special = |byte: &u8| matches!(byte, ..b' ' | b'"' | b'\\' | b'/' | 0x7f);
-        while let Some(at) = text.iter().position(is_special) {
+        while let Some(at) = first_special(text) {
             self.out.extend_from_slice(&text[..at]);
             let hex = |nibble: u8| b"0123456789abcdef"[usize::from(nibble)];
             match text[at] {
@@ -74,7 +85,7 @@ impl Encoder<'_> {
         let number = lua.number(slot).unwrap_or_default();
         match self.settings[Setting::EncodeInvalid] {
             _ if number.is_finite() => {
-                write_number(self.out, number, self.settings[Setting::Precision] as usize)
+                printf::general(self.out, number, self.settings[Setting::Precision] as usize)
             }
             0 => return Err(refusal(Kind::Number, "must not be NaN or Inf")),
             1 => self.raw(&number.to_string().to_lowercase()),
