@@ -89,8 +89,8 @@ fn every_directive_of_redis_is_known_with_its_default() {
     let differing = pairs.filter(|[name, value]| ours.field(&name.text()) != Some(value));
     let mut names: Vec<_> = differing.map(|[name, _]| name.text()).collect();
     names.sort();
-    // Each server of a test has its own folder and port.
-    assert_eq!(names, ["dir", "port"]);
+    // Each server of a test has its own folder and port, and Larder defragments by default.
+    assert_eq!(names, ["active-defrag-ignore-bytes", "activedefrag", "dir", "port"]);
 }
 
 /// Has a server write a line for each directive that it has, and returns the file's text.

@@ -61,6 +61,8 @@ pub fn readers(directive: &Directive, value: &[u8]) -> Readers {
         name if OWN.contains(&name) => Readers::OnlyLarder,
         name if NOT_EVERYWHERE.contains(&name) || is_foreign(name) => Readers::Some,
         "maxmemory" if value.ends_with(b"%") => Readers::OnlyLarder,
+        // Redis refuses it unless it was built with its own allocator.
+        "activedefrag" if value.eq_ignore_ascii_case(b"yes") => Readers::Some,
         "loglevel" if value.eq_ignore_ascii_case(b"nothing") => Readers::Some,
         "syslog-facility" if value.eq_ignore_ascii_case(b"daemon") => Readers::Some,
         "io-threads" if syntax::parse_size(value) > Some(128) => Readers::Some,

@@ -21,9 +21,7 @@ pub struct Fixed(pub f64, pub usize);
 
 impl InfoText {
     pub fn begin_section(&mut self, title: &str) {
-        if self.0.is_empty() {
-            self.0.reserve(8 << 10);
-        } else {
+        if !self.0.is_empty() {
             self.0.extend(b"\r\n");
         }
         ("# ", title).write(&mut self.0);
