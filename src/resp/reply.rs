@@ -152,11 +152,17 @@ impl<'a> Reply<'a> {
 
     /// Text for people; `format` is `txt` or `mkd`.
     pub fn verbatim(&mut self, format: &[u8; 3], text: impl AsRef<[u8]>) {
+        const FRAMING: usize = 64;
+        let text = text.as_ref();
+        // Monitors poll for reports that vary a little in length, which must not double the buffer.
+        if self.buffer.is_empty() {
+            self.buffer.reserve_exact(text.len() + FRAMING);
+        }
         if !self.is_resp3() {
             return self.bulk(text);
         }
-        self.header(b'=', text.as_ref().len() + 4);
-        for part in [format, &b":"[..], text.as_ref(), b"\r\n"] {
+        self.header(b'=', text.len() + 4);
+        for part in [format, &b":"[..], text, b"\r\n"] {
             self.raw(part);
         }
     }
@@ -337,6 +343,18 @@ mod tests {
         out.error("ERR two\r\nlines");
         out.int(-120);
         String::from_utf8(buffer).unwrap().replace("\r\n", "|")
+    }
+
+    #[test]
+    fn a_report_that_grows_a_little_grows_the_buffer_a_little() {
+        for protocol in [Protocol::Resp2, Protocol::Resp3] {
+            let mut buffer = Vec::new();
+            for len in 5000..5200 {
+                buffer.clear();
+                Reply::new(&mut buffer, protocol).verbatim(b"txt", vec![b'x'; len]);
+            }
+            assert!(buffer.capacity() < 5500, "{} bytes", buffer.capacity());
+        }
     }
 
     #[test]
