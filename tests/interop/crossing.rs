@@ -9,7 +9,7 @@ fn features_in_combination_give_the_replies_of_redis() {
     for seed in 0..2 {
         let servers = [(); 2].map(|()| Server::new(peer("redis-8.2"), ""));
         let mut on_redis = Crossing::new(servers, &Server::client, seed);
-        on_redis.verifies_caches = false;
+        on_redis.verifies_copies = false;
         let expected = on_redis.play(500);
 
         let servers = [(); 2].map(|()| Server::new(LARDER, ""));

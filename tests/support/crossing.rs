@@ -121,8 +121,9 @@ pub struct Crossing<'a> {
     pub master: Server,
     pub replica: Server,
     connect: Connect<'a>,
-    /// Redis leaves caches stale after SWAPDB and after changes to a consumer group.
-    pub verifies_caches: bool,
+    /// Whether caches, the replica and the AOF must follow the master. Redis leaves caches stale
+    /// after SWAPDB, and a key on its replica that expires during DEBUG RELOAD.
+    pub verifies_copies: bool,
     rng: Rng,
     writer: Client,
     /// Two on the master and one on the replica.
@@ -149,7 +150,7 @@ impl<'a> Crossing<'a> {
             master,
             replica,
             connect,
-            verifies_caches: true,
+            verifies_copies: true,
             rng: Rng::seed_from_u64(seed),
             caches: Vec::new(),
             workers: VecDeque::new(),
@@ -195,6 +196,11 @@ impl<'a> Crossing<'a> {
         }
         self.verify_caches();
         self.verify_data();
+        let data = digest(&self.master);
+        if self.verifies_copies {
+            self.verify_replica_and_aof(&data);
+        }
+        self.trace.push(data);
         std::mem::take(&mut self.trace)
     }
 
@@ -375,7 +381,7 @@ impl<'a> Crossing<'a> {
     }
 
     fn verify_caches_of(&mut self, truths: [Client; 3]) {
-        if !self.verifies_caches {
+        if !self.verifies_copies {
             return;
         }
         for (cache, mut truth) in self.caches.iter_mut().zip(truths) {
@@ -392,21 +398,24 @@ impl<'a> Crossing<'a> {
             self.writer.run(&format!("SELECT {db}"));
             total += self.writer.run("INCRBY total 0").int();
             jobs.extend(self.writer.run("LRANGE jobs 0 -1").items().iter().map(Reply::int));
-            for key in self.writer.run("KEYS passing:*").items() {
-                self.writer.run(&format!("DEL {}", key.text()));
-            }
+            self.delete_passing_keys();
         }
         jobs.sort_unstable();
         assert_eq!(total, self.increments);
         assert_eq!(jobs, (0..self.jobs_pushed as i64).collect::<Vec<_>>());
+    }
 
-        let expected = digest(&self.master);
-        wait_until("the replica agrees", || {
-            self.replica.client().call("DEBUG DIGEST") == &*expected
-        });
+    /// By name, since KEYS hides a key that is due, which a digest may still count.
+    fn delete_passing_keys(&mut self) {
+        for n in 0..FILLER_KEYS {
+            self.writer.run(&format!("DEL passing:filler:{n} passing:text:{n} passing:hash:{n}"));
+        }
+    }
+
+    fn verify_replica_and_aof(&mut self, data: &str) {
+        wait_until("the replica agrees", || self.replica.client().call("DEBUG DIGEST") == data);
         aof::wait_for_rewrite(&mut self.writer);
         self.writer.run("DEBUG LOADAOF");
-        assert_eq!(digest(&self.master), expected);
-        self.trace.push(expected);
+        assert_eq!(digest(&self.master), data);
     }
 }
