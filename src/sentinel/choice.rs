@@ -31,9 +31,9 @@ impl Service {
         let worst = self.worst_standing(initiator);
         let replicas = self.replicas.iter().enumerate();
         let fit = replicas
-            .filter(|(_, replica)| replica.info.standing <= worst && self.is_fit(cx, replica));
-        fit.min_by_key(|(_, Server { info, .. })| {
-            (info.standing, info.priority, Reverse(info.offset), &info.run_id)
+            .filter(|(_, replica)| self.standing_of(replica) <= worst && self.is_fit(cx, replica));
+        fit.min_by_key(|(_, replica @ Server { info, .. })| {
+            (self.standing_of(replica), info.priority, Reverse(info.offset), &info.run_id)
         })
         .map(|(index, _)| index)
     }

@@ -125,7 +125,7 @@ impl Service {
                 }
                 // It may have restarted without its data since it was chosen.
                 Stage::Promoting(index) | Stage::Confirming(index)
-                    if self.replicas[index].info.standing
+                    if self.standing_of(&self.replicas[index])
                         > self.worst_standing(failover.initiator()) =>
                 {
                     self.abort(cx, "-failover-abort-no-good-slave");

@@ -46,6 +46,8 @@ pub struct InstanceInfo {
     pub is_refusing: bool,
     pub standing: Standing,
     pub priority: i64,
+    /// Its current and its previous one.
+    pub replication_ids: Vec<Vec<u8>>,
     pub offset: i64,
     pub is_announced: bool,
 }
@@ -64,6 +66,7 @@ impl InstanceInfo {
             is_refusing: false,
             standing: Standing::Blank,
             priority: 100,
+            replication_ids: Vec::new(),
             offset: 0,
             is_announced: true,
         }
@@ -105,6 +108,11 @@ impl InstanceInfo {
                 b"slave_data" => stated = standing(value),
                 b"second_repl_offset" => promoted_at = number().saturating_sub(1),
                 [b'd', b'b', b'0'..=b'9', ..] => holds_keys = true,
+                b"master_replid" | b"master_replid2"
+                    if is_replication_id(value) && new.replication_ids.len() < 2 =>
+                {
+                    new.replication_ids.push(value.into());
+                }
                 b"slave_repl_offset" => new.offset = number(),
                 b"replica_announced" => new.is_announced = number() != 0,
                 _ if is_replica_field(name) && new.replicas.len() < MAX_REPLICAS => {
@@ -146,6 +154,11 @@ fn standing(name: &[u8]) -> Option<Standing> {
         b"none" => Some(Standing::Blank),
         _ => None,
     }
+}
+
+/// Forty zeros stand for none.
+fn is_replication_id(text: &[u8]) -> bool {
+    text.len() == 40 && text.iter().any(|&digit| digit != b'0')
 }
 
 fn is_replica_field(name: &[u8]) -> bool {

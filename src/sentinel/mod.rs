@@ -16,6 +16,7 @@ mod file;
 mod health;
 mod hello;
 mod info;
+mod lineage;
 mod node;
 mod options;
 mod probing;

@@ -142,6 +142,7 @@ impl Service {
             let detail = format!("new reported role is {}", role.name());
             self.event_with_detail(cx, Level::Verbose, kind, instance, detail);
         }
+        self.trace_lineage(cx, instance);
         match instance {
             InstanceId::Replica(index) => self.repair(cx, index),
             _ => self.discover_replicas(cx),

@@ -20,6 +20,8 @@ pub struct Server {
     pub steady_since: Millis,
     /// Since when a restarted master has been loading.
     pub rebooted_at: Option<Millis>,
+    /// It was seen as the master, or in sync with it.
+    pub has_had_the_data: bool,
     pub is_script_killed: bool,
     pub progress: Progress,
 }
@@ -35,6 +37,7 @@ impl Server {
             role_since: now,
             steady_since: now,
             rebooted_at: None,
+            has_had_the_data: false,
             is_script_killed: false,
             progress: Progress::Untold,
         }

@@ -11,6 +11,7 @@ use super::context::{Level, Shared};
 use super::election::{Peer, Vote};
 use super::failover::Failover;
 use super::info::{MAX_REPLICAS, Role};
+use super::lineage::Lineage;
 use super::node::Node;
 use super::options::Options;
 use super::server::Server;
@@ -30,6 +31,7 @@ pub struct Service {
     /// No replica is removed during a failover, which refers to one by its index.
     pub replicas: Vec<Server>,
     pub peers: Vec<Peer>,
+    pub lineage: Lineage,
     /// The epoch of the failover that chose the master.
     pub config_epoch: Epoch,
     pub vote: Vote,
@@ -50,6 +52,7 @@ impl Service {
             master: Server::new(address, Role::Master, now),
             replicas: Vec::new(),
             peers: Vec::new(),
+            lineage: Lineage::default(),
             config_epoch: 0,
             vote: Vote::default(),
             agreed_down_since: None,
@@ -224,6 +227,7 @@ impl Service {
         self.master = Server::new(self.address().clone(), Role::Master, cx.now);
         self.replicas = Vec::new();
         self.peers = Vec::new();
+        self.lineage = Lineage::default();
         self.forget_trouble(cx);
         self.event(cx, Level::Warning, "+reset-master", InstanceId::Master);
     }

@@ -55,7 +55,9 @@ impl Aof {
 
     fn fork_rewrite(&mut self, saver: &mut Saver<'_>) -> Result<u32, String> {
         let Saver { core, persistence, extras } = saver;
-        let folder = self.state.begin_rewrite(&core.config).map_err(|error| error.to_string())?;
+        let is_rdb = base_is_rdb(&core.config, extras);
+        let folder =
+            self.state.begin_rewrite(&core.config, is_rdb).map_err(|error| error.to_string())?;
         let temp_name = |pid| folder.temp_base(pid);
         let inheritance = Inheritance { temp_file: Some(&temp_name), ..Inheritance::default() };
         let forked = persistence.fork(core, Purpose::AofRewrite, inheritance, |core, reporter| {
@@ -97,13 +99,18 @@ impl Aof {
 
 /// Gives a folder without a manifest its first base, from the data that is loaded.
 pub fn write_first_base(saver: &Saver<'_>, folder: &mut Folder) -> io::Result<()> {
-    let base = folder.next_base(saver.core.config.persistence.aof_use_rdb_preamble);
+    let base = folder.next_base(base_is_rdb(&saver.core.config, &saver.extras));
     let temp = folder.temp_base(process::id());
     info!("Creating AOF base file {} on server start", base.name);
     folder.create()?;
     write_base(saver.core, &saver.extras, &temp, &mut |_| {})?;
     durable::rename(temp, folder.path_of(&base))?;
     Ok(folder.change(|manifest| manifest.base = Some(base))?)
+}
+
+/// Only a snapshot can say that the data lacks a write of the master's.
+fn base_is_rdb(config: &Config, extras: &Extras<'_>) -> bool {
+    config.persistence.aof_use_rdb_preamble || extras.missed_writes > 0
 }
 
 /// Writes and syncs a file that holds all the data.
@@ -117,7 +124,7 @@ fn write_base(
     let mut file =
         TempFile::create(path, Syncing::in_steps_if(settings.aof_rewrite_incremental_fsync))?
             .uncached();
-    if settings.aof_use_rdb_preamble {
+    if base_is_rdb(&core.config, extras) {
         extras.write_rdb(core, &mut file, SnapshotKind::AofBase, |keys_done| {
             progress(keys_done);
             Ok(())

@@ -157,7 +157,7 @@ impl AofState {
 
     /// Sends the commands from now on to a new increment, and tells where the base is to be
     /// written. The caller has flushed the log, and ends with one of the two methods below.
-    pub fn begin_rewrite(&mut self, config: &Config) -> Result<&Folder, Error> {
+    pub fn begin_rewrite(&mut self, config: &Config, is_rdb: bool) -> Result<&Folder, Error> {
         // The base will hold what is buffered, so in the new increment it would run twice.
         if let Some(error) = self.log.write_fault() {
             return Err(Error::Behind(error.to_string()));
@@ -179,7 +179,6 @@ impl AofState {
                 self.log.switch_to(increment);
             }
         }
-        let is_rdb = config.persistence.aof_use_rdb_preamble;
         self.rewrite = Some(Rewrite { is_rdb, position: self.log.appended() });
         Ok(folder)
     }

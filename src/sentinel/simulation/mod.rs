@@ -244,10 +244,30 @@ fn a_replica_that_never_had_the_data_waits_for_one_that_has() {
         assert_eq!(world.count("+selected-slave"), 0);
         // It comes back from its append-only file, which holds no offset.
         world.servers[2].offset = 0;
+        world.servers[2].history = 2;
         world.start(2);
         assert_eq!(converge(&mut world), 2);
         assert!(world.servers[1].has_data);
     }
+}
+
+#[test]
+fn a_newcomer_with_keys_of_its_own_is_promoted_only_by_an_operator() {
+    let mut world = World::new(1, 2, 3, Addressing::Ips, &QUICK);
+    world.servers[1].history = 2;
+    world.servers[1].offset = 5000;
+    world.servers[1].is_in_first_sync = true;
+    world.servers[1].sync_at = 1_000_000;
+    for host in world.hosts() {
+        world.start(host);
+    }
+    world.run_for(15_000);
+    world.kill(0);
+    world.run_for(40_000);
+    assert!(world.count("-failover-abort-no-good-slave") > 0);
+    assert_eq!(world.count("+selected-slave"), 0);
+    world.drive(2, |sentinel| sentinel.force_failover(b"main").unwrap());
+    assert_eq!(converge(&mut world), 1);
 }
 
 #[test]

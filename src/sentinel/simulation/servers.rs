@@ -11,6 +11,8 @@ pub struct Server {
     pub master: Option<usize>,
     pub is_linked: bool,
     pub priority: u32,
+    /// Stands for the replication id.
+    pub history: u32,
     pub offset: i64,
     pub has_data: bool,
     pub has_missed_writes: bool,
@@ -18,6 +20,8 @@ pub struct Server {
     pub refuses_empty: bool,
     /// It starts a sync no earlier.
     pub sync_at: Millis,
+    /// Its master lists it, though it has received nothing yet.
+    pub is_in_first_sync: bool,
     is_refusing: bool,
     /// It was told this master, and so takes whatever that has.
     is_told: bool,
@@ -27,7 +31,7 @@ pub struct Server {
 
 impl Server {
     pub fn new(master: Option<usize>) -> Self {
-        Self { master, priority: 100, has_data: true, ..Self::default() }
+        Self { master, priority: 100, history: 1, has_data: true, ..Self::default() }
     }
 
     pub fn restart(&mut self, now: Millis) {
@@ -57,6 +61,7 @@ impl World {
             if is_served && !replica.is_refusing && self.now >= replica.sync_at {
                 replica.is_linked = true;
                 replica.is_told = false;
+                replica.history = source.history;
                 replica.offset = source.offset;
                 replica.has_data = source.has_data;
             } else if std::mem::take(&mut replica.is_linked) {
@@ -123,6 +128,7 @@ impl World {
         let mut line = |line: std::fmt::Arguments<'_>| write!(text, "{line}\r\n").unwrap();
         line(format_args!("uptime_in_seconds:{}", (self.now - server.started_at) / 1000));
         line(format_args!("role:{}", if server.master.is_some() { "slave" } else { "master" }));
+        line(format_args!("master_replid:{:040}", server.history));
         if let Some(master) = server.master {
             line(format_args!("master_host:{}\r\nmaster_port:{SERVER_PORT}", self.name(master)));
             line(format_args!(
@@ -141,7 +147,7 @@ impl World {
             }
         }
         for (index, replica) in self.servers.iter().enumerate() {
-            if replica.master == Some(host) && replica.is_linked {
+            if replica.master == Some(host) && (replica.is_linked || replica.is_in_first_sync) {
                 line(format_args!("slave{index}:ip={},port={SERVER_PORT}", self.name(index)));
             }
         }

@@ -92,16 +92,19 @@ fn a_replica_that_restarts_is_electable_only_with_its_files() {
 
 #[test]
 fn a_missed_write_outlasts_a_restart_from_the_append_only_file() {
-    let (mut master, mut replica) = pair("", "--appendonly yes");
-    remember_master(&mut replica, &master);
-    miss_a_write(&master, &replica);
-    master.kill();
-    for expected in [INCOMPLETE, WHOLE] {
-        let mut client = replica.client();
-        client.wait_for_info("aof_rewrite_scheduled", "0");
-        client.wait_for_info("aof_rewrite_in_progress", "0");
-        replica.restart();
-        assert_eq!(standing(&replica), expected);
-        replica.client().run("REPLCONF ELECTABLE YES");
+    for preamble in ["yes", "no"] {
+        let flags = format!("--appendonly yes --aof-use-rdb-preamble {preamble}");
+        let (mut master, mut replica) = pair("", &flags);
+        remember_master(&mut replica, &master);
+        miss_a_write(&master, &replica);
+        master.kill();
+        for expected in [INCOMPLETE, WHOLE] {
+            let mut client = replica.client();
+            client.wait_for_info("aof_rewrite_scheduled", "0");
+            client.wait_for_info("aof_rewrite_in_progress", "0");
+            replica.restart();
+            assert_eq!(standing(&replica), expected, "{flags}");
+            replica.client().run("REPLCONF ELECTABLE YES");
+        }
     }
 }
