@@ -66,11 +66,24 @@ fn main() {
         patch.apply(&copy);
     }
     let mut build = cc::Build::new();
-    build.files(sources).define("LUA_USE_POSIX", None).warnings(false);
+    build.file(join(&sources, &copy)).define("LUA_USE_POSIX", None).warnings(false);
+    build.flag_if_supported("-fno-semantic-interposition");
     if env::var_os("CARGO_CFG_DEBUG_ASSERTIONS").is_some() {
         build.define("LUA_USE_APICHECK", None).opt_level(1);
     }
     build.compile("lua");
+}
+
+/// Writes one file that includes all `sources`, so that the compiler can inline across them.
+fn join(sources: &[PathBuf], folder: &Path) -> PathBuf {
+    // The name makes Lua's internal functions static. One of its macros would break the header.
+    let mut text = String::from("#define luaall_c\n#include <stdio.h>\n");
+    for source in sources {
+        text += &format!("#include {:?}\n", source.file_name().expect("a name"));
+    }
+    let joined = folder.join("joined.c");
+    fs::write(&joined, text).expect("OUT_DIR is writable");
+    joined
 }
 
 /// The crate offers to build its source, but does not say where that is. So it builds once, without

@@ -2,7 +2,6 @@
 //! template may hold several commands, with ` ; ` between them.
 
 use std::io::{Read, Write};
-use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
 use larder::collections::Rng;
@@ -10,6 +9,7 @@ use rand::{Rng as _, SeedableRng};
 
 use crate::support::client::encode;
 use crate::support::server::Server;
+use crate::support::tls::{self, TlsServer};
 
 const HOLE: &str = "############";
 
@@ -51,9 +51,13 @@ impl Pipeline {
     }
 }
 
+trait Stream: Read + Write {}
+
+impl<T: Read + Write> Stream for T {}
+
 /// Counts RESP2 replies, and keeps only the last. It polls, so the server never pays for waking it.
 pub struct Connection {
-    stream: TcpStream,
+    stream: Box<dyn Stream>,
     inbox: Vec<u8>,
     /// The number of values yet to arrive, counting the items of arrays that have begun.
     owed: i64,
@@ -62,21 +66,28 @@ pub struct Connection {
 }
 
 impl Connection {
-    fn new(server: &Server) -> Self {
-        let stream = TcpStream::connect(server.address()).expect("the server accepts");
-        stream
-            .set_nodelay(true)
-            .and_then(|()| stream.set_nonblocking(true))
-            .expect("a sound socket");
-        Self { stream, inbox: Vec::new(), owed: 0, last: Vec::new() }
+    pub fn new(server: &Server) -> Self {
+        let socket = tls::socket(server.port());
+        socket.set_nonblocking(true).expect("a sound socket");
+        Self::over(socket)
     }
 
     /// A connection that blocks instead of polling, which leaves a core to the server's other
     /// threads.
     pub fn sleeping(server: &Server) -> Self {
-        let connection = Self::new(server);
-        connection.stream.set_nonblocking(false).expect("a sound socket");
-        connection
+        Self::over(tls::socket(server.port()))
+    }
+
+    pub fn encrypted(server: &TlsServer) -> Self {
+        let mut client = server.client();
+        client.call("PING").expect("a handshake");
+        let stream = client.0.into_inner();
+        stream.sock.set_nonblocking(true).expect("a sound socket");
+        Self::over(stream)
+    }
+
+    fn over(stream: impl Stream + 'static) -> Self {
+        Self { stream: Box::new(stream), inbox: Vec::new(), owed: 0, last: Vec::new() }
     }
 
     pub fn send(&mut self, mut bytes: &[u8], commands: usize) {
@@ -99,7 +110,10 @@ impl Connection {
             let (bytes, items) = match rest[0] {
                 b'$' => (count().map_or(0, |len| len as usize + 2), 0),
                 b'*' => (0, count().unwrap_or(0)),
-                b'-' => panic!("the server replied {}", rest[..end].escape_ascii()),
+                // Redis refuses a write now and then while it evicts.
+                b'-' if !rest.starts_with(b"-OOM") => {
+                    panic!("the server replied {}", rest[..end].escape_ascii())
+                }
                 _ => (0, 0),
             };
             let Some(after) = rest.get(end + 1 + bytes..) else { break };
@@ -143,18 +157,19 @@ pub struct Load<'a> {
 }
 
 impl Load<'_> {
-    /// Keeps one pipeline of random numbers in flight on each connection, and returns how many
-    /// requests were answered. The commands of one request share a number. `started` is called
-    /// once the connections are open.
-    pub fn apply(self, server: &Server, duration: Duration, started: impl FnOnce()) -> u64 {
+    pub fn connect(self, server: &Server) -> Vec<Connection> {
+        let connections = (0..self.connections).map(|_| Connection::new(server)).collect();
+        server.client().run("PING");
+        connections
+    }
+
+    /// Keeps one pipeline of random numbers in flight on each of the `connections`, and returns how
+    /// many requests were answered. The commands of one request share a number.
+    pub fn apply(self, mut connections: Vec<Connection>, duration: Duration) -> u64 {
         let mut pipeline = Pipeline::new(self.template, self.depth);
         let replies = pipeline.replies;
         let is_one_command = replies == self.depth;
         let mut rng = Rng::from_os_rng();
-        let mut connections: Vec<_> =
-            (0..self.connections).map(|_| Connection::new(server)).collect();
-        server.client().run("PING");
-        started();
         let start = Instant::now();
         let mut buffer = vec![0; 1 << 16];
         let mut sent = 0;

@@ -40,7 +40,9 @@ impl Run {
     /// Prints a row with one figure for each server, if the row is wanted.
     pub fn row<F: Display>(&self, name: &str, unit: &str, measure: impl FnOnce() -> Vec<F>) {
         if self.wants(name) {
-            let figures: Vec<_> = measure().iter().map(|figure| format!("{figure:.1}")).collect();
+            // A server that lacks the feature has no figure.
+            let cell = |figure| format!("{figure:.1}").replace("NaN", "-");
+            let figures: Vec<_> = measure().into_iter().map(cell).collect();
             println!("| {name} | {unit} | {} |", figures.join(" | "));
         }
     }

@@ -24,7 +24,7 @@ fn save_under_writes(server: &Server, keys: u64, saves: usize) {
         sleep(Duration::from_secs(2));
         server.client().run("BGSAVE");
         while is_saving(server) {
-            writes.apply(server, Duration::from_millis(100), || {});
+            writes.apply(writes.connect(server), Duration::from_millis(100));
         }
     }
 }

@@ -3,18 +3,21 @@
 use std::path::Path;
 use std::time::Duration;
 
-use crate::load::{self, Load};
+use crate::load::{self, Connection, Load};
 use crate::support::server::Server;
+use crate::support::tls::{TlsServer, USUAL};
 use crate::support::wait_until;
 use crate::{Run, cpu_nanos, start};
 
 pub const SET: &str = "SET key:# 0123456789abcdef";
-const GET: &str = "GET key:#";
+pub const GET: &str = "GET key:#";
 pub const HASH: &str = "HSET h:# f0 value-0000 f1 value-0001 f2 value-0002 f3 value-0003 f4 value-0004 f5 value-0005 \
                         f6 value-0006 f7 value-0007 f8 value-0008 f9 value-0009";
 const LIST: &str = "RPUSH l 0123456789abcdef";
 const SCRIPT: &str =
     "EVAL local\tn=redis.call('incr',KEYS[1])redis.call('expire',KEYS[1],600)return\tn 1 n:#";
+
+pub const ROUND: Duration = Duration::from_millis(500);
 
 /// Starts a server to measure, after any others that it needs.
 type Setup = fn(&Path) -> Vec<Server>;
@@ -74,6 +77,11 @@ pub fn measure(run: &Run) {
     row("GET of 16 KiB, pipeline 1", alone, &value, of(GET, 10_000, 1));
     row("replicated SET, with an AOF", with_replica_and_aof, SET, of(SET, 1_000_000, 16));
     row("cluster SET", as_cluster, SET, of(SET, 1_000_000, 16));
+    for depth in [16, 1] {
+        run.row(&format!("cpu GET over TLS, pipeline {depth}"), "ns a command", || {
+            costs_over_tls(run, of(GET, run.scaled(1_000_000), depth))
+        });
+    }
     let large = format!("SET key:# {}", "v".repeat(160));
     row("growth: SET, 10x the keys", alone, SET, of(SET, 10_000_000, 16));
     row(
@@ -91,23 +99,38 @@ fn costs(run: &Run, setup: Setup, fill: &str, load: Load<'_>) -> Vec<f64> {
     for group in groups.iter() {
         load::fill(&group[0], fill, load.keys);
     }
-    let servers: Vec<_> = groups.iter().map(|group| &group[0]).collect();
-    median_costs(&servers, load, 5, Duration::from_millis(500))
+    medians(&groups, 5, |group| cost(&group[0], load, load.connect(&group[0]), ROUND))
 }
 
-/// Each server's processor time per request: the median of so many rounds, taken in turns.
-pub fn median_costs(
-    servers: &[&Server],
-    load: Load<'_>,
-    rounds: usize,
-    round: Duration,
-) -> Vec<f64> {
-    let cost = |server: &&Server| {
-        let mut before = 0.0;
-        let requests = load.apply(server, round, || before = cpu_nanos(server));
-        (cpu_nanos(server) - before) / requests as f64
-    };
-    let rounds: Vec<Vec<f64>> = (0..rounds).map(|_| servers.iter().map(cost).collect()).collect();
+/// Nothing, for a server that was built without TLS.
+pub fn start_with_tls(binary: &Path, flags: &str) -> Option<TlsServer> {
+    let mut tls = TlsServer::of(binary, USUAL, flags);
+    tls.server.try_restart().then_some(tls)
+}
+
+fn costs_over_tls(run: &Run, load: Load<'_>) -> Vec<f64> {
+    let servers: Vec<_> = run.binaries.iter().map(|binary| start_with_tls(binary, "")).collect();
+    for tls in servers.iter().flatten() {
+        load::fill(&tls.server, SET, load.keys);
+    }
+    medians(&servers, 5, |tls| {
+        let Some(tls) = tls else { return f64::NAN };
+        let connections = (0..load.connections).map(|_| Connection::encrypted(tls)).collect();
+        cost(&tls.server, load, connections, ROUND)
+    })
+}
+
+/// The processor time of all the server's threads for each request.
+pub fn cost(server: &Server, load: Load<'_>, connections: Vec<Connection>, round: Duration) -> f64 {
+    let before = cpu_nanos(server);
+    let requests = load.apply(connections, round);
+    (cpu_nanos(server) - before) / requests as f64
+}
+
+/// The median figure of each server, in so many rounds that they take in turns.
+pub fn medians<S>(servers: &[S], rounds: usize, measure: impl Fn(&S) -> f64) -> Vec<f64> {
+    let rounds: Vec<Vec<f64>> =
+        (0..rounds).map(|_| servers.iter().map(&measure).collect()).collect();
     let median = |column: usize| {
         let mut costs: Vec<_> = rounds.iter().map(|round| round[column]).collect();
         *costs.select_nth_unstable_by(rounds.len() / 2, f64::total_cmp).1

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use crate::load::Load;
-use crate::speed::median_costs;
+use crate::speed::{cost, medians};
 use crate::support::server::Server;
 use crate::{Run, start};
 
@@ -84,8 +84,14 @@ pub fn measure(run: &Run) {
                 }
                 let template = &size.expand(line);
                 let load = Load { template, keys: size.keys, connections: 8, depth: size.depth };
-                let costs = median_costs(&servers, load, 3, Duration::from_millis(30));
-                if let Some(best) = costs[1..].iter().copied().reduce(f64::min) {
+                let costs = medians(&servers, 3, |server| {
+                    if !knows(server, line) {
+                        return f64::NAN;
+                    }
+                    cost(server, load, load.connect(server), Duration::from_millis(30))
+                });
+                let others = costs[1..].iter().copied().filter(|cost| !cost.is_nan());
+                if let Some(best) = others.reduce(f64::min) {
                     leads.push((best / costs[0], name.clone()));
                 }
                 costs
@@ -98,6 +104,15 @@ pub fn measure(run: &Run) {
     if run.wants("sweep") {
         list_missing(servers[0]);
     }
+}
+
+/// Some commands are only Redis's, and some only Valkey's.
+fn knows(server: &Server, request: &str) -> bool {
+    let mut client = server.client();
+    request
+        .split(" ; ")
+        .filter_map(|command| command.split(' ').next())
+        .all(|name| client.run(&format!("COMMAND INFO {name}")).items()[0] != "$-1")
 }
 
 fn summarize(mut leads: Vec<(f64, String)>) {

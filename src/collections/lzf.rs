@@ -4,6 +4,8 @@
 //! plus one. Any other repeats earlier output: three bits of length (7 adds the next byte), then
 //! thirteen bits of distance. The same input always compresses to the same bytes.
 
+use std::mem;
+
 use super::Corrupt;
 
 const MAX_LITERALS: usize = 32;
@@ -47,32 +49,56 @@ pub fn compress_with<'s>(input: &[u8], limit: usize, scratch: &'s mut Vec<u8>) -
 }
 
 fn encode<const SLOTS: usize>(input: &[u8], mut out: Tokens<'_>) -> Option<usize> {
-    // Where each triple was last seen. Positions wrap, so a candidate is always compared.
-    let mut seen = [0u16; SLOTS];
-    let triple_at = |at: usize| Some(u32::from_le_bytes(*input.get(at..)?.first_chunk()?) << 8);
-    let mut at = 0;
+    let mut seen = Seen([0; SLOTS]);
     let mut written = 0;
-    while let Some(triple) = triple_at(at) {
-        let slot = &mut seen[(triple.wrapping_mul(0x9E37_79B1) >> (32 - SLOTS.ilog2())) as usize];
-        let distance = usize::from((at as u16).wrapping_sub(*slot));
-        *slot = at as u16;
-        if distance.wrapping_sub(1) >= MAX_DISTANCE.min(at)
-            || triple_at(at - distance) != Some(triple)
-        {
-            // The step grows with the distance from the last match, to skip incompressible data
-            // quickly.
-            at += 1 + ((at - written) >> 6).min(MAX_LITERALS);
-            continue;
-        }
-        let len =
-            common_prefix(&input[at - distance..], &input[at..input.len().min(at + MAX_REPEAT)]);
+    while let Some(Repeat { at, distance, len }) = seen.next_repeat(input, written) {
         out.literals(&input[written..], at - written)?;
         out.repeat(distance, len);
-        at += len;
-        written = at;
+        written = at + len;
     }
     out.literals(&input[written..], input.len() - written)?;
     Some(out.len)
+}
+
+struct Repeat {
+    at: usize,
+    distance: usize,
+    len: usize,
+}
+
+/// Where each triple of bytes was last seen. Positions wrap, so a candidate is always compared.
+struct Seen<const SLOTS: usize>([u16; SLOTS]);
+
+impl<const SLOTS: usize> Seen<SLOTS> {
+    /// The first repeat that it finds from `start` on. None begins in the last seven bytes.
+    #[inline(always)]
+    fn next_repeat(&mut self, input: &[u8], start: usize) -> Option<Repeat> {
+        let last = input.len().checked_sub(8)?;
+        let word = |at: usize| u64::from_le_bytes(input[at..at + 8].try_into().expect("8 bytes"));
+        let mut at = start;
+        // The step grows with the distance from the last repeat, to skip incompressible data quickly.
+        let mut pace = 1 << 6;
+        while at <= last {
+            let hash = ((word(at) as u32) << 8).wrapping_mul(0x9E37_79B1) >> (32 - SLOTS.ilog2());
+            let before = mem::replace(&mut self.0[hash as usize], at as u16);
+            let distance = usize::from((at as u16).wrapping_sub(before));
+            // The limit never applies, but spares a check of the bounds.
+            let from = at.wrapping_sub(distance).min(last);
+            let difference = word(at) ^ word(from);
+            if difference << 40 == 0 && (1..=MAX_DISTANCE).contains(&distance) {
+                let len = match difference {
+                    0 => {
+                        common_prefix(&input[from..], &input[at..input.len().min(at + MAX_REPEAT)])
+                    }
+                    _ => difference.trailing_zeros() as usize / 8,
+                };
+                return Some(Repeat { at, distance, len });
+            }
+            at += (pace >> 6).min(MAX_LITERALS);
+            pace += pace >> 6;
+        }
+        None
+    }
 }
 
 /// The output so far. `bytes` has room for two strides beyond `limit`.

@@ -139,7 +139,7 @@ impl Db {
         let mut cursor = self.sweep;
         let mut offered = 0;
         while offered < count.min(self.len()) {
-            cursor = self.scan(cursor, |entry| offered += usize::from(offer(entry)));
+            cursor = self.sweep(cursor, |entry| offered += usize::from(offer(entry)));
         }
         self.sweep = cursor;
     }

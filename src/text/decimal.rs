@@ -63,11 +63,14 @@ fn take_digits(text: &[u8]) -> Option<(u64, &[u8])> {
     (1..20).contains(&len).then(|| (value, &text[len..]))
 }
 
-/// The eight digits of a number below 100,000,000, with leading zeroes. Each step halves all groups
+/// Dividing by this splits off eight digits.
+pub const EIGHT: u64 = 100_000_000;
+
+/// The eight digits of a number below [`EIGHT`], with leading zeroes. Each step halves all groups
 /// of digits at once, by multiplying instead of dividing.
 #[inline(always)]
 pub fn eight_digits(number: u32) -> [u8; 8] {
-    debug_assert!(number < 100_000_000);
+    debug_assert!(u64::from(number) < EIGHT);
     let fours = u64::from(number / 10_000) | u64::from(number % 10_000) << 32;
     let high = (fours * 10_486) >> 20 & 0x7F_0000_007F;
     let twos = high | (fours - high * 100) << 16;

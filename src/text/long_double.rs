@@ -3,7 +3,7 @@
 use rustc_apfloat::Float;
 use rustc_apfloat::ieee::X87DoubleExtended as Extended;
 
-use super::decimal::{Decimal, eight_digits, shift_rounding_to_even};
+use super::decimal::{Decimal, EIGHT, eight_digits, shift_rounding_to_even};
 use super::soft_float;
 
 /// The longest text that Redis reads as a number. It also bounds the time that parsing takes.
@@ -70,7 +70,6 @@ impl LongDouble {
     /// A finite number to 17 decimals, without an exponent, trailing zeroes or a negative zero.
     pub fn text(self) -> Vec<u8> {
         const ONE: u64 = 10u64.pow(DECIMALS as u32);
-        const EIGHT: u64 = 100_000_000;
         let (significand, power) = self.parts();
         let mut text = Vec::with_capacity(40);
         if self.0.is_negative() {

@@ -5,7 +5,7 @@ use std::ops::Deref;
 use rustc_apfloat::Float;
 use rustc_apfloat::ieee::Double;
 
-use super::decimal::{Decimal, eight_digits};
+use super::decimal::{Decimal, EIGHT, eight_digits};
 use super::{grisu, soft_float, words};
 
 /// Parses an integer in its one canonical spelling: no spaces, plus sign or leading zeroes.
@@ -51,8 +51,9 @@ fn parse_plain_double(text: &[u8]) -> Option<f64> {
     Decimal::parse(text)?.to_double()
 }
 
+/// [`parse_double`] without its short cut.
 #[inline(never)]
-fn parse_any_double(text: &[u8]) -> Option<f64> {
+pub fn parse_any_double(text: &[u8]) -> Option<f64> {
     let text = str::from_utf8(text).ok()?;
     let unsigned = text.strip_prefix(['+', '-']).unwrap_or(text);
     if let [b'0', b'x' | b'X', ..] = unsigned.as_bytes() {
@@ -107,7 +108,6 @@ pub enum Text<'a> {
 impl Text<'_> {
     #[inline]
     pub fn int(number: impl itoa::Integer + TryInto<u64>) -> Self {
-        const EIGHT: u64 = 100_000_000;
         let mut bytes = [0; 30];
         match number.try_into() {
             Ok(small @ ..10_000_000_000_000_000) => {

@@ -13,6 +13,7 @@ pub mod replication;
 pub mod reply;
 pub mod sentinel;
 pub mod server;
+pub mod tls;
 pub mod transcript;
 
 use std::net::{TcpListener, TcpStream};

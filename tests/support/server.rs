@@ -109,13 +109,20 @@ impl Server {
     /// Kills it if it runs, starts it, and waits until it has loaded its data.
     #[track_caller]
     pub fn restart(&mut self) {
+        assert!(self.try_restart(), "the server exited");
+    }
+
+    /// Like [`Self::restart`], but tells whether it started.
+    #[track_caller]
+    pub fn try_restart(&mut self) -> bool {
         self.spawn();
         wait_until("the server is ready", || {
-            assert!(self.is_running(), "the server exited");
             let reply =
                 Client::connect(self.address()).and_then(|mut client| client.try_call("PING"));
             reply.is_ok_and(|reply| !reply.to_string().starts_with("-LOADING"))
+                || !self.is_running()
         });
+        self.is_running()
     }
 
     /// Starts a server that must refuse to, and returns the last line of its log.

@@ -365,15 +365,38 @@ impl<T: Keyed> Dict<T> {
         let next = after(cursor);
         // A scan jumps about, so each step starts loading what the next two need.
         self.prefetch_bucket(KeyHash(after(next)));
-        if let Some(bucket) = self.home(KeyHash(next)) {
+        self.prefetch_items(KeyHash(next));
+        self.visit_group(KeyHash(cursor).group(groups), groups, visit);
+        next
+    }
+
+    /// Like [`Self::scan`], in the order of memory. That is quicker, but may miss or repeat items
+    /// when the table resizes.
+    pub fn sweep<'a>(&'a self, cursor: u64, visit: impl FnMut(&'a T)) -> u64 {
+        if self.is_empty() {
+            return 0;
+        }
+        let groups = self.fewest_buckets();
+        self.prefetch_bucket(KeyHash(cursor + 6));
+        self.prefetch_items(KeyHash(cursor + 2));
+        self.visit_group(KeyHash(cursor).group(groups), groups, visit);
+        KeyHash(cursor + 1).group(groups) as u64
+    }
+
+    #[inline]
+    fn prefetch_items(&self, hash: KeyHash) {
+        if let Some(bucket) = self.home(hash) {
             bucket.iter().for_each(T::prefetch);
         }
+    }
+
+    #[inline]
+    fn visit_group<'a>(&'a self, group: usize, groups: usize, visit: impl FnMut(&'a T)) {
         if self.rehash.is_none() {
-            self.table.buckets[KeyHash(cursor).group(groups)].iter().for_each(visit);
+            self.table.buckets[group].iter().for_each(visit);
         } else {
-            self.group(KeyHash(cursor).group(groups), groups).for_each(visit);
+            self.group(group, groups).for_each(visit);
         }
-        next
     }
 
     pub fn random(&self, rng: &mut Rng) -> Option<&T> {

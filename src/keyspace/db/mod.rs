@@ -184,9 +184,20 @@ impl Db {
 
     /// Like [`Dict::scan`]. The low bits of the cursor say which partition it is in.
     pub fn scan<'a>(&'a self, cursor: u64, visit: impl FnMut(&'a Entry)) -> u64 {
+        self.step(cursor, |dict, inner| dict.scan(inner, visit))
+    }
+
+    /// Like [`Self::scan`], with the weaker promise of [`Dict::sweep`].
+    pub(super) fn sweep<'a>(&'a self, cursor: u64, visit: impl FnMut(&'a Entry)) -> u64 {
+        self.step(cursor, |dict, inner| dict.sweep(inner, visit))
+    }
+
+    /// Takes one `step` in the partition that the cursor's low bits name.
+    #[inline]
+    fn step<'a>(&'a self, cursor: u64, step: impl FnOnce(&'a Dict<Entry>, u64) -> u64) -> u64 {
         let bits = self.partitions.len().ilog2();
         let partition = cursor as usize % self.partitions.len();
-        match self.partitions[partition].dict.scan(cursor >> bits, visit) {
+        match step(&self.partitions[partition].dict, cursor >> bits) {
             0 => self.occupied(partition + 1).next().unwrap_or(0) as u64,
             inner => inner << bits | partition as u64,
         }

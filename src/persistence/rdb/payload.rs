@@ -6,7 +6,7 @@ use super::decode::{DecodeState, Decoder};
 use super::encode::{self, Key, has_field_ttls};
 use super::error::{Fault, Unwritable};
 use super::format::{Checksum, Version, opcode};
-use super::sink::{Sink, SinkOptions};
+use super::sink::{FIRST_ROOM, Sink, SinkOptions};
 use super::source::Source;
 use crate::collections::Corrupt;
 use crate::config::Config;
@@ -87,7 +87,7 @@ pub fn restore_libraries(payload: &[u8]) -> Result<Vec<Vec<u8>>, PayloadError> {
 }
 
 fn seal(version: Version, config: &Config, write_body: impl FnOnce(&mut Sink<'_>)) -> Vec<u8> {
-    let mut payload = Vec::with_capacity(2 << 10);
+    let mut payload = Vec::with_capacity(FIRST_ROOM);
     let options = SinkOptions { compresses: config.persistence.rdbcompression, has_checksum: true };
     let mut sink = Sink::new(&mut payload, options);
     write_body(&mut sink);

@@ -14,7 +14,7 @@ use crate::text::number;
 const CHUNK: usize = 256 << 10;
 
 /// Enough for the payload of most values.
-const FIRST_ROOM: usize = 2 << 10;
+pub(super) const FIRST_ROOM: usize = 2 << 10;
 
 /// The longest spelling of a 32-bit integer.
 const LONGEST_INT: usize = 11;

@@ -30,7 +30,7 @@ unsafe extern "C" fn larder_lua_text_to_number(text: *const c_char, end: *mut *m
     unsafe {
         let bytes = CStr::from_ptr(text).to_bytes();
         match Decimal::parse(bytes)
-            .and_then(|plain| plain.to_double().or_else(|| number::parse_double(bytes)))
+            .and_then(|plain| plain.to_double().or_else(|| number::parse_any_double(bytes)))
         {
             Some(number) => {
                 *end = text.add(bytes.len()).cast_mut();

@@ -7,6 +7,21 @@ use std::mem::transmute;
 /// In a shuffle, this index gives a zero byte.
 const Z: u8 = 0x80;
 
+/// The values that [`histogram`] counts with vectors.
+const WINDOW: usize = 12;
+
+/// Each turns two values of the window into a one, in the low and in the high half of a byte.
+const PAIR_TABLES: [[u8; 32]; WINDOW / 2] = {
+    let mut tables = [[0; 32]; WINDOW / 2];
+    let mut value = 0;
+    while value < WINDOW {
+        tables[value / 2][value] = 1 << (value % 2 * 4);
+        tables[value / 2][value + 16] = 1 << (value % 2 * 4);
+        value += 1;
+    }
+    tables
+};
+
 #[target_feature(enable = "avx2")]
 pub fn raise_to_sextets(highest: &mut [[u8; 32]], packed: &[[u8; 24]]) {
     // The halves hold bytes 0 to 15 and 8 to 23. Each three go to a 32-bit lane of their own.
@@ -50,32 +65,37 @@ pub fn pack_sextets(packed: &mut [[u8; 24]], numbers: &[[u8; 32]]) {
 /// Counts the values in a window above the lowest with vectors, and the few others one by one.
 #[target_feature(enable = "avx2")]
 pub fn histogram(numbers: &[[u8; 32]]) -> [usize; 64] {
-    const WINDOW: usize = 12;
     let mut lowest = _mm256_set1_epi8(63);
     for block in numbers {
         lowest = _mm256_min_epu8(lowest, vector(*block));
     }
     let lowest = bytes(lowest).into_iter().fold((64 - WINDOW) as u8, u8::min);
     let mut counts = [0; 64];
-    // A lane counts in one byte, so it must see fewer than 256 values.
-    for part in numbers.chunks(255) {
-        let mut lanes = [_mm256_setzero_si256(); WINDOW];
+    let mut sums = [_mm256_setzero_si256(); WINDOW];
+    // A lane counts two values, each in half a byte, so it must see fewer than 16.
+    for part in numbers.chunks(15) {
+        let mut pairs = [_mm256_setzero_si256(); WINDOW / 2];
         for block in part {
             let offsets = _mm256_sub_epi8(vector(*block), _mm256_set1_epi8(lowest as i8));
-            for (offset, lanes) in lanes.iter_mut().enumerate() {
-                let is_equal = _mm256_cmpeq_epi8(offsets, _mm256_set1_epi8(offset as i8));
-                *lanes = _mm256_sub_epi8(*lanes, is_equal);
-            }
             let is_beyond = _mm256_cmpgt_epi8(offsets, _mm256_set1_epi8(WINDOW as i8 - 1));
+            let indexes = _mm256_or_si256(offsets, is_beyond);
+            for (pair, table) in pairs.iter_mut().zip(PAIR_TABLES) {
+                *pair = _mm256_add_epi8(*pair, _mm256_shuffle_epi8(vector(table), indexes));
+            }
             let mut beyond = _mm256_movemask_epi8(is_beyond) as u32;
             while beyond != 0 {
                 counts[usize::from(block[beyond.trailing_zeros() as usize] % 64)] += 1;
                 beyond &= beyond - 1;
             }
         }
-        for (count, lanes) in counts[lowest.into()..].iter_mut().zip(lanes) {
-            *count += bytes(lanes).into_iter().map(usize::from).sum::<usize>();
+        let halves = pairs.into_iter().flat_map(|pair| [pair, _mm256_srli_epi16::<4>(pair)]);
+        for (sum, half) in sums.iter_mut().zip(halves) {
+            let half = _mm256_and_si256(half, _mm256_set1_epi8(15));
+            *sum = _mm256_add_epi64(*sum, _mm256_sad_epu8(half, _mm256_setzero_si256()));
         }
+    }
+    for (count, sum) in counts[lowest.into()..].iter_mut().zip(sums) {
+        *count += bytes(sum).as_chunks().0.iter().copied().map(usize::from_ne_bytes).sum::<usize>();
     }
     counts
 }

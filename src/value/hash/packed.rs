@@ -119,11 +119,14 @@ pub(super) fn fill<'a>(
     encoding: &Encoding,
 ) -> bool {
     let words = fields.clone().flat_map(<[_; 2]>::from);
-    let mut hashes: Vec<_> = fields.map(|(name, _)| KeyHash::of(name).group(1 << 31)).collect();
-    hashes.sort_unstable();
+    let are_distinct = || {
+        let mut hashes: Vec<_> = fields.map(|(name, _)| KeyHash::of(name).group(1 << 31)).collect();
+        hashes.sort_unstable();
+        hashes.is_sorted_by(|a, b| a < b)
+    };
     let fits = words.clone().all(|word| word.len() <= encoding.hash_max_listpack_value)
         && words.clone().map(<[u8]>::len).sum::<usize>() <= MAX_PACKED_BYTES / 2
-        && hashes.is_sorted_by(|a, b| a < b);
+        && are_distinct();
     if fits {
         listpack.extend(words);
     }

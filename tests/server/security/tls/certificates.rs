@@ -5,10 +5,10 @@ use std::io::Write;
 
 use rustls::version::{TLS12, TLS13};
 
-use super::{Files, TlsServer, USUAL, chain, fixture};
 use crate::support::assert_mentions;
 use crate::support::client::Client;
 use crate::support::reply::Reply;
+use crate::support::tls::{Files, TlsServer, USUAL, chain, fixture};
 
 const fn files(chain: &'static str, key: &'static str, authorities: &'static str) -> Files {
     Files { chain, key, authorities }

@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use rustls::version::TLS13;
 
-use super::{TlsClient, TlsServer, USUAL};
 use crate::support::client::Client;
 use crate::support::crossing::Crossing;
 use crate::support::server::Server;
+use crate::support::tls::{TlsClient, TlsServer, USUAL};
 
 /// Passes on what has arrived, and tells whether both ends are still open.
 fn relay(from: &mut impl Read, to: &mut impl Write) -> bool {

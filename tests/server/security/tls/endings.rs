@@ -8,8 +8,8 @@ use std::time::Duration;
 use rustls::version::{TLS12, TLS13};
 use socket2::SockRef;
 
-use super::{TlsClient, TlsServer, USUAL};
 use crate::support::client::request;
+use crate::support::tls::{TlsClient, TlsServer, USUAL};
 
 #[derive(Clone, Copy, Debug)]
 enum Ending {

@@ -1,7 +1,7 @@
 //! Files that are replaced in place, and read again by CONFIG SET.
 
-use super::{Files, TlsServer, USUAL, chain};
 use crate::support::assert_mentions;
+use crate::support::tls::{Files, TlsServer, USUAL, chain};
 
 const RENEWED: Files = Files { chain: "p384", key: "p384", ..USUAL };
 
