@@ -61,6 +61,19 @@ pub fn measure(run: &Run) {
         });
         each / BURST as f64
     });
+    for (rate, polling) in [(1000, 30), (1000, 0), (10_000, 30), (10_000, 0)] {
+        let name = format!("clients: {rate} requests a second, polling for {polling} µs");
+        run.each(&name, "ns a request", "", |server| {
+            let mut client = server.client();
+            // Only Larder has it.
+            client.call(&format!("CONFIG SET busy-poll-usec {polling}"));
+            let started = Instant::now();
+            cost(server, |step| {
+                while started.elapsed() < Duration::from_secs(step as u64) / rate {}
+                client.run("GET key");
+            })
+        });
+    }
     run.each("clients: a connection for each request", "ns a request", "", |server| {
         cost(server, |_| _ = server.client().run("GET key"))
     });

@@ -51,9 +51,9 @@ impl Pipeline {
     }
 }
 
-trait Stream: Read + Write {}
+trait Stream: Read + Write + Send {}
 
-impl<T: Read + Write> Stream for T {}
+impl<T: Read + Write + Send> Stream for T {}
 
 /// Counts RESP2 replies, and keeps only the last. It polls, so the server never pays for waking it.
 pub struct Connection {

@@ -15,6 +15,7 @@ mod snapshots;
 mod speed;
 mod stalls;
 mod sweep;
+mod threads;
 
 use std::fmt::Display;
 use std::fs;
@@ -35,6 +36,11 @@ impl Run {
 
     pub fn wants(&self, name: &str) -> bool {
         self.only.is_empty() || self.only.iter().any(|prefix| name.starts_with(prefix))
+    }
+
+    /// Whether some row whose name starts with `prefix` may be wanted.
+    pub fn wants_any(&self, prefix: &str) -> bool {
+        self.wants(prefix) || self.only.iter().any(|name| name.starts_with(prefix))
     }
 
     /// Prints a row with one figure for each server, if the row is wanted.
@@ -68,15 +74,15 @@ pub fn start(binary: &Path, flags: &str) -> Server {
 /// Processor time of all the server's threads, in and outside the kernel.
 pub fn cpu_nanos(server: &Server) -> f64 {
     let threads = fs::read_dir(format!("/proc/{}/task", server.pid())).expect("Linux").flatten();
-    let time = |thread: fs::DirEntry| {
-        fs::read_to_string(thread.path().join("schedstat"))
-            .ok()?
-            .split(' ')
-            .next()?
-            .parse::<f64>()
-            .ok()
-    };
-    threads.filter_map(time).sum()
+    threads.filter_map(|thread| thread_nanos(&thread.path())).sum()
+}
+
+pub fn main_thread_nanos(server: &Server) -> f64 {
+    thread_nanos(format!("/proc/{0}/task/{0}", server.pid()).as_ref()).expect("Linux")
+}
+
+fn thread_nanos(task: &Path) -> Option<f64> {
+    fs::read_to_string(task.join("schedstat")).ok()?.split(' ').next()?.parse().ok()
 }
 
 pub fn resident_bytes(server: &Server) -> f64 {
@@ -113,6 +119,7 @@ fn main() {
     println!("| Row | Unit | {} |\n|---|---|{}", names.join(" | "), "---:|".repeat(names.len()));
     speed::measure(&run);
     clients::measure(&run);
+    threads::measure(&run);
     memory::measure(&run);
     snapshots::measure(&run);
     stalls::measure(&run);

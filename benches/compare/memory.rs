@@ -35,11 +35,7 @@ pub fn measure(run: &Run) {
         |binary: &std::path::PathBuf| per_item(&as_cluster(binary)[0], SET, run.scaled(1_500_000));
     run.row("memory cluster string", "bytes", || run.binaries.iter().map(in_cluster).collect());
     run.each("idle memory", "MiB", "", |server| resident_bytes(server) / f64::from(1 << 20));
-    run.each("idle processor", "µs a second", "", |server| {
-        let before = cpu_nanos(server);
-        sleep(SETTLE);
-        (cpu_nanos(server) - before) / 1000.0 / SETTLE.as_secs_f64()
-    });
+    run.each("idle processor", "µs a second", "", idle_cost);
     run.each("idle connection, of 10,000", "bytes", "--maxclients 10010", per_connection);
     for policy in ["allkeys-lru", "allkeys-lfu"] {
         run.each(
@@ -49,6 +45,12 @@ pub fn measure(run: &Run) {
             hit_rate,
         );
     }
+}
+
+pub fn idle_cost(server: &Server) -> f64 {
+    let before = cpu_nanos(server);
+    sleep(SETTLE);
+    (cpu_nanos(server) - before) / 1000.0 / SETTLE.as_secs_f64()
 }
 
 fn per_item(server: &Server, template: &str, items: u64) -> f64 {

@@ -131,9 +131,11 @@ pub fn cost(server: &Server, load: Load<'_>, connections: Vec<Connection>, round
 pub fn medians<S>(servers: &[S], rounds: usize, measure: impl Fn(&S) -> f64) -> Vec<f64> {
     let rounds: Vec<Vec<f64>> =
         (0..rounds).map(|_| servers.iter().map(&measure).collect()).collect();
-    let median = |column: usize| {
-        let mut costs: Vec<_> = rounds.iter().map(|round| round[column]).collect();
-        *costs.select_nth_unstable_by(rounds.len() / 2, f64::total_cmp).1
-    };
-    (0..servers.len()).map(median).collect()
+    let column = |index: usize| rounds.iter().map(|round| round[index]).collect();
+    (0..servers.len()).map(column).map(median).collect()
+}
+
+pub fn median(mut figures: Vec<f64>) -> f64 {
+    figures.sort_by(f64::total_cmp);
+    figures.get(figures.len() / 2).copied().unwrap_or(f64::NAN)
 }

@@ -93,6 +93,13 @@ struct Chunk {
     own: usize,
 }
 
+/// A part of the output that is handed over.
+pub enum Piece<'a> {
+    Shared(Bytes),
+    /// The end of it, which is short enough to copy.
+    Last(&'a [u8]),
+}
+
 /// Replies and messages that have yet to leave: sealed chunks, then a tail that is written to.
 #[derive(Default)]
 pub struct Output {
@@ -101,6 +108,8 @@ pub struct Output {
     chunk_bytes: usize,
     /// The sum of the chunks' `own`.
     own_bytes: usize,
+    /// Bytes that an I/O thread has taken, and has yet to send.
+    in_flight: usize,
     /// Messages that wait for the running command's reply to end.
     deferred: Vec<u8>,
     over_soft_limit_since: Option<Millis>,
@@ -116,7 +125,12 @@ impl Output {
 
     #[inline]
     pub fn len(&self) -> usize {
-        self.chunk_bytes + self.tail.len()
+        self.in_flight + self.chunk_bytes + self.tail.len()
+    }
+
+    /// Whether it has output that has not been handed over.
+    pub fn has_unreleased(&self) -> bool {
+        self.len() > self.in_flight
     }
 
     #[inline]
@@ -134,15 +148,16 @@ impl Output {
 
     /// Heap bytes held, counting shared messages in full.
     pub fn footprint(&self) -> usize {
-        self.chunk_bytes
+        self.in_flight
+            + self.chunk_bytes
             + self.chunks.capacity() * size_of::<Chunk>()
             + self.tail.capacity()
             + self.deferred.capacity()
     }
 
-    /// Heap bytes held, without the shared messages.
+    /// Heap bytes held, without the shared messages and those in flight.
     pub fn own_footprint(&self) -> usize {
-        self.footprint() - self.chunk_bytes + self.own_bytes
+        self.footprint() - self.in_flight - self.chunk_bytes + self.own_bytes
     }
 
     /// Queues bytes that other clients get too, without copying them unless they are few.
@@ -153,6 +168,10 @@ impl Output {
         self.seal();
         self.chunk_bytes += bytes.len();
         self.chunks.push_back(Chunk { bytes: bytes.clone(), own: 0 });
+    }
+
+    pub fn extend(&mut self, bytes: &[u8]) {
+        self.tail.extend_from_slice(bytes);
     }
 
     pub fn defer(&mut self, bytes: &[u8]) {
@@ -200,6 +219,36 @@ impl Output {
         }
     }
 
+    /// Gives `take` the waiting bytes, in order. They go on counting until they are confirmed or
+    /// written off.
+    #[inline]
+    pub fn hand_over(&mut self, mut take: impl FnMut(Piece<'_>)) {
+        const WORTH_COPYING: usize = 16 << 10;
+        self.in_flight = self.len();
+        if self.tail.len() > WORTH_COPYING {
+            self.seal();
+        }
+        while let Some(chunk) = self.chunks.pop_front() {
+            take(Piece::Shared(chunk.bytes));
+        }
+        take(Piece::Last(&self.tail));
+        self.clear();
+    }
+
+    /// So many of the bytes in flight have been sent.
+    #[inline]
+    pub fn confirm(&mut self, count: usize) {
+        self.sent += count as u64;
+        self.write_off(count);
+    }
+
+    /// So many of the bytes in flight have been dropped.
+    #[inline]
+    pub fn write_off(&mut self, count: usize) {
+        self.in_flight -= count;
+    }
+
+    /// Drops the waiting bytes.
     #[inline]
     pub fn clear(&mut self) {
         self.tail.clear();
@@ -267,6 +316,23 @@ mod tests {
         assert!((10_000..11_000).contains(&output.own_footprint()));
         output.advance(1);
         assert!(output.own_footprint() < 1000);
+    }
+
+    #[test]
+    fn bytes_in_flight_count_until_they_are_confirmed() {
+        let mut output = Output::default();
+        output.extend(b"first");
+        output.share(&Bytes::from(vec![b'.'; 1000]));
+        output.extend(b"last");
+        let mut taken = Vec::new();
+        output.hand_over(|piece| match piece {
+            Piece::Shared(bytes) => taken.extend(bytes),
+            Piece::Last(bytes) => taken.extend(bytes),
+        });
+        assert_eq!(taken, [&b"first"[..], &[b'.'; 1000], b"last"].concat());
+        assert!(output.footprint() >= 1009 && !output.has_unreleased());
+        output.confirm(1000);
+        assert_eq!((output.len(), output.sent), (9, 1000));
     }
 
     #[test]

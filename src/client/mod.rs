@@ -6,7 +6,7 @@ mod registry;
 
 use std::net::SocketAddr;
 
-pub use self::buffers::{Input, Output};
+pub use self::buffers::{Input, Output, Piece};
 pub use self::interests::{Interests, KeyInterests};
 pub use self::registry::Clients;
 use crate::command_spec::{CommandId, Flags};
@@ -132,6 +132,8 @@ pub struct Profile {
     pub number: u64,
     pub endpoints: Endpoints,
     pub descriptor: i32,
+    /// The thread that does its I/O; the main thread is 0.
+    pub io_thread: usize,
     pub created: Millis,
     pub name: String,
     pub library_name: String,

@@ -35,6 +35,7 @@ impl Clients {
             number: self.last_number,
             endpoints,
             descriptor,
+            io_thread: 0,
             created: now,
             name: String::new(),
             library_name: String::new(),

@@ -40,6 +40,11 @@ pub trait EventLoop {
     /// Lets the peer of a connection that is to be closed know at once, not at the end of the turn.
     fn cut(&mut self, _id: ClientId) {}
 
+    /// Whether the connection of a blocked client has ended, though that has yet to be reported.
+    fn has_left(&mut self, _id: ClientId) -> bool {
+        false
+    }
+
     /// Lets the kernel merge a connection's small packets, or not.
     fn set_delay(&mut self, _id: ClientId, _delay: bool) {}
 

@@ -112,7 +112,7 @@ impl Engine {
 
     /// Zeroes the counters behind INFO.
     pub(super) fn reset_stats(&mut self) {
-        self.core.stats = Stats::new(self.core.table.len());
+        self.core.stats = Stats::new(self.core.table.len(), &self.core.config);
         self.core.keyspace.stats = Default::default();
         self.core.keyspace.lazy_free.reset_stats();
         if let Some(cluster) = &mut self.cluster {

@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::mpsc::{self, Sender};
-use std::thread;
 
+use crate::sys::affinity::{self, Work};
 use crate::value::Entry;
 
 /// Below this many allocations, handing a value over costs more than freeing it.
@@ -117,7 +117,7 @@ impl LazyFree {
                 counts.pending.fetch_sub(job.objects, Relaxed);
             }
         };
-        thread::Builder::new().name("lazy-free".into()).spawn(reap).ok().map(|_| sender)
+        affinity::spawn("lazy-free", Work::Background, reap).ok().map(|_| sender)
     }
 
     /// About how many evicted bytes have yet to be freed.

@@ -10,6 +10,7 @@ use super::pid_file::PidFile;
 use crate::config::sections::general::{General, Supervisor};
 use crate::config::{Config, Loader};
 use crate::engine::{self, REDIS_VERSION};
+use crate::sys::affinity;
 use crate::sys::log::{self, Destination, Syslog};
 use crate::sys::service::{self, State, describe};
 
@@ -38,6 +39,7 @@ impl Process {
         let Loader { mut config, mut notices, .. } = loader;
         notices.extend(fit_clients(&mut config)?);
         let general = &config.general;
+        notices.extend(pin_threads(general));
         let manager = Manager::find(general.supervised);
         if manager.is_none()
             && matches!(general.supervised, Supervisor::Systemd | Supervisor::Upstart)
@@ -130,6 +132,18 @@ fn socket_group(config: &Config) -> Result<Option<u32>, String> {
         return Ok(None);
     }
     service::group_id(&network.unixsocketgroup).map(Some).map_err(|error| describe(&error))
+}
+
+/// Applies the `*-cpulist` directives, and returns a notice for each that has no effect.
+fn pin_threads(general: &General) -> impl Iterator<Item = String> {
+    let lists = [
+        ("server-cpulist", &general.server_cpulist),
+        ("bio-cpulist", &general.bio_cpulist),
+        ("aof-rewrite-cpulist", &general.aof_rewrite_cpulist),
+        ("bgsave-cpulist", &general.bgsave_cpulist),
+    ];
+    let faults = affinity::configure(lists.map(|(_, list)| list.as_str())).into_iter();
+    faults.map(move |(index, fault)| format!("'{}' has no effect: {fault}", lists[index].0))
 }
 
 /// Lowers `maxclients` to what the limit on open files allows, and returns a notice if it did.

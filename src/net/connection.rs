@@ -10,9 +10,10 @@ use mio::net::{TcpStream, UnixStream};
 use socket2::{SockRef, TcpKeepalive};
 use tracing::debug;
 
-use super::tls::Session;
+use super::tls::{Handshake, Session};
 use crate::client::{Endpoints, Output, Role};
 use crate::config::sections::network::Network;
+use crate::sys::socket;
 
 /// After this many bytes to one client, the others get a turn.
 const WRITE_SHARE: usize = 1 << 20;
@@ -111,10 +112,10 @@ impl Connection {
         matches!(self.stream, Stream::Tls(..))
     }
 
-    /// Its TLS session, while the handshake is unfinished.
-    pub fn handshake(&self) -> Option<&Session> {
+    /// Its TLS handshake, while that is unfinished.
+    pub fn handshake(&self) -> Option<Handshake> {
         match &self.stream {
-            Stream::Tls(_, session) if session.is_handshaking() => Some(session),
+            Stream::Tls(_, session) => session.handshake(),
             _ => None,
         }
     }
@@ -122,6 +123,16 @@ impl Connection {
     /// Whether bytes that left the client's output have yet to reach the kernel.
     pub fn has_unsent(&self) -> bool {
         matches!(&self.stream, Stream::Tls(_, session) if session.has_unsent())
+    }
+
+    /// Brings `is_hung_up` up to date without waiting for an event. Tells whether that took input
+    /// from the socket, which no event will then announce.
+    pub fn look_for_end(&mut self) -> bool {
+        self.is_hung_up |= socket::has_hung_up(self.descriptor());
+        let Stream::Tls(stream, session) = &mut self.stream else { return false };
+        let has_taken = session.look_ahead(stream);
+        self.is_hung_up |= session.has_ended();
+        has_taken
     }
 
     /// Reads once. A short read has emptied the socket, so no second call is needed to learn that.

@@ -11,7 +11,7 @@ use mio::{Interest, Registry, Waker};
 use slotmap::SecondaryMap;
 use socket2::{Domain, Socket, Type};
 
-use super::{WAKER, token_of};
+use super::token_of;
 use crate::client::ClientId;
 use crate::config::sections::network::Network;
 use crate::engine::Target;
@@ -36,10 +36,9 @@ pub struct Dialer {
 }
 
 impl Dialer {
-    pub fn new(registry: &Registry) -> io::Result<Self> {
-        let waker = Arc::new(Waker::new(registry, WAKER)?);
+    pub fn new(waker: Arc<Waker>) -> Self {
         let (outbox, inbox) = mpsc::channel();
-        Ok(Self { attempts: SecondaryMap::new(), outbox, inbox, waker, ready: Vec::new() })
+        Self { attempts: SecondaryMap::new(), outbox, inbox, waker, ready: Vec::new() }
     }
 
     pub fn start(&mut self, id: ClientId, target: Target) {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use tracing::debug;
 
 use super::throttle::Throttle;
-use super::tls::Session;
+use super::tls::Handshake;
 use crate::client::ClientId;
 
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -54,10 +54,10 @@ impl Handshakes {
     }
 
     /// Logs a connection that ends during its handshake.
-    pub fn report(&mut self, session: &Session, failure: Option<&io::Error>) {
+    pub fn report(&mut self, handshake: Handshake, failure: Option<&io::Error>) {
         let cause = failure.map_or("the connection was closed".into(), ToString::to_string);
-        let message = format_args!("TLS handshake with {} failed: {cause}", session.peer());
-        if session.has_heard_peer() {
+        let message = format_args!("TLS handshake with {} failed: {cause}", handshake.peer);
+        if handshake.has_heard_peer {
             self.failures.warn(Instant::now(), message);
         } else {
             debug!("{message}");

@@ -6,14 +6,18 @@
 //!
 //! Large replies leave as soon as they are made, if the engine allows it. One buffer then serves
 //! client after client, and stays in the processor's cache.
+//!
+//! With `io-threads`, clients' sockets belong to [`threads`], and only links are read and written here.
 
 mod connection;
 mod dialer;
 mod handshakes;
 mod listener;
 mod migration;
+mod outcomes;
 mod polling;
 mod signals;
+mod threads;
 mod throttle;
 mod tls;
 
@@ -21,21 +25,25 @@ use std::collections::VecDeque;
 use std::io::{self, ErrorKind};
 use std::mem;
 use std::os::fd::RawFd;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mio::net::TcpStream;
 use mio::unix::SourceFd;
-use mio::{Events, Interest, Poll, Token};
+use mio::{Events, Interest, Poll, Token, Waker};
 use slotmap::{Key, KeyData, SecondaryMap};
-use tracing::{debug, info, warn};
+use tracing::{info, warn};
 
 use self::connection::{Connection, Received, Sent};
 use self::dialer::Dialer;
 use self::handshakes::Handshakes;
 use self::listener::Listeners;
 use self::migration::MigrationLinks;
+use self::outcomes::{end_input, may_await_handshake, note_sent, outlives_write_error};
 use self::polling::{Polling, Work};
 use self::signals::Signals;
+use self::threads::Threads;
+use self::tls::Handshake;
 use crate::client::{ClientId, Endpoints, Role, State};
 use crate::config::Config;
 use crate::engine::{Core, Engine, EventLoop, Migration, MigrationFailure, Target};
@@ -50,11 +58,11 @@ const READS_OF_LONG_WORD: usize = 4;
 /// Output of this many bytes is worth sending before the end of the turn.
 const LARGE_OUTPUT: usize = 8 << 10;
 
-/// Clients beyond `maxclients` that may finish a TLS handshake, to be told why they are refused.
-const SPARE_CLIENTS: usize = 8;
-
 /// Time between tries to write to congested clients, well within the shortest `timeout`.
 const PROBE_PERIOD: Millis = 250;
+
+/// Its number among the threads that do I/O.
+const MAIN_THREAD: usize = 0;
 
 /// A client's token is its id, whose generation makes it at least 2^32. Smaller tokens are free.
 const SIGNALS: Token = Token(0);
@@ -63,6 +71,10 @@ const WAKER: Token = Token(2);
 
 fn token_of(id: ClientId) -> Token {
     Token(id.data().as_ffi() as usize)
+}
+
+fn client_of(Token(token): Token) -> ClientId {
+    KeyData::from_ffi(token as u64).into()
 }
 
 pub struct Reactor {
@@ -76,6 +88,7 @@ pub struct Reactor {
     handshakes: Handshakes,
     migration_links: MigrationLinks,
     connections: SecondaryMap<ClientId, Connection>,
+    threads: Threads,
     /// Clients whose sockets may have input.
     readable: VecDeque<ClientId>,
     /// Every client's input is read into this, and runs from here unless it has to wait.
@@ -90,11 +103,14 @@ impl Reactor {
     pub fn new(config: &Config) -> Result<Self, String> {
         let failed = |error: io::Error| format!("Failed creating the event loop: {error}");
         let poll = Poll::new().map_err(failed)?;
+        let waker = Arc::new(Waker::new(poll.registry(), WAKER).map_err(failed)?);
         Ok(Self {
+            threads: Threads::start(config.network.io_threads - 1, &waker)
+                .map_err(|error| format!("Failed starting the I/O threads: {error}"))?,
             events: Events::with_capacity(1024),
             polling: Polling::default(),
             signals: Signals::new(poll.registry(), SIGNALS).map_err(failed)?,
-            dialer: Dialer::new(poll.registry()).map_err(failed)?,
+            dialer: Dialer::new(waker),
             tls: tls::TlsContext::load(&config.tls)?,
             handshakes: Handshakes::new(),
             migration_links: MigrationLinks::default(),
@@ -114,9 +130,14 @@ impl Reactor {
             info!("Ready to accept connections {kind}");
         }
         while !engine.core.is_stopping() {
-            let has_work = !self.readable.is_empty() || self.listeners.has_backlog();
+            let has_work = self.has_input() || self.listeners.has_backlog();
             self.turn(engine, if has_work { Duration::ZERO } else { engine.idle_time() });
         }
+    }
+
+    /// Whether input may be waiting that no event will announce.
+    fn has_input(&self) -> bool {
+        !self.readable.is_empty() || self.threads.has_arrivals()
     }
 
     fn turn(&mut self, engine: &mut Engine, timeout: Duration) {
@@ -128,6 +149,9 @@ impl Reactor {
             if let Some(id) = self.readable.pop_front().filter(|_| !engine.core.is_stopping()) {
                 self.read(engine, id);
             }
+        }
+        if self.threads.are_running() {
+            self.receive_from_threads(engine);
         }
         if !self.handshakes.is_empty() {
             self.end_overdue_handshakes(engine);
@@ -143,6 +167,7 @@ impl Reactor {
                 self.flush(engine, id);
             }
         }
+        self.threads.post();
         engine.core.record_turn(start);
     }
 
@@ -180,8 +205,8 @@ impl Reactor {
                 }
                 LISTENERS => self.listeners.mark_ready(),
                 WAKER => {}
-                Token(token) => {
-                    let id = ClientId::from(KeyData::from_ffi(token as u64));
+                token => {
+                    let id = client_of(token);
                     let Some(connection) = self.connections.get_mut(id) else {
                         self.dialer.mark_ready(id);
                         continue;
@@ -213,15 +238,19 @@ impl Reactor {
             self.listeners.accept(&engine.core.config, self.tls.as_ref())
         {
             let id = engine.connect(role, endpoints, connection.descriptor());
+            if connection.is_tls() {
+                self.handshakes.watch(id, Instant::now());
+            }
+            if role == Role::Normal && self.threads.are_running() {
+                engine.core.clients[id].profile.io_thread = self.threads.adopt(id, connection);
+                continue;
+            }
             let interest = Interest::READABLE | Interest::WRITABLE;
             if let Err(error) =
                 self.poll.registry().register(connection.source(), token_of(id), interest)
             {
                 warn!("Error registering a new client: {error}");
                 engine.core.clients.fail(id, error);
-            }
-            if connection.is_tls() {
-                self.handshakes.watch(id, Instant::now());
             }
             self.connections.insert(id, connection);
         }
@@ -230,7 +259,7 @@ impl Reactor {
     #[cold]
     fn end_overdue_handshakes(&mut self, engine: &mut Engine) {
         let now = Instant::now();
-        let is_unfinished = |id| self.connections.get(id).and_then(Connection::handshake).is_some();
+        let is_unfinished = |id| handshake_of(&self.connections, &self.threads, id).is_some();
         while let Some(id) = self.handshakes.next_overdue(now, is_unfinished) {
             engine.core.clients.fail(id, ErrorKind::TimedOut.into());
         }
@@ -248,6 +277,7 @@ impl Reactor {
                 engine.core.clients.queue_flush(id);
             }
         }
+        self.threads.probe_congested(&engine.core.clients);
     }
 
     fn dial(&mut self, engine: &mut Engine) {
@@ -335,21 +365,14 @@ impl Reactor {
         connection.is_queued = outcome == Some(true);
         match received {
             Received::Bytes { len, .. } => {
-                engine.core.stats.reads += 1;
-                engine.core.stats.bytes_in += len as u64;
+                engine.core.stats.record_read(MAIN_THREAD, len);
                 self.serve(engine, id, &buffer[..len]);
                 self.follow_up(engine, id);
             }
             // A step of a TLS handshake may need an answer.
             Received::Nothing => engine.core.clients.queue_flush(id),
-            Received::End => {
-                debug!("Client closed connection");
-                engine.hang_up(id);
-            }
-            Received::Failed(error) => {
-                debug!("Reading from client: {error}");
-                engine.core.clients.fail(id, error);
-            }
+            Received::End => end_input(engine, id, None),
+            Received::Failed(error) => end_input(engine, id, Some(error)),
         }
         self.buffer = buffer;
         outcome
@@ -380,7 +403,6 @@ impl Reactor {
     }
 
     fn flush(&mut self, engine: &mut Engine, id: ClientId) {
-        let now = engine.core.now();
         let client = &mut engine.core.clients[id];
         if client.is(State::RUNNING) {
             return;
@@ -388,42 +410,33 @@ impl Reactor {
         if client.is(State::CLOSING) {
             return self.close(engine, id);
         }
-        let Some(connection) = self.connections.get_mut(id) else { return };
+        let Some(connection) = self.connections.get_mut(id) else {
+            return self.hand_over(engine, id);
+        };
         let waiting = client.output.len();
         if (waiting > 0 || connection.has_unsent()) && !connection.is_congested {
             let sent = connection.write(&mut client.output, client.role);
             let written = waiting - client.output.len();
-            engine.core.stats.writes += 1;
-            engine.core.stats.bytes_out += written as u64;
-            // A client that is receiving is not idle. Other servers are judged by what they send.
-            if written > 0 && client.role == Role::Normal {
-                client.last_active = now;
-            }
+            note_sent(&mut engine.core, id, MAIN_THREAD, written);
             match sent {
                 Ok(Sent::AllThatFits) => {}
                 Ok(Sent::Share) => return engine.core.clients.queue_flush(id),
                 Err(error) => return self.write_failed(engine, id, error),
             }
         }
-        if client.is(State::CLOSE_AFTER_REPLY)
-            && !connection.is_congested
-            && !awaits_refusal(engine, id, connection)
-        {
-            self.close(engine, id);
+        if engine.core.clients[id].is(State::CLOSE_AFTER_REPLY) && !connection.is_congested {
+            let is_handshaking = connection.handshake().is_some() && !connection.is_hung_up;
+            if !is_handshaking || !may_await_handshake(engine, id) {
+                self.close(engine, id);
+            }
         }
     }
 
-    /// A client that has gone gets no replies, but the commands that it sent before still run.
     #[cold]
     fn write_failed(&mut self, engine: &mut Engine, id: ClientId, error: io::Error) {
-        debug!("Error writing to client: {error}");
-        let client = &mut engine.core.clients[id];
-        let has_gone = matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset);
-        let may_run_more = !client.is(State::CLOSE_AFTER_REPLY | State::BLOCKED);
-        if !has_gone || !may_run_more || client.role != Role::Normal {
-            return engine.core.clients.fail(id, error);
+        if !outlives_write_error(engine, id, error) {
+            return;
         }
-        client.output.clear();
         let connection = &mut self.connections[id];
         connection.is_hung_up = true;
         if !mem::replace(&mut connection.is_queued, true) {
@@ -431,28 +444,37 @@ impl Reactor {
         }
     }
 
+    fn with_connection(&self, id: ClientId, act: impl FnOnce(&Connection)) {
+        if let Some(connection) = self.connections.get(id) {
+            act(connection);
+        } else if let Some(connection) = self.threads.connection(id) {
+            act(&connection);
+        }
+    }
+
     fn close(&mut self, engine: &mut Engine, id: ClientId) {
+        if let Some(handshake) = handshake_of(&self.connections, &self.threads, id) {
+            self.handshakes.report(handshake, engine.core.clients[id].profile.failure.as_ref());
+        }
         // The socket closes last, so that a peer which sees that finds the reason in the log.
         let mut connection = self.connections.remove(id);
         if let Some(connection) = &mut connection {
-            if let Some(session) = connection.handshake() {
-                self.handshakes.report(session, engine.core.clients[id].profile.failure.as_ref());
-            }
             // A forked child may share the socket, and then closing it would not end its events.
             let _ = self.poll.registry().deregister(connection.source());
         }
+        self.threads.close(id);
         self.dialer.cancel(id);
         engine.disconnect(id);
     }
 }
 
-/// Whether a client that was refused on arrival has yet to finish the TLS handshake, after which it
-/// can be told why.
-fn awaits_refusal(engine: &Engine, id: ClientId, connection: &Connection) -> bool {
-    connection.handshake().is_some()
-        && !connection.is_hung_up
-        && engine.core.clients[id].role == Role::Normal
-        && engine.core.clients.connected() <= engine.core.config.network.maxclients + SPARE_CLIENTS
+/// The unfinished TLS handshake of a connection, whichever thread has it.
+fn handshake_of(
+    connections: &SecondaryMap<ClientId, Connection>,
+    threads: &Threads,
+    id: ClientId,
+) -> Option<Handshake> {
+    connections.get(id).map_or_else(|| threads.handshake(id), Connection::handshake)
 }
 
 impl EventLoop for Reactor {
@@ -461,10 +483,10 @@ impl EventLoop for Reactor {
     }
 
     fn wait_for_others(&mut self, engine: &mut Engine, timeout: Duration) {
-        let queued = self.readable.len()
-            + engine.core.clients.waiting_to_run()
-            + engine.core.clients.waiting_to_flush();
-        self.turn(engine, if queued > 0 { Duration::ZERO } else { timeout });
+        let clients = &engine.core.clients;
+        let has_work =
+            self.has_input() || clients.waiting_to_run() + clients.waiting_to_flush() > 0;
+        self.turn(engine, if has_work { Duration::ZERO } else { timeout });
     }
 
     fn wake_on_input(&mut self, descriptor: RawFd) -> io::Result<()> {
@@ -505,14 +527,14 @@ impl EventLoop for Reactor {
     }
 
     fn cut(&mut self, id: ClientId) {
-        if let Some(connection) = self.connections.get(id) {
-            connection.cut();
-        }
+        self.with_connection(id, Connection::cut);
+    }
+
+    fn has_left(&mut self, id: ClientId) -> bool {
+        self.threads.has_left(id)
     }
 
     fn set_delay(&mut self, id: ClientId, delay: bool) {
-        if let Some(connection) = self.connections.get(id) {
-            connection.set_delay(delay);
-        }
+        self.with_connection(id, |connection| connection.set_delay(delay));
     }
 }

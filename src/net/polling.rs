@@ -23,7 +23,11 @@ pub struct Work {
 
 impl Work {
     pub fn so_far(Core { stats, .. }: &Core) -> Self {
-        Self { reads: stats.reads, commands: stats.calls, bytes: stats.bytes_in + stats.bytes_out }
+        Self {
+            reads: stats.threads[0].reads,
+            commands: stats.calls,
+            bytes: stats.bytes_in + stats.bytes_out,
+        }
     }
 }
 

@@ -2,9 +2,11 @@
 //! other programs. It starts on first use. A forked child does not have it.
 
 use std::sync::OnceLock;
-use std::{future, io, thread};
+use std::{future, io};
 
 use tokio::runtime::{Builder, Handle};
+
+use super::affinity::{self, Work};
 
 pub fn runtime() -> io::Result<&'static Handle> {
     static HANDLE: OnceLock<Handle> = OnceLock::new();
@@ -13,8 +15,6 @@ pub fn runtime() -> io::Result<&'static Handle> {
     }
     let runtime = Builder::new_current_thread().enable_all().max_blocking_threads(16).build()?;
     let handle = runtime.handle().clone();
-    thread::Builder::new()
-        .name("background".into())
-        .spawn(move || runtime.block_on(future::pending::<()>()))?;
+    affinity::spawn("background", Work::Background, move || runtime.block_on(future::pending()))?;
     Ok(HANDLE.get_or_init(|| handle))
 }

@@ -2,6 +2,7 @@
 //!
 //! Every call that only one system has lives here, beside a fallback for the others.
 
+pub mod affinity;
 pub mod background;
 pub mod clock;
 pub mod cpu;
@@ -12,5 +13,6 @@ pub mod log;
 pub mod process;
 pub mod resources;
 pub mod service;
+pub mod socket;
 pub mod title;
 pub mod vector;

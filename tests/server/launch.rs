@@ -300,7 +300,8 @@ fn the_limit_on_open_files_is_raised_for_maxclients() {
 #[test]
 fn log_lines_are_in_redis_form_and_local_time() {
     // Half an hour off, so that the minutes tell local time from UTC.
-    let server = under_shell("TZ=AAA-5:30 exec \"$@\"", "--io-threads 4 --io-threads 2").started();
+    let server =
+        under_shell("TZ=AAA-5:30 exec \"$@\"", "--socket-mark-id 4 --socket-mark-id 2").started();
     let utc_minute = server.client().call("TIME").items()[0].int() / 60;
     let log = server.log();
     let line = log.lines().find(|line| line.ends_with(" * Server initialized")).unwrap();
@@ -308,7 +309,7 @@ fn log_lines_are_in_redis_form_and_local_time() {
     assert_eq!(fields[..2], [&server.pid().to_string(), "M"]);
     let minute = fields[5].parse::<i64>().unwrap() * 60 + fields[6].parse::<i64>().unwrap();
     assert!((utc_minute + 330 - minute).rem_euclid(1440) < 10, "{line}");
-    assert_eq!(log.matches("'io-threads' has no effect").count(), 1);
+    assert_eq!(log.matches("'socket-mark-id' has no effect").count(), 1);
 }
 
 #[test]

@@ -24,5 +24,6 @@ mod security;
 mod sentinel;
 mod storage;
 mod strangers;
+mod threads;
 mod tracking;
 mod transcripts;

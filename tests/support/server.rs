@@ -1,5 +1,6 @@
 //! Server processes on loopback, each with a port and a folder of its own.
 
+use std::env;
 use std::fmt::Display;
 use std::fs::{self, File};
 use std::net::{TcpListener, UdpSocket};
@@ -71,15 +72,19 @@ impl Server {
         Self::new(LARDER, flags).started()
     }
 
-    /// A server that is yet to start, so that files can be put in its folder.
+    /// A server that is yet to start, so that files can be put in its folder. A Larder also gets
+    /// the flags in the variable `LARDER_FLAGS`.
     pub fn new(binary: impl Into<PathBuf>, flags: &str) -> Self {
         let port = Port::claim();
+        let binary = binary.into();
+        let common = env::var("LARDER_FLAGS").ok().filter(|_| binary == Path::new(LARDER));
+        let common = common.unwrap_or_default();
         let line = format!(
-            "--port {} --bind 127.0.0.1 --save '' --enable-debug-command local {flags}",
+            "--port {} --bind 127.0.0.1 --save '' --enable-debug-command local {common} {flags}",
             port.number
         );
         Self {
-            binary: binary.into(),
+            binary,
             arguments: split(&line),
             host: "127.0.0.1".into(),
             launcher: Vec::new(),

@@ -4,8 +4,6 @@ use crate::config::directive::section;
 use crate::config::syntax::{Checked, INT_MAX, Int, OneOf, Syntax, Text, YesNo, choice, words};
 use crate::config::title;
 
-const NO_PINNING: &str = "pin the process with taskset or a cgroup instead";
-
 const TEMPLATE: Checked =
     Checked(title::is_template, "template format is invalid or contains unknown variables");
 
@@ -62,14 +60,14 @@ section! {
     "crash-memcheck-enabled" => crash_memcheck_enabled: bool = "yes", YesNo, inert("there is no memory test");
     /// Start-up checks to skip.
     "ignore-warnings" => ignore_warnings: String = "", Text, inert("no start-up check stops the server");
-    /// Processors for the main thread.
-    "server-cpulist" => server_cpulist: String = "", Text, alias("server_cpulist"), fixed(), inert(NO_PINNING);
+    /// Processors for the main thread and the I/O threads, such as 0,2-8:2.
+    "server-cpulist" => server_cpulist: String = "", Text, alias("server_cpulist"), fixed();
     /// Processors for background threads.
-    "bio-cpulist" => bio_cpulist: String = "", Text, alias("bio_cpulist"), fixed(), inert(NO_PINNING);
+    "bio-cpulist" => bio_cpulist: String = "", Text, alias("bio_cpulist"), fixed();
     /// Processors for the child that rewrites the AOF.
-    "aof-rewrite-cpulist" => aof_rewrite_cpulist: String = "", Text, alias("aof_rewrite_cpulist"), fixed(), inert(NO_PINNING);
+    "aof-rewrite-cpulist" => aof_rewrite_cpulist: String = "", Text, alias("aof_rewrite_cpulist"), fixed();
     /// Processors for the child that saves.
-    "bgsave-cpulist" => bgsave_cpulist: String = "", Text, alias("bgsave_cpulist"), fixed(), inert(NO_PINNING);
+    "bgsave-cpulist" => bgsave_cpulist: String = "", Text, alias("bgsave_cpulist"), fixed();
 }
 
 choice!(Supervisor { Upstart = "upstart", Systemd = "systemd", Auto = "auto", No = "no" });

@@ -4,8 +4,6 @@ use crate::config::directive::section;
 use crate::config::syntax::{INT_MAX, Int, LONG_MAX, Size, Syntax, Text, YesNo, parse_size, words};
 use crate::text::number;
 
-const ONE_THREAD: &str = "one thread does all network I/O";
-
 section! {
     network: Network;
 
@@ -43,10 +41,10 @@ section! {
         "normal 0 0 0 replica 256mb 64mb 60 pubsub 32mb 8mb 60", PerClass, words();
     /// Firewall mark for listening sockets.
     "socket-mark-id" => socket_mark_id: u32 = "0", Int(0, u32::MAX as i128), fixed(), inert("sockets are not marked");
-    /// Threads for network I/O.
-    "io-threads" => io_threads: u32 = "1", Int(1, 256), fixed(), inert(ONE_THREAD);
+    /// Threads that serve clients: the main thread, and so many less one for network I/O and TLS.
+    "io-threads" => io_threads: usize = "1", Int(1, 256), fixed();
     /// Use the I/O threads for reading too.
-    "io-threads-do-reads" => io_threads_do_reads: bool = "no", YesNo, fixed(), inert(ONE_THREAD);
+    "io-threads-do-reads" => io_threads_do_reads: bool = "no", YesNo, fixed(), inert("I/O threads always read");
 }
 
 struct Addresses;

@@ -234,7 +234,7 @@ impl Aof {
 #[cold]
 fn withhold_replies(core: &mut Core) {
     let waiting = core.select_clients(|_, client| {
-        client.role == Role::Normal && (!client.output.is_empty() || client.is(State::RUNNING))
+        client.role == Role::Normal && (client.output.has_unreleased() || client.is(State::RUNNING))
     });
     warn!(
         "Closing {} clients whose writes may not be on disk, as appendfsync is 'always'",

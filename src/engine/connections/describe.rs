@@ -54,6 +54,7 @@ impl Engine {
             ("resp", &(client.protocol as u8)),
             ("lib-name", &profile.library_name),
             ("lib-ver", &profile.library_version),
+            ("io-thread", &profile.io_thread),
             ("tot-net-in", &client.traffic.bytes_in),
             ("tot-net-out", &client.output.sent),
             ("tot-cmds", &client.traffic.commands),

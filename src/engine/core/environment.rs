@@ -54,8 +54,10 @@ pub fn configure_log(config: &Config) {
 /// Raises the limit on open files for `maxclients`, and tells how many of them fit.
 pub fn make_room_for_clients(config: &Config) -> usize {
     let wanted = config.network.maxclients;
-    service::raise_file_limit(wanted.saturating_add(RESERVED_DESCRIPTORS))
-        .map_or(wanted, |limit| wanted.min(limit.saturating_sub(RESERVED_DESCRIPTORS)))
+    // Each I/O thread has a poller and a waker.
+    let reserved = RESERVED_DESCRIPTORS + 2 * (config.network.io_threads - 1);
+    service::raise_file_limit(wanted.saturating_add(reserved))
+        .map_or(wanted, |limit| wanted.min(limit.saturating_sub(reserved)))
 }
 
 fn set_title(config: &Config, name: &[u8]) {

@@ -63,7 +63,7 @@ impl Core {
         let table = if config.source.is_sentinel { Table::for_sentinel() } else { Table::new() };
         Self {
             clients: Clients::default(),
-            stats: Stats::new(table.len()),
+            stats: Stats::new(table.len(), &config),
             keyspace: Keyspace::new(&config, clock::now()),
             table,
             running: Running::default(),

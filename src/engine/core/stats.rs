@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use super::turns::Turns;
 use crate::command_spec::CommandId;
+use crate::config::Config;
 use crate::latency::Histogram;
 use crate::replication;
 use crate::sys::clock::Millis;
@@ -53,6 +54,20 @@ impl Spells {
     }
 }
 
+#[derive(Clone, Copy, Default)]
+pub struct SocketCalls {
+    pub reads: u64,
+    pub writes: u64,
+}
+
+impl SocketCalls {
+    pub fn sum(threads: &[Self]) -> Self {
+        let reads = threads.iter().map(|calls| calls.reads).sum();
+        let writes = threads.iter().map(|calls| calls.writes).sum();
+        Self { reads, writes }
+    }
+}
+
 #[derive(Default)]
 pub struct Stats {
     pub commands: Vec<CommandStats>,
@@ -74,8 +89,11 @@ pub struct Stats {
     /// The time spent over `maxmemory`, and in passes of defragmentation.
     pub eviction_exceeded: Spells,
     pub defrag: Spells,
-    pub reads: u64,
-    pub writes: u64,
+    /// By the number of the thread that made the calls; the main thread is 0.
+    pub threads: Vec<SocketCalls>,
+    /// The rounds of prefetching across clients, and their requests.
+    pub prefetch_batches: u64,
+    pub prefetch_entries: u64,
     pub bytes_in: u64,
     pub bytes_out: u64,
     pub turns: Turns,
@@ -97,8 +115,24 @@ pub struct Sample {
 }
 
 impl Stats {
-    pub fn new(commands: usize) -> Self {
-        Self { commands: vec![CommandStats::default(); commands], ..Self::default() }
+    pub fn new(commands: usize, config: &Config) -> Self {
+        Self {
+            commands: vec![CommandStats::default(); commands],
+            threads: vec![SocketCalls::default(); config.network.io_threads],
+            ..Self::default()
+        }
+    }
+
+    #[inline]
+    pub fn record_read(&mut self, thread: usize, bytes: usize) {
+        self.threads[thread].reads += 1;
+        self.bytes_in += bytes as u64;
+    }
+
+    #[inline]
+    pub fn record_write(&mut self, thread: usize, bytes: usize) {
+        self.threads[thread].writes += 1;
+        self.bytes_out += bytes as u64;
     }
 
     #[inline]

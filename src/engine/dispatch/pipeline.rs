@@ -38,6 +38,19 @@ impl Engine {
         self.enforce_input_limit(id);
     }
 
+    /// Starts loading the keys of requests that several clients are about to run, of whom `first`
+    /// is one. `inputs` is their bytes, end to end. It is only a hint, so it may be misread.
+    pub fn prefetch(&mut self, first: ClientId, inputs: &[u8]) {
+        let mut batch = mem::take(&mut self.batch);
+        let limits = Limits { max_bulk_len: inputs.len().max(1000), authenticated: true };
+        if batch.parse(inputs, limits, &mut Progress::default()).is_ok() {
+            self.look_ahead(first, &batch, inputs, &mut Vec::new());
+            self.core.stats.prefetch_batches += 1;
+            self.core.stats.prefetch_entries += batch.len() as u64;
+        }
+        self.batch = batch;
+    }
+
     /// Gives one turn to each client whose input had to wait.
     pub fn run_backlog(&mut self, reactor: &mut dyn EventLoop) {
         for _ in 0..self.core.clients.waiting_to_run() {

@@ -48,6 +48,10 @@ impl Engine {
             if self.core.clients[id].is(State::CLOSING) {
                 continue;
             }
+            if reactor.has_left(id) {
+                self.hang_up(id);
+                continue;
+            }
             self.retry(reactor, id, MayBlock::Yes);
             if awaited.is_contested() && self.blocking.waiters.get(id).is_some() {
                 return;

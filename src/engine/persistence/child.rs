@@ -6,6 +6,7 @@ use super::Persistence;
 use crate::collections::dict;
 use crate::engine::core::{Core, ProcessKind, environment};
 use crate::persistence::child::{Child, ChildReport, Inheritance, Purpose, Reporter};
+use crate::sys::affinity::{self, Work};
 use crate::sys::heap::Rejoining;
 
 impl Persistence {
@@ -23,6 +24,8 @@ impl Persistence {
         }
         let child = Child::start(purpose, inheritance, core.keyspace.key_count(), |reporter| {
             let _ = core.oom_score.set(&core.config, ProcessKind::Child);
+            let is_rewrite = purpose == Purpose::AofRewrite;
+            affinity::pin(if is_rewrite { Work::AofRewrite } else { Work::Snapshot });
             environment::title_child(&core.config, purpose);
             work(core, reporter)
         })?;

@@ -20,7 +20,7 @@ use rustls::{
 
 use self::credentials::Identity;
 use self::libcrypto::Authorities;
-pub use self::session::Session;
+pub use self::session::{Handshake, Session};
 use self::verifier::SignedByAuthority;
 use crate::client::Role;
 use crate::config::sections::tls::{ClientCertificates, Tls};

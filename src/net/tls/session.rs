@@ -11,6 +11,14 @@ use rustls::{CertificateError, Connection};
 /// with the largest keys takes a third of it.
 const LARGEST_HANDSHAKE: usize = 32 << 10;
 
+/// A handshake that is unfinished.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Handshake {
+    pub peer: SocketAddr,
+    /// Whether the peer has sent anything. A probe of the port has not.
+    pub has_heard_peer: bool,
+}
+
 pub struct Session {
     tls: Connection,
     peer: SocketAddr,
@@ -27,17 +35,14 @@ impl Session {
         Self { tls, peer, handshake_bytes: 0, has_ended: false, failure: None }
     }
 
-    pub fn peer(&self) -> SocketAddr {
-        self.peer
-    }
-
-    pub fn is_handshaking(&self) -> bool {
+    fn is_handshaking(&self) -> bool {
         self.tls.is_handshaking()
     }
 
-    /// Whether the peer has sent anything. A probe of the port has not.
-    pub fn has_heard_peer(&self) -> bool {
-        self.handshake_bytes > 0
+    /// Nothing, once it is finished.
+    pub fn handshake(&self) -> Option<Handshake> {
+        let has_heard_peer = self.handshake_bytes > 0;
+        self.is_handshaking().then_some(Handshake { peer: self.peer, has_heard_peer })
     }
 
     /// Whether the end of the input has arrived, which no further event will announce.
@@ -54,19 +59,35 @@ impl Session {
             if filled == buffer.len() || self.has_ended {
                 break;
             }
-            match self.take_in(socket) {
-                Ok(()) => {}
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                    return if filled > 0 { Ok(filled) } else { Err(error) };
-                }
-                Err(error) => {
-                    self.has_ended = true;
-                    self.failure = Some(error);
-                }
+            if !self.advance(socket) {
+                return if filled > 0 { Ok(filled) } else { Err(ErrorKind::WouldBlock.into()) };
             }
         }
         self.failure.take_if(|_| filled == 0).map_or(Ok(filled), Err)
+    }
+
+    /// Decrypts what has arrived, as far as there is room, and leaves it to be read. Tells whether
+    /// the socket had anything.
+    pub fn look_ahead(&mut self, socket: &mut TcpStream) -> bool {
+        let mut has_advanced = false;
+        while !self.has_ended && self.tls.wants_read() && self.advance(socket) {
+            has_advanced = true;
+        }
+        has_advanced
+    }
+
+    /// Reads the socket once, and tells whether it had anything.
+    fn advance(&mut self, socket: &mut TcpStream) -> bool {
+        match self.take_in(socket) {
+            Ok(()) => {}
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            Err(error) if error.kind() == ErrorKind::WouldBlock => return false,
+            Err(error) => {
+                self.has_ended = true;
+                self.failure = Some(error);
+            }
+        }
+        true
     }
 
     fn take_in(&mut self, socket: &mut TcpStream) -> io::Result<()> {

@@ -1,7 +1,8 @@
 //! A thread for the calls that may wait for the disk.
 
 use std::sync::mpsc::{self, SendError, Sender};
-use std::thread;
+
+use crate::sys::affinity::{self, Work};
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -17,7 +18,7 @@ impl Worker {
         if self.jobs.is_none() {
             let (sender, jobs) = mpsc::channel::<Job>();
             let work = move || jobs.into_iter().for_each(|job| job());
-            self.jobs = thread::Builder::new().name("aof".into()).spawn(work).ok().map(|_| sender);
+            self.jobs = affinity::spawn("aof", Work::Background, work).ok().map(|_| sender);
         }
         match &self.jobs {
             Some(jobs) => jobs.send(Box::new(job)).unwrap_or_else(|SendError(job)| job()),

@@ -14,12 +14,13 @@ mod classes;
 pub mod huge_pages;
 mod mapping;
 mod pages;
+mod remote;
 mod slabs;
 mod warming;
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 use std::{ptr, thread};
 
@@ -27,6 +28,7 @@ use self::classes::Class;
 use self::mapping::HUGE_PAGE;
 use self::pages::Fill;
 pub use self::warming::{Warming, start_warming};
+use super::affinity::{self, Work};
 
 /// Bytes of empty pages that a growing heap needs at hand.
 pub const SPARE: usize = pages::SPARE_PAGES * pages::PAGE;
@@ -106,7 +108,7 @@ impl Rejoining {
         let stop = Arc::<AtomicBool>::default();
         let handle = Self(Arc::clone(&stop));
         if !chunks.is_empty() {
-            let _ = thread::Builder::new().name("huge-pages".into()).spawn(move || {
+            let _ = affinity::spawn("huge-pages", Work::Background, move || {
                 let may_join = huge_pages::may_be_forced();
                 for (chunk, fill) in chunks.into_iter().take_while(|_| !stop.load(Relaxed)) {
                     let is_joined =

@@ -1,19 +1,16 @@
 //! Small blocks, cut from pages that each serve one size class.
 //!
-//! One thread owns the slabs and allocates without atomics. Any thread may free: the others push
-//! the block on its page's `remote` list, which the owner takes over whole, at one step per page.
+//! One thread owns the slabs and allocates without atomics. Any thread may free: the others pass
+//! the block through [`super::remote`].
 
 use std::cell::Cell;
 use std::sync::OnceLock;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use super::classes::Class;
 use super::huge_pages;
 use super::pages::{Fill, PAGE, Pages, zeroed_table};
-
-/// No page, at the end of a list of pages.
-const NONE: u32 = u32::MAX;
+use super::remote::{Freed, Inbox, NONE, Pending};
 
 static SLABS: OnceLock<Shared> = OnceLock::new();
 
@@ -75,7 +72,7 @@ impl Shared {
 /// A free block starts with the offset of the next one, as a `u16`.
 #[repr(align(32))]
 struct Header {
-    /// A packed [`Freed`] list of blocks that other threads freed.
+    /// Its [`Inbox`], for blocks that other threads free.
     remote: AtomicU64,
     next_pending: AtomicU32,
     /// Neighbours in the ring of this class's pages that have room.
@@ -95,27 +92,13 @@ struct Header {
 const _: () = assert!(size_of::<Header>() == 32);
 
 impl Header {
+    fn inbox(&self) -> Inbox<'_> {
+        Inbox { freed: &self.remote, next_page: &self.next_pending }
+    }
+
     #[inline]
     fn has_room(&self) -> bool {
         self.used < self.capacity
-    }
-}
-
-/// A linked run of free blocks in one page, by their offsets.
-#[derive(Clone, Copy)]
-struct Freed {
-    first: u16,
-    last: u16,
-    count: u16,
-}
-
-impl Freed {
-    fn pack(self) -> u64 {
-        u64::from(self.first) | u64::from(self.last) << 16 | u64::from(self.count) << 32
-    }
-
-    fn unpack(word: u64) -> Self {
-        Self { first: word as u16, last: (word >> 16) as u16, count: (word >> 32) as u16 }
     }
 }
 
@@ -124,8 +107,7 @@ pub struct Slabs {
     headers: &'static [Header],
     /// For each class, the page to allocate from: the head of its ring.
     current: [Cell<u32>; Class::COUNT],
-    /// A stack of the pages whose `remote` list is not empty.
-    pending: AtomicU32,
+    pending: Pending,
     used: Cell<usize>,
     /// Some page may be draining.
     has_drained: Cell<bool>,
@@ -141,7 +123,7 @@ impl Slabs {
             pages,
             headers,
             current,
-            pending: AtomicU32::new(NONE),
+            pending: Pending::new(),
             used: Cell::new(0),
             has_drained: Cell::new(false),
         })
@@ -149,7 +131,7 @@ impl Slabs {
 
     #[inline]
     pub fn used(&self) -> usize {
-        if self.pending.load(Relaxed) != NONE {
+        if !self.pending.is_empty() {
             self.collect_remote();
         }
         self.used.get()
@@ -268,34 +250,16 @@ impl Slabs {
     #[cold]
     unsafe fn free_remote(&self, block: *mut u8) {
         let (page, offset) = self.pages.locate(block);
-        let header = &self.headers[page];
-        let offset = offset as u16;
-        let before = header.remote.update(AcqRel, Relaxed, |word| {
-            let Freed { first, last, count } = Freed::unpack(word);
-            // SAFETY: the block is ours until the exchange publishes it.
-            unsafe { block.cast::<u16>().write_unaligned(first) };
-            Freed { first: offset, last: if count == 0 { offset } else { last }, count: count + 1 }
-                .pack()
-        });
-        if before == 0 {
-            self.pending.update(Release, Relaxed, |top| {
-                header.next_pending.store(top, Relaxed);
-                page as u32
-            });
-        }
+        // SAFETY: the block is ours until it has been linked.
+        let link = |next| unsafe { block.cast::<u16>().write_unaligned(next) };
+        self.pending.free(page as u32, self.headers[page].inbox(), offset as u16, link);
     }
 
     #[cold]
     fn collect_remote(&self) {
-        let mut page = self.pending.swap(NONE, Acquire);
-        while page != NONE {
-            // Read the link first: once `remote` is empty, another thread may push the page again.
-            let next = self.header(page).next_pending.load(Relaxed);
-            let freed = Freed::unpack(self.header(page).remote.swap(0, AcqRel));
-            // SAFETY: `free_remote` linked these blocks, which their users gave up.
-            unsafe { self.take_back(page, freed) };
-            page = next;
-        }
+        // SAFETY: `free_remote` linked these blocks, which their users gave up.
+        let take_back = |page, freed| unsafe { self.take_back(page, freed) };
+        self.pending.collect(|page| self.header(page).inbox(), take_back);
     }
 
     /// # Safety

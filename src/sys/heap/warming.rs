@@ -4,12 +4,13 @@
 //! that memory it can take tens of milliseconds, which the loop must not spend.
 
 use std::ops::Range;
+use std::process;
 use std::sync::mpsc::{self, Receiver, SyncSender};
 use std::sync::{Arc, OnceLock};
-use std::{process, thread};
 
 use super::huge_pages;
 use super::mapping::{self, HUGE_PAGE};
+use crate::sys::affinity::{self, Work};
 
 /// Jobs that may wait for the thread to see them; any more are dropped.
 const QUEUE: usize = 64;
@@ -28,7 +29,7 @@ struct Job {
 pub fn start_warming() {
     let (sender, jobs) = mpsc::sync_channel(QUEUE);
     if huge_pages::are_asked_for()
-        && thread::Builder::new().name("warmer".into()).spawn(move || work(&jobs)).is_ok()
+        && affinity::spawn("warmer", Work::Background, move || work(&jobs)).is_ok()
     {
         WARMER.get_or_init(|| (sender, process::id()));
     }

@@ -34,6 +34,7 @@ const SECTIONS: &[Section] = &[
     ("Clients", Shown::ByDefault, sections::clients),
     ("Memory", Shown::ByDefault, memory::report),
     ("Persistence", Shown::ByDefault, sections::persistence),
+    ("Threads", Shown::ByDefault, sections::threads),
     ("Stats", Shown::ByDefault, sections::stats),
     ("Replication", Shown::ByDefault, sections::replication),
     ("CPU", Shown::ByDefault, sections::cpu),

@@ -6,7 +6,7 @@ use crate::client::State;
 use crate::collections::deadlines::NEVER;
 use crate::config::Config;
 use crate::config::syntax::Named;
-use crate::engine::core::stats::{CommandStats, Sample};
+use crate::engine::core::stats::{CommandStats, Sample, SocketCalls};
 use crate::engine::core::{Fixed, InfoText};
 use crate::engine::{Engine, REDIS_VERSION};
 use crate::keyspace::usage;
@@ -53,7 +53,7 @@ pub fn server(engine: &Engine, info: &mut InfoText) {
         "config_file",
         engine.core.config.source.file.clone().unwrap_or_default().display().to_string(),
     );
-    info.field("io_threads_active", 0);
+    info.flag("io_threads_active", engine.core.config.network.io_threads > 1);
     if let Some(millis) = engine.shutdown.time_left(engine.core.now()) {
         info.field("shutdown_in_milliseconds", millis);
     }
@@ -104,6 +104,22 @@ pub fn clients(engine: &Engine, info: &mut InfoText) {
     engine.blocking.report(info);
 }
 
+pub fn threads(engine: &Engine, info: &mut InfoText) {
+    let threads = &engine.core.stats.threads;
+    let mut clients = vec![0; threads.len()];
+    for (_, client) in engine.core.clients.iter() {
+        clients[client.profile.io_thread] += 1;
+    }
+    for (number, (SocketCalls { reads, writes }, clients)) in
+        threads.iter().zip(clients).enumerate()
+    {
+        info.field(
+            ("io_thread_", number),
+            format_args!("clients={clients},reads={reads},writes={writes}"),
+        );
+    }
+}
+
 pub fn stats(engine: &Engine, info: &mut InfoText) {
     let stats = &engine.core.stats;
     let keys = &engine.core.keyspace.stats;
@@ -144,13 +160,14 @@ pub fn stats(engine: &Engine, info: &mut InfoText) {
     engine.tracking.report(info);
     info.field("total_error_replies", stats.errors);
     info.field("dump_payload_sanitizations", keys.checked_payloads);
-    info.field("total_reads_processed", stats.reads);
-    info.field("total_writes_processed", stats.writes);
-    for counter in
-        ["reads_processed", "writes_processed", "total_prefetch_batches", "total_prefetch_entries"]
-    {
-        info.field(("io_threaded_", counter), 0);
-    }
+    let all = SocketCalls::sum(&stats.threads);
+    let threaded = SocketCalls::sum(&stats.threads[1..]);
+    info.field("total_reads_processed", all.reads);
+    info.field("total_writes_processed", all.writes);
+    info.field("io_threaded_reads_processed", threaded.reads);
+    info.field("io_threaded_writes_processed", threaded.writes);
+    info.field("io_threaded_total_prefetch_batches", stats.prefetch_batches);
+    info.field("io_threaded_total_prefetch_entries", stats.prefetch_entries);
     info.field("reply_buffer_shrinks", stats.reply_buffer_shrinks);
     info.field("reply_buffer_expands", stats.reply_buffer_expands);
     info.field("client_query_buffer_limit_disconnections", stats.input_limit_disconnections);
