@@ -32,6 +32,7 @@ mod metrics;
 mod net;
 mod persistence;
 mod pubsub;
+mod quorum;
 mod replication;
 mod scripting;
 mod sentinel;

@@ -9,6 +9,7 @@
 mod support;
 
 mod clients;
+mod durable;
 mod load;
 mod memory;
 mod snapshots;
@@ -120,6 +121,7 @@ fn main() {
     speed::measure(&run);
     clients::measure(&run);
     threads::measure(&run);
+    durable::measure(&run);
     memory::measure(&run);
     snapshots::measure(&run);
     stalls::measure(&run);

@@ -110,6 +110,10 @@ pub struct Output {
     own_bytes: usize,
     /// Bytes that an I/O thread has taken, and has yet to send.
     in_flight: usize,
+    /// Bytes that have been taken aside until replicas confirm them.
+    withheld: usize,
+    /// The bytes since the connection began that need no confirmation, or have had it.
+    approved: u64,
     /// Messages that wait for the running command's reply to end.
     deferred: Vec<u8>,
     over_soft_limit_since: Option<Millis>,
@@ -138,6 +142,17 @@ impl Output {
         self.len() == 0
     }
 
+    /// All that the client has yet to get, whether or not it may leave.
+    #[inline]
+    pub fn owed_len(&self) -> usize {
+        self.len() + self.withheld + self.deferred.len()
+    }
+
+    #[inline]
+    pub fn has_withheld(&self) -> bool {
+        self.withheld > 0
+    }
+
     pub fn tail_len(&self) -> usize {
         self.tail.len()
     }
@@ -149,6 +164,7 @@ impl Output {
     /// Heap bytes held, counting shared messages in full.
     pub fn footprint(&self) -> usize {
         self.in_flight
+            + self.withheld
             + self.chunk_bytes
             + self.chunks.capacity() * size_of::<Chunk>()
             + self.tail.capacity()
@@ -248,6 +264,48 @@ impl Output {
         self.in_flight -= count;
     }
 
+    /// Lets all that it has now leave, whatever is withheld later.
+    #[inline]
+    pub fn approve(&mut self) {
+        self.approved = self.sent + self.len() as u64;
+    }
+
+    /// Takes aside what has come since the last approval. It goes on counting against the limits.
+    pub fn withhold(&mut self) -> Vec<Bytes> {
+        let unapproved = (self.sent + self.len() as u64).saturating_sub(self.approved) as usize;
+        let mut left = unapproved.min(self.len() - self.in_flight);
+        self.withheld += left;
+        self.seal();
+        self.chunk_bytes -= left;
+        let mut taken = Vec::new();
+        while left > 0
+            && let Some(mut chunk) = self.chunks.pop_back()
+        {
+            let piece = chunk.bytes.split_off(chunk.bytes.len().saturating_sub(left));
+            left -= piece.len();
+            taken.push(piece);
+            if chunk.bytes.is_empty() {
+                self.own_bytes -= chunk.own;
+            } else {
+                self.chunks.push_back(chunk);
+            }
+        }
+        taken.reverse();
+        self.approve();
+        taken
+    }
+
+    /// Takes back the oldest of what was withheld, which goes before anything that is unapproved.
+    pub fn release(&mut self, pieces: impl Iterator<Item = Bytes>) {
+        let is_approved = self.approved >= self.sent + self.len() as u64;
+        let later = if is_approved { Vec::new() } else { self.withhold() };
+        for piece in pieces.chain(later) {
+            self.withheld -= piece.len();
+            self.share(&piece);
+        }
+        self.approve();
+    }
+
     /// Drops the waiting bytes.
     #[inline]
     pub fn clear(&mut self) {
@@ -281,7 +339,7 @@ impl Output {
     /// Whether it has reached the hard limit, or has been at the soft one for too long.
     #[inline]
     pub fn exceeds(&mut self, limit: OutputLimit, now: Millis) -> bool {
-        limit.is_exceeded_by(self.len() + self.deferred.len(), &mut self.over_soft_limit_since, now)
+        limit.is_exceeded_by(self.owed_len(), &mut self.over_soft_limit_since, now)
     }
 
     /// Turns the tail into a chunk. A short one is copied, so that its buffer can be used again.

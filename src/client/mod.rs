@@ -175,6 +175,9 @@ pub struct Written {
     pub aof: u64,
 }
 
+/// Numbers the groups of writes that replicas confirm, in order. 0 is before all of them.
+pub type Round = u64;
+
 /// What has passed over a connection.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Traffic {
@@ -190,6 +193,8 @@ pub struct Client {
     pub last_active: Millis,
     pub last_command: Option<CommandId>,
     pub written: Written,
+    /// With `durable-replicas`: its output so far may leave once this is confirmed.
+    pub awaits: Round,
     pub traffic: Traffic,
     pub input: Input,
     pub output: Output,
@@ -201,6 +206,12 @@ impl Client {
     #[inline]
     pub fn is(&self, any_of: State) -> bool {
         self.state.intersects(any_of)
+    }
+
+    /// Whether it is to be closed as soon as the output that it has now has left.
+    #[inline]
+    pub fn is_done(&self) -> bool {
+        self.is(State::CLOSE_AFTER_REPLY) && !self.output.has_withheld()
     }
 
     #[inline]

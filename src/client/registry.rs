@@ -51,6 +51,7 @@ impl Clients {
             last_active: now,
             last_command: None,
             written: Written::default(),
+            awaits: 0,
             traffic: Traffic::default(),
             input: Input::default(),
             output: Output::default(),

@@ -105,6 +105,7 @@ impl ClusterState {
         self.view[id].contact.is_connected = true;
         let greeting = if self.view[id].is(Flags::MEET) { kind::MEET } else { kind::PING };
         self.send_heartbeat(link, greeting);
+        self.remind_of_floor(id);
     }
 
     pub fn link_closed(&mut self, link: LinkId) {
@@ -176,6 +177,7 @@ impl ClusterState {
             (Body::Update { owner, config_epoch, slots }, _) => {
                 self.hear_update(owner, config_epoch, &slots);
             }
+            (Body::Durable(message), Some(sender)) => self.hear_durable(sender, message),
             (Body::PauseRequest, Some(sender)) => self.pause_for_manual_failover(sender),
         }
         Ok(())

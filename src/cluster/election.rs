@@ -7,6 +7,7 @@ use tracing::{info, warn};
 
 use super::packet::{Body, Header, Signals};
 use super::{ClusterState, Flags, NodeId, TICK};
+use crate::quorum::{Doubt, Term};
 use crate::sys::clock::Millis;
 
 /// How long a replica waits before it asks for votes, so that the news of the failure reaches the
@@ -18,6 +19,9 @@ const DELAY_PER_RANK: Millis = 1000;
 
 const MIN_DURATION: Millis = 2000;
 
+/// How long a replica waits for its witnesses, before it says why it cannot stand.
+const WITNESS_TIME: Millis = 2000;
+
 /// A replica that is too stale to stand says so once in this many ticks.
 const TICKS_PER_COMPLAINT: u64 = 100;
 
@@ -25,13 +29,15 @@ pub struct Election {
     starts_at: Millis,
     /// The worst [`ClusterState::rank`] that `starts_at` allows for.
     rank: usize,
+    /// With `durable-replicas`: chosen when the witnesses are called.
+    term: Option<Term>,
     /// Chosen when the votes are asked for.
     epoch: Option<u64>,
     voters: Vec<NodeId>,
 }
 
 impl ClusterState {
-    fn election_duration(&self) -> Millis {
+    pub(super) fn election_duration(&self) -> Millis {
         (2 * self.settings.timeout).max(MIN_DURATION)
     }
 
@@ -39,10 +45,11 @@ impl ClusterState {
     fn master_to_replace(&self) -> Option<NodeId> {
         let master =
             self.view.myself().master.filter(|&master| self.view[master].slot_count > 0)?;
-        let is_needed =
-            self.view[master].is(Flags::FAILED) && !self.settings.directives.replica_no_failover;
-        (self.is_ready_to_take_over() || (is_needed && self.has_data() && self.is_fresh()))
-            .then_some(master)
+        let has_failed = self.view[master].is(Flags::FAILED) || self.standing.is_master_lost;
+        let is_needed = has_failed && !self.settings.directives.replica_no_failover;
+        // The witnesses tell more than the age of the data can.
+        let is_fit = || self.standing.testimony.is_some() || (self.has_data() && self.is_fresh());
+        (self.is_ready_to_take_over() || (is_needed && is_fit())).then_some(master)
     }
 
     fn has_data(&self) -> bool {
@@ -97,13 +104,63 @@ impl ClusterState {
             election.starts_at += (rank - election.rank) as Millis * DELAY_PER_RANK;
             election.rank = rank;
         }
-        if now >= election.starts_at {
-            let epoch = self.view.next_epoch();
-            election.epoch = Some(epoch);
-            election.starts_at = now;
-            info!("Starting a failover election for epoch {epoch}.");
-            self.broadcast(Body::VoteRequest);
+        if now >= election.starts_at && self.is_allowed_by_witnesses() {
+            self.ask_for_votes();
         }
+    }
+
+    /// Takes the next step with the witnesses, if there are any, and tells whether they allow a bid.
+    fn is_allowed_by_witnesses(&mut self) -> bool {
+        let Some(own) = self.standing.testimony.as_ref().filter(|_| !self.is_forced()) else {
+            return true;
+        };
+        let latest = self.latest_promise();
+        let fresh = latest.next(own.id);
+        let has_data = own.offset.is_some();
+        let now = self.now();
+        let rest = DELAY_PER_RANK + self.rng.random_range(0..2 * DELAY_PER_RANK);
+        let Some(election) = &mut self.election else { return false };
+        let waited = now - election.starts_at;
+        let term = *election.term.get_or_insert(fresh);
+        let doubt = match (term >= latest, has_data) {
+            (true, true) => self.call_witnesses(term).err(),
+            (true, false) => Some(Doubt::NoData),
+            // A sibling has called them since, and is given the time to win.
+            (false, _) => {
+                self.put_off_election(rest);
+                return false;
+            }
+        };
+        let Some(doubt) = doubt else { return true };
+        if waited >= WITNESS_TIME || !has_data {
+            warn!(
+                "Currently unable to failover: this replica may lack confirmed writes, as {doubt}. \
+                 CLUSTER FAILOVER FORCE promotes it all the same."
+            );
+            self.put_off_election(rest + WITNESS_TIME);
+        }
+        false
+    }
+
+    fn put_off_election(&mut self, delay: Millis) {
+        let starts_at = self.now() + delay;
+        if let Some(election) = &mut self.election {
+            election.starts_at = starts_at;
+            election.term = None;
+        }
+    }
+
+    fn ask_for_votes(&mut self) {
+        let now = self.now();
+        let Some(election) = &mut self.election else { return };
+        let epoch = self.view.next_epoch();
+        election.epoch = Some(epoch);
+        election.starts_at = now;
+        info!("Starting a failover election for epoch {epoch}.");
+        if election.term.is_some() {
+            self.testify_to_voters();
+        }
+        self.broadcast(Body::VoteRequest);
     }
 
     fn schedule_election(&mut self, master: NodeId, rank: usize) {
@@ -120,7 +177,8 @@ impl ClusterState {
             "Start of election delayed for {delay} milliseconds (rank #{rank}, offset {offset})."
         );
         let starts_at = self.now() + delay;
-        self.election = Some(Election { starts_at, rank, epoch: None, voters: Vec::new() });
+        self.election =
+            Some(Election { starts_at, rank, term: None, epoch: None, voters: Vec::new() });
         // The siblings rank themselves by our offset.
         self.announce(|node| node.master == Some(master));
     }
@@ -138,6 +196,7 @@ impl ClusterState {
         }
         election.voters.push(voter);
         if election.voters.len() >= self.view.majority() {
+            self.won_term = election.term;
             info!("Failover election won: I'm the new master, with configEpoch {epoch}.");
             self.view.set_config_epoch(self.view.me, epoch);
             self.replace(master);
@@ -160,8 +219,13 @@ impl ClusterState {
         if !self.view.myself().is_voter() {
             return;
         }
-        match self.check_candidate(candidate, request) {
+        let is_forced = request.signals.contains(Signals::FORCED);
+        let verdict = self
+            .check_candidate(candidate, request)
+            .and_then(|master| self.check_testimony(candidate, master, is_forced).map(|()| master));
+        match verdict {
             Ok(master) => {
+                self.note_vote(candidate);
                 let epoch = self.view.current_epoch;
                 self.view.last_vote_epoch = epoch;
                 self.view.edit(master).voted_at = Some(self.situation.now);

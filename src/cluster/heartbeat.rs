@@ -191,6 +191,7 @@ impl ClusterState {
                 self.view.edit(sender).flags.toggle(Flags::NO_FAILOVER);
             }
             self.hear_role(sender, header);
+            self.note_role(sender);
         }
         if kind != kind::PONG {
             self.send_heartbeat(link, kind::PONG);

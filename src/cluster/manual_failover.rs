@@ -16,7 +16,7 @@ pub enum ManualFailover {
     /// This master has paused writes so that `replica` can take over.
     OnMaster { replica: Name, until: Millis },
     /// This replica is to take over, and `is_ready` once it need not wait for more of the stream.
-    OnReplica { until: Millis, final_offset: Option<i64>, is_ready: bool },
+    OnReplica { mode: FailoverMode, until: Millis, final_offset: Option<i64>, is_ready: bool },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,7 +47,7 @@ impl ClusterState {
         let until = self.now() + TIME_LIMIT;
         let is_ready = mode != FailoverMode::Default;
         self.manual_failover =
-            Some(ManualFailover::OnReplica { until, final_offset: None, is_ready });
+            Some(ManualFailover::OnReplica { mode, until, final_offset: None, is_ready });
         self.election = None;
         match mode {
             FailoverMode::Default => {
@@ -56,10 +56,12 @@ impl ClusterState {
             }
             FailoverMode::Force => {
                 info!("Forced failover user request accepted.");
+                self.warn_of_force();
                 self.election_cron();
             }
             FailoverMode::Takeover => {
                 info!("Taking over the master (user request).");
+                self.warn_of_force();
                 self.take_new_epoch();
                 self.replace(master);
             }
@@ -107,6 +109,7 @@ impl ClusterState {
         match self.manual_failover {
             Some(ManualFailover::OnMaster { .. }) if !self.situation.is_busy => Signals::PAUSED,
             Some(ManualFailover::OnReplica { is_ready: true, .. }) => Signals::FORCED,
+            _ if self.standing.is_master_lost => Signals::FORCED,
             _ => Signals::empty(),
         }
     }
@@ -135,6 +138,14 @@ impl ClusterState {
             self.election = None;
             self.election_cron();
         }
+    }
+
+    /// Whether an operator wants this replica to take over, whatever that loses.
+    pub(super) fn is_forced(&self) -> bool {
+        matches!(
+            self.manual_failover,
+            Some(ManualFailover::OnReplica { mode: FailoverMode::Force, .. })
+        )
     }
 
     pub(super) fn is_ready_to_take_over(&self) -> bool {

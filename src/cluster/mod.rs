@@ -24,6 +24,7 @@ mod settings;
 #[cfg(test)]
 mod simulation;
 mod slots;
+mod succession;
 mod upstream;
 mod view;
 
@@ -46,9 +47,11 @@ pub use self::node::{Address, Flags, Node, NodeId};
 pub use self::route::{Presence, Redirect, Request};
 pub use self::settings::Settings;
 pub use self::slots::Slots;
+pub use self::succession::Standing;
 pub use self::upstream::Sender;
 pub use self::view::View;
 use crate::collections::Rng;
+use crate::quorum::{Id, Stamp, Term};
 use crate::sys::clock::Millis;
 
 /// The time between calls of [`ClusterState::tick`].
@@ -113,6 +116,16 @@ pub enum DataAction {
     },
     /// Stop replicating.
     BecomeMaster,
+    /// The same, as the heir that the shard's witnesses have allowed for this term.
+    Succeed(Term),
+    /// Confirm nothing more for a master of an earlier term.
+    Promise(Term),
+    /// One of the so many voters that it takes has consented to this master's claim.
+    Consent {
+        elector: Id,
+        electors: usize,
+        claim: Stamp,
+    },
     /// These slots have a new owner, so our keys in them are stale.
     DropKeys(Slots),
     DropAllKeys,
@@ -122,6 +135,10 @@ pub struct ClusterState {
     view: View,
     settings: Settings,
     situation: Situation,
+    standing: Standing,
+    /// The term of the election that has just been won, if it had one.
+    won_term: Option<Term>,
+    announced_floor: Option<Stamp>,
     bus: Bus,
     health: Health,
     election: Option<Election>,
@@ -152,6 +169,9 @@ impl ClusterState {
             view,
             settings: settings.clone(),
             situation: Situation { now, ..Situation::default() },
+            standing: Standing::default(),
+            won_term: None,
+            announced_floor: None,
             bus: Bus::default(),
             health: Health::new(now),
             election: None,
@@ -212,6 +232,7 @@ impl ClusterState {
         self.ask_sender();
         self.manual_failover_cron();
         self.election_cron();
+        self.claim_cron();
         if self.ticks.is_multiple_of(TICKS_PER_SECOND) {
             self.ping_someone();
             self.close_strangers();

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use super::succession::Reputation;
 use super::{LinkId, Name, Slots};
 use crate::sys::clock::Millis;
 
@@ -81,6 +82,7 @@ pub struct Node {
     /// When we last voted for one of its replicas.
     pub(super) voted_at: Option<Millis>,
     pub(super) orphaned_at: Option<Millis>,
+    pub(super) reputation: Reputation,
 }
 
 /// How we are in touch with a node.
@@ -120,6 +122,7 @@ impl Node {
             failed_at: now,
             voted_at: None,
             orphaned_at: None,
+            reputation: Reputation::default(),
         }
     }
 

@@ -27,7 +27,9 @@ impl ClusterState {
         if wanted != self.upstream {
             self.upstream.clone_from(&wanted);
             let action = wanted.map(|(host, port)| DataAction::Follow { host, port });
-            self.actions.push(Action::Data(action.unwrap_or(DataAction::BecomeMaster)));
+            let promotion =
+                self.won_term.take().map_or(DataAction::BecomeMaster, DataAction::Succeed);
+            self.actions.push(Action::Data(action.unwrap_or(promotion)));
         }
     }
 

@@ -76,6 +76,8 @@ impl Engine {
         client.role == Role::Normal
             && !client.is(State::STOPPED)
             && !self.core.is_stopping
+            && !self.quorum.is_on()
+            && !client.output.has_withheld()
             && self.aof.buffered() == 0
             && self.aof.error().is_none()
             && self.cluster.as_ref().is_none_or(|cluster| !cluster.needs_flush())

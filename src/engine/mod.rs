@@ -31,6 +31,7 @@ mod monitor;
 mod pause;
 mod persistence;
 mod pubsub;
+mod quorum;
 mod replication;
 mod scripting;
 mod sentinel;
@@ -53,6 +54,7 @@ use self::monitor::Monitors;
 use self::pause::Pauses;
 use self::persistence::Persistence;
 use self::pubsub::PubSub;
+use self::quorum::Quorum;
 use self::replication::Replication;
 use self::scripting::Scripting;
 use self::sentinel::Sentinel;
@@ -81,6 +83,7 @@ pub struct Engine {
     pauses: Pauses,
     persistence: Persistence,
     pubsub: PubSub,
+    quorum: Quorum,
     replication: Replication,
     scripting: Scripting,
     sentinel: Sentinel,
@@ -106,6 +109,7 @@ impl Engine {
             pauses: Pauses::default(),
             persistence: Persistence::new(core.now()),
             pubsub: PubSub::default(),
+            quorum: Quorum::default(),
             replication: Replication::new(core.now()),
             scripting: Scripting::new(&mut core),
             sentinel: Sentinel::default(),

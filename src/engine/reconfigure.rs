@@ -87,6 +87,7 @@ impl Engine {
         }
         self.acl.apply_channel_default(&self.core.config);
         self.replication.follow_local_writes(&mut self.core);
+        self.quorum.configure(&mut self.core, &self.replication);
         self.drive_cluster(|cluster, core| cluster.configure(&core.config));
         Ok(())
     }
@@ -119,6 +120,7 @@ impl Engine {
             cluster.reset_stats();
         }
         self.aof.reset_stats();
+        self.quorum.reset_stats();
         self.replication.state.stats = Default::default();
         self.persistence.reset_stats();
         self.scripting.cache.evicted = 0;

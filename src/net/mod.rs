@@ -424,7 +424,7 @@ impl Reactor {
                 Err(error) => return self.write_failed(engine, id, error),
             }
         }
-        if engine.core.clients[id].is(State::CLOSE_AFTER_REPLY) && !connection.is_congested {
+        if engine.core.clients[id].is_done() && !connection.is_congested {
             let is_handshaking = connection.handshake().is_some() && !connection.is_hung_up;
             if !is_handshaking || !may_await_handshake(engine, id) {
                 self.close(engine, id);

@@ -9,7 +9,9 @@ use super::history::HistoryId;
 use super::master_link::Stage;
 use super::{Action, Cause, Moment, Offer, Position, ReplicationState, Rescue, Retry, request};
 use crate::client::ClientId;
+use crate::config::Config;
 use crate::config::sections::replication::EmptyMaster;
+use crate::quorum::Trust;
 use crate::text::words::excerpt;
 
 const LONGEST_LINE: usize = 64 << 10;
@@ -23,6 +25,8 @@ pub enum Question {
     Auth,
     /// A master that does not know the option can still be followed.
     Option,
+    /// Its capabilities, with its greeting among them.
+    Greeting,
     Psync,
 }
 
@@ -107,6 +111,7 @@ impl ReplicationState {
             Some(Question::Auth) if line.starts_with(b"-") => {
                 return Err(format!("Unable to AUTH to MASTER: {}", excerpt(line)));
             }
+            Some(Question::Greeting) => self.take_welcome(line, moment.config)?,
             Some(Question::Psync) => self.take_psync_reply(link, line, holds_data, moment)?,
             _ if was_last => self.ask_to_sync(link),
             _ => {}
@@ -127,8 +132,40 @@ impl ReplicationState {
         if !settings.announce_ip.is_empty() {
             self.ask(link, Question::Option, ["REPLCONF", "ip-address", &settings.announce_ip]);
         }
-        self.ask(link, Question::Option, ["REPLCONF", "capa", "eof", "capa", "psync2"]);
+        let greeting = self.member.greeting(self.trust(config)).to_string();
+        let capabilities = ["REPLCONF", "capa", "eof", "capa", "psync2", "capa", &greeting];
+        self.ask(link, Question::Greeting, capabilities);
         self.ask(link, Question::Option, ["REPLCONF", "version", VALKEY_VERSION]);
+    }
+
+    fn trust(&self, config: &Config) -> Trust {
+        match self.master_link.as_ref().map(|master_link| master_link.cause) {
+            Some(Cause::Operator) => Trust::Operator,
+            Some(Cause::Failover) if config.cluster.enabled => Trust::Cluster,
+            Some(Cause::Failover) => Trust::Sentinel,
+            Some(Cause::Reconnection) | None => Trust::Habit,
+        }
+    }
+
+    /// Refuses a master that may lack writes which this replica has confirmed.
+    fn take_welcome(&mut self, line: &[u8], config: &Config) -> Result<(), String> {
+        if let [b'-', error @ ..] = line
+            && self.member.roster().is_some()
+        {
+            return Err(format!("The master refuses REPLCONF: {}", excerpt(error)));
+        }
+        let welcome =
+            line.strip_prefix(b"+OK ").and_then(|it| str::from_utf8(it).ok()?.parse().ok());
+        let verdict = self.member.consider(welcome, self.trust(config));
+        if let Some(master_link) = &mut self.master_link {
+            master_link.is_doubting = verdict.is_err();
+        }
+        verdict.map_err(|cause| {
+            format!(
+                "Not syncing with the master, since {cause}. To give up those writes, send the \
+                 master REPLCONF ELECTABLE YES, and this replica REPLICAOF with the master's address"
+            )
+        })
     }
 
     fn ask_to_sync(&mut self, link: ClientId) {

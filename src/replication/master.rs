@@ -7,12 +7,12 @@ use tracing::{info, warn};
 use super::backlog::BLOCK;
 use super::framing::with_marks;
 use super::history::HistoryId;
-use super::{Action, HEARTBEAT, Moment, Replica, ReplicationState, Stage};
+use super::{Action, HEARTBEAT, Moment, Replica, ReplicationState, Report, Stage};
 use crate::client::{ClientId, Clients, State};
 use crate::config::sections::network::OutputLimit;
 use crate::sys::clock::Millis;
 
-const PING: &[u8] = b"*1\r\n$4\r\nping\r\n";
+pub(super) const PING: &[u8] = b"*1\r\n$4\r\nping\r\n";
 const GETACK: &[u8] = b"*3\r\n$8\r\nREPLCONF\r\n$6\r\nGETACK\r\n$1\r\n*\r\n";
 
 /// How a snapshot gets to replicas.
@@ -146,6 +146,7 @@ impl ReplicationState {
     /// it go directly.
     pub fn snapshot_started(&mut self, medium: Medium) -> String {
         let position = self.history.start_full_sync_here();
+        self.member.snapshot_started();
         let mark = self.history.random_id();
         let stage = match medium {
             Medium::File => Stage::AwaitingFile,
@@ -216,12 +217,12 @@ impl ReplicationState {
         }
     }
 
-    /// A replica reports the offsets that it has applied, and that its AOF has on disk.
-    pub fn acknowledge(&mut self, id: ClientId, offset: i64, fsynced: Option<i64>, now: Millis) {
+    pub fn acknowledge(&mut self, id: ClientId, report: Report, now: Millis) {
         let Some(replica) = self.replicas.get_mut(id).filter(|it| it.is_online()) else { return };
-        replica.acked = replica.acked.max(offset);
+        replica.acked = replica.acked.max(report.offset);
+        replica.fence = report.fence;
         replica.has_acked = true;
-        replica.fsynced = replica.fsynced.max(fsynced);
+        replica.fsynced = replica.fsynced.max(report.fsynced);
         replica.last_heard = now;
         replica.stage = Stage::Online;
     }

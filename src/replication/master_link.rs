@@ -57,6 +57,16 @@ pub enum Cause {
     Operator,
 }
 
+/// The state of a replica's AOF.
+#[derive(Clone, Copy, Default)]
+pub struct Disk {
+    pub appended: u64,
+    /// How many of those bytes are on disk, if there is a whole AOF.
+    pub durable: Option<u64>,
+    /// Only what is on disk may be confirmed.
+    pub needs_disk: bool,
+}
+
 /// When to connect again after giving a link up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Retry {
@@ -92,6 +102,8 @@ pub struct MasterLink {
     /// The size of the snapshot under way, and how much of it has come.
     pub snapshot_size: Option<u64>,
     pub snapshot_received: u64,
+    /// The master may lack writes that this replica has confirmed, so it is not synced with.
+    pub is_doubting: bool,
     pub(super) stage: Stage,
     pub(super) last_heard: Millis,
     pub(super) cause: Cause,
@@ -170,10 +182,12 @@ impl ReplicationState {
     /// Becomes a replica of this master, and tells whether that changes anything.
     pub fn follow(&mut self, host: &str, port: u16, cause: Cause, now: Millis) -> bool {
         let is_current = |it: &MasterLink| it.host.eq_ignore_ascii_case(host) && it.port == port;
-        if self.master_link.as_ref().is_some_and(|it| is_current(it) && !it.is_refusing()) {
+        let is_settled = |it: &MasterLink| !it.is_refusing() && !it.is_doubting;
+        if self.master_link.as_ref().is_some_and(|it| is_current(it) && is_settled(it)) {
             return false;
         }
         self.stop_following();
+        self.member.follow();
         self.master_link = Some(MasterLink {
             host: host.into(),
             port,
@@ -181,6 +195,7 @@ impl ReplicationState {
             problem: None,
             snapshot_size: None,
             snapshot_received: 0,
+            is_doubting: false,
             stage: Stage::Resting { since: now, period: 0 },
             last_heard: now,
             cause,
@@ -198,8 +213,16 @@ impl ReplicationState {
         true
     }
 
-    /// Becomes a master, and tells whether it was a replica.
+    /// Becomes a master without an election among durable replicas, or one that can serve again.
+    /// Tells whether it was a replica.
     pub fn promote(&mut self, now: Millis) -> bool {
+        if self.would_be_forced() {
+            self.member.force(now);
+        }
+        self.take_over(now)
+    }
+
+    pub(super) fn take_over(&mut self, now: Millis) -> bool {
         if self.master_link.is_none() {
             return false;
         }
@@ -336,6 +359,7 @@ impl ReplicationState {
         self.disconnect_replicas();
         self.history.stop_recording();
         self.missed_writes = 0;
+        self.member.drop_data();
         if let Some(master_link) = &mut self.master_link {
             master_link.is_vouched_for = false;
         }
@@ -388,23 +412,31 @@ impl ReplicationState {
         }
     }
 
-    /// Reports to the master if that is due. Of the AOF's `appended` bytes, `durable` are on disk.
-    pub fn report(&mut self, appended: u64, durable: Option<u64>) {
+    /// Reports to the master if that is due.
+    pub fn report(&mut self, disk: Disk) {
         let Some(master_link) = self.master_link.as_mut().filter(|it| it.is_up()) else { return };
         let offset = self.history.offset();
-        master_link.durability.note(offset, appended, durable);
+        master_link.durability.note(offset, disk.appended, disk.durable);
         let on_disk = master_link.durability.offset();
         let has_arrived = master_link.awaited_on_disk.take_if(|it| Some(*it) <= on_disk).is_some();
         let is_due = mem::take(&mut master_link.is_report_due);
         if is_due && on_disk < Some(offset) {
             master_link.awaited_on_disk = Some(offset);
         }
-        if let Some(link) = master_link.link.filter(|_| is_due || has_arrived) {
-            let mut words = vec!["REPLCONF".into(), "ACK".into(), offset.to_string()];
-            if let Some(on_disk) = on_disk {
-                words.extend(["FACK".into(), on_disk.to_string()]);
-            }
-            self.send(link, request(words));
+        let Some(link) = master_link.link.filter(|_| is_due || has_arrived) else { return };
+        let acked = if self.member.is_counted() {
+            let held = if disk.needs_disk { on_disk } else { Some(offset) };
+            self.member.confirm(held.filter(|_| self.missed_writes == 0)).unwrap_or(0)
+        } else {
+            offset
+        };
+        let mut words = vec!["REPLCONF".into(), "ACK".into(), acked.to_string()];
+        if let Some(on_disk) = on_disk {
+            words.extend(["FACK".into(), on_disk.to_string()]);
         }
+        if let Some(term) = self.member.fence() {
+            words.extend(["FENCE".into(), term.to_string()]);
+        }
+        self.send(link, request(words));
     }
 }

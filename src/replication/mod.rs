@@ -13,6 +13,7 @@ mod history;
 mod local_deadlines;
 mod master;
 mod master_link;
+mod quorum;
 mod replica;
 #[cfg(test)]
 mod simulation;
@@ -21,18 +22,20 @@ mod standing;
 use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
+use rand::Rng as _;
 
 pub use self::failover::{Failover, Plan};
 pub use self::framing::with_marks;
 pub use self::history::{History, Position};
 pub use self::local_deadlines::LocalDeadlines;
 pub use self::master::Medium;
-pub use self::master_link::{Cause, LinkStatus, MasterLink, Offer, Rescue, Retry};
-pub use self::replica::{Introduction, Replica, Replicas, Stage};
+pub use self::master_link::{Cause, Disk, LinkStatus, MasterLink, Offer, Rescue, Retry};
+pub use self::replica::{Introduction, Replica, Replicas, Report, Stage};
 pub use self::standing::Standing;
 use crate::client::ClientId;
 use crate::collections::Rng;
 use crate::config::Config;
+use crate::quorum::{Id, Member};
 use crate::resp::Argv;
 use crate::sys::clock::Millis;
 
@@ -99,6 +102,7 @@ pub struct ReplicationState {
     pub history: History,
     pub replicas: Replicas,
     pub stats: Stats,
+    pub member: Member,
     /// What clients have said with REPLCONF, before they ask to be replicas.
     pub introductions: BTreeMap<ClientId, Introduction>,
     master_link: Option<MasterLink>,
@@ -112,8 +116,9 @@ pub struct ReplicationState {
 }
 
 impl ReplicationState {
-    pub fn new(rng: Rng, now: Millis) -> Self {
+    pub fn new(mut rng: Rng, now: Millis) -> Self {
         Self {
+            member: Member::new(Id(rng.random())),
             history: History::new(rng),
             replicas: Replicas::default(),
             stats: Stats::default(),

@@ -4,6 +4,7 @@ use std::fmt;
 
 use crate::client::ClientId;
 use crate::config::sections::network::OutputLimit;
+use crate::quorum::{Id, Term};
 use crate::sys::clock::Millis;
 
 /// What a client has said about itself with REPLCONF.
@@ -19,6 +20,19 @@ pub struct Introduction {
     pub is_backup: bool,
     /// It wants no keys in the snapshot, and says whether it wants the functions.
     pub only_functions: Option<bool>,
+    /// Its name in a roster, if it is a Larder.
+    pub member: Option<Id>,
+}
+
+/// What a replica says with REPLCONF ACK.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Report {
+    /// How far it has applied the stream.
+    pub offset: i64,
+    /// How far its AOF has that on disk.
+    pub fsynced: Option<i64>,
+    /// The term that it has promised, if that keeps it from confirming.
+    pub fence: Option<Term>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,6 +66,7 @@ pub struct Replica {
     pub(super) has_acked: bool,
     /// The offset that its AOF has on disk.
     pub(super) fsynced: Option<i64>,
+    pub(super) fence: Option<Term>,
     pub(super) last_heard: Millis,
     /// The stream up to here is in its snapshot, or has been put in its output.
     pub(super) cursor: Option<i64>,
@@ -79,6 +94,7 @@ impl Replica {
             is_legacy,
             has_acked: false,
             fsynced: None,
+            fence: None,
             last_heard: now,
             cursor: None,
             unsent: 0,

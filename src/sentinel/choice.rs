@@ -46,7 +46,7 @@ impl Service {
     }
 
     /// Whether it answers, and its INFO is recent enough to go by.
-    fn is_in_touch(&self, cx: &Shared, replica: &Server) -> bool {
+    pub fn is_in_touch(&self, cx: &Shared, replica: &Server) -> bool {
         let recently = cx.timing.ping_period.saturating_mul(5);
         // While the master is down, replicas are asked for INFO every second.
         let info_lifetime = if self.master.node.is_down() {

@@ -1,6 +1,8 @@
 //! A failover, from the election to the switch: choose a replica, promote it, and tell the others.
 
-use tracing::info;
+use std::mem;
+
+use tracing::{info, warn};
 
 use super::Epoch;
 use super::address::Address;
@@ -10,6 +12,8 @@ use super::election::{RETRY_SPREAD, Tally};
 use super::info::Role;
 use super::server::Server;
 use super::service::{InstanceId, Service};
+use super::succession::Obstacle;
+use crate::quorum::{Id, Term};
 use crate::sys::clock::Millis;
 
 #[derive(Clone, Copy)]
@@ -20,6 +24,11 @@ pub struct Failover {
     pub stage: Stage,
     started_at: Millis,
     stage_since: Millis,
+    /// With `durable-replicas`: the term that the servers are asked to promise, the server that was
+    /// found to have every confirmed write, and until then why none was.
+    term: Option<Term>,
+    heir: Option<Id>,
+    obstacle: Option<Obstacle>,
 }
 
 /// The index is that of the chosen replica.
@@ -89,8 +98,16 @@ impl Service {
         let epoch = cx.epoch.saturating_add(1);
         let now = cx.now;
         let stage = Stage::Electing;
-        self.failover =
-            Some(Failover { epoch, is_forced, stage, started_at: now, stage_since: now });
+        self.failover = Some(Failover {
+            epoch,
+            is_forced,
+            stage,
+            started_at: now,
+            stage_since: now,
+            term: None,
+            heir: None,
+            obstacle: None,
+        });
         self.raise_epoch(cx, epoch);
         self.event(cx, Level::Warning, "+try-failover", InstanceId::Master);
         self.request_vote(cx, &cx.identity.id.clone(), epoch);
@@ -119,18 +136,20 @@ impl Service {
                     self.abort(cx, "-failover-abort-not-elected");
                 }
                 Stage::Electing => self.await_votes(cx, failover),
+                Stage::Choosing if self.is_durable() => self.choose_heir(cx, failover),
                 Stage::Choosing => self.choose(cx, failover),
                 Stage::Promoting(_) | Stage::Confirming(_) if is_late => {
                     self.abort(cx, "-failover-abort-slave-timeout");
                 }
                 // It may have restarted without its data since it was chosen.
                 Stage::Promoting(index) | Stage::Confirming(index)
-                    if self.standing_of(&self.replicas[index])
-                        > self.worst_standing(failover.initiator()) =>
+                    if failover.heir.is_none()
+                        && self.standing_of(&self.replicas[index])
+                            > self.worst_standing(failover.initiator()) =>
                 {
                     self.abort(cx, "-failover-abort-no-good-slave");
                 }
-                Stage::Promoting(index) => self.send_promotion(cx, index),
+                Stage::Promoting(index) => self.send_promotion(cx, failover, index),
                 Stage::Confirming(index) => self.confirm_promotion(cx, failover, index),
                 Stage::Reconfiguring(index) => self.reconfigure_replicas(cx, index, is_late),
             }
@@ -190,6 +209,49 @@ impl Service {
         let Some(index) = self.best_replica(cx, failover.initiator()) else {
             return self.abort(cx, "-failover-abort-no-good-slave");
         };
+        self.select(cx, index);
+    }
+
+    /// Waits for a replica that is sure to have every confirmed write. An operator waits briefly.
+    fn choose_heir(&mut self, cx: &mut Shared, mut failover: Failover) {
+        if !failover.is_forced && !self.master.node.is_down() {
+            return self.abort(cx, "-failover-abort-no-good-slave");
+        }
+        let term = self.term_to_ask_for(cx, failover.term);
+        failover.term = Some(term);
+        let verdict = self.find_heir(cx, term);
+        let waited = cx.age(failover.stage_since);
+        let obstacle = verdict.err().filter(|_| waited > cx.timing.ping_period.saturating_mul(2));
+        let is_news = mem::replace(&mut failover.obstacle, obstacle) != obstacle;
+        failover.heir = verdict.ok().map(|(_, heir)| heir);
+        self.failover = Some(failover);
+        match (verdict, obstacle) {
+            (Ok((index, _)), _) => self.select(cx, index),
+            (_, Some(obstacle)) if failover.is_forced => {
+                warn!("This failover may lose confirmed writes, since {obstacle}");
+                self.choose(cx, failover);
+            }
+            _ if waited > self.options.failover_timeout => {
+                self.next_election = cx.after(RETRY_SPREAD, RETRY_SPREAD);
+                self.abort(cx, "-failover-abort-no-good-slave");
+            }
+            _ => {
+                if let Some(obstacle) = obstacle.filter(|_| is_news) {
+                    let cause = format!("#{obstacle}");
+                    self.event_with_detail(
+                        cx,
+                        Level::Warning,
+                        "-failover-waiting",
+                        InstanceId::Master,
+                        cause,
+                    );
+                }
+                self.call_witnesses(cx, term);
+            }
+        }
+    }
+
+    fn select(&mut self, cx: &mut Shared, index: usize) {
         self.enter(cx, Stage::Promoting(index));
         self.event(cx, Level::Warning, "+selected-slave", InstanceId::Replica(index));
         self.event(
@@ -200,8 +262,8 @@ impl Service {
         );
     }
 
-    fn send_promotion(&mut self, cx: &mut Shared, index: usize) {
-        if self.replicas[index].send_replicaof(cx, &self.options, None) {
+    fn send_promotion(&mut self, cx: &mut Shared, failover: Failover, index: usize) {
+        if self.replicas[index].promote(cx, &self.options, failover.heir.zip(failover.term)) {
             self.replicas[index].informed_at = None;
             self.enter(cx, Stage::Confirming(index));
             self.event(
@@ -218,17 +280,22 @@ impl Service {
         if replica.informed_at.is_none() {
             return;
         }
-        if replica.info.role != Role::Master {
+        let heir = failover.heir.zip(failover.term);
+        let roster = replica.info.durable.testimony.as_ref().map(|own| &own.roster);
+        let floor = roster.filter(|roster| roster.is_on()).map(|roster| roster.floor);
+        let is_in_term = heir.is_none_or(|(_, term)| floor.is_some_and(|it| it.term >= term));
+        if replica.info.role != Role::Master || !is_in_term {
             // The command may have been lost with its link, so it is sent again.
             let is_leader = self.vote.epoch == failover.epoch;
             if is_leader && cx.age(replica.steady_since) > cx.timing.ping_period {
-                replica.send_replicaof(cx, &self.options, None);
+                replica.promote(cx, &self.options, heir);
             }
             return;
         }
         let old = self.master.node.address.clone();
         let new = replica.node.address.clone();
         self.config_epoch = failover.epoch;
+        self.floor = self.floor.max(floor);
         cx.is_unsaved = true;
         self.enter(cx, Stage::Reconfiguring(index));
         self.event(cx, Level::Warning, "+promoted-slave", InstanceId::Replica(index));

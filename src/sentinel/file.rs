@@ -132,6 +132,7 @@ impl SentinelState {
         match (keyword, values) {
             (b"config-epoch", [value]) => service.config_epoch = epoch(value)?,
             (b"leader-epoch", [value]) => service.vote.epoch = epoch(value)?,
+            (b"durable-floor", [value]) => service.floor = Some(parse(value).ok_or(UNKNOWN)?),
             (b"known-replica" | b"known-slave", [_, _]) => {
                 _ = service.add_replica(&self.cx, address?)
             }
@@ -235,6 +236,7 @@ impl Writer<'_> {
             self.sentinel.worth_saving(Some(service), options.pairs(), defaults.pairs());
         pairs.push(("config-epoch", service.config_epoch.to_string().into()));
         pairs.push(("leader-epoch", service.vote.epoch.to_string().into()));
+        pairs.extend(service.floor.map(|floor| ("durable-floor", floor.to_string().into())));
         lines.extend(pairs.into_iter().map(|(name, value)| (name, vec![value])));
         // Renaming a command to itself undoes what a flag or an included file says.
         let mut renamed = options.renamed.clone();

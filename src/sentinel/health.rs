@@ -60,6 +60,7 @@ impl Service {
         let options = &self.options;
         let patience = options.down_after.saturating_add(cx.timing.info_period.saturating_mul(2));
         self.is_refused
+            || master.info.durable.is_lost
             || (master.info.role == Role::Replica && cx.age(master.role_since) > patience)
             || master.rebooted_at.is_some_and(|at| cx.age(at) > options.reboot_down_after)
     }

@@ -1,6 +1,7 @@
 //! What a master or a replica says about itself in INFO.
 
 use super::address::{Address, parse};
+use crate::quorum::{Stamp, Testimony};
 use crate::sys::clock::Millis;
 
 pub const MAX_REPLICAS: usize = 1024;
@@ -32,6 +33,16 @@ pub enum Standing {
 /// Redis shows at most this offset for a server that has never had a replication stream.
 const BLANK_OFFSET: i64 = 1;
 
+/// What it says about `durable-replicas`.
+#[derive(Clone, Default)]
+pub struct Durable {
+    pub replicas: i64,
+    /// As a master, it may lack confirmed writes.
+    pub is_lost: bool,
+    pub claim: Option<Stamp>,
+    pub testimony: Option<Testimony>,
+}
+
 #[derive(Clone)]
 pub struct InstanceInfo {
     pub run_id: Vec<u8>,
@@ -50,6 +61,7 @@ pub struct InstanceInfo {
     pub replication_ids: Vec<Vec<u8>>,
     pub offset: i64,
     pub is_announced: bool,
+    pub durable: Durable,
 }
 
 impl InstanceInfo {
@@ -69,6 +81,7 @@ impl InstanceInfo {
             replication_ids: Vec::new(),
             offset: 0,
             is_announced: true,
+            durable: Durable::default(),
         }
     }
 
@@ -114,6 +127,10 @@ impl InstanceInfo {
                     new.replication_ids.push(value.into());
                 }
                 b"slave_repl_offset" => new.offset = number(),
+                b"durable_replicas" => new.durable.replicas = number(),
+                b"durable_state" => new.durable.is_lost = value == b"lost",
+                b"durable_claim" => new.durable.claim = parse(value),
+                b"durable_testimony" => new.durable.testimony = parse(value),
                 b"replica_announced" => new.is_announced = number() != 0,
                 _ if is_replica_field(name) && new.replicas.len() < MAX_REPLICAS => {
                     if let Some(address) = replica(value) {

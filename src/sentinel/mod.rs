@@ -28,6 +28,7 @@ mod service;
 mod settings;
 #[cfg(test)]
 mod simulation;
+mod succession;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::mem;

@@ -47,7 +47,12 @@ impl Service {
                     || !replica.info.is_linked
                     || !replica.follows(cx, &self.master.node.address)
             }
-            _ => self.master.info.role != Role::Master || self.master.informed_at.is_none(),
+            // A durable master may need consent at any time.
+            _ => {
+                self.master.info.role != Role::Master
+                    || self.master.informed_at.is_none()
+                    || self.master.info.durable.replicas > 0
+            }
         };
         cx.timing.info_period.min(if is_urgent { URGENT_INFO_PERIOD } else { Millis::MAX })
     }
@@ -145,7 +150,10 @@ impl Service {
         self.trace_lineage(cx, instance);
         match instance {
             InstanceId::Replica(index) => self.repair(cx, index),
-            _ => self.discover_replicas(cx),
+            _ => {
+                self.discover_replicas(cx);
+                self.attend_to_master(cx);
+            }
         }
         if self.failover.is_some() {
             self.decide(cx);

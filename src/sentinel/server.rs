@@ -6,6 +6,7 @@ use super::failover::Progress;
 use super::info::{InstanceInfo, Role};
 use super::node::{Node, Question};
 use super::options::Options;
+use crate::quorum::{Id, Message, Term};
 use crate::sys::clock::Millis;
 
 pub struct Server {
@@ -24,6 +25,8 @@ pub struct Server {
     pub has_had_the_data: bool,
     pub is_script_killed: bool,
     pub progress: Progress,
+    /// The latest term for which it was called as a witness.
+    pub fenced_for: Term,
 }
 
 impl Server {
@@ -40,6 +43,7 @@ impl Server {
             has_had_the_data: false,
             is_script_killed: false,
             progress: Progress::Untold,
+            fenced_for: Term::default(),
         }
     }
 
@@ -60,24 +64,46 @@ impl Server {
         }
     }
 
-    /// Makes it a replica of `to`, or a master. It also rewrites its config, and drops its clients
-    /// so that they ask a Sentinel again. Tells whether the commands could be sent.
+    /// Makes it a replica of `to`, or a master. Tells whether the commands could be sent.
     pub fn send_replicaof(
         &mut self,
         cx: &mut Shared,
         options: &Options,
         to: Option<&Address>,
     ) -> bool {
-        if !self.node.can_be_asked() {
-            return false;
-        }
         let (host, port) = match to {
             Some(master) => (cx.announced(master).to_string(), master.port.to_string()),
             None => ("NO".into(), "ONE".into()),
         };
+        self.change_role(cx, options, "SLAVEOF", &[host.as_bytes(), port.as_bytes()])
+    }
+
+    /// Makes it a master; if it is an `heir` by the rules of `durable-replicas`, only in that term.
+    pub fn promote(
+        &mut self,
+        cx: &mut Shared,
+        options: &Options,
+        heir: Option<(Id, Term)>,
+    ) -> bool {
+        let Some((heir, term)) = heir else { return self.send_replicaof(cx, options, None) };
+        let order = Message::Succeed { heir, term }.to_string();
+        self.change_role(cx, options, "REPLCONF", &[b"DURABLE", order.as_bytes()])
+    }
+
+    /// It also rewrites its config, and drops its clients so that they ask a Sentinel again.
+    fn change_role(
+        &mut self,
+        cx: &mut Shared,
+        options: &Options,
+        command: &'static str,
+        args: &[&[u8]],
+    ) -> bool {
+        if !self.node.can_be_asked() {
+            return false;
+        }
         let commands: [(_, &[&[u8]]); _] = [
             ("MULTI", &[]),
-            ("SLAVEOF", &[host.as_bytes(), port.as_bytes()]),
+            (command, args),
             ("CONFIG", &[b"REWRITE"]),
             ("CLIENT", &[b"KILL", b"TYPE", b"normal"]),
             ("CLIENT", &[b"KILL", b"TYPE", b"pubsub"]),
@@ -103,6 +129,7 @@ impl Server {
         }
         self.info.role = role;
         self.info.is_refusing = false;
+        self.info.durable.is_lost = false;
         self.role_since = now;
         self.steady_since = now;
         self.progress = Progress::Untold;

@@ -15,6 +15,7 @@ use super::lineage::Lineage;
 use super::node::Node;
 use super::options::Options;
 use super::server::Server;
+use crate::quorum::Stamp;
 use crate::sys::clock::Millis;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -32,6 +33,8 @@ pub struct Service {
     pub replicas: Vec<Server>,
     pub peers: Vec<Peer>,
     pub lineage: Lineage,
+    /// With `durable-replicas`: no replica that has yet to reach this may be promoted.
+    pub floor: Option<Stamp>,
     /// The epoch of the failover that chose the master.
     pub config_epoch: Epoch,
     pub vote: Vote,
@@ -53,6 +56,7 @@ impl Service {
             replicas: Vec::new(),
             peers: Vec::new(),
             lineage: Lineage::default(),
+            floor: None,
             config_epoch: 0,
             vote: Vote::default(),
             agreed_down_since: None,
@@ -228,6 +232,7 @@ impl Service {
         self.replicas = Vec::new();
         self.peers = Vec::new();
         self.lineage = Lineage::default();
+        self.floor = None;
         self.forget_trouble(cx);
         self.event(cx, Level::Warning, "+reset-master", InstanceId::Master);
     }

@@ -11,6 +11,7 @@ mod coverage;
 mod crossing;
 mod differential;
 mod doubles;
+mod durable;
 mod effects;
 mod field_effects;
 mod monitoring;

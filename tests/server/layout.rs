@@ -25,7 +25,7 @@ const LAYERS: &[&[&str]] = &[
         "sentinel",
         "tracking",
     ],
-    &["client", "keyspace"],
+    &["client", "keyspace", "quorum"],
     &["value", "command_spec"],
     &["config"],
     &["collections", "resp"],

@@ -6,6 +6,7 @@ pub mod client;
 pub mod cluster;
 pub mod crossing;
 pub mod dataset;
+pub mod durable;
 pub mod faults;
 pub mod grammar;
 pub mod http;

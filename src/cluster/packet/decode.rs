@@ -1,12 +1,15 @@
 //! From a peer's bytes to a packet. What comes out is safe to store: names are well-formed, and
 //! text holds nothing that would break a line of `nodes.conf`.
 
+use std::mem;
+
 use super::{
-    Body, Extension, HEADER_LEN, Header, IP_LEN, Packet, RESERVED_LEN, Rumor, SIGNATURE, Signals,
-    VERSION, extension, kind,
+    Body, Extension, HEADER_LEN, Header, IP_LEN, MODULE_ID, Packet, RESERVED_LEN, Rumor, SIGNATURE,
+    Signals, VERSION, extension, kind,
 };
 use crate::cluster::{Address, Flags, Name, Slots};
 use crate::config::sections::cluster::{MAX_NAME, is_label_character, is_plain_character};
+use crate::quorum::Message;
 
 /// No packet but a publication comes near this.
 const MAX_CONTROL_LEN: usize = 8 << 20;
@@ -184,10 +187,19 @@ impl<'a> Reader<'a> {
             },
             kind::PAUSE_REQUEST => Body::PauseRequest,
             _ => {
-                self.0 = &[];
-                Body::Other(kind)
+                let rest = mem::take(&mut self.0);
+                let message = Reader(rest).durable().filter(|_| kind == kind::MODULE);
+                message.map_or(Body::Other(kind), Body::Durable)
             }
         })
+    }
+
+    /// A module's id, the length of its message, a type that is not used, and the message.
+    fn durable(&mut self) -> Option<Message> {
+        self.array().ok().filter(|&id| id == MODULE_ID)?;
+        let len = self.u32().ok()? as usize;
+        self.bytes(1).ok()?;
+        Message::parse(self.bytes(len).ok()?).ok()
     }
 
     fn rumor(&mut self, is_tls: bool) -> Result<Rumor> {

@@ -3,8 +3,8 @@
 use bytes::BufMut;
 
 use super::{
-    Body, Extension, HEADER_LEN, IP_LEN, Packet, RESERVED_LEN, RUMOR_LEN, Rumor, SIGNATURE,
-    VERSION, extension,
+    Body, Extension, HEADER_LEN, IP_LEN, MODULE_ID, Packet, RESERVED_LEN, RUMOR_LEN, Rumor,
+    SIGNATURE, VERSION, extension,
 };
 use crate::cluster::Name;
 
@@ -74,6 +74,13 @@ impl Body<'_> {
                 out.put_u64(*config_epoch);
                 out.put_slice(owner.as_ref());
                 out.put_slice(slots.as_bytes());
+            }
+            Self::Durable(message) => {
+                let text = message.to_string();
+                out.put_slice(MODULE_ID);
+                out.put_u32(text.len() as u32);
+                out.put_u8(0);
+                out.put_slice(text.as_bytes());
             }
             Self::VoteRequest | Self::Vote | Self::PauseRequest | Self::Other(_) => {}
         }

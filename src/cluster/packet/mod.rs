@@ -11,6 +11,7 @@ mod tests;
 pub use self::decode::{Malformed, frame_len, sender};
 pub use self::encode::can_carry;
 use super::{Address, Flags, Name, Slots};
+use crate::quorum::Message;
 
 const SIGNATURE: &[u8; 4] = b"RCmb";
 const VERSION: u16 = 1;
@@ -18,6 +19,9 @@ const HEADER_LEN: usize = 2256;
 const RUMOR_LEN: usize = 104;
 const IP_LEN: usize = 46;
 const RESERVED_LEN: usize = 30;
+
+/// The module id under which [`Body::Durable`] travels. Redis ignores a module that it lacks.
+const MODULE_ID: &[u8; 8] = b"larder.1";
 
 /// The numbers of the packet types.
 pub mod kind {
@@ -30,6 +34,7 @@ pub mod kind {
     pub const VOTE: u16 = 6;
     pub const UPDATE: u16 = 7;
     pub const PAUSE_REQUEST: u16 = 8;
+    pub const MODULE: u16 = 9;
     pub const PUBLISH_SHARD: u16 = 10;
 
     /// By number, as `CLUSTER INFO` has them.
@@ -107,6 +112,8 @@ pub enum Body<'a> {
     },
     /// A replica starts a manual failover.
     PauseRequest,
+    /// About `durable-replicas`.
+    Durable(Message),
     /// For a module, or from a later release.
     Other(u16),
 }
@@ -122,6 +129,7 @@ impl Body<'_> {
             Self::Vote => kind::VOTE,
             Self::Update { .. } => kind::UPDATE,
             Self::PauseRequest => kind::PAUSE_REQUEST,
+            Self::Durable(_) => kind::MODULE,
         }
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! The world checks all along that no master votes twice in an epoch and no epoch has two winners.
 
+mod durable;
 mod world;
 
 use std::ops::Range;
@@ -16,7 +17,9 @@ use crate::sys::clock::Millis;
 const TIMEOUT: Millis = 2000;
 
 fn seeds(by_default: u64) -> Range<u64> {
-    0..std::env::var("SEEDS").map_or(by_default, |seeds| seeds.parse().expect("a number"))
+    let setting = |name| std::env::var(name).ok().map(|text| text.parse().expect("a number"));
+    let first = setting("FIRST_SEED").unwrap_or(0);
+    first..first + setting("SEEDS").unwrap_or(by_default)
 }
 
 /// Moves a random slot to `host`, as the last step of a migration does.

@@ -10,13 +10,17 @@ use bytes::Bytes;
 use rand::{Rng as _, SeedableRng};
 use slotmap::SecondaryMap;
 
+use super::durable::MASTERS;
 use crate::cluster::packet::kind;
 use crate::cluster::{
-    Action, ClusterState, DataAction, LinkId, Name, Settings, Situation, Slots, TICK, file,
+    Action, ClusterState, DataAction, LinkId, Name, Settings, Situation, Slots, Standing, TICK,
+    file,
 };
 use crate::collections::Rng;
 use crate::config::Config;
 use crate::keyspace::HASH_SLOTS;
+use crate::quorum::Trust;
+use crate::quorum::simulation::{STEP, Shard};
 use crate::sys::clock::Millis;
 
 pub const IP: &str = "127.0.0.1";
@@ -30,6 +34,7 @@ pub struct Machine {
     pub has_synced: bool,
     pub has_missed_writes: bool,
     pub is_paused: bool,
+    pub frozen_until: Millis,
     /// Hosts on different sides cannot reach each other.
     side: bool,
     disk: String,
@@ -62,6 +67,8 @@ pub struct World {
     pub now: Millis,
     pub rng: Rng,
     pub hosts: Vec<Machine>,
+    /// If there is one, it does the first shard's replicating.
+    pub shard: Option<Shard>,
     pub packets: usize,
     pub bytes: usize,
     /// The host that was elected in each epoch.
@@ -123,6 +130,7 @@ impl World {
                 has_synced: true,
                 has_missed_writes: false,
                 is_paused: false,
+                frozen_until: 0,
                 side: false,
                 disk,
                 may_crash: true,
@@ -133,6 +141,7 @@ impl World {
             now: 1_700_000_000_000,
             rng: Rng::seed_from_u64(seed),
             hosts: disks.into_iter().zip(0..).map(host).collect(),
+            shard: None,
             packets: 0,
             bytes: 0,
             winners: BTreeMap::new(),
@@ -183,6 +192,12 @@ impl World {
         if node.is_none() {
             let rng = Rng::from_rng(&mut self.rng);
             *node = Some(ClusterState::new(disk, Settings::new(config), self.now, rng).unwrap());
+            let master = self.master_of(host).map(|master| master / MASTERS);
+            if let Some(shard) = self.shard.as_mut().filter(|_| host.is_multiple_of(MASTERS)) {
+                shard.restart(host / MASTERS, master);
+                // The engine starts in the role that the file gives it.
+                self.hosts[host].node.as_mut().expect("it runs").settle();
+            }
             self.tell(host, |_| ());
         }
     }
@@ -211,8 +226,16 @@ impl World {
     pub fn run_for(&mut self, duration: Millis) {
         for _ in 0..duration {
             self.now += 1;
+            if self.now % STEP == 0 {
+                self.replicate();
+            }
             for event in self.events.pop_front().unwrap_or_default() {
+                let host = match event {
+                    Event::Tick(host) => host,
+                    Event::Arrival(end) => self.ends[end].host,
+                };
                 match event {
+                    _ if self.now < self.hosts[host].frozen_until => self.schedule(TICK, event),
                     Event::Tick(host) => {
                         self.tell(host, ClusterState::tick);
                         self.schedule(TICK - 1, event);
@@ -220,6 +243,43 @@ impl World {
                     Event::Arrival(end) => self.arrive(end),
                 }
             }
+        }
+    }
+
+    fn replicate(&mut self) {
+        let Some(shard) = &mut self.shard else { return };
+        for (server, host) in shard.servers.iter_mut().zip(self.hosts.iter().step_by(MASTERS)) {
+            server.frozen_until = host.frozen_until;
+            server.is_paused = host.is_paused;
+            server.member.expect_electors();
+        }
+        let side = |server: usize| self.hosts[server * MASTERS].side;
+        shard.step(self.now, |one, other| side(one) != side(other));
+    }
+
+    /// Carries out what a node of the first shard wants of its server.
+    fn steer(&mut self, host: usize, action: DataAction) {
+        let Some(shard) = self.shard.as_mut().filter(|_| host.is_multiple_of(MASTERS)) else {
+            return;
+        };
+        let index = host / MASTERS;
+        let member = &mut shard.servers[index].member;
+        match action {
+            DataAction::Follow { port, .. } => {
+                shard.follow(index, usize::from(port - FIRST_PORT) / MASTERS, Trust::Cluster);
+            }
+            DataAction::BecomeMaster => shard.force(index),
+            DataAction::Succeed(term) => {
+                if shard.succeed(index, term).is_err() {
+                    shard.servers[index].member.lose();
+                    shard.take_over(index);
+                }
+            }
+            DataAction::Promise(term) => member.promise(term),
+            DataAction::Consent { elector, electors, claim } => {
+                member.hear_consent(elector, electors, Some(claim));
+            }
+            DataAction::DropKeys(_) | DataAction::DropAllKeys => {}
         }
     }
 
@@ -257,6 +317,11 @@ impl World {
     ) -> Option<T> {
         let Machine { node, offset, has_synced, has_missed_writes, .. } = &mut self.hosts[host];
         let node = node.as_mut()?;
+        let shard = self.shard.as_ref().filter(|_| host.is_multiple_of(MASTERS));
+        let server = shard.map(|shard| &shard.servers[host / MASTERS]);
+        if let Some(server) = server {
+            *offset = server.offset();
+        }
         node.observe(Situation {
             now: self.now,
             offset: *offset,
@@ -267,6 +332,9 @@ impl World {
             offered_at: None,
             is_busy: false,
         });
+        if let Some(server) = server {
+            node.observe_standing(Standing::of(&server.member, server.testimony()));
+        }
         let result = input(node);
         for action in node.settle() {
             self.carry_out(host, action);
@@ -305,7 +373,8 @@ impl World {
             Action::Data(DataAction::DropKeys(slots)) => {
                 assert!(slots.within(&self.node(host).view().myself().slots).is_empty());
             }
-            Action::Save | Action::Reroute | Action::Deliver { .. } | Action::Data(_) => {}
+            Action::Data(action) => self.steer(host, action),
+            Action::Save | Action::Reroute | Action::Deliver { .. } => {}
         }
     }
 
@@ -356,8 +425,8 @@ impl World {
             (Segment::Packet(packet), Some(link)) => self.deliver(host, link, &packet),
             (Segment::Close, Some(link)) => {
                 self.ends[end].link = None;
-                self.hosts[host].ends.remove(link);
                 self.tell(host, |node| node.link_closed(link));
+                self.hosts[host].ends.remove(link);
             }
         }
     }

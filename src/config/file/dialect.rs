@@ -11,6 +11,8 @@ const MARK: &[u8] = b"#@larder ";
 /// The directives that only Larder has.
 const OWN: &[&str] = &[
     "busy-poll-usec",
+    "durable-replicas",
+    "durable-timeout",
     "huge-pages",
     "lua-memory-limit",
     "metrics-port",
@@ -79,6 +81,11 @@ pub fn stand_in(directive: &Directive, config: &Config) -> Option<Vec<u8>> {
         }
         _ => None,
     }
+}
+
+/// Whether only Larder reads a `sentinel` line with these arguments.
+pub fn is_own_sentinel_line(args: &[Vec<u8>]) -> bool {
+    args.first().is_some_and(|keyword| keyword == b"durable-floor")
 }
 
 pub fn mark(line: &[u8]) -> Vec<u8> {

@@ -156,6 +156,10 @@ impl Draft<'_> {
         fn subject(args: &[Vec<u8>]) -> Vec<u8> {
             args[..args.len().saturating_sub(1).min(2)].join(&b' ').to_ascii_lowercase()
         }
+        let render = |name, args: &Vec<_>| {
+            let line = render(name, args);
+            if dialect::is_own_sentinel_line(args) { dialect::mark(&line) } else { line }
+        };
         let mut unplaced = HashMap::<_, Vec<_>>::new();
         for (index, args) in lines.iter().enumerate().rev() {
             unplaced.entry(subject(args)).or_default().push(index);

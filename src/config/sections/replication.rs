@@ -14,7 +14,7 @@ section! {
     "masteruser" => masteruser: Vec<u8> = "", Text, alias("primaryuser"), secret();
     /// Password for the master.
     "masterauth" => masterauth: Vec<u8> = "", Text, alias("primaryauth"), secret();
-    /// Answer reads while the link to the master is down.
+    /// Answer reads while the link to the master is down; on a durable master, without asking its replicas.
     "replica-serve-stale-data" => serve_stale_data: bool = "yes", YesNo, alias("slave-serve-stale-data");
     /// Refuse clients' writes on a replica.
     "replica-read-only" => read_only: bool = "yes", YesNo, alias("slave-read-only");
@@ -54,6 +54,10 @@ section! {
     "repl-backlog-size" => backlog_size: usize = "1mb", Size(1, LONG_MAX);
     /// Seconds without replicas after which a master frees the backlog; 0 never does.
     "repl-backlog-ttl" => backlog_ttl: i64 = "3600", Int(0, LONG_MAX);
+    /// Replicas that must have a write before it is answered or shown; 0 waits for none.
+    "durable-replicas" => durable_replicas: usize = "0", Int(0, 1000);
+    /// Milliseconds after which a client that waits for them is closed.
+    "durable-timeout" => durable_timeout: i64 = "5000", Int(1, INT_MAX);
     /// Refuse writes with fewer good replicas than this.
     "min-replicas-to-write" => min_replicas_to_write: usize = "0", Int(0, INT_MAX), alias("min-slaves-to-write");
     /// Seconds since its last report within which a replica counts as good.

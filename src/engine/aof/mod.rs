@@ -45,6 +45,12 @@ impl Aof {
         self.state.durable_position()
     }
 
+    /// The number of its base and its size, while it is on and has had no fault.
+    pub fn extent(&self) -> Option<(u64, u64)> {
+        let is_sound = self.state.mode() == Mode::On && self.state.log.fault().is_none();
+        is_sound.then(|| (self.state.last_base(), self.state.size()))
+    }
+
     /// The bytes that wait to be written.
     #[inline]
     pub fn buffered(&self) -> usize {

@@ -22,7 +22,7 @@ use super::pubsub::PubSub;
 use super::replication::Replication;
 use super::scripting::Scripting;
 use crate::cluster::{
-    Action, ClusterState, DataAction, LinkId, Settings, Situation, Slots, TICK, file,
+    self, Action, ClusterState, DataAction, LinkId, Settings, Situation, Slots, TICK, file,
 };
 use crate::collections::Rng;
 use crate::config::Config;
@@ -128,6 +128,10 @@ impl Cluster {
         let situation = self.situation(core, replication, scripting);
         self.master_heard_at = situation.master_heard_at;
         self.state.observe(situation);
+        self.state.observe_standing(cluster::Standing::of(
+            &replication.state.member,
+            replication.state.testimony(),
+        ));
     }
 
     fn situation(
@@ -186,7 +190,7 @@ impl Cluster {
                 Action::Close(link) => self.close_link(core, link),
                 Action::Deliver { is_sharded, channel, message } => {
                     let topic = if is_sharded { Topic::Shard } else { Topic::Channel };
-                    pubsub.publish(core, topic, &channel, &message);
+                    core.pushing_after(0, |core| pubsub.publish(core, topic, &channel, &message));
                 }
                 Action::PauseWrites { until } => {
                     pauses.pause(core, Reason::Failover, Paused::Writes, until);

@@ -42,7 +42,7 @@ impl Engine {
             ("rbp", &client.output.tail_len()),
             ("obl", &client.output.tail_len()),
             ("oll", &(client.output.slices().count() - 1)),
-            ("omem", &client.output.len().max(behind)),
+            ("omem", &client.output.owed_len().max(behind)),
             ("tot-mem", &self.client_memory(id)),
             ("events", &if client.output.is_empty() { "r" } else { "rw" }),
             ("cmd", &client.last_command.map_or("NULL", |command| self.core.spec(command).name)),

@@ -79,6 +79,7 @@ impl Engine {
             (self.core.running.depth > 0, "busy with a script"),
             (self.replication.is_link_down(), "no link to the master"),
             (self.replication.has_missed_writes(), "missed a write of the master's"),
+            (self.replication.state.member.is_lost(), "may lack confirmed writes"),
             (self.cluster.as_ref().is_some_and(|cluster| !cluster.state.is_up()), "cluster down"),
         ];
         let unreadiness = causes_of_unreadiness.into_iter().find(|(applies, _)| *applies);

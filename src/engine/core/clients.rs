@@ -1,9 +1,11 @@
 //! Writing to clients, within their limits, and closing them.
 
+use std::mem;
+
 use bytes::Bytes;
 
 use super::Core;
-use crate::client::{Client, ClientId, Role, State};
+use crate::client::{Client, ClientId, Role, Round, State};
 use crate::command_spec::CommandError;
 use crate::config::sections::network::OutputLimit;
 
@@ -60,6 +62,7 @@ impl Core {
         if client.is(State::CLOSING | State::CLOSE_AFTER_REPLY) {
             return;
         }
+        client.awaits = client.awaits.max(self.push_round);
         if client.is(State::RUNNING) {
             client.output.defer(message);
         } else {
@@ -67,6 +70,18 @@ impl Core {
             self.clients.queue_flush(id);
         }
         self.enforce_output_limit(id);
+    }
+
+    /// Runs `send`, whose messages show nothing of the data that is later than `round`.
+    pub(crate) fn pushing_after<T>(
+        &mut self,
+        round: Round,
+        send: impl FnOnce(&mut Self) -> T,
+    ) -> T {
+        let usual = mem::replace(&mut self.push_round, round);
+        let result = send(self);
+        self.push_round = usual;
+        result
     }
 
     /// Sends the messages that waited for a reply to end, and checks the client's output.

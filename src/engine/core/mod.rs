@@ -18,7 +18,7 @@ pub use self::links::{Links, Target};
 pub use self::oom_score::{OomScore, ProcessKind};
 use self::stats::Stats;
 use super::dispatch::table::Table;
-use crate::client::{ClientId, Clients};
+use crate::client::{ClientId, Clients, Round};
 use crate::collections::Rng;
 use crate::command_spec::{CommandId, Spec};
 use crate::config::Config;
@@ -37,6 +37,8 @@ pub struct Core {
     pub(super) running: Running,
     pub(super) loading: Option<Loading>,
     pub(super) is_stopping: bool,
+    /// What a message that is pushed now must wait for.
+    pub(super) push_round: Round,
     pub(super) stopwatch: Stopwatch,
     pub(super) stalls: Stalls,
     pub(super) rng: Rng,
@@ -69,6 +71,7 @@ impl Core {
             running: Running::default(),
             loading: None,
             is_stopping: false,
+            push_round: 0,
             stopwatch: Stopwatch::start(),
             stalls: Stalls::default(),
             rng: Rng::from_os_rng(),

@@ -93,8 +93,12 @@ impl Engine {
         self.monitors.show_if_script(core, id, spec, words);
         let outcome = self.invoke(reactor, id, command, words, may_block == MayBlock::Yes);
 
+        let has_changed = self.core.keyspace.effects.dirty != dirty;
+        if self.quorum.is_on() {
+            self.quorum.observe(&mut self.core, id, spec, words, has_changed);
+        }
         let effects = &mut self.core.keyspace.effects;
-        if effects.dirty != dirty && !effects.journal.rewritten && !spec.is(Flags::WRAPPER) {
+        if has_changed && !effects.journal.rewritten && !spec.is(Flags::WRAPPER) {
             effects.journal.record(db, Targets::all(), words.iter());
         }
         let waiting = match outcome {

@@ -134,6 +134,9 @@ impl Engine {
         if self.memory.limit() > 0 {
             self.check_memory(id, spec, flags)?;
         }
+        if self.quorum.is_on() {
+            self.quorum.check_read(&self.core, &self.replication, spec, words)?;
+        }
         Ok(())
     }
 
@@ -151,12 +154,16 @@ impl Engine {
         {
             return Err(error.into());
         }
-        self.replication.check_writable(core, flags)?;
+        let is_held = self.pauses.holds(core, id, flags);
+        // A planned failover fences a durable master. Its writers wait to see how that ends.
+        if !(is_held && self.quorum.is_on()) {
+            self.replication.check_writable(core, flags)?;
+        }
         check_subscribed(&core.clients[id], spec)?;
         self.replication.check_fresh(core, &self.scripting, id, flags)?;
         check_loading(core, id, spec)?;
         self.scripting.check_busy(spec, words)?;
-        if self.pauses.holds(core, id, flags) { Err(Refusal::Hold) } else { Ok(()) }
+        if is_held { Err(Refusal::Hold) } else { Ok(()) }
     }
 
     /// For a command in a script, `id` is the client that called the script.
@@ -246,6 +253,9 @@ impl Engine {
     #[cold]
     pub(super) fn turn_away(&mut self, id: ClientId, command: Option<CommandId>, refusal: Refusal) {
         let exec = command.filter(|&command| self.core.spec(command).is(Flags::RUNS_QUEUE));
+        if matches!(refusal, Refusal::Redirect(_)) {
+            self.quorum.hold_back(&mut self.core, id);
+        }
         match (refusal, exec) {
             // EXEC gets the redirection itself, for the client to follow.
             (Refusal::Redirect(error), Some(exec)) => {

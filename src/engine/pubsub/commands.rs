@@ -101,7 +101,10 @@ fn publish(call: &mut Call<'_>, mut args: Args<'_>, topic: Topic) -> Outcome {
             "message is too long for the cluster bus, whose packets are under 4 GiB",
         ));
     }
-    let receivers = engine.pubsub.publish(&mut engine.core, topic, channel, message);
+    // A message can tell only what its sender has seen or done.
+    let Engine { core, pubsub, .. } = engine;
+    let round = core.clients[core.running.client.unwrap_or(call.id)].awaits;
+    let receivers = core.pushing_after(round, |core| pubsub.publish(core, topic, channel, message));
     if engine.cluster.is_some() {
         let is_sharded = topic == Topic::Shard;
         engine.drive_cluster(|cluster, _| cluster.state.publish(is_sharded, channel, message));

@@ -1,5 +1,7 @@
 //! Choosing a master, being one, and waiting for replicas.
 
+use std::str::FromStr;
+
 use tracing::{info, warn};
 
 use super::waiting::Lagging;
@@ -12,7 +14,8 @@ use crate::engine::Engine;
 use crate::engine::dispatch::call::Call;
 use crate::engine::dispatch::table::{Command, server};
 use crate::engine::pause::{Paused, Reason};
-use crate::replication::{Cause, Introduction, Plan, with_marks};
+use crate::quorum::{Greeting, Message};
+use crate::replication::{Cause, Introduction, Plan, Report, with_marks};
 use crate::resp::Protocol;
 use crate::text::{number, random, words};
 
@@ -74,6 +77,7 @@ fn replicaof(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     let host = args.bytes()?;
     let port = args.bytes()?;
     if host.eq_ignore_ascii_case(b"no") && port.eq_ignore_ascii_case(b"one") {
+        call.engine.replication.state.warn_if_forced();
         if call.engine.become_master() {
             info!("MASTER MODE enabled (user request from '{}')", call.engine.describe(call.id));
         }
@@ -142,7 +146,13 @@ fn synchronize(call: &mut Call<'_>, wants: Option<(&[u8], i64)>) -> Outcome {
             "Can't SYNC while not connected with my master",
         ));
     }
-    if !call.client().output.is_empty() {
+    if call.engine.replication.state.member.is_lost() {
+        return Err(CommandError::coded(
+            "NOMASTERLINK",
+            "Can't SYNC while confirmed writes may be lost",
+        ));
+    }
+    if call.client().output.owed_len() > 0 {
         return Err(CommandError::Plain("SYNC and PSYNC are invalid with pending output"));
     }
     let introduction = call.engine.replication.state.introductions.get(&call.id);
@@ -200,32 +210,69 @@ fn replconf(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     if !args.len().is_multiple_of(2) {
         return Err(CommandError::Syntax);
     }
+    let mut greeting = None;
     while !args.is_empty() {
         if args.accept("ACK") {
-            let offset = args.int();
-            let fsynced = args.accept("FACK").then(|| args.int().ok()).flatten();
-            if let Ok(offset) = offset {
-                call.engine.replication.take_report(
-                    call.engine.core.now(),
-                    call.id,
-                    offset,
-                    fsynced,
-                );
+            if let Ok(report) = read_report(&mut args) {
+                call.engine.replication.take_report(call.engine.core.now(), call.id, report);
             }
             return Ok(Flow::Done);
         }
         if args.accept("GETACK") {
+            if call.client().role == Role::Master
+                && let Ok(Message::Roster(roster)) = Message::parse(args.bytes()?)
+            {
+                call.engine.replication.state.member.reach(roster);
+            }
             call.engine.replication.state.request_report();
             return Ok(Flow::Done);
+        }
+        if args.accept("DURABLE") {
+            return obey_sentinel(call, args.bytes()?);
         }
         if args.accept("ELECTABLE") {
             vouch(call, &mut args)?;
             continue;
         }
-        introduce(
-            call.engine.replication.state.introductions.entry(call.id).or_default(),
-            &mut args,
-        )?;
+        let introduction = call.engine.replication.state.introductions.entry(call.id).or_default();
+        greeting = introduce(introduction, &mut args)?.or(greeting);
+    }
+    let Some(greeting) = greeting else { return call.ok() };
+    let is_asked = call.engine.core.config.replication.durable_replicas > 0;
+    let welcome = call.engine.replication.state.member.welcome(greeting, is_asked);
+    call.out().status(format!("OK {welcome}"));
+    Ok(Flow::Done)
+}
+
+/// What follows REPLCONF ACK.
+fn read_report(args: &mut Args<'_>) -> Result<Report, CommandError> {
+    let offset = args.int()?;
+    let fsynced = args.accept("FACK").then(|| args.int().ok()).flatten();
+    let fence = args.accept("FENCE").then(|| parse(args.optional()?)).flatten();
+    Ok(Report { offset, fsynced, fence })
+}
+
+fn parse<T: FromStr>(word: &[u8]) -> Option<T> {
+    str::from_utf8(word).ok()?.parse().ok()
+}
+
+/// REPLCONF DURABLE.
+fn obey_sentinel(call: &mut Call<'_>, text: &[u8]) -> Outcome {
+    let state = &mut call.engine.replication.state;
+    match Message::parse(text).map_err(|error| CommandError::other(error.to_string()))? {
+        Message::Fence(term) => state.member.promise(term),
+        Message::Consent { elector, electors, claim } => {
+            state.member.hear_consent(elector, electors, claim);
+        }
+        Message::Succeed { heir, term } => {
+            let is_chosen = state.testimony().is_some_and(|own| own.is_chosen(heir, term));
+            if !is_chosen || state.failover().is_some() || call.engine.core.config.cluster.enabled {
+                return Err(CommandError::Plain("This server has changed since it was chosen."));
+            }
+            call.engine.succeed(term).map_err(CommandError::Plain)?;
+            info!("MASTER MODE enabled (elected by '{}')", call.engine.describe(call.id));
+        }
+        _ => return Err(CommandError::Syntax),
     }
     call.ok()
 }
@@ -235,14 +282,23 @@ fn vouch(call: &mut Call<'_>, args: &mut Args<'_>) -> Result<(), CommandError> {
     if !args.accept("YES") {
         return Err(CommandError::Syntax);
     }
-    call.engine.replication.state.vouch().map_err(CommandError::Plain)?;
+    let state = &mut call.engine.replication.state;
+    if state.master_link().is_none() && state.would_be_forced() {
+        state.warn_if_forced();
+        call.engine.become_master();
+        return Ok(());
+    }
+    state.vouch().map_err(CommandError::Plain)?;
     call.engine.aof.schedule_rewrite();
     warn!("The data now counts as whole (user request from '{}')", call.engine.describe(call.id));
     Ok(())
 }
 
-/// Takes in one option of REPLCONF.
-fn introduce(introduction: &mut Introduction, args: &mut Args<'_>) -> Result<(), CommandError> {
+/// Takes in one option of REPLCONF, and returns it if it is a greeting.
+fn introduce(
+    introduction: &mut Introduction,
+    args: &mut Args<'_>,
+) -> Result<Option<Greeting>, CommandError> {
     let name = args.peek().unwrap_or_default();
     match args.keyword().as_deref().unwrap_or_default() {
         b"LISTENING-PORT" => introduction.port = args.int()?.try_into().unwrap_or(0),
@@ -259,7 +315,12 @@ fn introduce(introduction: &mut Introduction, args: &mut Args<'_>) -> Result<(),
         }
         b"CAPA" if args.accept("EOF") => introduction.reads_marks = true,
         b"CAPA" if args.accept("PSYNC2") => introduction.follows_renames = true,
-        b"CAPA" | b"VERSION" => drop(args.bytes()?),
+        b"CAPA" => {
+            let greeting = parse::<Greeting>(args.bytes()?);
+            introduction.member = greeting.map(|greeting| greeting.id).or(introduction.member);
+            return Ok(greeting);
+        }
+        b"VERSION" => drop(args.bytes()?),
         b"RDB-ONLY" => introduction.is_backup = args.int_in(0..=1)? == 1,
         b"RDB-FILTER-ONLY" => {
             let filters = words::split(args.bytes()?)
@@ -277,7 +338,7 @@ fn introduce(introduction: &mut Introduction, args: &mut Args<'_>) -> Result<(),
         }
         _ => return Err(CommandError::quoting("Unrecognized REPLCONF option: ", name, "")),
     }
-    Ok(())
+    Ok(None)
 }
 
 fn role(call: &mut Call<'_>, _: Args<'_>) -> Outcome {

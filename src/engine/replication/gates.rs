@@ -5,7 +5,10 @@ use crate::client::ClientId;
 use crate::command_spec::{CommandError, Flags, Spec};
 use crate::engine::Core;
 use crate::engine::scripting::Scripting;
+use crate::quorum::Status;
 use crate::scripting::Flags as ScriptFlags;
+
+const TOO_FEW: &str = "Not enough good replicas to write.";
 
 #[cold]
 fn master_down() -> CommandError {
@@ -19,7 +22,9 @@ impl Replication {
     /// Refuses writes on a read-only replica, and on a master with too few replicas.
     #[inline]
     pub fn check_writable(&self, core: &Core, flags: Flags) -> Result<(), CommandError> {
-        let may_refuse = self.is_replica() | (core.config.replication.min_replicas_to_write > 0);
+        let settings = &core.config.replication;
+        let needs_replicas = settings.min_replicas_to_write > 0 || settings.durable_replicas > 0;
+        let may_refuse = self.is_replica() | needs_replicas | self.state.member.is_lost();
         if may_refuse && flags.contains(Flags::WRITE) { self.judge_write(core) } else { Ok(()) }
     }
 
@@ -33,9 +38,29 @@ impl Replication {
         }
         let has_too_few = |good| good < settings.min_replicas_to_write;
         if !self.is_replica() && self.good_replicas(core).is_some_and(has_too_few) {
-            return Err(CommandError::coded("NOREPLICAS", "Not enough good replicas to write."));
+            return Err(CommandError::coded("NOREPLICAS", TOO_FEW));
+        }
+        if settings.durable_replicas > 0 || self.state.member.is_lost() {
+            self.check_quorum()?;
         }
         Ok(())
+    }
+
+    /// Why a master with `durable-replicas` can confirm no write.
+    pub fn check_quorum(&self) -> Result<(), CommandError> {
+        let cause = match self.state.member.status() {
+            None | Some(Status::Ready) => return Ok(()),
+            Some(Status::TooFewReplicas) => TOO_FEW,
+            Some(Status::AwaitingConsent) => {
+                "The replicas have changed, and the Sentinels or the cluster have yet to consent. \
+                 REPLCONF ELECTABLE YES goes on without them."
+            }
+            Some(Status::Lost) => {
+                "This master may lack writes that were confirmed. It awaits a failover; REPLCONF \
+                 ELECTABLE YES makes it serve what it has."
+            }
+        };
+        Err(CommandError::coded("NOREPLICAS", cause))
     }
 
     /// Nothing, unless both `min-replicas-` directives are in use.

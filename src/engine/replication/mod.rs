@@ -27,8 +27,9 @@ use super::{Core, Target};
 use crate::client::{ClientId, Owner, Role};
 use crate::collections::Rng;
 use crate::config::Config;
+use crate::config::sections::persistence::Fsync;
 use crate::replication::{
-    Action, LinkStatus, LocalDeadlines, Moment, Offer, ReplicationState, Standing,
+    Action, Disk, LinkStatus, LocalDeadlines, Moment, Offer, ReplicationState, Standing,
 };
 use crate::sys::clock::Millis;
 use crate::sys::{log, resources};
@@ -217,7 +218,17 @@ impl Replication {
             core.refresh_clock();
             self.state.keep_alive(moment(core));
         }
-        self.state.report(aof.position(), aof.durable_position());
+        let settings = &core.config.persistence;
+        let needs_disk = settings.appendonly && settings.appendfsync == Fsync::Always;
+        let disk = Disk { appended: aof.position(), durable: aof.durable_position(), needs_disk };
+        self.state.report(disk);
+    }
+
+    pub fn review_quorum(&mut self, core: &Core) {
+        if core.config.cluster.enabled {
+            self.state.member.expect_electors();
+        }
+        self.state.review_quorum(moment(core));
     }
 
     /// Gives each replica what it has room for: of its snapshot, or of the stream.

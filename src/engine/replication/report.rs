@@ -75,7 +75,7 @@ impl Replication {
                 "master_link_down_since_seconds",
                 status.down_since.map_or(-1, seconds_since),
             );
-            info.flag("master_sync_refused", master_link.is_refusing());
+            info.flag("master_sync_refused", master_link.is_refusing() || master_link.is_doubting);
         }
         if let Some(problem) = &master_link.problem {
             info.field("master_link_last_error", problem);

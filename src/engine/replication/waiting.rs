@@ -15,6 +15,7 @@ use crate::engine::aof::Aof;
 use crate::engine::blocking::Blocking;
 use crate::engine::pause::Pauses;
 use crate::keyspace::Targets;
+use crate::replication::Report;
 use crate::sys::clock::Millis;
 
 #[derive(Default)]
@@ -64,14 +65,8 @@ impl Replication {
         Flow::Block(Box::new(Wait { deadline, cause: Cause::Condition, retry: None }))
     }
 
-    pub(super) fn take_report(
-        &mut self,
-        now: Millis,
-        id: ClientId,
-        offset: i64,
-        fsynced: Option<i64>,
-    ) {
-        self.state.acknowledge(id, offset, fsynced, now);
+    pub(super) fn take_report(&mut self, now: Millis, id: ClientId, report: Report) {
+        self.state.acknowledge(id, report, now);
         self.waiters.has_new_reports = true;
     }
 

@@ -10,6 +10,7 @@ use tracing::{info, warn};
 use crate::config::Config;
 use crate::engine::aof::write_first_base;
 use crate::engine::dispatch::Halt;
+use crate::engine::quorum::Proof;
 use crate::engine::{Engine, EventLoop};
 use crate::keyspace::Freeing;
 use crate::persistence::aof::reader::{Fault, Reader};
@@ -21,12 +22,17 @@ use crate::sys::durable::FileError;
 type Failure = Box<dyn Error>;
 
 impl Engine {
-    /// Loads the AOF, or without one the snapshot, and goes on logging from there.
-    pub(super) fn start_from_aof(&mut self, reactor: &mut dyn EventLoop) -> Result<(), Failure> {
+    /// Loads the AOF, or without one the snapshot, and goes on logging from there. Returns what
+    /// stands for the AOF, if there was one.
+    pub(super) fn start_from_aof(
+        &mut self,
+        reactor: &mut dyn EventLoop,
+    ) -> Result<Option<Proof>, Failure> {
         let started = Instant::now();
         let mut folder = open_folder(&self.core.config)?;
         folder.sweep();
-        if folder.manifest().is_empty() {
+        let is_new = folder.manifest().is_empty();
+        if is_new {
             if let Some(loaded) = self.load_snapshot(reactor)? {
                 self.replication.adopt_missed_writes(&loaded);
                 info!("There is no append only file yet, so it starts from the snapshot's data");
@@ -40,7 +46,7 @@ impl Engine {
         self.aof.resume(folder, &self.core.config)?;
         // The replayed commands are no client's.
         self.reset_stats();
-        Ok(())
+        Ok(Proof::of_aof(&self.aof).filter(|_| !is_new))
     }
 
     /// Replaces the data with what the AOF's files hold.

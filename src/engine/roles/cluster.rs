@@ -1,9 +1,12 @@
 //! Makes the role and the data follow the cluster's view.
 
+use tracing::warn;
+
 use crate::cluster::DataAction;
 use crate::engine::cluster::Cluster;
 use crate::engine::{Core, Engine};
 use crate::keyspace::{Freeing, Targets};
+use crate::quorum::Term;
 use crate::replication::Cause;
 
 impl Engine {
@@ -40,6 +43,11 @@ impl Engine {
             match action {
                 DataAction::Follow { host, port } => _ = self.follow(&host, port, Cause::Failover),
                 DataAction::BecomeMaster => _ = self.become_master(),
+                DataAction::Succeed(term) => self.succeed_in_cluster(term),
+                DataAction::Promise(term) => self.replication.state.member.promise(term),
+                DataAction::Consent { elector, electors, claim } => {
+                    self.replication.state.member.hear_consent(elector, electors, Some(claim));
+                }
                 DataAction::DropKeys(slots) => {
                     for slot in slots.iter() {
                         self.drop_slot(slot);
@@ -55,6 +63,16 @@ impl Engine {
         }
         if let Some(cluster) = &mut self.cluster {
             cluster.follow_routes(&mut self.core, &mut self.blocking, &mut self.pubsub);
+        }
+    }
+
+    /// The cluster has given it the slots, even if it has lost their data since it stood.
+    fn succeed_in_cluster(&mut self, term: Term) {
+        if let Err(cause) = self.succeed(term) {
+            warn!("{cause}");
+            self.drive_replication(|replication, core| {
+                replication.state.take_over_as_lost(core.now())
+            });
         }
     }
 

@@ -16,6 +16,7 @@ use tracing::info;
 
 use super::cluster::Cluster;
 use super::core::environment;
+use super::quorum::Proof;
 use super::replication::saved_position;
 use super::{Engine, EventLoop};
 use crate::replication::Cause;
@@ -46,13 +47,17 @@ impl Engine {
                 replication.state.follow(&host, port, Cause::Reconnection, core.now())
             });
         }
+        self.quorum.recall(&self.core, &mut self.replication)?;
         let loaded = if self.core.config.persistence.appendonly {
             self.start_from_aof(reactor).map_err(|failure| failure.to_string())
         } else {
             self.start_from_snapshot(reactor)
         };
         match loaded {
-            Ok(()) => _ = self.drive_cluster(|cluster, core| cluster.reconcile(core)),
+            Ok(proof) => {
+                self.quorum.resume(&mut self.core, &mut self.replication, proof);
+                self.drive_cluster(|cluster, core| cluster.reconcile(core));
+            }
             Err(_) if self.core.is_stopping => {}
             Err(cause) => return Err(cause),
         }
@@ -60,14 +65,17 @@ impl Engine {
     }
 
     /// Loads the snapshot, and goes on in the history from where that was saved.
-    fn start_from_snapshot(&mut self, reactor: &mut dyn EventLoop) -> Result<(), String> {
+    fn start_from_snapshot(
+        &mut self,
+        reactor: &mut dyn EventLoop,
+    ) -> Result<Option<Proof>, String> {
         let position = saved_position(&self.core);
         if let Some(position) = position {
             self.replication.state.history.restart_at(position);
         }
-        let Some(loaded) = self.load_snapshot(reactor)? else { return Ok(()) };
+        let Some(loaded) = self.load_snapshot(reactor)? else { return Ok(None) };
         self.replication.adopt_missed_writes(&loaded);
-        let Some(position) = position else { return Ok(()) };
+        let Some(position) = position else { return Ok(None) };
         info!(
             "The snapshot stands at offset {} of the replication ID {}",
             position.offset, position.id
@@ -80,6 +88,6 @@ impl Engine {
             let expired = mem::take(&mut self.core.keyspace.stats).expired_keys;
             self.persistence.note_loaded_keys(loaded.keys.saturating_sub(expired), expired);
         }
-        Ok(())
+        Ok(Some(Proof::Snapshot { offset: position.offset }))
     }
 }

@@ -9,6 +9,7 @@ use crate::engine::dispatch::call::MayBlock;
 use crate::engine::pause::Reason;
 use crate::engine::replication::{ChildNeed, Replication, Request, expire_local_keys, moment};
 use crate::engine::{Core, Engine, EventLoop};
+use crate::quorum::{Roster, Term};
 use crate::replication::Cause;
 
 impl Engine {
@@ -52,10 +53,23 @@ impl Engine {
         self.drive_replication(|replication, core| replication.state.promote(core.now()))
     }
 
+    /// Becomes the master that an election has chosen for `term`, with its forerunner's setting.
+    pub(crate) fn succeed(&mut self, term: Term) -> Result<(), &'static str> {
+        self.drive_replication(|replication, core| {
+            replication.state.succeed(term, core.now())?;
+            let setting = &mut core.config.replication.durable_replicas;
+            if *setting == 0 {
+                *setting = replication.state.member.roster().map_or(0, Roster::replicas);
+            }
+            Ok(())
+        })
+    }
+
     /// Brings everything that depends on the role in line with it.
     #[cold]
     fn take_role(&mut self) {
         self.replication.publish_role(&mut self.core);
+        self.quorum.configure(&mut self.core, &self.replication);
         if !self.replication.is_replica() {
             return;
         }
@@ -100,6 +114,8 @@ impl Engine {
             self.finish_full_sync(reactor, offered_at);
         }
         if self.replication.state.failover().is_some() {
+            // What the target has just confirmed is answered before this server is demoted.
+            self.quorum.end_turn(&mut self.core, &mut self.replication, &self.aof);
             self.drive_replication(|replication, core| replication.state.failover_cron(core.now()));
             self.drive_replication(|replication, core| replication.dial_if_due(core));
         }
@@ -122,6 +138,7 @@ impl Engine {
                 self.retry(reactor, id, MayBlock::Yes);
             }
         }
+        self.quorum.end_turn(&mut self.core, &mut self.replication, &self.aof);
         if self.replication.is_replica() {
             self.replication.report_to_master(&mut self.core, &self.aof);
         }

@@ -4,6 +4,7 @@ use tracing::{info, warn};
 
 use crate::config::sections::general::ShutdownOptions;
 use crate::engine::Engine;
+use crate::engine::quorum::Proof;
 use crate::engine::shutdown::Urgency;
 use crate::sys::process::Interruption;
 use crate::sys::service::{self, State};
@@ -63,9 +64,13 @@ impl Engine {
             warn!("There is a child saving an .rdb. Killing it!");
         }
         self.kill_child();
+        let mut proof = Proof::of_aof(&self.aof);
         if options.save.unwrap_or(!self.core.config.persistence.save.is_empty()) {
             info!("Saving the final RDB snapshot before exiting.");
             match self.save() {
+                Ok(()) if !self.core.config.persistence.appendonly => {
+                    proof = Some(Proof::Snapshot { offset: self.replication.offset() });
+                }
                 Ok(()) => {}
                 Err(_) if self.persistence.is_save_interrupted() => {
                     warn!("You insist... exiting now.");
@@ -77,6 +82,7 @@ impl Engine {
                 }
             }
         }
+        self.quorum.note_exit(&self.core, &self.replication, proof);
         Ok(())
     }
 }

@@ -75,7 +75,7 @@ impl Reactor {
             });
             orders.push(id, Order::Flush { len, role: client.role, wants_input });
         }
-        if !client.is(State::CLOSE_AFTER_REPLY) {
+        if !client.is_done() {
             return;
         }
         if client.output.is_empty() && !remote.is_tls {

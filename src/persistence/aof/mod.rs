@@ -87,6 +87,11 @@ impl AofState {
         self.closed_size + self.log.file_len()
     }
 
+    /// The sequence number of the base, or 0.
+    pub fn last_base(&self) -> u64 {
+        self.folder.as_ref().map_or(0, |folder| folder.manifest().last_base())
+    }
+
     pub fn base_size(&self) -> u64 {
         self.base_size
     }

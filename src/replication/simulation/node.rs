@@ -10,7 +10,7 @@ use crate::client::{ClientId, Clients, Endpoints, Role};
 use crate::collections::Rng;
 use crate::config::Config;
 use crate::replication::{
-    Action, Medium, Moment, Offer, Position, ReplicationState, Stage, request,
+    Action, Disk, Medium, Moment, Offer, Position, ReplicationState, Report, Stage, request,
 };
 use crate::resp::{Argv, Batch, Limits, Progress, Words};
 use crate::sys::clock::Millis;
@@ -133,7 +133,7 @@ impl Node {
         self.machine.failover_cron(now);
         let freezes_offset = false;
         self.machine.tick(Moment { now, config: &self.config }, freezes_offset);
-        self.machine.report(0, None);
+        self.machine.report(Disk::default());
         self.child_cron(now, rng);
         self.act();
         self.machine.hand_out(&mut self.clients, Moment { now, config: &self.config });
@@ -234,7 +234,13 @@ impl Node {
             let number = || number::parse_int(&words[2]).expect("a number");
             match (&words[0], words.get(1).unwrap_or_default()) {
                 (b"PSYNC", _) => self.psync(id, words, number(), now),
-                (_, b"ACK") => self.machine.acknowledge(id, number(), None, now),
+                (_, b"ACK") => {
+                    self.machine.acknowledge(
+                        id,
+                        Report { offset: number(), ..Report::default() },
+                        now,
+                    );
+                }
                 (_, option) => {
                     let introduction = self.machine.introductions.entry(id).or_default();
                     introduction.reads_marks = true;

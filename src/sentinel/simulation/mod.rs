@@ -3,6 +3,7 @@
 //!
 //! `SEEDS=5000` runs more seeds, and `SEEDS=7..8` replays one.
 
+mod durable;
 mod servers;
 mod wires;
 mod world;

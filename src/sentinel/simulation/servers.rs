@@ -3,6 +3,7 @@
 use std::fmt::Write;
 
 use super::world::{SERVER_PORT, World, host_of};
+use crate::quorum::{Message, Trust};
 use crate::resp::{Argv, Reply, Words};
 use crate::sys::clock::Millis;
 
@@ -70,6 +71,56 @@ impl World {
         }
     }
 
+    pub fn replicate_durably(&mut self) {
+        let Some(shard) = &mut self.shard else { return };
+        for (server, &until) in shard.servers.iter_mut().zip(&self.frozen_until) {
+            server.frozen_until = until;
+        }
+        shard.step(self.now, |one, other| self.cuts.contains(&(one, other)));
+        self.mirror_shard();
+    }
+
+    fn mirror_shard(&mut self) {
+        let Some(shard) = &self.shard else { return };
+        for (index, (server, real)) in self.servers.iter_mut().zip(&shard.servers).enumerate() {
+            if server.is_linked && !shard.is_linked(index) {
+                server.unlinked_at = Some(self.now);
+            }
+            server.is_linked = shard.is_linked(index);
+            server.master = real.master;
+            server.offset = real.offset();
+            server.is_refusing = real.is_doubting;
+        }
+    }
+
+    /// Carries out a command that changes a role or a promise, and tells whether it was one.
+    fn steer_shard(&mut self, host: usize, words: &[&[u8]]) -> bool {
+        let Some(shard) = &mut self.shard else { return false };
+        let server = &mut shard.servers[host];
+        match words {
+            [b"SLAVEOF", b"NO", _] if server.master.is_some() => shard.force(host),
+            [b"SLAVEOF", b"NO", _] => {}
+            [b"SLAVEOF", master, _] => {
+                shard.follow(host, host_of(str::from_utf8(master).unwrap()), Trust::Sentinel);
+            }
+            [b"REPLCONF", b"DURABLE", text] => match Message::parse(text).unwrap() {
+                Message::Fence(term) => server.member.promise(term),
+                Message::Consent { elector, electors, claim } => {
+                    server.member.hear_consent(elector, electors, claim);
+                }
+                Message::Succeed { heir, term } => {
+                    if server.testimony().is_some_and(|own| own.is_chosen(heir, term)) {
+                        shard.succeed(host, term).unwrap();
+                    }
+                }
+                other => panic!("a Sentinel sent {other}"),
+            },
+            _ => return false,
+        }
+        self.mirror_shard();
+        true
+    }
+
     pub fn serve(&mut self, host: usize, wire: usize, request: Argv, out: &mut Reply<'_>) {
         let words = request.words();
         match (&words[0], &mut self.wires[wire].transaction) {
@@ -94,6 +145,7 @@ impl World {
 
     fn execute(&mut self, host: usize, wire: usize, words: Words<'_>, out: &mut Reply<'_>) {
         match &words.iter().collect::<Vec<_>>()[..] {
+            words if self.steer_shard(host, words) => {}
             [b"PING"] => return out.status("PONG"),
             [b"INFO"] => return out.bulk(self.info(host)),
             [b"SUBSCRIBE", _] => self.wires[wire].is_subscribed = true,
@@ -149,6 +201,18 @@ impl World {
         for (index, replica) in self.servers.iter().enumerate() {
             if replica.master == Some(host) && (replica.is_linked || replica.is_in_first_sync) {
                 line(format_args!("slave{index}:ip={},port={SERVER_PORT}", self.name(index)));
+            }
+        }
+        if let Some(real) = self.shard.as_ref().map(|shard| &shard.servers[host]) {
+            line(format_args!("durable_replicas:{}", real.wanted));
+            if real.member.is_lost() {
+                line(format_args!("durable_state:lost"));
+            }
+            if let Some(claim) = real.member.claim() {
+                line(format_args!("durable_claim:{claim}"));
+            }
+            if let Some(testimony) = real.testimony() {
+                line(format_args!("durable_testimony:{testimony}"));
             }
         }
         if server.has_data {

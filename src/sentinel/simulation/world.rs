@@ -11,6 +11,7 @@ use super::wires::{Packet, Wire};
 use crate::collections::Rng;
 use crate::command_spec::Args;
 use crate::config::{Line, Place};
+use crate::quorum::simulation::{STEP, Shard};
 use crate::resp::{Argv, Reply};
 use crate::sentinel::service::Service;
 use crate::sentinel::{Action, Epoch, Identity, LinkId, SentinelState};
@@ -49,6 +50,8 @@ pub struct World {
     scheduled: u64,
     /// The first hosts. The Sentinels follow them.
     pub servers: Vec<Server>,
+    /// If there is one, it does the replicating, and `servers` only mirror it.
+    pub shard: Option<Shard>,
     sentinels: BTreeMap<usize, SentinelState>,
     /// The `sentinel` lines on each Sentinel's disk.
     pub files: BTreeMap<usize, Vec<Vec<Vec<u8>>>>,
@@ -93,6 +96,7 @@ impl World {
             events: BTreeMap::new(),
             scheduled: 0,
             servers: (0..servers).map(|index| Server::new((index > 0).then_some(0))).collect(),
+            shard: None,
             sentinels: BTreeMap::new(),
             files: BTreeMap::new(),
             is_up: (0..hosts).map(|host| host < servers).collect(),
@@ -164,7 +168,12 @@ impl World {
         if std::mem::replace(&mut self.is_up[host], true) {
             return;
         }
-        let Some(file) = self.files.get(&host) else { return self.servers[host].restart(self.now) };
+        let Some(file) = self.files.get(&host) else {
+            if let Some(shard) = &mut self.shard {
+                shard.restart(host, self.servers[host].master);
+            }
+            return self.servers[host].restart(self.now);
+        };
         let line = |args: &Vec<_>| Line {
             name: String::new(),
             args: args.clone(),
@@ -189,6 +198,10 @@ impl World {
         while let Some(entry) = self.events.first_entry().filter(|entry| entry.key().0 <= end) {
             self.now = entry.key().0;
             match entry.remove() {
+                Event::Replication if self.shard.is_some() => {
+                    self.replicate_durably();
+                    self.schedule(STEP, Event::Replication);
+                }
                 Event::Replication => {
                     self.replicate();
                     self.schedule(100, Event::Replication);

@@ -1,6 +1,7 @@
 //! Replication between real processes, and against masters and replicas that a test plays.
 
 mod chaos;
+mod durable;
 mod empty_master;
 mod faulty_master;
 mod roles;

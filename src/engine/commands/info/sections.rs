@@ -189,6 +189,7 @@ pub fn persistence(engine: &Engine, info: &mut InfoText) {
 
 pub fn replication(engine: &Engine, info: &mut InfoText) {
     engine.replication.report(&engine.core, &engine.scripting, info);
+    engine.quorum.report(&engine.core, &engine.replication, info);
 }
 
 pub fn cpu(_: &Engine, info: &mut InfoText) {
