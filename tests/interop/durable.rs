@@ -216,8 +216,8 @@ fn in_a_cluster_it_is_not_without_the_setting() {
 #[test]
 fn a_replica_of_any_kind_counts() {
     for name in ["redis-7.0", "redis-8.2", "valkey-9.1"] {
-        let master =
-            Server::start(&format!("{PROMPT} --durable-replicas 1 --durable-timeout 600000"));
+        let flags = "--durable-replicas 1 --durable-timeout 600000 --rdb-format redis-7.0";
+        let master = Server::start(&format!("{PROMPT} {flags}"));
         let replica = Server::new(peer(name), "").started();
         follow(&replica, &master);
         let mut client = master.client();
