@@ -234,10 +234,9 @@ impl Selector {
 
 /// Whether only Valkey has this command. Its users' rules may name it, and are kept as they are.
 fn is_valkey_only(name: &[u8]) -> bool {
-    const NAMES: &str = "client|capa client|import-source clusterscan cluster|cancelslotmigrations \
+    const NAMES: &str = "client|import-source clusterscan cluster|cancelslotmigrations \
         cluster|flushslot cluster|getslotmigrations cluster|migrateslots cluster|slot-stats \
-        cluster|syncslots commandlog commandlog|get commandlog|help commandlog|len \
-        commandlog|reset script|show";
+        cluster|syncslots";
     NAMES.split(' ').any(|known| known.as_bytes() == name)
 }
 

@@ -39,7 +39,7 @@ pub enum Cause {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Awaited {
-    /// An element of a list or a sorted set, which goes to one waiter.
+    /// An element of a list or a sorted set, or as many as each waiter needs.
     Element(Kind),
     /// An entry of a stream, after a position that is each waiter's own.
     Entry,
@@ -60,7 +60,7 @@ impl Awaited {
 
     /// Whether all waiters want the same thing, so that if one finds nothing, the others would too.
     pub fn is_contested(&self) -> bool {
-        *self != Self::Entry
+        matches!(self, Self::GroupEntry(_))
     }
 }
 

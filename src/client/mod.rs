@@ -69,6 +69,8 @@ bitflags::bitflags! {
         const SCRIPT = 1 << 23;
         /// It is being closed for having too much output.
         const OVER_OUTPUT_LIMIT = 1 << 24;
+        /// Outside a cluster, it follows a replica's `-REDIRECT` to the master.
+        const TAKES_REDIRECTS = 1 << 25;
 
         /// What applies to one command, or to one transaction.
         const ONE_SHOT = Self::ASKING.bits() | Self::CACHING.bits();

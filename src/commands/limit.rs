@@ -7,12 +7,17 @@ pub fn or_unlimited(limit: usize) -> usize {
     if limit == 0 { usize::MAX } else { limit }
 }
 
-/// Reads the `LIMIT` that ends SINTERCARD and ZINTERCARD.
+/// Reads the `LIMIT` that ends SINTERCARD and its kin.
 pub fn parse(mut args: Args<'_>) -> Result<usize, CommandError> {
-    let mut limit = 0;
+    let mut limit = usize::MAX;
     while args.accept("LIMIT") {
-        limit = args.at_least(0, CommandError::Plain("LIMIT can't be negative"))?;
+        limit = value(&mut args)?;
     }
     args.finish()?;
-    Ok(or_unlimited(limit))
+    Ok(limit)
+}
+
+/// Reads the number after that word.
+pub fn value(args: &mut Args<'_>) -> Result<usize, CommandError> {
+    args.at_least(0, CommandError::Plain("LIMIT can't be negative")).map(or_unlimited)
 }

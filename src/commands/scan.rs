@@ -14,6 +14,7 @@ pub enum Subject {
     Keys,
     Fields,
     Members,
+    ScoredMembers,
 }
 
 pub struct Scan<'a> {
@@ -21,7 +22,7 @@ pub struct Scan<'a> {
     count: usize,
     /// The `TYPE` option, which only keys have.
     pub kind: Option<&'a [u8]>,
-    /// The `NOVALUES` option, which only fields have.
+    /// The `NOVALUES` option of fields, or the `NOSCORES` option of scored members.
     pub no_values: bool,
 }
 
@@ -56,6 +57,7 @@ impl<'a> Scan<'a> {
                 b"NOVALUES" => {
                     return Err(CommandError::Plain("NOVALUES option can only be used in HSCAN"));
                 }
+                b"NOSCORES" if subject == Subject::ScoredMembers => scan.no_values = true,
                 _ => return Err(CommandError::Syntax),
             }
         }

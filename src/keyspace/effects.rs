@@ -1,7 +1,9 @@
 //! What a command did, recorded for the engine to deliver. With no consumer, nothing is recorded.
 
+use std::mem;
+
 use crate::config::sections::monitoring::Notify;
-use crate::resp::{Argv, Protocol, Reply};
+use crate::resp::{Argv, Protocol, Reply, Words};
 
 /// Bytes of room that the records keep between commands.
 const KEPT_BYTES: usize = 64 << 10;
@@ -22,6 +24,8 @@ impl Event {
     pub const UNANNOUNCED: Self = Self { class: Notify::empty(), name: "" };
     pub const EVICTED: Self = Self { class: Notify::EVICTED, name: "evicted" };
     pub(super) const NEW: Self = Self { class: Notify::NEW, name: "new" };
+    pub(super) const OVERWRITTEN: Self = Self { class: Notify::OVERWRITTEN, name: "overwritten" };
+    pub(super) const RETYPED: Self = Self { class: Notify::TYPE_CHANGED, name: "type_changed" };
     pub(super) const MISS: Self = Self { class: Notify::MISS, name: "keymiss" };
 
     pub const fn generic(name: &'static str) -> Self {
@@ -67,7 +71,8 @@ impl Effects {
     pub fn footprint(&self) -> usize {
         let Self { changes, journal, .. } = self;
         changes.keys.footprint()
-            + changes.list.capacity() * size_of::<Change>()
+            + changes.fields.footprint()
+            + changes.list.capacity() * size_of::<(Change, usize)>()
             + journal.bytes.capacity()
             + journal.records.capacity() * size_of::<Record>()
     }
@@ -95,8 +100,11 @@ pub enum Audience {
 #[derive(Default)]
 pub struct Changes {
     pub enabled: bool,
-    list: Vec<Change>,
+    /// Each with the end of its part of `fields`.
+    list: Vec<(Change, usize)>,
     keys: Argv,
+    /// Those beyond the last change are for the next event of a hash.
+    pub(super) fields: Argv,
 }
 
 impl Changes {
@@ -109,7 +117,11 @@ impl Changes {
 
     #[inline(never)]
     fn append(&mut self, key: &[u8], change: Change) {
-        self.list.push(change);
+        let fields_end = match change.event.class {
+            Notify::HASH => self.fields.words().len(),
+            _ => self.list.last().map_or(0, |&(_, end)| end),
+        };
+        self.list.push((change, fields_end));
         self.keys.push(key);
     }
 
@@ -118,17 +130,20 @@ impl Changes {
         self.list.is_empty()
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (&[u8], Change)> {
-        self.keys.words().iter().zip(self.list.iter().copied())
+    /// Each key, what happened to it, and to which of its fields.
+    pub fn iter(&self) -> impl Iterator<Item = (&[u8], Change, Words<'_>)> {
+        self.keys.words().iter().zip(&self.list).scan(0, |start, (key, &(change, end))| {
+            Some((key, change, self.fields.words().take(end).skip(mem::replace(start, end))))
+        })
     }
 
     pub fn clear(&mut self) {
-        if self.keys.footprint() > KEPT_BYTES {
-            self.list = Vec::new();
-            self.keys = Argv::default();
+        if self.keys.footprint() + self.fields.footprint() > KEPT_BYTES {
+            *self = Self { enabled: self.enabled, ..Self::default() };
         }
         self.list.clear();
         self.keys.clear();
+        self.fields.clear();
     }
 }
 
@@ -206,7 +221,7 @@ impl Journal {
             Some((
                 record.db,
                 record.targets,
-                &self.bytes[std::mem::replace(start, record.end)..record.end],
+                &self.bytes[mem::replace(start, record.end)..record.end],
             ))
         })
     }

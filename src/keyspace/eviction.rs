@@ -73,7 +73,9 @@ impl Pool {
 fn score(entry: &Entry, now: Millis, config: &Memory) -> Option<u64> {
     let score = match config.maxmemory_policy {
         Policy::NoEviction => return None,
-        Policy::AllKeysLru | Policy::VolatileLru => usage::idle_seconds(entry.usage(), now).into(),
+        Policy::AllKeysLru | Policy::VolatileLru | Policy::AllKeysLrm | Policy::VolatileLrm => {
+            usage::idle_seconds(entry.usage(), now).into()
+        }
         Policy::AllKeysLfu | Policy::VolatileLfu => {
             (u8::MAX - usage::frequency(entry.usage(), now, config)).into()
         }

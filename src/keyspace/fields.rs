@@ -86,6 +86,7 @@ impl OpenKey<'_, Hash> {
             return;
         }
         self.count_expired_fields(names.len());
+        self.name_fields(names.iter());
         let command = [b"HDEL", self.key].into_iter().chain(names.iter());
         self.keys.space.effects.journal.record(self.keys.db, Targets::all(), command);
         self.keys.note(self.key, EXPIRED, Audience::Watchers);

@@ -6,7 +6,7 @@ use crate::collections::dict::Place;
 use crate::command_spec::CommandError;
 use crate::config::Config;
 use crate::sys::clock::Millis;
-use crate::value::{Entry, Typed};
+use crate::value::{Entry, Kind, Typed};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Lookup {
@@ -165,6 +165,25 @@ impl<'a> Keys<'a> {
         let journal = &mut self.space.effects.journal;
         journal.rewritten = true;
         journal.record(self.db, Targets::all(), words);
+    }
+
+    /// Tells subscribers that the key's value has replaced a whole one of the `old` kind, if any.
+    #[inline(always)]
+    pub fn announce_overwrite(&mut self, key: &[u8], old: Option<Kind>) {
+        if self.space.effects.changes.enabled && old.is_some() {
+            self.note_overwrite(key, old);
+        }
+    }
+
+    #[inline(never)]
+    fn note_overwrite(&mut self, key: &[u8], old: Option<Kind>) {
+        let wanted = self.config.monitoring.notify_keyspace_events;
+        if wanted.intersects(Event::OVERWRITTEN.class | Event::RETYPED.class) {
+            self.note(key, Event::OVERWRITTEN, Audience::Subscribers);
+            if self.db().get(key).map(Entry::kind) != old {
+                self.note(key, Event::RETYPED, Audience::Subscribers);
+            }
+        }
     }
 
     pub fn count_checked_payload(&mut self) {

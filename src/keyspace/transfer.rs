@@ -1,7 +1,7 @@
 //! Writes that involve two keys, whose events interleave as no single open key can arrange.
 
 use super::{Audience, Event, Keys};
-use crate::value::Entry;
+use crate::value::{Entry, Kind};
 
 impl Keys<'_> {
     /// Moves the value of `source` to `target` in the database `db`, and commits that with one
@@ -14,9 +14,10 @@ impl Keys<'_> {
         events: [Event; 2],
     ) -> bool {
         let Some(entry) = self.without_touching().open(source).take() else { return false };
-        self.within(db).adopt(target, entry.renamed(target));
+        let old = self.within(db).adopt(target, entry.renamed(target));
         self.note(source, events[0], Audience::Watchers);
         self.within(db).note(target, events[1], Audience::Watchers);
+        self.within(db).announce_overwrite(target, old);
         true
     }
 
@@ -26,8 +27,9 @@ impl Keys<'_> {
             return false;
         };
         copy.set_usage(super::usage::fresh(self.now(), &self.config.memory));
-        self.within(db).adopt(target, copy);
+        let old = self.within(db).adopt(target, copy);
         self.within(db).note(target, event, Audience::Watchers);
+        self.within(db).announce_overwrite(target, old);
         true
     }
 
@@ -37,10 +39,14 @@ impl Keys<'_> {
         keys
     }
 
-    /// The key counts as new even if the entry replaces another.
-    fn adopt(&mut self, key: &[u8], entry: Entry) {
-        self.open(key).put_entry(entry);
-        self.space.effects.dirty += 1;
+    /// The key counts as new even if the entry replaces another, whose kind is returned.
+    fn adopt(&mut self, key: &[u8], entry: Entry) -> Option<Kind> {
+        let mut opened = self.open(key);
+        let old = opened.kind();
+        opened.put_entry(entry);
+        opened.count_changes(1);
+        drop(opened);
         self.note(key, Event::NEW, Audience::Subscribers);
+        old
     }
 }

@@ -1,7 +1,8 @@
 //! The 24 bits in which an entry remembers its use.
 //!
 //! Under an LFU policy they are the minute of the last use (16 bits) and a logarithmic counter
-//! (8 bits). Under any other they are the second of the last use. Both clocks wrap around.
+//! (8 bits). Under any other they are the second of the last use, which under LRM is the last
+//! change. Both clocks wrap around.
 
 use rand::Rng as _;
 
@@ -42,12 +43,15 @@ pub(super) fn fresh(now: Millis, config: &Memory) -> u32 {
     if config.maxmemory_policy.is_lfu() { with_frequency(FIRST_COUNT, now) } else { used_at(now) }
 }
 
-/// Notes a use of the entry.
+/// Notes a lookup of the entry.
 #[inline(always)]
 pub(super) fn touch(entry: &Entry, now: Millis, config: &Memory, rng: &mut Rng) {
     let old = entry.usage();
-    let is_lfu = config.maxmemory_policy.is_lfu();
-    let new = if is_lfu { counted(old, now, config, rng) } else { used_at(now) };
+    let new = match config.maxmemory_policy {
+        policy if policy.is_lfu() => counted(old, now, config, rng),
+        policy if policy.is_lrm() => old,
+        _ => used_at(now),
+    };
     // A cache line that stays clean need not be written back.
     if new != old {
         entry.set_usage(new);

@@ -5,43 +5,43 @@ mod histogram;
 use std::collections::{BTreeMap, VecDeque};
 
 pub use self::histogram::Histogram;
+use crate::config::sections::monitoring::Monitoring;
 use crate::resp::Argv;
-
-const MAX_WORDS: usize = 32;
-const MAX_WORD_LEN: usize = 128;
 
 /// Seconds with a stall that are kept for each kind.
 const HISTORY: usize = 160;
 
-pub struct SlowCommand {
+pub struct LoggedCommand {
     pub number: u64,
     pub unix_seconds: i64,
-    pub micros: u64,
+    /// Its microseconds, or the bytes of its request or reply.
+    pub measure: u64,
     pub words: Argv,
     pub address: String,
     pub client_name: String,
 }
 
 #[derive(Default)]
-pub struct SlowLog {
+pub struct CommandLog {
     /// Newest first.
-    pub entries: VecDeque<SlowCommand>,
+    pub entries: VecDeque<LoggedCommand>,
     next_number: u64,
 }
 
-impl SlowLog {
+impl CommandLog {
     /// Numbers the entry, and keeps the newest `limit`.
-    pub fn add(&mut self, entry: SlowCommand, limit: usize) {
-        self.entries.push_front(SlowCommand { number: self.next_number, ..entry });
+    pub fn add(&mut self, entry: LoggedCommand, limit: usize) {
+        self.entries.push_front(LoggedCommand { number: self.next_number, ..entry });
         self.entries.truncate(limit);
         self.next_number += 1;
     }
 }
 
-/// As much of a command as the slow log keeps.
-pub fn shortened<'a>(words: impl ExactSizeIterator<Item = &'a [u8]>) -> Argv {
-    let kept = if words.len() > MAX_WORDS { MAX_WORDS - 1 } else { MAX_WORDS };
-    let shorten = |word: &[u8]| match word.split_at_checked(MAX_WORD_LEN) {
+/// As much of a command as a log keeps.
+pub fn shortened<'a>(words: impl ExactSizeIterator<Item = &'a [u8]>, config: &Monitoring) -> Argv {
+    let most = config.slowlog_entry_max_argc;
+    let kept = if words.len() > most { most - 1 } else { most };
+    let shorten = |word: &[u8]| match word.split_at_checked(config.slowlog_entry_max_string_len) {
         Some((head, tail @ [_, ..])) => {
             [head, format!("... ({} more bytes)", tail.len()).as_bytes()].concat()
         }

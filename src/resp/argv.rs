@@ -63,6 +63,23 @@ impl<'a> Words<'a> {
         self.spans.as_chunks().0.iter().map(move |[first, second]| (word(first), word(second)))
     }
 
+    /// The length of what [`Self::encode`] appends.
+    pub fn encoded_len(self) -> usize {
+        let header = |count: usize| "$\r\n".len() + 1 + count.max(1).ilog10() as usize;
+        let word = |word: &[u8]| header(word.len()) + word.len() + "\r\n".len();
+        header(self.len()) + self.iter().map(word).sum::<usize>()
+    }
+
+    /// A bound on that, in constant time.
+    #[inline]
+    pub fn encoded_len_at_most(self) -> usize {
+        const FRAMING: usize = 16;
+        let (Some(first), Some(last)) = (self.spans.first(), self.spans.last()) else {
+            return FRAMING;
+        };
+        last.end.saturating_sub(first.start) + FRAMING * (self.len() + 1)
+    }
+
     /// Appends the words to `out` as a request.
     #[inline]
     pub fn encode(self, out: &mut Vec<u8>) {

@@ -146,6 +146,11 @@ impl<'a> Reply<'a> {
         self.header(b'$', len);
     }
 
+    /// A double that is already spelled out.
+    pub fn decimal(&mut self, digits: &[u8]) {
+        self.scalar(b',', digits);
+    }
+
     pub fn big_number(&mut self, digits: &[u8]) {
         self.scalar(b'(', digits);
     }

@@ -31,11 +31,14 @@ struct Usage {
 
 struct Cached {
     program: Rc<Program>,
+    source: Box<[u8]>,
     /// A pinned script has none.
     usage: Option<Usage>,
 }
 
 pub struct Cache {
+    /// The length of all sources.
+    source_bytes: usize,
     interpreter: Interpreter,
     scripts: Map<Cached>,
     /// The evictable scripts. A use does not reorder them; eviction catches up with that.
@@ -48,6 +51,7 @@ pub struct Cache {
 impl Default for Cache {
     fn default() -> Self {
         Self {
+            source_bytes: 0,
             interpreter: Interpreter::new(Dialect::Eval),
             scripts: Map::default(),
             queue: BTreeMap::new(),
@@ -91,7 +95,7 @@ impl Cache {
         self.clock += 1;
         self.queue.insert(self.clock, digest);
         let usage = Some(Usage { latest: self.clock, queued: self.clock });
-        self.scripts.insert(&digest, Cached { program: Rc::clone(&program), usage });
+        self.add(&digest, Cached { program: Rc::clone(&program), source: source.into(), usage });
         Ok(program)
     }
 
@@ -104,9 +108,18 @@ impl Cache {
             }
         } else {
             let program = self.compile(source, &digest, memory_limit)?;
-            self.scripts.insert(&digest, Cached { program, usage: None });
+            self.add(&digest, Cached { program, source: source.into(), usage: None });
         }
         Ok(digest)
+    }
+
+    fn add(&mut self, digest: &Digest, cached: Cached) {
+        self.source_bytes += cached.source.len();
+        self.scripts.insert(digest, cached);
+    }
+
+    pub fn source(&self, digest: &[u8]) -> Option<&[u8]> {
+        self.scripts.get(&normalized(digest)?).map(|cached| &*cached.source)
     }
 
     fn compile(
@@ -133,6 +146,7 @@ impl Cache {
                 self.queue.insert(usage.queued, digest);
             }
             _ => {
+                self.source_bytes -= self.source(&digest).map_or(0, <[u8]>::len);
                 self.scripts.remove(&digest);
                 self.evicted += 1;
             }
@@ -155,6 +169,7 @@ impl Cache {
     /// Bytes outside the interpreter.
     pub fn overhead(&self) -> usize {
         self.scripts.len() * (size_of::<(Digest, Cached, Program)>() + size_of::<Digest>())
+            + self.source_bytes
     }
 }
 

@@ -1,5 +1,7 @@
 //! The 80-bit floats in which Redis adds on x86-64, in software, so every machine gets the same sum.
 
+use std::ops::Neg;
+
 use rustc_apfloat::Float;
 use rustc_apfloat::ieee::X87DoubleExtended as Extended;
 
@@ -14,11 +16,24 @@ const DECIMALS: usize = 17;
 /// The stored exponent at which the significand counts ones.
 const BIAS: i32 = 16_383 + 63;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub struct LongDouble(Extended);
+
+impl Neg for LongDouble {
+    type Output = Self;
+
+    fn neg(self) -> Self {
+        Self(-self.0)
+    }
+}
 
 impl LongDouble {
     pub const ZERO: Self = Self(Extended::ZERO);
+
+    /// The largest that is finite.
+    pub fn largest() -> Self {
+        Self(Extended::largest())
+    }
 
     /// Parses as C's `strtold` does, but refuses spaces, NaN and values out of range.
     pub fn parse(text: &[u8]) -> Option<Self> {

@@ -73,15 +73,19 @@ fn parse_hexadecimal(text: &str) -> Option<f64> {
     Some(f64::from_bits(number.to_bits() as u64))
 }
 
-/// Parses a double as Redis does the bound of a range or a weight of SORT. It is decimal, ends at a
-/// NUL byte, is 0 if empty, and may be out of range.
+/// Parses a double as Redis does the bound of a range or a weight of SORT. It may start with
+/// spaces, ends at a NUL byte, is 0 if empty, and may be out of range.
 pub fn parse_loose_double(text: &[u8]) -> Option<f64> {
     if let Some(number) = parse_plain_double(text) {
         return Some(number);
     }
     match text.split(|&byte| byte == 0).next()? {
         [] => Some(0.0),
-        text => str::from_utf8(text).ok()?.parse().ok().filter(|number: &f64| !number.is_nan()),
+        text => {
+            let text = text.trim_ascii_start();
+            let decimal = str::from_utf8(text).ok()?.parse().ok();
+            decimal.filter(|number: &f64| !number.is_nan()).or_else(|| parse_any_double(text))
+        }
     }
 }
 

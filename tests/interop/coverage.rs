@@ -16,7 +16,6 @@ const DATA_GROUPS: &[&str] = &[
 
 /// Commands that no grammar makes, and why.
 const LEFT_OUT: &[(&str, &str)] = &[
-    ("delex", "no peer has it"),
     ("migrate", "it needs a second server"),
     ("pfselftest", "it takes no input, and runs for long"),
     ("wait", "it needs replicas"),

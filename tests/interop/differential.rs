@@ -41,7 +41,7 @@ fn compare(path: &Path) -> Vec<String> {
     let grammar = Grammar::with_common(&text);
     let flags = setting(&text, "flags").unwrap_or_default();
     let reference =
-        Server::new(peer(setting(&text, "peer").unwrap_or("redis-8.2")), flags).started();
+        Server::new(peer(setting(&text, "peer").unwrap_or("redis-8.10")), flags).started();
     let (larder, mut differences) = (Server::start(flags), BTreeMap::new());
     for seed in seeds() {
         let mut rng = Rng::seed_from_u64(seed);

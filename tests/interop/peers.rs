@@ -12,7 +12,7 @@ pub fn folder() -> PathBuf {
     )
 }
 
-/// The binary of `redis-7.0`, `redis-8.2` or `valkey-9.1`.
+/// The binary of `redis-7.0`, `redis-8.2`, `redis-8.10` or `valkey-9.1`.
 pub fn peer(name: &str) -> PathBuf {
     let path = folder().join(name);
     assert!(path.exists(), "{} is missing: run tests/interop/install", path.display());

@@ -53,7 +53,7 @@ impl Transcript {
     }
 
     pub fn peer(&self) -> Option<&str> {
-        Some(setting(&self.text, "peer").unwrap_or("redis-8.2")).filter(|&peer| peer != "none")
+        Some(setting(&self.text, "peer").unwrap_or("redis-8.10")).filter(|&peer| peer != "none")
     }
 
     /// Plays it on a new server. Returns the differences, and the text with the replies that it

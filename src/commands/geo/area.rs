@@ -13,6 +13,20 @@ const HALF_MAP: f64 = 20_037_726.37;
 const NEIGHBOURHOOD: [(i32, i32); 9] =
     [(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)];
 
+pub trait Region {
+    /// What distances are measured from.
+    fn centre(&self) -> Point;
+
+    /// No point inside is further from the centre than this many metres.
+    fn farthest(&self) -> f64;
+
+    /// The metres from the centre to a point, if it lies inside.
+    fn distance_inside(&self, point: Point) -> Option<f64>;
+
+    /// Up to nine different cells that hold it.
+    fn cells(&self) -> Vec<Cell>;
+}
+
 #[derive(Clone, Copy)]
 pub enum Shape {
     Circle { radius: f64 },
@@ -27,9 +41,12 @@ pub struct Area {
     pub unit: f64,
 }
 
-impl Area {
-    /// The metres from the centre to a point, if it lies inside.
-    pub fn distance_inside(&self, point: Point) -> Option<f64> {
+impl Region for Area {
+    fn centre(&self) -> Point {
+        self.centre
+    }
+
+    fn distance_inside(&self, point: Point) -> Option<f64> {
         let (across, up) = self.reach();
         match self.shape {
             Shape::Circle { .. } => {
@@ -43,14 +60,12 @@ impl Area {
         }
     }
 
-    /// No point inside is further from the centre than this many metres.
-    pub fn farthest(&self) -> f64 {
+    fn farthest(&self) -> f64 {
         let (across, up) = self.reach();
         if matches!(self.shape, Shape::Circle { .. }) { up } else { across + up }
     }
 
-    /// Up to nine different cells around the centre.
-    pub fn cells(&self) -> Vec<Cell> {
+    fn cells(&self) -> Vec<Cell> {
         let (longitudes, latitudes) = self.extent();
         let mut bits = self.first_guess();
         let home = Cell::around(self.centre, bits);
@@ -73,7 +88,9 @@ impl Area {
         }
         cells
     }
+}
 
+impl Area {
     /// Metres from the centre to the eastern edge, and to the northern one.
     fn reach(&self) -> (f64, f64) {
         match self.shape {

@@ -3,6 +3,7 @@
 mod area;
 mod grid;
 mod place;
+mod polygon;
 mod query;
 mod search;
 

@@ -2,6 +2,7 @@
 
 use super::area::{Area, Shape};
 use super::grid::Point;
+use super::polygon::Polygon;
 use super::{parse_point, parse_unit, place};
 use crate::command_spec::{Args, CommandError};
 use crate::value::SortedSet;
@@ -32,6 +33,8 @@ pub struct Query<'a> {
     centre: Option<Point>,
     /// The shape, and the metres in its unit.
     shape: Option<(Shape, f64)>,
+    /// It stands for both the centre and the shape.
+    pub polygon: Option<Polygon>,
     pub order: Option<Order>,
     pub count: Option<usize>,
     /// `ANY`: the search stops at the first `count` matches.
@@ -69,7 +72,7 @@ impl<'a> Query<'a> {
         Ok(query)
     }
 
-    /// Where to look; it is known whenever the key exists.
+    /// Where to look, unless that is a polygon; it is known whenever the key exists.
     pub fn area(&self) -> Option<Area> {
         let (shape, unit) = self.shape?;
         Some(Area { centre: self.centre?, shape, unit })
@@ -89,6 +92,7 @@ impl<'a> Query<'a> {
         let option = args.keyword().ok_or(CommandError::Syntax)?;
         let left = args.len();
         let is_search = matches!(form, Form::Search(_));
+        let takes_area = is_search && self.polygon.is_none();
         let may_store = matches!(form, Form::Radius { may_store: true, .. });
         let is_box = self.shape.map(|(shape, _)| matches!(shape, Shape::Box { .. }));
         match &*option {
@@ -107,17 +111,20 @@ impl<'a> Query<'a> {
                 self.stores_distance = word != b"STORE";
             }
             b"STOREDIST" if matches!(form, Form::Search(Some(_))) => self.stores_distance = true,
-            b"FROMMEMBER" if is_search && self.origin != Some(Origin::Point) => {
+            b"FROMMEMBER" if takes_area && self.origin != Some(Origin::Point) => {
                 self.parse_centre(args, Origin::Member, set)?;
             }
-            b"FROMLONLAT" if is_search && left >= 2 && self.origin != Some(Origin::Member) => {
+            b"FROMLONLAT" if takes_area && left >= 2 && self.origin != Some(Origin::Member) => {
                 self.parse_centre(args, Origin::Point, set)?;
             }
-            b"BYRADIUS" if is_search && left >= 2 && is_box != Some(true) => {
+            b"BYRADIUS" if takes_area && left >= 2 && is_box != Some(true) => {
                 self.shape = Some(parse_circle(args)?);
             }
-            b"BYBOX" if is_search && left >= 3 && is_box != Some(false) => {
+            b"BYBOX" if takes_area && left >= 3 && is_box != Some(false) => {
                 self.shape = Some(parse_box(args)?);
+            }
+            b"BYPOLYGON" if is_search && self.origin.is_none() && self.shape.is_none() => {
+                self.polygon = Some(Polygon::parse(args)?);
             }
             _ => return Err(CommandError::Syntax),
         }
@@ -143,6 +150,7 @@ impl<'a> Query<'a> {
 
     fn check(&self, form: Form<'_>, command: &[u8]) -> Result<(), CommandError> {
         let is_search = matches!(form, Form::Search(_));
+        let needs_area = is_search && self.polygon.is_none();
         let missing = |choice| {
             let text = format!("exactly one of {choice} can be specified for ");
             CommandError::quoting(&text, command, "")
@@ -152,9 +160,9 @@ impl<'a> Query<'a> {
             Err(CommandError::other(format!(
                 "{subject} is not compatible with WITHDIST, WITHHASH and WITHCOORD options"
             )))
-        } else if is_search && self.origin.is_none() {
+        } else if needs_area && self.origin.is_none() {
             Err(missing("FROMMEMBER or FROMLONLAT"))
-        } else if is_search && self.shape.is_none() {
+        } else if needs_area && self.shape.is_none() {
             Err(missing("BYRADIUS and BYBOX"))
         } else if self.any && self.count.is_none() {
             Err(CommandError::Plain("the ANY argument requires COUNT argument"))

@@ -1,6 +1,6 @@
-//! Finding the places in a circle or a box.
+//! Finding the places in a circle, a box or a polygon.
 
-use super::area::Area;
+use super::area::Region;
 use super::grid::{Horizon, Point};
 use super::query::{Form, Order, Origin, Query};
 use super::{spec, write_distance, write_point};
@@ -25,11 +25,11 @@ const fn storing(name: &'static str, options: i32) -> Spec {
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
     data(spec("geosearch", -7).read().key(1, Access::READ)
-        .doc("6.2.0", "key <FROMMEMBER member|FROMLONLAT longitude:double latitude:double> <BYRADIUS radius:double <M|KM|FT|MI>|BYBOX width:double height:double <M|KM|FT|MI>> [ASC|DESC] [COUNT count:int [ANY]] [WITHCOORD] [WITHDIST] [WITHHASH]",
-            "Finds the places in a circle or a box."), |cx, args| search(cx, args, Form::Search(None))),
+        .doc("6.2.0", "key [FROMMEMBER member|FROMLONLAT longitude:double latitude:double] <BYRADIUS radius:double <M|KM|FT|MI>|BYBOX width:double height:double <M|KM|FT|MI>|BYPOLYGON vertices:int <longitude:double latitude:double> ...> [ASC|DESC] [COUNT count:int [ANY]] [WITHCOORD] [WITHDIST] [WITHHASH]",
+            "Finds the places in a circle, a box or a polygon."), |cx, args| search(cx, args, Form::Search(None))),
     data(spec("geosearchstore", -8).write().deny_oom().key(1, Access::REPLACE).key(2, Access::READ)
-        .doc("6.2.0", "destination:key source:key <FROMMEMBER member|FROMLONLAT longitude:double latitude:double> <BYRADIUS radius:double <M|KM|FT|MI>|BYBOX width:double height:double <M|KM|FT|MI>> [ASC|DESC] [COUNT count:int [ANY]] [STOREDIST]",
-            "Stores the places in a circle or a box."), geosearchstore),
+        .doc("6.2.0", "destination:key source:key [FROMMEMBER member|FROMLONLAT longitude:double latitude:double] <BYRADIUS radius:double <M|KM|FT|MI>|BYBOX width:double height:double <M|KM|FT|MI>|BYPOLYGON vertices:int <longitude:double latitude:double> ...> [ASC|DESC] [COUNT count:int [ANY]] [STOREDIST]",
+            "Stores the places in a circle, a box or a polygon."), geosearchstore),
     data(storing("georadius", 6).find_keys_with(|words, found| find_keys(words, 6, found))
         .doc("3.2.0", "key longitude:double latitude:double radius:double <M|KM|FT|MI> [WITHCOORD] [WITHDIST] [WITHHASH] [COUNT count:int [ANY]] [ASC|DESC] [STORE key|STOREDIST key]",
             "Finds or stores the places around a point."), |cx, args| search(cx, args, Form::Radius { origin: Origin::Point, may_store: true })),
@@ -70,9 +70,10 @@ fn geosearchstore(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 fn search<'a>(cx: &mut Ctx<'_>, mut args: Args<'a>, form: Form<'a>) -> Outcome {
     let set = cx.keys.read::<SortedSet>(args.bytes()?)?;
     let query = Query::parse(args, form, set)?;
-    let (matches, unit) = match set.zip(query.area()) {
-        Some((set, area)) => (find(set, area, &query), area.unit),
-        None => (Vec::new(), 1.0),
+    let (matches, unit) = match (set, query.area(), &query.polygon) {
+        (Some(set), Some(area), _) => (find(set, &area, &query), area.unit),
+        (Some(set), _, Some(polygon)) => (find(set, polygon, &query), 1.0),
+        _ => (Vec::new(), 1.0),
     };
     let Some(target) = query.target else {
         cx.out.array(matches.len());
@@ -94,10 +95,10 @@ fn search<'a>(cx: &mut Ctx<'_>, mut args: Args<'a>, form: Form<'a>) -> Outcome {
     Ok(Flow::Done)
 }
 
-fn find<'a>(set: &'a SortedSet, area: Area, query: &Query<'_>) -> Vec<Match<'a>> {
+fn find<'a>(set: &'a SortedSet, area: &impl Region, query: &Query<'_>) -> Vec<Match<'a>> {
     let rank = |score| set.rank(Cut { score: Some(score), member: None, after: false });
     let count = query.count.unwrap_or(usize::MAX);
-    let mut horizon = Horizon::new(area.centre, area.farthest());
+    let mut horizon = Horizon::new(area.centre(), area.farthest());
     let mut matches = Vec::new();
     'cells: for scores in area.cells().into_iter().map(|cell| cell.scores()) {
         let onwards = set.range(rank(scores.start)..set.len());
@@ -114,7 +115,7 @@ fn find<'a>(set: &'a SortedSet, area: Area, query: &Query<'_>) -> Vec<Match<'a>>
             // What is further than the nearest `count` so far cannot be in the result.
             if matches.len() / 2 == count && matches!(query.order, Some(Order::Nearest)) {
                 keep_first(&mut matches, query.order, count);
-                horizon = Horizon::new(area.centre, matches[count - 1].metres);
+                horizon = Horizon::new(area.centre(), matches[count - 1].metres);
             }
         }
     }

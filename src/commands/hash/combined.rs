@@ -1,6 +1,6 @@
 //! Reading or storing fields and changing their lifetime, in one command.
 
-use super::arguments::{self, BAD_COUNT};
+use super::arguments::{self, FIELDS_TWICE, NO_FIELDS};
 use super::expire::{prepare_for_deadlines, retime};
 use super::read::write_value;
 use super::{HDEL, HEXPIRE, HSET, propagate_deadline, propagate_removal, spec};
@@ -20,20 +20,32 @@ pub const COMMANDS: &[Command] = &[
     data(spec("hgetdel", -5).write().fast().key(1, Access::POP).element(-1)
         .doc("8.0.0", "key <FIELDS numfields:int field ...>", "Reads fields and deletes them."), hgetdel),
     data(spec("hsetex", -6).write().deny_oom().fast().key(1, Access::CHANGE).element(-2)
-        .doc("8.0.0", "key [FNX|FXX] [EX seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT unix-time-milliseconds:time|KEEPTTL] <FIELDS numfields:int <field value> ...>",
+        .doc("8.0.0", "key [NX|XX] [FNX|FXX] [EX seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT unix-time-milliseconds:time|KEEPTTL] <FIELDS numfields:int <field value> ...>",
             "Stores fields and sets when they expire."), hsetex),
 ];
 
+const BAD_COUNT: &str = "invalid number of fields";
+
 fn hgetex(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    const ONE_TTL: &str = "Only one of EX, PX, EXAT, PXAT or PERSIST arguments can be specified";
     let key = args.bytes()?;
     cx.keys.read::<Hash>(key)?;
-    let ttl = match args.accept_with(Unit::of_option) {
-        Some(unit) => Ttl::At(arguments::deadline(args.int()?, unit, &cx.keys)?),
-        None if args.accept("PERSIST") => Ttl::Clear,
-        None => Ttl::Keep,
-    };
+    let mut ttl = Ttl::Keep;
+    let mut names = None;
+    while let Some(option) = args.keyword() {
+        match (&*option, Unit::of_option(&option)) {
+            (b"FIELDS", _) if names.is_some() => return Err(FIELDS_TWICE),
+            (b"FIELDS", _) => names = Some(arguments::counted(&mut args, 1, BAD_COUNT)?),
+            (b"PERSIST", _) | (_, Some(_)) if ttl != Ttl::Keep => {
+                return Err(CommandError::Plain(ONE_TTL));
+            }
+            (b"PERSIST", _) => ttl = Ttl::Clear,
+            (_, Some(unit)) => ttl = arguments::timed(&mut args, unit, &cx.keys)?,
+            _ => return Err(arguments::unknown(&option)),
+        }
+    }
+    let names = names.ok_or(NO_FIELDS)?;
     let deadline = if let Ttl::At(deadline) = ttl { Some(deadline) } else { None };
-    let names = arguments::names(args, BAD_COUNT)?;
     if ttl != Ttl::Keep {
         prepare_for_deadlines(&mut cx.keys, key)?;
     }
@@ -50,7 +62,7 @@ fn hgetex(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
 fn hgetdel(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let key = args.bytes()?;
     cx.keys.read::<Hash>(key)?;
-    let names = arguments::names(args, BAD_COUNT)?;
+    let names = arguments::names(args)?;
     let mut opened = cx.keys.write_hash(key, names.iter())?;
     let mut removed = Vec::new();
     cx.out.array(names.len());
@@ -61,6 +73,7 @@ fn hgetdel(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         }
     }
     propagate_removal(&mut opened, key, &removed);
+    opened.name_fields(removed.iter().copied());
     opened.commit_many(HDEL, removed.len());
     Ok(Flow::Done)
 }
@@ -86,15 +99,18 @@ fn hsetex(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
     }
     opened.edit(|hash| store.apply(hash, has_passed, &cx.config.encoding));
     let count = store.names().len();
+    opened.name_fields(store.names());
     if has_passed {
         let removed: Vec<_> = store.names().collect();
         opened.count_expired_fields(removed.len());
         propagate_removal(&mut opened, store.key, &removed);
         opened.notify(HSET);
+        opened.name_fields(store.names());
         opened.commit_many(HDEL, count);
     } else if let Ttl::At(_) = store.ttl {
         store.propagate(&mut opened);
         opened.notify(HSET);
+        opened.name_fields(store.names());
         opened.commit_many(HEXPIRE, count);
     } else {
         store.propagate(&mut opened);
@@ -111,12 +127,12 @@ impl<'a> Store<'a> {
         let key = args.bytes()?;
         let pairs = Words::default();
         let mut store = Self { key, key_exists: None, fields_exist: None, ttl: Ttl::Clear, pairs };
-        // A Valkey master may pass on NX, XX and options that repeat.
+        // A Valkey master may pass on options that repeat.
         let is_strict = !keys.is_replaying();
-        loop {
-            let option = args.keyword().ok_or(CommandError::Plain("missing FIELDS argument"))?;
+        while let Some(option) = args.keyword() {
             match (&*option, Unit::of_option(&option)) {
-                (b"FIELDS", _) => return Ok(Self { pairs: counted_pairs(args)?, ..store }),
+                (b"FIELDS", _) if !store.pairs.is_empty() => return Err(FIELDS_TWICE),
+                (b"FIELDS", _) => store.pairs = arguments::counted(&mut args, 2, BAD_COUNT)?,
                 (b"FNX" | b"FXX", _) if is_strict && store.fields_exist.is_some() => {
                     return Err(CommandError::Plain(ONE_CONDITION));
                 }
@@ -124,17 +140,16 @@ impl<'a> Store<'a> {
                     return Err(CommandError::Plain(ONE_TTL));
                 }
                 (b"FNX" | b"FXX", _) => store.fields_exist = Some(&*option == b"FXX"),
-                (b"NX" | b"XX", _) if !is_strict => store.key_exists = Some(&*option == b"XX"),
+                (b"NX" | b"XX", _) if store.key_exists == Some(&*option == b"NX") => {
+                    return Err(CommandError::Syntax);
+                }
+                (b"NX" | b"XX", _) => store.key_exists = Some(&*option == b"XX"),
                 (b"KEEPTTL", _) => store.ttl = Ttl::Keep,
-                (_, Some(_)) if args.is_empty() => {
-                    return Err(CommandError::Plain("missing expire time"));
-                }
-                (_, Some(unit)) => {
-                    store.ttl = Ttl::At(arguments::deadline(args.int()?, unit, keys)?)
-                }
-                _ => return Err(CommandError::quoting("unknown argument: ", option.raw, "")),
+                (_, Some(unit)) => store.ttl = arguments::timed(&mut args, unit, keys)?,
+                _ => return Err(arguments::unknown(&option)),
             }
         }
+        if store.pairs.is_empty() { Err(NO_FIELDS) } else { Ok(store) }
     }
 
     fn names(&self) -> impl ExactSizeIterator<Item = &'a [u8]> + use<'a> {
@@ -185,17 +200,5 @@ impl<'a> Store<'a> {
                 }
             }
         }
-    }
-}
-
-fn counted_pairs(mut args: Args<'_>) -> Result<Words<'_>, CommandError> {
-    if args.len() < 3 {
-        return Err(CommandError::Arity);
-    }
-    let count = args.at_least(1, CommandError::Plain("invalid number of fields"))?;
-    if count.checked_mul(2) == Some(args.len()) {
-        Ok(args.rest())
-    } else {
-        Err(CommandError::Arity)
     }
 }

@@ -1,6 +1,6 @@
 //! Setting, reading and removing the deadlines of fields.
 
-use super::arguments::{self, BAD_COUNT};
+use super::arguments::{self, FIELDS_TWICE, NO_FIELDS};
 use super::{HDEL, HEXPIRE, HPERSIST, propagate_deadline, propagate_removal, spec};
 use crate::command_spec::{Access, Args, CommandError, Spec};
 use crate::commands::deadline::{Condition, Unit};
@@ -54,15 +54,7 @@ fn hexpire(cx: &mut Ctx<'_>, mut args: Args<'_>, unit: Unit) -> Outcome {
     // A wrong type is reported before a wrong argument.
     cx.keys.peek::<Hash>(key)?;
     let deadline = arguments::deadline(args.int()?, unit, &cx.keys)?;
-    let mut condition = Condition::empty();
-    // A Valkey master may propagate several conditions in one command.
-    while (condition.is_empty() || cx.keys.is_replaying())
-        && let Some(more) = args.accept_with(Condition::of_option)
-    {
-        condition |= more;
-    }
-    let bad_count = CommandError::Plain("Parameter `numFields` should be greater than 0");
-    let names = arguments::names(args, bad_count)?;
+    let (condition, names) = parse_terms(args, &cx.keys)?;
     prepare_for_deadlines(&mut cx.keys, key)?;
     let accepted = if cx.keys.has_passed(deadline) { DELETED } else { CHANGED };
     retime(cx, key, names, Some(deadline), |out, field| {
@@ -72,10 +64,35 @@ fn hexpire(cx: &mut Ctx<'_>, mut args: Args<'_>, unit: Unit) -> Outcome {
     })
 }
 
+fn parse_terms<'a>(
+    mut args: Args<'a>,
+    keys: &Keys<'_>,
+) -> Result<(Condition, Words<'a>), CommandError> {
+    const BARE: &str = "FIELDS requires at least numfields and one field argument";
+    const BAD_COUNT: &str = "Parameter `numFields` should be greater than 0";
+    let mut condition = Condition::empty();
+    let mut names = None;
+    while let Some(option) = args.keyword() {
+        match &*option {
+            b"FIELDS" if names.is_some() => return Err(FIELDS_TWICE),
+            b"FIELDS" if args.len() < 2 => return Err(CommandError::Plain(BARE)),
+            b"FIELDS" => names = Some(arguments::counted(&mut args, 1, BAD_COUNT)?),
+            _ if let Some(more) = Condition::of_option(&option) => condition |= more,
+            _ => return Err(arguments::unknown(&option)),
+        }
+    }
+    let names = names.ok_or(NO_FIELDS)?;
+    // A Valkey master may propagate several conditions in one command.
+    if condition.iter().count() > 1 && !keys.is_replaying() {
+        return Err(CommandError::Plain("Multiple condition flags specified"));
+    }
+    Ok((condition, names))
+}
+
 fn hpersist(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let key = args.bytes()?;
     cx.keys.peek::<Hash>(key)?;
-    retime(cx, key, arguments::names(args, BAD_COUNT)?, None, |out, field| {
+    retime(cx, key, arguments::names(args)?, None, |out, field| {
         let code = field.map_or(NO_FIELD, |field| field.deadline.map_or(NO_DEADLINE, |_| CHANGED));
         out.int(code);
         code == CHANGED
@@ -114,6 +131,7 @@ pub fn retime(
             }
         }
     }
+    opened.name_fields(changed.iter().copied());
     if has_passed {
         opened.count_expired_fields(changed.len());
         propagate_removal(&mut opened, key, &changed);
@@ -131,7 +149,7 @@ fn httl(cx: &mut Ctx<'_>, mut args: Args<'_>, unit: Unit) -> Outcome {
     let now = cx.keys.now();
     let horizon = cx.keys.horizon();
     let hash = cx.keys.read::<Hash>(args.bytes()?)?;
-    let names = arguments::names(args, BAD_COUNT)?;
+    let names = arguments::names(args)?;
     cx.out.array(names.len());
     for name in names.iter() {
         let field = hash.and_then(|hash| hash.get_live(name, horizon));

@@ -50,6 +50,7 @@ fn store_all(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Result<usize, CommandError
     }
     let mut opened = cx.keys.write_hash(key, words.iter().step_by(2))?;
     let added = opened.edit(|hash| hash.insert_all(words.pairs(), encoding));
+    opened.name_fields(words.iter().step_by(2));
     opened.commit_many(HSET, words.len() / 2);
     Ok(added)
 }
@@ -62,6 +63,7 @@ fn hsetnx(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let is_free = opened.get().is_none_or(|hash| hash.get(name).is_none());
     if is_free {
         opened.edit(|hash| hash.insert(name, value, None, &cx.config.encoding));
+        opened.name_fields([name]);
         opened.commit(HSET);
     }
     cx.out.flag(is_free);
@@ -79,6 +81,7 @@ fn hincrby(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let new = old.checked_add(step).ok_or(CommandError::Overflow)?;
     let deadline = field.and_then(|field| field.deadline);
     opened.edit(|hash| hash.insert(name, &Text::int(new), deadline, &cx.config.encoding));
+    opened.name_fields([name]);
     opened.commit(Event::hash("hincrby"));
     cx.out.int(new);
     Ok(Flow::Done)
@@ -103,6 +106,7 @@ fn hincrbyfloat(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     if deadline.is_some() {
         propagate_deadline(&mut opened, key, deadline, [name].into_iter());
     }
+    opened.name_fields([name]);
     opened.commit(Event::hash("hincrbyfloat"));
     cx.out.bulk(new);
     Ok(Flow::Done)
@@ -112,11 +116,13 @@ fn hdel(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let key = args.bytes()?;
     let names = args.rest();
     let mut opened = cx.keys.write_hash(key, names.iter())?;
-    let removed = if opened.exists() {
-        opened.edit(|hash| names.iter().filter(|name| hash.remove(name)).count())
-    } else {
-        0
-    };
+    let mut removed = 0;
+    for name in names.iter() {
+        if opened.exists() && opened.edit(|hash| hash.remove(name)) {
+            opened.name_fields([name]);
+            removed += 1;
+        }
+    }
     opened.commit_many(HDEL, removed);
     cx.out.count(removed);
     Ok(Flow::Done)

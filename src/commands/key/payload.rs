@@ -94,6 +94,7 @@ fn restore(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let translated = is_foreign.then(|| payload::dump(&entry, cx.config).ok()).flatten();
     let fixed = deadline.filter(|_| !options.is_absolute).map(Text::int);
     let mut opened = cx.keys.open(key);
+    let old = opened.kind();
     opened.put_entry(entry);
     if fixed.is_some() || translated.is_some() {
         let changed = [fixed.as_deref().unwrap_or(ttl), translated.as_deref().unwrap_or(payload)];
@@ -101,6 +102,7 @@ fn restore(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         opened.propagate(words.chain(fixed.is_some().then_some(&b"ABSTTL"[..])));
     }
     opened.commit(Event::generic("restore"));
+    cx.keys.announce_overwrite(key, old);
     Ok(Flow::Done)
 }
 

@@ -1,5 +1,6 @@
 //! The list commands.
 
+mod bulk_moves;
 mod ends;
 mod moves;
 mod positions;
@@ -9,7 +10,8 @@ use crate::command_spec::{Args, CommandError, CommandGroup, Spec};
 use crate::keyspace::Event;
 use crate::value::list::End;
 
-pub const FAMILY: Family = &[ends::COMMANDS, moves::COMMANDS, positions::COMMANDS];
+pub const FAMILY: Family =
+    &[ends::COMMANDS, moves::COMMANDS, bulk_moves::COMMANDS, positions::COMMANDS];
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
     Spec::new(CommandGroup::List, name, arity)

@@ -26,11 +26,11 @@ pub const COMMANDS: &[Command] = &[
         |cx, mut args| Move::tail_to_head(&mut args)?.or_wait(cx, args, b"RPOPLPUSH")),
 ];
 
-struct Move<'a> {
-    source: &'a [u8],
-    destination: &'a [u8],
-    from: End,
-    to: End,
+pub struct Move<'a> {
+    pub source: &'a [u8],
+    pub destination: &'a [u8],
+    pub from: End,
+    pub to: End,
 }
 
 impl<'a> Move<'a> {
@@ -43,7 +43,7 @@ impl<'a> Move<'a> {
         })
     }
 
-    fn parse(args: &mut Args<'a>) -> Result<Self, CommandError> {
+    pub fn parse(args: &mut Args<'a>) -> Result<Self, CommandError> {
         let keys = Self::tail_to_head(args)?;
         Ok(Self { from: parse_end(args)?, to: parse_end(args)?, ..keys })
     }

@@ -2,6 +2,8 @@
 
 use std::cmp::Reverse;
 
+use foldhash::HashSet;
+
 use super::{reply_members, spec};
 use crate::collections::intset::Intset;
 use crate::collections::listpack::Element;
@@ -11,6 +13,7 @@ use crate::config::sections::encoding::Encoding;
 use crate::keyspace::{Event, Keys};
 use crate::resp::{Reply, Words};
 use crate::value::Set;
+use crate::value::hyperloglog::Registers;
 use crate::value::set::Layout;
 
 #[rustfmt::skip]
@@ -24,11 +27,15 @@ pub const COMMANDS: &[Command] = &[
         |cx, args| store(cx, args, "sinterstore", stored_intersection)),
     data(spec("sunion", -2).read().keys(1, -1, 1, Access::READ).tips(UNORDERED)
         .doc("1.0.0", "key ...", "Reads the members that any of the sets has."), sunion),
+    data(spec("sunioncard", -3).read().counted_keys(1, Access::READ)
+        .doc("8.10.0", "numkeys:int key ... [APPROX] [LIMIT limit:int]", "Counts the members that any of the sets has."), sunioncard),
     data(spec("sunionstore", -3).write().deny_oom().key(1, Access::REPLACE).keys(2, -1, 1, Access::READ)
         .doc("1.0.0", "destination:key key ...", "Stores the members that any of the sets has."),
         |cx, args| store(cx, args, "sunionstore", stored_union)),
     data(spec("sdiff", -2).read().keys(1, -1, 1, Access::READ).tips(UNORDERED)
         .doc("1.0.0", "key ...", "Reads the members of the first set that no other has."), sdiff),
+    data(spec("sdiffcard", -3).read().counted_keys(1, Access::READ)
+        .doc("8.10.0", "numkeys:int key ... [LIMIT limit:int]", "Counts the members of the first set that no other has."), sdiffcard),
     data(spec("sdiffstore", -3).write().deny_oom().key(1, Access::REPLACE).keys(2, -1, 1, Access::READ)
         .doc("1.0.0", "destination:key key ...", "Stores the members of the first set that no other has."),
         |cx, args| store(cx, args, "sdiffstore", stored_difference)),
@@ -46,14 +53,62 @@ fn sinter(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {
     reply_with(&mut cx.out, intersection(operands(&mut cx.keys, args.rest())?))
 }
 
-fn sintercard(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+fn counted_names<'a>(args: &mut Args<'a>) -> Result<Words<'a>, CommandError> {
     const TOO_FEW: CommandError =
         CommandError::Plain("Number of keys can't be greater than number of args");
     let count = args.at_least(1, CommandError::Plain("numkeys should be greater than 0"))?;
-    let names = args.take(count).map_err(|_| TOO_FEW)?;
+    args.take(count).map_err(|_| TOO_FEW)
+}
+
+fn sintercard(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let names = counted_names(&mut args)?;
     let limit = limit::parse(args)?;
     cx.out.count(intersection(operands(&mut cx.keys, names)?).take(limit).count());
     Ok(Flow::Done)
+}
+
+fn sdiffcard(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let names = counted_names(&mut args)?;
+    let limit = limit::parse(args)?;
+    cx.out.count(difference(operands(&mut cx.keys, names)?).take(limit).count());
+    Ok(Flow::Done)
+}
+
+fn sunioncard(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let names = counted_names(&mut args)?;
+    let mut is_approximate = false;
+    let mut limit = usize::MAX;
+    while let Some(option) = args.keyword() {
+        match &*option {
+            b"APPROX" => is_approximate = true,
+            b"LIMIT" => limit = limit::value(&mut args)?,
+            _ => return Err(CommandError::Syntax),
+        }
+    }
+    let sets: Vec<_> = operands(&mut cx.keys, names)?.into_iter().flatten().collect();
+    let count = if is_approximate {
+        let mut registers = Registers::default();
+        sets.into_iter().flat_map(Set::iter).for_each(|member| registers.add(&member.text()));
+        registers.count() as usize
+    } else {
+        count_union(sets, limit)
+    };
+    cx.out.count(count.min(limit));
+    Ok(Flow::Done)
+}
+
+/// Stops at `limit` or beyond. Only the members that the largest set lacks are copied.
+fn count_union(mut sets: Vec<&Set>, limit: usize) -> usize {
+    sets.sort_by_key(|set| set.len());
+    let Some(largest) = sets.pop() else { return 0 };
+    let lookups = sets.iter().map(|set| set.len()).sum();
+    let known = largest.prepared_for(lookups);
+    let members = sets.iter().copied().flat_map(Set::iter);
+    let mut seen = HashSet::default();
+    let new = members
+        .filter(|&member| !known.contains_element(member))
+        .filter(|member| sets.len() == 1 || seen.insert(member.text().to_vec()));
+    largest.len() + new.take(limit.saturating_sub(largest.len())).count()
 }
 
 fn sunion(cx: &mut Ctx<'_>, args: Args<'_>) -> Outcome {

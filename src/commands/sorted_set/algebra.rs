@@ -17,15 +17,15 @@ const fn storer(name: &'static str) -> Spec {
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
-    data(reader("zunion").doc("6.2.0", "numkeys:int key ... [WEIGHTS weight:double ...] [AGGREGATE <SUM|MIN|MAX>] [WITHSCORES]",
+    data(reader("zunion").doc("6.2.0", "numkeys:int key ... [WEIGHTS weight:double ...] [AGGREGATE <SUM|MIN|MAX|COUNT>] [WITHSCORES]",
         "Reads the members that are in any of the sorted sets."), |cx, args| read(cx, args, Operation::Union)),
-    data(reader("zinter").doc("6.2.0", "numkeys:int key ... [WEIGHTS weight:double ...] [AGGREGATE <SUM|MIN|MAX>] [WITHSCORES]",
+    data(reader("zinter").doc("6.2.0", "numkeys:int key ... [WEIGHTS weight:double ...] [AGGREGATE <SUM|MIN|MAX|COUNT>] [WITHSCORES]",
         "Reads the members that are in all of the sorted sets."), |cx, args| read(cx, args, Operation::Intersection)),
     data(reader("zdiff").doc("6.2.0", "numkeys:int key ... [WITHSCORES]",
         "Reads the members that only the first sorted set has."), |cx, args| read(cx, args, Operation::Difference)),
-    data(storer("zunionstore").doc("2.0.0", "destination:key numkeys:int key ... [WEIGHTS weight:double ...] [AGGREGATE <SUM|MIN|MAX>]",
+    data(storer("zunionstore").doc("2.0.0", "destination:key numkeys:int key ... [WEIGHTS weight:double ...] [AGGREGATE <SUM|MIN|MAX|COUNT>]",
         "Stores the members that are in any of the sorted sets."), |cx, args| store(cx, args, Operation::Union, "zunionstore")),
-    data(storer("zinterstore").doc("2.0.0", "destination:key numkeys:int key ... [WEIGHTS weight:double ...] [AGGREGATE <SUM|MIN|MAX>]",
+    data(storer("zinterstore").doc("2.0.0", "destination:key numkeys:int key ... [WEIGHTS weight:double ...] [AGGREGATE <SUM|MIN|MAX|COUNT>]",
         "Stores the members that are in all of the sorted sets."), |cx, args| store(cx, args, Operation::Intersection, "zinterstore")),
     data(storer("zdiffstore").doc("6.2.0", "destination:key numkeys:int key ...",
         "Stores the members that only the first sorted set has."), |cx, args| store(cx, args, Operation::Difference, "zdiffstore")),
@@ -99,6 +99,7 @@ impl<'a> Request<'a> {
                         Some(b"SUM") => Aggregate::Sum,
                         Some(b"MIN") => Aggregate::Min,
                         Some(b"MAX") => Aggregate::Max,
+                        Some(b"COUNT") => Aggregate::Count,
                         _ => return Err(CommandError::Syntax),
                     }
                 }
@@ -106,6 +107,7 @@ impl<'a> Request<'a> {
                 _ => return Err(CommandError::Syntax),
             }
         }
+        operands.iter_mut().for_each(|operand| operand.is_counted = aggregate == Aggregate::Count);
         if merges {
             // Floating-point sums depend on their order, so use the same order as Redis.
             operands.sort_by_key(Operand::len);

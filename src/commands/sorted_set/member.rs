@@ -26,7 +26,7 @@ pub const COMMANDS: &[Command] = &[
     data(spec("zrem", -3).write().fast().key(1, Access::TRIM).element(2)
         .doc("1.2.0", "key member ...", "Removes members from a sorted set."), zrem),
     data(spec("zscan", -3).read().key(1, Access::READ).tips(VARYING)
-        .doc("2.8.0", "key cursor:int [MATCH pattern:pattern] [COUNT count:int]", "Walks members and scores, a page at a time."), zscan),
+        .doc("2.8.0", "key cursor:int [MATCH pattern:pattern] [COUNT count:int] [NOSCORES]", "Walks members and scores, a page at a time."), zscan),
 ];
 
 fn zcard(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
@@ -97,9 +97,10 @@ fn zscan(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let cursor = scan::cursor(args.bytes()?)?;
     let Some(set) = cx.keys.read::<SortedSet>(key)? else { return scan::reply_empty(&mut cx.out) };
     let is_listpack = set.as_listpack().is_some();
-    Scan::parse(args, Subject::Members)?.reply(&mut cx.out, cursor, |cursor, page| {
+    let scan = Scan::parse(args, Subject::ScoredMembers)?;
+    scan.reply(&mut cx.out, cursor, |cursor, page| {
         set.scan(cursor, |member, score| {
-            if !page.add(&member) {
+            if !page.add(&member) || scan.no_values {
                 return;
             }
             // In ZSCAN alone, Redis formats the scores of a skiplist differently from those of a

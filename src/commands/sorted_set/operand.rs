@@ -8,17 +8,19 @@ use crate::command_spec::CommandError;
 use crate::text::number::Text;
 use crate::value::{Entry, Set, SortedSet, Typed};
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Aggregate {
     Sum,
     Min,
     Max,
+    /// A sum of the operands' weights.
+    Count,
 }
 
 impl Aggregate {
     fn merge(self, held: f64, other: f64) -> f64 {
         match self {
-            Self::Sum => or_zero(held + other),
+            Self::Sum | Self::Count => or_zero(held + other),
             Self::Min if other < held => other,
             Self::Max if other > held => other,
             Self::Min | Self::Max => held,
@@ -47,6 +49,8 @@ pub struct Operand<'a> {
     sorted: Option<&'a SortedSet>,
     plain: Option<&'a Set>,
     pub weight: f64,
+    /// Every score is taken as 1.
+    pub is_counted: bool,
 }
 
 impl<'a> Operand<'a> {
@@ -56,7 +60,7 @@ impl<'a> Operand<'a> {
         if entry.is_some() && sorted.is_none() && plain.is_none() {
             return Err(CommandError::WrongType);
         }
-        Ok(Self { sorted, plain, weight: 1.0 })
+        Ok(Self { sorted, plain, weight: 1.0, is_counted: false })
     }
 
     pub fn len(&self) -> usize {
@@ -67,13 +71,17 @@ impl<'a> Operand<'a> {
     fn members(self) -> impl Iterator<Item = (Text<'a>, f64)> {
         let plain = self.plain.into_iter().flat_map(Set::iter).map(|member| (member.text(), 1.0));
         let members = self.sorted.into_iter().flat_map(SortedSet::iter).chain(plain);
-        members.map(move |(member, score)| (member, or_zero(score * self.weight)))
+        members.map(move |(member, score)| (member, or_zero(self.weighted(score))))
+    }
+
+    fn weighted(&self, score: f64) -> f64 {
+        if self.is_counted { self.weight } else { score * self.weight }
     }
 
     /// A member's weighted score, which may be NaN.
     fn score(&self, member: &[u8]) -> Option<f64> {
         match self.sorted {
-            Some(set) => set.score(member).map(|score| score * self.weight),
+            Some(set) => set.score(member).map(|score| self.weighted(score)),
             None => self.plain?.contains(member).then_some(self.weight),
         }
     }

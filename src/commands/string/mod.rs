@@ -1,5 +1,7 @@
 //! The string commands.
 
+mod bounded;
+mod comparison;
 mod conditional;
 mod counter;
 mod range;
@@ -12,6 +14,7 @@ use crate::command_spec::{CommandGroup, Spec};
 pub const FAMILY: Family = &[
     whole::COMMANDS,
     counter::COMMANDS,
+    bounded::COMMANDS,
     range::COMMANDS,
     conditional::COMMANDS,
     subsequence::COMMANDS,

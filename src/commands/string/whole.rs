@@ -1,7 +1,8 @@
 //! Reading and replacing strings whole.
 
+use super::comparison::Comparison;
 use super::spec;
-use crate::command_spec::{Access, Args, CommandError};
+use crate::command_spec::{Access, Args, CommandError, Keyword};
 use crate::commands::deadline::Unit;
 use crate::commands::{Command, Ctx, Flow, Outcome, data};
 use crate::keyspace::{Event, Freeing, OpenKey, Ttl};
@@ -24,7 +25,7 @@ pub const COMMANDS: &[Command] = &[
     data(spec("getdel", 2).write().fast().key(1, Access::POP)
         .doc("6.2.0", "key", "Reads a string and deletes it."), getdel),
     data(spec("set", -3).write().deny_oom().key(1, Access::READ_CHANGE.union(Access::VARIABLE_FLAGS)).find_keys_with(key_of_set)
-        .doc("1.0.0", "key value [NX|XX|IFEQ expected|IFNE unexpected] [GET] [EX seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT unix-time-milliseconds:time|KEEPTTL]",
+        .doc("1.0.0", "key value [NX|XX|IFEQ expected|IFNE unexpected|IFDEQ expected-digest|IFDNE unexpected-digest] [GET] [EX seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT unix-time-milliseconds:time|KEEPTTL]",
             "Stores a string, in place of whatever the key held."), set),
     data(spec("setnx", 3).write().deny_oom().fast().key(1, CREATE)
         .doc("1.0.0", "key value", "Stores a string if the key is free."), setnx),
@@ -44,7 +45,8 @@ pub const COMMANDS: &[Command] = &[
 /// SET reveals the old value only if it is asked to return or compare it.
 fn key_of_set(words: Words<'_>, found: &mut dyn FnMut(usize, Access)) {
     let reveals = |word: &[u8]| {
-        ["GET", "IFEQ", "IFNE"].iter().any(|option| word.eq_ignore_ascii_case(option.as_bytes()))
+        let option = Keyword::new(word);
+        &*option == b"GET" || Comparison::of_option(&option).is_some()
     };
     found(1, if words.skip(3).iter().any(reveals) { Access::READ_CHANGE } else { Access::REPLACE });
 }
@@ -146,24 +148,22 @@ impl<'a> Expiry<'a> {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Condition<'a> {
+enum Condition<'a> {
     Absent,
     Present,
-    Equals(&'a [u8]),
-    Differs(&'a [u8]),
+    Compares(Comparison, &'a [u8]),
 }
 
 impl Condition<'_> {
-    pub fn holds(self, opened: &OpenKey<'_>) -> Result<bool, CommandError> {
-        let string = || {
-            opened.entry().map(|entry| Str::view(entry).ok_or(CommandError::WrongType)).transpose()
-        };
-        Ok(match self {
-            Self::Absent => !opened.exists(),
-            Self::Present => opened.exists(),
-            Self::Equals(expected) => string()? == Some(expected),
-            Self::Differs(unexpected) => string()? != Some(unexpected),
-        })
+    fn holds(self, opened: &OpenKey<'_>) -> Result<bool, CommandError> {
+        match (self, opened.entry()) {
+            (Self::Absent, entry) => Ok(entry.is_none()),
+            (Self::Present, entry) => Ok(entry.is_some()),
+            (Self::Compares(comparison, _), None) => Ok(comparison.is_negated()),
+            (Self::Compares(comparison, other), Some(entry)) => {
+                comparison.holds(Str::view(entry).ok_or(CommandError::WrongType)?, other)
+            }
+        }
     }
 }
 
@@ -177,9 +177,14 @@ fn set(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         match (&*option, condition) {
             (b"NX", None | Some(Condition::Absent)) => condition = Some(Condition::Absent),
             (b"XX", None | Some(Condition::Present)) => condition = Some(Condition::Present),
-            (b"IFEQ", None) => condition = Some(Condition::Equals(args.bytes()?)),
-            (b"IFNE", None) => condition = Some(Condition::Differs(args.bytes()?)),
             (b"GET", _) => returns_old = true,
+            _ if let Some(comparison) = Comparison::of_option(&option) => {
+                let repeats = |it| matches!(it, Condition::Compares(same, _) if same == comparison);
+                if !condition.is_none_or(repeats) {
+                    return Err(CommandError::Syntax);
+                }
+                condition = Some(Condition::Compares(comparison, args.bytes()?));
+            }
             _ => expiry = expiry.with(&option, b"KEEPTTL", &mut args)?,
         }
     }
@@ -227,7 +232,9 @@ fn propagate_deadline(opened: &mut OpenKey<'_>, key: &[u8], value: &[u8], ttl: T
 
 #[inline]
 fn put(mut opened: OpenKey<'_>, value: &[u8], ttl: Ttl) {
+    let old = opened.kind();
     opened.put_string(value, ttl);
+    opened.announce_overwrite(old);
     let Ttl::At(_) = ttl else { return opened.commit(SET) };
     opened.notify(SET);
     opened.commit(Event::EXPIRE);

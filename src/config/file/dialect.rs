@@ -31,6 +31,10 @@ const NOT_EVERYWHERE: &[&str] = &[
     "cluster-compatibility-sample-ratio",
     "cluster-ping-interval",
     "cluster-slot-stats-enabled",
+    "commandlog-large-reply-max-len",
+    "commandlog-large-request-max-len",
+    "commandlog-reply-larger-than",
+    "commandlog-request-larger-than",
     "hide-user-data-from-log",
     "locale-collate",
     "log-format",
@@ -45,6 +49,8 @@ const NOT_EVERYWHERE: &[&str] = &[
     "server-cpulist",
     "set-max-listpack-entries",
     "set-max-listpack-value",
+    "slowlog-entry-max-argc",
+    "slowlog-entry-max-string-len",
     "unixsocketgroup",
     "vset-force-single-threaded-execution",
 ];
@@ -65,6 +71,8 @@ pub fn readers(directive: &Directive, value: &[u8]) -> Readers {
         "maxmemory" if value.ends_with(b"%") => Readers::OnlyLarder,
         // Redis refuses it unless it was built with its own allocator.
         "activedefrag" if value.eq_ignore_ascii_case(b"yes") => Readers::Some,
+        "maxmemory-policy" if value.to_ascii_lowercase().ends_with(b"lrm") => Readers::Some,
+        "notify-keyspace-events" if value.iter().any(|it| b"aocSTIV".contains(it)) => Readers::Some,
         "loglevel" if value.eq_ignore_ascii_case(b"nothing") => Readers::Some,
         "syslog-facility" if value.eq_ignore_ascii_case(b"daemon") => Readers::Some,
         "io-threads" if syntax::parse_size(value) > Some(128) => Readers::Some,

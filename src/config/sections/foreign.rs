@@ -8,14 +8,12 @@ use crate::config::syntax::{Checked, INT_MAX, Int, LONG_MAX, Size, Text, YesNo};
 const NO_RDMA: &str = "there is no RDMA transport";
 const NO_MULTIPATH: &str = "connections use plain TCP";
 const NO_THREADS: &str = "it tunes Valkey's I/O threads";
-const SLOW_LOG_ONLY: &str = "only slow commands are logged";
 const ONE_ADDRESS: &str = "clients are told the same address as other nodes";
 const NO_ATOMIC_MIGRATION: &str = "slots move key by key";
 const NO_TEMPLATES: &str = "hashes do not share their field names";
 const NO_ARRAYS: &str = "there is no array type";
 const NO_BACKUP: &str = "there is no BACKUP command";
 const NO_PRODUCERS: &str = "there is no XADD IDMP";
-const FIXED_EXCERPT: &str = "the slow log keeps 32 arguments of 128 bytes";
 
 const NO_CERTIFICATE_LOGIN: Checked = Checked(
     |text| text.eq_ignore_ascii_case(b"off"),
@@ -91,18 +89,6 @@ section! {
     "lazyexpire-nested-arbitrary-keys" => lazyexpire_nested_arbitrary_keys: bool = "yes", YesNo, hidden(), inert("expiry follows one rule everywhere");
     /// Count keys by the memory that they take.
     "key-memory-histograms" => key_memory_histograms: bool = "no", YesNo, hidden(), inert("there are no such histograms");
-    /// Size from which a request is logged.
-    "commandlog-request-larger-than" => large_request_size: i64 = "1048576", Int(-1, LONG_MAX), hidden(), inert(SLOW_LOG_ONLY);
-    /// Large requests that are kept.
-    "commandlog-large-request-max-len" => large_requests_kept: usize = "128", Int(0, LONG_MAX), hidden(), inert(SLOW_LOG_ONLY);
-    /// Size from which a reply is logged.
-    "commandlog-reply-larger-than" => large_reply_size: i64 = "1048576", Int(-1, LONG_MAX), hidden(), inert(SLOW_LOG_ONLY);
-    /// Large replies that are kept.
-    "commandlog-large-reply-max-len" => large_replies_kept: usize = "128", Int(0, LONG_MAX), hidden(), inert(SLOW_LOG_ONLY);
-    /// Arguments kept in an entry of the slow log.
-    "slowlog-entry-max-argc" => slowlog_entry_max_argc: u32 = "32", Int(2, INT_MAX), hidden(), inert(FIXED_EXCERPT);
-    /// Bytes kept of each of them.
-    "slowlog-entry-max-string-len" => slowlog_entry_max_string_len: usize = "128", Size(1, LONG_MAX), hidden(), inert(FIXED_EXCERPT);
     /// IPv4 address of this node for clients.
     "cluster-announce-client-ipv4" => announce_client_ipv4: String = "", Text, hidden(), inert(ONE_ADDRESS);
     /// IPv6 address of this node for clients.

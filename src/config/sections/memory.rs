@@ -67,8 +67,9 @@ section! {
 
 choice!(Policy {
     VolatileLru = "volatile-lru", VolatileLfu = "volatile-lfu", VolatileRandom = "volatile-random",
-    VolatileTtl = "volatile-ttl", AllKeysLru = "allkeys-lru", AllKeysLfu = "allkeys-lfu",
-    AllKeysRandom = "allkeys-random", NoEviction = "noeviction",
+    VolatileTtl = "volatile-ttl", VolatileLrm = "volatile-lrm", AllKeysLru = "allkeys-lru",
+    AllKeysLfu = "allkeys-lfu", AllKeysRandom = "allkeys-random", AllKeysLrm = "allkeys-lrm",
+    NoEviction = "noeviction",
 });
 
 impl Policy {
@@ -76,13 +77,24 @@ impl Policy {
     pub fn is_volatile(self) -> bool {
         matches!(
             self,
-            Self::VolatileLru | Self::VolatileLfu | Self::VolatileRandom | Self::VolatileTtl
+            Self::VolatileLru
+                | Self::VolatileLfu
+                | Self::VolatileRandom
+                | Self::VolatileTtl
+                | Self::VolatileLrm
         )
     }
 
+    /// Whether it goes by the time of a key's last use.
     #[inline]
     pub fn is_lru(self) -> bool {
-        matches!(self, Self::VolatileLru | Self::AllKeysLru)
+        matches!(self, Self::VolatileLru | Self::AllKeysLru) || self.is_lrm()
+    }
+
+    /// Whether only a change counts as a use.
+    #[inline]
+    pub fn is_lrm(self) -> bool {
+        matches!(self, Self::VolatileLrm | Self::AllKeysLrm)
     }
 
     #[inline]

@@ -35,9 +35,9 @@ pub const COMMANDS: &[Command] = &[
     server(mode("asking").flags(&[Flags::AFFECTS_NEXT]).doc("3.0.0", "", "Lets the next command use a slot that is being imported."),
         |call, _| enter_mode(call, State::ASKING)),
     server(mode("readonly").anytime().doc("3.0.0", "", "Lets this connection read from a replica."),
-        |call, _| enter_mode(call, State::READONLY)),
+        |call, _| accept_replicas(call, Reads::FromReplicas)),
     server(mode("readwrite").anytime().doc("3.0.0", "", "Has a replica redirect this connection's reads again."),
-        readwrite),
+        |call, _| accept_replicas(call, Reads::FromMaster)),
     container(Spec::new(CommandGroup::Cluster, "cluster", -2).doc("3.0.0", "", "Inspects and manages a cluster.")),
     server(query("cluster|help", 2).anytime().doc("5.0.0", "", "Lists the subcommands."), help),
 
@@ -123,9 +123,18 @@ fn enter_mode(call: &mut Call<'_>, mode: State) -> Outcome {
     call.ok()
 }
 
-fn readwrite(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    call.cluster_state()?;
-    call.client().state -= State::READONLY;
+#[derive(PartialEq, Eq)]
+enum Reads {
+    FromMaster,
+    FromReplicas,
+}
+
+fn accept_replicas(call: &mut Call<'_>, reads: Reads) -> Outcome {
+    // A client that takes redirections has this choice outside a cluster too.
+    if !call.client().is(State::TAKES_REDIRECTS) {
+        call.cluster_state()?;
+    }
+    call.client().state.set(State::READONLY, reads == Reads::FromReplicas);
     call.ok()
 }
 

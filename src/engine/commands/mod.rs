@@ -44,7 +44,7 @@ pub fn all() -> impl Iterator<Item = &'static Command> {
         super::blocking::COMMANDS,
         super::cluster::COMMANDS,
         super::latency::COMMANDS,
-        super::latency::SLOW_LOG_COMMANDS,
+        super::latency::LOG_COMMANDS,
         super::monitor::COMMANDS,
         super::pause::COMMANDS,
         super::persistence::COMMANDS,

@@ -62,7 +62,7 @@ impl Engine {
         fields.map(|(name, value)| format!("{name}={value}")).join(" ")
     }
 
-    fn flag_letters(&self, id: ClientId) -> String {
+    pub(crate) fn flag_letters(&self, id: ClientId) -> String {
         let client = &self.core.clients[id];
         let tracking = self.tracking.table.settings(id);
         let letters = [

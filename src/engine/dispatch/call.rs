@@ -8,6 +8,7 @@ use crate::blocking::{Cause, Wait};
 use crate::client::{Client, ClientId, Role, State, Written};
 use crate::command_spec::{Args, CommandError, CommandId, Flags};
 use crate::commands::{Ctx, Flow, Outcome};
+use crate::engine::latency::Cost;
 use crate::engine::{Core, Engine, EventLoop};
 use crate::keyspace::{Keys, Targets};
 use crate::resp::{Mark, Reply, Words};
@@ -83,6 +84,7 @@ impl Engine {
         let core = &mut self.core;
         let spec = core.spec(command);
         let start = core.clients[id].reply().mark();
+        let owed = core.clients[id].output.owed_len();
         let db = core.clients[id].db;
         let started = core.running.lap;
         let dirty = core.keyspace.effects.dirty;
@@ -122,7 +124,8 @@ impl Engine {
         if waiting.is_none() {
             core.clients[id].traffic.commands += 1;
             core.stats.record_call(command, nanos, core.config.monitoring.latency_tracking);
-            self.latency.observe(core, id, spec, words, nanos);
+            let reply_bytes = core.clients[id].output.owed_len().saturating_sub(owed);
+            self.latency.observe(core, id, spec, words, Cost { nanos, reply_bytes });
             self.tracking.observe(core, id, spec, words);
             self.monitors.show(core, id, spec, words);
         }

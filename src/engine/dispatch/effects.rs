@@ -64,7 +64,7 @@ impl Engine {
     fn deliver_each_change(&mut self) {
         let core = &mut self.core;
         let mut changes = mem::take(&mut core.keyspace.effects.changes);
-        for (key, change) in changes.iter() {
+        for (key, change, fields) in changes.iter() {
             if change.audience >= Audience::Watchers {
                 self.watches.break_on(core, change.db, key);
             }
@@ -77,7 +77,7 @@ impl Engine {
             if change.event.class != Notify::MISS {
                 self.blocking.waiters.key_changed(change.db, key);
             }
-            self.pubsub.notify(core, key, change);
+            self.pubsub.notify(core, key, change, fields);
         }
         changes.clear();
         core.keyspace.effects.changes = changes;

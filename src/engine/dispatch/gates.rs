@@ -155,6 +155,9 @@ impl Engine {
             return Err(error.into());
         }
         let is_held = self.pauses.holds(core, id, flags);
+        if core.clients[id].is(State::TAKES_REDIRECTS) && self.cluster.is_none() && !is_held {
+            self.replication.check_redirect(&core.clients[id], flags)?;
+        }
         // A planned failover fences a durable master. Its writers wait to see how that ends.
         if !(is_held && self.quorum.is_on()) {
             self.replication.check_writable(core, flags)?;

@@ -244,12 +244,8 @@ impl Table {
             let Some(room @ 1..) = SHOWN.checked_sub(arguments.len()) else { break };
             arguments.extend([b"'", shown(word, room), b"' "].concat());
         }
-        CommandError::line(&[
-            b"ERR unknown command '",
-            name,
-            b"', with args beginning with: ",
-            &arguments,
-        ])
+        let lead = if arguments.is_empty() { "" } else { ", with args beginning with: " };
+        CommandError::line(&[b"ERR unknown command '", name, b"'", lead.as_bytes(), &arguments])
     }
 
     pub fn len(&self) -> usize {

@@ -1,5 +1,7 @@
 //! SAVE, BGSAVE and LASTSAVE.
 
+use std::mem;
+
 use crate::command_spec::{Args, Categories, CommandError, CommandGroup, Flags, Spec};
 use crate::commands::{Flow, Outcome};
 use crate::engine::dispatch::call::Call;
@@ -16,7 +18,7 @@ pub const COMMANDS: &[Command] = &[
     server(spec("save", 1).admin().no_script().flags(&[Flags::NO_ASYNC_LOADING, Flags::NO_MULTI])
         .doc("1.0.0", "", "Writes a snapshot, and serves nobody until it is on disk."), save),
     server(spec("bgsave", -1).admin().no_script().flags(&[Flags::NO_ASYNC_LOADING])
-        .doc("1.0.0", "[SCHEDULE]", "Has a child process write a snapshot."), bgsave),
+        .doc("1.0.0", "[SCHEDULE|CANCEL]", "Has a child process write a snapshot, or stops it."), bgsave),
     server(spec("lastsave", 1).anytime().fast().category(Categories::ADMIN.union(Categories::DANGEROUS))
         .tips("nondeterministic_output")
         .doc("1.0.0", "", "Returns the Unix time of the last snapshot that succeeded."), lastsave),
@@ -31,6 +33,9 @@ fn save(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
 }
 
 fn bgsave(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    if args.len() == 1 && args.accept("CANCEL") {
+        return cancel(call);
+    }
     // A fork inside a transaction would save half of it.
     let is_nested = !call.may_block;
     let may_wait = args.accept("SCHEDULE");
@@ -48,6 +53,20 @@ fn bgsave(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
         return Err(CommandError::Plain(
             "Another child process is active (AOF?): can't BGSAVE right now. Use BGSAVE SCHEDULE in order to \
              schedule a BGSAVE whenever possible.",
+        ));
+    }
+    Ok(Flow::Done)
+}
+
+fn cancel(call: &mut Call<'_>) -> Outcome {
+    if call.engine.persistence.is_saving() {
+        call.engine.kill_child();
+        call.out().status("Background saving cancelled");
+    } else if mem::take(&mut call.engine.persistence.snapshots.is_requested) {
+        call.out().status("Scheduled background saving cancelled");
+    } else {
+        return Err(CommandError::Plain(
+            "Background saving is currently not in progress or scheduled",
         ));
     }
     Ok(Flow::Done)

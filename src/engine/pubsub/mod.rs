@@ -1,16 +1,15 @@
 //! Delivers publications and keyspace notifications to their subscribers.
 
 mod commands;
+mod notifications;
 
 pub(super) use self::commands::COMMANDS;
 use super::core::{Core, InfoText};
 use crate::client::{ClientId, State};
 use crate::config::Config;
 use crate::config::sections::monitoring::Notify;
-use crate::keyspace::Change;
 use crate::pubsub::{Subscriptions, Topic};
 use crate::resp::Reply;
-use crate::text::number::Text;
 
 #[derive(Default)]
 pub struct PubSub {
@@ -22,25 +21,8 @@ impl PubSub {
     #[inline]
     pub fn is_notifying(&self, config: &Config) -> bool {
         let wanted = config.monitoring.notify_keyspace_events;
-        wanted.intersects(Notify::KEYSPACE | Notify::KEYEVENT) && !self.subscriptions.is_empty()
-    }
-
-    /// Announces a change to a key, as far as `notify-keyspace-events` asks for it.
-    pub fn notify(&self, core: &mut Core, key: &[u8], change: Change) {
-        let wanted = core.config.monitoring.notify_keyspace_events;
-        if !wanted.intersects(change.event.class) || self.subscriptions.is_empty() {
-            return;
-        }
-        let db = Text::int(change.db);
-        let event = change.event.name.as_bytes();
-        if wanted.contains(Notify::KEYSPACE) {
-            let channel = [b"__keyspace@", &*db, b"__:", key].concat();
-            self.publish(core, Topic::Channel, &channel, event);
-        }
-        if wanted.contains(Notify::KEYEVENT) {
-            let channel = [b"__keyevent@", &*db, b"__:", event].concat();
-            self.publish(core, Topic::Channel, &channel, key);
-        }
+        wanted.intersects(Notify::KEYSPACE | Notify::KEYEVENT | Notify::FIELDS)
+            && !self.subscriptions.is_empty()
     }
 
     /// Sends a message to this server's subscribers, and tells how many there were.

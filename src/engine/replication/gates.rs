@@ -1,7 +1,7 @@
 //! What a server refuses for its role, or for the state of its links.
 
 use super::Replication;
-use crate::client::ClientId;
+use crate::client::{Client, ClientId, State};
 use crate::command_spec::{CommandError, Flags, Spec};
 use crate::engine::Core;
 use crate::engine::scripting::Scripting;
@@ -44,6 +44,17 @@ impl Replication {
             self.check_quorum()?;
         }
         Ok(())
+    }
+
+    /// Sends writes to this replica's master, and reads too unless the client has said READONLY.
+    pub fn check_redirect(&self, client: &Client, flags: Flags) -> Result<(), CommandError> {
+        let needs_master = flags.contains(Flags::WRITE)
+            || (flags.contains(Flags::READONLY) && !client.is(State::READONLY));
+        let Some(link) = self.state.master_link().filter(|_| needs_master) else {
+            return Ok(());
+        };
+        let master = link.status();
+        Err(CommandError::coded("REDIRECT", format!("{}:{}", master.host, master.port)))
     }
 
     /// Why a master with `durable-replicas` can confirm no write.

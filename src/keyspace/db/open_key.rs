@@ -13,9 +13,10 @@ use super::{Db, Home, WriteCause, has_field_deadlines};
 use crate::collections::deadlines::Due;
 use crate::collections::dict::Place;
 use crate::collections::schedule::Timed;
+use crate::config::sections::monitoring::Notify;
 use crate::keyspace::{Audience, Event, Freeing, Keys, Targets, usage};
 use crate::sys::clock::Millis;
-use crate::value::{Entry, Hash, Stored, Typed, Value};
+use crate::value::{Entry, Hash, Kind, Stored, Typed, Value};
 
 /// What becomes of a key's deadline when its value is replaced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,6 +82,11 @@ impl<'k, T> OpenKey<'k, T> {
     #[inline(always)]
     pub fn entry(&self) -> Option<&Entry> {
         Some(self.keys.db().at(self.home, self.place?))
+    }
+
+    #[inline(always)]
+    pub fn kind(&self) -> Option<Kind> {
+        self.entry().map(Entry::kind)
     }
 
     #[inline]
@@ -168,9 +174,17 @@ impl<'k, T> OpenKey<'k, T> {
             let freeing = Freeing::lazy_if(self.keys.config.memory.lazy_server_del);
             self.delete(freeing);
         } else {
+            let old = self.kind();
             self.put(value, Ttl::Clear);
+            self.announce_overwrite(old);
             self.commit(event);
         }
+    }
+
+    /// See [`Keys::announce_overwrite`].
+    #[inline(always)]
+    pub fn announce_overwrite(&mut self, old: Option<Kind>) {
+        self.keys.announce_overwrite(self.key, old);
     }
 
     /// Notes a further event, ahead of the commit's.
@@ -188,8 +202,20 @@ impl<'k, T> OpenKey<'k, T> {
     }
 
     /// Counts changes towards the save points, beyond those that the commit counts.
+    #[inline(always)]
     pub fn count_changes(&mut self, changes: usize) {
         self.keys.space.effects.dirty += changes as u64;
+        self.note_modification();
+    }
+
+    #[inline(always)]
+    fn note_modification(&self) {
+        if self.keys.config.memory.maxmemory_policy.is_lrm()
+            && !self.keys.space.usage_frozen
+            && let Some(entry) = self.entry()
+        {
+            entry.set_usage(usage::used_at(self.keys.now()));
+        }
     }
 
     /// See [`Keys::propagate`].
@@ -220,6 +246,7 @@ impl<'k, T> OpenKey<'k, T> {
 
     /// Commits a write that watchers see, though it adds nothing to the count of changes.
     pub fn commit_uncounted(mut self, event: Event) {
+        self.note_modification();
         self.note(event, Audience::Watchers);
     }
 
@@ -347,6 +374,16 @@ impl OpenKey<'_, Hash> {
         let has_deadlines = hash.has_deadlines();
         self.database().recount_hashes(had_deadlines, has_deadlines);
         result
+    }
+
+    /// Names fields that the next event is about.
+    #[inline(always)]
+    pub fn name_fields<'n>(&mut self, names: impl IntoIterator<Item = &'n [u8]>) {
+        let changes = &mut self.keys.space.effects.changes;
+        let wanted = self.keys.config.monitoring.notify_keyspace_events;
+        if changes.enabled && wanted.intersects(Notify::FIELDS) {
+            names.into_iter().for_each(|name| changes.fields.push(name));
+        }
     }
 
     /// Lets `remove` take due fields out, as a write of its own. Tells whether they were the last,

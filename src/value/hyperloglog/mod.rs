@@ -42,6 +42,11 @@ impl Registers {
         &self.0
     }
 
+    pub fn add(&mut self, element: &[u8]) {
+        let (index, rank) = hash::observe(element);
+        self.0[index] = self.0[index].max(rank);
+    }
+
     /// Merges `other` into these registers.
     pub fn absorb(&mut self, other: HyperLogLog<&[u8]>) -> Result<(), Damaged> {
         let body = &other.0[HEADER..];

@@ -1,39 +1,11 @@
 //! Describing connections: CLIENT LIST and INFO.
 
-use crate::client::{Client, ClientId, Role, State};
-use crate::command_spec::{Args, CommandError, Keyword};
+use super::filter::{Filter, Purpose};
+use crate::client::ClientId;
+use crate::command_spec::Args;
 use crate::commands::{Flow, Outcome};
 use crate::engine::dispatch::call::Call;
 use crate::text::number;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Class {
-    Normal,
-    Master,
-    Replica,
-    PubSub,
-}
-
-impl Class {
-    pub fn of(client: &Client) -> Self {
-        match client.role {
-            Role::Master => Self::Master,
-            Role::Replica => Self::Replica,
-            _ if client.is(State::SUBSCRIBED) => Self::PubSub,
-            _ => Self::Normal,
-        }
-    }
-
-    pub fn named(name: &[u8]) -> Result<Self, CommandError> {
-        match &*Keyword::new(name) {
-            b"NORMAL" => Ok(Self::Normal),
-            b"MASTER" => Ok(Self::Master),
-            b"REPLICA" | b"SLAVE" => Ok(Self::Replica),
-            b"PUBSUB" => Ok(Self::PubSub),
-            _ => Err(CommandError::quoting("Unknown client type '", name, "'")),
-        }
-    }
-}
 
 fn reply_with(call: &mut Call<'_>, ids: &[ClientId]) -> Outcome {
     let limit = call.engine.core.reply_limit(call.id);
@@ -54,22 +26,19 @@ pub fn info(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
     reply_with(call, &[call.id])
 }
 
-pub fn list(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
-    let ids = match (args.keyword().as_deref(), args.len()) {
-        (None, _) => call.engine.core.select_clients(|_, _| true),
-        (Some(b"TYPE"), 1) => {
-            let class = Class::named(args.bytes()?)?;
-            call.engine.core.select_clients(|_, client| Class::of(client) == class)
+pub fn list(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
+    let ids = match only_numbers(args) {
+        Some(numbers) => {
+            let clients = &call.engine.core.clients;
+            numbers.into_iter().filter_map(|number| clients.by_number(number as u64)).collect()
         }
-        (Some(b"ID"), 1..) => {
-            let numbers: Option<Vec<_>> = args.rest().iter().map(number::parse_int).collect();
-            let numbers = numbers.ok_or(CommandError::Plain("Invalid client ID"))?;
-            numbers
-                .into_iter()
-                .filter_map(|number| call.engine.core.clients.by_number(number as u64))
-                .collect()
-        }
-        _ => return Err(CommandError::Syntax),
+        None => Filter::parse(call, args, Purpose::List)?.select(call.engine),
     };
     reply_with(call, &ids)
+}
+
+/// With `ID` as the only option, the lines come in the order of its numbers.
+fn only_numbers(mut args: Args<'_>) -> Option<Vec<i64>> {
+    let is_by_number = args.accept("ID") && !args.is_empty();
+    is_by_number.then(|| args.rest().iter().map(number::parse_int).collect()).flatten()
 }

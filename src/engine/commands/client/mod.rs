@@ -1,5 +1,6 @@
 //! CLIENT: naming, listing and steering connections.
 
+mod filter;
 mod kill;
 mod list;
 
@@ -25,6 +26,8 @@ pub const COMMANDS: &[Command] = &[
     server(spec("client|setname", 3).tips(ON_ALL_NODES).doc("2.6.9", "connection-name", "Names this connection."), setname),
     server(spec("client|setinfo", 4).tips(ON_ALL_NODES)
         .doc("7.2.0", "<LIB-NAME libname|LIB-VER libver>", "Says which library this connection uses."), setinfo),
+    server(spec("client|capa", -3).flags(&[Flags::ALLOW_BUSY])
+        .doc("8.0.0", "capability ...", "With REDIRECT, has a replica send this connection's requests to its master."), capa),
     server(spec("client|reply", 3).doc("3.2.0", "<ON|OFF|SKIP>", "Turns replies on or off, or skips the next."), reply),
     server(spec("client|no-touch", 3).flags(&[Flags::NO_SENTINEL])
         .doc("7.2.0", "<ON|OFF>", "Keeps this connection's reads from counting as a use of the key."),
@@ -33,10 +36,11 @@ pub const COMMANDS: &[Command] = &[
         |call, args| switch(call, args, State::NO_EVICT)),
     server(spec("client|info", 2).tips("nondeterministic_output").doc("6.2.0", "", "Describes this connection."), list::info),
     server(spec("client|list", -2).admin().tips("nondeterministic_output")
-        .doc("2.4.0", "[TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [ID client-id:int ...]", "Describes connections."), list::list),
+        .doc("2.4.0", "[ID client-id:int ...] [TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [USER username] [ADDR address] [LADDR local-address] [IP ip] [NAME name] [LIB-NAME lib-name] [LIB-VER lib-ver] [DB db:int] [FLAGS flags] [CAPA capa] [MAXAGE seconds:int] [IDLE seconds:int] [SKIPME <YES|NO>]",
+            "Describes the connections that match. NOT- before an option negates it."), list::list),
     server(spec("client|kill", -3).admin()
-        .doc("2.4.0", "<address|<[ID client-id:int] [TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [USER username] [ADDR address] [LADDR local-address] [SKIPME <YES|NO>] [MAXAGE seconds:int]>>",
-            "Closes the connections that match."), kill::kill),
+        .doc("2.4.0", "<address|<[ID client-id:int ...] [TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [USER username] [ADDR address] [LADDR local-address] [IP ip] [NAME name] [LIB-NAME lib-name] [LIB-VER lib-ver] [DB db:int] [FLAGS flags] [CAPA capa] [MAXAGE seconds:int] [IDLE seconds:int] [SKIPME <YES|NO>]>>",
+            "Closes the connections that match. NOT- before an option negates it."), kill::kill),
 ];
 
 /// A name or attribute, which must stay one word in CLIENT LIST.
@@ -83,6 +87,14 @@ fn setinfo(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
         )
     };
     *field = printable(args.bytes()?).ok_or_else(unprintable)?;
+    call.ok()
+}
+
+/// Capabilities of later releases are ignored.
+fn capa(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
+    if args.rest().iter().any(|word| word.eq_ignore_ascii_case(b"redirect")) {
+        call.client().state |= State::TAKES_REDIRECTS;
+    }
     call.ok()
 }
 

@@ -35,6 +35,8 @@ pub const COMMANDS: &[Command] = &[
         .doc("2.6.0", "", "Stops the busy script, unless it has written."), |call, _| kill(call, Dialect::Eval)),
     server(spec("script|load", 3).flags(&[Flags::STALE, Flags::REPLAYED]).tips(ON_ALL_NODES)
         .doc("2.6.0", "script", "Caches a script, and returns its SHA-1."), load),
+    server(spec("script|show", 3).flags(&[Flags::STALE])
+        .doc("8.0.0", "sha1", "Returns the text of a cached script."), show),
 ];
 
 fn eval(call: &mut Call<'_>, mut args: Args<'_>, intent: Intent) -> Outcome {
@@ -87,6 +89,13 @@ fn exists(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
     for digest in args.rest().iter() {
         out.flag(cache.peek(digest).is_some());
     }
+    Ok(Flow::Done)
+}
+
+fn show(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
+    let source = call.engine.scripting.cache.source(args.bytes()?);
+    let source = source.ok_or_else(|| CommandError::coded("NOSCRIPT", "No matching script."))?;
+    call.engine.core.clients[call.id].reply().bulk(source);
     Ok(Flow::Done)
 }
 
