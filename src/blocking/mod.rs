@@ -6,6 +6,7 @@
 mod queues;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::mem;
 
 pub use self::queues::Queues;
 use crate::client::ClientId;
@@ -23,6 +24,8 @@ const KEPT_READY_KEYS: usize = 64;
 pub struct Wait {
     /// `NEVER` waits for ever.
     pub deadline: Millis,
+    /// When the command is to run again, even if no key has changed.
+    pub alarm: Millis,
     pub cause: Cause,
     /// The words to run again, if not the command as it came.
     pub retry: Option<Argv>,
@@ -46,6 +49,8 @@ pub enum Awaited {
     /// An entry that this consumer group has yet to deliver, which goes to one waiter. These
     /// waiters wake too if the stream or the group is gone.
     GroupEntry(Box<[u8]>),
+    /// The same, or a pending entry that has been idle for as long as each waiter asks.
+    IdleEntry,
 }
 
 impl Awaited {
@@ -54,7 +59,7 @@ impl Awaited {
         match self {
             Self::Element(wanted) => kind == Some(*wanted),
             Self::Entry => kind == Some(Kind::Stream),
-            Self::GroupEntry(_) => true,
+            Self::GroupEntry(_) | Self::IdleEntry => true,
         }
     }
 
@@ -66,7 +71,11 @@ impl Awaited {
 
 impl Wait {
     pub fn for_keys(keys: Words<'_>, awaited: Awaited, deadline: Millis) -> Self {
-        Self { deadline, cause: Cause::Keys { keys: keys.into(), awaited }, retry: None }
+        Self { cause: Cause::Keys { keys: keys.into(), awaited }, ..Self::for_condition(deadline) }
+    }
+
+    pub fn for_condition(deadline: Millis) -> Self {
+        Self { deadline, alarm: NEVER, cause: Cause::Condition, retry: None }
     }
 }
 
@@ -82,6 +91,8 @@ struct Queued {
     waiter: Waiter,
     db: usize,
     ticket: u64,
+    /// Its deadline or its alarm, whichever is earlier.
+    due: Millis,
 }
 
 #[derive(Default)]
@@ -105,17 +116,26 @@ impl Waiters {
             }
         }
         self.deadlines.insert((waiter.deadline, client));
-        self.waiters.insert(client, Queued { waiter, db, ticket });
+        self.waiters.insert(client, Queued { due: waiter.deadline, waiter, db, ticket });
+    }
+
+    pub fn set_alarm(&mut self, client: ClientId, alarm: Millis) {
+        let Some(queued) = self.waiters.get_mut(&client) else { return };
+        let due = alarm.min(queued.waiter.deadline);
+        if due != queued.due {
+            self.deadlines.remove(&(mem::replace(&mut queued.due, due), client));
+            self.deadlines.insert((due, client));
+        }
     }
 
     pub fn remove(&mut self, client: ClientId) -> Option<Waiter> {
-        let Queued { waiter, db, ticket } = self.waiters.remove(&client)?;
+        let Queued { waiter, db, ticket, due } = self.waiters.remove(&client)?;
         if let Cause::Keys { keys, .. } = &waiter.cause {
             for key in keys.words().iter() {
                 self.queues.leave(db, key, ticket);
             }
         }
-        self.deadlines.remove(&(waiter.deadline, client));
+        self.deadlines.remove(&(due, client));
         Some(waiter)
     }
 
@@ -136,7 +156,7 @@ impl Waiters {
         self.deadlines.first().map_or(NEVER, |&(deadline, _)| deadline)
     }
 
-    /// A client whose deadline lies before `now`.
+    /// A client whose deadline or alarm lies before `now`.
     pub fn overdue(&self, now: Millis) -> Option<ClientId> {
         self.deadlines.first().filter(|(deadline, _)| *deadline < now).map(|&(_, client)| client)
     }

@@ -99,7 +99,7 @@ impl Engine {
             self.pauses.end_overdue(&mut self.core);
         }
         while let Some(id) = self.blocking.waiters.overdue(now) {
-            self.time_out(reactor, id);
+            self.attend_to_overdue(reactor, id, now);
         }
         if now >= self.next_expiry() {
             self.expire_keys();

@@ -4,7 +4,9 @@ use std::fs;
 
 use crate::peers::peer;
 use crate::support::dataset;
+use crate::support::replication::{PROMPT, catch_up, follow};
 use crate::support::server::{LARDER, Server};
+use crate::support::streams::{assert_is_extended, extend};
 
 /// Small nodes, so that lists have compressed ones.
 const FLAGS: &str = "--list-compress-depth 1 --list-max-listpack-size 50";
@@ -37,7 +39,8 @@ fn pass(from: Server, mut to: Server, has_field_ttls: bool) {
 
 #[test]
 fn larder_reads_what_each_peer_writes() {
-    for (name, has_field_ttls) in [("redis-7.0", false), ("redis-8.2", true), ("valkey-9.1", true)]
+    for (name, has_field_ttls) in
+        [("redis-7.0", false), ("redis-8.2", true), ("redis-8.10", true), ("valkey-9.1", true)]
     {
         pass(Server::new(peer(name), FLAGS), Server::new(LARDER, FLAGS), has_field_ttls);
     }
@@ -59,5 +62,40 @@ fn each_peer_reads_the_formats_meant_for_it() {
             strict,
             has_field_ttls,
         );
+    }
+}
+
+#[test]
+fn a_hash_that_redis_imports_reaches_its_replica() {
+    let redis = Server::new(peer("redis-8.10"), PROMPT).started();
+    let [early, late] = [(); 2].map(|()| Server::start(""));
+    follow(&early, &redis);
+    redis.client().pipeline(["HIMPORT PREPARE pair a b", "HIMPORT SET h pair 1 2"]);
+    follow(&late, &redis);
+    for replica in [early, late] {
+        catch_up(&replica, &redis);
+        assert_eq!(replica.client().call("HGETALL h"), r#"["a" "1" "b" "2"]"#);
+    }
+}
+
+#[test]
+fn released_entries_and_producers_pass_to_and_from_redis() {
+    let redis = || Server::new(peer("redis-8.10"), PROMPT).started();
+    let larder = || Server::start(PROMPT);
+    for (source, [early, late]) in [(redis(), [larder(), larder()]), (larder(), [redis(), redis()])]
+    {
+        follow(&early, &source);
+        let id = extend(&mut source.client());
+        follow(&late, &source);
+        for replica in [&early, &late] {
+            catch_up(replica, &source);
+            replica.client().run("REPLICAOF NO ONE");
+            assert_is_extended(&mut replica.client(), &id);
+        }
+        let port = late.port();
+        source
+            .client()
+            .run(&format!(r#"MIGRATE 127.0.0.1 {port} "" 0 60000 REPLACE KEYS jobs once"#));
+        assert_is_extended(&mut late.client(), &id);
     }
 }

@@ -15,8 +15,9 @@ use crate::support::server::{LARDER, Port, Server};
 use crate::support::wait_until;
 use crate::tools::{make_certificates, quietly};
 
-/// What Redis 8.2 added, and the others cannot apply.
-const REDIS_8: &str = "XDELEX XACKDEL KEEPREF DELREF ACKED DIFF DIFF1 ANDOR ONE";
+/// What Redis has added since 8.0, and the others cannot apply.
+const REDIS_8: &str = "XDELEX XACKDEL KEEPREF DELREF ACKED DIFF DIFF1 ANDOR ONE LMOVEM BLMOVEM \
+    AGGREGATE XNACK IDMP IDMPAUTO XCFGSET XIDMPRECORD";
 /// Redis 7.0 crashes on a script that raises an empty table.
 const FATAL: &[&str] = &["{}"];
 const FIELD_TTLS: &str = "HEXPIRE HPEXPIRE HEXPIREAT HPEXPIREAT HPERSIST HGETEX HSETEX";
@@ -30,8 +31,12 @@ struct Peer {
 
 const REDIS_7: Peer =
     Peer { name: "redis-7.0", format: "redis-7.0", lacks: &[REDIS_8, FIELD_TTLS] };
-const REDIS: Peer = Peer { name: "redis-8.2", format: "redis-7.4", lacks: &[] };
-const VALKEY: Peer = Peer { name: "valkey-9.1", format: "valkey-9", lacks: &[REDIS_8] };
+const REDIS: Peer = Peer { name: "redis-8.10", format: "auto", lacks: &[] };
+/// The last Redis whose commands Valkey can follow. It lacks Valkey's `MSETEX` and `HSETEX NX`,
+/// and its latest deadlines.
+const REDIS_8_2: Peer =
+    Peer { name: "redis-8.2", format: "redis-7.4", lacks: &["MSETEX NX XX 0x10 70368744177664"] };
+const VALKEY: Peer = Peer { name: "valkey-9.1", format: "valkey-9", lacks: &[REDIS_8, "0x10"] };
 
 impl Peer {
     fn start(&self, flags: &str) -> Server {
@@ -145,15 +150,14 @@ fn each_peer_leads_and_follows_by_disk_and_without() {
 
 #[test]
 fn larder_joins_redis_and_valkey_in_a_chain_either_way() {
-    for (seed, (first, last)) in (0..).zip([(REDIS, VALKEY), (VALKEY, REDIS)]) {
+    for (seed, (first, last)) in (0..).zip([(REDIS_8_2, VALKEY), (VALKEY, REDIS_8_2)]) {
         let (top, middle, bottom) = (first.start(""), last.larder(""), last.start(""));
         first.fill(&top);
         follow(&middle, &top);
         follow(&bottom, &middle);
         assert_eq!(contents(&mut bottom.client()), contents(&mut top.client()));
-        // The middle passes commands on as they came, and Redis 8.2 lacks this one of Valkey's.
-        let avoided = [last.lacks, &["MSETEX"]].concat();
-        exercise(&[&top, &middle, &bottom], &mut Load::new(seed).without(&avoided));
+        // The middle passes commands on as they came.
+        exercise(&[&top, &middle, &bottom], &mut Load::new(seed).without(last.lacks));
         assert_eq!([syncs(&top)[0], syncs(&middle)[0]], [1, 1]);
     }
 }

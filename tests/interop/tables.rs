@@ -1,4 +1,4 @@
-//! Larder's tables of commands and directives beside Redis 8.2's, with each deliberate difference.
+//! Larder's tables of commands and directives beside Redis 8.10's, with each deliberate difference.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -10,22 +10,28 @@ use crate::peers::peer;
 use crate::support::reply::Reply;
 use crate::support::server::{LARDER, Server};
 
-/// Commands of Redis 8 that are outside the surface of 7.4: vector sets and slot statistics.
+/// Vector sets, arrays, backups, bulk import, hot keys, and what is about slots.
 #[rustfmt::skip]
 const ONLY_IN_REDIS: &[&str] = &[
     "VADD", "VCARD", "VDIM", "VEMB", "VGETATTR", "VINFO", "VISMEMBER", "VLINKS", "VRANDMEMBER",
-    "VREM", "VSETATTR", "VSIM", "cluster|slot-stats",
+    "VRANGE", "VREM", "VSETATTR", "VSIM", "arcount", "ardel", "ardelrange", "arget", "argetrange",
+    "argrep", "arinfo", "arinsert", "arlastitems", "arlen", "armget", "armset", "arnext", "arop",
+    "arring", "arscan", "arseek", "arset", "backup", "himport", "hotkeys", "cluster|migration",
+    "cluster|slot-stats", "cluster|syncslots", "trimslots",
 ];
 
-/// Commands from Valkey and from later releases of Redis.
-const ONLY_IN_LARDER: &[&str] = &["delex", "delifeq", "msetex"];
+/// Commands from Valkey.
+const ONLY_IN_LARDER: &[&str] = &["client|capa", "commandlog", "delifeq", "script|show"];
+
+/// Redis refuses these at the memory limit.
+const NEVER_OUT_OF_MEMORY: &[&str] = &["psubscribe", "ssubscribe", "subscribe"];
 
 const PARTS: [&str; 9] =
     ["name", "arity", "flags", "first key", "last key", "step", "categories", "tips", "key specs"];
 
 /// Larder and Redis, asked the same in RESP3.
 fn ask_both(line: &str) -> [Reply; 2] {
-    [Server::start(""), Server::new(peer("redis-8.2"), "").started()].map(|server| {
+    [Server::start(""), Server::new(peer("redis-8.10"), "").started()].map(|server| {
         let mut client = server.client();
         client.run("HELLO 3");
         client.run(line)
@@ -74,7 +80,8 @@ fn commands_match_redis() {
         }
         let Some(actual) = ours.get(name) else { continue };
         for ((part, ours), theirs) in PARTS.iter().zip(*actual).zip(*expected) {
-            if *ours != without_notes(theirs) {
+            let is_deliberate = *part == "flags" && is_among(name, NEVER_OUT_OF_MEMORY);
+            if (*ours != without_notes(theirs)) != is_deliberate {
                 faults.push(format!("{name}: {part}: {ours} against {}", without_notes(theirs)));
             }
         }
@@ -84,9 +91,14 @@ fn commands_match_redis() {
 
 #[test]
 fn every_directive_of_redis_is_known_with_its_default() {
-    let [ours, theirs] = ask_both("CONFIG GET *");
+    let [_, theirs] = ask_both("CONFIG GET *");
+    let larder = Server::start("");
+    let mut client = larder.client();
     let pairs = theirs.items().as_chunks().0.iter();
-    let differing = pairs.filter(|[name, value]| ours.field(&name.text()) != Some(value));
+    // A pattern would leave out those that have no effect.
+    let differing = pairs.filter(|[name, value]| {
+        client.run(&format!("CONFIG GET {name}")).field(&name.text()) != Some(value)
+    });
     let mut names: Vec<_> = differing.map(|[name, _]| name.text()).collect();
     names.sort();
     // Each server of a test has its own folder and port, and Larder defragments by default.
@@ -108,7 +120,7 @@ fn started_from(binary: impl Into<PathBuf>, text: &str) -> Server {
 
 #[test]
 fn a_file_with_every_directive_of_another_server_loads() {
-    for name in ["redis-7.0", "redis-8.2", "valkey-9.1"] {
+    for name in ["redis-7.0", "redis-8.2", "redis-8.10", "valkey-9.1"] {
         let theirs = started_from(peer(name), "user app on >secret ~app:* +@read\nhz 20");
         let ours = started_from(LARDER, &whole_file(&theirs));
         assert_eq!(ours.client().call("CONFIG GET hz"), r#"["hz" "20"]"#, "{name}");
@@ -127,7 +139,7 @@ fn other_servers_start_from_a_file_with_every_directive_of_larder() {
     ours.client()
         .run("CONFIG SET loglevel nothing log-format json availability-zone a primaryauth p");
     let text = whole_file(&ours);
-    for name in ["redis-7.0", "redis-8.2", "valkey-9.1"] {
+    for name in ["redis-7.0", "redis-8.2", "redis-8.10", "valkey-9.1"] {
         let theirs = started_from(peer(name), &text);
         for question in ["CONFIG GET maxmemory", "CONFIG GET masterauth", "AUTH app secret"] {
             assert_eq!(theirs.client().call(question), ours.client().call(question), "{name}");

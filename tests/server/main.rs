@@ -24,6 +24,7 @@ mod security;
 mod sentinel;
 mod storage;
 mod strangers;
+mod streams;
 mod threads;
 mod tracking;
 mod transcripts;

@@ -65,6 +65,28 @@ fn a_table_that_is_due_to_double_evicts_no_more_than_the_write_needs() {
 }
 
 #[test]
+fn under_lrm_only_a_change_counts_as_a_use() {
+    let server = Server::start("--maxmemory-policy allkeys-lrm");
+    let mut client = server.client();
+    client.run("RPUSH model a b c");
+    let payload = client.run("DUMP model");
+    for (line, is_use) in [
+        ("LRANGE k 0 -1", false),
+        ("LREM k 0 absent", false),
+        ("SETNX k v", false),
+        ("RPUSH k d", true),
+        ("LMOVE model k LEFT LEFT", true),
+        ("RENAME model k", true),
+    ] {
+        let restore: [&[u8]; _] =
+            [b"RESTORE", b"k", b"0", payload.bytes(), b"REPLACE", b"IDLETIME", b"1000"];
+        assert_eq!(client.call_words(&restore), "+OK");
+        client.run(line);
+        assert_eq!(client.run("OBJECT IDLETIME k").int() < 1000, is_use, "{line}");
+    }
+}
+
+#[test]
 fn a_percentage_is_of_the_memory_available() {
     let server = Server::start("--maxmemory 50%");
     let mut client = server.client();

@@ -14,6 +14,7 @@ pub mod replication;
 pub mod reply;
 pub mod sentinel;
 pub mod server;
+pub mod streams;
 pub mod tls;
 pub mod transcript;
 

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `# text` | A comment. |
 //! | `@ flags --a b` | Starts the server with these flags. |
-//! | `@ peer valkey-9.1` | The second tier checks the file on this peer, not on Redis 8.2; or on `none`. |
+//! | `@ peer valkey-9.1` | The second tier checks the file on this peer, not on Redis 8.10; or on `none`. |
 //! | `> GET k` | Sends a command and reads its reply. `a> GET k` does so on the connection `a`. |
 //! | `a>> BLPOP l 0` | Sends without reading. |
 //! | `a<` | Reads without sending. |

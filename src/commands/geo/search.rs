@@ -14,12 +14,13 @@ use crate::value::sorted_set::{Cut, SortedSet};
 /// A GEORADIUS command that can store; its options start at word `options`.
 const fn storing(name: &'static str, options: i32) -> Spec {
     const ONE: Range = Range::Until { last: 0, step: 1, share: 0 };
+    const TARGET: Access = Access::REPLACE.union(Access::INCOMPLETE);
     spec(name, -options)
         .write()
         .deny_oom()
         .key(1, Access::READ)
-        .key_spec(Start::Keyword { keyword: "STORE", from: options }, ONE, Access::REPLACE)
-        .key_spec(Start::Keyword { keyword: "STOREDIST", from: options }, ONE, Access::REPLACE)
+        .key_spec(Start::Keyword { keyword: "STORE", from: options }, ONE, TARGET)
+        .key_spec(Start::Keyword { keyword: "STOREDIST", from: options }, ONE, TARGET)
 }
 
 #[rustfmt::skip]

@@ -88,7 +88,6 @@ fn restore(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         }
         return Ok(Flow::Done);
     }
-    entry.set_usage(options.history.usage(now, &cx.config.memory));
     // A replica of another kind reads only the dialect that `rdb-format` names.
     let is_foreign = cx.keys.is_propagating() && payload::is_foreign(payload, cx.config);
     let translated = is_foreign.then(|| payload::dump(&entry, cx.config).ok()).flatten();
@@ -103,6 +102,10 @@ fn restore(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     }
     opened.commit(Event::generic("restore"));
     cx.keys.announce_overwrite(key, old);
+    // Only now, since the commit may count as a use.
+    if let Some(entry) = cx.keys.db().get(key) {
+        entry.set_usage(options.history.usage(now, &cx.config.memory));
+    }
     Ok(Flow::Done)
 }
 

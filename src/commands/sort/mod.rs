@@ -210,6 +210,7 @@ fn select<W>(
 
 fn parse_score(text: &[u8]) -> Result<f64, CommandError> {
     let score = number::parse_loose_double(text)
+        .filter(|_| !text.first().is_some_and(u8::is_ascii_whitespace))
         .ok_or(CommandError::Plain("One or more scores can't be converted into double"))?;
     // Adding zero turns -0 into 0, which it must tie with.
     Ok(score + 0.0)

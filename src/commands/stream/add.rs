@@ -1,6 +1,7 @@
 //! Adding entries at one end and trimming them at the other.
 
 use super::id::{self, Wanted};
+use super::idempotence::Origin;
 use super::removal::{self, Acknowledged};
 use super::spec;
 use crate::collections::listpack::SAFE_SIZE;
@@ -9,12 +10,12 @@ use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data, limit};
 use crate::keyspace::{Event, OpenKey};
 use crate::text::number::Text;
 use crate::value::Stream;
-use crate::value::stream::{Id, NodeLimits, References, Threshold, Trim, Trimmed};
+use crate::value::stream::{Id, NodeLimits, References, Threshold, Trim, Trimmed, Window};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
     data(spec("xadd", -5).write().deny_oom().fast().key(1, Access::CHANGE).tips(VARYING)
-        .doc("5.0.0", "key [NOMKSTREAM] [KEEPREF|DELREF|ACKED] [<MAXLEN|MINID> [=|~] threshold [LIMIT count:int]] <*|id> <field value> ...",
+        .doc("5.0.0", "key [NOMKSTREAM] [KEEPREF|DELREF|ACKED] [IDMPAUTO producer|IDMP producer tag] [<MAXLEN|MINID> [=|~] threshold [LIMIT count:int]] <*|id> <field value> ...",
             "Adds an entry to the end of a stream, and can trim its start."), xadd),
     data(spec("xtrim", -4).write().key(1, Access::TRIM).tips(VARYING)
         .doc("5.0.0", "key <MAXLEN|MINID> [=|~] threshold [LIMIT count:int] [KEEPREF|DELREF|ACKED]",
@@ -23,6 +24,11 @@ pub const COMMANDS: &[Command] = &[
 
 const XADD: Event = Event::stream("xadd");
 const XTRIM: Event = Event::stream("xtrim");
+
+const TWO_ORIGINS: CommandError =
+    CommandError::Plain("syntax error, IDMP/IDMPAUTO specified multiple times");
+const ORIGIN_WITH_ID: CommandError =
+    CommandError::Plain("syntax error, IDMP/IDMPAUTO can be used only with auto-generated IDs");
 
 /// Without `LIMIT`, a trim with `~` removes the entries of at most this many nodes.
 const DEFAULT_LIMIT_NODES: usize = 100;
@@ -111,14 +117,21 @@ fn xadd(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let key = args.bytes()?;
     let mut options = Options::default();
     let mut may_create = true;
+    let mut origin = None;
     let wanted = loop {
         let Some(word) = args.optional().filter(|&word| word != b"*") else { break Wanted::Any };
         match &*Keyword::new(word) {
             b"NOMKSTREAM" => may_create = false,
+            b"IDMP" | b"IDMPAUTO" if origin.is_some() => return Err(TWO_ORIGINS),
+            option @ (b"IDMP" | b"IDMPAUTO") => origin = Some(Origin::parse(option, &mut args)?),
             option if options.accept(option, &mut args)? => {}
             _ => break Wanted::parse(word)?,
         }
     };
+    let is_replaying = cx.keys.is_replaying();
+    if origin.is_some() && wanted != Wanted::Any && !is_replaying {
+        return Err(ORIGIN_WITH_ID);
+    }
     let trim = options.trim(cx, Strategy::Optional)?;
     let fields = args.rest();
     if fields.is_empty() || !fields.len().is_multiple_of(2) {
@@ -127,14 +140,23 @@ fn xadd(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     if wanted == Wanted::Exactly(Id::MIN) {
         return Err(CommandError::Plain("The ID specified in XADD must be greater than 0-0"));
     }
-    let now = cx.keys.now() as u64;
+    let now = cx.keys.now();
     let encoding = &cx.config.encoding;
     let mut opened = cx.keys.write::<Stream>(key)?;
     if !may_create && !opened.exists() {
         cx.out.null();
         return Ok(Flow::Done);
     }
-    let id = wanted.after(opened.get().map_or(Id::MIN, |stream| stream.last_id()), now)?;
+    let origin = origin.map(|origin| (origin.producer, origin.tag(fields)));
+    if let Some((producer, tag)) = origin.as_ref().filter(|_| !is_replaying)
+        && let Some(id) = opened.get().and_then(|it| it.producers()?.find(producer, tag, now))
+    {
+        let producers = opened.or_create().producers_mut(Window::of(encoding));
+        producers.duplicates = producers.duplicates.wrapping_add(1);
+        cx.out.bulk(id.text());
+        return Ok(Flow::Done);
+    }
+    let id = wanted.after(opened.get().map_or(Id::MIN, |stream| stream.last_id()), now as u64)?;
     if fields.iter().map(<[u8]>::len).sum::<usize>() > SAFE_SIZE {
         return Err(CommandError::Plain("Elements are too large to be stored"));
     }
@@ -142,10 +164,16 @@ fn xadd(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         bytes: encoding.stream_node_max_bytes,
         entries: encoding.stream_node_max_entries,
     };
-    opened.or_create().push(id, fields.pairs(), limits);
+    let stream = opened.or_create();
+    stream.push(id, fields.pairs(), limits);
+    if let Some((producer, tag)) = &origin {
+        stream.producers_mut(Window::of(encoding)).record(producer, tag, id, now);
+    }
     let id = id.text();
     cx.out.bulk(id);
-    let words = || [&*id].into_iter().chain(fields.iter());
+    let option = origin.as_ref().map(|(producer, tag)| [&b"IDMP"[..], producer, tag]);
+    let option = option.as_ref().map_or(&[][..], |words| words);
+    let words = || option.iter().copied().chain([&*id]).chain(fields.iter());
     if trim.is_some_and(|trim| apply(&mut opened, trim, [b"XADD", key], words()) > 0) {
         opened.notify(XADD);
         opened.commit(XTRIM);

@@ -87,7 +87,7 @@ impl Terms {
     ) {
         let Some(entry) = entry else { return delivery.drop_pending(group, id) };
         let so_far = match group.find_pending(id) {
-            Some(pending) if pending.idle(self.now) >= self.min_idle => pending.deliveries,
+            Some(pending) if pending.is_idle_for(self.min_idle, self.now) => pending.deliveries,
             None if self.force => 1,
             _ => return,
         };

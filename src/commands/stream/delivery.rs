@@ -40,7 +40,8 @@ impl<'a> Delivery<'a> {
     }
 
     pub fn assign(&mut self, group: &mut Group, id: Id, delivered_at: Millis, deliveries: u64) {
-        let pending = Pending { consumer: self.consumer, delivered_at, deliveries };
+        let deliveries = deliveries.min(Pending::MOST_DELIVERIES);
+        let pending = Pending { consumer: Some(self.consumer), delivered_at, deliveries };
         group.assign(id, pending);
         group.note_activity(self.consumer, self.now);
         if let Some(journal) = &mut self.journal {
@@ -81,7 +82,7 @@ impl<'a> Delivery<'a> {
         }
         for (id, pending) in self.journal.iter().flatten() {
             let time = Text::int(pending.delivered_at);
-            let count = Text::int(pending.deliveries.min(i64::MAX as u64));
+            let count = Text::int(pending.deliveries);
             let id = id.text();
             let claim = [b"XCLAIM", key, group, consumer, b"0", &id];
             let options =

@@ -4,8 +4,9 @@ use super::{no_group, spec, write_entry};
 use crate::command_spec::{Access, Args, CommandError};
 use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data, limit, reply};
 use crate::resp::Reply;
+use crate::sys::clock::Millis;
 use crate::value::Stream;
-use crate::value::stream::{Consumer, Group, Id};
+use crate::value::stream::{Consumer, Group, Id, Producers, Window};
 
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
@@ -21,6 +22,7 @@ pub const COMMANDS: &[Command] = &[
 const DEFAULT_COUNT: usize = 10;
 
 fn stream(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
+    let now = cx.keys.now();
     let stream = cx.keys.read::<Stream>(args.bytes()?)?.ok_or(CommandError::NoSuchKey)?;
     let full_count = match args.len() {
         0 => None,
@@ -31,7 +33,7 @@ fn stream(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         _ => return Err(args.subcommand_error()),
     };
     let out = &mut cx.out;
-    out.map(if full_count.is_some() { 9 } else { 10 });
+    out.map(if full_count.is_some() { 15 } else { 16 });
     out.field("length").count(stream.len());
     // Larder has no radix tree, so it reports one root over all the nodes.
     out.field("radix-tree-keys").count(stream.nodes().len());
@@ -40,6 +42,8 @@ fn stream(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     out.field("max-deleted-entry-id").bulk(stream.max_deleted_id().text());
     out.field("entries-added").int(stream.entries_added() as i64);
     out.field("recorded-first-entry-id").bulk(stream.first_id().text());
+    let unused = Producers::new(Window::of(&cx.config.encoding));
+    producers(out, stream.producers().unwrap_or(&unused), now);
     if let Some(count) = full_count {
         reply::list(out.field("entries"), stream.after(Id::MIN).take(count), write_entry);
         out.field("groups").array(stream.groups().len());
@@ -58,15 +62,25 @@ fn stream(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     Ok(Flow::Done)
 }
 
+fn producers(out: &mut Reply<'_>, producers: &Producers, now: Millis) {
+    out.field("idmp-duration").int(producers.window().seconds as i64);
+    out.field("idmp-maxsize").count(producers.window().entries);
+    out.field("pids-tracked").count(producers.counts(now).count());
+    out.field("iids-tracked").count(producers.counts(now).sum());
+    out.field("iids-added").int(producers.added as i64);
+    out.field("iids-duplicates").int(producers.duplicates as i64);
+}
+
 fn full_group(out: &mut Reply<'_>, stream: &Stream, (name, group): (&[u8], &Group), count: usize) {
-    out.map(7);
+    out.map(8);
     out.field("name").bulk(name);
     progress(out, stream, group);
     out.field("pel-count").count(group.pending_len());
+    out.field("nacked-count").count(group.released().len());
     reply::list(out.field("pending"), group.pending().take(count), |out, (id, pending)| {
         out.array(4);
         out.bulk(id.text());
-        out.bulk(group[pending.consumer].name());
+        out.bulk(group.owner(pending));
         out.int(pending.delivered_at);
         out.int(pending.deliveries as i64);
     });

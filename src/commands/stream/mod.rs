@@ -1,15 +1,18 @@
 //! Streams and their consumer groups.
 
 mod add;
+mod budget;
 mod claim;
 mod delete;
 mod delivery;
 mod group;
 mod id;
+mod idempotence;
 mod info;
 mod pending;
 mod range;
 mod read;
+mod release;
 mod removal;
 
 use super::{Family, reply};
@@ -24,10 +27,12 @@ pub const FAMILY: Family = &[
     claim::COMMANDS,
     delete::COMMANDS,
     group::COMMANDS,
+    idempotence::COMMANDS,
     info::COMMANDS,
     pending::COMMANDS,
     range::COMMANDS,
     read::COMMANDS,
+    release::COMMANDS,
 ];
 
 const fn spec(name: &'static str, arity: i32) -> Spec {
@@ -37,8 +42,13 @@ const fn spec(name: &'static str, arity: i32) -> Spec {
 /// An entry's ID, then its names and values.
 #[inline]
 fn write_entry(out: &mut Reply<'_>, entry: Entry<'_>) {
-    let fields = entry.fields();
     out.array(2);
+    write_id_and_fields(out, entry);
+}
+
+#[inline]
+fn write_id_and_fields(out: &mut Reply<'_>, entry: Entry<'_>) {
+    let fields = entry.fields();
     out.bulk(entry.id.text());
     out.array(fields.len() * 2);
     for (name, value) in fields {

@@ -61,12 +61,12 @@ impl<'a> Filter<'a> {
     ) {
         let chosen = candidates
             .take_while(|(id, _)| id <= self.ids.end())
-            .filter(|(_, pending)| pending.idle(now) >= self.min_idle);
+            .filter(|(_, pending)| pending.is_idle_for(self.min_idle, now));
         reply::list(out, chosen.take(self.count), |out, (id, pending)| {
             out.array(4);
             out.bulk(id.text());
-            out.bulk(group[pending.consumer].name());
-            out.int(pending.idle(now));
+            out.bulk(group.owner(pending));
+            out.int(pending.consumer.map_or(-1, |_| pending.idle(now)));
             out.int(pending.deliveries as i64);
         });
     }

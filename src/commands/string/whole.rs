@@ -192,9 +192,12 @@ fn set(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     if returns_old {
         cx.out.bulk_or_null(cx.keys.read::<Str>(key)?);
     }
+    let has_passed = matches!(ttl, Ttl::At(deadline) if cx.keys.has_passed(deadline));
     let mut opened = cx.keys.open(key);
     let allowed = condition.map_or(Ok(true), |condition| condition.holds(&opened))?;
-    if allowed {
+    if allowed && has_passed {
+        opened.delete_as_expired();
+    } else if allowed {
         // Not every replica knows GET and the comparisons, and none needs them.
         let is_plain = !returns_old
             && matches!(condition, None | Some(Condition::Absent | Condition::Present));

@@ -51,6 +51,8 @@ const NOT_EVERYWHERE: &[&str] = &[
     "set-max-listpack-value",
     "slowlog-entry-max-argc",
     "slowlog-entry-max-string-len",
+    "stream-idmp-duration",
+    "stream-idmp-maxsize",
     "unixsocketgroup",
     "vset-force-single-threaded-execution",
 ];
@@ -118,19 +120,12 @@ pub fn nearest(directive: &Directive, value: &[u8]) -> Option<Vec<u8>> {
     match (directive.name, &lower[..]) {
         // Like those modes, `disabled` needs no memory for two data sets.
         ("repl-diskless-load", b"flush-before-load" | b"flushdb") => Some("disabled".into()),
-        ("maxmemory-policy", b"allkeys-lrm") => Some("allkeys-lru".into()),
-        ("maxmemory-policy", b"volatile-lrm") => Some("volatile-lru".into()),
         ("shutdown-on-sigint" | "shutdown-on-sigterm", _) => {
             let mut words = syntax::words(&lower);
             let count = words.len();
             words.retain(|word| !matches!(*word, b"safe" | b"failover"));
             let rest = if words.is_empty() { "default".into() } else { words.join(&b' ') };
             (words.len() < count).then_some(rest)
-        }
-        ("notify-keyspace-events", _) => {
-            let mut letters = value.to_vec();
-            letters.retain(|letter| !b"ocaSTIV".contains(letter));
-            (letters != value).then_some(letters)
         }
         _ => None,
     }

@@ -186,13 +186,13 @@ fn valkeys_names_and_values_are_understood() {
         ("repl-diskless-load", "disabled"),
         ("shutdown-on-sigterm", "now"),
         ("shutdown-on-sigint", "default"),
-        ("maxmemory-policy", "volatile-lru"),
-        ("notify-keyspace-events", "gKE"),
+        ("maxmemory-policy", "volatile-lrm"),
+        ("notify-keyspace-events", "goKE"),
     ] {
         assert_eq!(get(&loader.config, name), value);
     }
     let notice = "Larder has no 'shutdown-on-sigterm failover now', and takes it as 'shutdown-on-sigterm now'";
-    assert_eq!((loader.notices.len(), loader.notices[1].as_str()), (7, notice));
+    assert_eq!((loader.notices.len(), loader.notices[1].as_str()), (5, notice));
 }
 
 #[test]

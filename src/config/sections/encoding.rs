@@ -30,4 +30,8 @@ section! {
     "stream-node-max-bytes" => stream_node_max_bytes: usize = "4096", Size(0, LONG_MAX);
     /// Most entries in a node of a stream; 0 is no limit.
     "stream-node-max-entries" => stream_node_max_entries: usize = "100", Int(0, LONG_MAX);
+    /// Seconds for which XADD IDMP recognises a repeated entry, unless XCFGSET says otherwise.
+    "stream-idmp-duration" => stream_idmp_duration: u64 = "100", Int(1, 86_400);
+    /// Entries of each producer that it recognises.
+    "stream-idmp-maxsize" => stream_idmp_maxsize: usize = "100", Int(1, 10_000);
 }

@@ -13,7 +13,6 @@ const NO_ATOMIC_MIGRATION: &str = "slots move key by key";
 const NO_TEMPLATES: &str = "hashes do not share their field names";
 const NO_ARRAYS: &str = "there is no array type";
 const NO_BACKUP: &str = "there is no BACKUP command";
-const NO_PRODUCERS: &str = "there is no XADD IDMP";
 
 const NO_CERTIFICATE_LOGIN: Checked = Checked(
     |text| text.eq_ignore_ascii_case(b"off"),
@@ -135,10 +134,6 @@ section! {
     "array-sparse-kmax" => array_sparse_kmax: u32 = "10", Int(0, 256), hidden(), inert(NO_ARRAYS);
     /// Elements below which it is stored sparsely again.
     "array-sparse-kmin" => array_sparse_kmin: u32 = "5", Int(0, 256), hidden(), inert(NO_ARRAYS);
-    /// Seconds for which a stream recognises a repeated entry.
-    "stream-idmp-duration" => stream_idmp_duration: u32 = "100", Int(1, 86400), hidden(), inert(NO_PRODUCERS);
-    /// Entries of each producer that it recognises.
-    "stream-idmp-maxsize" => stream_idmp_maxsize: u32 = "100", Int(1, 10000), hidden(), inert(NO_PRODUCERS);
     /// Text for Valkey's crash report.
     "debug-context" => debug_context: Vec<u8> = "", Text, hidden(), inert("a crash report has no such field");
     /// Run Valkey's costly checks of itself.

@@ -23,10 +23,11 @@ impl Blocking {
         words: Words<'_>,
         wait: Wait,
     ) {
-        let Wait { deadline, cause, retry } = wait;
+        let Wait { deadline, alarm, cause, retry } = wait;
         let words = retry.unwrap_or_else(|| words.into());
         core.clients[id].state |= State::BLOCKED;
         self.waiters.add(id, core.clients[id].db, Waiter { command, words, cause, deadline });
+        self.waiters.set_alarm(id, alarm);
     }
 
     /// Whether the client waits in a command that has one of `flags`.

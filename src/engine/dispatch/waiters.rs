@@ -7,7 +7,11 @@ use crate::command_spec::CommandId;
 use crate::engine::blocking::Answer;
 use crate::engine::{Engine, EventLoop};
 use crate::resp::Words;
+use crate::sys::clock::Millis;
 use crate::value::Entry;
+
+/// An alarm that finds writes impossible rings again after so long.
+const SNOOZE: Millis = 10;
 
 impl Engine {
     pub(super) fn block(&mut self, id: ClientId, command: CommandId, words: Words<'_>, wait: Wait) {
@@ -70,7 +74,13 @@ impl Engine {
         self.core.start_lap();
         let answer = Answer::begin(&mut self.core, id);
         let is_done = match self.readmit(id, command, words.words()) {
-            Ok(()) => self.call(reactor, id, command, words.words(), may_block).is_none(),
+            Ok(()) => match self.call(reactor, id, command, words.words(), may_block) {
+                Some(wait) => {
+                    self.blocking.waiters.set_alarm(id, wait.alarm);
+                    false
+                }
+                None => true,
+            },
             Err(error) => {
                 self.refuse(id, Some(command), &error);
                 true
@@ -79,6 +89,22 @@ impl Engine {
         answer.end(&mut self.core);
         if is_done {
             self.blocking.unblock(&mut self.core, id);
+        }
+    }
+
+    /// Acts on a waiter's deadline, or on its alarm.
+    pub(crate) fn attend_to_overdue(
+        &mut self,
+        reactor: &mut dyn EventLoop,
+        id: ClientId,
+        now: Millis,
+    ) {
+        if self.blocking.waiters.get(id).is_some_and(|waiter| waiter.deadline < now) {
+            return self.time_out(reactor, id);
+        }
+        self.blocking.waiters.set_alarm(id, now + SNOOZE);
+        if self.core.is_at_rest() && !self.pauses.is_active() {
+            self.retry(reactor, id, MayBlock::Yes);
         }
     }
 

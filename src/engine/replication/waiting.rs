@@ -6,7 +6,7 @@ use std::mem;
 use tracing::{info, warn};
 
 use super::Replication;
-use crate::blocking::{Cause, Wait};
+use crate::blocking::Wait;
 use crate::client::{ClientId, State, Written};
 use crate::command_spec::Flags;
 use crate::commands::Flow;
@@ -62,7 +62,7 @@ impl Replication {
         let is_first_try = !core.clients[id].is(State::BLOCKED);
         self.waiters.clients.insert(id);
         self.waiters.wants_reports |= lagging == Lagging::Replicas && is_first_try;
-        Flow::Block(Box::new(Wait { deadline, cause: Cause::Condition, retry: None }))
+        Flow::Block(Box::new(Wait::for_condition(deadline)))
     }
 
     pub(super) fn take_report(&mut self, now: Millis, id: ClientId, report: Report) {

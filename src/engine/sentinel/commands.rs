@@ -1,7 +1,7 @@
 //! A Sentinel's own commands. Those that it shares with a server have the flag `SENTINEL`.
 
 use super::{config_commands, jobs};
-use crate::blocking::{Cause, Wait};
+use crate::blocking::Wait;
 use crate::client::State;
 use crate::command_spec::{Args, Categories, CommandError, CommandGroup, Flags, Spec, precedes};
 use crate::commands::{Flow, Outcome};
@@ -147,7 +147,7 @@ fn monitor(call: &mut Call<'_>, args: Args<'_>) -> Outcome {
         Admission::Resolving => {
             call.engine.sentinel.waiting.push(call.id);
             let deadline = call.engine.core.now() + LOOKUP_PATIENCE;
-            Ok(Wait { deadline, cause: Cause::Condition, retry: None }.into())
+            Ok(Wait::for_condition(deadline).into())
         }
     }
 }

@@ -1,7 +1,7 @@
 //! SHUTDOWN.
 
 use super::shutdown_error;
-use crate::blocking::{Cause, Wait};
+use crate::blocking::Wait;
 use crate::collections::deadlines::NEVER;
 use crate::command_spec::{Args, CommandError, CommandGroup, Flags, Spec};
 use crate::commands::{Flow, Outcome};
@@ -38,7 +38,7 @@ fn shutdown(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
     }
     call.engine.shut_down(options).map_err(|cause| shutdown_error(&cause))?;
     // The connection closing is the reply.
-    let wait = Wait { deadline: NEVER, cause: Cause::Condition, retry: None };
+    let wait = Wait::for_condition(NEVER);
     Ok(if call.engine.core.is_stopping() { Flow::Done } else { Flow::Block(wait.into()) })
 }
 

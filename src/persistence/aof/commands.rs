@@ -8,7 +8,7 @@ use crate::keyspace::Keyspace;
 use crate::resp::{Argv, Protocol, Reply};
 use crate::sys::clock::Millis;
 use crate::text::number::Text;
-use crate::value::stream::{Group, Id};
+use crate::value::stream::{Group, Id, Producers};
 use crate::value::{Entry, Hash, Stream, View};
 
 /// Elements in one command, so that replaying a large value needs little memory.
@@ -114,6 +114,10 @@ impl Script<'_> {
             self.group(key, name, group);
         }
 
+        if let Some(producers) = stream.producers() {
+            self.producers(key, producers);
+        }
+
         // Trimming, unlike deleting, leaves the greatest deleted id alone.
         for id in stand_ins.iter().filter(|&&id| first.is_some_and(|first| id > first)) {
             self.add(b"XDEL", key, &[&id.text()]);
@@ -163,19 +167,29 @@ impl Script<'_> {
         for consumer in group.consumers() {
             self.command(&[b"XGROUP", b"CREATECONSUMER", key, name, consumer.name()]);
         }
-        for (id, pending) in group.pending() {
+        for (id, pending) in group.pending().filter(|(_, it)| it.consumer.is_some()) {
             let time = Text::int(pending.delivered_at);
             let count = Text::int(pending.deliveries);
-            self.batch.extend([
-                b"XCLAIM",
-                key,
-                name,
-                group[pending.consumer].name(),
-                b"0",
-                &id.text(),
-            ]);
+            self.batch.extend([b"XCLAIM", key, name, group.owner(pending), b"0", &id.text()]);
             self.batch.extend([&b"TIME"[..], &time, b"RETRYCOUNT", &count, b"JUSTID", b"FORCE"]);
             self.end_batch();
+        }
+        for (id, pending) in group.released().filter_map(|id| Some((id, group.find_pending(id)?))) {
+            let count = Text::int(pending.deliveries);
+            self.batch.extend([b"XNACK", key, name, b"FAIL", b"IDS", b"1", &id.text()]);
+            self.batch.extend([&b"RETRYCOUNT"[..], &count, b"FORCE"]);
+            self.end_batch();
+        }
+    }
+
+    fn producers(&mut self, key: &[u8], producers: &Producers) {
+        let seconds = Text::int(producers.window().seconds);
+        let entries = Text::int(producers.window().entries);
+        self.command(&[b"XCFGSET", key, b"IDMP-DURATION", &seconds, b"IDMP-MAXSIZE", &entries]);
+        for (name, entries) in producers.iter() {
+            for (tag, id) in entries {
+                self.command(&[b"XIDMPRECORD", key, name, tag, &id.text()]);
+            }
         }
     }
 

@@ -3,7 +3,7 @@
 use super::error::Unwritable;
 use super::format::{Version, layout, opcode};
 use super::sink::Sink;
-use crate::value::stream::{Group, Id};
+use crate::value::stream::{Group, Id, Producers, Window};
 use crate::value::{Entry, Hash, List, Set, SortedSet, Stream, View, hash, set};
 
 /// How an absent time or count is written.
@@ -40,6 +40,17 @@ pub fn value(
     Ok(())
 }
 
+/// The oldest version that holds all of a value, if Redis 7.2's does not.
+pub fn needs(entry: &Entry) -> Option<Version> {
+    match entry.view() {
+        View::Stream(stream) if stream.groups().any(|(_, it)| it.released().len() > 0) => {
+            Some(Version::REDIS_8_8)
+        }
+        View::Stream(stream) => stream.producers().map(|_| Version::REDIS_8_6),
+        _ => has_field_ttls(entry).then_some(Version::REDIS_7_4),
+    }
+}
+
 pub fn libraries(sink: &mut Sink<'_>, sources: impl IntoIterator<Item: AsRef<[u8]>>) {
     for source in sources {
         sink.byte(opcode::FUNCTION);
@@ -48,7 +59,7 @@ pub fn libraries(sink: &mut Sink<'_>, sources: impl IntoIterator<Item: AsRef<[u8
 }
 
 #[inline]
-pub fn has_field_ttls(entry: &Entry) -> bool {
+fn has_field_ttls(entry: &Entry) -> bool {
     matches!(entry.view(), View::Hash(hash) if hash.has_deadlines())
 }
 
@@ -142,8 +153,15 @@ impl<'s> Encoder<'_, 's> {
     }
 
     fn stream(&mut self, stream: &Stream) {
-        let has_activity = self.version >= Version::REDIS_7_2;
-        let sink = self.begin(if has_activity { layout::STREAM_3 } else { layout::STREAM_2 });
+        let is_extended = stream.producers().is_some()
+            || stream.groups().any(|(_, group)| group.released().len() > 0);
+        let layout = match self.version {
+            Version::REDIS_7_0 => layout::STREAM_2,
+            Version::REDIS_8_6 if is_extended => layout::STREAM_4,
+            Version::REDIS_8_8 if is_extended => layout::STREAM_5,
+            _ => layout::STREAM_3,
+        };
+        let sink = self.begin(layout);
         sink.count(stream.nodes().len());
         for node in stream.nodes() {
             sink.string(&node.master().to_bytes());
@@ -157,7 +175,10 @@ impl<'s> Encoder<'_, 's> {
         sink.count(stream.groups().len());
         for (name, group) in stream.groups() {
             sink.string(name);
-            write_group(sink, group, has_activity);
+            write_group(sink, group, layout);
+        }
+        if layout >= layout::STREAM_4 {
+            write_producers(sink, stream.producers().unwrap_or(&Producers::new(Window::USUAL)));
         }
     }
 }
@@ -173,7 +194,7 @@ fn write_id(sink: &mut Sink<'_>, id: Id) {
     sink.number(id.seq);
 }
 
-fn write_group(sink: &mut Sink<'_>, group: &Group, has_activity: bool) {
+fn write_group(sink: &mut Sink<'_>, group: &Group, layout: u8) {
     write_id(sink, group.last_id);
     sink.number(group.entries_read.unwrap_or(NONE) as u64);
     sink.count(group.pending_len());
@@ -182,14 +203,52 @@ fn write_group(sink: &mut Sink<'_>, group: &Group, has_activity: bool) {
         sink.millis(pending.delivered_at);
         sink.number(pending.deliveries);
     }
-    sink.count(group.consumers().len());
-    for consumer in group.consumers() {
-        sink.string(consumer.name());
-        sink.millis(consumer.seen_at);
-        if has_activity {
-            sink.millis(consumer.active_at.unwrap_or(NONE));
+    // In an older layout, the consumer with the empty name stands in for nobody.
+    let mut strays = Vec::from_iter(group.released().filter(|_| layout < layout::STREAM_5));
+    let needs_stand_in = !strays.is_empty() && group.consumer(b"").is_none();
+    sink.count(group.consumers().len() + usize::from(needs_stand_in));
+    let write_consumer = |sink: &mut Sink<'_>, name: &[u8], seen_at, active_at: Option<_>| {
+        sink.string(name);
+        sink.millis(seen_at);
+        if layout >= layout::STREAM_3 {
+            sink.millis(active_at.unwrap_or(NONE));
         }
-        sink.count(consumer.pending().len());
-        consumer.pending().for_each(|id| sink.bytes(&id.to_bytes()));
+    };
+    if needs_stand_in {
+        write_consumer(sink, b"", 0, None);
+        write_ids(sink, strays.drain(..));
     }
+    for consumer in group.consumers() {
+        write_consumer(sink, consumer.name(), consumer.seen_at, consumer.active_at);
+        if consumer.name().is_empty() {
+            strays.extend(consumer.pending());
+            write_ids(sink, strays.drain(..));
+        } else {
+            write_ids(sink, consumer.pending());
+        }
+    }
+    if layout >= layout::STREAM_5 {
+        write_ids(sink, group.released());
+    }
+}
+
+fn write_ids(sink: &mut Sink<'_>, ids: impl ExactSizeIterator<Item = Id>) {
+    sink.count(ids.len());
+    ids.for_each(|id| sink.bytes(&id.to_bytes()));
+}
+
+fn write_producers(sink: &mut Sink<'_>, producers: &Producers) {
+    sink.number(producers.window().seconds);
+    sink.count(producers.window().entries);
+    sink.count(producers.iter().len());
+    for (name, entries) in producers.iter() {
+        sink.string(name);
+        sink.count(entries.len());
+        for (tag, id) in entries {
+            sink.string(tag);
+            write_id(sink, id);
+        }
+    }
+    sink.number(producers.added);
+    sink.number(producers.duplicates);
 }

@@ -93,14 +93,16 @@ impl Version {
     pub const REDIS_7_0: Self = Self(10);
     pub const REDIS_7_2: Self = Self(11);
     pub const REDIS_7_4: Self = Self(12);
+    pub const REDIS_8_6: Self = Self(13);
+    pub const REDIS_8_8: Self = Self(14);
     pub const REDIS_8_10: Self = Self(15);
     pub const VALKEY_9: Self = Self(80);
 
-    /// The version to write. Only `auto` asks whether any hash field has a TTL.
-    pub fn chosen(format: RdbFormat, has_field_ttls: impl FnOnce() -> bool) -> Self {
+    /// The version to write. Only `auto` asks which one the data `needs`.
+    pub fn chosen(format: RdbFormat, needs: impl FnOnce() -> Option<Self>) -> Self {
         match format {
-            RdbFormat::Auto if has_field_ttls() => Self::REDIS_7_4,
-            RdbFormat::Auto | RdbFormat::Redis72 => Self::REDIS_7_2,
+            RdbFormat::Auto => needs().unwrap_or(Self::REDIS_7_2),
+            RdbFormat::Redis72 => Self::REDIS_7_2,
             RdbFormat::Redis70 => Self::REDIS_7_0,
             RdbFormat::Redis74 => Self::REDIS_7_4,
             RdbFormat::Valkey9 => Self::VALKEY_9,

@@ -3,7 +3,7 @@
 use tracing::warn;
 
 use super::decode::{DecodeState, Decoder};
-use super::encode::{self, Key, has_field_ttls};
+use super::encode::{self, Key};
 use super::error::{Fault, Unwritable};
 use super::format::{Checksum, Version, opcode};
 use super::sink::{FIRST_ROOM, Sink, SinkOptions};
@@ -23,7 +23,7 @@ pub enum PayloadError {
 
 /// The value of an entry, without its key or deadline.
 pub fn dump(entry: &Entry, config: &Config) -> Result<Vec<u8>, Unwritable> {
-    let version = Version::chosen(config.persistence.rdb_format, || has_field_ttls(entry));
+    let version = Version::chosen(config.persistence.rdb_format, || encode::needs(entry));
     let mut written = Ok(());
     let payload =
         seal(version, config, |sink| written = encode::value(sink, entry, Key::Omitted, version));
@@ -32,7 +32,7 @@ pub fn dump(entry: &Entry, config: &Config) -> Result<Vec<u8>, Unwritable> {
 
 /// Whether a server that reads what `rdb-format` writes might refuse this payload.
 pub fn is_foreign(payload: &[u8], config: &Config) -> bool {
-    let own = Version::chosen(config.persistence.rdb_format, || false);
+    let own = Version::chosen(config.persistence.rdb_format, || None);
     let version = payload
         .last_chunk::<10>()
         .map(|footer| Version(u16::from_le_bytes([footer[0], footer[1]])));
@@ -67,7 +67,7 @@ pub fn restore(
 }
 
 pub fn dump_libraries(sources: impl IntoIterator<Item: AsRef<[u8]>>, config: &Config) -> Vec<u8> {
-    let version = Version::chosen(config.persistence.rdb_format, || false);
+    let version = Version::chosen(config.persistence.rdb_format, || None);
     seal(version, config, |sink| encode::libraries(sink, sources))
 }
 

@@ -148,7 +148,7 @@ fn samples() -> Vec<(Vec<u8>, &'static str)> {
         (file(10, &stream(layout::STREAM_2)), "5-0 g:Some(1) c/1"),
         (file(11, &stream(layout::STREAM_3)), "5-0 g:Some(1) c/1"),
         (file(13, &stream(layout::STREAM_4)), "5-0 g:Some(1) c/1"),
-        (file(14, &stream(layout::STREAM_5)), "5-0 g:Some(1) /1 c/0"),
+        (file(14, &stream(layout::STREAM_5)), "5-0 g:Some(1) c/0"),
     ]
 }
 
@@ -299,7 +299,12 @@ fn a_stream_that_was_miscounted_gets_its_true_length() {
 }
 
 #[test]
-fn approximations_are_reported() {
-    let warnings = |layout| check(&mut &file(14, &stream(layout))[..]).unwrap().warnings().count();
-    assert_eq!([layout::STREAM_3, layout::STREAM_4, layout::STREAM_5].map(warnings), [0, 1, 2]);
+fn a_stream_keeps_its_producers_and_released_entries() {
+    let (space, _) = load(&mut &file(14, &stream(layout::STREAM_5))[..]).unwrap();
+    let View::Stream(stream) = space.databases()[0].get(b"k").unwrap().view() else {
+        panic!("not a stream")
+    };
+    let released: Vec<_> = stream.group(b"g").unwrap().released().collect();
+    assert_eq!(released, [stream.last_id()]);
+    assert_eq!(stream.producers().unwrap().find(b"p", b"i", 0), Some(stream.last_id()));
 }

@@ -9,6 +9,7 @@ use crate::config::Config;
 use crate::config::sections::memory::Memory;
 use crate::keyspace::{Keyspace, usage};
 use crate::value::Entry;
+use crate::value::stream;
 
 /// Everything that goes into a snapshot.
 pub struct Snapshot<'a> {
@@ -31,7 +32,10 @@ impl Snapshot<'_> {
         let settings = &self.config.persistence;
         let databases = self.keyspace.databases();
         let version = Version::chosen(settings.rdb_format, || {
-            databases.iter().any(|db| db.volatile_hashes() > 0)
+            if stream::may_have_extensions() {
+                return databases.iter().flat_map(|db| db.iter()).filter_map(encode::needs).max();
+            }
+            databases.iter().any(|db| db.volatile_hashes() > 0).then_some(Version::REDIS_7_4)
         });
         let options =
             SinkOptions { compresses: settings.rdbcompression, has_checksum: settings.rdbchecksum };

@@ -1,13 +1,15 @@
 //! A consumer group: how far it has read, and what its consumers have yet to acknowledge.
 //!
-//! Every pending entry belongs to exactly one consumer, and is listed by both it and the group.
+//! The group lists every pending entry. So does the one consumer that it belongs to, unless it has
+//! been released.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::mem;
 use std::ops::Index;
 
 use slotmap::SlotMap;
 
-use super::Id;
+use super::{Id, note_extension};
 use crate::collections::Corrupt;
 use crate::sys::clock::Millis;
 
@@ -19,15 +21,23 @@ slotmap::new_key_type! {
 /// An entry that was delivered and is not yet acknowledged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Pending {
-    pub consumer: ConsumerId,
+    /// Nobody, once it has been released. Its time of delivery is then 0.
+    pub consumer: Option<ConsumerId>,
     pub delivered_at: Millis,
     pub deliveries: u64,
 }
 
 impl Pending {
+    pub const MOST_DELIVERIES: u64 = i64::MAX as u64;
+
     /// The time since it was last delivered.
     pub fn idle(&self, now: Millis) -> Millis {
         now.saturating_sub(self.delivered_at).max(0)
+    }
+
+    /// A released entry has been idle for as long as anybody asks.
+    pub fn is_idle_for(&self, least: Millis, now: Millis) -> bool {
+        self.consumer.is_none() || self.idle(now) >= least
     }
 }
 
@@ -63,6 +73,27 @@ pub struct SavedConsumer {
     pub pending: Vec<Id>,
 }
 
+/// The entries that belong to nobody, in the order of their release.
+#[derive(Clone, Debug, Default)]
+struct Released {
+    by_turn: BTreeMap<u64, Id>,
+    turns: BTreeMap<Id, u64>,
+}
+
+impl Released {
+    fn push(&mut self, id: Id) {
+        let turn = self.by_turn.last_key_value().map_or(0, |(turn, _)| turn + 1);
+        self.by_turn.insert(turn, id);
+        self.turns.insert(id, turn);
+    }
+
+    fn remove(&mut self, id: Id) {
+        if let Some(turn) = self.turns.remove(&id) {
+            self.by_turn.remove(&turn);
+        }
+    }
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Group {
     /// The last entry delivered.
@@ -70,6 +101,9 @@ pub struct Group {
     /// How many entries were ever added up to `last_id`, if that is known.
     pub entries_read: Option<i64>,
     pending: BTreeMap<Id, Pending>,
+    released: Released,
+    /// The consumers' entries by their time of delivery. Only a group that is asked pays for it.
+    by_age: Option<BTreeSet<(Millis, Id)>>,
     consumers: SlotMap<ConsumerId, Consumer>,
     names: BTreeMap<Box<[u8]>, ConsumerId>,
 }
@@ -85,6 +119,7 @@ impl Group {
         entries_read: Option<i64>,
         pending: Vec<(Id, Millis, u64)>,
         consumers: Vec<SavedConsumer>,
+        released: Vec<Id>,
     ) -> Result<Self, Corrupt> {
         let mut group = Self::new(last_id, entries_read);
         let listed = pending.len();
@@ -102,8 +137,12 @@ impl Group {
                 let (delivered_at, deliveries) = unowned
                     .remove(&id)
                     .ok_or(Corrupt("stream consumer with an entry that is not pending for it"))?;
-                group.assign(id, Pending { consumer, delivered_at, deliveries });
+                group.assign(id, Pending { consumer: Some(consumer), delivered_at, deliveries });
             }
+        }
+        for id in released {
+            let stray = Corrupt("released stream entry that is not pending, or has a consumer");
+            group.release(id, unowned.remove(&id).ok_or(stray)?.1);
         }
         let ownerless = Corrupt("pending stream entry without a consumer");
         if unowned.is_empty() { Ok(group) } else { Err(ownerless) }
@@ -137,8 +176,11 @@ impl Group {
 
     /// Removes a consumer with its pending entries, and tells how many those were.
     pub fn remove_consumer(&mut self, name: &[u8]) -> Option<usize> {
-        let consumer = self.consumers.remove(self.names.remove(name)?)?;
-        Some(consumer.pending().filter_map(|id| self.pending.remove(&id)).count())
+        let consumer = self.names.remove(name)?;
+        let ids = mem::take(&mut self.consumers[consumer].pending);
+        let count = ids.into_iter().filter(|&id| self.acknowledge(id)).count();
+        self.consumers.remove(consumer);
+        Some(count)
     }
 
     pub fn pending_len(&self) -> usize {
@@ -166,20 +208,63 @@ impl Group {
         self.pending.get(&id).copied()
     }
 
+    /// The name of the entry's consumer; a released entry has the empty one.
+    pub fn owner(&self, pending: &Pending) -> &[u8] {
+        pending.consumer.map_or(b"", |consumer| self[consumer].name())
+    }
+
     /// Makes `id` pending for a consumer, taking it from any other.
     pub fn assign(&mut self, id: Id, pending: Pending) {
-        let old_owner = self.pending.insert(id, pending).map(|old| old.consumer);
-        if old_owner != Some(pending.consumer) {
-            if let Some(owner) = old_owner {
-                self.consumers[owner].pending.remove(&id);
-            }
-            self.consumers[pending.consumer].pending.insert(id);
+        if let Some(old) = self.pending.insert(id, pending) {
+            self.unlist(id, old);
         }
+        let Some(consumer) = pending.consumer else { return self.released.push(id) };
+        self.consumers[consumer].pending.insert(id);
+        if let Some(by_age) = &mut self.by_age {
+            by_age.insert((pending.delivered_at, id));
+        }
+    }
+
+    /// Makes `id` pending for nobody, behind those that were released before.
+    pub fn release(&mut self, id: Id, deliveries: u64) {
+        note_extension();
+        self.assign(id, Pending { consumer: None, delivered_at: 0, deliveries });
+    }
+
+    pub fn released(&self) -> impl ExactSizeIterator<Item = Id> {
+        self.released.by_turn.values().copied()
     }
 
     /// Tells whether `id` was pending.
     pub fn acknowledge(&mut self, id: Id) -> bool {
-        self.pending.remove(&id).is_some_and(|old| self.consumers[old.consumer].pending.remove(&id))
+        self.pending.remove(&id).map(|old| self.unlist(id, old)).is_some()
+    }
+
+    fn unlist(&mut self, id: Id, old: Pending) {
+        let Some(consumer) = old.consumer else { return self.released.remove(id) };
+        self.consumers[consumer].pending.remove(&id);
+        if let Some(by_age) = &mut self.by_age {
+            by_age.remove(&(old.delivered_at, id));
+        }
+    }
+
+    fn by_age(&mut self) -> &BTreeSet<(Millis, Id)> {
+        self.by_age.get_or_insert_with(|| {
+            let owned = self.pending.iter().filter(|(_, pending)| pending.consumer.is_some());
+            owned.map(|(&id, pending)| (pending.delivered_at, id)).collect()
+        })
+    }
+
+    /// The released entries, and then from the oldest on those delivered by `time`.
+    pub fn idle_since(&mut self, time: Millis) -> impl Iterator<Item = Id> {
+        self.by_age();
+        let owned = self.by_age.iter().flat_map(move |by_age| by_age.range(..=(time, Id::MAX)));
+        self.released().chain(owned.map(|&(_, id)| id))
+    }
+
+    /// The earliest time of delivery after `time`.
+    pub fn next_delivery(&mut self, time: Millis) -> Option<Millis> {
+        self.by_age().range((time.saturating_add(1), Id::MIN)..).next().map(|&(time, _)| time)
     }
 
     /// Whether the group has yet to read or to acknowledge `id`.
@@ -195,7 +280,10 @@ impl Group {
     pub(super) fn footprint(&self) -> usize {
         let per_pending = 2 * (2 * size_of::<Id>() + size_of::<Pending>());
         let per_consumer = |consumer: &Consumer| 2 * (size_of::<Consumer>() + consumer.name.len());
-        self.pending.len() * per_pending + self.consumers.values().map(per_consumer).sum::<usize>()
+        let indexed = self.by_age.as_ref().map_or(0, BTreeSet::len) + self.released.turns.len();
+        self.pending.len() * per_pending
+            + indexed * 2 * size_of::<(Millis, Id)>()
+            + self.consumers.values().map(per_consumer).sum::<usize>()
     }
 }
 

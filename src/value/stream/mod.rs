@@ -7,6 +7,7 @@ mod group;
 mod id;
 mod log;
 mod node;
+mod producers;
 mod progress;
 #[cfg(test)]
 mod tests;
@@ -14,6 +15,7 @@ mod trim;
 
 use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut, RangeInclusive};
+use std::sync::atomic::{AtomicBool, Ordering};
 
 pub use self::entry::Entry;
 pub use self::group::{Consumer, ConsumerId, Group, Pending, SavedConsumer};
@@ -21,10 +23,23 @@ pub use self::id::Id;
 use self::log::Log;
 pub use self::log::NodeLimits;
 pub use self::node::{Fields, Node};
+pub use self::producers::{Producers, Window};
 pub use self::trim::{References, Threshold, Trim, Trimmed};
 use super::{Depth, Stored, estimate_total};
 use crate::collections::Corrupt;
 use crate::sys::{cpu, heap};
+
+static HAS_EXTENSIONS: AtomicBool = AtomicBool::new(false);
+
+fn note_extension() {
+    HAS_EXTENSIONS.store(true, Ordering::Relaxed);
+}
+
+/// Whether any stream has ever had producers or released entries, which older files cannot hold.
+/// Until then, a save need not look for one.
+pub fn may_have_extensions() -> bool {
+    HAS_EXTENSIONS.load(Ordering::Relaxed)
+}
 
 /// What a stream remembers of entries that it may no longer hold.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -58,6 +73,7 @@ pub struct Stream(Box<Parts>);
 struct Parts {
     entries: Entries,
     groups: Groups,
+    producers: Option<Box<Producers>>,
 }
 
 impl Entries {
@@ -178,7 +194,7 @@ impl Stream {
             return Err(Corrupt("stream with an entry past its last ID"));
         }
         entries.find_first();
-        Ok(Self(Box::new(Parts { entries, groups: Groups::default() })))
+        Ok(Self(Box::new(Parts { entries, ..Parts::default() })))
     }
 
     /// The groups, by name.
@@ -204,6 +220,16 @@ impl Stream {
 
     pub fn remove_group(&mut self, name: &[u8]) -> bool {
         self.0.groups.by_name.remove(name).is_some()
+    }
+
+    pub fn producers(&self) -> Option<&Producers> {
+        self.0.producers.as_deref()
+    }
+
+    /// `window` applies if the stream has had no producers yet.
+    pub fn producers_mut(&mut self, window: Window) -> &mut Producers {
+        note_extension();
+        self.0.producers.get_or_insert_with(|| Producers::new(window).into())
     }
 
     #[inline]
@@ -243,7 +269,9 @@ impl Stored for Stream {
     }
 
     fn allocations(&self) -> usize {
-        1 + self.nodes().len() + self.groups().map(|(_, group)| group.allocations()).sum::<usize>()
+        1 + self.nodes().len()
+            + self.groups().map(|(_, group)| group.allocations()).sum::<usize>()
+            + self.producers().map_or(0, Producers::allocations)
     }
 
     fn footprint(&self, samples: usize) -> usize {
@@ -257,6 +285,7 @@ impl Stored for Stream {
             + estimate_total(nodes.iter().map(Node::footprint), full, samples)
             + nodes.back().map_or(0, Node::footprint)
             + groups.sum::<usize>()
+            + self.producers().map_or(0, Producers::footprint)
     }
 
     fn prefetch(&self, _element: Option<&[u8]>, depth: Depth) {

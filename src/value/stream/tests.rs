@@ -146,7 +146,8 @@ fn restoring_refuses_parts_that_disagree() {
             pending: pending.iter().copied().map(id).collect(),
         });
         let pending = pending.iter().map(|&ms| (id(ms), 0, 1)).collect();
-        Group::restore(id(2), None, pending, consumers.collect()).map(|group| group.pending_len())
+        Group::restore(id(2), None, pending, consumers.collect(), Vec::new())
+            .map(|group| group.pending_len())
     };
     assert_eq!(group(&[1, 2], &[("a", &[2]), ("b", &[1])]), Ok(2));
     assert!(group(&[1, 1], &[("a", &[1])]).is_err());
@@ -160,7 +161,7 @@ fn trimming_spares_what_a_group_still_needs() {
     let mut stream = numbered(9);
     let mut group = Group::new(id(7), None);
     let (consumer, _) = group.enroll(b"c", 0);
-    group.assign(id(2), Pending { consumer, delivered_at: 0, deliveries: 1 });
+    group.assign(id(2), Pending { consumer: Some(consumer), delivered_at: 0, deliveries: 1 });
     stream.add_group(b"g", group);
     let trimmed = stream.trim(exact(Threshold::MaxLen(0), References::Acknowledged), |_, _| {});
     assert_eq!(trimmed, Trimmed { removed: 6, left_gaps: true });

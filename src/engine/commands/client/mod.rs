@@ -26,7 +26,7 @@ pub const COMMANDS: &[Command] = &[
     server(spec("client|setname", 3).tips(ON_ALL_NODES).doc("2.6.9", "connection-name", "Names this connection."), setname),
     server(spec("client|setinfo", 4).tips(ON_ALL_NODES)
         .doc("7.2.0", "<LIB-NAME libname|LIB-VER libver>", "Says which library this connection uses."), setinfo),
-    server(spec("client|capa", -3).flags(&[Flags::ALLOW_BUSY])
+    server(spec("client|capa", -3).flags(&[Flags::ALLOW_BUSY, Flags::NO_SENTINEL])
         .doc("8.0.0", "capability ...", "With REDIRECT, has a replica send this connection's requests to its master."), capa),
     server(spec("client|reply", 3).doc("3.2.0", "<ON|OFF|SKIP>", "Turns replies on or off, or skips the next."), reply),
     server(spec("client|no-touch", 3).flags(&[Flags::NO_SENTINEL])

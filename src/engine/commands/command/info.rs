@@ -18,6 +18,9 @@ pub fn write(out: &mut Reply<'_>, table: &Table, id: CommandId) {
         // Redis lists it after every flag but `allow_busy`.
         flags.insert(flags.len() - usize::from(spec.is(Flags::ALLOW_BUSY)), "movablekeys".into());
     }
+    if spec.is(Flags::RUNS_SOURCE | Flags::RUNS_DIGEST | Flags::RUNS_FUNCTION) {
+        flags.push("script_runner".into());
+    }
     write_statuses(out, &flags);
     out.int(positions.first);
     out.int(positions.last);

@@ -33,21 +33,14 @@ pub struct DecodeState {
 /// What could not be taken over from streams exactly as it was written.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Approximations {
-    forgotten_producers: u64,
-    released_entries: u64,
     recounted_streams: u64,
 }
 
 impl Approximations {
     pub fn warnings(self) -> impl Iterator<Item = String> {
-        [
-            (self.recounted_streams, "streams stated another length than they have, which was corrected"),
-            (self.forgotten_producers, "idempotent producers of streams were left out: Larder has no XADD IDMP"),
-            (self.released_entries, "pending entries that XNACK had released now belong to the consumer with the empty name"),
-        ]
-        .into_iter()
-        .filter(|&(count, _)| count > 0)
-        .map(|(count, what)| format!("{count} {what}"))
+        let count = self.recounted_streams;
+        let text = "streams stated another length than they have, which was corrected";
+        (count > 0).then(|| format!("{count} {text}")).into_iter()
     }
 }
 

@@ -1,12 +1,12 @@
 //! The layouts of a stream; each adds to the one before it.
 
-use super::{Approximations, Decoder, counted, trailers};
+use super::{Decoder, counted, trailers};
 use crate::collections::Corrupt;
 use crate::persistence::rdb::error::{Result, ensure};
 use crate::persistence::rdb::format::layout;
 use crate::persistence::rdb::source::Source;
 use crate::value::Stream;
-use crate::value::stream::{Group, Id, Node, SavedConsumer, StreamCounters};
+use crate::value::stream::{Group, Id, Node, Producers, SavedConsumer, StreamCounters, Window};
 
 impl Decoder<'_, '_> {
     pub(super) fn stream(&mut self, layout: u8) -> Result<Stream> {
@@ -28,11 +28,19 @@ impl Decoder<'_, '_> {
         let mut stream = Stream::restore(nodes, len, counters)?;
         for _ in 0..source.number()? {
             let name = source.owned_string()?;
-            let group = group(source, layout, &stream, approximations)?;
+            let group = group(source, layout, &stream)?;
             ensure(stream.add_group(&name, group), "stream with a duplicate group")?;
         }
         if layout >= layout::STREAM_4 {
-            approximations.forgotten_producers += skip_producers(source)?;
+            let producers = producers(source)?;
+            // Redis writes this part for every stream, and one that never used it needs no newer file.
+            if producers.added > 0
+                || producers.iter().len() > 0
+                || producers.window() != Window::USUAL
+            {
+                let window = producers.window();
+                *stream.producers_mut(window) = producers;
+            }
         }
         Ok(stream)
     }
@@ -44,12 +52,7 @@ fn node(source: &mut Source<'_>) -> Result<Node> {
     Ok(Node::from_untrusted(Id::from_bytes(master), trailers::lengthen(source.owned_string()?))?)
 }
 
-fn group(
-    source: &mut Source<'_>,
-    layout: u8,
-    stream: &Stream,
-    approximations: &mut Approximations,
-) -> Result<Group> {
+fn group(source: &mut Source<'_>, layout: u8, stream: &Stream) -> Result<Group> {
     let last_id = id(source)?;
     let entries_read = match layout {
         layout::STREAM_1 => stream.ordinal_of(last_id),
@@ -57,13 +60,9 @@ fn group(
     };
     let pending =
         counted(source, |source| Ok((raw_id(source)?, source.millis()?, source.number()?)))?;
-    let mut consumers = counted(source, |source| consumer(source, layout))?;
-    if layout >= layout::STREAM_5 {
-        let released = counted(source, raw_id)?;
-        approximations.released_entries += released.len() as u64;
-        adopt(released, &mut consumers);
-    }
-    Ok(Group::restore(last_id, entries_read, pending, consumers)?)
+    let consumers = counted(source, |source| consumer(source, layout))?;
+    let released = if layout >= layout::STREAM_5 { counted(source, raw_id)? } else { Vec::new() };
+    Ok(Group::restore(last_id, entries_read, pending, consumers, released)?)
 }
 
 fn consumer(source: &mut Source<'_>, layout: u8) -> Result<SavedConsumer> {
@@ -82,34 +81,19 @@ fn raw_id(source: &mut Source<'_>) -> Result<Id> {
     source.array().map(Id::from_bytes)
 }
 
-/// Passes over the IDs by which Redis 8.6 recognises a repeated XADD, and counts their producers.
-fn skip_producers(source: &mut Source<'_>) -> Result<u64> {
-    let _lifetime = source.number()?;
-    let _capacity = source.number()?;
-    let producers = source.number()?;
-    for _ in 0..producers {
-        source.string()?;
+fn producers(source: &mut Source<'_>) -> Result<Producers> {
+    let window = Window { seconds: source.number()?, entries: source.number()? as usize };
+    let is_sound = (1..=Window::MOST.seconds).contains(&window.seconds)
+        && (1..=Window::MOST.entries).contains(&window.entries);
+    ensure(is_sound, "stream whose limits for producers are out of range")?;
+    let mut producers = Producers::new(window);
+    for _ in 0..source.number()? {
+        let name = source.owned_string()?;
         for _ in 0..source.number()? {
-            source.string()?;
-            id(source)?;
+            producers.restore(&name, &source.owned_string()?, id(source)?);
         }
     }
-    let _added = source.number()?;
-    let _repeated = source.number()?;
+    producers.added = source.number()?;
+    producers.duplicates = source.number()?;
     Ok(producers)
-}
-
-/// Gives the entries that belong to nobody to the consumer without a name, as XPENDING shows them
-/// in Redis. They keep their time of delivery, so anyone can claim them at once.
-fn adopt(released: Vec<Id>, consumers: &mut Vec<SavedConsumer>) {
-    match consumers.iter_mut().find(|consumer| consumer.name.is_empty()) {
-        Some(nameless) => nameless.pending.extend(released),
-        None if released.is_empty() => {}
-        None => consumers.push(SavedConsumer {
-            name: Vec::new(),
-            seen_at: 0,
-            active_at: None,
-            pending: released,
-        }),
-    }
 }
