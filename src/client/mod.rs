@@ -1,12 +1,14 @@
 //! What the server keeps about each connection, apart from its socket.
 
 mod buffers;
+mod fieldsets;
 mod interests;
 mod registry;
 
 use std::net::SocketAddr;
 
 pub use self::buffers::{Input, Output, Piece};
+pub use self::fieldsets::Fieldsets;
 pub use self::interests::{Interests, KeyInterests};
 pub use self::registry::Clients;
 use crate::command_spec::{CommandId, Flags};
@@ -140,6 +142,7 @@ pub struct Profile {
     pub name: String,
     pub library_name: String,
     pub library_version: String,
+    pub fieldsets: Fieldsets,
     /// The size of its reply buffer when cron last looked.
     pub reply_room: usize,
     /// What broke the connection.
@@ -229,6 +232,7 @@ impl Client {
             + self.profile.name.len()
             + self.profile.library_name.len()
             + self.profile.library_version.len()
+            + self.profile.fieldsets.footprint()
             + self.input.capacity()
             + self.output.footprint()
             + queued

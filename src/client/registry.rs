@@ -40,6 +40,7 @@ impl Clients {
             name: String::new(),
             library_name: String::new(),
             library_version: String::new(),
+            fieldsets: Default::default(),
             reply_room: 0,
             failure: None,
         };

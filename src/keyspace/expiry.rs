@@ -77,6 +77,7 @@ impl Keyspace {
         match self.databases[db].find(home, key) {
             Some((place, entry)) if self.is_expired(entry) => {
                 self.discard(db, home, place, Removal::Expiry, config);
+                self.stats.expired_keys_active += 1;
             }
             Some(_) => self.expire_fields(db, home, key, config),
             None => {}
@@ -85,7 +86,9 @@ impl Keyspace {
 
     /// Takes one step on a hash with due fields, and brings it back when it is due again.
     fn expire_fields(&mut self, db: usize, home: Home, key: &[u8], config: &Config) {
+        let before = self.stats.expired_fields;
         self.keys(db, config).reclaim_some_fields(key);
+        self.stats.expired_fields_active += self.stats.expired_fields - before;
         let Some((_, entry)) = self.databases[db].find(home, key) else { return };
         // A hash that is still due queues behind the keys that were, so that it cannot starve them.
         let due = Due::at(entry.next_due().max(self.now - 1)).marked_if(entry.due().is_marked());

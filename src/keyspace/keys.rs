@@ -1,7 +1,9 @@
 //! A command's view of the selected database.
 
 use super::db::{Db, Home, Removal};
-use super::{Audience, Change, Event, ExpiryMode, Keyspace, OpenKey, Targets, WriteCause, usage};
+use super::{
+    Audience, Change, Event, ExpiryMode, Freeing, Keyspace, OpenKey, Targets, WriteCause, usage,
+};
 use crate::collections::dict::Place;
 use crate::command_spec::CommandError;
 use crate::config::Config;
@@ -183,6 +185,15 @@ impl<'a> Keys<'a> {
             if self.db().get(key).map(Entry::kind) != old {
                 self.note(key, Event::RETYPED, Audience::Subscribers);
             }
+        }
+    }
+
+    /// Deletes a key whose new value was due at once, and propagates just that.
+    pub fn expire_on_arrival(&mut self, key: &[u8]) {
+        let freeing = Freeing::lazy_if(self.config.memory.lazy_server_del);
+        self.space.stats.expired_keys += 1;
+        if self.open(key).delete(freeing) {
+            self.propagate([freeing.command(), key]);
         }
     }
 

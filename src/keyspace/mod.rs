@@ -51,6 +51,9 @@ pub struct Stats {
     /// Payloads of RESTORE that were checked in depth, which all are.
     pub checked_payloads: u64,
     pub expired_fields: u64,
+    /// Those of the expired keys and fields that no command came across.
+    pub expired_keys_active: u64,
+    pub expired_fields_active: u64,
 }
 
 pub struct Keyspace {

@@ -10,13 +10,13 @@ use crate::peers::peer;
 use crate::support::reply::Reply;
 use crate::support::server::{LARDER, Server};
 
-/// Vector sets, arrays, backups, bulk import, hot keys, and what is about slots.
+/// Vector sets, arrays, backups, hot keys, and what is about slots.
 #[rustfmt::skip]
 const ONLY_IN_REDIS: &[&str] = &[
     "VADD", "VCARD", "VDIM", "VEMB", "VGETATTR", "VINFO", "VISMEMBER", "VLINKS", "VRANDMEMBER",
     "VRANGE", "VREM", "VSETATTR", "VSIM", "arcount", "ardel", "ardelrange", "arget", "argetrange",
     "argrep", "arinfo", "arinsert", "arlastitems", "arlen", "armget", "armset", "arnext", "arop",
-    "arring", "arscan", "arseek", "arset", "backup", "himport", "hotkeys", "cluster|migration",
+    "arring", "arscan", "arseek", "arset", "backup", "hotkeys", "cluster|migration",
     "cluster|slot-stats", "cluster|syncslots", "trimslots",
 ];
 

@@ -105,3 +105,14 @@ fn the_table_keeps_to_its_limits_however_fast_keys_are_read() {
     cache.call_words(&["GET", &"k".repeat(17 << 20)]);
     assert_eq!(admin.figure("tracking_total_keys"), 0);
 }
+
+#[test]
+fn a_key_that_changes_just_before_it_is_hidden_is_still_invalidated() {
+    let server = Server::start("");
+    let mut admin = server.client();
+    admin.run("ACL SETUSER app on nopass ~* +@all");
+    let mut cache = server.client();
+    cache.pipeline(["AUTH app any", "HELLO 3", "CLIENT TRACKING ON BCAST"]);
+    admin.pipeline(["MULTI", "SET k 1", "ACL SETUSER app resetkeys", "EXEC"]);
+    assert_eq!(cache.read(), r#">["invalidate" ["k"]]"#);
+}

@@ -7,7 +7,7 @@ use crate::command_spec::{
     self, Access, Args, Categories, CommandError, CommandGroup, Flags, Spec,
 };
 use crate::commands::{Command, Ctx, Flow, Outcome, VARYING, data};
-use crate::keyspace::{Event, Freeing, SavedUsage};
+use crate::keyspace::{Event, SavedUsage};
 use crate::persistence::rdb::payload::{self, PayloadError};
 use crate::text::number::Text;
 
@@ -82,10 +82,7 @@ fn restore(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let entry = payload::restore(payload, key, deadline, cx.config).map_err(refusal)?;
     cx.out.ok();
     if deadline.is_some_and(|deadline| cx.keys.has_passed(deadline)) {
-        let freeing = Freeing::lazy_if(cx.config.memory.lazy_server_del);
-        if cx.keys.open(key).delete(freeing) {
-            cx.keys.propagate([freeing.command(), key]);
-        }
+        cx.keys.expire_on_arrival(key);
         return Ok(Flow::Done);
     }
     // A replica of another kind reads only the dialect that `rdb-format` names.

@@ -196,7 +196,8 @@ fn set(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let mut opened = cx.keys.open(key);
     let allowed = condition.map_or(Ok(true), |condition| condition.holds(&opened))?;
     if allowed && has_passed {
-        opened.delete_as_expired();
+        drop(opened);
+        cx.keys.expire_on_arrival(key);
     } else if allowed {
         // Not every replica knows GET and the comparisons, and none needs them.
         let is_plain = !returns_old

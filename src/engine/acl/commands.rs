@@ -45,6 +45,7 @@ fn setuser(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
         return Err(CommandError::Plain(acl::INVALID_NAME));
     }
     let rules: Vec<_> = args.rest().iter().collect();
+    call.engine.tracking.send_broadcasts(&mut call.engine.core, &call.engine.acl);
     call.engine.acl.directory.set_user(name, &rules).map_err(|(rule, error)| match error {
         RuleError::UnmatchedParenthesis => {
             CommandError::quoting(&format!("{error} starting at '"), &rule, "'.")
@@ -190,8 +191,9 @@ fn dryrun(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn load(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    let Engine { acl, core, pubsub, .. } = call.engine;
+    let Engine { acl, core, pubsub, tracking, .. } = call.engine;
     check_has_file(&core.config)?;
+    tracking.send_broadcasts(core, acl);
     acl.load_file(core, pubsub).map_err(CommandError::other)?;
     call.ok()
 }

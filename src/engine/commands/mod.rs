@@ -8,6 +8,7 @@ mod connection;
 mod database;
 mod debug;
 mod help;
+mod import;
 mod info;
 mod memory;
 mod migrate;
@@ -33,6 +34,7 @@ pub fn all() -> impl Iterator<Item = &'static Command> {
         connection::COMMANDS,
         database::COMMANDS,
         debug::COMMANDS,
+        import::COMMANDS,
         info::COMMANDS,
         memory::COMMANDS,
         migrate::COMMANDS,

@@ -97,6 +97,7 @@ impl Engine {
         client.db = 0;
         client.protocol = Protocol::Resp2;
         client.profile.name.clear();
+        client.profile.fieldsets = Default::default();
         client.state &= KEPT;
         self.acl.reset_login(core, id);
     }

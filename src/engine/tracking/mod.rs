@@ -63,14 +63,19 @@ impl Tracking {
         }
     }
 
-    /// Sends the turn's broadcasts, and keeps the table within its limit.
-    pub fn end_turn(&mut self, core: &mut Core, acl: &Acl) {
+    /// Call it before permissions change too, since a cache may hold what they will hide.
+    pub fn send_broadcasts(&mut self, core: &mut Core, acl: &Acl) {
         for (id, mut keys) in self.table.take_broadcasts() {
             keys.retain(|key| acl.directory.may_read_key(id, key));
             if !keys.is_empty() {
                 self.send_invalidation(core, id, |out| out.bulks(&keys));
             }
         }
+    }
+
+    /// Sends the turn's broadcasts, and keeps the table within its limit.
+    pub fn end_turn(&mut self, core: &mut Core, acl: &Acl) {
+        self.send_broadcasts(core, acl);
         let limit = core.config.monitoring.tracking_table_max_keys;
         for (key, readers) in self.table.shed(limit, &mut core.rng) {
             for id in readers {

@@ -136,7 +136,9 @@ pub fn stats(engine: &Engine, info: &mut InfoText) {
     info.field("rejected_connections", stats.rejected_connections);
     engine.replication.report_stats(&engine.core, info);
     info.field("expired_subkeys", keys.expired_fields);
+    info.field("expired_subkeys_active", keys.expired_fields_active);
     info.field("expired_keys", keys.expired_keys);
+    info.field("expired_keys_active", keys.expired_keys_active);
     info.field("expired_stale_perc", Fixed(engine.core.keyspace.stale_percentage(), 2));
     info.field("expired_time_cap_reached_count", stats.expiry_time_caps);
     info.field("expire_cycle_cpu_milliseconds", stats.expiry_nanos / 1_000_000);
