@@ -15,7 +15,7 @@ fn footprint_of(name: &[u8], fields: &Argv) -> usize {
 }
 
 impl Fieldsets {
-    pub fn len(&self) -> usize {
+    pub fn count(&self) -> usize {
         self.by_name.len()
     }
 

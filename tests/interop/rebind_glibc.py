@@ -26,7 +26,10 @@ class Section(NamedTuple):
 def sections(elf: bytearray) -> list[Section]:
     (table,) = struct.unpack_from("<Q", elf, 0x28)
     size, count = struct.unpack_from("<HH", elf, 0x3A)
-    return [Section(*struct.unpack_from("<4xI16xQQII", elf, table + i * size)) for i in range(count)]
+    return [
+        Section(*struct.unpack_from("<4xI16xQQII", elf, table + i * size))
+        for i in range(count)
+    ]
 
 
 def rebind(elf: bytearray) -> None:

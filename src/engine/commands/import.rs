@@ -83,7 +83,7 @@ fn discard(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 }
 
 fn discard_all(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
-    let count = mem::take(fieldsets(call)).len();
+    let count = mem::take(fieldsets(call)).count();
     call.out().count(count);
     Ok(Flow::Done)
 }
