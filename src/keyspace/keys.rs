@@ -172,7 +172,7 @@ impl<'a> Keys<'a> {
     /// Tells subscribers that the key's value has replaced a whole one of the `old` kind, if any.
     #[inline(always)]
     pub fn announce_overwrite(&mut self, key: &[u8], old: Option<Kind>) {
-        if self.space.effects.changes.enabled && old.is_some() {
+        if old.is_some() {
             self.note_overwrite(key, old);
         }
     }

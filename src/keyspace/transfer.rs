@@ -42,7 +42,7 @@ impl Keys<'_> {
     /// The key counts as new even if the entry replaces another, whose kind is returned.
     fn adopt(&mut self, key: &[u8], entry: Entry) -> Option<Kind> {
         let mut opened = self.open(key);
-        let old = opened.kind();
+        let old = opened.observed_kind();
         opened.put_entry(entry);
         opened.count_changes(1);
         drop(opened);

@@ -229,8 +229,10 @@ impl<'a> Reply<'a> {
         Mark(self.buffer.len())
     }
 
+    /// Too little, if the buffer has been handed on since.
+    #[inline]
     pub fn written_since(&self, mark: Mark) -> usize {
-        self.buffer.len() - mark.0
+        self.buffer.len().saturating_sub(mark.0)
     }
 
     /// Discards what was written since `mark`.

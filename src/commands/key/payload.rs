@@ -90,7 +90,7 @@ fn restore(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
     let translated = is_foreign.then(|| payload::dump(&entry, cx.config).ok()).flatten();
     let fixed = deadline.filter(|_| !options.is_absolute).map(Text::int);
     let mut opened = cx.keys.open(key);
-    let old = opened.kind();
+    let old = opened.observed_kind();
     opened.put_entry(entry);
     if fixed.is_some() || translated.is_some() {
         let changed = [fixed.as_deref().unwrap_or(ttl), translated.as_deref().unwrap_or(payload)];

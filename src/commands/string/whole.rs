@@ -236,7 +236,7 @@ fn propagate_deadline(opened: &mut OpenKey<'_>, key: &[u8], value: &[u8], ttl: T
 
 #[inline]
 fn put(mut opened: OpenKey<'_>, value: &[u8], ttl: Ttl) {
-    let old = opened.kind();
+    let old = opened.observed_kind();
     opened.put_string(value, ttl);
     opened.announce_overwrite(old);
     let Ttl::At(_) = ttl else { return opened.commit(SET) };

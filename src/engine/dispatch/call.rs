@@ -84,7 +84,6 @@ impl Engine {
         let core = &mut self.core;
         let spec = core.spec(command);
         let start = core.clients[id].reply().mark();
-        let owed = core.clients[id].output.owed_len();
         let db = core.clients[id].db;
         let started = core.running.lap;
         let dirty = core.keyspace.effects.dirty;
@@ -103,10 +102,12 @@ impl Engine {
         if has_changed && !effects.journal.rewritten && !spec.is(Flags::WRAPPER) {
             effects.journal.record(db, Targets::all(), words.iter());
         }
+        let mut shared_bytes = 0;
         let waiting = match outcome {
             Ok(Flow::Done) => None,
             Ok(Flow::Block(wait)) => wait_or_give_up(&mut self.core, id, wait, may_block),
             Ok(Flow::Bulk(bytes)) => {
+                shared_bytes = bytes.as_ref().len();
                 reply_with_shared(&mut self.core, id, bytes);
                 None
             }
@@ -122,9 +123,10 @@ impl Engine {
         core.start_lap();
         let nanos = core.stopwatch.nanos_between(started, core.running.lap);
         if waiting.is_none() {
-            core.clients[id].traffic.commands += 1;
+            let client = &mut core.clients[id];
+            client.traffic.commands += 1;
+            let reply_bytes = client.reply().written_since(start).max(shared_bytes);
             core.stats.record_call(command, nanos, core.config.monitoring.latency_tracking);
-            let reply_bytes = core.clients[id].output.owed_len().saturating_sub(owed);
             self.latency.observe(core, id, spec, words, Cost { nanos, reply_bytes });
             self.tracking.observe(core, id, spec, words);
             self.monitors.show(core, id, spec, words);

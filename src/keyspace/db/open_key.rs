@@ -84,9 +84,10 @@ impl<'k, T> OpenKey<'k, T> {
         Some(self.keys.db().at(self.home, self.place?))
     }
 
+    /// What [`Self::announce_overwrite`] needs to know of the old value, if anybody listens.
     #[inline(always)]
-    pub fn kind(&self) -> Option<Kind> {
-        self.entry().map(Entry::kind)
+    pub fn observed_kind(&self) -> Option<Kind> {
+        if self.keys.space.effects.changes.enabled { self.entry().map(Entry::kind) } else { None }
     }
 
     #[inline]
@@ -174,7 +175,7 @@ impl<'k, T> OpenKey<'k, T> {
             let freeing = Freeing::lazy_if(self.keys.config.memory.lazy_server_del);
             self.delete(freeing);
         } else {
-            let old = self.kind();
+            let old = self.observed_kind();
             self.put(value, Ttl::Clear);
             self.announce_overwrite(old);
             self.commit(event);
