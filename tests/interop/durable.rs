@@ -234,12 +234,16 @@ fn a_replica_of_any_kind_counts() {
     }
 }
 
+/// Redis 8 and Valkey misread each other on the bus, so each has a cluster of its own.
 #[test]
-fn redis_nodes_share_a_cluster_with_a_durable_shard_and_vote_in_its_elections() {
+fn other_nodes_share_a_cluster_with_a_durable_shard_and_vote_in_its_elections() {
+    ["redis-8.2", "valkey-9.1"].into_iter().for_each(fail_over_among);
+}
+
+fn fail_over_among(name: &str) {
     let durable = format!("{} --durable-replicas 1", cluster::FLAGS);
-    let start = |name| Server::new(peer(name), cluster::FLAGS).started();
-    let mut nodes =
-        [Server::start(&durable), start("redis-8.2"), start("valkey-9.1"), Server::start(&durable)];
+    let other = || Server::new(peer(name), cluster::FLAGS).started();
+    let mut nodes = [Server::start(&durable), other(), other(), Server::start(&durable)];
     cluster::join(&nodes, 3);
     nodes[0].client().wait_for_info("durable_state", "awaiting-consent");
     nodes[0].client().run("REPLCONF ELECTABLE YES");

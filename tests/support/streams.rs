@@ -17,12 +17,15 @@ pub fn extend(client: &mut Client) -> String {
     ] {
         client.run(line);
     }
-    client.run("XADD once IDMP p tag MAXLEN 1 * f 1").text()
+    let id = client.run("XADD once IDMP p tag MAXLEN 1 * f 1");
+    assert_eq!(client.run("XADD once IDMP p tag * f 1").text(), id.text());
+    id.text()
 }
 
 #[track_caller]
 pub fn assert_is_extended(client: &mut Client, id: &str) {
     assert_eq!(client.run("XADD once IDMP p tag * f 2").text(), id);
+    assert_eq!(client.run("XLEN once"), ":1");
     assert_eq!(*client.run("XINFO STREAM once").field("idmp-maxsize").expect("a limit"), ":5");
     let reply = client.run("XREADGROUP GROUP g bob CLAIM 600000 STREAMS jobs >");
     let entries = reply.items()[0].items()[1].items().iter().map(|entry| entry.items());

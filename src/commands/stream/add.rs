@@ -148,13 +148,17 @@ fn xadd(cx: &mut Ctx<'_>, mut args: Args<'_>) -> Outcome {
         return Ok(Flow::Done);
     }
     let origin = origin.map(|origin| (origin.producer, origin.tag(fields)));
-    if let Some((producer, tag)) = origin.as_ref().filter(|_| !is_replaying)
-        && let Some(id) = opened.get().and_then(|it| it.producers()?.find(producer, tag, now))
-    {
-        let producers = opened.or_create().producers_mut(Window::of(encoding));
-        producers.duplicates = producers.duplicates.wrapping_add(1);
-        cx.out.bulk(id.text());
-        return Ok(Flow::Done);
+    if let Some((producer, tag)) = origin.as_ref().filter(|_| wanted == Wanted::Any) {
+        let known = opened.get().and_then(|it| it.producers()?.find(producer, tag, now));
+        // Redis propagates a new entry with its ID, and a repeated one as it came.
+        if known.is_some() || is_replaying {
+            if let Some(stream) = opened.get_mut() {
+                let producers = stream.producers_mut(Window::of(encoding));
+                producers.duplicates = producers.duplicates.wrapping_add(1);
+            }
+            cx.out.bulk_or_null(known.map(Id::text));
+            return Ok(Flow::Done);
+        }
     }
     let id = wanted.after(opened.get().map_or(Id::MIN, |stream| stream.last_id()), now as u64)?;
     if fields.iter().map(<[u8]>::len).sum::<usize>() > SAFE_SIZE {

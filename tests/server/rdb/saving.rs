@@ -155,3 +155,16 @@ fn the_child_of_a_killed_server_ends_without_replacing_the_snapshot() {
     });
     assert!(!server.path("dump.rdb").exists());
 }
+
+#[test]
+fn a_cancelled_save_leaves_no_file_and_is_no_failure() {
+    let server = Server::start("--save '3600 1'");
+    let mut client = server.client();
+    client.pipeline(["SET k v", STALL, "BGSAVE"]);
+    assert_eq!(client.call("BGSAVE CANCEL"), "+Background saving cancelled");
+    assert_eq!(client.info("rdb_bgsave_in_progress"), "0");
+    assert_eq!(client.call("SET k w"), "+OK");
+    assert!(!server.path("dump.rdb").exists());
+    let replies = client.pipeline(["MULTI", "BGSAVE", "BGSAVE CANCEL", "EXEC"]);
+    assert_eq!(replies[3].items()[1], "+Scheduled background saving cancelled");
+}
