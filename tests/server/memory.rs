@@ -218,7 +218,8 @@ fn a_stalled_replica_costs_no_keys_and_no_memory_once_it_has_gone() {
     client.run(&write);
     replica.send("SYNC");
     wait_until("the replica is online", || client.info("slave0").contains("state=online"));
-    limit_to(&mut client, 100_000);
+    // Room for the buffers of I/O threads, and far less than the replica's.
+    limit_to(&mut client, 1 << 20);
     (0..6000).for_each(|_| drop(client.run(&write)));
     assert!(client.figure("mem_clients_slaves") > 10 << 20);
     client.run("CLIENT KILL TYPE replica");
