@@ -234,7 +234,7 @@ fn a_replica_of_any_kind_counts() {
     }
 }
 
-/// Redis 8 and Valkey misread each other on the bus, so each has a cluster of its own.
+/// Each has a cluster of its own: with both in one, `CLUSTER NODES` can have a broken line.
 #[test]
 fn other_nodes_share_a_cluster_with_a_durable_shard_and_vote_in_its_elections() {
     ["redis-8.2", "valkey-9.1"].into_iter().for_each(fail_over_among);

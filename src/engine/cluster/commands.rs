@@ -33,7 +33,7 @@ const fn mode(name: &'static str) -> Spec {
 #[rustfmt::skip]
 pub const COMMANDS: &[Command] = &[
     server(mode("asking").flags(&[Flags::AFFECTS_NEXT]).doc("3.0.0", "", "Lets the next command use a slot that is being imported."),
-        |call, _| enter_mode(call, State::ASKING)),
+        asking),
     server(mode("readonly").anytime().doc("3.0.0", "", "Lets this connection read from a replica."),
         |call, _| accept_replicas(call, Reads::FromReplicas)),
     server(mode("readwrite").anytime().doc("3.0.0", "", "Has a replica redirect this connection's reads again."),
@@ -117,9 +117,9 @@ fn named(state: &ClusterState, name: &[u8]) -> Result<NodeId, CommandError> {
     state.named(name).map_err(CommandError::other)
 }
 
-fn enter_mode(call: &mut Call<'_>, mode: State) -> Outcome {
+fn asking(call: &mut Call<'_>, _: Args<'_>) -> Outcome {
     call.cluster_state()?;
-    call.client().state |= mode;
+    call.client().state |= State::ASKING;
     call.ok()
 }
 

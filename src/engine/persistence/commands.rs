@@ -60,7 +60,7 @@ fn bgsave(call: &mut Call<'_>, mut args: Args<'_>) -> Outcome {
 
 fn cancel(call: &mut Call<'_>) -> Outcome {
     if call.engine.persistence.is_saving() {
-        call.engine.kill_child();
+        call.engine.cancel_background_save();
         call.out().status("Background saving cancelled");
     } else if mem::take(&mut call.engine.persistence.snapshots.is_requested) {
         call.out().status("Scheduled background saving cancelled");

@@ -43,11 +43,16 @@ pub fn value(
 /// The oldest version that holds all of a value, if Redis 7.2's does not.
 pub fn needs(entry: &Entry) -> Option<Version> {
     match entry.view() {
-        View::Stream(stream) if stream.groups().any(|(_, it)| it.released().len() > 0) => {
-            Some(Version::REDIS_8_8)
-        }
-        View::Stream(stream) => stream.producers().map(|_| Version::REDIS_8_6),
+        View::Stream(stream) => stream_needs(stream),
         _ => has_field_ttls(entry).then_some(Version::REDIS_7_4),
+    }
+}
+
+fn stream_needs(stream: &Stream) -> Option<Version> {
+    if stream.groups().any(|(_, group)| group.released().len() > 0) {
+        Some(Version::REDIS_8_8)
+    } else {
+        stream.producers().map(|_| Version::REDIS_8_6)
     }
 }
 
@@ -153,12 +158,10 @@ impl<'s> Encoder<'_, 's> {
     }
 
     fn stream(&mut self, stream: &Stream) {
-        let is_extended = stream.producers().is_some()
-            || stream.groups().any(|(_, group)| group.released().len() > 0);
         let layout = match self.version {
             Version::REDIS_7_0 => layout::STREAM_2,
-            Version::REDIS_8_6 if is_extended => layout::STREAM_4,
-            Version::REDIS_8_8 if is_extended => layout::STREAM_5,
+            Version::REDIS_8_6 if stream_needs(stream).is_some() => layout::STREAM_4,
+            Version::REDIS_8_8 if stream_needs(stream).is_some() => layout::STREAM_5,
             _ => layout::STREAM_3,
         };
         let sink = self.begin(layout);
